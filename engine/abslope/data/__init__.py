@@ -1,0 +1,1 @@
+"""Reading tables, the TraumaBase schema and the synthetic cohort."""

@@ -1,0 +1,23 @@
+"""A table that is ready for training."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+from abslope.arrays import Bools, Floats, Ints
+from abslope.model.schema import Schema
+
+
+@dataclass(frozen=True)
+class Dataset:
+    schema: Schema
+    X: Floats
+    """One column per `schema.columns`, in the user's units; NaN is missing."""
+    y: Floats
+    rows: Ints
+    """Where each row stands in its file, as an editor or a spreadsheet numbers it."""
+    synthetic: bool = False
+    notices: tuple[str, ...] = ()
+    """What reading did to the data, a sentence each. They may quote cells, so no model file keeps them."""
+
+    def take(self, index: Ints | Bools) -> Self:
+        return replace(self, X=self.X[index], y=self.y[index], rows=self.rows[index])

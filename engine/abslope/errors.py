@@ -1,0 +1,22 @@
+"""The one family of errors. HTTP statuses and exit codes are assigned at the edges."""
+
+
+class AbslopeError(ValueError):
+    """Something that the caller can mend; the message names the cause."""
+
+
+class InputError(AbslopeError):
+    """Bad data or a bad option. The message may quote a patient's value, so it is never logged."""
+
+    def __init__(self, message: str, *, field: str | None = None, record: int | None = None) -> None:
+        super().__init__(message)
+        self.field = field
+        self.record = record
+
+
+class LimitError(InputError):
+    """Input past a stated limit."""
+
+
+class ModelFileError(AbslopeError):
+    """A model file that is absent, damaged or from a later format."""

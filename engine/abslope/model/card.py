@@ -1,0 +1,46 @@
+"""A model described for people and for `GET /v1/model`."""
+
+from msgspec import Struct
+
+from abslope.model.schema import Derivation, Kind
+from abslope.model.summary import TrainingSummary
+
+
+class InputCard(Struct, frozen=True):
+    name: str
+    unit: str
+    description: str
+    aliases: tuple[str, ...]
+    kind: Kind
+    levels: tuple[str, ...]
+    minimum: float | None
+    maximum: float | None
+    """The plausible range; a value outside it is refused."""
+    training_range: tuple[float, float] | None
+    """A value outside it gets a warning. None for a category and for a reading."""
+    mean: float | None
+    sd: float | None
+    missing_rate: float | None
+    selected: bool
+    """Whether it is a selected variable or a factor of a selected second-order term."""
+    reading: bool
+    """Whether it only feeds derivations."""
+
+
+class ModelCard(Struct, frozen=True):
+    version: str
+    target: str
+    unit: str
+    synthetic: bool
+    thresholds: tuple[float, ...]
+    selected_variables: list[str]
+    baseline: float
+    coefficients: dict[str, float]
+    """Per unit of each selected variable; under normal scores, the mean slope over its middle 80%."""
+    standardised_effects: dict[str, float]
+    """Per standard deviation of each selected variable."""
+    inclusion_probabilities: dict[str, float]
+    """Of every variable, and of the selected second-order terms."""
+    inputs: list[InputCard]
+    derivations: tuple[Derivation, ...]
+    training: TrainingSummary

@@ -1,0 +1,65 @@
+"""What a model's inputs and target are: names, aliases, units, plausible ranges and clinical codes."""
+
+from typing import Literal
+
+from msgspec import Struct
+
+Kind = Literal["number", "binary", "category"]
+Moment = Literal["arrival", "ambulance", "ambulance_highest", "ambulance_lowest"]
+Formula = Literal["ratio", "mean_pressure", "difference"]
+
+
+class Variable(Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True):
+    name: str
+    unit: str = ""
+    description: str = ""
+    aliases: tuple[str, ...] = ()
+    minimum: float | None = None
+    maximum: float | None = None
+    kind: Kind = "number"
+    levels: tuple[str, ...] = ()
+    """The labels of 0 and 1 for a binary variable, if it has any; a category's levels, reference first."""
+    loinc: str | None = None
+    moment: Moment = "arrival"
+
+
+class Derivation(Struct, frozen=True, forbid_unknown_fields=True):
+    """How a variable follows from two others when it is not given."""
+
+    name: str
+    formula: Formula
+    """`ratio` is a / b, `mean_pressure` is (a + 2 b) / 3 and `difference` is a - b."""
+    inputs: tuple[str, str]
+    tolerance: float
+    """A given value further than this from the derived one is a contradiction."""
+
+
+class Column(Struct, frozen=True):
+    """One column of the design matrix: a variable, or one level of a category."""
+
+    name: str
+    variable: Variable
+
+
+class Schema(Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True):
+    target: Variable
+    variables: tuple[Variable, ...]
+    name: str = ""
+    thresholds: tuple[float, ...] = ()
+    readings: tuple[Variable, ...] = ()
+    """Accepted inputs that only feed derivations."""
+    derivations: tuple[Derivation, ...] = ()
+
+    @property
+    def inputs(self) -> tuple[Variable, ...]:
+        return self.variables + self.readings
+
+    @property
+    def columns(self) -> tuple[Column, ...]:
+        columns: list[Column] = []
+        for variable in self.variables:
+            if variable.kind == "category":
+                columns += [Column(f"{variable.name}={level}", variable) for level in variable.levels[1:]]
+            else:
+                columns.append(Column(variable.name, variable))
+        return tuple(columns)

@@ -1,0 +1,1 @@
+"""Every way into an ABSLOPE model: HTTP service, command line and client."""

@@ -1,0 +1,44 @@
+"""Results go to standard output; progress and warnings to standard error. Users' text is never markup."""
+
+import sys
+from collections.abc import Iterable, Sequence
+
+import msgspec
+
+SYNTHETIC_MARK = "SYNTHETIC MODEL: trained on simulated patients; not for clinical use."
+
+
+def printable(text: str) -> str:
+    """Spell out control characters, with which a column name could otherwise drive the terminal."""
+    return "".join(c if c.isprintable() or c in "\n\u00a0\u202f" else ascii(c)[1:-1] for c in text)
+
+
+def say(message: str) -> None:
+    print(printable(message), file=sys.stderr, flush=True)
+
+
+def warn(message: str) -> None:
+    say(f"warning: {message}")
+
+
+def show(text: str = "") -> None:
+    print(printable(text))
+
+
+def show_json(result: object) -> None:
+    print(msgspec.json.format(msgspec.json.encode(result), indent=2).decode())
+
+
+def show_table(header: Sequence[str], rows: Iterable[Sequence[str]], text_columns: int = 1) -> None:
+    """The first `text_columns` are aligned left and the others right. No cell is cut or wrapped."""
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for position, title in enumerate(header):
+        table.add_column(Text(printable(title)), justify="left" if position < text_columns else "right")
+    for row in rows:
+        table.add_row(*(Text(printable(cell)) for cell in row))
+    Console(width=10_000).print(table)

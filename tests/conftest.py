@@ -1,0 +1,30 @@
+"""Models that many tests share; each is trained once."""
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=60, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def cohort():
+    from abslope.data.cohort import synthetic_cohort
+
+    return synthetic_cohort(rows=6000, seed=0)
+
+
+@pytest.fixture(scope="session")
+def demo_model(cohort):
+    from abslope.training.train import train_model
+
+    return train_model(cohort)
+
+
+@pytest.fixture(scope="session")
+def demo_model_file(demo_model, tmp_path_factory):
+    path = tmp_path_factory.mktemp("models") / "demo.json"
+    demo_model.save(path)
+    return path
