@@ -1,0 +1,246 @@
+"""Versions of a model in a folder that several machines may share.
+
+`<version>.json` is a model file and never changes. `store.json` holds both the pointer to the live version
+and the record of its moves, so that one rename switches the two together. Readers take no lock.
+"""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Literal
+
+import msgspec
+
+from abslope.errors import AbslopeError, ModelFileError
+from abslope.files import PARTIAL_SUFFIX, replacing
+
+if TYPE_CHECKING:
+    from filelock import BaseFileLock
+
+    from abslope.model.model import Model
+
+FORMAT = 1
+RECORD_NAME = "store.json"
+WRITE_LOCK_SECONDS = 60.0
+_VERSION = re.compile(r"[0-9a-f]{12}")
+_OUR_PARTIAL = re.compile(rf"\.(store|{_VERSION.pattern})\.json\.\w+{re.escape(PARTIAL_SUFFIX)}")
+
+Action = Literal["retrain", "promote", "rollback"]
+"""`retrain` is a promotion by the retraining job; the other two are an operator's."""
+
+
+class StoreError(AbslopeError):
+    """A store that cannot be read, or a move that it cannot make."""
+
+
+class StoreChangedError(StoreError):
+    """The pointer moved after the caller looked at it."""
+
+
+class Event(msgspec.Struct, frozen=True):
+    """One move of the pointer. It keeps what retraining must know even if the model file is lost."""
+
+    time: datetime
+    action: Action
+    version: str
+    previous: str | None
+    reason: str
+    synthetic: bool
+    fingerprint: str
+
+
+class _Format(msgspec.Struct):
+    format: int
+
+
+class Record(msgspec.Struct, frozen=True):
+    format: int = FORMAT
+    live: str | None = None
+    history: tuple[Event, ...] = ()
+
+    def lineage(self) -> list[Event]:
+        """The promotions that no rollback has undone, oldest first. The last is the live version's."""
+        standing: list[Event] = []
+        for event in self.history:
+            if event.action == "rollback":
+                del standing[-1:]
+            else:
+                standing.append(event)
+        return standing
+
+
+class Store:
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path)
+
+    def live_version(self) -> str | None:
+        """None for an empty or absent folder. Cheap enough to poll."""
+        return self.record().live
+
+    def record(self) -> Record:
+        content = self._read(RECORD_NAME)
+        if content is None:
+            return Record()
+        try:
+            return _parse_record(content)
+        except (ValueError, msgspec.DecodeError, RecursionError) as error:
+            raise StoreError(f"{self.path / RECORD_NAME} cannot be used: {error}") from None
+
+    def versions(self) -> list[str]:
+        """Every version that has a file, intact or not."""
+        return sorted(file.stem for file in self.path.glob("*.json") if is_version(file.stem))
+
+    def load(self, version: str) -> Model:
+        from abslope.model.model import parse_model
+
+        name = _file_name(version)
+        content = self._read(name)
+        if content is None:
+            raise ModelFileError(f"the store {self.path} has no version {version}")
+        try:
+            model = parse_model(content)
+        except ModelFileError as error:
+            raise type(error)(f"{self.path / name}: {error}") from None
+        if model.version != version:
+            raise ModelFileError(f"{self.path / name} holds another version, {model.version}")
+        return model
+
+    def publish(self, model: Model, reason: str = "", *, judged_on: Record | None = None) -> Event | None:
+        """Add a model and make it live. None if it was live already.
+
+        The retraining job passes the record that its verdict rests on, and gets a `StoreChangedError` if the
+        pointer has moved since.
+        """
+        self._create()
+        with self._writing() as record:
+            if judged_on is not None and judged_on != record:
+                raise StoreChangedError(f"the live version of {self.path} changed in the meantime")
+            try:
+                self.load(model.version)
+            except ModelFileError:  # new, or a damaged copy that this one mends
+                self._write(_file_name(model.version), model.to_bytes())
+            if model.version == record.live:
+                return None
+            return self._move(record, "promote" if judged_on is None else "retrain", model, reason)
+
+    def promote(self, version: str, reason: str = "") -> Event | None:
+        """Make a stored version live. None if it was live already."""
+        return self.publish(self.load(version), reason)
+
+    def rollback(self, reason: str = "") -> Event:
+        """Undo the latest promotion that still stands; calling it again walks further back."""
+        if self.live_version() is None:
+            raise StoreError(f"the store {self.path} has no live version to roll back")
+        with self._writing() as record:
+            lineage = record.lineage()
+            if len(lineage) < 2:
+                raise StoreError(f"no version was live before {record.live}, so there is none to go back to")
+            try:
+                model = self.load(lineage[-2].version)
+            except ModelFileError as error:
+                raise StoreError(f"cannot roll back: {error}; promote an intact version instead") from None
+            return self._move(record, "rollback", model, reason)
+
+    @contextmanager
+    def retraining(self, on_wait: Callable[[], None]) -> Iterator[None]:
+        """One retraining job at a time. An operator can still promote and roll back while it runs."""
+        from filelock import Timeout
+
+        self._create()
+        lock = self._lock(".retrain.lock")
+        try:
+            lock.acquire(blocking=False)
+        except Timeout:
+            on_wait()
+            lock.acquire()
+        try:
+            yield
+        finally:
+            lock.release()
+
+    @contextmanager
+    def _writing(self) -> Iterator[Record]:
+        from filelock import Timeout
+
+        try:
+            held = self._lock(".write.lock").acquire(timeout=WRITE_LOCK_SECONDS)
+        except Timeout:
+            raise StoreError(
+                f"another process has been writing to {self.path} for {WRITE_LOCK_SECONDS:g} s"
+            ) from None
+        with held:
+            for file in self.path.iterdir():
+                if _OUR_PARTIAL.fullmatch(file.name):  # left by a writer that was killed
+                    file.unlink()
+            yield self.record()
+
+    def _lock(self, name: str) -> BaseFileLock:
+        """A lock of the kernel's, which dies with its process. Whoever may write to the store can take it."""
+        from filelock import FileLock
+
+        return FileLock(self.path / name, mode=0o666, fallback_to_soft=False)
+
+    def _move(self, record: Record, action: Action, model: Model, reason: str) -> Event:
+        event = Event(
+            time=datetime.now(UTC).replace(microsecond=0),
+            action=action,
+            version=model.version,
+            previous=record.live,
+            reason=reason.encode(errors="replace").decode(),
+            synthetic=model.synthetic,
+            fingerprint=model.summary.fingerprint,
+        )
+        moved = Record(FORMAT, model.version, (*record.history, event))
+        self._write(RECORD_NAME, msgspec.json.format(msgspec.json.encode(moved), indent=1) + b"\n")
+        return event
+
+    def _create(self) -> None:
+        if self.path.is_dir():
+            return
+        if self.path.is_file():
+            raise StoreError(f"{self.path} is a file, and a store is a folder")
+        self.path.mkdir(parents=True, exist_ok=True)
+        self.path.chmod(self.path.stat().st_mode | 0o055)
+
+    def _read(self, name: str) -> bytes | None:
+        try:
+            return (self.path / name).read_bytes()
+        except FileNotFoundError:
+            return None
+        except OSError as error:
+            raise StoreError(f"cannot read {self.path / name}: {error.strerror}") from None
+
+    def _write(self, name: str, content: bytes) -> None:
+        try:
+            with replacing(self.path / name) as stream:
+                stream.write(content)
+                # Servers run under other users, whatever this one's umask. The folder's mode limits access.
+                Path(stream.name).chmod(0o644)
+        except OSError as error:
+            raise StoreError(f"cannot write {self.path / name}: {error.strerror}") from None
+
+
+def is_version(text: str) -> bool:
+    return _VERSION.fullmatch(text) is not None
+
+
+def _file_name(version: str) -> str:
+    if not is_version(version):
+        raise StoreError(f"{version[:80]!r} is not a version, which is 12 hexadecimal digits")
+    return f"{version}.json"
+
+
+def _parse_record(content: bytes) -> Record:
+    written = msgspec.json.decode(content, type=_Format).format
+    if written != FORMAT:
+        raise ValueError(f"it has store format {written}, and this release reads format {FORMAT}")
+    record = msgspec.json.decode(content, type=Record)
+    last = [event.version for event in (*record.history[-1:], *record.lineage()[-1:])]
+    if last != ([] if record.live is None else [record.live] * 2):
+        raise ValueError("its live version disagrees with its history")
+    return record
