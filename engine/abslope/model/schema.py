@@ -21,6 +21,10 @@ class Variable(Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=Tr
     """The labels of 0 and 1 for a binary variable, if it has any; a category's levels, reference first."""
     loinc: str | None = None
     moment: Moment = "arrival"
+    missing: tuple[str, ...] = ()
+    """Further codes for a missing value, such as -99."""
+    pooled: bool = False
+    """Whether a category's last level stands for every label that is not listed."""
 
 
 class Derivation(Struct, frozen=True, forbid_unknown_fields=True):

@@ -1,0 +1,171 @@
+"""One variable's values: from a cell or a record's value to a number, and from there to its columns."""
+
+import math
+import sys
+from collections.abc import Iterable
+from decimal import Decimal
+from numbers import Real
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from abslope.arrays import Bools, Floats
+from abslope.model.cells import MissingCodes, Number, format_number, parse_number, tidy
+from abslope.model.names import listed, quoted, shown
+from abslope.model.schema import Variable
+
+LARGEST = 1e30
+"""No measurement is larger, and products of such values stay finite."""
+MAX_CELL_LENGTH = 1000
+YES_NO = dict.fromkeys(("no", "non", "n", "false", "faux"), 0.0) | dict.fromkeys(
+    ("yes", "oui", "y", "o", "true", "vrai"), 1.0
+)
+
+Remark = Literal["", "code", "bound", "pooled", "thousands", "unreadable", "ambiguous", "implausible"]
+FAULTS = frozenset({"unreadable", "ambiguous", "implausible"})
+
+
+class Cell(NamedTuple):
+    value: float
+    """NaN if missing or at fault; for a category, the position of the level."""
+    remark: Remark = ""
+    message: str = ""
+    """Why the value is refused, or what the user should know about it."""
+
+
+_EMPTY = Cell(math.nan)
+_CODE = Cell(math.nan, "code")
+
+
+class Field:
+    """Reads the values of one variable.
+
+    `decimal_mark` settles numbers such as 1,250. Left at None, a point is decimal and a comma is refused;
+    the empty string refuses both.
+    """
+
+    def __init__(
+        self, variable: Variable, missing: Iterable[str] = (), decimal_mark: str | None = None
+    ) -> None:
+        self.variable = variable
+        self.name = shown(variable.name)
+        self.low = -LARGEST if variable.minimum is None else variable.minimum
+        self.high = LARGEST if variable.maximum is None else variable.maximum
+        self.codes = MissingCodes((*variable.missing, *missing))
+        self.decimal_mark = decimal_mark
+        self._labels = {tidy(level): float(position) for position, level in enumerate(variable.levels)}
+        if variable.kind == "binary" and all(label in YES_NO for label in self._labels):
+            self._labels = YES_NO | self._labels
+        self._takes_booleans = variable.kind == "binary" and "true" in self._labels
+
+    def read(self, value: object) -> Cell:
+        """A value from JSON or from a Python caller."""
+        if isinstance(value, str):
+            return self.read_text(value)
+        if isinstance(value, bool | np.bool_):
+            return Cell(float(value)) if self._takes_booleans else self._unreadable(str(value).lower())
+        if isinstance(value, float | int | Real | Decimal) and not isinstance(value, np.timedelta64):
+            try:
+                return self.read_number(float(value))
+            except (OverflowError, ValueError):
+                return self.read_number(math.inf)
+        if _is_null(value):
+            return _EMPTY
+        kind = "an object" if isinstance(value, dict) else f"a {shown(type(value).__name__)}"
+        return self._unreadable(kind)
+
+    def read_text(self, text: str) -> Cell:
+        if len(text) > MAX_CELL_LENGTH:
+            return self._unreadable(quoted(text))
+        word = tidy(text)
+        if word in self._labels:
+            return Cell(self._labels[word])
+        if word in self.codes.words:
+            return _CODE if word else _EMPTY
+        number = parse_number(word)
+        if number is None or (number.bound and self.variable.kind != "number"):
+            return self._unlisted(quoted(text.strip()))
+        return self._read_spelt(number, text.strip())
+
+    def read_number(self, value: float) -> Cell:
+        if math.isnan(value):
+            return _EMPTY
+        if value in self.codes.numbers:
+            return _CODE
+        if self.variable.kind == "number":
+            return Cell(value) if self.low <= value <= self.high else self._implausible(value)
+        label = format_number(value)
+        if label in self._labels:
+            return Cell(self._labels[label])
+        if self.variable.kind == "binary" and value in (0, 1) and not self._labels.keys() & {"0", "1"}:
+            return Cell(value)
+        if not math.isfinite(value):
+            return self._unreadable(label)
+        cell = self._unlisted(label)
+        return cell._replace(remark="implausible") if cell.remark == "unreadable" else cell
+
+    def accepts(self, values: Floats) -> Bools:
+        """Which of a numeric variable's values `read_number` would pass unchanged."""
+        inside = (values >= self.low) & (values <= self.high)
+        return inside & ~np.isin(values, list(self.codes.numbers)) if self.codes.numbers else inside
+
+    @property
+    def plausible_range(self) -> str:
+        low, high = format_number(self.low), format_number(self.high)
+        if self.variable.maximum is None and self.variable.minimum is not None:
+            return f"{low} {self.variable.unit}".strip() + " or more"
+        return f"{low} to {high} {self.variable.unit}".strip()
+
+    def _read_spelt(self, number: Number, text: str) -> Cell:
+        value = number.value
+        mark = "." if self.decimal_mark is None and number.mark == "." else self.decimal_mark
+        if number.grouped is not None and number.mark != mark:
+            if not mark:
+                readings = f"{format_number(value)} or {format_number(number.grouped)}"
+                message = f"{self.name}: {quoted(text)} could be {readings}; write it one of these ways"
+                return Cell(math.nan, "ambiguous", message)
+            value = number.grouped
+        cell = self.read_number(value)
+        if cell.remark or (value == number.value and not number.bound):
+            return cell
+        message = f"{self.name}: {quoted(text)} was read as {format_number(value)}"
+        return Cell(cell.value, "bound" if number.bound else "thousands", message)
+
+    def _unlisted(self, label: str) -> Cell:
+        if not self.variable.pooled:
+            return self._unreadable(label)
+        levels = self.variable.levels
+        message = f"{self.name}: {label} is not a listed level and was read as {quoted(levels[-1])}"
+        return Cell(len(levels) - 1.0, "pooled", message)
+
+    def _unreadable(self, what: str) -> Cell:
+        if self.variable.kind == "number":
+            expected = "a number"
+        elif self.variable.levels:
+            expected = f"one of {listed(map(quoted, self.variable.levels), 10)}"
+        else:
+            expected = "0 or 1 (or no or yes)"
+        return Cell(math.nan, "unreadable", f"{self.name} must be {expected}, not {what}")
+
+    def _implausible(self, value: float) -> Cell:
+        if abs(value) > LARGEST:
+            message = f"{self.name} must be a finite number no larger than {LARGEST:g}"
+        else:
+            message = f"{self.name}: {value:.10g} is outside the plausible range, {self.plausible_range}"
+        return Cell(math.nan, "implausible", message)
+
+
+def _is_null(value: object) -> bool:
+    pandas = sys.modules.get("pandas")  # its nulls can only come from a caller that has loaded it
+    return value is None or value is np.ma.masked or (pandas is not None and value is pandas.NA)
+
+
+def design_matrix(values: Floats, variables: tuple[Variable, ...]) -> Floats:
+    """From one column per input to one per `Schema.columns`: categories dummy-coded, readings dropped."""
+    blocks = []
+    for position, variable in enumerate(variables):
+        block = values[:, position : position + 1]
+        if variable.kind == "category":
+            block = np.where(np.isnan(block), np.nan, block == np.arange(1, len(variable.levels)))
+        blocks.append(block)
+    return np.hstack(blocks)

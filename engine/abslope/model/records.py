@@ -1,0 +1,135 @@
+"""From records, as JSON or Python callers give them, to the model's columns."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from abslope.errors import InputError
+from abslope.model.derive import Doubt, rules_of
+from abslope.model.encoded import Encoded
+from abslope.model.fields import FAULTS, Field, design_matrix
+from abslope.model.names import NameIndex, quoted, shown
+from abslope.model.schema import Schema, Variable
+
+
+class RecordReader:
+    """Checks records against a schema. It keeps nothing between calls, so threads may share it."""
+
+    def __init__(self, schema: Schema) -> None:
+        self.schema = schema
+        self._names = NameIndex(schema.inputs)
+        self._target = NameIndex([schema.target])
+        self._fields = [Field(variable) for variable in schema.inputs]
+        self._positions = {variable.name: position for position, variable in enumerate(schema.inputs)}
+        self._ranges = {
+            field.variable.name: (position, *_unchecked_range(field))
+            for position, field in enumerate(self._fields)
+        }
+        self._zero_or_one = frozenset(
+            field.variable.name
+            for field in self._fields
+            if field.variable.kind == "binary" and all(field.read(x).value == x for x in (0, 1))
+        )
+        self._blank = [math.nan] * len(self._fields)
+        self._rules = rules_of(schema)
+        self._has_categories = any(variable.kind == "category" for variable in schema.variables)
+
+    def resolve(self, name: str) -> Variable:
+        """The input that a name or alias stands for, in any letter case."""
+        if not isinstance(name, str):
+            raise InputError(f"a variable's name must be text, not a {shown(type(name).__name__)}")
+        variable = self._names.find(name)
+        if variable is not None:
+            return variable
+        if self._target.find(name):
+            message = f"{shown(name)} is what the model predicts, not an input; leave it out"
+        else:
+            closest, _ = self._names.nearest(name)
+            message = f"unknown variable {quoted(name)}; the nearest known name is {quoted(closest.name)}"
+        raise InputError(message, field=shown(name))
+
+    def read(self, records: Sequence[Mapping[str, object]]) -> Encoded:
+        """Raises InputError, with the record and the field, at the first value that cannot be used."""
+        flat: list[float] = []
+        warnings: dict[int, list[str]] = {}
+        derived: list[tuple[int, int]] = []
+        count = len(self.schema.variables)
+        for index, record in enumerate(records):
+            row = self._plain_row(record)
+            if row is None:
+                row = self._checked_row(record, index, warnings)
+            for rule in self._rules:
+                b = row[rule.second]
+                if b == b and (a := row[rule.first]) == a:  # neither is NaN
+                    outcome = rule.apply(row[rule.position], a, b)
+                    if isinstance(outcome, Doubt):
+                        warnings.setdefault(index, []).append(outcome.message)
+                    elif outcome is not None:
+                        row[rule.position] = outcome
+                        derived.append((index, rule.column))
+            flat += row[:count]
+        values = np.fromiter(flat, np.float64, len(flat)).reshape(-1, count)
+        if self._has_categories:
+            values = design_matrix(values, self.schema.variables)
+        encoded = Encoded(values, None, warnings)
+        if derived:
+            encoded.derived = np.zeros(values.shape, dtype=np.bool_)
+            for place in derived:
+                encoded.derived[place] = True
+        return encoded
+
+    def _plain_row(self, record: Mapping[str, Any]) -> list[float] | None:
+        """The usual case, quickly: exact names, and numbers in range or nulls. None for anything else."""
+        if type(record) is not dict:
+            return None
+        row = self._blank.copy()
+        ranges = self._ranges
+        try:
+            for name, value in record.items():
+                position, low, high = ranges[name]
+                kind = type(value)
+                if kind is float or kind is int:
+                    if low <= value <= high or (name in self._zero_or_one and value in (0, 1)):
+                        row[position] = value
+                    elif value == value:
+                        return None
+                elif value is not None:
+                    return None
+        except KeyError:
+            return None
+        return row
+
+    def _checked_row(self, record: object, index: int, warnings: dict[int, list[str]]) -> list[float]:
+        if not isinstance(record, Mapping):
+            raise InputError("a record must be an object of variable names and values", record=index)
+        row = self._blank.copy()
+        names: dict[int, str] = {}
+        remarks: dict[int, str] = {}
+        for name, value in record.items():
+            try:
+                position = self._positions[self.resolve(name).name]
+            except InputError as error:
+                error.record = index
+                raise
+            field = self._fields[position]
+            if position in names:
+                message = f"{field.name} is given twice, as {quoted(names[position])} and {quoted(name)}"
+                raise InputError(message, field=shown(name), record=index)
+            names[position] = name
+            row[position], remark, message = field.read(value)
+            if remark in FAULTS:
+                raise InputError(message, field=shown(name), record=index)
+            if message:
+                remarks[position] = message
+        if remarks:
+            warnings[index] = [remarks[position] for position in sorted(remarks)]
+        return row
+
+
+def _unchecked_range(field: Field) -> tuple[float, float]:
+    """The numbers that need no further look; none where labels or missing codes may claim them."""
+    if field.variable.kind != "number" or field.codes.numbers:
+        return math.inf, -math.inf
+    return field.low, field.high
