@@ -75,4 +75,6 @@ def _platelets(random: np.random.Generator, X: Floats) -> Floats:
 
 def _gaps(random: np.random.Generator, rows: int) -> Bools:
     cuts = [_NORMAL.inv_cdf(figures.MARGINALS[name].missing) for name in _NAMES]
-    return _correlated_normals(random, rows, figures.GAP_CORRELATION) < cuts
+    gaps: Bools = _correlated_normals(random, rows, figures.GAP_CORRELATION) < cuts
+    gaps[:, _NAMES.index("SI")] |= gaps[:, _NAMES.index("HR")] | gaps[:, _NAMES.index("MBP")]
+    return gaps
