@@ -1,0 +1,100 @@
+"""The ASGI application."""
+
+import threading
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from pathlib import Path
+
+from abslope.model.model import Model
+from fastapi import FastAPI
+from starlette.exceptions import HTTPException
+from starlette.middleware.cors import CORSMiddleware
+from starlette.middleware.errors import ServerErrorMiddleware
+from starlette.types import ASGIApp
+
+from abslope import __version__
+from abslope_service.demo import demo_model
+from abslope_service.gateway import Gateway
+from abslope_service.middleware import Dispatcher, Observer
+from abslope_service.monitoring.logs import describe_failure, log
+from abslope_service.problems import ErrorAnswers
+from abslope_service.routes import docs, health, model, monitoring, predict
+from abslope_service.settings import Settings, read_settings
+
+POLL_SECONDS = 0.5
+ROUTES = (predict, model, health, monitoring, docs)
+
+
+class Service(FastAPI):
+    def __init__(self, gateway: Gateway) -> None:
+        self.gateway = gateway
+        self._errors = ErrorAnswers(
+            module.ERROR_FORMAT for module in ROUTES if hasattr(module, "ERROR_FORMAT")
+        )
+        super().__init__(
+            title="abslope",
+            version=__version__,
+            openapi_url=None,  # routes/docs.py serves the document and its page
+            redirect_slashes=False,
+            lifespan=_following_changes,
+            exception_handlers={HTTPException: self._errors.answer},
+            # FastAPI's own telemetry would export addresses and exception messages, which can quote a patient.
+            telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},
+        )
+        for module in ROUTES:
+            self.include_router(module.router)
+
+    def build_middleware_stack(self) -> ASGIApp:
+        settings = self.gateway.settings
+        app = super().build_middleware_stack()
+        if isinstance(app, ServerErrorMiddleware):  # it would pass each failure on to the server's log
+            app = app.app
+        app = Dispatcher(app, predict.ROUTE, self._errors, settings.max_requests)
+        if settings.cors_origins:
+            app = CORSMiddleware(
+                app,
+                allow_origins=settings.cors_origins,
+                allow_methods=("GET", "POST"),
+                allow_headers=(
+                    "Abslope-Drift",
+                    "Authorization",
+                    "Content-Encoding",
+                    "Inference-Header-Content-Length",
+                    "X-Request-ID",
+                ),
+                expose_headers=("Inference-Header-Content-Length", "Retry-After", "X-Request-ID"),
+            )
+        return Observer(app, self.gateway)
+
+
+def create_app(
+    settings: Settings | None = None, model: Model | None = None, shared: Path | None = None
+) -> Service:
+    """Serve `model`, else the file or store that the settings name, else the demonstration model.
+
+    Workers of one server pass the same folder as `shared`, to count together.
+    """
+    settings = settings or read_settings()
+    if model is None and not settings.model and not settings.store:
+        model = demo_model()
+    return Service(Gateway(settings, model, shared))
+
+
+@asynccontextmanager
+async def _following_changes(app: Service) -> AsyncIterator[None]:
+    stop = threading.Event()
+
+    def follow() -> None:
+        while not stop.wait(POLL_SECONDS):
+            for refresh in (app.gateway.keys.refresh, app.gateway.source.refresh):
+                try:
+                    refresh()
+                except Exception as error:  # the next change must still be seen
+                    log("error", "failure", "A change could not be taken up", **describe_failure(error))
+
+    # A daemon, so that a network volume that hangs cannot hold up the exit.
+    threading.Thread(target=follow, name="follow", daemon=True).start()
+    try:
+        yield
+    finally:
+        stop.set()

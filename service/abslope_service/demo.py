@@ -1,0 +1,90 @@
+"""The synthetic demonstration model: trained once, in another process, and kept in a cache.
+
+Run as a module, this file trains it and writes it to standard output.
+"""
+
+import hashlib
+import os
+import stat
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from abslope.model.model import Model, load_model, parse_model
+
+import abslope
+from abslope.errors import AbslopeError
+from abslope.files import write_atomically
+from abslope_service.cli.output import say
+from abslope_service.monitoring.logs import announce
+
+
+def demo_model() -> Model:
+    name = f"demo-{_engine_digest()}.json"
+    for folder in _cache_folders():
+        with suppress(AbslopeError, OSError):  # absent or damaged
+            return load_model(folder / name)
+    announce("No model was given: training the demonstration model on a synthetic cohort (first start only).")
+    content = _train_in_child()
+    for folder in _cache_folders():
+        with suppress(OSError):
+            write_atomically(folder / name, content)
+            announce(f"Kept in {folder} for later starts.")
+            break
+    return parse_model(content)
+
+
+def _engine_digest() -> str:
+    """Changes with any upgrade of the code that makes the model."""
+    digest = hashlib.sha256()
+    for path in sorted(Path(abslope.__file__).parent.rglob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()[:16]
+
+
+def _cache_folders() -> Iterator[Path]:
+    """The user's cache, then a private folder among the temporary files, for a user without a home."""
+    with suppress(OSError, RuntimeError):
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "abslope"
+        folder.mkdir(parents=True, exist_ok=True)
+        yield folder
+    if sys.platform != "win32":
+        with suppress(OSError):
+            folder = Path(tempfile.gettempdir()) / f"abslope-models-{os.getuid()}"
+            folder.mkdir(mode=0o700, exist_ok=True)
+            # Anyone can create that name first, and would then choose the model.
+            status = folder.lstat()
+            if stat.S_ISDIR(status.st_mode) and status.st_uid == os.getuid() and not status.st_mode & 0o077:
+                yield folder
+
+
+def _train_in_child() -> bytes:
+    """So that the server itself never loads numba or scikit-learn."""
+    command = [sys.executable, "-P", "-m", __name__]
+    with (
+        tempfile.TemporaryFile() as output,
+        subprocess.Popen(
+            command, stdout=output, stderr=subprocess.PIPE, text=True, errors="replace"
+        ) as child,
+    ):
+        try:
+            for line in child.stderr or ():
+                announce(line.rstrip())
+        except BaseException:
+            child.kill()
+            raise
+        if child.wait() != 0:
+            raise AbslopeError("the demonstration model could not be trained; give a model with --model")
+        output.seek(0)
+        return output.read()
+
+
+if __name__ == "__main__":
+    from abslope.training.train import train_model
+
+    from abslope.data.cohort import synthetic_cohort
+
+    sys.stdout.buffer.write(train_model(synthetic_cohort(), progress=say).to_bytes())

@@ -1,0 +1,137 @@
+"""Recent inputs against the training data: missing rates, and shifts of the observed values."""
+
+import asyncio
+import time
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+from abslope.model.model import Model
+from msgspec import Struct
+
+from abslope.arrays import Floats
+from abslope.model.results import ModelLabel
+from abslope.model.summary import Profile
+from abslope_service.monitoring.tally import ABOVE, OBSERVED, PERIODS, RECORDS, TOTAL, Tallies
+
+MIN_RECORDS = 20
+"""A figure that rests on fewer values is withheld: it would say too much about each of them."""
+FOLD_SECONDS = 0.1
+FOLD_CELLS = 100_000
+MISSING_ALERT = 0.2
+PSI_ALERT = 0.25
+NOISE = 3.5
+"""Standard errors that a difference must exceed as well, so that a quiet week raises no alarm by chance."""
+
+
+class VariableDrift(Struct):
+    """Figures are null while fewer than `minimum_records` values stand behind them."""
+
+    name: str
+    status: Literal["too_few", "stable", "drifted"]
+    training_missing_rate: float
+    missing_rate: float | None = None
+    mean_shift: float | None = None
+    psi: float | None = None
+
+
+class DriftReport(Struct):
+    """The records that the live model has answered within the window, against its training table."""
+
+    model: ModelLabel
+    window_hours: float
+    records: int
+    minimum_records: int
+    drifted: list[str]
+    variables: list[VariableDrift]
+
+
+class DriftMonitor:
+    """Used on the event loop only. Rows wait there for `FOLD_SECONDS` at most, then become counts."""
+
+    def __init__(self, window_hours: float, shared: Path | None) -> None:
+        self._window_hours = window_hours
+        self._shared = shared
+        self._watched: tuple[Model, Tallies] | None = None
+        self._waiting: list[Floats] = []
+
+    def add(self, model: Model, values: Floats) -> None:
+        self._tallies(model)
+        self._waiting.append(values)
+        if len(self._waiting) == 1:
+            asyncio.get_running_loop().call_later(FOLD_SECONDS, self._fold)
+
+    async def settle(self) -> None:
+        """Give the other workers time to fold the records that they have already answered."""
+        if self._shared:
+            await asyncio.sleep(3 * FOLD_SECONDS)
+
+    def report(self, model: Model) -> DriftReport:
+        tallies = self._tallies(model)
+        self._fold()
+        total = tallies.total(time.time())
+        variables = [
+            compare(column.name, profile, tally, model.summary.rows)
+            for column, profile, tally in zip(model.schema.columns, model.profiles, total.T, strict=True)
+        ]
+        drifted = [variable.name for variable in variables if variable.status == "drifted"]
+        records = int(total[RECORDS, 0])
+        return DriftReport(model.label, self._window_hours, records, MIN_RECORDS, drifted, variables)
+
+    def _tallies(self, model: Model) -> Tallies:
+        """Another model has other bins, so counting starts afresh."""
+        if self._watched is None or self._watched[0] is not model:
+            if self._watched is not None:
+                self._watched[1].discard()
+            period = self._window_hours * 3600 / PERIODS
+            self._watched = model, Tallies(model.version, list(model.profiles), period, self._shared)
+            self._waiting = []
+        return self._watched[1]
+
+    def _fold(self) -> None:
+        if self._waiting and self._watched:
+            values, self._waiting = np.concatenate(self._waiting), []
+            step = max(1, FOLD_CELLS // values.shape[1])
+            for start in range(0, len(values), step):
+                self._watched[1].add(values[start : start + step], time.time())
+
+
+def compare(name: str, profile: Profile, tally: Floats, training_rows: int) -> VariableDrift:
+    """Figures are rounded, so that two reports in a row do not give away the record between them."""
+    records, observed = float(tally[RECORDS]), float(tally[OBSERVED])
+    drift = VariableDrift(name, "too_few", round(profile.missing_rate, 3))
+    if records < MIN_RECORDS:
+        return drift
+    missing_rate = 1 - observed / records
+    drift.missing_rate = round(missing_rate, 2)
+    drifted = _rates_differ(missing_rate, records, profile.missing_rate, training_rows)
+    training_values = training_rows * (1 - profile.missing_rate)
+    if observed >= MIN_RECORDS and training_values >= 1:
+        if profile.sd > 0:
+            drift.mean_shift = round((float(tally[TOTAL]) / observed - profile.mean) / profile.sd, 1) + 0.0
+        counts = -np.diff(np.concatenate(([observed], tally[ABOVE : ABOVE + len(profile.edges)], [0])))
+        psi = _stability_index(np.maximum(counts, 0), np.array(profile.shares) * training_values)
+        drift.psi = round(psi, 2)
+        drifted |= psi > max(
+            PSI_ALERT, _chi_square_bound(len(counts) - 1) * (1 / observed + 1 / training_values)
+        )
+    drift.status = "drifted" if drifted else "stable"
+    return drift
+
+
+def _rates_differ(rate: float, count: float, other_rate: float, other_count: float) -> bool:
+    # The arcsine scale has the same standard error at every rate, including 0 and 1.
+    gap = 2 * abs(np.arcsin(np.sqrt(np.clip(rate, 0, 1))) - np.arcsin(np.sqrt(other_rate)))
+    return bool(abs(rate - other_rate) > MISSING_ALERT and gap > NOISE * np.sqrt(1 / count + 1 / other_count))
+
+
+def _stability_index(counts: Floats, reference: Floats) -> float:
+    """The population stability index, with half a count added to each bin so that none is empty."""
+    recent, usual = ((bins + 0.5) / (bins + 0.5).sum() for bins in (counts, reference))
+    return float((recent - usual) @ np.log(recent / usual))
+
+
+def _chi_square_bound(degrees: int) -> float:
+    """Without drift the index is chi-square times (1/n + 1/m); this is Wilson and Hilferty's quantile."""
+    spread = 2 / (9 * max(degrees, 1))
+    return float(degrees * (1 - spread + NOISE * spread**0.5) ** 3)

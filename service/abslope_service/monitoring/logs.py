@@ -1,0 +1,101 @@
+"""One JSON object per line on standard error.
+
+A request's path, query and body, and any exception's message, may hold a patient's value and are never written.
+"""
+
+import asyncio
+import logging
+import os
+import sys
+import traceback
+from contextlib import suppress
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Literal
+
+import msgspec
+
+from abslope_service.cli.output import say
+
+Level = Literal["info", "warning", "error"]
+# POSIX keeps a write of up to 4,096 bytes to a pipe in one piece, so workers' lines never mix.
+_LINES_PER_WRITE = 10
+
+
+def log(level: Level, event: str, message: str, **fields: object) -> None:
+    message = message.encode(errors="backslashreplace").decode()  # a file name need not be UTF-8
+    line = {"time": datetime.now(UTC), "level": level, "event": event, "message": message}
+    _write(msgspec.json.encode(line | fields | {"worker": os.getpid()}) + b"\n")
+
+
+def announce(message: str, level: Level = "info") -> None:
+    """A message of the start-up: plain for a person at a terminal, a log line otherwise."""
+    if sys.stderr.isatty():
+        say(message if level == "info" else f"{level}: {message}")
+    else:
+        log(level, "starting", message)
+
+
+def describe_failure(error: BaseException) -> dict[str, object]:
+    """The kind of an exception and where it arose."""
+    frames = traceback.extract_tb(error.__traceback__)[-12:]
+    places = [f"{'/'.join(Path(frame.filename).parts[-2:])}:{frame.lineno} {frame.name}" for frame in frames]
+    return {"exception": type(error).__name__, "frames": places}
+
+
+class RequestLine(msgspec.Struct, gc=False):
+    time: datetime
+    request_id: str
+    method: str
+    route: str
+    status: int
+    milliseconds: float
+    records: int
+    model_version: str | None
+    worker: int
+    level: Level = "info"
+    event: str = "request"
+
+
+class AccessLog:
+    """Writes the requests that end in one turn of the event loop together."""
+
+    def __init__(self) -> None:
+        self._lines: list[RequestLine] = []
+        self._encoder = msgspec.json.Encoder()
+
+    def add(self, line: RequestLine) -> None:
+        self._lines.append(line)
+        if len(self._lines) == 1:
+            asyncio.get_running_loop().call_soon(self._flush)
+
+    def _flush(self) -> None:
+        lines, self._lines = self._lines, []
+        for start in range(0, len(lines), _LINES_PER_WRITE):
+            _write(self._encoder.encode_lines(lines[start : start + _LINES_PER_WRITE]))
+
+
+class LibraryHandler(logging.Handler):
+    """Brings the records of uvicorn and asyncio into the same form."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        error = record.exc_info[1] if record.exc_info else None
+        level: Level = "error" if record.levelno >= logging.ERROR else "warning"
+        if error is None:
+            log(level, record.name, record.getMessage().strip())
+        else:  # asyncio quotes the exception in the record's own message
+            log(level, record.name, "Unexpected exception", **describe_failure(error))
+
+
+LIBRARY_LOGGING = {
+    "version": 1,
+    "disable_existing_loggers": False,
+    "handlers": {"json": {"()": f"{__name__}.LibraryHandler"}},
+    "root": {"handlers": ["json"], "level": "WARNING"},
+}
+
+
+def _write(lines: bytes) -> None:
+    with suppress(OSError):  # a full disk or a closed pipe must not stop predictions
+        sys.stderr.write(lines.decode())
+        sys.stderr.flush()

@@ -1,0 +1,152 @@
+"""Starting and stopping the server. Whatever can be wrong with the settings is found before it listens."""
+
+import gc
+import ipaddress
+import multiprocessing
+import os
+import signal
+import socket
+import ssl
+import sys
+import tempfile
+import threading
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import uvicorn
+from abslope.model.model import load_model, parse_model
+from uvicorn.config import STARTUP_FAILURE
+from uvicorn.supervisors import Multiprocess
+
+from abslope.errors import AbslopeError
+from abslope_service.app import Service, create_app
+from abslope_service.demo import demo_model
+from abslope_service.keys import KeyRing
+from abslope_service.monitoring.logs import LIBRARY_LOGGING, announce
+from abslope_service.settings import Settings, misspelt_variables
+
+SWITCH_SECONDS = 0.001
+"""How long a batch's thread may keep the interpreter from the event loop."""
+KEEP_ALIVE_SECONDS = 75
+"""Longer than a proxy keeps an idle connection, so that it never reuses one that is being closed."""
+HUNG_WORKER_SECONDS = 30
+
+
+def run(settings: Settings) -> None:
+    # Once uvicorn has finished the requests in flight it raises the signal again, and ends up here.
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda *_: sys.exit(0))
+    for name, meant in misspelt_variables().items():
+        announce(f"{name} is not a setting and is ignored; did you mean {meant}?", "warning")
+    keyed = KeyRing(settings).required
+    _check_files(settings)
+    with _bind(settings, keyed) as listener:
+        demo = None if settings.model or settings.store else demo_model().to_bytes()
+        _announce_address(settings, listener, keyed, demo is not None)
+        if settings.workers == 1:
+            app = _worker_app(settings, demo, None)
+            uvicorn.Server(_configure(settings, lambda: app)).run([listener])
+        else:
+            _supervise(settings, listener, demo)
+
+
+def _check_files(settings: Settings) -> None:
+    if settings.model:
+        load_model(settings.model)
+    if settings.store and settings.store.exists() and not settings.store.is_dir():
+        raise AbslopeError(f"the store {settings.store} is not a folder; for a model file use --model")
+    if settings.tls_cert:
+        for path in filter(None, (settings.tls_cert, settings.tls_key)):
+            path.open("rb").close()  # unlike the ssl module, this names the file that is amiss
+        try:
+            context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+            context.load_cert_chain(settings.tls_cert, settings.tls_key, password="")
+        except ssl.SSLError:
+            raise AbslopeError(
+                f"TLS needs a PEM certificate in {settings.tls_cert} and its unencrypted key "
+                f"in {settings.tls_key or 'the same file or in --tls-key'}"
+            ) from None
+
+
+def _bind(settings: Settings, keyed: bool) -> socket.socket:
+    try:
+        found = socket.getaddrinfo(settings.host.strip("[]"), settings.port, type=socket.SOCK_STREAM)
+    except (OSError, UnicodeError):
+        raise AbslopeError(f"the host {settings.host!r} is neither an address nor a known name") from None
+    family, kind, protocol, _, address = min(found, key=lambda entry: entry[0] != socket.AF_INET)
+    if not (keyed or settings.allow_unauthenticated or ipaddress.ip_address(address[0]).is_loopback):
+        raise AbslopeError(
+            f"listening on {settings.host} without API keys would open the model to the network: set "
+            "ABSLOPE_API_KEYS or ABSLOPE_API_KEYS_FILE, or opt out with --allow-unauthenticated "
+            "(ABSLOPE_ALLOW_UNAUTHENTICATED=true)"
+        )
+    listener = socket.socket(family, kind, protocol)
+    try:
+        if sys.platform != "win32":  # there the option would let two servers share the port
+            listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        listener.bind(address)
+    except OSError as error:
+        listener.close()
+        raise AbslopeError(
+            f"cannot listen on {settings.host} port {settings.port}: {error.strerror}; choose another --port or --host"
+        ) from None
+    return listener
+
+
+def _announce_address(settings: Settings, listener: socket.socket, keyed: bool, demo: bool) -> None:
+    host, port = listener.getsockname()[:2]
+    url = f"{'https' if settings.tls_cert else 'http'}://{f'[{host}]' if ':' in host else host}:{port}"
+    what = (
+        "the SYNTHETIC demonstration model, not for clinical use,"
+        if demo
+        else settings.model or settings.store
+    )
+    announce(f"Serving {what} at {url} (API reference: {url}/docs)")
+    if not keyed and not ipaddress.ip_address(host).is_loopback:
+        announce("no API key is set: anyone who can reach this port can use the model", "warning")
+
+
+def _configure(settings: Settings, factory: Callable[[], Service]) -> uvicorn.Config:
+    return uvicorn.Config(
+        factory,
+        factory=True,
+        workers=settings.workers,
+        lifespan="on",
+        ws="none",
+        log_config=LIBRARY_LOGGING,
+        log_level="warning",
+        access_log=False,
+        proxy_headers=False,
+        server_header=False,
+        ssl_certfile=settings.tls_cert,
+        ssl_keyfile=settings.tls_key,
+        timeout_keep_alive=KEEP_ALIVE_SECONDS,
+        timeout_graceful_shutdown=settings.shutdown_seconds,
+        timeout_worker_healthcheck=HUNG_WORKER_SECONDS,
+    )
+
+
+def _supervise(settings: Settings, listener: socket.socket, demo: bytes | None) -> None:
+    with tempfile.TemporaryDirectory(prefix="abslope-") as shared:
+        os.environ["PROMETHEUS_MULTIPROC_DIR"] = shared  # read by each worker as it imports the library
+        config = _configure(settings, partial(_worker_app, settings, demo, Path(shared)))
+        supervisor = Multiprocess(config, [listener])
+        supervisor.run()
+    if any(worker.exitcode == STARTUP_FAILURE for worker in supervisor.processes):
+        raise AbslopeError("a worker could not start; the log above has the cause")
+
+
+def _worker_app(settings: Settings, demo: bytes | None, shared: Path | None) -> Service:
+    sys.setswitchinterval(SWITCH_SECONDS)
+    if parent := multiprocessing.parent_process():
+        threading.Thread(target=_stop_after, args=(parent,), name="orphan", daemon=True).start()
+    app = create_app(settings, parse_model(demo) if demo else None, shared)
+    gc.freeze()  # a full collection would otherwise walk every imported module while requests wait
+    return app
+
+
+def _stop_after(parent: multiprocessing.process.BaseProcess) -> None:
+    """A worker whose supervisor was killed must not keep the port."""
+    parent.join()
+    os.kill(os.getpid(), signal.SIGTERM)

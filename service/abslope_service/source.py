@@ -1,0 +1,75 @@
+"""The model being served, following the file or the store that it came from."""
+
+import time
+from pathlib import Path
+from typing import Protocol
+
+from abslope.model.model import Model, load_model
+
+from abslope.errors import AbslopeError
+from abslope.store import Store
+from abslope_service.monitoring.logs import log
+from abslope_service.settings import Settings
+
+RETRY_SECONDS = 1.5
+
+
+class _Origin(Protocol):
+    def live_version(self) -> str | None: ...
+
+    def load(self, version: str, /) -> Model: ...
+
+
+class _File:
+    """A model file seen as a store of one version, which changes whenever the file does."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+
+    def live_version(self) -> str:
+        status = self._path.stat()
+        return f"{status.st_ino} {status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}"
+
+    def load(self, _version: str, /) -> Model:
+        return load_model(self._path)
+
+
+class ModelSource:
+    def __init__(self, settings: Settings, model: Model | None = None) -> None:
+        self.model = model
+        self.problem: str | None = None
+        """Why the model that should be live is not."""
+        self._origin: _Origin | None = None
+        self._loaded: str | None = None
+        self._retry_at = 0.0
+        if model is None and settings.store:
+            self._origin = Store(settings.store)
+        elif model is None and settings.model:
+            self._origin = _File(settings.model)
+        self.refresh()
+
+    def refresh(self) -> None:
+        """Take up a new model if there is one. Whatever goes wrong, the current one keeps serving."""
+        if self._origin is None or time.monotonic() < self._retry_at:
+            return
+        try:
+            version = self._origin.live_version()
+            if version is not None and version != self._loaded:
+                self._adopt(self._origin.load(version))
+                self._loaded = version
+            self.problem = None
+        except (AbslopeError, OSError) as error:
+            self._refuse(str(error))
+
+    def _adopt(self, model: Model) -> None:
+        model.predict([{}])  # fills its caches before the first caller waits on them
+        if self.model is None or model.version != self.model.version:
+            self.model = model
+            kind = "SYNTHETIC model" if model.synthetic else "model"
+            log("info", "model_loaded", f"Serving {kind} {model.version}", model_version=model.version)
+
+    def _refuse(self, problem: str) -> None:
+        if problem != self.problem:
+            log("error", "model_refused", problem, model_version=self.model.version if self.model else None)
+        self.problem = problem
+        self._retry_at = time.monotonic() + RETRY_SECONDS
