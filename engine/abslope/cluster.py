@@ -1,0 +1,71 @@
+"""joblib's Dask backend, made to fail with a message where it would wait for ever. Needs the extra "dask"."""
+
+import logging
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError, Future
+from contextlib import contextmanager
+
+import dask
+from distributed import Client
+from joblib._dask import DaskDistributedBackend
+
+from abslope.errors import AbslopeError, InputError
+
+CONNECT_SECONDS = 10
+WORKER_SECONDS = 60
+
+
+class _Backend(DaskDistributedBackend):  # type: ignore[misc]
+    def submit(self, func: object, callback: Callable[[object], None]) -> Future[object]:
+        """joblib hears of an error raised by a task, but not of one raised by Dask about a task."""
+
+        def report(done: Future[object]) -> None:
+            if error := done.exception():
+                callback(AbslopeError(f"the Dask cluster could not run a task: {error!r}"))
+
+        future: Future[object] = super().submit(func, callback)
+        future.add_done_callback(report)
+        return future
+
+
+@contextmanager
+def cluster_backend(address: str) -> Iterator[object]:
+    """A joblib backend on the scheduler at `address`, once that has a worker."""
+    with _quiet(), _connect(address) as client:
+        try:
+            client.wait_for_workers(1, timeout=WORKER_SECONDS)
+        except TimeoutError as error:
+            message = f"no worker joined the Dask scheduler at {address} within {WORKER_SECONDS} s"
+            raise AbslopeError(message) from error
+        try:
+            yield _Backend(client=client)
+        except CancelledError as error:
+            raise AbslopeError(f"the Dask scheduler at {address} went away or cancelled the work") from error
+
+
+def _connect(address: str) -> Client:
+    try:
+        if not address.strip():  # Dask would start a cluster of its own
+            raise ValueError("it is empty")
+        return Client(address.strip(), timeout=CONNECT_SECONDS, set_as_default=False)  # type: ignore[no-untyped-call]
+    except OSError as error:
+        raise AbslopeError(f"no Dask scheduler answered at {address} within {CONNECT_SECONDS} s") from error
+    except (ValueError, RuntimeError, OverflowError) as error:
+        message = f"cannot use the scheduler address {address!r} (its form is tcp://HOST:PORT): {error}"
+        raise InputError(message) from error
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Dask logs tracebacks for faults reported here, and objects to the tables that travel with tasks."""
+    log = logging.getLogger("distributed")
+    loggers = (log, log.getChild("client"))
+    levels = [logger.level for logger in loggers]
+    for logger in loggers:
+        logger.setLevel(logging.CRITICAL + 1)
+    try:
+        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
+            yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
