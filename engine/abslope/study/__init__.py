@@ -1,0 +1,1 @@
+"""The simulation study of the paper, and the methods that it compares."""
