@@ -20,3 +20,7 @@ class LimitError(InputError):
 
 class ModelFileError(AbslopeError):
     """A model file that is absent, damaged or from a later format."""
+
+
+class LaterFormatError(ModelFileError):
+    """A model file written by a later release."""

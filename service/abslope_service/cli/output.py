@@ -1,11 +1,30 @@
 """Results go to standard output; progress and warnings to standard error. Users' text is never markup."""
 
+import os
 import sys
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 
 import msgspec
 
+from abslope.errors import InputError
+
 SYNTHETIC_MARK = "SYNTHETIC MODEL: trained on simulated patients; not for clinical use."
+
+
+def check_output(path: Path, *inputs: Path) -> None:
+    """Refuse, before any work is done, a path that cannot be written or that would replace an input."""
+    folder = path.resolve().parent
+    if path.is_dir():
+        raise InputError(f"cannot write {path}: it is a folder")
+    if path.exists() and any(source.exists() and path.samefile(source) for source in inputs):
+        raise InputError(f"cannot write {path}: it would replace the input")
+    if path.exists() and not path.is_file():
+        return
+    if not folder.is_dir():
+        raise InputError(f"cannot write {path}: the folder {folder} does not exist")
+    if not os.access(folder, os.W_OK):
+        raise InputError(f"cannot write {path}: the folder {folder} is read-only")
 
 
 def printable(text: str) -> str:

@@ -1,0 +1,66 @@
+"""The content of a model file. Every field here is part of the format."""
+
+from msgspec import Struct
+
+from abslope.model.schema import Schema
+from abslope.model.summary import Profile, TrainingSummary
+
+
+class Coding(Struct, frozen=True):
+    """A column's transform: straight between the knots, and level beyond the first and the last."""
+
+    knots: tuple[float, ...]
+    scores: tuple[float, ...]
+    """Centred on the covariate model's mean."""
+
+
+class PrecisionRow(Struct, frozen=True):
+    """The non-zero entries of one row of the scores' precision matrix, up to the diagonal."""
+
+    columns: tuple[int, ...]
+    values: tuple[float, ...]
+
+
+class Term(Struct, frozen=True):
+    """A selected term, which adds `coefficient × (product of its factors' scores − centre)`."""
+
+    factors: tuple[int, ...]
+    coefficient: float
+    probability: float
+    centre: float = 0.0
+    sd: float = 1.0
+
+
+class Regression(Struct, frozen=True):
+    codings: tuple[Coding, ...]
+    precision: tuple[PrecisionRow, ...]
+    baseline: float
+    terms: tuple[Term, ...]
+    probabilities: tuple[float, ...]
+    """The inclusion probability of each column."""
+
+
+class Calibration(Struct, frozen=True):
+    """Quantiles of the standardised out-of-fold residuals near each of a few predicted levels."""
+
+    levels: tuple[float, ...]
+    scores: tuple[float, ...]
+    """The quantiles' probabilities, as normal scores."""
+    quantiles: tuple[tuple[float, ...], ...]
+
+
+class Noise(Struct, frozen=True):
+    sd: float
+    calibration: Calibration | None
+    """None is the Gaussian form."""
+    floor: float | None
+    """No answer goes below it."""
+
+
+class Document(Struct, frozen=True):
+    synthetic: bool
+    schema: Schema
+    training: TrainingSummary
+    profiles: tuple[Profile, ...]
+    regression: Regression
+    noise: Noise

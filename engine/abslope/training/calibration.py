@@ -1,0 +1,59 @@
+"""The noise model, from out-of-fold residuals."""
+
+import numpy as np
+
+from abslope.arrays import Floats
+from abslope.model.document import Calibration
+from abslope.model.normal import normal_cdf, normal_score
+
+FEWEST_ROWS = 200
+_SCORES = np.concatenate([[-9.0], np.linspace(-4.0, 4.0, 41), [9.0]])
+# Windows of ranks, evenly spaced in normal scores: wide where predictions crowd, narrow in the tails.
+_WINDOWS = normal_cdf(np.linspace(-2.4, 2.4, 7)[:, None] + np.array([-0.6, 0.6]))
+_LEAST_RISE = 1e-6
+
+
+def noise_sd(residuals: Floats, missing_variance: Floats) -> float:
+    """The σ under which residuals with variances σ² + `missing_variance` are likeliest."""
+    squares = residuals**2
+    overall = max(float(squares.mean()), 1e-200)
+    low, high = np.log(overall) - 14, np.log(overall) + 1
+    for _ in range(30):
+        middle = (low + high) / 2
+        total = np.exp(middle) + missing_variance
+        low, high = (middle, high) if np.sum((squares / total - 1) / total) > 0 else (low, middle)
+    return float(np.exp(high / 2))
+
+
+def calibrate(predicted: Floats, standardised: Floats, by_level: bool) -> Calibration:
+    order = np.argsort(predicted, kind="stable")
+    predicted, standardised = predicted[order], standardised[order]
+    rows = {}
+    for start, stop in _windows(predicted) if by_level else [(0, len(predicted))]:
+        rows[float(predicted[start:stop].mean())] = tuple(_quantiles(standardised[start:stop]).tolist())
+    levels = sorted(rows)
+    return Calibration(tuple(levels), tuple(_SCORES.tolist()), tuple(rows[level] for level in levels))
+
+
+def _windows(predicted: Floats) -> list[tuple[int, int]]:
+    """Runs of the ordered predictions that hold enough rows and never part equal predictions."""
+    count, windows = len(predicted), []
+    for low, high in _WINDOWS * count:
+        size = min(count, max(FEWEST_ROWS, round(high - low)))
+        start = min(max(round((low + high - size) / 2), 0), count - size)
+        first, last = predicted[start], predicted[start + size - 1]
+        windows.append(
+            (int(predicted.searchsorted(first, "left")), int(predicted.searchsorted(last, "right")))
+        )
+    return windows
+
+
+def _quantiles(residuals: Floats) -> Floats:
+    """Plotting positions k / (n + 1) give the stated coverage on new rows. Past the second most extreme
+    residual each tail goes on at the slope of its last stretch."""
+    edge = -normal_score(2 / (len(residuals) + 1))
+    inside = np.clip(_SCORES, -edge, edge)
+    probes = np.concatenate([inside, [-edge, 1 - edge, edge - 1, edge]])
+    *quantiles, a, b, c, d = np.quantile(residuals, normal_cdf(probes), method="weibull")
+    extended: Floats = quantiles + (_SCORES - inside) * np.where(_SCORES < 0, b - a, d - c)
+    return extended + _LEAST_RISE * _SCORES

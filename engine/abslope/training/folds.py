@@ -1,0 +1,85 @@
+"""Cross-validation: the choice of transform, and the out-of-fold residuals for calibration."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+from joblib import Parallel, delayed
+
+from abslope.arrays import Bools, Floats
+from abslope.data.dataset import Dataset
+from abslope.model.draws import generator
+from abslope.model.summary import Validation
+from abslope.training.fitting import fit_regression, predicted_moments
+from abslope.training.options import TrainOptions
+
+FOLDS = 5
+_FIRST_ROUND = 2
+_CLEARLY_WORSE = 3.0  # standard errors
+
+
+@dataclass(frozen=True)
+class OutOfFold:
+    transform: str
+    mean: Floats
+    missing_variance: Floats
+    validation: Validation
+
+
+def assign_folds(rows: int, seed: int) -> list[Bools]:
+    order = generator(seed).permutation(rows) % FOLDS
+    return [order == fold for fold in range(FOLDS)]
+
+
+def cross_validate(
+    dataset: Dataset,
+    transforms: Sequence[str],
+    options: TrainOptions,
+    progress: Callable[[str], None],
+    n_jobs: int,
+) -> OutOfFold:
+    """`transforms` come simplest first. One that is clearly worse after two folds runs no further."""
+    y, folds = dataset.y, assign_folds(len(dataset.y), options.seed)
+    means = {name: np.empty(len(y)) for name in transforms}
+    variances = {name: np.empty(len(y)) for name in transforms}
+
+    def run(transform: str, fold: int) -> tuple[str, int]:
+        held_out = folds[fold]
+        regression = fit_regression(dataset.take(~held_out), transform, options).regression
+        moments = predicted_moments(regression, dataset.X[held_out])
+        means[transform][held_out], variances[transform][held_out] = moments
+        return transform, fold
+
+    def run_round(names: Sequence[str], numbers: range) -> None:
+        # Threads: the kernels release the GIL, and a new process would cost more than most fits.
+        parallel = Parallel(n_jobs=n_jobs, backend="threading", return_as="generator")
+        for transform, fold in parallel(delayed(run)(t, f) for f, t in product(numbers, names)):
+            progress(f"Cross-validated fold {fold + 1} of {FOLDS} with the transform {transform}")
+
+    first_round = _FIRST_ROUND if len(transforms) > 1 else FOLDS
+    run_round(transforms, range(first_round))
+    seen = np.logical_or.reduce(folds[:first_round])
+    contenders = _contenders({name: (y[seen] - means[name][seen]) ** 2 for name in transforms})
+    run_round(contenders, range(first_round, FOLDS))
+
+    errors = {name: float(np.sqrt(np.mean((y - means[name]) ** 2))) for name in contenders}
+    chosen = next(name for name in contenders if errors[name] <= min(errors.values()) * _near_tie(len(y)))
+    of_mean = np.concatenate([y[fold] - y[~fold].mean() for fold in folds])
+    validation = Validation(FOLDS, errors[chosen], float(np.sqrt(np.mean(of_mean**2))), errors)
+    return OutOfFold(chosen, means[chosen], variances[chosen], validation)
+
+
+def _near_tie(rows: int) -> float:
+    """The ratio of errors within which the simpler transform wins; chance shrinks with the rows."""
+    return 1.002 + 3 / rows
+
+
+def _contenders(losses: dict[str, Floats]) -> list[str]:
+    best = min(losses.values(), key=np.mean)
+    tolerated = best.mean() * (_near_tie(len(best)) ** 2 - 1)
+    return [
+        name
+        for name, loss in losses.items()
+        if (loss - best).mean() <= max(tolerated, _CLEARLY_WORSE * (loss - best).std() / np.sqrt(len(loss)))
+    ]

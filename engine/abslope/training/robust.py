@@ -1,0 +1,41 @@
+"""Statistics of one column that no single patient can move or be read from."""
+
+import numpy as np
+
+from abslope.arrays import Bools, Floats
+
+TAIL = 0.005
+_WILD_SPANS = 3.0
+_FEWEST_TO_JUDGE = 20
+
+
+def ordered(column: Floats) -> Floats:
+    """The observed values, ascending."""
+    return np.sort(column[~np.isnan(column)])
+
+
+def blurred_quantiles(values: Floats, shares: Floats | tuple[float, ...]) -> Floats:
+    """Each is the mean of three neighbouring ordered values, and keeps clear of the two extremes."""
+    last = len(values) - 1
+    margin = 2 if last >= 8 else 0
+    middle = np.clip(np.rint(np.asarray(shares) * last).astype(int), margin, last - margin)
+    below, at, above = (values[np.clip(middle + step, 0, last)] for step in (-1, 0, 1))
+    blurred: Floats = at + ((below - at) + (above - at)) / 3
+    return blurred
+
+
+def bulk(values: Floats) -> tuple[float, float]:
+    """The range of ordered values without their tails."""
+    low, high = blurred_quantiles(values, (TAIL, 1 - TAIL)).tolist()
+    return low, high
+
+
+def wild_values(column: Floats) -> Bools:
+    """Values further from the bulk than three times its width: about 18 SD of a normal variable."""
+    values = ordered(column)
+    if len(values) >= _FEWEST_TO_JUDGE:
+        low, high = bulk(values)
+        if high > low:
+            reach = _WILD_SPANS * (high - low)
+            return (column < low - reach) | (column > high + reach)
+    return np.zeros(len(column), np.bool_)

@@ -1,0 +1,110 @@
+"""`abslope train`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from abslope.training.options import TrainOptions
+from abslope_service.cli import options as shared
+from abslope_service.cli.output import SYNTHETIC_MARK, check_output, say, show, show_json, show_table, warn
+
+if TYPE_CHECKING:
+    from abslope.model.card import ModelCard
+    from abslope.model.model import Model
+
+
+def train(
+    file: shared.TableFile,
+    out: Annotated[Path, Option(metavar="MODEL", help="Where to write the model file.")],
+    target: shared.Target = None,
+    schema: shared.SchemaName = None,
+    method: shared.Method = "slobe",
+    q: shared.FalseDiscoveryRate = 0.1,
+    seed: shared.Seed = 0,
+    interactions: shared.Interactions = False,
+    transform: shared.Transform = "auto",
+    ignore: shared.Ignore = None,
+    missing: shared.Missing = None,
+    max_iter: shared.MaxIter = None,
+    jobs: shared.Jobs = None,
+    as_json: shared.AsJson = False,
+) -> None:
+    """Train a model on a table with missing values."""
+    import msgspec
+    from abslope.data.loading import load_dataset
+
+    options = TrainOptions(method, q, seed, interactions, transform, max_iter)
+    check_output(out, file)
+    dataset = load_dataset(file, target=target, schema=schema, ignore=ignore or (), missing=missing or ())
+    say(f"Read {len(dataset.y):,} rows and {len(dataset.schema.variables):,} variables from {file}")
+    for notice in dataset.notices:
+        say(f"note: {notice}")
+
+    say("Training (the first run after an install also compiles the solver, which takes several seconds)")
+    from abslope.training.train import train_model
+
+    model = train_model(dataset, options, progress=say, n_jobs=jobs)
+    for notice in model.summary.notices:
+        warn(notice)
+    model.save(out)
+    say(f"Saved model {model.version} to {out}")
+    if as_json:
+        show_json(
+            {"path": str(out), **msgspec.to_builtins(model.describe()), "data_notices": dataset.notices}
+        )
+    else:
+        show_model(model)
+
+
+def show_model(model: "Model") -> None:
+    card = model.describe()
+    if card.synthetic:
+        show(SYNTHETIC_MARK)
+    unit = f" ({card.unit})" if card.unit else ""
+    show(f"Model {card.version} of {card.target}{unit}, from {card.training.rows:,} rows")
+    show()
+    if card.selected_variables:
+        header = ("Selected", "Effect per SD", "Effect per unit", "Inclusion probability", "Missing")
+        show_table(header, _effect_rows(model, card))
+    else:
+        show("No variable was selected, so the model predicts the mean for everyone.")
+    show()
+    for line in _footnotes(card):
+        show(line)
+
+
+def _effect_rows(model: "Model", card: "ModelCard") -> list[list[str]]:
+    rates = {c.name: p.missing_rate for c, p in zip(model.schema.columns, model.profiles, strict=True)}
+    effects = card.standardised_effects
+    return [
+        [
+            name,
+            f"{effects[name]:+.4g}",
+            f"{card.coefficients[name]:+.4g}",
+            f"{card.inclusion_probabilities[name]:.2f}",
+            f"{rates[name]:.1%}" if name in rates else "",
+        ]
+        for name in sorted(effects, key=lambda name: -abs(effects[name]))
+    ]
+
+
+def _footnotes(card: "ModelCard") -> list[str]:
+    training, lines = card.training, []
+    others = [entry.name for entry in card.inputs if not entry.selected and not entry.reading]
+    if others:
+        more = f" and {len(others) - 30:,} more" if len(others) > 30 else ""
+        lines.append(f"Not selected, but used to impute: {', '.join(others[:30])}{more}.")
+    state = "converged" if training.converged else "DID NOT CONVERGE"
+    lines.append(
+        f"Fit: {training.method} at q = {training.q:g}, {state} in {training.iterations} iterations; "
+        f"transform: {training.transform}; residual SD {training.sigma:.4g}."
+    )
+    if validation := training.validation:
+        explained = max(0.0, 1 - (validation.rmse / validation.rmse_of_mean) ** 2)
+        lines.append(
+            f"Out of fold: RMSE {validation.rmse:.4g}, against {validation.rmse_of_mean:.4g} for the mean; "
+            f"the model explains {explained:.0%} of the variance."
+        )
+    form = "calibrated on out-of-fold residuals" if training.calibrated else "Gaussian, not calibrated"
+    return [*lines, f"Intervals and risks: {form}."]
