@@ -5,7 +5,6 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from pathlib import Path
 
-from abslope.model.model import Model
 from fastapi import FastAPI
 from starlette.exceptions import HTTPException
 from starlette.middleware.cors import CORSMiddleware
@@ -13,16 +12,17 @@ from starlette.middleware.errors import ServerErrorMiddleware
 from starlette.types import ASGIApp
 
 from abslope import __version__
+from abslope.model.model import Model
 from abslope_service.demo import demo_model
 from abslope_service.gateway import Gateway
 from abslope_service.middleware import Dispatcher, Observer
 from abslope_service.monitoring.logs import describe_failure, log
 from abslope_service.problems import ErrorAnswers
-from abslope_service.routes import docs, health, model, monitoring, predict
+from abslope_service.routes import docs, health, model, monitoring, page, predict
 from abslope_service.settings import Settings, read_settings
 
 POLL_SECONDS = 0.5
-ROUTES = (predict, model, health, monitoring, docs)
+ROUTES = (predict, model, health, monitoring, docs, page)
 
 
 class Service(FastAPI):
@@ -38,7 +38,7 @@ class Service(FastAPI):
             redirect_slashes=False,
             lifespan=_following_changes,
             exception_handlers={HTTPException: self._errors.answer},
-            # FastAPI's own telemetry would export addresses and exception messages, which can quote a patient.
+            # FastAPI's own telemetry would export paths and exception messages, which can quote a patient.
             telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},
         )
         for module in ROUTES:

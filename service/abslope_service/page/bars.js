@@ -1,0 +1,20 @@
+// Small bars that stand beside a figure. The figure carries the meaning, so screen readers pass them over.
+
+import { html, svg } from "./dom.js";
+
+const part = (className, start, width) =>
+  svg("rect", { class: className, x: `${100 * start}%`, width: `${100 * width}%`, height: "100%", rx: 2 });
+
+const picture = (...parts) => svg("svg", { class: "bar", "aria-hidden": "true" }, parts);
+
+export const shareBar = (share, className = "filled") => picture(part("track", 0, 1), part(className, 0, share));
+
+/** A bar to the left or right of a centre line; `largest` reaches the edge. */
+export function effectBar(value, largest, { uncertain = false } = {}) {
+  const width = largest > 0 ? Math.abs(value) / largest / 2 : 0;
+  return picture(
+    part(`${value < 0 ? "down" : "up"} ${uncertain ? "uncertain" : ""}`, value < 0 ? 0.5 - width : 0.5, width),
+    svg("line", { class: "axis", x1: "50%", x2: "50%", y1: "-50%", y2: "150%" }));
+}
+
+export const barWithFigure = (bar, figure) => html("span", { class: "measure" }, bar, html("span", {}, figure));

@@ -1,0 +1,69 @@
+// The chart of the predicted distribution. Positions are percentages, so it fits any width without redrawing.
+
+import { html, svg } from "./dom.js";
+import { exact, percent } from "./format.js";
+
+const [TOP, FLOOR, HEIGHT] = [24, 150, 174];
+const LABEL_GAP = 8;
+
+export function densityChart({ distribution, interval, prediction }, thresholds, description) {
+  const { values, density } = distribution;
+  const ticks = ticksOver(values[0], values.at(-1));
+  const position = (value) => (100 * (value - ticks[0])) / (ticks.at(-1) - ticks[0]);
+  const peak = Math.max(...density);
+  const points = values.map((value, index) => [position(value), 100 - (96 * density[index]) / peak]);
+  const visible = thresholds.filter((value) => position(value) >= 0 && position(value) <= 100).sort((a, b) => a - b);
+  const meanTop = TOP + ((FLOOR - TOP) * heightAt(points, position(prediction))) / 100;
+  const chart = svg("svg", { class: "density", height: HEIGHT, role: "img", "aria-label": description },
+    svg("svg", { y: TOP, height: FLOOR - TOP, viewBox: "0 0 100 100", preserveAspectRatio: "none" },
+      svg("path", { class: "tails", d: area(points) }),
+      svg("path", { class: "within", d: area(between(points, position(interval.lower), position(interval.upper))) }),
+      svg("path", { class: "curve", d: `M${points.join("L")}` })),
+    thresholdMarks(visible, position),
+    upright("mean", position(prediction), meanTop, FLOOR),
+    svg("line", { class: "axis", x2: "100%", y1: FLOOR, y2: FLOOR }),
+    ticks.map((tick) => [
+      upright("axis", position(tick), FLOOR, FLOOR + 4),
+      label("tick", position(tick), HEIGHT - 5, exact(tick)),
+    ]));
+  return html("figure", {}, chart, html("figcaption", { class: "legend" },
+    html("span", { class: "key-mean" }, "Prediction"),
+    html("span", { class: "key-within" }, `${percent(interval.level)} interval`),
+    visible.length > 0 && html("span", { class: "key-threshold" }, "Thresholds")));
+}
+
+const upright = (className, x, y1, y2) => svg("line", { class: className, x1: `${x}%`, x2: `${x}%`, y1, y2 });
+
+const label = (className, x, y, text) => svg("text", { class: className, x: `${x}%`, y }, text);
+
+const area = (points) => `M${points[0][0]},100L${points.join("L")}L${points.at(-1)[0]},100Z`;
+
+function thresholdMarks(thresholds, position) {
+  let lastLabelled = -Infinity;
+  return thresholds.map((threshold) => {
+    const x = position(threshold);
+    const hasRoom = x - lastLabelled >= LABEL_GAP;
+    if (hasRoom) lastLabelled = x;
+    return [upright("threshold", x, TOP - 6, FLOOR), hasRoom && label("threshold", x, TOP - 11, exact(threshold))];
+  });
+}
+
+function heightAt(points, x) {
+  const next = points.findIndex(([pointX]) => pointX >= x);
+  if (next <= 0) return points.at(next)[1];
+  const [[x0, y0], [x1, y1]] = [points[next - 1], points[next]];
+  return y0 + ((y1 - y0) * (x - x0)) / (x1 - x0);
+}
+
+const between = (points, from, to) =>
+  [[from, heightAt(points, from)], ...points.filter(([x]) => x > from && x < to), [to, heightAt(points, to)]];
+
+/** Round values, at most eight, that span the range. */
+function ticksOver(low, high) {
+  const rough = (high - low || 1) / 6;
+  const power = 10 ** Math.floor(Math.log10(rough));
+  const step = power * [1, 2, 5, 10].find((factor) => factor * power >= rough);
+  const first = Math.floor(low / step);
+  const count = Math.max(2, Math.ceil(high / step) - first + 1);
+  return Array.from({ length: count }, (_, index) => (first + index) * step);
+}

@@ -1,0 +1,34 @@
+// Building elements. Strings only ever become text nodes, so a name such as <b>x</b> stays text.
+
+export const byId = (id) => document.getElementById(id);
+
+export const html = (tag, attributes, ...children) => fill(document.createElement(tag), attributes, children);
+
+export const svg = (tag, attributes, ...children) =>
+  fill(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
+
+function fill(element, attributes, children) {
+  for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, value);
+  return setChildren(element, ...children);
+}
+
+/** Replaces the children. Arrays are flattened, and false, null and "" are left out. */
+export function setChildren(element, ...children) {
+  element.replaceChildren(...children.flat(Infinity).filter(Boolean));
+  return element;
+}
+
+/** Shows a message, or hides its element if there is none. A repeated one is not announced again. */
+export function setMessage(element, text) {
+  if (element.textContent !== text) element.textContent = text;
+  element.hidden = !text;
+}
+
+/** A table whose rows each begin with their heading. */
+export function table(className, headings, rows) {
+  const row = ([heading, ...cells]) =>
+    html("tr", {}, html("th", { scope: "row" }, heading), cells.map((cell) => html("td", {}, cell)));
+  return html("table", { class: className },
+    html("thead", {}, html("tr", {}, headings.map((heading) => html("th", { scope: "col" }, heading)))),
+    html("tbody", {}, rows.map(row)));
+}

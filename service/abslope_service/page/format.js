@@ -1,0 +1,40 @@
+// Numbers and units as people read them. Digits are never grouped, since a comma may be a decimal one.
+
+const SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹";
+
+const written = (value, options) =>
+  value.toLocaleString("en-GB", { useGrouping: false, signDisplay: "negative", ...options }).replace("-", "−");
+
+/** The decimals that show a spread of this size to two figures. */
+export const decimalsFor = (spread) =>
+  spread > 0 ? Math.min(15, Math.max(0, 1 - Math.floor(Math.log10(spread)))) : 2;
+
+export const fixed = (value, decimals, options) =>
+  written(value, { minimumFractionDigits: decimals, maximumFractionDigits: decimals, ...options });
+
+export const signed = (value, decimals) => fixed(value, decimals, { signDisplay: "exceptZero" });
+
+/** At most so many significant figures, but every whole digit. */
+export function figures(value, count = 3, options = {}) {
+  if (Math.abs(value) >= 10 ** count) return fixed(value, 0, options);
+  return written(value, { maximumSignificantDigits: count, ...options });
+}
+
+/** A value that someone chose, such as a threshold or an entry, without rounding it. */
+export const exact = (value) => figures(value, 10);
+
+export const percent = (share) => `${Math.round(100 * share)}%`;
+
+/** An estimated probability, which is never shown as impossible or certain. */
+export function chance(probability) {
+  if (probability < 0.001) return "<0.1%";
+  if (probability > 0.99) return ">99%";
+  return probability < 0.0995 ? `${fixed(100 * probability, 1)}%` : percent(probability);
+}
+
+export const unitText = (unit) =>
+  unit.replace(/\^(\d+)/g, (_, power) => [...power].map((digit) => SUPERSCRIPTS[digit]).join(""));
+
+export const withUnit = (text, unit) => (unit ? `${text}\u00a0${unitText(unit)}` : text);
+
+export const listed = (names) => new Intl.ListFormat("en-GB").format(names);
