@@ -1,0 +1,135 @@
+"""`abslope retrain`: one run of the retraining job, or one after another on a schedule."""
+
+from __future__ import annotations
+
+import re
+import signal
+import sys
+import time
+from collections.abc import Callable
+from datetime import UTC, datetime
+from typing import TYPE_CHECKING, Annotated, NoReturn
+
+import typer
+
+from abslope.errors import AbslopeError, InputError
+from abslope.store import Store
+from abslope.training.options import TrainOptions
+from abslope_service.cli import options as shared
+from abslope_service.cli.models import StoreFolder
+from abslope_service.cli.output import SYNTHETIC_MARK, say, show, show_json, warn
+
+if TYPE_CHECKING:
+    from abslope.training.retrain import Outcome
+
+REFUSED = 3
+_SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86_400, "w": 604_800}
+_LONGEST_PAUSE = 366 * _SECONDS["d"]
+
+AllowChanges = Annotated[
+    bool, typer.Option("--allow-changes", help="Accept lost inputs, or a change of unit or target.")
+]
+Every = Annotated[
+    str | None,
+    typer.Option(metavar="DURATION", help="Run now, then again after each pause, such as 30m, 6h or 1d."),
+]
+
+
+def retrain(
+    file: shared.TableFile,
+    folder: StoreFolder,
+    target: shared.Target = None,
+    schema: shared.SchemaName = None,
+    method: shared.Method = TrainOptions.method,
+    q: shared.FalseDiscoveryRate = TrainOptions.q,
+    seed: shared.Seed = TrainOptions.seed,
+    interactions: shared.Interactions = False,
+    transform: shared.Transform = TrainOptions.transform,
+    max_iter: shared.MaxIter = None,
+    ignore: shared.Ignore = None,
+    missing: shared.Missing = None,
+    jobs: shared.Jobs = None,
+    allow_changes: AllowChanges = False,
+    every: Every = None,
+    as_json: shared.AsJson = False,
+) -> None:
+    """Train a candidate, and make it live if it passes the gate. Exits with 3 if it does not."""
+    options = TrainOptions(method, q, seed, interactions, transform, max_iter)
+    pause = None if every is None else parse_duration(every)
+    if pause and allow_changes:
+        raise InputError(
+            "--allow-changes is for one run that you have looked into; it cannot go with --every"
+        )
+    # The first process of a container ignores SIGTERM unless it has a handler.
+    signal.signal(signal.SIGTERM, _stop_schedule if pause else _stop_job)
+
+    def run() -> Outcome:
+        from abslope.data.loading import load_dataset
+        from abslope.training.retrain import retrain
+
+        dataset = load_dataset(file, target=target, schema=schema, ignore=ignore or (), missing=missing or ())
+        for notice in dataset.notices:
+            say(f"note: {notice}")
+        outcome = retrain(
+            dataset, options, Store(folder), allow_changes=allow_changes, progress=say, n_jobs=jobs
+        )
+        _report(outcome, as_json)
+        return outcome
+
+    if pause:
+        _repeat(run, pause)
+    if run().status == "refused":
+        raise typer.Exit(REFUSED)
+
+
+def parse_duration(text: str) -> float:
+    match = re.fullmatch(r"([0-9]+(?:\.[0-9]+)?)([smhdw])", text.strip())
+    seconds = float(match[1]) * _SECONDS[match[2]] if match else 0.0
+    if not 1 <= seconds <= _LONGEST_PAUSE:
+        raise InputError(f"--every takes a duration from 1s to 366d, such as 30m, 6h or 1d, not {text!r}")
+    return seconds
+
+
+def _repeat(run: Callable[[], Outcome], pause: float) -> NoReturn:
+    while True:
+        say(f"Retraining at {datetime.now(UTC):%Y-%m-%d %H:%M:%S} UTC")
+        try:
+            run()
+        except (AbslopeError, OSError) as error:  # tomorrow's export may be sound, or the disk freed
+            say(f"error: {error}")
+        sys.stdout.flush()
+        time.sleep(pause)
+
+
+def _stop_schedule(number: int, frame: object) -> NoReturn:
+    raise SystemExit(0)
+
+
+def _stop_job(number: int, frame: object) -> NoReturn:
+    raise SystemExit(128 + number)
+
+
+def _report(outcome: Outcome, as_json: bool) -> None:
+    for warning in outcome.warnings:
+        warn(warning)
+    if outcome.synthetic:
+        warn(SYNTHETIC_MARK)
+    if as_json:
+        show_json(outcome)
+    else:
+        show(_headline(outcome))
+        if outcome.scores:
+            show(f"It has {outcome.scores}.")
+    for reason in outcome.reasons:
+        say(f"refused: {reason.message}")
+    if any(reason.check in ("interface", "data") for reason in outcome.reasons):
+        say("If the changes are intended and callers are ready for them, run once with --allow-changes.")
+
+
+def _headline(outcome: Outcome) -> str:
+    standing = f"{outcome.live} stays live" if outcome.live else "the store stays empty"
+    return {
+        "promoted": f"Promoted: {outcome.live} is now live.",
+        "unchanged": f"Unchanged data and options: nothing to do, and {standing}.",
+        "refused": f"Refused: the candidate did not pass the gate, and {standing}.",
+    }[outcome.status]
