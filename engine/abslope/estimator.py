@@ -1,0 +1,216 @@
+"""ABSLOPE as a scikit-learn regressor."""
+
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from numbers import Integral, Real
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from abslope.arrays import Bools, Floats
+from abslope.blas import one_blas_thread
+from abslope.errors import InputError
+from abslope.fit.gaps import condition, find_patterns
+from abslope.fit.result import Diagnostics, Trace
+from abslope.fit.run import Outcome, Settings, run
+from abslope.fit.table import Units, check_size, standardise
+
+CHOICES = {
+    "method": ("slobe", "saem", "posterior"),
+    "start": ("conditional", "mean", "pca"),
+    "expectation": ("exact", "plug-in"),
+}
+PREDICTION_CELLS = 100_000_000
+"""Rows are completed in batches of at most this many rows × columns², which bounds the covariances held."""
+
+
+class ABSLOPE(RegressorMixin, BaseEstimator):  # type: ignore[misc]
+    """Adaptive Bayesian SLOPE: linear regression that selects variables; NaN marks a missing value.
+
+    Parameters
+    ----------
+    q : the false discovery rate to aim for.
+    method : "slobe" (quick and deterministic), "saem" (the paper's stochastic algorithm) or "posterior"
+        (a sampler, which holds the false discovery rate among correlated columns too).
+    random_state : seeds "saem" and "posterior"; None takes a fresh seed.
+    max_iter : the cap on iterations, or on the sweeps of each chain; None leaves it to the method.
+    prior : (a, b) of the Beta prior on the share of signals. None means (1, 1) with ten rows or more for
+        each column, and (1, p) with fewer.
+    start : how missing cells are filled for the first lasso: "conditional", "mean" or "pca".
+    expectation : "exact", or "plug-in" for SLOBE as the paper has it, which underestimates σ.
+
+    Attributes
+    ----------
+    coef_, intercept_, sigma_ : the regression in the units of X and y; `predict` uses it. For "posterior"
+        it is the posterior mean, to which columns that are not selected contribute too.
+    support_, inclusion_probability_ : one boolean and one probability for each column.
+    selected_coef_, selected_intercept_ : the closest regression that uses the selected columns alone.
+    mean_, precision_ : the Gaussian model of the covariates, in the units of X.
+    converged_, n_iter_, notices_ : whether the stopping rule was met, when, and the text of each warning.
+    trace_ : the path of "saem", otherwise None.
+    diagnostics_ : the agreement of the chains of "posterior", otherwise None.
+    """
+
+    def __init__(
+        self,
+        q: float = 0.1,
+        method: str = "slobe",
+        random_state: int | np.random.Generator | np.random.RandomState | None = None,
+        max_iter: int | None = None,
+        prior: tuple[float, float] | None = None,
+        start: str = "conditional",
+        expectation: str = "exact",
+    ) -> None:
+        self.q = q
+        self.method = method
+        self.random_state = random_state
+        self.max_iter = max_iter
+        self.prior = prior
+        self.start = start
+        self.expectation = expectation
+
+    def fit(
+        self, X: ArrayLike, y: ArrayLike, feature_names: Sequence[str] | None = None, *, warn: bool = True
+    ) -> Self:
+        """Fit. `feature_names` name an array's columns in notices; `warn=False` only records those."""
+        settings = self._settings()
+        with _as_input_error():
+            x, target = validate_data(self, X, y, dtype=np.float64, ensure_all_finite="allow-nan")
+            target = np.asarray_chkfinite(target, dtype=np.float64)
+        check_size(*x.shape)
+        with one_blas_thread():
+            table = standardise(x, target, self._names(feature_names))
+            self._adopt(run(table, settings), table.units)
+        problems: list[tuple[str, type[Warning]]] = [(notice, UserWarning) for notice in table.notices]
+        if not self.converged_:
+            problems.append((self._convergence_notice(), ConvergenceWarning))
+        self.notices_ = [notice for notice, _ in problems]
+        for notice, category in problems if warn else ():
+            warnings.warn(notice, category, stacklevel=2)
+        return self
+
+    def predict(self, X: ArrayLike) -> Floats:
+        """E[y | the observed values of each row]."""
+        completed = self.impute(X)
+        return np.asarray(np.einsum("ij,j->i", completed, self.coef_) + self.intercept_)
+
+    def impute(self, X: ArrayLike) -> Floats:
+        """A copy of X with each missing value replaced by its mean given the rest of its row."""
+        check_is_fitted(self)
+        with _as_input_error():
+            x: Floats = validate_data(
+                self, X, reset=False, dtype=np.float64, order="C", copy=True, ensure_all_finite="allow-nan"
+            )
+        missing = np.isnan(x)
+        incomplete = np.flatnonzero(missing.any(axis=1))
+        batch = max(PREDICTION_CELLS // int(missing.sum(axis=1).max() ** 2 + 1), 1)
+        for first in range(0, len(incomplete), batch):
+            rows = incomplete[first : first + batch]
+            order, patterns = find_patterns(missing[rows])
+            filled = x[rows[order]]
+            # Copied, since a model that joblib maps from disk is read-only and would be compiled for anew.
+            condition(filled, patterns, np.array(self.mean_), np.require(self.precision_, requirements="CWE"))
+            x[rows[order]] = filled
+        return x
+
+    @property
+    def penalty(self) -> str:
+        """The family of the penalty. On "l1", SelectFromModel keeps the non-zero coefficients by default."""
+        return "spike-and-slab" if self.method == "posterior" else "l1"
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "coef_")
+
+    def _settings(self) -> Settings:
+        for name, choices in CHOICES.items():
+            value = getattr(self, name)
+            if not isinstance(value, str) or value not in choices:
+                raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}", field=name)
+        if not _is_positive(self.q) or self.q >= 1:
+            raise InputError(f"q must lie between 0 and 1, not {self.q!r}", field="q")
+        if self.max_iter is not None and not (isinstance(self.max_iter, Integral) and self.max_iter >= 1):
+            raise InputError(
+                f"max_iter must be a whole number from 1, not {self.max_iter!r}", field="max_iter"
+            )
+        exact = self.expectation == "exact"
+        return Settings(
+            self.method, float(self.q), self.max_iter, self._prior(), self.start, exact, self._generator()
+        )
+
+    def _prior(self) -> tuple[float, float] | None:
+        if self.prior is None:
+            return None
+        pair = list(self.prior) if np.iterable(self.prior) else []
+        if len(pair) != 2 or not all(map(_is_positive, pair)):
+            raise InputError(f"prior must be two positive numbers (a, b), not {self.prior!r}", field="prior")
+        return float(pair[0]), float(pair[1])
+
+    def _generator(self) -> np.random.Generator:
+        seed = self.random_state
+        if isinstance(seed, np.random.RandomState):
+            seed = int(seed.randint(2**31))
+        try:
+            return np.random.default_rng(seed)
+        except (TypeError, ValueError) as error:
+            message = f"random_state must be a whole number from 0, a generator or None, not {seed!r}"
+            raise InputError(message, field="random_state") from error
+
+    def _names(self, given: Sequence[str] | None) -> list[str]:
+        p = self.n_features_in_
+        names = getattr(self, "feature_names_in_", None) if given is None else given
+        if names is None:
+            return [f"x{j}" for j in range(p)]
+        if len(names) != p:
+            raise InputError(f"X has {p} columns but {len(names)} names", field="feature_names")
+        return [str(name) for name in names]
+
+    def _adopt(self, outcome: Outcome, units: Units) -> None:
+        estimate = outcome.estimate
+        self.coef_: Floats = units.coef(estimate.line.coef)
+        self.intercept_: float = units.intercept(estimate.line.intercept, self.coef_)
+        self.sigma_: float = float(estimate.line.sigma * abs(units.y_scale))
+        self.selected_coef_: Floats = units.coef(outcome.selected.coef)
+        self.selected_intercept_: float = units.intercept(outcome.selected.intercept, self.selected_coef_)
+        self.support_: Bools = units.spread(estimate.support.astype(np.float64)) > 0
+        self.inclusion_probability_: Floats = units.spread(estimate.inclusion)
+        self.mean_: Floats = units.mean(outcome.mean)
+        self.precision_: Floats = units.standard_precision(outcome.precision)
+        self.precision_ /= np.outer(units.scale, units.scale)
+        self.converged_: bool = bool(estimate.converged)
+        self.n_iter_: int = estimate.n_iter
+        trace, checks = estimate.trace, estimate.diagnostics
+        self.trace_: Trace | None = trace and Trace(units.coef(trace.beta), trace.sigma * abs(units.y_scale))
+        self.diagnostics_: Diagnostics | None = checks and replace(
+            checks, inclusion_error=units.spread(checks.inclusion_error)
+        )
+
+    def _convergence_notice(self) -> str:
+        detail = f" (split R-hat {self.diagnostics_.r_hat:.2f})" if self.diagnostics_ else ""
+        return (
+            f"The fit ({self.method}) did not converge in {self.n_iter_} iterations{detail}. "
+            "Raise max_iter, or treat the estimates with caution."
+        )
+
+
+def _is_positive(value: object) -> bool:
+    return isinstance(value, Real) and 0 < float(value) < math.inf
+
+
+@contextmanager
+def _as_input_error() -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, OverflowError) as error:
+        raise InputError(str(error)) from error

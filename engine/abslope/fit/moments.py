@@ -1,0 +1,163 @@
+"""Expected moments of the covariates, given what is observed and, by Proposition 1, given y as well.
+
+With v = Cβ, s = σ² + βᵀv and r = y − α − mᵀβ, conditioning on y is an update of rank one:
+E[x] = m + v r / s and Cov[x] = C − v vᵀ / s.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from abslope.arrays import Floats, Ints
+from abslope.compiled import kernel
+from abslope.fit.gaps import Blocks, Patterns, condition
+
+
+@dataclass(frozen=True)
+class Line:
+    """A regression of the standardised target on the standardised columns."""
+
+    coef: Floats
+    intercept: float
+    sigma: float
+
+
+@dataclass(frozen=True)
+class Moments:
+    """The centred E[XᵀX] = base + leftᵀ right + rightᵀ left, with E[Xᵀy] and yᵀy: a loss for SLOPE."""
+
+    base: Floats
+    left: Floats
+    right: Floats
+    mean: Floats
+    cross: Floats
+    energy: float
+
+    def block(self, columns: Ints) -> Floats:
+        half = self.left.take(columns, axis=1).T @ self.right.take(columns, axis=1)
+        return self.base[columns[:, None], columns] + half + half.T
+
+    def times(self, coef: Floats) -> Floats:
+        used = coef.nonzero()[0]
+        return (
+            coef[used] @ self.base[used] + (self.left @ coef) @ self.right + (self.right @ coef) @ self.left
+        )
+
+    def gram(self) -> Floats:
+        half = self.left.T @ self.right
+        gram = half + half.T
+        gram += self.base
+        return gram
+
+    @cached_property
+    def norms(self) -> Floats:
+        """The length of each centred column: the paper's scale."""
+        return np.asarray(np.sqrt(self.base.diagonal() + 2 * np.einsum("gj,gj->j", self.left, self.right)))
+
+
+def plain_moments(gram: Floats, sums: Floats, cross: Floats, y: Floats) -> Moments:
+    """Moments from uncentred sums; y is centred."""
+    mean = sums / len(y)
+    return Moments(gram, -sums[None] / 2, mean[None], mean, cross, float(y @ y))
+
+
+def complete_moments(x: Floats, y: Floats) -> Moments:
+    return plain_moments(x.T @ x, np.ones(len(y)) @ x, y @ x, y)
+
+
+class Completion:
+    """A table with the distribution of its missing cells under one covariate model.
+
+    It takes over `filled` and writes the conditional means into it.
+    """
+
+    def __init__(
+        self, filled: Floats, y: Floats, patterns: Patterns, mean: Floats, precision: Floats
+    ) -> None:
+        self.filled, self.y, self.patterns = filled, y, patterns
+        self.blocks: Blocks = condition(filled, patterns, mean, precision)
+
+    @cached_property
+    def imputed(self) -> Moments:
+        """The moments of the conditional means, as if they had been observed."""
+        return complete_moments(self.filled, self.y)
+
+    @cached_property
+    def expected(self) -> Moments:
+        """The moments given the observed covariates alone."""
+        moments = complete_moments(self.filled, self.y)
+        _add_covariances(moments.base, *self.patterns[:2], *self.blocks)
+        return moments
+
+    def loadings(self, coef: Floats) -> Floats:
+        """v = Cβ for each pattern."""
+        loadings = np.zeros((len(self.patterns.row_start) - 1, len(coef)))
+        _load(coef, self.patterns.slot_start, *self.blocks, loadings)
+        return loadings
+
+    def given(self, line: Line, *, exact: bool = True) -> Moments:
+        """The moments given y too. Unless `exact`, the conditional covariances are left out, as in the paper."""
+        before = self.expected if exact else self.imputed
+        if not len(self.patterns.column):
+            return before
+        n, groups = len(self.y), len(self.patterns.row_start) - 1
+        left, right = np.zeros((2, groups + 1, len(line.coef)))
+        _load(line.coef, self.patterns.slot_start, *self.blocks, right)
+        residual = self.y - line.intercept - self.filled @ line.coef
+        variance = line.sigma**2 + right @ line.coef
+        shifts = np.zeros((2, groups + 1))
+        _update(self.filled, self.y, residual, variance, self.patterns.row_start, exact, right, left, shifts)
+        sums, cross = shifts @ right
+        mean = before.mean + sums / n
+        left[-1], right[-1] = mean * (-n / 2), mean  # the last pair of rows centres the matrix
+        return Moments(before.base, left, right, mean, before.cross + cross, before.energy)
+
+
+@kernel
+def _add_covariances(
+    gram: Floats, row_start: Ints, slot_start: Ints, column: Ints, first: Ints, start: Ints, values: Floats
+) -> None:
+    for pattern in range(len(row_start) - 1):
+        count = row_start[pattern + 1] - row_start[pattern]
+        for slot in range(slot_start[pattern], slot_start[pattern + 1]):
+            for b in range(start[slot + 1] - start[slot]):
+                gram[column[slot], column[first[slot] + b]] += count * values[start[slot] + b]
+
+
+@kernel
+def _load(
+    coef: Floats, slot_start: Ints, column: Ints, first: Ints, start: Ints, values: Floats, loadings: Floats
+) -> None:
+    for pattern in range(len(slot_start) - 1):
+        for slot in range(slot_start[pattern], slot_start[pattern + 1]):
+            weight = coef[column[slot]]
+            if weight != 0:
+                for b in range(start[slot + 1] - start[slot]):
+                    loadings[pattern, column[first[slot] + b]] += weight * values[start[slot] + b]
+
+
+@kernel
+def _update(
+    filled: Floats,
+    y: Floats,
+    residual: Floats,
+    variance: Floats,
+    row_start: Ints,
+    exact: bool,
+    loadings: Floats,
+    partners: Floats,
+    shifts: Floats,
+) -> None:
+    """For each pattern, the u that makes u vᵀ + v uᵀ its change to XᵀX, and v's weights in Xᵀ1 and Xᵀy."""
+    for pattern in range(len(row_start) - 1):
+        spread = 0.0
+        for i in range(row_start[pattern], row_start[pattern + 1]):
+            step = residual[i] / variance[pattern]
+            shifts[0, pattern] += step
+            shifts[1, pattern] += step * y[i]
+            spread += step * step - (1 / variance[pattern] if exact else 0.0)
+            for j in range(filled.shape[1]):
+                partners[pattern, j] += step * filled[i, j]
+        for j in range(filled.shape[1]):
+            partners[pattern, j] += spread / 2 * loadings[pattern, j]

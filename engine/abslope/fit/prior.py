@@ -1,0 +1,100 @@
+"""The adaptive SLOPE prior: its latent γ, θ and c, and the M step for β and σ that SLOBE and SAEM share."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit, gammainc, gammaincinv, hyp1f1
+
+from abslope.arrays import Floats
+from abslope.fit.moments import Line, Moments
+from abslope.fit.start import LEAST_SIGMA
+from abslope.slope.penalty import sorted_l1
+from abslope.slope.solver import minimise
+
+SOLVER_TOLERANCE = 1e-5
+"""The duality gap of an M step, in units of σ²."""
+SOLVER_PASSES = 2000
+EDGE = 1e-12
+
+
+@dataclass(frozen=True)
+class Prior:
+    lam: Floats
+    a: float
+    b: float
+    """θ ~ Beta(a, b)."""
+
+    def expected_theta(self, signals: float) -> float:
+        return (self.a + signals) / (self.a + self.b + len(self.lam))
+
+
+@dataclass(frozen=True)
+class Latent:
+    gamma: Floats
+    """Which columns are signals, or with what probability."""
+    theta: float
+    """The share of signals."""
+    c: float
+    """The penalty on a signal, as a share of that on noise."""
+
+    @property
+    def weights(self) -> Floats:
+        return self.c * self.gamma + (1 - self.gamma)
+
+
+def first_latent(line: Line, norms: Floats, prior: Prior) -> Latent:
+    """The paper's start: whatever the lasso selected is a signal."""
+    gamma = (line.coef != 0).astype(np.float64)
+    count, total = float(gamma.sum()), float(np.abs(line.coef) @ norms)
+    c = min(1.0, line.sigma * (count + 1) / (prior.lam[-1] * total)) if total else 1.0
+    return Latent(gamma, prior.expected_theta(count), c)
+
+
+def spike_costs(line: Line, norms: Floats, latent: Latent, prior: Prior) -> Floats:
+    """|β_j| λ_r(Wβ, j) / σ. The columns of one cluster share their λ evenly, since they have no order."""
+    sizes = np.abs(line.coef) * norms
+    weighted = sizes * latent.weights
+    order = (-weighted).argsort()[: np.count_nonzero(weighted)]
+    ranked = weighted[order]
+    cluster = np.zeros(len(order), dtype=np.int64)
+    (ranked[1:] < ranked[:-1] * (1 - 1e-9)).cumsum(out=cluster[1:])
+    shared = np.bincount(cluster, prior.lam[: len(order)]) / np.bincount(cluster)
+    sizes[order] *= shared[cluster] / line.sigma
+    return sizes
+
+
+def signal_probability(costs: Floats, latent: Latent) -> Floats:
+    """P(γ_j = 1) given the rest."""
+    theta = min(max(latent.theta, EDGE), 1 - EDGE)
+    return np.asarray(expit(math.log(theta * latent.c / (1 - theta)) + (1 - latent.c) * costs))
+
+
+def expected_c(shape: float, rate: float) -> float:
+    """The mean of Gamma(shape, rate) truncated to [0, 1]."""
+    if rate > shape:
+        return float(shape / rate * gammainc(shape + 1, rate) / gammainc(shape, rate))
+    # Here both incomplete gamma functions can underflow; Kummer's form cancels their common factor.
+    return float(shape / (shape + 1) * hyp1f1(1.0, shape + 2, rate) / hyp1f1(1.0, shape + 1, rate))
+
+
+def draw_c(shape: float, rate: float, rng: np.random.Generator) -> float:
+    """A draw from Gamma(shape, rate) truncated to [0, 1]."""
+    mass = gammainc(shape, rate)
+    if mass > EDGE:
+        return min(float(gammaincinv(shape, mass * (1 - rng.random()))) / rate, 1.0)
+    while True:  # the mass lies against 1, where Beta(shape − rate, 1) is a tight envelope
+        c = float((1 - rng.random()) ** (1 / (shape - rate)))
+        if rng.random() < math.exp(rate * (math.log(c) + 1 - c)):
+            return c
+
+
+def maximise(moments: Moments, n: int, line: Line, latent: Latent, prior: Prior) -> tuple[Line, bool]:
+    """β by weighted SLOPE, then σ in closed form. Also says whether the solver converged."""
+    weights = latent.weights * moments.norms
+    lam = line.sigma * prior.lam
+    solution = minimise(moments, lam, weights, line.coef, 2 * SOLVER_TOLERANCE / n, SOLVER_PASSES)
+    penalty = sorted_l1(weights * solution.coef, prior.lam)
+    sigma = (penalty + math.sqrt(penalty**2 + 4 * n * solution.rss)) / (2 * n)
+    intercept = -float(moments.mean @ solution.coef)
+    return Line(solution.coef, intercept, max(sigma, LEAST_SIGMA)), solution.converged

@@ -1,0 +1,41 @@
+"""What a fit reports."""
+
+from dataclasses import dataclass
+
+from abslope.arrays import Bools, Floats
+from abslope.fit.moments import Line
+
+
+@dataclass(frozen=True)
+class Trace:
+    """The estimates of SAEM after each iteration."""
+
+    beta: Floats
+    """Iterations × columns."""
+    sigma: Floats
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """How well the chains of the posterior sampler agree."""
+
+    chains: int
+    r_hat: float
+    """The largest split R̂ of σ and the size of the model; near 1 when the chains agree."""
+    effective_draws: float
+    """The smallest effective sample size of the same quantities."""
+    inclusion_error: Floats
+    """The Monte Carlo standard error of each inclusion probability."""
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The outcome of one algorithm, on the standardised table."""
+
+    line: Line
+    support: Bools
+    inclusion: Floats
+    n_iter: int
+    converged: bool
+    trace: Trace | None = None
+    diagnostics: Diagnostics | None = None

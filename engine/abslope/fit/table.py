@@ -1,0 +1,171 @@
+"""From the user's table to a standard one, and from estimates on that back to the user's units.
+
+The standard table is the same whatever the units, signs and order of the columns, so every result is too,
+random draws included.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from abslope.arrays import Bools, Floats, Ints
+from abslope.errors import InputError, LimitError
+from abslope.fit.duplicates import find_duplicates
+from abslope.fit.gaps import Patterns, find_patterns
+
+MIN_ROWS = 5
+MAX_COLUMNS = 10_000
+MAX_CELLS = 200_000_000
+MAX_MAGNITUDE = 1e100
+MIN_OBSERVED = 3
+ROUNDING = 1e-13
+COPY_VARIANCE = 1e-4
+"""The variance by which the covariate model lets a duplicate differ from its original, as a share."""
+NAMES_SHOWN = 50
+
+
+@dataclass(frozen=True)
+class Units:
+    """How the user's columns map to the standard ones: z[:, source[j]] = (x[:, j] − centre[j]) / scale[j]."""
+
+    centre: Floats
+    scale: Floats
+    source: Ints
+    """Duplicates have one source; an unusable column has −1."""
+    y_centre: float
+    y_scale: float
+
+    def spread(self, values: Floats) -> Floats:
+        """One value for each standard column, to one for each of the user's; zero where unusable."""
+        padded = np.concatenate((values, np.zeros((*values.shape[:-1], 1))), axis=-1)
+        return padded[..., self.source]
+
+    def coef(self, standard: Floats) -> Floats:
+        """Duplicates share their effect evenly."""
+        copies = np.bincount(self.source + 1)[self.source + 1]
+        return self.spread(standard) * (self.y_scale / (self.scale * copies)) + 0.0
+
+    def mean(self, standard: Floats) -> Floats:
+        return self.centre + self.scale * self.spread(standard)
+
+    def intercept(self, standard_intercept: float, coef: Floats) -> float:
+        return self.y_centre + self.y_scale * standard_intercept - float(self.centre @ coef)
+
+    def standard_precision(self, precision: Floats) -> Floats:
+        """The precision of all the user's columns after (x − centre) / scale; exactly symmetric."""
+        usable = np.flatnonzero(self.source >= 0)
+        original = usable[np.unique(self.source[usable], return_index=True)[1]]
+        rows, columns = np.divmod(np.flatnonzero(precision != 0), max(len(precision), 1))
+        full = np.eye(len(self.source))
+        full[original[rows], original[columns]] = (precision[rows, columns] + precision[columns, rows]) / 2
+        for copy in usable[original[self.source[usable]] != usable]:
+            first = original[self.source[copy]]
+            full[copy, copy] = 1 / COPY_VARIANCE
+            full[first, first] += 1 / COPY_VARIANCE
+            full[first, copy] = full[copy, first] = -1 / COPY_VARIANCE
+        return full
+
+
+@dataclass(frozen=True)
+class Table:
+    """Usable, distinct columns and a target of mean 0 and variance 1, with the rows in order of pattern."""
+
+    filled: Floats
+    """Zero in the missing cells, to begin with."""
+    missing: Bools
+    y: Floats
+    patterns: Patterns
+    units: Units
+    notices: list[str]
+
+
+def standardise(x: Floats, y: Floats, names: Sequence[str]) -> Table:
+    target, y_centre, y_scale = _standard_target(y)
+    missing = np.isnan(x)
+    z, centre, scale, usable = _standard_columns(x, missing, names)
+    # Two statistics that no change of unit or order alters give each column its sign and its place.
+    association, tie_break = np.stack((target, np.sin(np.arange(1.0, len(y) + 1)))) @ z / len(y)
+    signs = np.where(np.where(np.abs(association) > 1e-9, association, tie_break) < 0, -1.0, 1.0)
+    ranking = np.lexsort((-signs * tie_break, -np.abs(association).round(9)))
+    ranking = ranking[usable[ranking]]
+
+    twin, whole = find_duplicates(z, missing, ranking)
+    kept = ranking[~whole[ranking]]
+    source = np.full(len(names), -1)
+    source[kept] = np.arange(len(kept))
+    for copy in np.flatnonzero(whole):
+        source[copy] = source[twin[copy]]
+        signs[copy] = signs[twin[copy]] * np.sign(z[:, copy] @ z[:, twin[copy]])
+
+    missing = missing.take(kept, axis=1)
+    rows, patterns = find_patterns(missing)
+    z = z.take(kept, axis=1)
+    z *= signs[kept]
+    units = Units(centre, scale * signs, source, y_centre, y_scale)
+    return Table(z[rows], missing[rows], target[rows], patterns, units, _notices(names, usable, twin))
+
+
+def check_size(n: int, p: int) -> None:
+    if n < MIN_ROWS:
+        raise InputError(f"Too few rows: a fit needs at least {MIN_ROWS} and got {n} sample(s)")
+    if p > MAX_COLUMNS:
+        raise LimitError(f"The table has {p:,} columns and the limit is {MAX_COLUMNS:,}")
+    if n * p > MAX_CELLS:
+        raise LimitError(f"The table has {n * p:,} cells and the limit is {MAX_CELLS:,}")
+
+
+def _standard_target(y: Floats) -> tuple[Floats, float, float]:
+    size = np.abs(y).max()
+    if size > MAX_MAGNITUDE or 0 < size < 1 / MAX_MAGNITUDE:
+        raise LimitError(_out_of_range("The target"), field="y")
+    if np.ptp(y) <= ROUNDING * size:
+        raise InputError("The target is constant, so there is nothing to explain", field="y")
+    centre, scale = float(y.mean()), float(y.std())
+    if y[np.argmax(np.abs(y - centre) > scale / 7)] < centre:
+        scale = -scale
+    return (y - centre) / scale, centre, scale
+
+
+def _standard_columns(
+    x: Floats, missing: Bools, names: Sequence[str]
+) -> tuple[Floats, Floats, Floats, Bools]:
+    low, high = np.fmin.reduce(x), np.fmax.reduce(x)
+    size = np.fmax(np.fmax(-low, high), 0.0)
+    for j in np.flatnonzero((size > MAX_MAGNITUDE) | ((size > 0) & (size < 1 / MAX_MAGNITUDE))):
+        raise LimitError(_out_of_range(f"The column {names[j]}"), field=names[j])
+    observed = len(x) - np.count_nonzero(missing, axis=0)
+    usable = (observed >= MIN_OBSERVED) & (high - low > ROUNDING * size)
+    z = np.ascontiguousarray(np.where(missing, 0.0, x))
+    centre = np.ones(len(x)) @ z / np.maximum(observed, 1)
+    z -= centre
+    z[missing] = 0.0
+    scale = np.where(usable, np.sqrt(np.einsum("ij,ij->j", z, z) / np.maximum(observed, 1)), 1.0)
+    z /= scale
+    return z, centre, scale, usable
+
+
+def _out_of_range(what: str) -> str:
+    return (
+        f"{what} is out of range: its largest magnitude must lie between 1e-100 and 1e100. Change its unit."
+    )
+
+
+def _notices(names: Sequence[str], usable: Bools, twin: Ints) -> list[str]:
+    notices = []
+    if not usable.all():
+        notices.append(
+            f"Columns that are constant or have fewer than {MIN_OBSERVED} observed values get a coefficient "
+            f"of zero: {_listed([names[j] for j in np.flatnonzero(~usable)])}"
+        )
+    if pairs := sorted(sorted((j, twin[j])) for j in np.flatnonzero(twin >= 0)):
+        notices.append(
+            "Duplicate columns, whose effects cannot be told apart: "
+            + _listed([f"{names[first]} and {names[second]}" for first, second in pairs])
+        )
+    return notices
+
+
+def _listed(items: list[str]) -> str:
+    more = f" and {len(items) - NAMES_SHOWN:,} more" if len(items) > NAMES_SHOWN else ""
+    return ", ".join(items[:NAMES_SHOWN]) + more
