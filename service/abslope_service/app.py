@@ -18,11 +18,11 @@ from abslope_service.gateway import Gateway
 from abslope_service.middleware import Dispatcher, Observer
 from abslope_service.monitoring.logs import describe_failure, log
 from abslope_service.problems import ErrorAnswers
-from abslope_service.routes import docs, health, model, monitoring, page, predict
+from abslope_service.routes import cds, docs, fhir, health, inference, model, monitoring, page, predict
 from abslope_service.settings import Settings, read_settings
 
 POLL_SECONDS = 0.5
-ROUTES = (predict, model, health, monitoring, docs, page)
+ROUTES = (predict, model, fhir, cds, inference, health, monitoring, docs, page)
 
 
 class Service(FastAPI):

@@ -1,0 +1,1 @@
+"""FHIR R4: one patient's resources in, a RiskAssessment out."""

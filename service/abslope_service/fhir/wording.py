@@ -1,0 +1,52 @@
+"""A prediction in words, for a RiskAssessment's notes and for a card."""
+
+import re
+
+from abslope.model.results import ModelLabel, Prediction
+
+CAVEAT = "This is a statistical estimate to support a decision, not a laboratory result."
+
+# Whatever can open emphasis, code, a link, a tag, an entity, a table cell, a formula or a bare link.
+_MARKUP = re.compile(r"[\\`*_\[\]<>&|~#$@]|:(?=\S)(?!\d\d)|(?<=www)\.|^[-+=]|(?<=\d)[.)](?= |$)(?= )", re.I)
+
+
+def one_line(text: str) -> str:
+    return " ".join("".join(char if char.isprintable() else " " for char in text).split())
+
+
+def escape_markdown(text: str) -> str:
+    """One line of Markdown that shows `text` as it is."""
+    return _MARKUP.sub(r"\\\g<0>", one_line(text))
+
+
+def figure(value: float) -> str:
+    """Three significant digits, or a whole number: more would suggest a precision that is not there."""
+    return f"{value:.0f}" if abs(value) >= 99.95 else f"{value:.3g}"
+
+
+def percent(risk: float) -> str:
+    """Never 0% or 100%, since no estimate is certain."""
+    if risk < 0.001:
+        return "under 0.1%"
+    if risk > 0.99:
+        return "over 99%"
+    return f"{100 * risk:.0f}%" if risk >= 0.0995 else f"{100 * risk:.1f}%"
+
+
+def with_unit(number: str, unit: str) -> str:
+    """A count in 10^9/L needs its multiplication sign: "187 10^9/L" would be misread."""
+    return f"{number} ×{unit}" if unit[:1].isdigit() else f"{number} {unit}".rstrip()
+
+
+def interval(prediction: Prediction) -> str:
+    span = prediction.interval
+    return f"{100 * span.level:g}% interval {figure(span.lower)} to {figure(span.upper)}"
+
+
+def estimate(label: ModelLabel, prediction: Prediction) -> str:
+    count = with_unit(figure(prediction.prediction), label.unit)
+    return f"Predicted {label.target} {count} ({interval(prediction)})"
+
+
+def outcome(label: ModelLabel, threshold: str) -> str:
+    return f"{label.target} below {with_unit(threshold, label.unit)}"

@@ -1,0 +1,71 @@
+"""A model's metadata, and a forecast as output tensors."""
+
+import uuid
+from typing import Any
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from abslope.model.forecast import Forecast
+from abslope.model.model import Model
+from abslope_service.inference.tensors import BYTES, to_bytes
+
+MODEL_NAME = "abslope"
+_FIGURES = ("prediction", "mode", "mc_error", "lower", "upper")
+
+
+def output_types(model: Model) -> dict[str, str]:
+    risks = [f"risk_below_{np.format_float_positional(t, trim='-')}" for t in model.schema.thresholds]
+    return dict.fromkeys([*_FIGURES, *risks], "FP64") | {"synthetic": "BOOL", "warnings": BYTES}
+
+
+def metadata(model: Model) -> dict[str, Any]:
+    inputs = {each.name: BYTES if each.kind == "category" else "FP64" for each in model.schema.inputs}
+    label = model.label
+    return {
+        "name": MODEL_NAME,
+        "versions": [model.version],
+        "platform": "abslope_json",
+        "inputs": _described(inputs),
+        "outputs": _described(output_types(model)),
+        "properties": {"target": label.target, "unit": label.unit, "synthetic": str(label.synthetic).lower()},
+    }
+
+
+def encode_answer(
+    model: Model, forecast: Forecast, request_id: str | None, wanted: dict[str, bool]
+) -> tuple[bytes, bytes]:
+    """The JSON, and the binary tensors that follow it."""
+    types, columns = output_types(model), _columns(model, forecast)
+    outputs, binary = [], []
+    for name, as_binary in wanted.items():
+        output: dict[str, Any] = {"name": name, "datatype": types[name], "shape": columns[name].shape}
+        if as_binary:
+            binary.append(to_bytes(columns[name], types[name]))
+            output["parameters"] = {"binary_data_size": len(binary[-1])}
+        else:
+            output["data"] = columns[name].tolist()
+        outputs.append(output)
+    answer = {
+        "model_name": MODEL_NAME,
+        "model_version": model.version,
+        "id": str(uuid.uuid4()) if request_id is None else request_id,
+        "parameters": {"synthetic": model.synthetic, "target": model.label.target, "unit": model.label.unit},
+        "outputs": outputs,
+    }
+    return msgspec.json.encode(answer), b"".join(binary)
+
+
+def _described(datatypes: dict[str, str]) -> list[dict[str, Any]]:
+    return [{"name": name, "datatype": datatype, "shape": [-1]} for name, datatype in datatypes.items()]
+
+
+def _columns(model: Model, forecast: Forecast) -> dict[str, NDArray[Any]]:
+    count = len(forecast.prediction)
+    warnings = np.full(count, "", dtype=object)
+    for row, texts in forecast.warnings.items():
+        warnings[row] = "\n".join(texts)
+    figures = [getattr(forecast, name) for name in _FIGURES]
+    columns = [*figures, *forecast.risks.T, np.full(count, model.synthetic), warnings]
+    return dict(zip(output_types(model), columns, strict=True))

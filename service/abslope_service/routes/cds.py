@@ -1,0 +1,141 @@
+"""`/cds-services`: discovery, the service itself, and feedback."""
+
+import time
+from collections import Counter
+from typing import TYPE_CHECKING
+from weakref import WeakKeyDictionary
+
+from fastapi import APIRouter, Request, Response
+
+from abslope.model.forecast import Forecast
+from abslope.model.options import PredictOptions
+from abslope_service.cds.call import HOOK, SERVICE_ID, discovery, read_call, read_feedback
+from abslope_service.cds.card import SUMMARY_LIMIT, card
+from abslope_service.fhir.case import require_codes
+from abslope_service.fhir.outcome import operation_outcome
+from abslope_service.gateway import Gateway, gateway_of
+from abslope_service.payloads import parse_json
+from abslope_service.problems import Refusal
+from abslope_service.routes.fhir import OUTCOME, example_bundle
+from abslope_service.routes.protocols import (
+    GUARDED,
+    OBJECT,
+    TEXT,
+    WITH_BODY,
+    content,
+    having,
+    list_of,
+    responses,
+    takes,
+)
+from abslope_service.routes.replies import NEEDS_KEY, json_reply
+
+if TYPE_CHECKING:
+    from abslope_service.cds.tokens import TokenChecker
+
+DISCOVERY = "/cds-services"
+SERVICE = f"{DISCOVERY}/{SERVICE_ID}"
+FEEDBACK = f"{SERVICE}/feedback"
+
+router = APIRouter(tags=["CDS Hooks 2.0"], default_response_class=Response)
+ERROR_FORMAT = (DISCOVERY, operation_outcome)
+_checkers: WeakKeyDictionary[Gateway, "TokenChecker"] = WeakKeyDictionary()
+
+_CALL = having(hook={"const": HOOK}, hookInstance=TEXT, context=having(patientId=TEXT))
+_CALL["properties"]["prefetch"] = {"type": ["object", "null"]}
+_CALL_EXAMPLE = {
+    "hook": HOOK,
+    "hookInstance": "7c1f0b52-3a0e-4b8e-9d53-0c6b1f4a2e77",
+    "context": {"userId": "Practitioner/example", "patientId": "example"},
+    "prefetch": {"observations": example_bundle()},
+}
+_CARD = having(
+    uuid=TEXT, summary=TEXT | {"maxLength": SUMMARY_LIMIT}, indicator=TEXT, source=having(label=TEXT)
+)
+_CALL_ERRORS = WITH_BODY | {
+    404: "The model's schema has no clinical codes.",
+    412: "The prefetch `observations` is absent, or could not be fetched.",
+    422: "The call is malformed, or a value given directly is wrong.",
+}
+_OUTCOME = having(card=TEXT, outcome={"enum": ["accepted", "overridden"]}, outcomeTimestamp=TEXT)
+_OUTCOME_EXAMPLE = {
+    "card": "0d9f6c1e-52b7-4f0a-8a43-6e2d7b9c5a10",
+    "outcome": "overridden",
+    "outcomeTimestamp": "2025-11-03T13:20:00Z",
+}
+
+
+@router.get(
+    DISCOVERY,
+    summary="List the services",
+    operation_id="cds_discovery",
+    responses=responses(content(having(services=list_of(having(id=TEXT, hook=TEXT)))), OUTCOME, GUARDED),
+    openapi_extra=NEEDS_KEY,
+)
+async def discover(request: Request) -> Response:
+    """The list is empty, and `extension` says why, if the model's schema has no clinical codes."""
+    return json_reply(discovery(_admit(request, DISCOVERY).model()))
+
+
+@router.post(
+    SERVICE,
+    summary="A card for the patient in view",
+    operation_id="cds_call",
+    responses=responses(content(having(cards=list_of(_CARD))), OUTCOME, _CALL_ERRORS),
+    openapi_extra=takes(_CALL, _CALL_EXAMPLE),
+)
+async def call(request: Request) -> Response:
+    """A card needs a usable reading from the last 12 hours: to see one, update the example's times."""
+    gateway = _admit(request, SERVICE)
+    model = require_codes(gateway.model())
+    body = await gateway.read_body(request)
+    case = await gateway.offload(len(body), lambda: read_call(parse_json(body), model, time.time()))
+    if not case.readings:
+        return json_reply({"cards": []})
+
+    def render(forecast: Forecast) -> Response:
+        return json_reply({"cards": [card(case, model.label, forecast.predictions()[0])]})
+
+    return await gateway.predict(model, [case.record], PredictOptions(), render)
+
+
+@router.post(
+    FEEDBACK,
+    summary="Report what became of cards",
+    operation_id="cds_feedback",
+    responses=responses(content(OBJECT), OUTCOME, WITH_BODY | {422: "The feedback is malformed."}),
+    openapi_extra=takes(having(feedback=list_of(_OUTCOME)), {"feedback": [_OUTCOME_EXAMPLE]}),
+)
+async def feedback(request: Request) -> Response:
+    """Outcomes are counted in the metrics. Nothing else is kept, and comments are not read."""
+    gateway = _admit(request, FEEDBACK)
+    body = await gateway.read_body(request)
+    outcomes = await gateway.offload(len(body), lambda: Counter(read_feedback(parse_json(body))))
+    for outcome, count in outcomes.items():
+        gateway.metrics.count_feedback(outcome, count)
+    return json_reply({"received": outcomes.total()})
+
+
+def token_checker(gateway: Gateway) -> "TokenChecker | None":
+    """Made on first use, since the cryptography costs memory. Raises AbslopeError for a bad JWK Set."""
+    settings = gateway.settings
+    if settings.cds_jwks and gateway not in _checkers:
+        from abslope_service.cds.tokens import TokenChecker
+
+        _checkers[gateway] = TokenChecker(settings.cds_jwks, settings.cds_issuers, gateway.shared)
+    return _checkers.get(gateway)
+
+
+def _admit(request: Request, path: str) -> Gateway:
+    """An API key always works. With a JWK Set a client's token does too, and nobody is anonymous."""
+    gateway = gateway_of(request)
+    checker = token_checker(gateway)
+    if checker is None:
+        gateway.authorise(request)
+    elif not (gateway.keys.required and gateway.admits(request)):
+        scheme, _, token = request.headers.get("authorization", "").partition(" ")
+        if scheme.lower() != "bearer" or not checker.accepts(
+            token.strip(), f"{gateway.settings.public_url}{path}"
+        ):
+            raise Refusal(401, "a valid client token or API key is needed", {"WWW-Authenticate": "Bearer"})
+    return gateway

@@ -1,0 +1,104 @@
+"""`POST /v1/fhir/predict`."""
+
+import time
+from functools import partial
+
+import msgspec
+from fastapi import APIRouter, Request, Response
+
+from abslope.errors import InputError
+from abslope.model.forecast import Forecast
+from abslope.model.model import Model
+from abslope.model.options import PredictOptions
+from abslope_service.fhir.assessment import risk_assessment
+from abslope_service.fhir.bundle import read_bundle
+from abslope_service.fhir.case import Case, read_case, require_codes
+from abslope_service.fhir.codes import LOINC
+from abslope_service.fhir.outcome import FHIR_JSON, operation_outcome
+from abslope_service.fhir.units import UCUM
+from abslope_service.gateway import gateway_of
+from abslope_service.payloads import parse_json
+from abslope_service.routes.protocols import (
+    OBJECT,
+    TEXT,
+    WITH_BODY,
+    Json,
+    content,
+    having,
+    list_of,
+    resource,
+    responses,
+    takes,
+)
+
+router = APIRouter(tags=["FHIR R4"], default_response_class=Response)
+ERROR_FORMAT = ("/v1/fhir", operation_outcome)
+
+OUTCOME = content(
+    resource("OperationOutcome", issue=list_of(having(severity=TEXT, code=TEXT, diagnostics=TEXT))), FHIR_JSON
+)
+_ASSESSMENT = resource("RiskAssessment", status=TEXT, subject=OBJECT, extension=list_of(having(url=TEXT)))
+_ERRORS = WITH_BODY | {
+    404: "The model's schema has no clinical codes.",
+    422: "The body is not a Bundle of one patient's resources, or a value given directly is wrong.",
+}
+
+
+def example_bundle() -> Json:
+    patient = {"resourceType": "Patient", "id": "example", "birthDate": "1971-05-20"}
+    readings = [
+        {
+            "resourceType": "Observation",
+            "id": name,
+            "status": "final",
+            "code": {"coding": [{"system": LOINC, "code": code}]},
+            "subject": {"reference": "Patient/example"},
+            "effectiveDateTime": "2025-11-03T14:10:00+01:00",
+            "valueQuantity": {"value": value, "system": UCUM, "code": unit},
+        }
+        for name, code, value, unit in (
+            ("pulse", "8867-4", 118, "/min"),
+            ("lactate", "2524-7", 4.2, "mmol/L"),
+        )
+    ]
+    entries = [{"resource": each} for each in (patient, *readings)]
+    return {"resourceType": "Bundle", "type": "collection", "entry": entries}
+
+
+_BUNDLE = resource("Bundle")
+_BUNDLE["properties"]["entry"] = list_of(OBJECT)
+
+
+@router.post(
+    "/v1/fhir/predict",
+    summary="Predict from a Bundle of one patient's resources",
+    operation_id="fhir_predict",
+    responses=responses(content(_ASSESSMENT, FHIR_JSON), OUTCOME, _ERRORS),
+    openapi_extra=takes(_BUNDLE, example_bundle(), FHIR_JSON, "application/json"),
+)
+async def predict(request: Request) -> Response:
+    """Observations are matched by LOINC and converted by UCUM; a Parameters resource gives other values.
+
+    The RiskAssessment has one prediction per threshold, in percent. Its extensions hold the estimate with its
+    interval, the values that were read, and each resource that was skipped, with the reason.
+    """
+    gateway = gateway_of(request)
+    gateway.authorise(request)
+    model = require_codes(gateway.model())
+    body = await gateway.read_body(request)
+    case = await gateway.offload(len(body), partial(_read, body, model))
+    forecast = await gateway.predict(model, [case.record], PredictOptions(), lambda forecast: forecast)
+    # The answer accounts for every resource, so it grows with the Bundle.
+    return await gateway.offload(len(body), partial(_render, case, model, forecast))
+
+
+def _read(body: bytes, model: Model) -> Case:
+    case = read_case(read_bundle(parse_json(body)), model, time.time())
+    if case.subject.reference is None and not case.record:
+        raise InputError("the Bundle holds no Patient and no usable Observation", field="Bundle")
+    return case
+
+
+def _render(case: Case, model: Model, forecast: Forecast) -> Response:
+    assessment = risk_assessment(case, model.label, forecast.predictions()[0])
+    return Response(msgspec.json.encode(assessment), media_type=FHIR_JSON)

@@ -1,0 +1,55 @@
+"""Describing, in the OpenAPI document, routes whose bodies another standard defines."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from abslope_service.routes.replies import NEEDS_KEY
+
+Json = dict[str, Any]
+Responses = dict[int | str, Json]
+
+TEXT: Json = {"type": "string"}
+BOOLEAN: Json = {"type": "boolean"}
+OBJECT: Json = {"type": "object"}
+
+GUARDED = {
+    401: "The credentials are absent or wrong.",
+    503: "No model is loaded, or the service is overloaded. `Retry-After` says when to try again.",
+}
+WITH_BODY = GUARDED | {
+    400: "The body cannot be read.",
+    408: "The body took too long to arrive.",
+    413: "The body is over the size limit.",
+    415: "The Content-Encoding is neither gzip nor deflate.",
+}
+
+
+def having(**required: Json) -> Json:
+    """An object with at least these members."""
+    return {"type": "object", "required": list(required), "properties": required}
+
+
+def list_of(item: Json) -> Json:
+    return {"type": "array", "items": item}
+
+
+def resource(kind: str, **required: Json) -> Json:
+    return having(resourceType={"const": kind}, **required)
+
+
+def content(schema: Json, *media_types: str) -> Json:
+    return {media_type: {"schema": schema} for media_type in media_types or ("application/json",)}
+
+
+def responses(answer: Json, failure: Json, errors: Mapping[int, str]) -> Responses:
+    """`answer` and `failure` are the content of a success and of each of the errors."""
+    described: Responses = {200: {"description": "The answer.", "content": answer}}
+    for status in sorted(errors):
+        described[status] = {"description": errors[status], "content": failure}
+    return described
+
+
+def takes(schema: Json, example: Json, *media_types: str) -> Json:
+    """The `openapi_extra` of a guarded route with a body."""
+    bodies = {name: body | {"example": example} for name, body in content(schema, *media_types).items()}
+    return NEEDS_KEY | {"requestBody": {"required": True, "content": bodies}}
