@@ -18,6 +18,8 @@ class Dataset:
     synthetic: bool = False
     notices: tuple[str, ...] = ()
     """What reading did to the data, a sentence each. They may quote cells, so no model file keeps them."""
+    audit: tuple[str, ...] = ()
+    """The same account with counts and column names only: no cell and no row number."""
 
     def take(self, index: Ints | Bools) -> Self:
         return replace(self, X=self.X[index], y=self.y[index], rows=self.rows[index])

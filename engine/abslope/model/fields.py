@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from abslope.arrays import Bools, Floats
+from abslope.arrays import Floats
 from abslope.model.cells import MissingCodes, Number, format_number, parse_number, tidy
 from abslope.model.names import listed, quoted, shown
 from abslope.model.schema import Variable
@@ -21,7 +21,7 @@ YES_NO = dict.fromkeys(("no", "non", "n", "false", "faux"), 0.0) | dict.fromkeys
     ("yes", "oui", "y", "o", "true", "vrai"), 1.0
 )
 
-Remark = Literal["", "code", "bound", "pooled", "thousands", "unreadable", "ambiguous", "implausible"]
+Remark = Literal["", "bound", "pooled", "thousands", "unreadable", "ambiguous", "implausible"]
 FAULTS = frozenset({"unreadable", "ambiguous", "implausible"})
 
 
@@ -33,15 +33,13 @@ class Cell(NamedTuple):
     """Why the value is refused, or what the user should know about it."""
 
 
-_EMPTY = Cell(math.nan)
-_CODE = Cell(math.nan, "code")
+_MISSING = Cell(math.nan)
 
 
 class Field:
     """Reads the values of one variable.
 
-    `decimal_mark` settles numbers such as 1,250. Left at None, a point is decimal and a comma is refused;
-    the empty string refuses both.
+    `decimal_mark` settles numbers such as 1,250. Left at None, 1.250 is a decimal and 1,250 is refused.
     """
 
     def __init__(
@@ -70,7 +68,7 @@ class Field:
             except (OverflowError, ValueError):
                 return self.read_number(math.inf)
         if _is_null(value):
-            return _EMPTY
+            return _MISSING
         kind = "an object" if isinstance(value, dict) else f"a {shown(type(value).__name__)}"
         return self._unreadable(kind)
 
@@ -81,17 +79,15 @@ class Field:
         if word in self._labels:
             return Cell(self._labels[word])
         if word in self.codes.words:
-            return _CODE if word else _EMPTY
+            return _MISSING
         number = parse_number(word)
         if number is None or (number.bound and self.variable.kind != "number"):
             return self._unlisted(quoted(text.strip()))
         return self._read_spelt(number, text.strip())
 
     def read_number(self, value: float) -> Cell:
-        if math.isnan(value):
-            return _EMPTY
-        if value in self.codes.numbers:
-            return _CODE
+        if math.isnan(value) or value in self.codes.numbers:
+            return _MISSING
         if self.variable.kind == "number":
             return Cell(value) if self.low <= value <= self.high else self._implausible(value)
         label = format_number(value)
@@ -104,11 +100,6 @@ class Field:
         cell = self._unlisted(label)
         return cell._replace(remark="implausible") if cell.remark == "unreadable" else cell
 
-    def accepts(self, values: Floats) -> Bools:
-        """Which of a numeric variable's values `read_number` would pass unchanged."""
-        inside = (values >= self.low) & (values <= self.high)
-        return inside & ~np.isin(values, list(self.codes.numbers)) if self.codes.numbers else inside
-
     @property
     def plausible_range(self) -> str:
         low, high = format_number(self.low), format_number(self.high)
@@ -120,13 +111,13 @@ class Field:
         value = number.value
         mark = "." if self.decimal_mark is None and number.mark == "." else self.decimal_mark
         if number.grouped is not None and number.mark != mark:
-            if not mark:
+            if mark is None:
                 readings = f"{format_number(value)} or {format_number(number.grouped)}"
                 message = f"{self.name}: {quoted(text)} could be {readings}; write it one of these ways"
                 return Cell(math.nan, "ambiguous", message)
             value = number.grouped
         cell = self.read_number(value)
-        if cell.remark or (value == number.value and not number.bound):
+        if cell.remark or cell is _MISSING or (value == number.value and not number.bound):
             return cell
         message = f"{self.name}: {quoted(text)} was read as {format_number(value)}"
         return Cell(cell.value, "bound" if number.bound else "thousands", message)

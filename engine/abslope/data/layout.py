@@ -1,0 +1,109 @@
+"""Which column of a table holds which variable."""
+
+import re
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, field
+
+from abslope.data.infer import is_identifier
+from abslope.data.table import Table
+from abslope.errors import InputError
+from abslope.model.names import NameIndex, fold, quoted, shown
+from abslope.model.schema import Derivation, Variable
+
+SYNTHETIC_COLUMN = "synthetic"
+_ALIKE = 0.8
+_MAX_COMPARISONS = 50_000
+_BRACKETS = re.compile(r"\s*[(\[].*")
+
+
+@dataclass
+class Layout:
+    positions: dict[str, int] = field(default_factory=dict)
+    """By variable name."""
+    others: list[int] = field(default_factory=list)
+    """Columns that no variable claims."""
+    marks: list[int] = field(default_factory=list)
+    """Columns that flag synthetic rows."""
+    ignored: list[int] = field(default_factory=list)
+    unwanted: set[str] = field(default_factory=set)
+    """Variables that the user asked to ignore, whether or not they have a column."""
+
+
+def lay_out(table: Table, variables: Iterable[Variable], ignore: Iterable[str] = ()) -> Layout:
+    names = NameIndex(variables)
+    layout = Layout()
+    dropped: set[int] = set()
+    for name in ignore:
+        found, variable = table.find(name), names.find(name)
+        if not found and variable is None:
+            raise table.lacks(name, "to ignore")
+        dropped.update(found)
+        # Where two columns claim one variable, ignoring one of them by its own title leaves the other.
+        if variable and sum(names.find(title) is variable for title in table.header) <= max(len(found), 1):
+            layout.unwanted.add(variable.name)
+    for position, title in enumerate(table.header):
+        variable = names.find(title)
+        if variable is None and fold(title) == SYNTHETIC_COLUMN:
+            layout.marks.append(position)
+        elif position in dropped or (variable and variable.name in layout.unwanted):
+            layout.ignored.append(position)
+        elif variable is None:
+            layout.others.append(position)
+        elif layout.positions.setdefault(variable.name, position) != position:
+            raise twice(table, layout.positions[variable.name], position)
+    return layout
+
+
+def twice(table: Table, first: int, second: int) -> InputError:
+    return InputError(
+        f"row {table.header_row}: columns {first + 1} ({quoted(table.header[first])}) and {second + 1} "
+        f"({quoted(table.header[second])}) name the same variable; rename or remove one",
+        field=shown(table.header[second]),
+    )
+
+
+def derivable(derivations: Iterable[Derivation], layout: Layout) -> set[str]:
+    return {
+        derivation.name
+        for derivation in derivations
+        if derivation.name not in layout.unwanted
+        and all(name in layout.positions for name in derivation.inputs)
+    }
+
+
+def absent(
+    variables: Iterable[Variable], derivations: Iterable[Derivation], layout: Layout
+) -> list[Variable]:
+    """The variables that the table neither holds nor lets us derive, and that the user did not ignore."""
+    accounted = layout.positions.keys() | layout.unwanted | derivable(derivations, layout)
+    return [variable for variable in variables if variable.name not in accounted]
+
+
+def refuse_misspellings(
+    titles: Sequence[str],
+    lacking: Collection[Variable],
+    readings: Iterable[Variable],
+    derivations: Iterable[Derivation],
+) -> None:
+    """Stop where a column that would be passed over looks like an input that the table lacks."""
+    names = {variable.name for variable in lacking}
+    sources = {name for derivation in derivations if derivation.name in names for name in derivation.inputs}
+    wanted = [*lacking, *(reading for reading in readings if reading.name in sources)]
+    if not wanted:
+        return
+    index = NameIndex(wanted)
+    anagrams = {
+        "".join(sorted(fold(name))): v for v in wanted for name in (v.name, *v.aliases) if len(name) > 2
+    }
+    for title in titles[: _MAX_COMPARISONS // len(wanted)]:
+        if is_identifier(title):
+            continue
+        bare = _BRACKETS.sub("", title)
+        variable, likeness = index.nearest(bare)
+        if likeness >= _ALIKE or (variable := anagrams.get("".join(sorted(fold(bare))))):  # type: ignore[assignment]
+            unit = f" (in {variable.unit})" if variable.unit else ""
+            raise InputError(
+                f"the column {quoted(title)} is unknown but looks like {quoted(variable.name)}{unit}, "
+                "which the table lacks; rename the column, or leave it out with --ignore",
+                field=shown(title),
+            )

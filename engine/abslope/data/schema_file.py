@@ -1,0 +1,131 @@
+"""A schema that a user wrote, in TOML or JSON."""
+
+import json
+import re
+import tomllib
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any, TypeVar
+
+import msgspec
+from msgspec.structs import asdict
+
+from abslope.data.declaration import Declaration, check
+from abslope.data.text import detect_encoding
+from abslope.data.traumabase import TRAUMABASE
+from abslope.errors import InputError, LimitError
+from abslope.model.cells import format_number
+from abslope.model.names import nearest, quoted, shown
+from abslope.model.schema import Derivation, Variable
+
+FORMAT = 1
+MAX_BYTES = 8_000_000
+_LISTS_OF_TEXT = ("aliases", "levels", "missing")
+_KEYS = (*Declaration.__struct_fields__, "format", "extends")
+T = TypeVar("T")
+
+
+def read_schema_file(path: Path) -> Declaration:
+    try:
+        if not path.is_file():
+            raise InputError(f'no such schema file; the one built-in schema is "{TRAUMABASE.name}"')
+        if path.stat().st_size > MAX_BYTES:
+            raise LimitError(f"a schema file may have at most {MAX_BYTES:,} bytes")
+        declared = _declaration(_parse(path.read_text(detect_encoding(path)), path.suffix.lower()))
+        check(declared)
+    except InputError as error:
+        error.args = (f"{path}: {error}",)
+        raise
+    return declared
+
+
+def _parse(text: str, suffix: str) -> Any:
+    is_json = suffix == ".json" or (suffix != ".toml" and text.lstrip().startswith("{"))
+    try:
+        document = json.loads(text, object_pairs_hook=_without_repeats) if is_json else tomllib.loads(text)
+        json.dumps(document, ensure_ascii=False, default=str).encode()  # refuses lone surrogates
+    except RecursionError:
+        raise InputError("the schema is nested too deeply") from None
+    except ValueError as error:
+        raise InputError(f"not valid {'JSON' if is_json else 'TOML'}: {error}") from None
+    return document
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    mapping: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in mapping:
+            raise InputError(f"the key {quoted(key)} is given twice")
+        mapping[key] = value
+    return mapping
+
+
+def _declaration(document: Any) -> Declaration:
+    given = _entry(document, _KEYS, "the schema")
+    if given.pop("format", FORMAT) != FORMAT:
+        raise InputError(f"this version of abslope reads schemas of format {FORMAT} only")
+    base = given.pop("extends", None)
+    if base is not None and str(base).lower() != TRAUMABASE.name:
+        raise InputError(f'extends must be "{TRAUMABASE.name}"')
+    inherited = Declaration.of(TRAUMABASE) if base else Declaration()
+    parts = asdict(inherited)
+    if "target" in given:
+        parts["target"] = _variable(given.pop("target"), "the target", inherited)
+    for key, read in (("variables", _variable), ("readings", _variable), ("derivations", _derivation)):
+        entries = given.pop(key, [])
+        if not isinstance(entries, list):
+            raise InputError(f"{key} must be a list; in TOML, start each entry with [[{key}]]")
+        own = [read(entry, f"entry {number} of {key}", inherited) for number, entry in enumerate(entries, 1)]
+        names = {item.name for item in parts[key]}
+        replaced = {item.name: item for item in own}
+        parts[key] = [replaced.get(item.name, item) for item in parts[key]]
+        parts[key] += [item for item in own if item.name not in names]
+    parts["unlisted"] = "ignore" if parts["variables"] else "use"
+    declared = _convert(parts | given, Declaration, "the schema")
+    return msgspec.structs.replace(declared, thresholds=tuple(sorted(set(declared.thresholds))))
+
+
+def _variable(entry: Any, place: str, inherited: Declaration) -> Variable:
+    if isinstance(entry, str):
+        entry = {"name": entry}
+    if isinstance(entry, dict) and isinstance(entry.get("name"), str):
+        place = f"{place} ({shown(entry['name'])})"
+    given = _entry(entry, Variable.__struct_fields__, place)
+    if isinstance(levels := given.get("levels"), list) and levels:
+        given.setdefault("kind", "binary" if len(levels) == 2 and not given.get("pooled") else "category")
+    base = next((asdict(v) for v in inherited.everything if v.name == given.get("name")), {})
+    return _convert(base | given, Variable, place)
+
+
+def _derivation(entry: Any, place: str, inherited: Declaration) -> Derivation:
+    return _convert(_entry(entry, Derivation.__struct_fields__, place), Derivation, place)
+
+
+def _entry(entry: Any, keys: Collection[str], place: str) -> dict[str, Any]:
+    """The entry's keys and values; one text or number may stand where a list of text is due."""
+    if not isinstance(entry, dict):
+        raise InputError(f"{place} must be a table of keys and values")
+    given = {}
+    for key, value in entry.items():
+        if key not in keys:
+            hint = f"the nearest known key is {quoted(nearest(key, keys)[0])}"
+            if key in _KEYS:
+                hint = "in TOML it belongs above the first [section]"
+            raise InputError(f"{place} has an unknown key {quoted(key)}; {hint}")
+        if value is not None and key in _LISTS_OF_TEXT:
+            value = [_as_text(item) for item in (value if isinstance(value, list) else [value])]
+        if value is not None:
+            given[key] = value
+    return given
+
+
+def _as_text(item: object) -> object:
+    return format_number(item) if type(item) is float else str(item) if type(item) is int else item
+
+
+def _convert(entry: dict[str, Any], kind: type[T], place: str) -> T:
+    try:
+        return msgspec.convert(entry, kind)
+    except msgspec.ValidationError as error:
+        reason = re.sub(r"(.*) - at `\$\.(.*)`", r"\2: \1", str(error)).replace("`", "")
+        raise InputError(f"{place}: {reason[:300]}") from None

@@ -1,0 +1,103 @@
+"""A first pass over a table, so that every choice about a column holds for all of its rows."""
+
+import re
+from collections import Counter
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, field
+from itertools import filterfalse
+
+from abslope.data.table import Chunk, Table
+from abslope.model.cells import MissingCodes, parse_number, tidy
+
+MAX_SPELLINGS = 200
+_PLAIN_NUMBER = re.compile(r"-?[0-9]+[.,]?[0-9]*")
+_DATE_OR_TIME = re.compile(
+    r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}\b|\d{4}-\d\d|\d{1,2}/\d{4}$|\d{1,2}[:h]\d\d\b"
+    r"|\d{1,2}[- /]?[^\W\d]{3,9}\.?[- /]?\d{2,4}\b|[^\W\d]{3,9}\.? \d{1,2},? \d{4}"
+)
+
+
+@dataclass
+class Marks:
+    """What a column shows of its decimal mark."""
+
+    certain: set[str] = field(default_factory=set)
+    doubtful: set[str] = field(default_factory=set)
+    """Marks met in numbers such as 1,250."""
+
+    def add(self, cells: Sequence[str]) -> None:
+        text = "".join(cells)
+        for sign in ".,":
+            if sign in text and sign not in self.certain:
+                self._look_for(sign, dict.fromkeys(cells))
+
+    def _look_for(self, sign: str, cells: Iterable[str]) -> None:
+        for cell in cells:
+            if sign in cell and (number := parse_number(tidy(cell))):
+                (self.certain if number.grouped is None else self.doubtful).add(number.mark)
+                if sign in self.certain:
+                    return
+
+
+@dataclass
+class Content:
+    """What a column holds; missing cells are not counted."""
+
+    numbers: int = 0
+    words: int = 0
+    dates: int = 0
+    """How many of the words look like a date or a time."""
+    spellings: Counter[str] | None = field(default_factory=Counter)
+    """None once there are too many to be the levels of a category."""
+
+    def add(self, cells: Sequence[str], codes: MissingCodes) -> None:
+        counts = Counter(cells)
+        words = 0
+        for cell in list(counts if codes.numbers else filterfalse(_PLAIN_NUMBER.fullmatch, counts)):
+            word = tidy(cell)
+            number = parse_number(word)
+            if word in codes.words or (number and number.value in codes.numbers):
+                del counts[cell]
+            elif number is None:
+                words += counts[cell]
+                self.dates += counts[cell] if _DATE_OR_TIME.match(word) else 0
+        self.words += words
+        self.numbers += counts.total() - words
+        if self.spellings is not None and len(self.spellings.keys() | counts.keys()) <= MAX_SPELLINGS:
+            self.spellings.update(counts)
+        else:
+            self.spellings = None
+
+
+class Survey:
+    """The decimal marks of the columns that will be read, and the content of those still to be classed."""
+
+    def __init__(
+        self, read: Iterable[int], unclassed: Iterable[int] = (), missing: Iterable[str] = ()
+    ) -> None:
+        self.contents = {position: Content() for position in unclassed}
+        self._marks = {position: Marks() for position in (*read, *self.contents)}
+        self._codes = MissingCodes(missing)
+
+    def add(self, chunk: Chunk) -> None:
+        for position, marks in self._marks.items():
+            marks.add(chunk.columns[position])
+        for position, content in self.contents.items():
+            content.add(chunk.columns[position], self._codes)
+
+    def decimal_marks(self, table: Table, positions: Collection[int]) -> dict[int, str | None]:
+        """Each column's own mark, else the one on which the others agree, else None."""
+        shared = {mark for position in positions for mark in self._marks[position].certain}
+        decided: dict[int, str | None] = {}
+        for position in positions:
+            marks = self._marks[position]
+            found = marks.certain or shared
+            mark = next(iter(found)) if len(found) == 1 else None
+            # The numeric cells of a sheet always come with a point, whatever its text cells use.
+            decided[position] = None if table.is_sheet and (mark == "." or "." in marks.doubtful) else mark
+        return decided
+
+    def rests_on_others(self, position: int) -> bool:
+        """Whether a column has commas that its own cells do not explain."""
+        marks = self._marks[position]
+        return "," in marks.doubtful and not marks.certain

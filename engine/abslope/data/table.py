@@ -1,0 +1,201 @@
+"""A table in a file: finding its format, sheet, separator and header, and reading its rows in chunks."""
+
+import os
+import re
+import shutil
+import tempfile
+import unicodedata
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from itertools import dropwhile, islice
+from pathlib import Path
+from typing import NamedTuple, Protocol
+
+from abslope.data.text import WINDOWS, BrokenRow, DelimitedText, Row, detect_encoding
+from abslope.data.workbook import ZIP_SIGNATURE, Sheet, read_sheets
+from abslope.errors import InputError, LimitError
+from abslope.model.names import NameIndex, fold, listed, nearest, quoted, shown
+
+MAX_COLUMNS = 20_000
+CHUNK_CELLS = 100_000
+MAX_CHUNK_ROWS = 5000
+_HEADER_SEARCH_ROWS = 100
+# A tab comes first so that a table of one column keeps its decimal commas whole.
+_DELIMITERS = "\t;|,"
+_LETTER = re.compile(r"[^\W\d_]")
+_OTHER_FORMATS = {
+    b"\x1f\x8b": "the file is compressed with gzip; unpack it first",
+    b"\xd0\xcf\x11\xe0": "the workbook is an old xls one or has a password; save it as plain xlsx or CSV",
+    b"%PDF": "the file is a PDF document, not a CSV or xlsx table",
+    b"PAR1": "the file is in the Parquet format; save it as CSV",
+}
+
+
+class Source(Protocol):
+    def rows(self) -> Iterator[Row]: ...
+
+
+class Misfit(NamedTuple):
+    """A row that does not fit the header."""
+
+    reason: str
+    cells: list[str]
+    is_remark: bool
+    """Whether it is a line of prose or a repeat of the header, rather than damaged data."""
+
+
+class Chunk(NamedTuple):
+    numbers: list[int]
+    columns: list[tuple[str, ...]]
+    misfits: dict[int, Misfit]
+    """By position in the chunk. Their cells in `columns` are empty."""
+
+
+@dataclass
+class Table:
+    source: Source
+    header_row: int
+    header: list[str]
+    """Tidied names; an unnamed column has the empty one."""
+    notices: list[str] = field(default_factory=list)
+
+    @property
+    def is_sheet(self) -> bool:
+        return isinstance(self.source, Sheet)
+
+    def find(self, name: str) -> list[int]:
+        """The columns with this name: spelt exactly so if there are any, else in any case."""
+        exact = [position for position, title in enumerate(self.header) if title == name]
+        key = fold(name)
+        return exact or [
+            position for position, title in enumerate(self.header) if title and fold(title) == key
+        ]
+
+    def lacks(self, name: str, role: str) -> InputError:
+        titles = [title for title in self.header if title]
+        return InputError(
+            f"no column is named {quoted(name)} ({role}); the nearest is {quoted(nearest(name, titles)[0])}. "
+            f"The columns are: {listed(map(shown, titles))}",
+            field=shown(name),
+        )
+
+    def chunks(self) -> Iterator[Chunk]:
+        """The rows below the header. Blank lines are no rows, except in a table of one column."""
+        width = len(self.header)
+        size = min(MAX_CHUNK_ROWS, max(50, CHUNK_CELLS // width))
+        body = dropwhile(lambda row: row[0] <= self.header_row, self.source.rows())
+        if width > 1:
+            body = (row for row in body if len(row[1]) > 1 or row[1][0].strip())  # type: ignore[assignment]
+        while batch := list(islice(body, size)):
+            rows = [cells for _, cells in batch]
+            misfits = self._square(rows)
+            yield Chunk([number for number, _ in batch], list(zip(*rows, strict=True)), misfits)
+
+    def _square(self, rows: list[list[str]]) -> dict[int, Misfit]:
+        """Give every row the header's width, emptying those that cannot have it."""
+        width, last = len(self.header), self.header[-1]
+        misfits = {}
+        for position, cells in enumerate(rows):
+            if len(cells) == width and cells[-1] != last and type(cells) is list:
+                continue
+            if misfit := self._misfit(cells):
+                misfits[position] = misfit
+            rows[position] = [""] * width if misfit else (cells + [""] * width)[:width]
+        return misfits
+
+    def _misfit(self, cells: list[str]) -> Misfit | None:
+        if isinstance(cells, BrokenRow):
+            return Misfit("a quote opens and does not close", cells, False)
+        if cells[0].strip("\ufeff ") == self.header[0] and _titles(cells)[: len(self.header)] == self.header:
+            return Misfit("the row repeats the header", cells, True)
+        named = len(self.header) - (self.header[-1] == "")
+        filled = any(cell.strip() for cell in cells)
+        if not filled or (
+            len(cells) >= named and not any(cell.strip() for cell in cells[len(self.header) :])
+        ):
+            return None
+        reason = f"the row has {len(cells):,} cells where the header has {named:,}"
+        return Misfit(reason, cells, len(cells) == 1 and bool(_LETTER.search(cells[0])))
+
+
+@contextmanager
+def open_table(path: str | os.PathLike[str], expected: NameIndex) -> Iterator[Table]:
+    """The table whose header holds most of the expected names. Errors in the block gain the file's name."""
+    given = Path(path)
+    try:
+        with ExitStack() as stack:
+            yield _find_table(given if given.is_file() else _spooled(given, stack), expected)
+    except InputError as error:
+        error.args = (f"{given}: {error}",)
+        raise
+
+
+def _spooled(path: Path, stack: ExitStack) -> Path:
+    """A private copy of a pipe's content, since a table is read more than once."""
+    with path.open("rb") as stream:
+        copy = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "table"
+        with copy.open("wb") as out:
+            shutil.copyfileobj(stream, out)
+    return copy
+
+
+class _Candidate(NamedTuple):
+    score: tuple[int, int]
+    source: Source
+    row: Row
+
+
+def _find_table(path: Path, expected: NameIndex) -> Table:
+    best: _Candidate | None = None
+    sheets = []
+    for source in _sources(path):
+        if isinstance(source, Sheet):
+            sheets.append(source.content.name)
+        for candidate in _candidates(source, expected):
+            if best is None or candidate.score > best.score:
+                best = candidate
+    if best is None:
+        raise InputError("the file holds no table")
+    number, cells = best.row
+    if len(cells) > MAX_COLUMNS:
+        raise LimitError(f"the table has {len(cells):,} columns; the limit is {MAX_COLUMNS:,}")
+    table = Table(best.source, number, _titles(cells))
+    if isinstance(best.source, Sheet) and len(sheets) > 1:
+        sheets.remove(name := best.source.content.name)
+        if not best.score[0]:
+            raise InputError(f"no sheet has the expected columns: {listed(map(quoted, [name, *sheets]))}")
+        table.notices.append(f"Read the sheet {quoted(name)}, not {listed(map(quoted, sheets))}.")
+    if isinstance(best.source, DelimitedText) and best.source.encoding == WINDOWS:
+        table.notices.append("The file is not UTF-8 and was read as Windows-1252.")
+    return table
+
+
+def _sources(path: Path) -> Iterator[Source]:
+    with path.open("rb") as stream:
+        start = stream.read(8)
+    for signature, advice in _OTHER_FORMATS.items():
+        if start.startswith(signature) and (signature != b"PAR1" or start[4:5] == b"\x15"):
+            raise InputError(advice)
+    if start.startswith(ZIP_SIGNATURE):
+        yield from read_sheets(path)
+    else:
+        encoding = detect_encoding(path)
+        yield from (DelimitedText(path, encoding, delimiter) for delimiter in _DELIMITERS)
+
+
+def _candidates(source: Source, expected: NameIndex) -> Iterator[_Candidate]:
+    """The first rows, each scored as a header: by the expected names in it, then by its cells of text."""
+    budget = CHUNK_CELLS
+    filled = (row for row in source.rows() if any(cell.strip() for cell in row[1]))
+    for number, cells in islice(filled, _HEADER_SEARCH_ROWS):
+        words = [cell for cell in cells[: MAX_COLUMNS + 1] if _LETTER.search(cell)]
+        known = {variable.name for word in words if (variable := expected.find(word))}
+        yield _Candidate((len(known), len(words)), source, (number, cells))
+        budget -= len(cells)
+        if budget < 0:
+            return
+
+
+def _titles(cells: list[str]) -> list[str]:
+    return [" ".join(unicodedata.normalize("NFC", cell).replace("\ufeff", "").split()) for cell in cells]

@@ -1,0 +1,82 @@
+"""The sheets of an Excel workbook, as rows of text."""
+
+import re
+import zipfile
+import zlib
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import IO, NamedTuple
+
+from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+
+from abslope.data.text import Row
+from abslope.errors import InputError, LimitError
+from abslope.model.cells import format_number
+
+ZIP_SIGNATURE = b"PK\x03\x04"
+MAX_UNPACKED_BYTES = 1_000_000_000
+MAX_SHEET_CELLS = 30_000_000
+_CELL_PLACE = re.compile(rb"""\sr\s*=\s*["']([A-Za-z]{0,9})([0-9]{1,12})["'](?![^<>]*/>)""")
+
+
+class Sheet(NamedTuple):
+    content: CalamineSheet
+
+    def rows(self) -> Iterator[Row]:
+        for number, cells in enumerate(self.content.iter_rows(), 1):
+            yield number, [cell if isinstance(cell, str) else _text(cell) for cell in cells]
+
+
+def _text(cell: object) -> str:
+    return format_number(cell) if isinstance(cell, float) else str(cell)
+
+
+def read_sheets(path: Path) -> Iterator[Sheet]:
+    """The visible sheets that hold anything, one at a time."""
+    try:
+        _check_size(path)
+        with path.open("rb") as stream, CalamineWorkbook.from_filelike(stream) as workbook:
+            for sheet in workbook.sheets_metadata:
+                if sheet.typ == SheetTypeEnum.WorkSheet and sheet.visible == SheetVisibleEnum.Visible:
+                    content = workbook.get_sheet_by_name(sheet.name)
+                    if content.height:
+                        yield Sheet(content)
+    except (CalamineError, zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
+        raise InputError(f"the workbook is damaged or cut short ({error})") from error
+
+
+def _check_size(path: Path) -> None:
+    """A sheet is read whole into a dense grid, so a small file could otherwise ask for any memory."""
+    with zipfile.ZipFile(path) as archive:
+        if "xl/workbook.xml" not in archive.namelist():
+            raise InputError("this zip archive is not an xlsx workbook; save the table as xlsx or CSV")
+        if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED_BYTES:
+            raise LimitError(
+                f"the workbook unpacks to more than {MAX_UNPACKED_BYTES:,} bytes; save it as CSV"
+            )
+        for member in archive.infolist():
+            with archive.open(member) as stream:
+                columns, rows = _extent(stream)
+            if columns * rows > MAX_SHEET_CELLS:
+                raise LimitError(
+                    f"a sheet reaches row {rows:,} and column {columns:,}, past the limit of "
+                    f"{MAX_SHEET_CELLS:,} cells; delete stray cells or save it as CSV"
+                )
+
+
+def _extent(stream: IO[bytes]) -> tuple[int, int]:
+    """The last column and row in which a sheet's XML has a cell with content."""
+    letters: set[bytes] = set()
+    rows, tail = 0, b""
+    for block in iter(partial(stream.read, 1 << 20), b""):
+        if places := _CELL_PLACE.findall(tail + block):
+            columns, numbers = zip(*places, strict=True)
+            letters.update(columns)
+            rows = max(rows, *map(int, set(numbers)))
+        tail = block[-64:]
+    return max(map(_column_number, letters), default=0), rows
+
+
+def _column_number(letters: bytes) -> int:
+    return sum((letter - ord("A") + 1) * 26**power for power, letter in enumerate(letters.upper()[::-1]))

@@ -1,0 +1,29 @@
+"""`abslope cohort`: write a synthetic TraumaBase table."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from abslope.files import replacing
+from abslope_service.cli.options import AsJson, Seed
+from abslope_service.cli.output import say, show_json
+
+
+def cohort(
+    out: Annotated[Path, Option(metavar="FILE", help="The CSV file to write.")],
+    rows: Annotated[int, Option(help="How many patients to simulate.")] = 6000,
+    seed: Seed = 0,
+    as_json: AsJson = False,
+) -> None:
+    """Write a table of simulated trauma patients."""
+    from abslope.data.cohort import synthetic_cohort
+    from abslope.data.writing import cohort_csv
+
+    dataset = synthetic_cohort(rows, seed)
+    with replacing(out) as stream:
+        stream.writelines(cohort_csv(dataset))
+    if as_json:
+        show_json({"file": str(out), "rows": rows, "seed": seed, "synthetic": True})
+    else:
+        say(f"Wrote {rows:,} synthetic patients to {out}.")
