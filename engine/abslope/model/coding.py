@@ -20,7 +20,8 @@ class Coder:
         self._codings = codings
         self.low, self.high = (np.array([c.knots[end] for c in codings]) for end in (0, -1))
         self._first, self._last = (np.array([c.scores[end] for c in codings]) for end in (0, -1))
-        self._straight = all(len(c.knots) == 2 for c in codings)
+        self._curved = np.array([len(c.knots) > 2 for c in codings])
+        self._straight = not self._curved.any()
         self._lanes = 2.0 * np.arange(len(codings))
         self._per_unit, self._per_score = _inverse(self.high - self.low), _inverse(self._last - self._first)
         self._slope = (self._last - self._first) * self._per_unit
@@ -42,14 +43,18 @@ class Coder:
     def in_units(self, columns: Ints, mean: Floats, sd: Floats) -> tuple[Floats, Floats]:
         """The mean and SD, in the user's units, of normally distributed scores of the given columns."""
         above_first = mean - self._first[columns]
+        scale = self._units_per_score[columns]
+        straight_mean, straight_sd = self.low[columns] + above_first * scale, sd * scale
         if self._straight:
-            scale = self._units_per_score[columns]
-            return self.low[columns] + above_first * scale, sd * scale
+            return straight_mean, straight_sd
         share = (above_first[:, None] + sd[:, None] * _NODES) * self._per_score[columns, None]
         track = np.minimum(np.maximum(share, 0.0), 1.0) + self._lanes[columns, None]
         values = np.interp(track, self._score_track, self._knots)
-        centre = values.sum(axis=1) / len(_NODES)
-        return centre, np.sqrt(np.square(values - centre[:, None]).sum(axis=1) / len(_NODES))
+        curved_mean = np.add.reduce(values, axis=1) / len(_NODES)
+        values -= curved_mean[:, None]
+        curved_sd = np.sqrt(np.vecdot(values, values) / len(_NODES))
+        curved = self._curved[columns]
+        return np.where(curved, curved_mean, straight_mean), np.where(curved, curved_sd, straight_sd)
 
     def slope(self, column: int) -> float:
         """Score per unit; for a curve, the mean slope over its middle 80%."""
