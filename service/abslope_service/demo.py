@@ -13,11 +13,10 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from abslope.model.model import Model, load_model, parse_model
-
 import abslope
 from abslope.errors import AbslopeError
 from abslope.files import write_atomically
+from abslope.model.model import Model, load_model, parse_model
 from abslope_service.cli.output import say
 from abslope_service.monitoring.logs import announce
 
@@ -83,8 +82,7 @@ def _train_in_child() -> bytes:
 
 
 if __name__ == "__main__":
-    from abslope.training.train import train_model
-
     from abslope.data.cohort import synthetic_cohort
+    from abslope.training.train import train_model
 
     sys.stdout.buffer.write(train_model(synthetic_cohort(), progress=say).to_bytes())

@@ -1,25 +1,26 @@
 """The one prediction call, and the keys and limits that every route shares."""
 
-import asyncio
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar
+from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
-from abslope.model.forecast import Forecast
-from abslope.model.model import Model
 from starlette.requests import Request
 from starlette.types import Scope
 
 from abslope.arrays import Floats
 from abslope.errors import LimitError
+from abslope.model.forecast import Forecast
+from abslope.model.model import Model
 from abslope.model.options import PredictOptions
+from abslope.model.results import Prediction
 from abslope_service.bodies import ENCODINGS, BodyReader
 from abslope_service.keys import KeyRing
 from abslope_service.monitoring.drift import DriftMonitor
 from abslope_service.monitoring.metrics import Metrics
-from abslope_service.problems import Refusal, overloaded
+from abslope_service.problems import Refusal
+from abslope_service.scheduling import Lanes, Pool
 from abslope_service.settings import Settings
 from abslope_service.source import ModelSource
 
@@ -35,7 +36,7 @@ SMALL_BYTES = 64 * 1024
 SMALL_RECORDS = 16
 SMALL_DRAWS = 32_000
 SMALL_CELLS = 512
-THREADS = 2
+USUAL_COMPRESSION = 20
 
 answered: ContextVar[tuple[str, int] | None] = ContextVar("answered", default=None)
 """The model version and the number of records behind the current request's answer, for its log line."""
@@ -51,8 +52,8 @@ class Gateway:
         self.metrics = Metrics(shared)
         self.drift = DriftMonitor(settings.drift_window_hours, shared)
         self._bodies = BodyReader(settings)
-        self._threads = ThreadPoolExecutor(THREADS, thread_name_prefix="batch")
-        self._batches = 0
+        self._lanes = Lanes(settings.max_batches)
+        self._pool = Pool(self._answer_pooled)
 
     def model(self) -> Model:
         if (model := self.source.model) is None:
@@ -78,12 +79,17 @@ class Gateway:
             return body
         content = self._bodies.inflate(body, SMALL_BYTES) if len(body) <= SMALL_BYTES else None
         if content is None:
-            content = await self._in_thread(lambda: self._bodies.inflate(body, self.settings.max_body_bytes))
+            limit = self.settings.max_body_bytes
+            content = await self._lanes.run(
+                min(len(body) * USUAL_COMPRESSION / limit, 1), lambda: self._bodies.inflate(body, limit)
+            )
         return content or b""
 
     async def offload(self, size: int, function: Callable[[], T]) -> T:
         """Call a function that works through `size` bytes, without holding up other requests."""
-        return function() if size <= SMALL_BYTES else await self._in_thread(function)
+        if size <= SMALL_BYTES:
+            return function()
+        return await self._lanes.run(size / self.settings.max_body_bytes, function)
 
     async def predict(
         self,
@@ -95,48 +101,61 @@ class Gateway:
         monitor: bool = True,
     ) -> T:
         """Predict and render. `monitor=False` keeps records that are no real patients out of the drift."""
-        count = len(records)
-        self.check_size(model, count, options)
-        if (
-            count <= SMALL_RECORDS
-            and count * options.samples <= SMALL_DRAWS
-            and count * len(model.profiles) <= SMALL_CELLS
-        ):
-            values, warned, result = _work(model, records, options, render)
-        else:
-            values, warned, result = await self._in_thread(lambda: _work(model, records, options, render))
-        answered.set((model.version, count))
-        self.metrics.predictions.inc(count)
-        if warned:
-            self.metrics.warned.inc(warned)
-        if monitor and model is self.source.model:
-            self.drift.add(model, values)
+        share = self.check_size(model, len(records), options)
+        work = partial(_work, model, records, options, render)
+        values, warned, result = (
+            work() if is_small(model, len(records), options) else await self._lanes.run(share, work)
+        )
+        self._count(model, values, warned, monitor)
+        answered.set((model.version, len(records)))
         return result
 
-    def check_size(self, model: Model, count: int, options: PredictOptions) -> None:
+    async def predict_small(
+        self, model: Model, records: Records, options: PredictOptions, monitor: bool
+    ) -> list[Prediction]:
+        """The same answers for a request that `is_small`, worked out together with others of that moment."""
+        self.check_size(model, len(records), options)
+        predictions = await self._pool.submit((model, options, monitor), records)
+        answered.set((model.version, len(records)))
+        return predictions
+
+    def check_size(self, model: Model, count: int, options: PredictOptions) -> float:
+        """Refuse a request past a limit. Otherwise give its size, where the largest allowed is 1."""
         most = min(self.settings.max_records, MAX_CELLS // len(model.profiles))
         if options.distribution:
             most = min(most, MAX_DISTRIBUTIONS)
         if count > most:
             kind = "records with distributions" if options.distribution else "records"
             raise LimitError(f"{count:,} {kind} are over the limit of {most:,} a request", field="records")
-        if options.method != "exact" and count * options.samples > self.settings.max_draws:
+        draws = 0 if options.method == "exact" else count * options.samples
+        if draws > self.settings.max_draws:
             raise LimitError(
                 f"{count:,} records × {options.samples:,} samples are over the limit of "
                 f"{self.settings.max_draws:,} draws a request; send fewer records or ask for fewer samples",
                 field="records",
             )
+        return max(count / most, draws / self.settings.max_draws)
 
-    async def _in_thread(self, function: Callable[[], T]) -> T:
-        if self._batches >= self.settings.max_batches:
-            raise overloaded(
-                f"it has reached its limit of {self.settings.max_batches} large requests at once"
-            )
-        self._batches += 1
-        try:
-            return await asyncio.get_running_loop().run_in_executor(self._threads, function)
-        finally:
-            self._batches -= 1
+    def _answer_pooled(self, key: tuple[Model, PredictOptions, bool], records: Records) -> list[Prediction]:
+        model, options, monitor = key
+        values, warned, predictions = _work(model, records, options, Forecast.predictions)
+        self._count(model, values, warned, monitor)
+        return predictions
+
+    def _count(self, model: Model, values: Floats, warned: int, monitor: bool) -> None:
+        self.metrics.predictions.inc(len(values))
+        if warned:
+            self.metrics.warned.inc(warned)
+        if monitor and model is self.source.model:
+            self.drift.add(model, values)
+
+
+def is_small(model: Model, count: int, options: PredictOptions) -> bool:
+    return (
+        count <= SMALL_RECORDS
+        and count * options.samples <= SMALL_DRAWS
+        and count * len(model.profiles) <= SMALL_CELLS
+    )
 
 
 def _work(

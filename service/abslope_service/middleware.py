@@ -80,7 +80,7 @@ class Observer:
 
 
 class Dispatcher:
-    """Sheds overload, turns failures into answers, and takes the busiest route past the framework's layers."""
+    """Sheds overload, turns failures into answers, and takes the busiest route past FastAPI's layers."""
 
     def __init__(self, app: ASGIApp, busiest: Route, errors: ErrorAnswers, max_requests: int) -> None:
         self._app = app

@@ -4,10 +4,10 @@ from copy import deepcopy
 from typing import Any
 
 import msgspec
-from abslope.model.model import Model
 from fastapi import FastAPI
 
 from abslope.model.card import InputCard, ModelCard
+from abslope.model.model import Model
 from abslope.model.options import MAX_SAMPLES, MAX_SEED, METHODS, MIN_SAMPLES
 from abslope_service.cli.output import SYNTHETIC_MARK
 from abslope_service.monitoring.drift import DriftReport
@@ -19,7 +19,7 @@ from abslope_service.settings import Settings
 
 Json = dict[str, Any]
 ABOUT = (
-    "Predictions from partly observed records, with intervals and threshold risks, by Adaptive Bayesian SLOPE. "
+    "Predictions from partly observed records, with intervals and risks, by Adaptive Bayesian SLOPE. "
     "The service supports decisions; it is not a medical device."
 )
 _CELL = ["number", "string", "boolean", "null"]
@@ -70,8 +70,8 @@ def _record(card: ModelCard | None) -> Json:
     return {
         "type": "object",
         "description": (
-            "Values by name or alias, in any letter case; `/v1/model` lists them. An absent name and null both "
-            "mean missing, and a string is read as a table cell is. An unknown name is refused."
+            "Values by name or alias, in any letter case; `/v1/model` lists them. An absent name and null "
+            "both mean missing, and a string is read as a table cell is. An unknown name is refused."
         ),
         "properties": {item.name: _input(item) for item in card.inputs} if card else {},
         "additionalProperties": {"type": _CELL},

@@ -128,6 +128,6 @@ def _faults(value: Any, place: Place) -> Iterator[tuple[Place, str]]:
 def _located(place: Place, reason: str) -> InputError:
     match place:
         case ("records", int(record), str(field), *_):
-            return InputError(f"record {record}: {field} {reason}", field=field, record=record)
+            return InputError(f"{field[:50]} {reason}", field=field, record=record)
     path = "".join(f"[{step}]" if isinstance(step, int) else f".{step}" for step in place).removeprefix(".")
     return InputError(f"{path or 'the body'} {reason}", field=path or None)

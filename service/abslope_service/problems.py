@@ -57,6 +57,7 @@ class ErrorAnswers:
                 break
         else:
             title = HTTPStatus(refusal.status).phrase
+            detail = detail if record is None else f"record {record}: {detail}"
             problem = Problem("about:blank", title, refusal.status, detail, record, field)
             response = Response(msgspec.json.encode(problem), refusal.status, media_type=MEDIA_TYPE)
         response.headers.update(refusal.headers or {})

@@ -13,14 +13,16 @@ import threading
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import cast
 
 import uvicorn
-from abslope.model.model import load_model, parse_model
 from uvicorn.config import STARTUP_FAILURE
 from uvicorn.supervisors import Multiprocess
 
 from abslope.errors import AbslopeError
+from abslope.model.model import load_model, parse_model
 from abslope_service.app import Service, create_app
+from abslope_service.connections import GuardedProtocol
 from abslope_service.demo import demo_model
 from abslope_service.keys import KeyRing
 from abslope_service.monitoring.logs import LIBRARY_LOGGING, announce
@@ -89,7 +91,8 @@ def _bind(settings: Settings, keyed: bool) -> socket.socket:
     except OSError as error:
         listener.close()
         raise AbslopeError(
-            f"cannot listen on {settings.host} port {settings.port}: {error.strerror}; choose another --port or --host"
+            f"cannot listen on {settings.host} port {settings.port}: {error.strerror}; "
+            "choose another --port or --host"
         ) from None
     return listener
 
@@ -113,6 +116,7 @@ def _configure(settings: Settings, factory: Callable[[], Service]) -> uvicorn.Co
         factory=True,
         workers=settings.workers,
         lifespan="on",
+        http=cast(type[GuardedProtocol], partial(GuardedProtocol, patience=settings.body_timeout_seconds)),
         ws="none",
         log_config=LIBRARY_LOGGING,
         log_level="warning",

@@ -58,8 +58,8 @@ class Settings(BaseSettings):
     max_records: Count = 20_000
     max_draws: Count = 50_000_000
     """Records times samples, in one request."""
-    max_batches: Count = 16
-    """Large requests running or waiting, in one worker."""
+    max_batches: Count = 8
+    """The work that one worker holds, running or waiting, counted in requests of the largest size."""
     max_requests: Count = 1024
     """Requests in flight, in one worker."""
     body_timeout_seconds: Duration = 30

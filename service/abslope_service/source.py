@@ -4,9 +4,8 @@ import time
 from pathlib import Path
 from typing import Protocol
 
-from abslope.model.model import Model, load_model
-
 from abslope.errors import AbslopeError
+from abslope.model.model import Model, load_model
 from abslope.store import Store
 from abslope_service.monitoring.logs import log
 from abslope_service.settings import Settings

@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Literal
 
 import numpy as np
-from abslope.model.model import Model
 from msgspec import Struct
 
 from abslope.arrays import Floats
+from abslope.model.model import Model
 from abslope.model.results import ModelLabel
 from abslope.model.summary import Profile
 from abslope_service.monitoring.tally import ABOVE, OBSERVED, PERIODS, RECORDS, TOTAL, Tallies

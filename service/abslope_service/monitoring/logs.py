@@ -1,6 +1,6 @@
 """One JSON object per line on standard error.
 
-A request's path, query and body, and any exception's message, may hold a patient's value and are never written.
+A request's path, query and body, and an exception's message, may hold a patient's value: none is written.
 """
 
 import asyncio

@@ -5,16 +5,15 @@ from difflib import get_close_matches
 from functools import partial
 from typing import Any, cast
 
-from abslope.model.forecast import Forecast
-from abslope.model.model import Model
 from fastapi import APIRouter, Request, Response
 from msgspec import Struct
 from starlette.routing import Route
 
 from abslope.errors import InputError
+from abslope.model.model import Model
 from abslope.model.options import PredictOptions
 from abslope.model.results import ModelLabel, Prediction
-from abslope_service.gateway import Records, gateway_of, header
+from abslope_service.gateway import Records, gateway_of, header, is_small
 from abslope_service.payloads import parse_json
 from abslope_service.routes.replies import NEEDS_KEY, json_reply, replies
 
@@ -51,7 +50,11 @@ async def predict(request: Request) -> Response:
     body = await gateway.read_body(request)
     records, options = await gateway.offload(len(body), partial(read_request, body))
     monitor = header(request.scope, b"abslope-drift") != b"skip"
-    return await gateway.predict(model, records, options, partial(_render, model), monitor=monitor)
+    if is_small(model, len(records), options):
+        return _reply(model, await gateway.predict_small(model, records, options, monitor))
+    return await gateway.predict(
+        model, records, options, lambda forecast: _reply(model, forecast.predictions()), monitor=monitor
+    )
 
 
 ROUTE = cast(Route, router.routes[0])
@@ -66,10 +69,10 @@ def read_request(body: bytes) -> tuple[Records, PredictOptions]:
     records = document.pop("records")
     if not isinstance(records, list) or not records:
         raise InputError(f"records must be a list of one or more objects, {_SHAPE}", field="records")
-    return records, _options(document) if document else DEFAULTS
+    return records, read_options(document) if document else DEFAULTS
 
 
-def _options(document: dict[str, Any]) -> PredictOptions:
+def read_options(document: dict[str, Any]) -> PredictOptions:
     for key in document:
         if key not in KEYS:
             nearest = get_close_matches(key[:50].lower(), KEYS, n=1)
@@ -84,5 +87,5 @@ def _options(document: dict[str, Any]) -> PredictOptions:
     return PredictOptions(**given)
 
 
-def _render(model: Model, forecast: Forecast) -> Response:
-    return json_reply(Predictions(model.label, model.selected_variables, forecast.predictions()))
+def _reply(model: Model, predictions: list[Prediction]) -> Response:
+    return json_reply(Predictions(model.label, model.selected_variables, predictions))

@@ -1,0 +1,81 @@
+"""Servers on loopback, and wrk against them. Linux only: memory and CPU time come from /proc."""
+
+import json
+import os
+import socket
+import subprocess
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import httpx
+
+SCRIPT = Path(__file__).with_name("service.lua")
+
+
+@dataclass(frozen=True)
+class Run:
+    requests: int
+    per_second: float
+    p99_ms: float
+    cpu_us: float
+    """The server's CPU time per request, which other work on the machine hardly changes."""
+
+
+@dataclass(frozen=True)
+class Target:
+    url: str
+    pid: int
+
+    def resident_mb(self) -> float:
+        pages = int(Path(f"/proc/{self.pid}/statm").read_text().split()[1])
+        return pages * os.sysconf("SC_PAGE_SIZE") / 1e6
+
+    def cpu_seconds(self) -> float:
+        user, system = Path(f"/proc/{self.pid}/stat").read_text().rpartition(")")[2].split()[11:13]
+        return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
+
+    def load(self, bodies: Path, connections: int, seconds: int) -> Run:
+        options = ["-t1", f"-c{connections}", f"-d{seconds}s", "--timeout", "30s", "-s", str(SCRIPT)]
+        before = self.cpu_seconds()
+        output = subprocess.run(["wrk", *options, self.url, "--", bodies], capture_output=True, check=True)
+        result = json.loads(output.stdout.splitlines()[-1])
+        if result["failed"]:
+            raise SystemExit(f"{result['failed']} of {result['requests']} requests to {self.url} failed")
+        count, cpu = result["requests"], self.cpu_seconds() - before
+        return Run(count, count / result["seconds"], result["p99_ms"], 1e6 * cpu / count)
+
+
+def free_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return int(listener.getsockname()[1])
+
+
+@contextmanager
+def running(command: list[str], port: int, route: str, bodies: Path) -> Iterator[Target]:
+    """Yields once the server answers the first of the bodies. Its log goes to a file beside them."""
+    url, log_file = f"http://127.0.0.1:{port}{route}", bodies.with_name(f"{port}.log")
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("ABSLOPE_")}
+    with log_file.open("wb") as log:
+        process = subprocess.Popen(
+            command, stdout=log, stderr=log, cwd=bodies.parent, env=environment | {"OMP_NUM_THREADS": "1"}
+        )
+    try:
+        deadline, body = time.monotonic() + 120, json.loads(bodies.read_text().partition("\n")[0])
+        while not _answers(url, body):
+            if process.poll() is not None or time.monotonic() > deadline:
+                raise SystemExit(f"{' '.join(command)} did not start:\n{log_file.read_text()[-3000:]}")
+            time.sleep(0.2)
+        yield Target(url, process.pid)
+    finally:
+        process.terminate()
+        process.wait()
+
+
+def _answers(url: str, body: object) -> bool:
+    try:
+        return httpx.post(url, json=body, trust_env=False).is_success
+    except httpx.TransportError:
+        return False

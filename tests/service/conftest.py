@@ -1,0 +1,77 @@
+import os
+
+import numpy as np
+import pytest
+from fastapi.testclient import TestClient
+
+from abslope.data.dataset import Dataset
+from abslope.model.schema import Schema, Variable
+from abslope.training.options import TrainOptions
+from abslope.training.train import train_model
+from abslope_service.app import create_app
+from abslope_service.settings import Settings
+from servers import serve
+
+
+@pytest.fixture(autouse=True)
+def no_settings_from_outside(monkeypatch):
+    for name in Settings.model_fields:
+        monkeypatch.delenv(f"ABSLOPE_{name.upper()}", raising=False)
+    assert "PROMETHEUS_MULTIPROC_DIR" not in os.environ
+
+
+@pytest.fixture
+def connect(demo_model):
+    """Makes clients of in-process services; the keywords are settings."""
+    clients = []
+
+    def make(serving=demo_model, **settings):
+        clients.append(TestClient(create_app(Settings(**settings), serving)).__enter__())
+        return clients[-1]
+
+    yield make
+    for client in clients:
+        client.__exit__(None, None, None)
+
+
+@pytest.fixture
+def client(connect):
+    return connect()
+
+
+@pytest.fixture(scope="session")
+def server(demo_model_file):
+    with serve("--model", demo_model_file) as running:
+        yield running
+
+
+@pytest.fixture(scope="session")
+def records(cohort):
+    """The training cohort's records, with null for what is missing."""
+    names = [column.name for column in cohort.schema.columns]
+    return [
+        dict(zip(names, row, strict=True)) for row in np.where(np.isnan(cohort.X), None, cohort.X).tolist()
+    ]
+
+
+@pytest.fixture(scope="session")
+def second_model(cohort):
+    return train_model(cohort.take(np.arange(1000)), TrainOptions(transform="none"))
+
+
+@pytest.fixture(scope="session")
+def other_registry():
+    """A model with other names, every kind of variable and a product."""
+    rng = np.random.default_rng(0)
+    X = np.column_stack(
+        [rng.normal(5, 1, (500, 2)), rng.integers(0, 2, 500), np.eye(3)[rng.integers(0, 3, 500), 1:]]
+    )
+    y = X @ [1, 2, 3, 2, -2] + 3 * (X[:, 0] - 5) * (X[:, 1] - 5) + rng.normal(size=500)
+    variables = (
+        Variable("dose", "mg", minimum=0, maximum=20),
+        Variable("<b>größe</b>"),
+        Variable("sex", kind="binary", levels=("f", "m")),
+        Variable("site", kind="category", levels=("east", "north", "west")),
+    )
+    dataset = Dataset(Schema(Variable("response"), variables), X, y, np.arange(500))
+    return train_model(dataset, TrainOptions(interactions=True, transform="none"))
