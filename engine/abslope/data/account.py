@@ -35,13 +35,13 @@ class _Tally:
 class Account:
     """Collects sentences in two forms: `notices` may name rows and quote cells, `audit` never does."""
 
-    def __init__(self) -> None:
+    def __init__(self, sentences: Iterable[str] = ()) -> None:
         self.gaps: Counter[str] = Counter()
-        self._sentences: list[tuple[str, str]] = []
+        self._sentences = list(sentences)
         self._tallies: dict[tuple[str, str], _Tally] = {}
 
     def say(self, sentence: str) -> None:
-        self._sentences.append((sentence, ""))
+        self._sentences.append(sentence)
 
     def leave_out(self, titles: Iterable[str], reason: str) -> None:
         if names := [shown(title) or "an unnamed column" for title in titles]:
@@ -62,7 +62,7 @@ class Account:
         return tuple(sentence for sentence, _ in self._all())
 
     def _all(self) -> list[tuple[str, str]]:
-        sentences = list(self._sentences)
+        sentences = [(sentence, "") for sentence in self._sentences]
         for (kind, name), tally in sorted(
             self._tallies.items(), key=lambda item: item[0][0] not in _ABOUT_ROWS
         ):

@@ -42,10 +42,8 @@ def load_dataset(
     """
     ignore, missing = _as_list(ignore), _as_list(missing)
     declared = declare(schema, target)
-    account = Account()
     with open_table(path, expected_names(declared, target)) as table:
-        for notice in table.notices:
-            account.say(notice)
+        account = Account(table.notices)
         plan = Plan(table, declared or recognise(table, target, ignore), ignore, missing, account)
         synthetic = _first_pass(table, plan, account)
         settled = plan.schema()
@@ -92,12 +90,7 @@ class _Loader:
     ) -> None:
         self._table, self._schema, self._account = table, schema, account
         positions = plan.layout.positions
-        marks = plan.survey.decimal_marks(table, positions.values())
-        for name, position in positions.items():
-            if marks[position] == "," and plan.survey.rests_on_others(position):
-                account.say(
-                    f"{shown(name)} could be read two ways; its commas are decimal, as in other columns."
-                )
+        marks = plan.survey.decimal_marks(table, positions, account)
         self._reader = TableReader(schema, positions, marks, missing)
         self._target_position = positions[schema.target.name]
         # The range is applied later, once the whole column has shown its unit.

@@ -2,12 +2,14 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import filterfalse
 
+from abslope.data.account import Account
 from abslope.data.table import Chunk, Table
 from abslope.model.cells import MissingCodes, parse_number, tidy
+from abslope.model.names import shown
 
 MAX_SPELLINGS = 200
 _PLAIN_NUMBER = re.compile(r"-?[0-9]+[.,]?[0-9]*")
@@ -85,19 +87,21 @@ class Survey:
         for position, content in self.contents.items():
             content.add(chunk.columns[position], self._codes)
 
-    def decimal_marks(self, table: Table, positions: Collection[int]) -> dict[int, str | None]:
+    def decimal_marks(
+        self, table: Table, positions: Mapping[str, int], account: Account
+    ) -> dict[int, str | None]:
         """Each column's own mark, else the one on which the others agree, else None."""
-        shared = {mark for position in positions for mark in self._marks[position].certain}
+        shared = {mark for position in positions.values() for mark in self._marks[position].certain}
         decided: dict[int, str | None] = {}
-        for position in positions:
+        for position in positions.values():
             marks = self._marks[position]
             found = marks.certain or shared
             mark = next(iter(found)) if len(found) == 1 else None
             # The numeric cells of a sheet always come with a point, whatever its text cells use.
-            decided[position] = None if table.is_sheet and (mark == "." or "." in marks.doubtful) else mark
+            if table.is_sheet and (mark == "." or "." in marks.doubtful):
+                mark = None
+            if mark == "," and "," in marks.doubtful and not marks.certain:
+                title = shown(table.header[position])
+                account.say(f"{title} could be read two ways; its commas are decimal, as in other columns.")
+            decided[position] = mark
         return decided
-
-    def rests_on_others(self, position: int) -> bool:
-        """Whether a column has commas that its own cells do not explain."""
-        marks = self._marks[position]
-        return "," in marks.doubtful and not marks.certain

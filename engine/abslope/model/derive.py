@@ -21,8 +21,7 @@ class Rule:
         self.derivation = derivation
         self.position = names.index(derivation.name)
         self.first, self.second = (names.index(name) for name in derivation.inputs)
-        before = schema.variables[: self.position]
-        self.column = sum(len(v.levels) - 1 if v.kind == "category" else 1 for v in before)
+        self.column = sum(variable.width for variable in schema.variables[: self.position])
         self._field = Field(schema.variables[self.position])
         self._sources = " and ".join(derivation.inputs)
 

@@ -26,6 +26,11 @@ class Variable(Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=Tr
     pooled: bool = False
     """Whether a category's last level stands for every label that is not listed."""
 
+    @property
+    def width(self) -> int:
+        """How many columns of the design matrix it fills."""
+        return len(self.levels) - 1 if self.kind == "category" else 1
+
 
 class Derivation(Struct, frozen=True, forbid_unknown_fields=True):
     """How a variable follows from two others when it is not given."""
