@@ -15,11 +15,11 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import oracle
 
 from abslope import InputError
 from abslope_service import client as client_module
 from abslope_service.client import Client, InvalidInput, ModelChanged, ServiceError
+from support import oracle
 
 
 class Service:
@@ -44,7 +44,8 @@ class Service:
         if len(values) > self.limit:
             return copy.copy(self.too_big)
         if "bad" in values:
-            return problem(422, "x must be a number", field="x", record=values.index("bad"))
+            place = values.index("bad")
+            return problem(422, f"record {place}: x must be a number", field="x", record=place)
         return httpx.Response(200, json=reply(values, self.versions(len(self.requests))))
 
 

@@ -5,10 +5,10 @@ import socket
 
 import numpy as np
 import pytest
-from servers import serve
-from support import oracle
 
 from abslope_service.client import AsyncClient, InvalidInput, ServiceError
+from servers import serve
+from support import oracle
 
 KEY = "a-key-for-the-client-tests"
 RECORDS = [{"Age": 20 + index, "HR": 80 + index, "SBP": 110, "Lactate": None} for index in range(60)]
@@ -45,7 +45,7 @@ def test_the_card_and_an_empty_input(connect, url, demo_model):
 
 def test_errors_name_the_field_and_the_record_in_the_whole_input(connect, url):
     client = connect(url, api_key=KEY)
-    with pytest.raises(InvalidInput, match=r"record 60: .*°C") as caught:
+    with pytest.raises(InvalidInput, match=r"^record 60: Temp.*°C") as caught:
         client.predict([*RECORDS, {"Temp": 98.6}])
     assert (caught.value.record, caught.value.field) == (60, "Temp")
     with pytest.raises(InvalidInput) as caught:

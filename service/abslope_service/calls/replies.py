@@ -54,8 +54,10 @@ def read_failure(outcome: httpx.Response | httpx.RequestError, url: httpx.URL) -
     except (msgspec.DecodeError, UnicodeDecodeError):  # a proxy's own error page
         problem = _Problem()
     status = outcome.status_code
+    # The service counts records within the batch; the error will name its place in the whole input.
+    detail = problem.detail.removeprefix(f"record {problem.record}: ")
     return (InvalidInput if status in _INPUT_STATUSES else ServiceError)(
-        problem.detail or f"HTTP {status} {outcome.reason_phrase}",
+        detail or f"HTTP {status} {outcome.reason_phrase}",
         status=status,
         field=problem.field,
         record=problem.record,

@@ -4,7 +4,7 @@ import { shareBar } from "./bars.js";
 import { explainedShare, targetDecimals } from "./card.js";
 import { contributions } from "./contributions.js";
 import { densityChart } from "./density.js";
-import { byId, html, setChildren } from "./dom.js";
+import { byId, html, setChildren, setMessage } from "./dom.js";
 import { focusField } from "./form.js";
 import { chance, exact, fixed, listed, percent, unitText, withUnit } from "./format.js";
 
@@ -22,11 +22,10 @@ export function showAnswer(card, prediction) {
   show([
     html("div", { class: "headline" },
       html("p", {}, html("strong", { id: "prediction" }, mean), " ", html("span", {}, unitText(card.unit))),
-      html("p", { id: "interval" }, `${percent(interval.level)} interval `, html("strong", {}, `${lower} to ${upper}`)),
-      card.synthetic && html("p", { class: "tag synthetic" }, "Synthetic")),
+      html("p", { id: "interval" }, `${percent(interval.level)} interval `, html("strong", {}, `${lower} to ${upper}`))),
     warnings.length > 0 && html("ul", { id: "warnings", class: "notice", "aria-label": "Warnings" },
       warnings.map((warning) => html("li", {}, warning))),
-    densityChart(prediction, card.thresholds, `Predicted distribution of ${card.target}: mean ${mean}, ${range}.`),
+    densityChart(card, prediction, `Predicted distribution of ${card.target}: mean ${mean}, ${range}.`),
     risks.length > 0 && html("dl", { id: "risks" }, risks.map(([threshold, risk]) => html("div", {},
       html("dt", {}, `Risk below ${exact(threshold)}`),
       html("dd", {}, html("strong", {}, chance(risk)), shareBar(risk, "down"))))),
@@ -36,17 +35,10 @@ export function showAnswer(card, prediction) {
   ], [
     card.synthetic && html("span", { class: "unseen" }, "Synthetic model. "),
     html("strong", {}, withUnit(mean, card.unit)), " ", html("span", {}, range), " ",
-    html("small", {}, glanceNotes(risks, warnings)),
-  ]);
-}
-
-function glanceNotes(risks, warnings) {
-  const notes = risks.slice(0, 3).map(([threshold, risk]) => `below ${exact(threshold)}: ${chance(risk)}`);
-  const count = warnings.length;
-  return [
-    count > 0 && html("b", { class: "warned" }, count === 1 ? "1 warning" : `${count} warnings`), " ",
-    notes.length > 0 && `Risk ${notes.join(" · ")}`,
-  ];
+    risks.length > 0 && html("small", {},
+      "Risk below ", risks.slice(0, 3).map(([threshold, risk]) => `${exact(threshold)}: ${chance(risk)}`).join(" · ")),
+    html("span", { class: "unseen" }, ` ${warnings.join(" ")}`),
+  ], warnings.length);
 }
 
 function modelReminder(card) {
@@ -78,12 +70,13 @@ export function showNoAnswer(reason) {
 const vacancy = (reason, actions) =>
   html("div", { class: "vacancy" }, html("strong", {}, "No prediction"), html("p", {}, reason), actions);
 
-function show(full, brief) {
+function show(full, brief, warningCount = 0) {
   setChildren(byId("result"), full);
   const glance = byId("glance-text");
   const next = html("p", {}, brief);
   // A screen reader announces every change here, so a retry with the same outcome changes nothing.
   if (next.textContent !== glance.textContent) glance.replaceChildren(...next.childNodes);
+  setMessage(byId("warning-count"), warningCount ? `${warningCount} warning${warningCount > 1 ? "s" : ""}` : "");
   setStale(false);
 }
 

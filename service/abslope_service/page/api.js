@@ -7,8 +7,15 @@ let key = "";
 /** A call that failed. Its status is 0 if no answer from the service arrived. */
 export class Problem extends Error {
   constructor(status, { detail = "", field = null } = {}, retryAfter = 0) {
-    super(detail);
+    super(detail.replace(/^record 0: /, ""));
     Object.assign(this, { status, field, retryAfter });
+  }
+
+  /** Which of the names is at fault, if that is certain. The service cuts a long name short. */
+  culprit(names) {
+    if (names.includes(this.field)) return this.field;
+    const matches = this.field?.endsWith("…") ? names.filter((name) => name.startsWith(this.field.slice(0, -1))) : [];
+    return matches.length === 1 ? matches[0] : undefined;
   }
 }
 

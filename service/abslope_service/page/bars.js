@@ -1,6 +1,6 @@
 // Small bars that stand beside a figure. The figure carries the meaning, so screen readers pass them over.
 
-import { html, svg } from "./dom.js";
+import { svg } from "./dom.js";
 
 const part = (className, start, width) =>
   svg("rect", { class: className, x: `${100 * start}%`, width: `${100 * width}%`, height: "100%", rx: 2 });
@@ -16,5 +16,3 @@ export function effectBar(value, largest, { uncertain = false } = {}) {
     part(`${value < 0 ? "down" : "up"} ${uncertain ? "uncertain" : ""}`, value < 0 ? 0.5 - width : 0.5, width),
     svg("line", { class: "axis", x1: "50%", x2: "50%", y1: "-50%", y2: "150%" }));
 }
-
-export const barWithFigure = (bar, figure) => html("span", { class: "measure" }, bar, html("span", {}, figure));

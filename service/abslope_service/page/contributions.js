@@ -1,6 +1,6 @@
 // The table that leads from the baseline to the prediction, one selected variable at a time.
 
-import { barWithFigure, effectBar } from "./bars.js";
+import { effectBar } from "./bars.js";
 import { choicesOf, inputOfTerm, targetDecimals } from "./card.js";
 import { html, table } from "./dom.js";
 import { describeEstimate } from "./estimates.js";
@@ -17,13 +17,13 @@ export function contributions(card, { variables, baseline, prediction }) {
     .map((variable) => [
       variable.name,
       [valueText(variable, inputOfTerm(card, variable.name)), " ", sourceTag(variable.source)],
-      barWithFigure(
-        effectBar(variable.contribution, largest, { uncertain: variable.source === "imputed" }),
-        signed(variable.contribution, decimals)),
+      effectBar(variable.contribution, largest, { uncertain: variable.source === "imputed" }),
+      signed(variable.contribution, decimals),
     ]);
-  const totals = [["Baseline", "", fixed(baseline, decimals)], ["Prediction", "", fixed(prediction, decimals)]];
+  const total = (name, value) => [name, "", "", fixed(value, decimals)];
   return [
-    table("contributions", ["Variable", "Value", "Contribution"], [totals[0], ...rows, totals[1]]),
+    table("contributions", ["Variable", "Value", ["Contribution", 2]],
+      [total("Baseline", baseline), ...rows, total("Prediction", prediction)]),
     variables.some(({ source }) => source === "imputed") && html("p", { class: "muted footnote" },
       "An imputed value is estimated from what is known, ± one standard deviation. The interval allows for this."),
   ];

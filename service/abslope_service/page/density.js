@@ -1,14 +1,17 @@
 // The chart of the predicted distribution. Positions are percentages, so it fits any width without redrawing.
 
 import { html, svg } from "./dom.js";
-import { exact, percent } from "./format.js";
+import { exact, figures, percent } from "./format.js";
 
-const [TOP, FLOOR, HEIGHT] = [24, 150, 174];
-const LABEL_GAP = 8;
+const [TOP, FLOOR, HEIGHT] = [26, 160, 184];
+// The width of a digit on the narrowest phone, as a percentage of the chart.
+const DIGIT_WIDTH = 2.7;
 
-export function densityChart({ distribution, interval, prediction }, thresholds, description) {
+let axis = { version: null, ticks: [] };
+
+export function densityChart({ version, thresholds }, { distribution, interval, prediction }, description) {
   const { values, density } = distribution;
-  const ticks = ticksOver(values[0], values.at(-1));
+  const ticks = steadyTicks(version, values[0], values.at(-1));
   const position = (value) => (100 * (value - ticks[0])) / (ticks.at(-1) - ticks[0]);
   const peak = Math.max(...density);
   const points = values.map((value, index) => [position(value), 100 - (96 * density[index]) / peak]);
@@ -42,7 +45,7 @@ function thresholdMarks(thresholds, position) {
   let lastLabelled = -Infinity;
   return thresholds.map((threshold) => {
     const x = position(threshold);
-    const hasRoom = x - lastLabelled >= LABEL_GAP;
+    const hasRoom = x - lastLabelled >= DIGIT_WIDTH * exact(threshold).length;
     if (hasRoom) lastLabelled = x;
     return [upright("threshold", x, TOP - 6, FLOOR), hasRoom && label("threshold", x, TOP - 11, exact(threshold))];
   });
@@ -58,9 +61,17 @@ function heightAt(points, x) {
 const between = (points, from, to) =>
   [[from, heightAt(points, from)], ...points.filter(([x]) => x > from && x < to), [to, heightAt(points, to)]];
 
-/** Round values, at most eight, that span the range. */
+/** The last axis stays while the curve fits it fairly, so that a change shows as a curve that moves. */
+function steadyTicks(version, low, high) {
+  const [first, last] = [axis.ticks[0], axis.ticks.at(-1)];
+  const fits = version === axis.version && first <= low && high <= last && high - low > (last - first) / 2;
+  if (!fits) axis = { version, ticks: ticksOver(low, high) };
+  return axis.ticks;
+}
+
+/** Round values that span the range, few enough for their labels to fit. */
 function ticksOver(low, high) {
-  const rough = (high - low || 1) / 6;
+  const rough = (high - low || 1) / (figures(low).length > 4 || figures(high).length > 4 ? 4 : 6);
   const power = 10 ** Math.floor(Math.log10(rough));
   const step = power * [1, 2, 5, 10].find((factor) => factor * power >= rough);
   const first = Math.floor(low / step);

@@ -24,11 +24,12 @@ export function setMessage(element, text) {
   element.hidden = !text;
 }
 
-/** A table whose rows each begin with their heading. */
+/** A table whose rows each begin with their heading. A column heading is a text, or [text, columns]. */
 export function table(className, headings, rows) {
   const row = ([heading, ...cells]) =>
     html("tr", {}, html("th", { scope: "row" }, heading), cells.map((cell) => html("td", {}, cell)));
+  const column = ([text, colspan = 1]) => html("th", { scope: "col", colspan }, text);
   return html("table", { class: className },
-    html("thead", {}, html("tr", {}, headings.map((heading) => html("th", { scope: "col" }, heading)))),
+    html("thead", {}, html("tr", {}, headings.map((heading) => column([heading].flat())))),
     html("tbody", {}, rows.map(row)));
 }

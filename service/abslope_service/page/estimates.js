@@ -12,7 +12,9 @@ const FORMULAS = {
 
 /** By name, the { source, value, sd } of each empty field that has an estimate. */
 export function estimatesOf(card, entries, prediction) {
-  const estimates = new Map();
+  // A category, or a mere factor of a product, is imputed too, but the reply has no single value for it.
+  const unknown = card.inputs.filter(({ name, selected }) => selected && !entries.has(name));
+  const estimates = new Map(unknown.map(({ name }) => [name, { source: "imputed" }]));
   for (const { name, formula, inputs } of card.derivations) {
     const value = FORMULAS[formula]?.(...inputs.map((input) => Number(entries.get(input)?.replace(",", "."))));
     const { minimum, maximum } = inputNamed(card, name);

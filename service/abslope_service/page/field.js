@@ -3,10 +3,10 @@
 import { choicesOf } from "./card.js";
 import { html, setMessage } from "./dom.js";
 import { describeEstimate } from "./estimates.js";
-import { exact, unitText } from "./format.js";
+import { exact, listed, unitText } from "./format.js";
 
 export class Field {
-  constructor(input, id) {
+  constructor(card, input, id) {
     this.input = input;
     this.control = input.kind === "number" ? numberControl(input) : choiceControl(input);
     this.control.id = id;
@@ -16,7 +16,7 @@ export class Field {
     this.element = html("div", { class: "field" },
       html("div", { class: "naming" },
         html("label", { for: id }, input.name),
-        html("span", { id: `${id}-about` }, input.description !== input.name && input.description)),
+        html("span", { id: `${id}-about` }, aboutText(card, input))),
       html("div", { class: "control" }, this.control, html("span", { id: `${id}-unit`, class: "unit" }, unit)),
       html("p", { id: `${id}-hint`, class: "hint" }, this.note, " ", html("span", {}, rangeText(input))),
       this.error);
@@ -40,11 +40,11 @@ export class Field {
   }
 
   showEstimate(estimate) {
-    const { value, spread } = estimate ? describeEstimate(estimate, this.input) : {};
+    const { value = "", spread = "" } = estimate && "value" in estimate ? describeEstimate(estimate, this.input) : {};
     const isNumber = this.input.kind === "number";
     this.element.dataset.source = estimate?.source ?? "";
     this.note.textContent = estimate ? `${estimate.source} ${isNumber ? spread : value}`.trim() : "";
-    if (isNumber) this.control.placeholder = estimate ? `${spread ? "≈" : "="} ${value}` : "";
+    if (isNumber) this.control.placeholder = value ? `${spread ? "≈" : "="} ${value}` : "";
   }
 }
 
@@ -57,6 +57,11 @@ function numberControl({ minimum, training_range: range }) {
 function choiceControl(input) {
   const options = [["", "Unknown"], ...choicesOf(input)].map(([value, label]) => html("option", { value }, label));
   return html("select", { autocomplete: "off" }, options);
+}
+
+function aboutText({ derivations }, { name, description }) {
+  const sources = derivations.find((derivation) => derivation.name === name)?.inputs;
+  return [description !== name && description, " ", sources && html("i", {}, `or from ${listed(sources)}`)];
 }
 
 function rangeText({ kind, minimum, maximum, training_range: range }) {

@@ -8,16 +8,16 @@ import { listed } from "./format.js";
 let fields = new Map();
 
 /** Builds the form anew. Returns the names of the entries that the new model cannot take over. */
-export function buildForm(card, onChange) {
+export function buildForm(card, onEdit) {
   const before = [...fields.values()];
   const focused = before.find((field) => field.control === document.activeElement);
-  fields = new Map(card.inputs.map((input, index) => [input.name, new Field(input, `input-${index}`)]));
+  fields = new Map(card.inputs.map((input, index) => [input.name, new Field(card, input, `input-${index}`)]));
   setChildren(byId("fields"), groupsOf(card).map(fieldset));
   setChildren(byId("examples"), html("span", { class: "muted" }, "Examples"), examplesFor(card).map((example) => {
     const button = html("button", { type: "button" }, example.name);
     button.addEventListener("click", () => {
       fillForm(example.entries);
-      onChange();
+      onEdit();
     });
     return button;
   }));
@@ -73,6 +73,8 @@ export function fillForm(entries) {
 }
 
 export function annotateForm({ errors = new Map(), estimates = new Map() } = {}) {
+  // Entries further down, such as an example's, are easily forgotten.
+  byId("filled").textContent = `${readForm().size} entered`;
   for (const [name, field] of fields) {
     field.showError(errors.get(name));
     field.showEstimate(estimates.get(name));

@@ -32,8 +32,9 @@ export function chance(probability) {
   return probability < 0.0995 ? `${fixed(100 * probability, 1)}%` : percent(probability);
 }
 
+/** 10^9/L becomes ×10⁹/L, which cannot be misread as more digits of the value before it. */
 export const unitText = (unit) =>
-  unit.replace(/\^(\d+)/g, (_, power) => [...power].map((digit) => SUPERSCRIPTS[digit]).join(""));
+  unit.replace(/^(?=10\^)/, "×").replace(/\^(\d+)/g, (_, power) => [...power].map((digit) => SUPERSCRIPTS[digit]).join(""));
 
 export const withUnit = (text, unit) => (unit ? `${text}\u00a0${unitText(unit)}` : text);
 

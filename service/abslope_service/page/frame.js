@@ -24,9 +24,8 @@ export function labelFrame({ target, version, synthetic }) {
   hasModel = true;
   document.title = `${synthetic ? "Synthetic · " : ""}${target} prediction · ABSLOPE`;
   byId("title").textContent = `${target} prediction`;
-  byId("answer-title").textContent = `Predicted ${target}`;
   byId("version").textContent = `ABSLOPE model ${version} ·`;
-  byId("synthetic").hidden = !synthetic;
+  byId("synthetic").hidden = byId("synthetic-tag").hidden = !synthetic;
   showView();
 }
 

@@ -26,9 +26,14 @@ function schedule(task, delay = 0) {
   timer = setTimeout(() => task(signal).catch((error) => signal.aborted || showFailure(error)), delay);
 }
 
-function onChange(delay = 0) {
+function askAgain(delay = 0) {
   markAnswerStale();
   schedule(update, delay);
+}
+
+function onEdit(delay = 0) {
+  setMessage(byId("change"), "");
+  askAgain(delay);
 }
 
 async function update(signal) {
@@ -37,7 +42,7 @@ async function update(signal) {
   const { reply, errors } = await predictOrFindErrors(entries, signal);
   if (reply.model.version !== card.version) {
     adopt(await fetchCard(signal));
-    return onChange(TYPING_PAUSE_MS);
+    return askAgain(TYPING_PAUSE_MS);
   }
   if (errors.size) {
     annotateForm({ errors });
@@ -58,21 +63,22 @@ async function predictOrFindErrors(entries, signal) {
     try {
       return { reply: await fetchPrediction(remaining, Number(byId("level").value), signal), errors };
     } catch (problem) {
-      if (!remaining.delete(problem.field)) throw problem;
-      errors.set(problem.field, problem.message);
+      const name = problem instanceof Problem && problem.culprit([...remaining.keys()]);
+      if (!remaining.delete(name)) throw problem;
+      errors.set(name, problem.message);
     }
   }
 }
 
 async function checkModel(signal) {
-  if (adopt(await fetchCard(signal))) onChange();
+  if (adopt(await fetchCard(signal))) askAgain();
   else schedule(checkModel, MODEL_CHECK_MS);
 }
 
 /** Shows a model unless it is the one on show already, and says whether it was new. */
 function adopt(latest) {
   if (latest.version === card?.version) return false;
-  const lost = buildForm(latest, onChange);
+  const lost = buildForm(latest, onEdit);
   if (card) {
     const dropped = lost.length ? ` Your entries for ${listed(lost)} do not fit it and were removed.` : "";
     setMessage(byId("change"), `The service has switched to model ${latest.version}.${dropped}`);
@@ -86,12 +92,15 @@ function adopt(latest) {
 
 function showFailure(error) {
   const { status, retryAfter } = error instanceof Problem ? error : {};
-  const reason = reasonFor(error);
+  const willRetry = ![400, 401, 413, 422].includes(status);
+  const reason = `${reasonFor(error)}${willRetry ? " This page keeps trying." : ""}`;
   annotateForm();
   showNoAnswer(reason);
-  setMessage(byId("trouble"), status === 401 ? "" : `${reason} This page keeps trying.`);
-  if (status === 401) return askForKey();
-  schedule(update, 1000 * Math.min(MAX_RETRY_SECONDS, Math.max(MIN_RETRY_SECONDS, retryAfter || 0)));
+  if (status === 401) askForKey();
+  else closeKeyForm();
+  // Where the form is on show, the reason already stands in the place of the answer.
+  setMessage(byId("trouble"), status !== 401 && byId("patient-view").hidden ? reason : "");
+  if (willRetry) schedule(update, 1000 * Math.min(MAX_RETRY_SECONDS, Math.max(MIN_RETRY_SECONDS, retryAfter || 0)));
 }
 
 function reasonFor(error) {
@@ -101,19 +110,18 @@ function reasonFor(error) {
   }
   if (error.status === 0) return "The service cannot be reached.";
   const detail = error.message ? `: ${error.message.replace(/\.$/, "")}` : ` (status ${error.status})`;
-  return `The service ${error.status === 503 ? "is not ready" : "gave no answer"}${detail}.`;
+  return `${error.status === 503 ? "Not available yet" : "The request failed"}${detail}.`;
 }
 
 function clearForm() {
   fillForm(new Map());
-  setMessage(byId("change"), "");
-  onChange();
+  onEdit();
 }
 
 startFrame(() => schedule(update));
-byId("record").addEventListener("input", () => onChange(TYPING_PAUSE_MS));
+byId("record").addEventListener("input", () => onEdit(TYPING_PAUSE_MS));
 byId("record").addEventListener("submit", (event) => event.preventDefault());
-byId("level").addEventListener("input", () => onChange());
+byId("level").addEventListener("input", () => onEdit());
 byId("clear").addEventListener("click", clearForm);
 // On a shared computer, the Back button must not bring the last patient back.
 addEventListener("pagehide", () => {

@@ -1,23 +1,23 @@
 // The second view: how good the model is, what it selected and how it was trained.
 
-import { barWithFigure, effectBar, shareBar } from "./bars.js";
+import { effectBar, shareBar } from "./bars.js";
 import { explainedShare, inputOfTerm, lookup, targetDecimals } from "./card.js";
 import { byId, html, setChildren, table } from "./dom.js";
-import { figures, fixed, percent, signed, unitText, withUnit } from "./format.js";
+import { chance, figures, fixed, percent, signed, unitText, withUnit } from "./format.js";
 
 const METHODS = new Map([["slobe", "SLOBE"], ["saem", "SAEM"], ["posterior", "Posterior sampling"]]);
 
 const VERDICTS = [
   [0.02, "next to nothing", "Its prediction is hardly better than the average, whatever is entered."],
   [0.25, "little", "Patients with the same entries differ widely. Read the interval, never the single number alone."],
-  [0.6, "a part", "Much stays unexplained. Read the interval together with the single number."],
-  [Infinity, "most", "The interval shows what stays uncertain."],
+  [0.6, "part of it", "Much stays unexplained. Read the interval together with the single number."],
+  [Infinity, "most of it", "The interval shows what stays uncertain."],
 ];
 
 export function showModel(card) {
   setChildren(byId("model-view"),
-    html("div", {}, accuracy(card), training(card)),
-    html("div", {}, selection(card), leftOut(card)));
+    html("div", {}, accuracy(card), selection(card)),
+    html("div", {}, leftOut(card), training(card)));
 }
 
 const panel = (title, ...content) => html("section", { class: "panel" }, html("h2", {}, title), content);
@@ -40,15 +40,16 @@ function measuredAccuracy(card) {
   const [, amount, advice] = VERDICTS.find(([limit]) => share < limit);
   const error = (name, value, className) => [
     name,
-    barWithFigure(shareBar(value / Math.max(rmse, rmseOfMean), className), fixed(value, targetDecimals(card) + 1)),
+    shareBar(value / Math.max(rmse, rmseOfMean), className),
+    fixed(value, targetDecimals(card) + 1),
   ];
   return [
     html("div", { class: "headline" }, html("p", {},
       html("strong", { id: "explained" }, percent(share)), " ", html("span", {}, `of the variation in ${card.target}`))),
     html("p", {}, html("strong", {}, `The model explains ${amount}. `), advice),
-    table("errors", ["Prediction", withUnit("Typical error", card.unit && `in ${card.unit}`)], [
+    table("errors", ["Prediction", [withUnit("Typical error", card.unit && `in ${card.unit}`), 2]], [
       error("This model", rmse, "filled"),
-      error("The average for all", rmseOfMean, "neutral"),
+      error("Average for all", rmseOfMean, "neutral"),
     ]),
     html("p", { class: "muted footnote" }, `Root mean square error on patients left out of the fit, over ${folds} folds.`),
   ];
@@ -64,24 +65,25 @@ function selection(card) {
   const terms = card.selected_variables.toSorted((a, b) => size(b) - size(a));
   const rows = terms.map((term) => [
     naming(card, term),
-    barWithFigure(effectBar(effects.get(term), size(terms[0])), signed(effects.get(term), targetDecimals(card) + 1)),
+    effectBar(effects.get(term), size(terms[0])),
+    signed(effects.get(term), targetDecimals(card) + 1),
     [figures(slopes.get(term), 3, { signDisplay: "exceptZero" }), html("small", {}, perUnit(inputOfTerm(card, term)))],
-    percent(inclusion.get(term)),
+    chance(inclusion.get(term)),
   ]);
   return panel("Selected variables",
-    table("effects", ["Variable", "Effect per SD", "Per unit", "Inclusion"], rows),
+    table("effects", ["Variable", ["Effect per SD", 2], "Per unit", "Inclusion"], rows),
     html("p", { class: "muted footnote" },
       `An effect is the change in ${card.target} for one standard deviation (SD) or one unit more, all else equal. `,
       "It is an association, not a cause. Inclusion is the probability that the variable belongs in the model."));
 }
 
-const perUnit = (input) => (input?.kind === "number" && input.unit ? ` ${unitText(input.unit)}` : "");
+const perUnit = (input) => (input?.kind === "number" && input.unit ? ` per ${unitText(input.unit)}` : "");
 
 function leftOut(card) {
   const rows = Object.entries(card.inclusion_probabilities)
     .filter(([term]) => !card.selected_variables.includes(term))
     .sort(([, a], [, b]) => b - a)
-    .map(([term, probability]) => [naming(card, term), percent(probability)]);
+    .map(([term, probability]) => [naming(card, term), chance(probability)]);
   return rows.length > 0 && panel("Not selected", table("left-out", ["Variable", "Inclusion"], rows));
 }
 

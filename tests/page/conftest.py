@@ -1,0 +1,154 @@
+"""Real Chromium against a real server. Every test also fails on a script error or a broken policy."""
+
+import re
+import shutil
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from abslope.data.dataset import Dataset
+from abslope.model.schema import Schema, Variable
+from abslope.training.options import TrainOptions
+from abslope.training.train import train_model
+from support import oracle, unavailable
+
+FLAGS = [
+    "--disable-gpu",
+    "--disable-quic",
+    "--no-first-run",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+]
+PATIENCE_MS = 30_000
+
+
+# Playwright holds the thread's event loop while it lives, so it must not outlast a module.
+@pytest.fixture(scope="module")
+def browser():
+    executable = shutil.which("chromium") or shutil.which("chromium-browser") or unavailable("Chromium")
+    api = oracle("playwright.sync_api")
+    api.expect.set_options(timeout=PATIENCE_MS)
+    with api.sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=executable, args=FLAGS)
+
+
+@pytest.fixture
+def expect(browser):
+    return oracle("playwright.sync_api").expect
+
+
+@pytest.fixture
+def tab(browser):
+    context = browser.new_context(viewport={"width": 1280, "height": 900})
+    context.set_default_timeout(PATIENCE_MS)
+    tab = context.new_page()
+    faults = []
+
+    def note(message):
+        # Chromium logs each refused or failed request, which tests bring about on purpose.
+        if message.type == "error" and not message.text.startswith("Failed to load resource"):
+            faults.append(message.text)
+
+    tab.on("pageerror", lambda error: faults.append(error))
+    tab.on("console", note)
+    yield tab
+    context.close()
+    assert faults == []
+
+
+@pytest.fixture
+def audit(tab):
+    """Checks the page as it stands with axe-core, and that nothing sticks out sideways."""
+    axe = oracle("axe_playwright_python.sync_playwright").Axe()
+
+    def audit():
+        results = axe.run(
+            tab, options={"resultTypes": ["violations"], "rules": {"target-size": {"enabled": True}}}
+        )
+        assert results.violations_count == 0, results.generate_report()
+        assert tab.evaluate("document.documentElement.scrollWidth <= document.documentElement.clientWidth")
+
+    return audit
+
+
+@pytest.fixture(scope="session")
+def other_models():
+    """`ward` has every kind of input, awkward names and a product term; `noise` selects nothing."""
+    rng = np.random.default_rng(0)
+    variables = (
+        Variable("Age", "years", minimum=0.0, maximum=125.0),
+        Variable("Lactate", "mg/dL"),
+        Variable("<b>x</b>", "<i>u</i>", "<img src=x>"),
+        Variable("__proto__"),
+        Variable("sex", kind="binary", levels=("f", "m")),
+        Variable("site", kind="category", levels=("north", "<u>east</u>", "south")),
+        Variable("a_long_name_" * 9),
+        *(Variable(f"lab{number}") for number in range(24)),
+    )
+    schema = Schema(Variable("<s>score</s>"), variables)
+    X = rng.normal(size=(500, len(schema.columns)))
+    X[:, 4] = rng.integers(2, size=500)
+    X[:, 5:7] = rng.integers(3, size=(500, 1)) == [1, 2]
+    y = X[:, :8] @ [1, -1, 1, 1, 2, 2, -2, 1] + X[:, 0] * X[:, 1] + rng.normal(size=500)
+    X[:, :2] = X[:, :2] * [10, 3] + [55, 20]
+    X[:50, 1] = np.nan
+    rows = np.arange(500)
+    ward = Dataset(schema, X, y / 100, rows)
+    noise = Dataset(
+        Schema(Variable("y"), variables[:2]), X[:25, [0, 2]] + [0, 20], rng.normal(size=25), rows[:25]
+    )
+    return SimpleNamespace(
+        ward=train_model(ward, TrainOptions(interactions=True, transform="none")),
+        noise=train_model(noise, TrainOptions(q=0.01)),
+    )
+
+
+class View:
+    """The page as its user meets it."""
+
+    def __init__(self, tab, expect):
+        self.tab, self.expect = tab, expect
+        self.result = tab.locator("#result")
+
+    def open(self, url):
+        self.tab.goto(url)
+        self.settle()
+
+    def settle(self):
+        self.expect(self.result).to_have_attribute("aria-busy", "false")
+
+    def field(self, name):
+        return self.tab.get_by_label(name, exact=True)
+
+    def enter(self, record):
+        for name, text in record.items():
+            field = self.field(name)
+            if field.evaluate("control => control.tagName") == "SELECT":
+                field.select_option(label=text)
+            else:
+                field.fill(text)
+        self.settle()
+
+    def press(self, name):
+        self.tab.get_by_role("button", name=name, exact=True).click()
+        self.settle()
+
+    def numbers(self, selector):
+        texts = self.tab.locator(selector).all_inner_texts()
+        return [float(number) for number in re.findall(r"-?\d+\.?\d*", " ".join(texts).replace("−", "-"))]
+
+    def shows(self, prediction, decimals=0):
+        expected = [prediction.prediction, prediction.interval.lower, prediction.interval.upper]
+        return self.numbers("#prediction, #interval strong") == [round(value, decimals) for value in expected]
+
+    def row(self, name):
+        return self.tab.get_by_role("row").filter(
+            has=self.tab.get_by_role("rowheader", name=name, exact=True)
+        )
+
+
+@pytest.fixture
+def view(tab, expect):
+    return View(tab, expect)
