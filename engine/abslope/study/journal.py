@@ -12,6 +12,7 @@ import abslope
 from abslope.errors import AbslopeError, InputError
 from abslope.files import write_atomically
 from abslope.study.settings import Plan, Run, Setting
+from abslope.study.tables import TABLES
 from abslope.study.trial import Outcome
 
 FORMAT = 1
@@ -65,7 +66,7 @@ def open_journal(folder: Path, plan: Plan) -> Iterator[Journal]:
             yield Journal(stream, outcomes)
 
 
-def read_outcomes(lines: BinaryIO) -> dict[Run, Outcome]:
+def _read_outcomes(lines: BinaryIO) -> dict[Run, Outcome]:
     """A line that a crash or a failing disk spoilt is passed over; its fit is then made again."""
     decoder, outcomes = msgspec.json.Decoder(Outcome), {}
     for line in lines:
@@ -80,7 +81,7 @@ def read_outcomes(lines: BinaryIO) -> dict[Run, Outcome]:
 def _recover(path: Path, expected: _Header) -> dict[Run, Outcome]:
     with path.open("r+b") as stream:
         header = _read_header(stream.readline(), path)
-        outcomes = read_outcomes(stream)
+        outcomes = _read_outcomes(stream)
         if outcomes:
             _check_same_options(header, expected, path.parent)
         stream.seek(-1, 2)
@@ -116,7 +117,7 @@ def _check_same_options(found: _Header, expected: _Header, folder: Path) -> None
 
 
 def _check_nothing_to_lose(folder: Path) -> None:
-    for name in ("summary.csv", "runs.csv", "timing.csv", "comparison.csv"):
+    for name in TABLES:
         if (folder / name).exists():
             raise InputError(f"{folder / name} would be overwritten; choose another folder")
 

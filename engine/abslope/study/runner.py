@@ -1,11 +1,15 @@
-"""Running the fits that a study still lacks."""
+"""Running the fits that a study still lacks, and writing its results."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
+from pathlib import Path
 
+from abslope.files import write_atomically
 from abslope.parallel import run_tasks
+from abslope.study import tables
 from abslope.study.journal import Journal
 from abslope.study.settings import Plan
+from abslope.study.summary import Summary, summarise
 from abslope.study.trial import Outcome, run_trial
 
 
@@ -28,3 +32,34 @@ def run_study(
             journal.add(outcome)
             progress(done)
     return [journal.outcomes[run] for run in plan.runs()]
+
+
+def save_results(
+    folder: Path,
+    plan: Plan,
+    outcomes: Sequence[Outcome],
+    published: Sequence[Summary] = (),
+    *,
+    figures: bool = True,
+) -> tuple[list[Summary], list[str]]:
+    """The summary of each method and setting, and the names of the files written."""
+    ours = summarise(outcomes)
+    contents = {
+        "summary.csv": map(tables.summary_row, ours),
+        "runs.csv": tables.run_rows(outcomes),
+        "timing.csv": tables.timing_rows(outcomes),
+    }
+    if published:
+        contents["comparison.csv"] = tables.comparison_rows(ours, published)
+    else:  # one from an earlier start would no longer agree with the summary
+        (folder / "comparison.csv").unlink(missing_ok=True)
+    for name, rows in contents.items():
+        tables.write_csv(folder / name, rows)
+    written = list(contents)
+    if figures:
+        from abslope.study.figures import plan_figures
+
+        for name, draw in plan_figures(plan, ours, published):
+            write_atomically(folder / name, draw())
+            written.append(name)
+    return ours, written

@@ -66,7 +66,7 @@ def expand(grid: Grid) -> list[Setting]:
     """Every combination of the values given for each axis; other axes keep their defaults."""
     if math.prod(map(len, grid.values())) > MAX_SETTINGS:
         raise LimitError(f"the grid is past the limit of {MAX_SETTINGS:,} settings")
-    typed = [[AXES[axis](value) for value in values] for axis, values in grid.items()]
+    typed = [[_typed(axis, value) for value in values] for axis, values in grid.items()]
     return [Setting(**dict(zip(grid, values, strict=True))) for values in product(*typed)]
 
 
@@ -109,3 +109,8 @@ class Plan(Struct, frozen=True):
 def _require(holds: bool, name: str, rule: str, value: object) -> None:
     if not holds:
         raise InputError(f"{name} must be {rule}, not {value!r}", field=name)
+
+
+def _typed(axis: str, value: Any) -> Any:
+    """A setting's text seeds its tables, so 3 and 3.0, or 0.0 and -0.0, must be spelt alike."""
+    return round(float(value), 12) + 0.0 if AXES[axis] is float else value

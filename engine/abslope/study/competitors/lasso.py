@@ -12,6 +12,7 @@ from abslope.arrays import Bools, Floats
 from abslope.study.competitors.linear import ImputedRegressor, folds
 
 GRID_SIZE = 40
+TOLERANCE = 1e-6  # at scikit-learn's 1e-4, the order of the columns can decide which penalty wins
 
 
 class Lasso(ImputedRegressor):
@@ -47,7 +48,7 @@ class AdaptiveLasso(ImputedRegressor):
 def cross_validated_lasso(x: Floats, y: Floats, seed: int) -> tuple[Floats, float]:
     """The coefficients and their penalty. Near interpolation the path is slow, so it stops short of it."""
     depth = 1e-3 if len(y) > 100 * x.shape[1] else 1e-2
-    lasso = LassoCV(eps=depth, alphas=GRID_SIZE, cv=folds(len(y), seed), fit_intercept=False)
+    lasso = LassoCV(eps=depth, alphas=GRID_SIZE, cv=folds(len(y), seed), fit_intercept=False, tol=TOLERANCE)
     with _tolerating_slow_tails():
         lasso.fit(x, y)
     return lasso.coef_, lasso.alpha_
@@ -63,7 +64,7 @@ def _weighted_path(x: Floats, y: Floats, pilot: Floats, penalties: Floats) -> Fl
 
 def _path(x: Floats, y: Floats, penalties: Floats) -> Floats:
     with _tolerating_slow_tails():
-        path: Floats = lasso_path(x, y, alphas=penalties)[1]
+        path: Floats = lasso_path(x, y, alphas=penalties, tol=TOLERANCE)[1]
     return path
 
 

@@ -3,10 +3,10 @@
 import math
 
 import numpy as np
-from numba import njit
 from scipy.stats import chi2
 
 from abslope.arrays import Bools, Floats
+from abslope.compiled import kernel
 from abslope.study.competitors.linear import ImputedRegressor
 
 LADDER_SIZE = 50
@@ -38,7 +38,7 @@ class SpikeSlabLasso(ImputedRegressor):
         return coef
 
 
-@njit(nogil=True)
+@kernel
 def _ascend(
     gram: Floats, pull: Floats, coef: Floats, variance: float, theta: float, slab: float, spike: float
 ) -> float:
@@ -60,7 +60,7 @@ def _ascend(
     return theta
 
 
-@njit(nogil=True)
+@kernel
 def coordinate_mode(z: float, variance: float, theta: float, slab: float, spike: float) -> float:
     """The b that maximises N(z; b, variance) times the prior: the better of its two local modes."""
     best, least_cost = 0.0, math.inf
