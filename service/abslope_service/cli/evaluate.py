@@ -1,0 +1,191 @@
+"""`abslope evaluate`: the paper's analysis of a table, for the terminal, as JSON or as an HTML report."""
+
+from __future__ import annotations
+
+import textwrap
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from abslope.files import write_atomically
+from abslope.training.options import TrainOptions
+from abslope_service.cli import options as shared
+from abslope_service.cli.output import SYNTHETIC_MARK, check_output, say, show, show_json, show_table, warn
+
+if TYPE_CHECKING:
+    from abslope.training.evaluation.results import Evaluation
+
+LINE_WIDTH = 100
+
+Report = Annotated[Path | None, Option(metavar="FILE.html", help="Also write a report for a clinical lead.")]
+Splits = Annotated[int, Option(help="The number of 80/20 splits.")]
+Competitors = Annotated[
+    list[str] | None,
+    Option(
+        metavar="NAME,...|none",
+        help="By default slope, lasso, adaptive_lasso, ssl, bic, forest and boosting, as the table's size "
+        "allows. Also: nclasso, slobe, saem, posterior.",
+    ),
+]
+CompareInteractions = Annotated[
+    bool | None,
+    Option(
+        "--compare-interactions/--no-compare-interactions",
+        help="Run the linear methods both with and without interactions; by default as the size allows.",
+        show_default=False,
+    ),
+]
+Subgroup = Annotated[
+    list[str] | None, Option(metavar="COLUMN", help="Score by this variable, not age and sex; repeatable.")
+]
+
+
+def evaluate(
+    file: shared.TableFile,
+    report: Report = None,
+    target: shared.Target = None,
+    schema: shared.SchemaName = None,
+    method: shared.Method = TrainOptions.method,
+    q: shared.FalseDiscoveryRate = TrainOptions.q,
+    seed: shared.Seed = TrainOptions.seed,
+    interactions: shared.Interactions = False,
+    transform: shared.Transform = TrainOptions.transform,
+    max_iter: shared.MaxIter = None,
+    ignore: shared.Ignore = None,
+    missing: shared.Missing = None,
+    splits: Splits = 10,
+    competitors: Competitors = None,
+    compare_interactions: CompareInteractions = None,
+    subgroup: Subgroup = None,
+    jobs: shared.Jobs = None,
+    scheduler: shared.Scheduler = None,
+    as_json: shared.AsJson = False,
+) -> None:
+    """Measure the model on rows left out of training, beside its competitors."""
+    from abslope.data.loading import load_dataset
+    from abslope_service.cli.progress import fit_progress, split_list
+
+    training = TrainOptions(method, q, seed, interactions, transform, max_iter)
+    if report:
+        check_output(report, file, Path(schema or file))
+    dataset = load_dataset(file, target=target, schema=schema, ignore=ignore or (), missing=missing or ())
+    for notice in dataset.notices:
+        say(f"note: {notice}")
+
+    from abslope.training.evaluation.plan import EvaluationOptions, make_plan
+    from abslope.training.evaluation.run import run_evaluation
+
+    names = tuple(name for name in split_list(competitors) if name != "none") if competitors else None
+    options = EvaluationOptions(splits, names, compare_interactions, tuple(subgroup or ()))
+    plan = make_plan(dataset, training, options)
+    say(f"Evaluating {plan.model.label} on {len(plan.scored.y):,} rows of {file}, in {plan.size:,} fits")
+    with fit_progress(plan.size) as progress:
+        result = run_evaluation(plan, progress=progress, n_jobs=jobs, scheduler=scheduler)
+    for notice in result.model.training.notices:
+        warn(notice)
+    try:
+        if report:
+            from abslope.training.report.page import render_report
+
+            write_atomically(
+                report, render_report(result, dataset.schema, file.name).encode(errors="replace")
+            )
+            say(f"Wrote the report to {report}")
+    finally:  # a full disk must not cost the results
+        (_show_document if as_json else _show_text)(result)
+
+
+def _show_document(result: Evaluation) -> None:
+    from msgspec.structs import asdict
+
+    from abslope.training.evaluation.verdict import judge
+
+    if result.synthetic:
+        warn(SYNTHETIC_MARK)
+    show_json({"verdict": judge(result), **asdict(result)})
+
+
+def _show_text(result: Evaluation) -> None:
+    from abslope.training.evaluation.verdict import judge
+
+    verdict = judge(result)
+    if result.synthetic:
+        show(SYNTHETIC_MARK)
+    show(verdict.headline)
+    show()
+    for finding in verdict.findings:
+        _show_wrapped(f"{finding.topic}: {finding.text}")
+    _show_errors(result)
+    _show_selections(result, result.model.training.interactions)
+    _show_selections(result, not result.model.training.interactions)
+    _show_reliability(result)
+    if result.left_out:
+        show()
+    for sentence in result.left_out:
+        _show_wrapped(f"Left out: {sentence}")
+
+
+def _show_wrapped(text: str) -> None:
+    show(textwrap.fill(text, LINE_WIDTH, subsequent_indent="  ", break_on_hyphens=False))
+
+
+def _show_errors(result: Evaluation) -> None:
+    from abslope.training.evaluation.wording import counted, number, relative, with_span
+
+    model = result.methods[0]
+    error = partial(number, scale=model.rmse.value)
+    rows = [
+        (
+            method.label,
+            with_span(method.rmse, error),
+            "this model" if method is model else with_span(method.rmse_difference, partial(error, sign="+")),
+            relative(method.relative_error),
+            "" if method.mean_selected is None else f"{method.mean_selected:.1f}",
+        )
+        for method in sorted(result.methods, key=lambda method: method.rmse.value)
+    ]
+    show(f"\nPrediction error over {counted(result.splits, 'split')}, with 95% confidence intervals")
+    show_table(("Method", "RMSE", "Minus this model's", "Relative error", "Terms"), rows)
+
+
+def _show_selections(result: Evaluation, interactions: bool) -> None:
+    from abslope.training.evaluation.stability import selection_table
+    from abslope.training.evaluation.wording import signed_count
+
+    table = selection_table(result, interactions)
+    if not table.methods:
+        return
+    form = "with" if interactions else "without"
+    show(f"\nTimes selected out of {result.splits}, and sign of the effect, {form} interactions")
+    tallies = [method.selection or {} for method in table.methods]
+    rows = [(term, *(signed_count(tally.get(term)).ljust(3) for tally in tallies)) for term in table.terms]
+    show_table(("Term", *(method.name for method in table.methods)), rows)
+    if table.omitted:
+        show(f"Not shown: {table.omitted:,} more, selected at least once; --json lists them.")
+
+
+def _show_reliability(result: Evaluation) -> None:
+    from abslope.training.evaluation.wording import four_decimals, number, percent, two_decimals, with_span
+
+    show()
+    show_table(
+        ("Interval", "Coverage", "Mean width"),
+        [(f"{c.level:.0%}", with_span(c.observed, percent), number(c.mean_width)) for c in result.coverage],
+    )
+    rows = [
+        (
+            f"{risk.threshold:g}",
+            f"{risk.events:,}",
+            percent(risk.observed_rate.value),
+            percent(risk.mean_risk),
+            with_span(risk.auc, two_decimals),
+            four_decimals(risk.brier.value),
+            four_decimals(risk.brier_of_base_rate),
+        )
+        for risk in result.risks
+    ]
+    if rows:
+        show()
+        show_table(("Below", "Patients", "Observed", "Predicted", "AUC", "Brier", "Brier of base rate"), rows)
