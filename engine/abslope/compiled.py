@@ -7,8 +7,10 @@ from numba import njit
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Reassociation lets sums vectorise; NaN and infinity keep their meaning.
+# Reassociation lets sums vectorise; NaN and infinity keep their meaning. Kernels get their arrays from the
+# caller and allocate none, so they go without reference counts (_nrt), which are slow to compile and to run.
 _OPTIONS = {
+    "_nrt": False,
     "nogil": True,
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract", "nsz"},

@@ -12,7 +12,7 @@ MIN_OVERLAP = 20
 
 
 def find_duplicates(z: Floats, missing: Bools, columns: Ints) -> tuple[Ints, Bools]:
-    """For each column, an earlier one of `columns` that it repeats (or −1), and whether the gaps match too."""
+    """For each column, an earlier one of `columns` that it repeats (or −1), and whether their gaps match."""
     twin, whole = np.full(z.shape[1], -1), np.zeros(z.shape[1], dtype=np.bool_)
     _match(z, np.ascontiguousarray(missing), columns, twin, whole)
     return twin, whole

@@ -97,7 +97,7 @@ class Completion:
         return loadings
 
     def given(self, line: Line, *, exact: bool = True) -> Moments:
-        """The moments given y too. Unless `exact`, the conditional covariances are left out, as in the paper."""
+        """The moments given y too. Unless `exact`, they leave out the covariances, as the paper does."""
         before = self.expected if exact else self.imputed
         if not len(self.patterns.column):
             return before

@@ -4,8 +4,6 @@ Coordinate descent moves whole clusters of equal magnitude, and proximal steps s
 (Larsson, Klopfenstein, Massias and Wallin, 2023). Throughout, `pull` is minus the gradient of the loss.
 """
 
-import numpy as np
-
 from abslope.arrays import Floats, Ints
 from abslope.compiled import kernel, subroutine
 
@@ -131,15 +129,16 @@ def descend(
     lam: Floats,
     coef: Floats,
     orders: Ints,
+    scratch: Floats,
     tol: float,
     max_passes: int,
 ) -> tuple[float, int]:
     """Improve `coef` in place; return the relative gap and the passes made.
 
-    `orders` holds two permutations, kept as the orders of `coef` and of the gradient.
+    `orders` holds two permutations, kept as the orders of `coef` and of the gradient;
+    `scratch` is 4 × (p + 1).
     """
     size = len(coef)
-    scratch = np.empty((4, size + 1))
     pull, sums, order = scratch[0, :size], scratch[1], orders[0]
     sums[0] = bound = 0.0
     for j in range(size):

@@ -139,10 +139,10 @@ def _solve_block(
 ) -> tuple[float, int]:
     orders = np.empty((2, len(coef)), dtype=np.int64)
     orders[:] = (-np.abs(coef)).argsort()
-    passes = 0
+    scratch, passes = np.empty((4, len(coef) + 1)), 0
     while True:
         allowed = min(PASSES_PER_NEWTON_STEP, max_passes - passes)
-        gap, made = descend(gram, cross, energy, lam, coef, orders, float(tol), allowed)
+        gap, made = descend(gram, cross, energy, lam, coef, orders, scratch, float(tol), allowed)
         passes += made
         if gap <= tol or passes >= max_passes:
             return gap, passes

@@ -1,0 +1,185 @@
+"""One chain of the spike-and-slab sampler, with θ and the missing cells integrated out."""
+
+import math
+
+import numpy as np
+
+from abslope.arrays import Floats, Ints
+from abslope.compiled import kernel, subroutine
+from abslope.fit.likelihood import (
+    CENTRE,
+    INTERCEPT,
+    NEGLIGIBLE,
+    RATIO,
+    SIGMA,
+    WIDTH,
+    Chain,
+    Rows,
+    account,
+    approximate,
+    excess,
+    load_gaps,
+    sum_of_logs,
+    weigh,
+)
+from abslope.fit.slab import blurred, draw_coefficient, log_evidence, log_hyperprior
+from abslope.fit.start import LEAST_SIGMA
+
+Generator = np.random.Generator
+NEGLIGIBLE_GAIN = math.exp(NEGLIGIBLE / 2)
+
+
+@subroutine
+def _accept(log_ratio: float, rng: Generator) -> bool:
+    return log_ratio >= 0 or rng.random() < math.exp(log_ratio)
+
+
+@subroutine
+def _take_out(rows: Rows, chain: Chain, j: int) -> float:
+    value, chain.coef[j] = chain.coef[j], 0.0
+    load_gaps(rows, chain, j)
+    account(rows, chain, j, value, -1.0)
+    return float(value)
+
+
+@subroutine
+def _put_in(rows: Rows, chain: Chain, j: int, value: float) -> None:
+    account(rows, chain, j, value, 1.0)
+    chain.coef[j] = value
+
+
+@subroutine
+def _redraw(rows: Rows, chain: Chain, j: int, prior_odds: float, settling: bool, rng: Generator) -> None:
+    """Propose β_j from its conditional law under the parabola, and correct that by Metropolis-Hastings."""
+    centre, width = chain.scalars[CENTRE], chain.scalars[WIDTH]
+    old = _take_out(rows, chain, j) if chain.coef[j] != 0 else 0.0
+    score, info = weigh(rows.columns[j], chain)
+    chance = rng.random()
+    if old == 0:
+        if score * score <= NEGLIGIBLE * info:  # most columns stay out, and a bound on the odds shows it
+            most = prior_odds * NEGLIGIBLE_GAIN / math.sqrt(1 + info * width * width)
+            if chance > most:
+                return
+        load_gaps(rows, chain, j)
+    curve = approximate(rows, chain, j, score, info)
+    evidence = curve.offset + log_evidence(curve.info, curve.score, centre, width)
+    new = 0.0
+    if chance * (prior_odds + math.exp(-evidence)) < prior_odds:
+        new = draw_coefficient(curve.info, curve.score, centre, width, rng)
+    log_ratio = excess(rows, chain, j, curve, new) - excess(rows, chain, j, curve, old)
+    if not (settling and log_ratio > -math.inf) and not _accept(log_ratio, rng):
+        new = old
+    if new != 0:
+        _put_in(rows, chain, j, new)
+
+
+@subroutine
+def _swap(rows: Rows, chain: Chain, leaving: int, entering: int, rng: Generator) -> None:
+    """Offer the place of a selected column to a correlated one."""
+    centre, width = chain.scalars[CENTRE], chain.scalars[WIDTH]
+    old = _take_out(rows, chain, leaving)
+    score, info = weigh(rows.columns[leaving], chain)
+    curve = approximate(rows, chain, leaving, score, info)
+    held = curve.offset + log_evidence(curve.info, curve.score, centre, width)
+    held += excess(rows, chain, leaving, curve, old)
+    load_gaps(rows, chain, entering)
+    score, info = weigh(rows.columns[entering], chain)
+    curve = approximate(rows, chain, entering, score, info)
+    new = draw_coefficient(curve.info, curve.score, centre, width, rng)
+    offered = curve.offset + log_evidence(curve.info, curve.score, centre, width)
+    if _accept(offered + excess(rows, chain, entering, curve, new) - held, rng):
+        _put_in(rows, chain, entering, new)
+    else:
+        load_gaps(rows, chain, leaving)
+        _put_in(rows, chain, leaving, old)
+
+
+@subroutine
+def _redraw_noise(rows: Rows, chain: Chain, patients: float, rng: Generator) -> None:
+    """The intercept by Gibbs, then σ by a random walk on its logarithm."""
+    scalars, residual, weight, trial_weight = chain.scalars, chain.residual, chain.weight, chain.gaps[RATIO]
+    score, info = weigh(rows.unit, chain)
+    change = score / info + rng.standard_normal() / math.sqrt(info)
+    scalars[INTERCEPT] += change
+    for i in range(len(residual)):
+        residual[i] -= change * rows.unit[i]
+    level = sum_of_logs(weight, rows.count) / 2 + log_hyperprior(
+        scalars[SIGMA], scalars[CENTRE], scalars[WIDTH]
+    )
+    for stride in (1.5, 4.0):  # σ is known less well when few rows are complete
+        trial = scalars[SIGMA] * math.exp(rng.standard_normal() * stride / math.sqrt(patients))
+        gain = 0.0
+        for i in range(len(residual)):
+            trial_weight[i] = 1 / (trial * trial + chain.extra[i])
+            gain += residual[i] * residual[i] * (weight[i] - trial_weight[i]) / 2
+        trial_level = sum_of_logs(trial_weight, rows.count) / 2
+        trial_level += log_hyperprior(trial, scalars[CENTRE], scalars[WIDTH])
+        if trial > LEAST_SIGMA and _accept(gain + trial_level - level, rng):
+            scalars[SIGMA], level = trial, trial_level
+            for i in range(len(residual)):
+                weight[i] = trial_weight[i]
+
+
+@subroutine
+def _slab_level(chain: Chain, centre: float, width: float) -> float:
+    total = log_hyperprior(chain.scalars[SIGMA], centre, width)
+    for j in range(len(chain.coef)):
+        if chain.coef[j] != 0:
+            total += blurred(chain.coef[j], 0.0, centre, width)[0]
+    return total
+
+
+@subroutine
+def _redraw_slab(chain: Chain, size: int, rng: Generator) -> None:
+    """Random walks on log μ and log τ. The first stride depends on τ alone, so it is the same both ways."""
+    scalars = chain.scalars
+    level = _slab_level(chain, scalars[CENTRE], scalars[WIDTH])
+    for moving in range(2):
+        stride = rng.standard_normal() / math.sqrt(size + 1)
+        centre = abs(scalars[CENTRE] + (0.0 if moving else 2.5 * stride * scalars[WIDTH]))
+        width = scalars[WIDTH] * math.exp(1.8 * stride if moving else 0.0)
+        trial = _slab_level(chain, centre, width)
+        if _accept(trial - level + math.log(scalars[CENTRE] / centre), rng):
+            scalars[CENTRE], scalars[WIDTH], level = centre, width, trial
+
+
+@kernel
+def advance(
+    rows: Rows,
+    chain: Chain,
+    rivals: Ints,
+    a: float,
+    b: float,
+    settling: bool,
+    rng: Generator,
+    sums: Floats,
+    history: Floats,
+) -> None:
+    """Make one sweep for each row of `history`, which gets σ, the size of the model and the intercept.
+
+    `sums` gathers how often each column is in, and its coefficient. While `settling` every proposal is
+    accepted, since a start far in the tails of the parabola would otherwise never be left.
+    """
+    coef, p = chain.coef, len(chain.coef)
+    patients, size = 0.0, 0
+    for i in range(len(rows.count)):
+        patients += rows.count[i]
+    for j in range(p):
+        size += coef[j] != 0
+    for sweep in range(len(history)):
+        _redraw_noise(rows, chain, patients, rng)
+        _redraw_slab(chain, size, rng)
+        for j in range(p):
+            size -= coef[j] != 0
+            _redraw(rows, chain, j, (a + size) / (b + (p - 1 - size)), settling, rng)
+            size += coef[j] != 0
+            # The pair is chosen without looking at the state, so the swap is reversible.
+            rival = rivals[j, (sweep + j) % rivals.shape[1]]
+            if rival >= 0 and (coef[j] == 0) != (coef[rival] == 0):
+                leaving = rival if coef[j] == 0 else j
+                _swap(rows, chain, leaving, j + rival - leaving, rng)
+        for j in range(p):
+            sums[0, j] += coef[j] != 0
+            sums[1, j] += coef[j]
+        history[sweep, 0], history[sweep, 1] = chain.scalars[SIGMA], size
+        history[sweep, 2] = chain.scalars[INTERCEPT]
