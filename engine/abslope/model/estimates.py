@@ -13,7 +13,6 @@ from abslope.model.summary import Profile
 _SOURCES: tuple[Source, ...] = ("observed", "derived", "imputed")
 _SOURCE_NAMES = np.array(_SOURCES, dtype=object)
 _DERIVED, _IMPUTED = 1, 2
-_LARGEST_FACTOR = 1e75
 
 
 def term_name(factors: Sequence[int], columns: Sequence[str]) -> str:
@@ -63,8 +62,7 @@ class Explainer:
     ) -> tuple[Floats, Floats, Ints]:
         """From the used columns to the terms. A product has the mean and SD of one of two joint normals."""
         singles, left, right = self._marginaliser.singles, self._marginaliser.left, self._marginaliser.right
-        held = np.minimum(np.maximum(value, -_LARGEST_FACTOR), _LARGEST_FACTOR)
-        a, b, sd_a, sd_b = held.take(left, 1), held.take(right, 1), sd.take(left, 1), sd.take(right, 1)
+        a, b, sd_a, sd_b = value.take(left, 1), value.take(right, 1), sd.take(left, 1), sd.take(right, 1)
         score_sds = moments.sd.take(left, 1) * moments.sd.take(right, 1)
         both = sd_a * sd_b
         covariance = moments.pair_covariance / np.maximum(score_sds, 1e-300) * both

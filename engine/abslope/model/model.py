@@ -49,7 +49,7 @@ class Model:
         self._predictive = Predictive(self.document.noise, self.schema.thresholds)
         self._explainer = Explainer(self._marginaliser, [column.name for column in columns], self.profiles)
         self._cautions = Cautions(columns, self.profiles, self._marginaliser.coder)
-        self._risk_names = [np.format_float_positional(t, trim="-") for t in self.schema.thresholds]
+        self.risk_names = [np.format_float_positional(t, trim="-") for t in self.schema.thresholds]
         self.selected_variables = list(self._explainer.names)
 
     def predict(
@@ -92,7 +92,7 @@ class Model:
             lower=lower,
             upper=upper,
             risks=spread.risks,
-            risk_names=self._risk_names,
+            risk_names=self.risk_names,
             level=float(options.level),
             baseline=self._baseline,
             warnings=warnings,

@@ -5,12 +5,14 @@ import numpy as np
 from abslope.arrays import Floats
 from abslope.model.document import Calibration
 from abslope.model.normal import normal_cdf, normal_score
+from abslope.training.robust import bulk
 
 FEWEST_ROWS = 200
 _SCORES = np.concatenate([[-9.0], np.linspace(-4.0, 4.0, 41), [9.0]])
 # Windows of ranks, evenly spaced in normal scores: wide where predictions crowd, narrow in the tails.
 _WINDOWS = normal_cdf(np.linspace(-2.4, 2.4, 7)[:, None] + np.array([-0.6, 0.6]))
 _LEAST_RISE = 1e-6
+_EXTREME_TAIL = 0.0005
 
 
 def noise_sd(residuals: Floats, missing_variance: Floats) -> float:
@@ -28,23 +30,36 @@ def noise_sd(residuals: Floats, missing_variance: Floats) -> float:
 def calibrate(predicted: Floats, standardised: Floats, by_level: bool) -> Calibration:
     order = np.argsort(predicted, kind="stable")
     predicted, standardised = predicted[order], standardised[order]
-    rows = {}
-    for start, stop in _windows(predicted) if by_level else [(0, len(predicted))]:
-        rows[float(predicted[start:stop].mean())] = tuple(_quantiles(standardised[start:stop]).tolist())
+    windows = _windows(predicted) if by_level else [slice(None)]
+    rows = {float(predicted[window].mean()): _quantiles(standardised[window]) for window in windows}
+    if len(rows) > 1:
+        # The most extreme predictions tend to overshoot, so the end windows' trend is followed out to them.
+        for window, level in zip((windows[0], windows[-1]), bulk(predicted, _EXTREME_TAIL), strict=True):
+            centre = float(predicted[window].mean())
+            trend = _trend(predicted[window] - centre, standardised[window])
+            rows.setdefault(level, rows[centre] + trend * (level - centre))
     levels = sorted(rows)
-    return Calibration(tuple(levels), tuple(_SCORES.tolist()), tuple(rows[level] for level in levels))
+    quantiles = tuple(tuple(rows[level].tolist()) for level in levels)
+    return Calibration(tuple(levels), tuple(_SCORES.tolist()), quantiles)
 
 
-def _windows(predicted: Floats) -> list[tuple[int, int]]:
+def _trend(centred_levels: Floats, residuals: Floats) -> float:
+    """The least-squares slope, shrunk towards zero by as much as chance could explain."""
+    weights = centred_levels / max(float(centred_levels @ centred_levels), 1e-300)
+    residuals = residuals - residuals.mean()
+    slope = float(weights @ residuals)
+    chance = float(np.sum((weights * (residuals - slope * centred_levels)) ** 2))
+    return slope - chance / slope if slope**2 > chance else 0.0
+
+
+def _windows(predicted: Floats) -> list[slice]:
     """Runs of the ordered predictions that hold enough rows and never part equal predictions."""
     count, windows = len(predicted), []
     for low, high in _WINDOWS * count:
         size = min(count, max(FEWEST_ROWS, round(high - low)))
         start = min(max(round((low + high - size) / 2), 0), count - size)
         first, last = predicted[start], predicted[start + size - 1]
-        windows.append(
-            (int(predicted.searchsorted(first, "left")), int(predicted.searchsorted(last, "right")))
-        )
+        windows.append(slice(predicted.searchsorted(first, "left"), predicted.searchsorted(last, "right")))
     return windows
 
 

@@ -64,8 +64,7 @@ def expected_design(scores: Floats, precision: Floats, pairs: Sequence[Factors])
         mean = np.where(pattern, 0.0, scores[rows])
         mean[:, gaps] = mean @ gain.T
         design[rows, :count] = mean
-        if pairs:
-            covariance = np.zeros((count, count))
-            covariance[gaps[:, None], gaps] = block
-            design[rows, count:] = mean[:, left] * mean[:, right] + covariance[left, right]
+        covariance = np.zeros((count, count))
+        covariance[gaps[:, None], gaps] = block
+        design[rows, count:] = mean.take(left, 1) * mean.take(right, 1) + covariance[left, right]
     return design

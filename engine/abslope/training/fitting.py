@@ -38,22 +38,16 @@ def fit_regression(dataset: Dataset, transform: str, options: TrainOptions) -> F
     scores -= main.mean_
 
     factors: list[Factors] = [(j,) for j in range(len(names))]
-    final, design, baseline = main, None, main.intercept_ + main.mean_ @ main.coef_
+    final, design, baseline = main, None, main.selected_intercept_ + main.mean_ @ main.selected_coef_
     if options.interactions:
         pairs = candidate_pairs(scores, columns)
         factors += pairs
         design = expected_design(scores, main.precision_, pairs)
         final = _estimator(options, options.method, prior=(1.0, float(len(factors))))
         final.fit(design, dataset.y, feature_names=[term_name(f, names) for f in factors], warn=False)
-        baseline = final.intercept_
+        baseline = final.selected_intercept_
 
-    coefficients = final.coef_
-    if coefficients[~final.support_].any():
-        design = expected_design(scores, main.precision_, []) if design is None else design
-        coefficients, shift = _onto_selection(design, final)
-        baseline += shift
-
-    terms = _terms(factors, coefficients, final, main.precision_, design)
+    terms = _terms(factors, final, main.precision_, design)
     regression = Regression(
         codings=tuple(map(_centred, codings, main.mean_.tolist())),
         precision=pack_precision(main.precision_),
@@ -81,22 +75,14 @@ def _centred(coding: Coding, mean: float) -> Coding:
     return replace(coding, scores=tuple(score - mean for score in coding.scores))
 
 
-def _onto_selection(design: Floats, fit: ABSLOPE) -> tuple[Floats, float]:
-    """Hand what a posterior mean gives to unselected terms over to the selected ones, by least squares."""
-    rest = design @ np.where(fit.support_, 0.0, fit.coef_)
-    selected = np.column_stack([np.ones(len(design)), design[:, fit.support_]])
-    shift, *handed = np.linalg.lstsq(selected, rest)[0]
-    coefficients = np.where(fit.support_, fit.coef_, 0.0)
-    coefficients[fit.support_] += handed
-    return coefficients, float(shift)
-
-
 def _terms(
-    factors: list[Factors], coefficients: Floats, fit: ABSLOPE, precision: Floats, design: Floats | None
+    factors: list[Factors], fit: ABSLOPE, precision: Floats, design: Floats | None
 ) -> tuple[Term, ...]:
     terms = []
     for index in np.flatnonzero(fit.support_):
-        term = Term(factors[index], float(coefficients[index]), float(fit.inclusion_probability_[index]))
+        term = Term(
+            factors[index], float(fit.selected_coef_[index]), float(fit.inclusion_probability_[index])
+        )
         if len(term.factors) == 2 and design is not None:
             j, k = term.factors
             # Centred on its mean under the covariate model, so that it adds nothing for an empty record.

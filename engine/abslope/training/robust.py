@@ -4,7 +4,7 @@ import numpy as np
 
 from abslope.arrays import Bools, Floats
 
-TAIL = 0.005
+_TAIL = 0.005
 _WILD_SPANS = 3.0
 _FEWEST_TO_JUDGE = 20
 
@@ -24,9 +24,9 @@ def blurred_quantiles(values: Floats, shares: Floats | tuple[float, ...]) -> Flo
     return blurred
 
 
-def bulk(values: Floats) -> tuple[float, float]:
+def bulk(values: Floats, tail: float = _TAIL) -> tuple[float, float]:
     """The range of ordered values without their tails."""
-    low, high = blurred_quantiles(values, (TAIL, 1 - TAIL)).tolist()
+    low, high = blurred_quantiles(values, (tail, 1 - tail)).tolist()
     return low, high
 
 

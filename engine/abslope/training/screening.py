@@ -6,12 +6,9 @@ import numpy as np
 
 from abslope.arrays import Ints
 from abslope.data.dataset import Dataset
-from abslope.errors import InputError
 from abslope.training.robust import wild_values
 
 _ROWS_NAMED = 5
-# Squares of larger values overflow.
-_LARGEST = 1e100
 
 
 def screen(dataset: Dataset) -> Dataset:
@@ -30,14 +27,6 @@ def screen(dataset: Dataset) -> Dataset:
             notices.append(f"{column.name} is far from all other values in {where}: treated as missing.")
             X[wild, j] = np.nan
     return replace(dataset, X=X, notices=tuple(notices))
-
-
-def refuse_huge_values(dataset: Dataset) -> None:
-    names = [dataset.schema.target.name, *(column.name for column in dataset.schema.columns)]
-    for name, values in zip(names, [dataset.y, *dataset.X.T], strict=True):
-        huge = np.abs(values) > _LARGEST
-        if huge.any():
-            raise InputError(f"{name} is beyond ±{_LARGEST:g} in {_rows(dataset.rows[huge])}", field=name)
 
 
 def _rows(rows: Ints) -> str:

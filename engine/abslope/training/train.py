@@ -8,6 +8,7 @@ import joblib
 import msgspec
 import numpy as np
 
+from abslope.blas import one_blas_thread
 from abslope.data.dataset import Dataset
 from abslope.errors import InputError
 from abslope.model.document import Document, Noise
@@ -20,7 +21,7 @@ from abslope.training.fitting import Fit, fit_regression
 from abslope.training.folds import OutOfFold, assign_folds, cross_validate
 from abslope.training.options import TrainOptions
 from abslope.training.profiles import profile
-from abslope.training.screening import refuse_huge_values, screen
+from abslope.training.screening import screen
 from abslope.training.transforms import SIMPLEST_FIRST
 
 FEWEST_ROWS_TO_TRAIN = 10
@@ -28,6 +29,7 @@ FEWEST_ROWS_TO_VALIDATE = 20
 _DEFAULTS = TrainOptions()
 
 
+@one_blas_thread()
 def train_model(
     dataset: Dataset,
     options: TrainOptions = _DEFAULTS,
@@ -43,7 +45,6 @@ def train_model(
     if options.transform != "none":
         dataset = screen(dataset)
         notices += dataset.notices
-    refuse_huge_values(dataset)
 
     transforms = SIMPLEST_FIRST if options.transform == "auto" else (options.transform,)
     out_of_fold = None

@@ -1,7 +1,7 @@
 """Results go to standard output; progress and warnings to standard error. Users' text is never markup."""
 
-import os
 import sys
+import tempfile
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
@@ -23,8 +23,10 @@ def check_output(path: Path, *inputs: Path) -> None:
         return
     if not folder.is_dir():
         raise InputError(f"cannot write {path}: the folder {folder} does not exist")
-    if not os.access(folder, os.W_OK):
-        raise InputError(f"cannot write {path}: the folder {folder} is read-only")
+    try:
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from None
 
 
 def printable(text: str) -> str:

@@ -32,6 +32,7 @@ def train(
 ) -> None:
     """Train a model on a table with missing values."""
     import msgspec
+
     from abslope.data.loading import load_dataset
 
     options = TrainOptions(method, q, seed, interactions, transform, max_iter)

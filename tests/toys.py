@@ -1,0 +1,63 @@
+"""Small datasets and hand-built models whose right answers are known."""
+
+import numpy as np
+
+from abslope.data.dataset import Dataset
+from abslope.model.conditional import pack_precision
+from abslope.model.document import Coding, Document, Noise, Regression, Term
+from abslope.model.file import encode_document
+from abslope.model.model import Model
+from abslope.model.schema import Schema, Variable
+from abslope.model.summary import Profile, TrainingSummary
+
+NAMES = "abcdefghijkl"
+
+
+def schema_of(columns, thresholds=(), minimum=None):
+    variables = tuple(Variable(name) for name in NAMES[:columns])
+    return Schema(Variable("y", minimum=minimum), variables, thresholds=thresholds)
+
+
+def dataset_of(X, y, **schema):
+    return Dataset(schema_of(X.shape[1], **schema), X, y, np.arange(len(y)) + 2)
+
+
+def records_of(X):
+    return [dict(zip(NAMES, row, strict=False)) for row in X.tolist()]
+
+
+def toeplitz(size, rho):
+    return rho ** np.abs(np.subtract.outer(np.arange(size), np.arange(size)))
+
+
+def correlated(rng, rows, columns, rho=0.5):
+    return rng.standard_normal((rows, columns)) @ np.linalg.cholesky(toeplitz(columns, rho)).T
+
+
+def with_holes(rng, X, share):
+    return np.where(rng.random(X.shape) < share, np.nan, X)
+
+
+def conditional(covariance, row):
+    """The textbook formula, from the covariance rather than the precision, for a mean of zero."""
+    seen = ~np.isnan(row)
+    gain = covariance[:, seen] @ np.linalg.inv(covariance[np.ix_(seen, seen)])
+    return gain @ row[seen], covariance - gain @ covariance[seen]
+
+
+def model_of(covariance, terms, *, baseline=10.0, sd=1.0, thresholds=(8.0, 10.0), floor=None):
+    """Scores equal values, and `terms` maps a term's factors to its coefficient."""
+    size = len(covariance)
+    regression = Regression(
+        codings=(Coding((-50.0, 50.0), (-50.0, 50.0)),) * size,
+        precision=pack_precision(np.linalg.inv(covariance)),
+        baseline=baseline,
+        terms=tuple(Term(factors, float(value), 1.0) for factors, value in terms.items()),
+        probabilities=(1.0,) * size,
+    )
+    summary = TrainingSummary(100, "slobe", 0.1, 0, False, "none", True, 1, sd, False, None, "", ())
+    profiles = (Profile(0.1, 0.0, 1.0, -20.0, 20.0, (), (1.0,)),) * size
+    noise = Noise(sd, None, floor)
+    return Model(
+        encode_document(Document(False, schema_of(size, thresholds), summary, profiles, regression, noise))
+    )
