@@ -22,7 +22,7 @@ def test_the_page_shows_the_models_answer(view, tab, expect, url, demo_model):
     assert tab.locator(".field label").all_inner_texts()[: len(selected)] == selected
     expect(view.field("Temp")).to_have_accessible_description(re.compile("°C.*10 to 46"))
 
-    view.enter({"Age": "54,", "Temp": "35,5", "HR": "120", "SBP": "80", "RBC": "Yes"})
+    view.enter({"Age": "54,", "Temp": "35,5", "HR": "120", "SBP": "80", "RBC": "Yes (1)"})
     record = {"Age": 54, "Temp": 35.5, "HR": 120, "SBP": 80, "RBC": 1}
     (answer,) = demo_model.predict([record])
     assert view.shows(answer)
@@ -140,7 +140,7 @@ def test_no_entry_is_kept_or_leaves_in_an_address(view, tab, expect, url):
     requests = []
     tab.on("request", lambda request: requests.append(request))
     view.open(url)
-    view.enter({"VE": "1777", "RBC": "Yes"})
+    view.enter({"VE": "1777", "RBC": "Yes (1)"})
     view.field("VE").press("Enter")
     assert tab.url == f"{url}/"
     assert all(request.url.startswith(f"{url}/") and "?" not in request.url for request in requests)

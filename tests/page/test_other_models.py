@@ -54,7 +54,7 @@ def test_any_kind_of_input_and_any_name(view, tab, expect, go_live, other_models
 def test_examples_come_from_the_aggregates(view, tab, go_live, other_models):
     view.open(go_live(other_models.ward))
     predictions = []
-    for name in ("Lower", "Average", "Higher"):
+    for name in ("Lower", "Typical", "Higher"):
         view.press(name)
         assert tab.locator("#warnings").count() == 0
         predictions += view.numbers("#prediction")
@@ -70,7 +70,7 @@ def test_an_error_finds_a_field_whose_name_the_service_cuts_short(view, expect, 
 
 def test_an_empty_selection(view, tab, expect, go_live, other_models):
     view.open(go_live(other_models.noise))
-    view.press("Average")
+    view.press("Typical")
     assert view.shows(other_models.noise.predict([{}])[0], decimals=2)
     expect(view.result).to_contain_text("selected no variable")
     tab.get_by_role("link", name="About the model").click()
@@ -92,6 +92,9 @@ def test_a_new_model_takes_over_the_entries_that_still_fit(
     assert view.shows(other_models.ward.predict([{"Age": 60}])[0], decimals=3)
     expect(view.field("Age")).to_be_focused()
     expect(tab.locator("#synthetic")).to_be_hidden()
+    view.enter({"Age": "61"})
+    view.press("Dismiss")
+    expect(tab.locator("#change")).to_be_hidden()
 
 
 def test_an_idle_page_notices_a_new_model(view, tab, expect, go_live, demo_model, other_models):

@@ -18,11 +18,14 @@ export function showAnswer(card, prediction) {
   const [mean, lower, upper] = [prediction.prediction, interval.lower, interval.upper]
     .map((value) => fixed(value, targetDecimals(card)));
   const range = `${percent(interval.level)} interval ${lower} to ${upper}`;
-  const risks = Object.entries(prediction.risk_below).map(([name, risk]) => [Number(name), risk]).sort(([a], [b]) => a - b);
+  const risks = Object.entries(prediction.risk_below)
+    .map(([name, risk]) => [Number(name), risk])
+    .sort(([a], [b]) => a - b);
   show([
     html("div", { class: "headline" },
       html("p", {}, html("strong", { id: "prediction" }, mean), " ", html("span", {}, unitText(card.unit))),
-      html("p", { id: "interval" }, `${percent(interval.level)} interval `, html("strong", {}, `${lower} to ${upper}`))),
+      html("p", { id: "interval" },
+        `${percent(interval.level)} interval `, html("strong", {}, `${lower} to ${upper}`))),
     warnings.length > 0 && html("ul", { id: "warnings", class: "notice", "aria-label": "Warnings" },
       warnings.map((warning) => html("li", {}, warning))),
     densityChart(card, prediction, `Predicted distribution of ${card.target}: mean ${mean}, ${range}.`),

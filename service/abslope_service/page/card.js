@@ -17,7 +17,7 @@ export const termsOf = (input) =>
 /** The options of a yes/no variable or a category, as [what is sent, what is shown]. */
 export function choicesOf(input) {
   if (input.levels.length) return input.levels.map((level) => [level, level]);
-  return [["0", "No"], ["1", "Yes"]];
+  return [["0", "No (0)"], ["1", "Yes (1)"]];
 }
 
 /** The decimals that the model's error leaves meaningful in a prediction. */

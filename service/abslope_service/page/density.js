@@ -3,7 +3,7 @@
 import { html, svg } from "./dom.js";
 import { exact, figures, percent } from "./format.js";
 
-const [TOP, FLOOR, HEIGHT] = [26, 160, 184];
+const [TOP, FLOOR, HEIGHT] = [32, 162, 186];
 // The width of a digit on the narrowest phone, as a percentage of the chart.
 const DIGIT_WIDTH = 2.7;
 
@@ -41,13 +41,14 @@ const label = (className, x, y, text) => svg("text", { class: className, x: `${x
 
 const area = (points) => `M${points[0][0]},100L${points.join("L")}L${points.at(-1)[0]},100Z`;
 
+/** A label that would touch its neighbour goes up a row; with no room there either, it is left out. */
 function thresholdMarks(thresholds, position) {
-  let lastLabelled = -Infinity;
+  const rows = [{ y: TOP - 9, lastX: -Infinity }, { y: TOP - 22, lastX: -Infinity }];
   return thresholds.map((threshold) => {
-    const x = position(threshold);
-    const hasRoom = x - lastLabelled >= DIGIT_WIDTH * exact(threshold).length;
-    if (hasRoom) lastLabelled = x;
-    return [upright("threshold", x, TOP - 6, FLOOR), hasRoom && label("threshold", x, TOP - 11, exact(threshold))];
+    const [x, text] = [position(threshold), exact(threshold)];
+    const row = rows.find(({ lastX }) => x - lastX >= DIGIT_WIDTH * text.length);
+    if (row) row.lastX = x;
+    return [upright("threshold", x, (row?.y ?? TOP) + 4, FLOOR), row && label("threshold", x, row.y, text)];
   });
 }
 

@@ -3,6 +3,7 @@
 import { choicesOf, inputNamed, lookup, termsOf } from "./card.js";
 import { decimalsFor } from "./format.js";
 
+const EXAMPLE_ENTRIES = 5;
 const TRAUMA_PATIENTS = {
   "Stable": {
     "Age": 28, "HR": 82, "SBP": 128, "DBP": 76, "Lactate": 1.4, "Temp": 36.8, "Hb": 14.2, "Hb.amb": 14.5,
@@ -15,37 +16,45 @@ const TRAUMA_PATIENTS = {
   "Little known": { "Age": 54, "HR": 112, "SBP": 95 },
 };
 
-/** A list of { name, entries }, where entries maps an input's name to its text. */
+/** A list of { name, entries }, where entries maps an input's name to its value. */
 export function examplesFor(card) {
-  return Object.entries(isTraumaBase(card) ? TRAUMA_PATIENTS : patientsFromAggregates(card))
-    .map(([name, record]) => ({ name, entries: new Map(Object.entries(record).map(([key, value]) => [key, `${value}`])) }));
+  const patients = isTraumaBase(card) ? TRAUMA_PATIENTS : patientsFromAggregates(card);
+  return Object.entries(patients).map(([name, record]) => ({ name, entries: lookup(record) }));
 }
 
 const isTraumaBase = (card) =>
   inputNamed(card, "Delta.hemo")?.unit === "g/dL" && inputNamed(card, "SBP")?.reading === true;
 
+/** Only the strongest variables are set: a patient who is unusual in dozens of ways would be absurd. */
 function patientsFromAggregates(card) {
   const effects = lookup(card.standardised_effects);
   const strength = (input) => Math.max(...termsOf(input).map((term) => Math.abs(effects.get(term) ?? 0)));
-  const selected = card.inputs.filter((input) => input.selected).sort((a, b) => strength(b) - strength(a));
-  const patient = (inputs, direction) =>
-    Object.fromEntries(inputs.map((input) => [input.name, valueTowards(direction, input, effects)]));
-  if (!selected.length) return { Average: patient(card.inputs.filter((input) => input.training_range), 0) };
-  return {
-    "Average": patient(selected, 0),
-    "Lower": patient(selected, -1),
-    "Higher": patient(selected, 1),
-    ...(selected.length > 2 && { "Little known": patient(selected.slice(0, 2), -1) }),
-  };
+  const strongest = card.inputs
+    .filter((input) => (input.selected || !effects.size) && (input.training_range || input.kind === "category"))
+    .sort((a, b) => strength(b) - strength(a))
+    .slice(0, EXAMPLE_ENTRIES);
+  const patient = (direction) =>
+    Object.fromEntries(strongest.map((input) => [input.name, valueTowards(direction, input, effects)]));
+  return { Typical: patient(0), ...(effects.size > 0 && { Lower: patient(-1), Higher: patient(1) }) };
 }
 
-/** The value that moves the prediction down (−1) or up (1) by one standard deviation, or the usual one (0). */
+/** A value that moves the prediction down (−1) or up (1), or a usual one (0). */
 function valueTowards(direction, input, effects) {
   const pushes = termsOf(input).map((term) => direction * (effects.get(term) ?? 0));
   if (input.kind === "category") return input.levels[pushes.indexOf(Math.max(...pushes))];
   const step = Math.sign(pushes[0]);
   if (input.kind === "binary") return choicesOf(input)[Number(step ? step > 0 : input.mean > 0.5)][0];
   const [low, high] = input.training_range;
-  const value = Number((input.mean + step * input.sd).toFixed(decimalsFor(input.sd)));
+  const unrounded = stepFromMiddle(input, step);
+  // Rounded coarsely, so that a stage or a score comes out whole, but never from positive to zero.
+  const grain = low < 0 ? input.sd : Math.min(input.sd, unrounded);
+  const value = Number(unrounded.toFixed(decimalsFor(20 * grain)));
   return Math.min(high, input.maximum ?? high, Math.max(low, input.minimum ?? low, value));
+}
+
+/** One standard deviation from the middle. A positive variable counts as log-normal, so it stays positive. */
+function stepFromMiddle({ mean, sd, training_range: [low] }, step) {
+  if (low < 0 || mean <= 0) return mean + step * sd;
+  const logVariance = Math.log1p((sd / mean) ** 2);
+  return mean * Math.exp(step * Math.sqrt(logVariance) - logVariance / 2);
 }

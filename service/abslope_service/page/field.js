@@ -35,7 +35,9 @@ export class Field {
   }
 
   showError(message = "") {
+    const appears = message && this.error.hidden;
     setMessage(this.error, message);
+    if (appears && this.control === document.activeElement) this.error.scrollIntoView({ block: "nearest" });
     this.control.setAttribute("aria-invalid", Boolean(message));
   }
 

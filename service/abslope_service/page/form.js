@@ -13,7 +13,7 @@ export function buildForm(card, onEdit) {
   const focused = before.find((field) => field.control === document.activeElement);
   fields = new Map(card.inputs.map((input, index) => [input.name, new Field(card, input, `input-${index}`)]));
   setChildren(byId("fields"), groupsOf(card).map(fieldset));
-  setChildren(byId("examples"), html("span", { class: "muted" }, "Examples"), examplesFor(card).map((example) => {
+  setChildren(byId("examples"), html("span", { class: "muted" }, "Try"), examplesFor(card).map((example) => {
     const button = html("button", { type: "button" }, example.name);
     button.addEventListener("click", () => {
       fillForm(example.entries);
@@ -66,7 +66,8 @@ function fieldset({ title, about, inputs }) {
 }
 
 /** By name, the text of each field that is not empty. */
-export const readForm = () => new Map([...fields].map(([name, field]) => [name, field.text]).filter(([, text]) => text));
+export const readForm = () =>
+  new Map([...fields].map(([name, field]) => [name, field.text]).filter(([, text]) => text));
 
 export function fillForm(entries) {
   for (const [name, field] of fields) field.text = entries.get(name) ?? "";

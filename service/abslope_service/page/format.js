@@ -34,7 +34,9 @@ export function chance(probability) {
 
 /** 10^9/L becomes ×10⁹/L, which cannot be misread as more digits of the value before it. */
 export const unitText = (unit) =>
-  unit.replace(/^(?=10\^)/, "×").replace(/\^(\d+)/g, (_, power) => [...power].map((digit) => SUPERSCRIPTS[digit]).join(""));
+  unit
+    .replace(/^(?=10\^)/, "×")
+    .replace(/\^(\d+)/g, (_, power) => [...power].map((digit) => SUPERSCRIPTS[digit]).join(""));
 
 export const withUnit = (text, unit) => (unit ? `${text}\u00a0${unitText(unit)}` : text);
 

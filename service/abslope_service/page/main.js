@@ -31,11 +31,6 @@ function askAgain(delay = 0) {
   schedule(update, delay);
 }
 
-function onEdit(delay = 0) {
-  setMessage(byId("change"), "");
-  askAgain(delay);
-}
-
 async function update(signal) {
   if (!card) adopt(await fetchCard(signal));
   const entries = readForm();
@@ -78,7 +73,7 @@ async function checkModel(signal) {
 /** Shows a model unless it is the one on show already, and says whether it was new. */
 function adopt(latest) {
   if (latest.version === card?.version) return false;
-  const lost = buildForm(latest, onEdit);
+  const lost = buildForm(latest, askAgain);
   if (card) {
     const dropped = lost.length ? ` Your entries for ${listed(lost)} do not fit it and were removed.` : "";
     setMessage(byId("change"), `The service has switched to model ${latest.version}.${dropped}`);
@@ -115,13 +110,14 @@ function reasonFor(error) {
 
 function clearForm() {
   fillForm(new Map());
-  onEdit();
+  askAgain();
 }
 
 startFrame(() => schedule(update));
-byId("record").addEventListener("input", () => onEdit(TYPING_PAUSE_MS));
+byId("record").addEventListener("input", () => askAgain(TYPING_PAUSE_MS));
 byId("record").addEventListener("submit", (event) => event.preventDefault());
-byId("level").addEventListener("input", () => onEdit());
+byId("level").addEventListener("input", () => askAgain());
+byId("dismiss").addEventListener("click", () => setMessage(byId("change"), ""));
 byId("clear").addEventListener("click", clearForm);
 // On a shared computer, the Back button must not bring the last patient back.
 addEventListener("pagehide", () => {

@@ -45,13 +45,15 @@ function measuredAccuracy(card) {
   ];
   return [
     html("div", { class: "headline" }, html("p", {},
-      html("strong", { id: "explained" }, percent(share)), " ", html("span", {}, `of the variation in ${card.target}`))),
+      html("strong", { id: "explained" }, percent(share)), " ",
+      html("span", {}, `of the variation in ${card.target}`))),
     html("p", {}, html("strong", {}, `The model explains ${amount}. `), advice),
     table("errors", ["Prediction", [withUnit("Typical error", card.unit && `in ${card.unit}`), 2]], [
       error("This model", rmse, "filled"),
       error("Average for all", rmseOfMean, "neutral"),
     ]),
-    html("p", { class: "muted footnote" }, `Root mean square error on patients left out of the fit, over ${folds} folds.`),
+    html("p", { class: "muted footnote" },
+      `Root mean square error on patients left out of the fit, over ${folds} folds.`),
   ];
 }
 
@@ -77,7 +79,10 @@ function selection(card) {
       "It is an association, not a cause. Inclusion is the probability that the variable belongs in the model."));
 }
 
-const perUnit = (input) => (input?.kind === "number" && input.unit ? ` per ${unitText(input.unit)}` : "");
+function perUnit(input) {
+  if (input?.kind !== "number" || !input.unit) return "";
+  return ` per ${unitText(input.unit).replace(/^(year|month|day|hour)s$/, "$1").replace(/^(?=[/×])/, "1")}`;
+}
 
 function leftOut(card) {
   const rows = Object.entries(card.inclusion_probabilities)
@@ -89,8 +94,8 @@ function leftOut(card) {
 
 function naming(card, term) {
   const { description, missing_rate: missing } = inputOfTerm(card, term) ?? {};
-  const notes = [description !== term && description, missing >= 0.005 && `${percent(missing)} missing`].filter(Boolean);
-  return [term, " ", html("small", {}, notes.join(" · "))];
+  const notes = [description !== term && description, missing >= 0.005 && `${percent(missing)}\u00a0missing`];
+  return [term, " ", html("small", {}, notes.filter(Boolean).join(" · "))];
 }
 
 function training({ training: summary, synthetic, version }) {
@@ -104,7 +109,8 @@ function training({ training: summary, synthetic, version }) {
     ["Version", version],
   ];
   return panel("Training",
-    html("dl", { class: "facts" }, facts.map(([name, value]) => html("div", {}, html("dt", {}, name), html("dd", {}, value)))),
+    html("dl", { class: "facts" }, facts.map(([name, value]) =>
+      html("div", {}, html("dt", {}, name), html("dd", {}, value)))),
     summary.notices.length > 0 && html("details", {},
       html("summary", {}, `Notices from training (${summary.notices.length})`),
       html("ul", {}, summary.notices.map((notice) => html("li", {}, notice)))));
