@@ -14,8 +14,9 @@ from abslope.model.fields import Field, design_matrix
 from abslope.model.model import Model
 from abslope.model.names import NameIndex
 from abslope.model.schema import Schema, Variable
-from abslope.model.summary import Profile
+from abslope.model.summary import Profile, Validation
 from abslope.training.compatibility import counterpart, level_codes
+from abslope.training.gate import NOISE_IN_SES, Scores
 from abslope.training.robust import wild_values
 
 SCALE_FACTOR = 3.0
@@ -46,7 +47,14 @@ def _translated(columns: Floats, source: Variable, wanted: Variable) -> Floats:
     return lookup[np.nan_to_num(codes, nan=-1).astype(np.int64)]
 
 
-def data_changes(live: Model, dataset: Dataset) -> Iterator[str]:
+def data_changes(live: Model, dataset: Dataset, scores: Scores) -> Iterator[str]:
+    yield from _column_changes(live, dataset)
+    if validation := live.summary.validation:
+        yield from _target_changes(live, validation, dataset.y[~wild_values(dataset.y)])
+        yield from _lost_signal(validation, live.summary.rows, scores)
+
+
+def _column_changes(live: Model, dataset: Dataset) -> Iterator[str]:
     """Columns that have gone empty or constant, and those that seem to be in another unit."""
     values, names = values_for(live.schema, dataset), NameIndex(dataset.schema.variables)
     for column, profile, cells in zip(live.schema.columns, live.profiles, values.T, strict=True):
@@ -90,14 +98,23 @@ def _rescaled(old: float, new: float) -> bool:
     return bool(new > SCALE_FACTOR * old or old > SCALE_FACTOR * new)
 
 
-def target_scale_change(live: Model, y: Floats) -> str | None:
-    if live.summary.validation is None:
-        return None
-    y = y[~wild_values(y)]
-    centre, sd = live.describe().baseline, live.summary.validation.rmse_of_mean
+def _target_changes(live: Model, validation: Validation, y: Floats) -> Iterator[str]:
+    centre, sd = live.describe().baseline, validation.rmse_of_mean
     if _rescaled(sd, float(y.std())) or abs(y.mean() - centre) > TARGET_SHIFT_IN_SDS * sd:
-        return (
+        yield (
             f"{live.schema.target.name} seems to be in another unit: it was about {centre:.3g} ± {sd:.3g}, "
             f"and is now {y.mean():.3g} ± {y.std():.3g}"
         )
-    return None
+
+
+def _lost_signal(validation: Validation, live_rows: int, scores: Scores) -> Iterator[str]:
+    """As when part of an export is joined to the wrong patients, which hurts both models alike."""
+    before = 1 - (validation.rmse / validation.rmse_of_mean) ** 2
+    now = 1 - (min(scores.rmse, scores.rmse_of_live or np.inf) / scores.rmse_of_mean) ** 2
+    # The standard error of an explained share is at most 0.77 / √rows.
+    noise = NOISE_IN_SES * 0.77 * np.sqrt(1 / live_rows + 1 / scores.rows)
+    if now > 0 and before - now > max(before / 2, noise):
+        yield (
+            f"the table has lost most of its signal: the live model explained {before:.0%} of the variance "
+            f"in its own, and neither model explains more than {now:.0%} here"
+        )

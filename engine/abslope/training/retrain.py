@@ -11,7 +11,7 @@ from abslope.model.model import Model
 from abslope.store import Record, Store, StoreChangedError
 from abslope.training import gate
 from abslope.training.compatibility import interface_changes, target_change
-from abslope.training.continuity import data_changes, target_scale_change, values_for
+from abslope.training.continuity import data_changes, values_for
 from abslope.training.gate import Reason, Scores
 from abslope.training.holdout import HeldOut, distinct_rows, hold_out, predict
 from abslope.training.options import TrainOptions
@@ -111,31 +111,24 @@ def _intact(store: Store, version: str) -> Model | None:
 def _judge(
     dataset: Dataset, candidate: Model, held: HeldOut, store: Store, record: Record, allow_changes: bool
 ) -> Outcome:
+    live, warnings = _incumbent(store, record)
     reasons = list(gate.soundness(candidate, held))
-    live = next(filter(None, (_intact(store, event.version) for event in reversed(record.lineage()))), None)
-    warnings = []
-    if record.live and (live is None or live.version != record.live):
-        substitute = f"{live.version}, which was live before it" if live else "the mean alone"
-        warnings.append(f"the live version {record.live} is damaged; comparing with {substitute}")
-
-    live_prediction = None
+    scores = gate.score(held, None)
+    changes: list[Reason] = []
     if live is not None:
-        changes = [Reason("interface", text) for text in interface_changes(live.schema, candidate.schema)]
+        changes += [Reason("interface", text) for text in interface_changes(live.schema, candidate.schema)]
         if live.synthetic and not candidate.synthetic:
-            # Scores and scales of simulated patients bind nobody, nor do the inputs of another registry.
-            allow_changes |= live.schema.name != candidate.schema.name
-        else:
-            changes += [Reason("data", text) for text in data_changes(live, dataset)]
-            if target_change(live.schema, candidate.schema) is None:
-                live_prediction = predict(live, values_for(live.schema, held.data))
-                reasons += gate.comparison(held, live, live_prediction)
-                if text := target_scale_change(live, dataset.y):
-                    changes.append(Reason("data", text))
-        if allow_changes:
-            warnings += [change.message for change in changes]
-        else:
-            reasons += changes
-
+            # Simulated scores and scales bind nobody, and only the same registry can have the same callers.
+            allow_changes |= not live.schema.name or live.schema.name != candidate.schema.name
+        elif target_change(live.schema, candidate.schema) is None:
+            live_prediction = predict(live, values_for(live.schema, held.data))
+            scores = gate.score(held, live_prediction)
+            reasons += gate.comparison(held, live, live_prediction)
+            changes += [Reason("data", text) for text in data_changes(live, dataset, scores)]
+    if allow_changes:
+        warnings += [change.message for change in changes]
+    else:
+        reasons += changes
     return Outcome(
         status="refused" if reasons else "promoted",
         candidate=candidate.version,
@@ -143,8 +136,17 @@ def _judge(
         synthetic=candidate.synthetic,
         reasons=tuple(reasons),
         warnings=tuple(warnings),
-        scores=gate.score(held, live_prediction),
+        scores=scores,
     )
+
+
+def _incumbent(store: Store, record: Record) -> tuple[Model | None, list[str]]:
+    """The live model or, with a warning, the latest intact one before it."""
+    live = next(filter(None, (_intact(store, event.version) for event in reversed(record.lineage()))), None)
+    if record.live == (live.version if live else None):
+        return live, []
+    substitute = f"{live.version}, which was live before it" if live else "the mean alone"
+    return live, [f"the live version {record.live} is damaged; comparing with {substitute}"]
 
 
 def _account(outcome: Outcome) -> str:

@@ -1,0 +1,19 @@
+# Replicas on several nodes share the store. Its file system must support flock and atomic renames.
+apiVersion: v1
+kind: PersistentVolumeClaim
+metadata:
+  name: abslope-store
+spec:
+  accessModes: [ReadWriteMany]
+  resources:
+    requests: {storage: 1Gi}
+---
+# The registry's export arrives here. Only the retraining job mounts it.
+apiVersion: v1
+kind: PersistentVolumeClaim
+metadata:
+  name: abslope-data
+spec:
+  accessModes: [ReadWriteMany]
+  resources:
+    requests: {storage: 1Gi}

@@ -1,0 +1,99 @@
+import json
+import signal
+import sys
+
+import numpy as np
+import pytest
+
+from abslope_service.cli.main import main
+from operations.tables import make_table, write_table
+
+
+@pytest.fixture
+def abslope(monkeypatch, capsys, store):
+    """The command line in this process, with the store in ABSLOPE_STORE."""
+    monkeypatch.setenv("ABSLOPE_STORE", str(store.path))
+    handler = signal.getsignal(signal.SIGTERM)
+
+    def run(*arguments, status=0):
+        monkeypatch.setattr(sys, "argv", ["abslope", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        said = capsys.readouterr()
+        assert stop.value.code == status, said.err
+        return said
+
+    yield run
+    signal.signal(signal.SIGTERM, handler)
+
+
+def test_promote_list_and_roll_back(abslope, store, trained, demo_model, demo_model_file, tmp_path):
+    real, demo = trained[0].version, demo_model.version
+    trained[0].save(tmp_path / "real.json")
+    assert "SYNTHETIC" in abslope("models", "promote", demo_model_file).err
+    said = abslope("models", "promote", tmp_path / "real.json", "--reason", "[red]ours\x1b[0m")
+    assert f"{real} is now live, in place of {demo}" in said.out
+    assert "no longer be accepted: Age" not in said.err
+    assert "no longer be accepted: SI" in said.err
+
+    text = abslope("models", "list").out
+    assert [line.split()[:3] for line in text.splitlines()[2:4]] == [
+        [demo, "SYNTHETIC", "Platelet"],
+        [real, "live", "real"],
+    ]
+    assert "[red]ours\\x1b[0m" in text
+
+    back = json.loads(abslope("models", "rollback", "--json").out)
+    assert back == {"live": demo, "previous": real, "changed": True, "synthetic": True}
+    assert "none to go back to" in abslope("models", "rollback", status=2).err
+    abslope("models", "promote", real)
+    assert "live already" in abslope("models", "promote", real).out
+    assert [e.action for e in store.record().history] == ["promote", "promote", "rollback", "promote"]
+
+
+def test_list_shows_a_damaged_version_and_promote_replaces_it(abslope, live_store, trained, tmp_path):
+    (live_store.path / f"{trained[0].version}.json").write_text("")
+    listing = json.loads(abslope("models", "list", "--json").out)
+    assert listing["live"] == trained[0].version
+    assert "damaged" in listing["versions"][0]["error"]
+    trained[1].save(tmp_path / "sound.json")
+    abslope("models", "promote", tmp_path / "sound.json")
+    assert "DAMAGED" in abslope("models", "list").out
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["models", "list"], "there is no store"),
+        (["models", "promote", "latest"], "neither a version nor a file"),
+        (["models", "promote", "0123456789ab"], "has no version"),
+        (["models", "promote", __file__], "no model file"),
+        (["models", "list", "--store", __file__], "there is no store"),
+        (["retrain", "absent.csv"], "absent.csv"),
+        (["retrain", "absent.csv", "--every", "daily"], "takes a duration"),
+        (["retrain", "absent.csv", "--every", "0s"], "takes a duration"),
+        (["retrain", "absent.csv", "--every", "1d", "--allow-changes"], "cannot go with"),
+    ],
+)
+def test_bad_input_exits_with_2_and_makes_no_store(abslope, store, arguments, cause):
+    assert cause in abslope(*arguments, status=2).err
+    assert not store.path.exists()
+
+
+def test_retrain_promotes_then_rests_then_refuses(abslope, store, tmp_path):
+    table, file = make_table(5), tmp_path / "export.csv"
+    command = ["retrain", write_table(table, file), "--target", "count", "--transform", "none"]
+    assert "Promoted" in abslope(*command).out
+    live = store.live_version()
+    assert json.loads(abslope(*command, "--json").out)["status"] == "unchanged"
+
+    said = abslope(*command, "--ignore", "weight", status=3)
+    assert "weight" in said.err
+    assert "--allow-changes" in said.err
+
+    np.random.default_rng(0).shuffle(table.y)
+    write_table(table, file)
+    outcome = json.loads(abslope(*command, "--json", status=3).out)
+    assert (outcome["status"], outcome["live"]) == ("refused", live)
+    assert {reason["check"] for reason in outcome["reasons"]} == {"mean"}
+    assert store.live_version() == live

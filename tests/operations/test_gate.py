@@ -1,0 +1,217 @@
+from dataclasses import replace
+
+import msgspec
+import numpy as np
+import pytest
+
+from abslope import InputError
+from abslope.errors import LaterFormatError
+from abslope.training import gate, holdout
+from abslope.training.holdout import HeldOut
+from abslope.training.retrain import retrain
+from abslope.training.train import train_model
+from operations.tables import QUICK, SCHEMA, make_table
+
+
+def run(table, store, options=QUICK, **keywords):
+    return retrain(table, options, store, n_jobs=1, **keywords)
+
+
+def failed(outcome):
+    assert (outcome.status == "refused") == bool(outcome.reasons)
+    return {reason.check for reason in outcome.reasons}
+
+
+def with_schema(table, **changes):
+    return replace(table, schema=msgspec.structs.replace(table.schema, **changes))
+
+
+def without_weight(table):
+    return with_schema(replace(table, X=table.X[:, :3]), variables=SCHEMA.variables[:3])
+
+
+def with_column(table, column, change):
+    X = table.X.copy()
+    X[:, column] = change(X[:, column])
+    return replace(table, X=X)
+
+
+def test_an_empty_store_takes_the_model_that_train_makes(store, trained):
+    outcome = run(make_table(0), store)
+    assert (outcome.status, outcome.live) == ("promoted", trained[0].version)
+    assert store.live_version() == trained[0].version
+    # The noise has SD 20, and a tenth of the signal's variance of 1750 is hidden.
+    assert outcome.scores.rmse == pytest.approx((400 + 175) ** 0.5, rel=0.12)
+    assert outcome.scores.rmse_of_mean == pytest.approx((400 + 1750) ** 0.5, rel=0.12)
+
+
+@pytest.mark.parametrize("seed", range(10, 15))
+def test_sound_tables_pass(live_store, seed):
+    assert run(make_table(seed), live_store).status == "promoted"
+
+
+def test_one_more_row_passes_although_the_live_model_saw_the_rest(store):
+    table = make_table(5, rows=61)
+    store.publish(train_model(table.take(np.arange(60)), QUICK))
+    assert run(table, store).status == "promoted"
+
+
+def test_a_drifting_population_and_a_wild_target_pass(live_store):
+    table = with_column(make_table(5), 0, lambda age: 1.3 * age + 5)
+    table.y[:] += 40
+    table.y[7] = 221_000
+    assert run(table, live_store, replace(QUICK, transform="clip")).status == "promoted"
+
+
+def test_no_stand_in_sees_a_row_that_it_answers_or_a_copy_of_it(monkeypatch, trained):
+    table = make_table(5, rows=150).take(np.arange(300) % 150)
+    seen = []
+    monkeypatch.setattr(holdout, "train_model", lambda rows, *_, **__: seen.append(set(rows.y)) or trained[0])
+    held = holdout.hold_out(table, QUICK, trained[0], print, 1)
+    assert sorted(held.data.y) == sorted(table.y)
+    for training, answered in zip(seen, held.data.y.reshape(5, 60), strict=True):
+        assert training == set(table.y) - set(answered)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_shuffled_target_does_not_beat_the_mean(store, seed):
+    table = make_table(seed)
+    np.random.default_rng(seed).shuffle(table.y)
+    assert "mean" in failed(run(table, store))
+    assert store.live_version() is None
+    assert store.versions() == []
+
+
+def test_a_fit_that_does_not_converge_is_refused(store):
+    assert "converged" in failed(run(make_table(5), store, replace(QUICK, max_iter=1)))
+
+
+def test_a_materially_worse_candidate_is_refused(store):
+    def curved(seed):
+        table = make_table(seed, rows=600)
+        return replace(table, y=table.y + 15 * np.nan_to_num(table.X[:, 1] - 5) ** 2)
+
+    store.publish(train_model(curved(0), replace(QUICK, interactions=True)))
+    outcome = run(curved(1), store, allow_changes=True)
+    assert failed(outcome) == {"live"}
+    assert outcome.scores.rmse_of_live < outcome.scores.rmse < outcome.scores.rmse_of_mean
+
+
+@pytest.mark.parametrize(
+    ("width", "risk", "fault"),
+    [(1, 1, None), (0.7, 1, "intervals cover"), (1.4, 1, "intervals cover"), (1, 0.5, "rows below 150")],
+)
+def test_calibration_is_checked_against_what_happened(trained, width, risk, fault):
+    table = with_schema(make_table(5, rows=2000), thresholds=(150.0,))
+    rng = np.random.default_rng(0)
+    centre = rng.normal(200, 30, 2000)
+    table = replace(table, y=rng.normal(centre, 40))
+    reach = width * 40 * np.array([0.6745, 1.6449])
+    risks = risk * np.mean(centre[:, None] + rng.normal(0, 40, 500) < 150, axis=1, keepdims=True)
+    held = HeldOut(table, np.full(2000, 200), centre, centre[:, None] - reach, centre[:, None] + reach, risks)
+    reasons = list(gate.soundness(trained[0], held))
+    assert bool(reasons) == bool(fault)
+    assert all(reason.check == "calibrated" and fault in reason.message for reason in reasons)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "check", "words"),
+    [
+        (without_weight, "interface", "no longer be accepted: weight"),
+        (
+            lambda t: with_schema(t, target=msgspec.structs.replace(SCHEMA.target, name="Hb")),
+            "interface",
+            "Hb",
+        ),
+        (lambda t: with_column(t, 1, lambda x: 9 * x), "data", "lactate seems to be in another unit"),
+        (lambda t: with_column(t, 0, lambda x: x / 12), "data", "age seems to be in another unit"),
+        (lambda t: with_column(t, 2, lambda x: x + 273), "data", "pulse seems to be in another unit"),
+        (lambda t: with_column(t, 3, lambda x: np.nan), "data", "weight is now empty"),
+        (lambda t: with_column(t, 3, lambda x: 0), "data", "weight is now constant"),
+        (lambda t: replace(t, y=t.y * 1000), "data", "count seems to be in another unit"),
+        (lambda t: replace(t, y=np.r_[t.y[:160], t.y[:159:-1]]), "data", "lost most of its signal"),
+    ],
+)
+def test_a_change_for_callers_needs_the_operators_word(live_store, trained, spoil, check, words):
+    table = spoil(make_table(5))
+    refused = run(table, live_store)
+    assert failed(refused) == {check}
+    assert [words in reason.message for reason in refused.reasons] == [True]
+    assert live_store.live_version() == trained[0].version
+    allowed = run(table, live_store, allow_changes=True)
+    assert (allowed.status, allowed.warnings) == ("promoted", (refused.reasons[0].message,))
+    assert words in live_store.record().history[-1].reason
+
+
+def test_real_data_replaces_synthetic_and_never_the_reverse(store):
+    assert run(make_table(5, synthetic=True), store).status == "promoted"
+    real = run(without_weight(make_table(6)), store)
+    assert real.status == "promoted"
+    assert "weight" in real.warnings[0]
+    (store.path / f"{real.live}.json").write_text("damaged, and still known to be real")
+    assert failed(run(make_table(7, synthetic=True), store, allow_changes=True)) == {"synthetic"}
+
+
+def test_callers_of_a_demonstration_model_keep_the_inputs_of_its_registry(store):
+    store.publish(train_model(with_schema(make_table(5, synthetic=True), name="ours"), QUICK))
+    assert failed(run(with_schema(without_weight(make_table(6)), name="ours"), store)) == {"interface"}
+
+
+def test_too_few_rows_are_refused(store):
+    assert failed(run(make_table(5, rows=20).take(np.arange(200) % 20), store)) == {"rows"}
+
+
+def test_a_target_that_one_fold_holds_all_of_is_explained(store):
+    with pytest.raises(InputError, match="cannot be tested"):
+        run(make_table(5, rows=40, y=np.eye(40)[0]), store)
+
+
+def test_unchanged_data_does_nothing_and_other_options_do(live_store):
+    before, said = live_store.record(), []
+    assert run(make_table(0), live_store, progress=said.append).status == "unchanged"
+    assert (live_store.record(), said) == (before, [])
+    assert run(make_table(0), live_store, replace(QUICK, q=0.2)).status == "promoted"
+
+
+@pytest.mark.parametrize("by_rollback", [True, False])
+def test_the_schedule_does_not_undo_an_operators_choice(live_store, trained, by_rollback):
+    assert run(make_table(1), live_store).status == "promoted"
+    live_store.rollback() if by_rollback else live_store.publish(trained[0])
+    again = run(make_table(1), live_store)
+    assert (again.status, live_store.live_version()) == ("unchanged", trained[0].version)
+    assert f"promote {trained[1].version}" in again.warnings[0]
+    assert run(make_table(2), live_store).status == "promoted"
+
+
+def test_an_earlier_table_may_come_back_through_the_gate(live_store, trained):
+    run(make_table(1), live_store)
+    assert run(make_table(0), live_store).live == trained[0].version
+
+
+def test_a_promotion_during_training_is_what_the_candidate_faces(live_store, monkeypatch):
+    wider = with_schema(make_table(1), readings=(msgspec.structs.replace(SCHEMA.target, name="height"),))
+    operators = train_model(wider, QUICK)
+    score = gate.score
+    monkeypatch.setattr(gate, "score", lambda *given: (live_store.publish(operators), score(*given))[1])
+    assert failed(run(make_table(5), live_store)) == {"interface"}
+    assert live_store.live_version() == operators.version
+
+
+def test_a_damaged_live_model_is_mended_or_replaced(live_store, trained):
+    live_store.publish(trained[1])
+    file = live_store.path / f"{trained[1].version}.json"
+    file.write_text("{")
+    assert run(make_table(1), live_store).status == "promoted"
+    assert file.read_bytes() == trained[1].to_bytes()
+    file.unlink()
+    assert failed(run(without_weight(make_table(2)), live_store)) == {"interface"}
+    outcome = run(make_table(2), live_store)
+    assert outcome.live == trained[2].version
+    assert f"comparing with {trained[0].version}" in outcome.warnings[0]
+
+
+def test_a_live_model_of_a_later_format_is_not_replaced(live_store, trained):
+    (live_store.path / f"{trained[0].version}.json").write_text('{"format": 99}')
+    with pytest.raises(LaterFormatError):
+        run(make_table(1), live_store)
+    assert live_store.live_version() == trained[0].version
