@@ -13,6 +13,7 @@ from abslope_service.cli.output import SYNTHETIC_MARK
 from abslope_service.monitoring.drift import DriftReport
 from abslope_service.problems import Problem
 from abslope_service.routes.health import Health
+from abslope_service.routes.inference import set_example
 from abslope_service.routes.predict import DEFAULTS, ROUTE, Predictions
 from abslope_service.routes.replies import SCHEMAS
 from abslope_service.settings import Settings
@@ -36,7 +37,10 @@ def document(app: FastAPI, settings: Settings, model: Model | None) -> Json:
     components = result.setdefault("components", {})
     components.setdefault("schemas", {}).update(schemas, Request=_request(settings), Record=_record(card))
     components.setdefault("securitySchemes", {})["apiKey"] = {"type": "http", "scheme": "bearer"}
-    content = {"schema": {"$ref": SCHEMAS + "Request"}, "examples": _examples(card)}
+    examples = _examples(card)
+    content = {"schema": {"$ref": SCHEMAS + "Request"}, "examples": examples}
+    if card:
+        set_example(result, examples["partial"]["value"]["records"][0])
     result["paths"][ROUTE.path]["post"]["requestBody"] = {
         "required": True,
         "content": {"application/json": content},
@@ -49,7 +53,7 @@ def _request(settings: Settings) -> Json:
         return {"type": [kind, "null"], "default": default, "description": description, **rules}
 
     draws = f"Monte Carlo draws a record; records × samples may be {settings.max_draws:,} at most."
-    records = {"type": "array", "items": {"$ref": SCHEMAS + "Record"}, "minItems": 1}
+    records = {"type": "array", "items": {"$ref": SCHEMAS + "Record"}}
     properties = {
         "records": records | {"maxItems": settings.max_records},
         "method": option("string", DEFAULTS.method, "`exact` needs a closed form.", enum=[*METHODS, None]),

@@ -1,38 +1,18 @@
-"""Starting and stopping the server. Whatever can be wrong with the settings is found before it listens."""
+"""Starting the server. Whatever can be wrong with the settings is found before it listens."""
 
-import gc
 import ipaddress
-import multiprocessing
-import os
 import signal
 import socket
 import ssl
 import sys
-import tempfile
-import threading
-from collections.abc import Callable
-from functools import partial
-from pathlib import Path
-from typing import cast
-
-import uvicorn
-from uvicorn.config import STARTUP_FAILURE
-from uvicorn.supervisors import Multiprocess
 
 from abslope.errors import AbslopeError
-from abslope.model.model import load_model, parse_model
-from abslope_service.app import Service, create_app
-from abslope_service.connections import GuardedProtocol
+from abslope.model.model import load_model
 from abslope_service.demo import demo_model
 from abslope_service.keys import KeyRing
-from abslope_service.monitoring.logs import LIBRARY_LOGGING, announce
+from abslope_service.monitoring.logs import announce
 from abslope_service.settings import Settings, misspelt_variables
-
-SWITCH_SECONDS = 0.001
-"""How long a batch's thread may keep the interpreter from the event loop."""
-KEEP_ALIVE_SECONDS = 75
-"""Longer than a proxy keeps an idle connection, so that it never reuses one that is being closed."""
-HUNG_WORKER_SECONDS = 30
+from abslope_service.workers import run_workers
 
 
 def run(settings: Settings) -> None:
@@ -43,14 +23,10 @@ def run(settings: Settings) -> None:
         announce(f"{name} is not a setting and is ignored; did you mean {meant}?", "warning")
     keyed = KeyRing(settings).required
     _check_files(settings)
-    with _bind(settings, keyed) as listener:
+    with bind(settings, keyed) as listener:
         demo = None if settings.model or settings.store else demo_model().to_bytes()
         _announce_address(settings, listener, keyed, demo is not None)
-        if settings.workers == 1:
-            app = _worker_app(settings, demo, None)
-            uvicorn.Server(_configure(settings, lambda: app)).run([listener])
-        else:
-            _supervise(settings, listener, demo)
+        run_workers(settings, listener, demo)
 
 
 def _check_files(settings: Settings) -> None:
@@ -58,6 +34,10 @@ def _check_files(settings: Settings) -> None:
         load_model(settings.model)
     if settings.store and settings.store.exists() and not settings.store.is_dir():
         raise AbslopeError(f"the store {settings.store} is not a folder; for a model file use --model")
+    if settings.cds_jwks:
+        from abslope_service.cds.tokens import read_keys
+
+        read_keys(settings.cds_jwks)
     if settings.tls_cert:
         for path in filter(None, (settings.tls_cert, settings.tls_key)):
             path.open("rb").close()  # unlike the ssl module, this names the file that is amiss
@@ -71,7 +51,7 @@ def _check_files(settings: Settings) -> None:
             ) from None
 
 
-def _bind(settings: Settings, keyed: bool) -> socket.socket:
+def bind(settings: Settings, keyed: bool) -> socket.socket:
     try:
         found = socket.getaddrinfo(settings.host.strip("[]"), settings.port, type=socket.SOCK_STREAM)
     except (OSError, UnicodeError):
@@ -108,49 +88,3 @@ def _announce_address(settings: Settings, listener: socket.socket, keyed: bool, 
     announce(f"Serving {what} at {url} (API reference: {url}/docs)")
     if not keyed and not ipaddress.ip_address(host).is_loopback:
         announce("no API key is set: anyone who can reach this port can use the model", "warning")
-
-
-def _configure(settings: Settings, factory: Callable[[], Service]) -> uvicorn.Config:
-    return uvicorn.Config(
-        factory,
-        factory=True,
-        workers=settings.workers,
-        lifespan="on",
-        http=cast(type[GuardedProtocol], partial(GuardedProtocol, patience=settings.body_timeout_seconds)),
-        ws="none",
-        log_config=LIBRARY_LOGGING,
-        log_level="warning",
-        access_log=False,
-        proxy_headers=False,
-        server_header=False,
-        ssl_certfile=settings.tls_cert,
-        ssl_keyfile=settings.tls_key,
-        timeout_keep_alive=KEEP_ALIVE_SECONDS,
-        timeout_graceful_shutdown=settings.shutdown_seconds,
-        timeout_worker_healthcheck=HUNG_WORKER_SECONDS,
-    )
-
-
-def _supervise(settings: Settings, listener: socket.socket, demo: bytes | None) -> None:
-    with tempfile.TemporaryDirectory(prefix="abslope-") as shared:
-        os.environ["PROMETHEUS_MULTIPROC_DIR"] = shared  # read by each worker as it imports the library
-        config = _configure(settings, partial(_worker_app, settings, demo, Path(shared)))
-        supervisor = Multiprocess(config, [listener])
-        supervisor.run()
-    if any(worker.exitcode == STARTUP_FAILURE for worker in supervisor.processes):
-        raise AbslopeError("a worker could not start; the log above has the cause")
-
-
-def _worker_app(settings: Settings, demo: bytes | None, shared: Path | None) -> Service:
-    sys.setswitchinterval(SWITCH_SECONDS)
-    if parent := multiprocessing.parent_process():
-        threading.Thread(target=_stop_after, args=(parent,), name="orphan", daemon=True).start()
-    app = create_app(settings, parse_model(demo) if demo else None, shared)
-    gc.freeze()  # a full collection would otherwise walk every imported module while requests wait
-    return app
-
-
-def _stop_after(parent: multiprocessing.process.BaseProcess) -> None:
-    """A worker whose supervisor was killed must not keep the port."""
-    parent.join()
-    os.kill(os.getpid(), signal.SIGTERM)

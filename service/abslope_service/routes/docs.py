@@ -35,8 +35,8 @@ async def reference() -> Response:
 
 
 @router.get("/docs/{name}")
-async def asset(name: str) -> Response:
-    if name not in _ASSETS:
+async def asset(request: Request) -> Response:
+    if (name := request.path_params["name"]) not in _ASSETS:
         raise HTTPException(404)
     folder, media_type = _ASSETS[name]
     return FileResponse(folder / name, media_type=media_type, headers={"Cache-Control": "max-age=3600"})

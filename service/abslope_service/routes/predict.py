@@ -67,8 +67,8 @@ def read_request(body: bytes) -> tuple[Records, PredictOptions]:
     if "records" not in document:
         raise InputError(f"records is required: send a body {_SHAPE}", field="records")
     records = document.pop("records")
-    if not isinstance(records, list) or not records:
-        raise InputError(f"records must be a list of one or more objects, {_SHAPE}", field="records")
+    if not isinstance(records, list):
+        raise InputError(f"records must be a list of objects, {_SHAPE}", field="records")
     return records, read_options(document) if document else DEFAULTS
 
 
