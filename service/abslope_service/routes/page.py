@@ -36,7 +36,8 @@ async def page(request: Request) -> Response:
 
 
 @router.api_route("/page/{name}", methods=["GET", "HEAD"])
-async def asset(name: str, request: Request) -> Response:
+async def asset(request: Request) -> Response:
+    name = request.path_params["name"]  # as an argument it would make FastAPI load pydantic.v1
     if name not in _files():
         raise HTTPException(404)
     return _respond(_files()[name], request)
