@@ -6,6 +6,7 @@ from msgspec import Meta, field
 
 from abslope.errors import InputError
 from abslope.model.model import Model
+from abslope.model.names import shown
 from abslope_service.cli.output import SYNTHETIC_MARK
 from abslope_service.fhir.bundle import ID, Contents
 from abslope_service.fhir.case import NO_CODES, Case, has_codes, read_case
@@ -93,7 +94,7 @@ def _prefetched(prefetch: dict[str, dict[str, Any] | None]) -> Contents:
     for key, value in prefetch.items():
         if value is not None:
             start = len(contents.entries)
-            contents.add(value, f"prefetch.{key}")
+            contents.add(value, f"prefetch.{shown(key)}")
             added = contents.entries[start:]
             if value["resourceType"] == "OperationOutcome" or any(_is_error(each.resource) for each in added):
                 failed.add(key)

@@ -7,6 +7,7 @@ from typing import Any
 import msgspec
 
 from abslope.model.results import ModelLabel, Prediction
+from abslope.model.schema import Variable
 from abslope_service.cli.output import SYNTHETIC_MARK
 from abslope_service.fhir import wording
 from abslope_service.fhir.case import Case
@@ -62,7 +63,7 @@ def _paragraphs(case: Case, label: ModelLabel, prediction: Prediction) -> Iterat
     yield escape_markdown(f"{wording.estimate(label, prediction)}. {wording.CAVEAT}")
     risks = prediction.risk_below.items()
     yield from _section("Risks", [f"{wording.outcome(label, at)}: {wording.percent(p)}" for at, p in risks])
-    known = [f"{name}: {value}" for name, value in case.known.items()]
+    known = [_value(variable, str(value)) for variable, value in case.known.items()]
     yield from _section("Based on", [*map(_reading, case.readings.values()), *known])
     imputed = [each.name for each in prediction.variables if each.source == "imputed"]
     if imputed:
@@ -76,7 +77,10 @@ def _section(title: str, lines: list[str]) -> Iterator[str]:
         yield "\n".join(f"- {escape_markdown(line)}" for line in lines)
 
 
+def _value(variable: Variable, text: str) -> str:
+    return f"{variable.name}: {wording.with_unit(text, variable.unit)}"
+
+
 def _reading(candidate: Candidate) -> str:
-    variable, time = candidate.variable, candidate.measurement.time
-    value = wording.with_unit(f"{candidate.value:.4g}", variable.unit)
-    return f"{variable.name}: {value}" + (f", {time.text}" if time else "")
+    time = candidate.measurement.time
+    return _value(candidate.variable, f"{candidate.value:g}") + (f", taken {time.text}" if time else "")

@@ -5,12 +5,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
-from abslope.errors import InputError
+from abslope.errors import InputError, LimitError
 from abslope_service.fhir.resources import Bundle
 from abslope_service.shapes import convert
 
 T = TypeVar("T")
 
+MAX_RESOURCES = 50_000
+"""The answer accounts for each, at ten times the size of an empty one."""
 ID = r"[A-Za-z0-9.\-]{1,64}"
 _ID = re.compile(ID)
 _KIND = re.compile(r"[A-Z][A-Za-z]{1,63}")
@@ -67,6 +69,8 @@ class Contents:
         if not isinstance(resource, dict) or not isinstance(kind, str) or not _KIND.fullmatch(kind):
             raise InputError(f"{place} is not a FHIR resource: it has no valid resourceType", field=place)
         if kind != "Bundle":
+            if len(self.entries) == MAX_RESOURCES:
+                raise LimitError(f"the request holds more than the limit of {MAX_RESOURCES:,} resources")
             self.entries.append(Entry(resource, kind, place, url if url and _URL.fullmatch(url) else None))
             return
         bundle = convert(resource, Bundle, place)

@@ -40,7 +40,7 @@ class Case:
     """By variable name, in the variable's unit."""
     readings: dict[str, Candidate]
     """The values that come from Observations and can move the prediction."""
-    known: dict[str, object]
+    known: dict[Variable, object]
     """The age, and the values given directly."""
     subject: Subject
     timeline: Timeline
@@ -89,7 +89,8 @@ def read_case(
         *idle.values(),
     ]
     _account_for_the_rest(contents)
-    return Case(record, readings, known, subject, timeline, contents.entries, warnings)
+    by_variable = {model.reader.resolve(name): value for name, value in known.items()}
+    return Case(record, readings, by_variable, subject, timeline, contents.entries, warnings)
 
 
 def _direct_values(contents: Contents, model: Model, given: Mapping[str, object]) -> dict[str, object]:

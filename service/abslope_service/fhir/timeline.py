@@ -1,5 +1,6 @@
 """When the patient arrived, and which measurements are close enough to that to count."""
 
+from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -56,24 +57,28 @@ def build_timeline(
     visits: Sequence[Visit], measurements: Sequence[Measurement], now: float, live: bool
 ) -> Timeline:
     """The anchor is the arrival or, without one, the latest reading: never the clock."""
-    times = [each.time for each in measurements if each.variables and each.time]
-    if arrival := _arrival(visits, now):
+    dated = (each.time for each in measurements if each.variables and each.time)
+    times = [time for time in dated if not _in_future(time, now)]
+    starts = sorted(time.start for time in times if not live or time.start >= now - OLDEST_LIVE)
+    if arrival := _arrival(visits, starts, now):
         entry, time = arrival
         if time.exact:
             entry.used = True
             return Timeline(time, entry, now, live)
         entry.skip("its arrival has no time of day, so readings cannot be placed before or after it")
         times.append(time)
-    past = [time for time in times if not _in_future(time, now)]
-    return Timeline(max(past, key=lambda time: time.start, default=None), None, now, live)
+    return Timeline(max(times, key=lambda time: time.start, default=None), None, now, live)
 
 
-def _arrival(visits: Sequence[Visit], now: float) -> tuple[Entry, Span] | None:
+def _arrival(visits: Sequence[Visit], readings: list[float], now: float) -> tuple[Entry, Span] | None:
     """One admission may be several Encounters: the ambulance's, the emergency room's and the ward's."""
     dated = []
     for entry, encounter in visits:
         try:
-            dated.append((entry, encounter.kind.code, _arrival_time(encounter, now)))
+            time = _arrival_time(encounter, now)
+            if _is_earlier_visit(encounter, time, readings):
+                raise Unusable("it ended before the readings were taken")
+            dated.append((entry, encounter.kind.code, time))
         except Unusable as reason:
             entry.skip(reason)
     if not dated:
@@ -103,6 +108,14 @@ def _arrival_time(encounter: Encounter, now: float) -> Span:
     if _in_future(time, now):
         raise Unusable("it is dated in the future")
     return time
+
+
+def _is_earlier_visit(encounter: Encounter, arrival: Span, readings: list[float]) -> bool:
+    """Whether it is over and has none of the readings, which are given as their times in order."""
+    following = bisect_left(readings, arrival.start - AROUND_ARRIVAL)
+    if encounter.period.end is None or following == len(readings):
+        return False
+    return readings[following] > parse_time(encounter.period.end).end + AROUND_ARRIVAL
 
 
 def _before_arrival(time: Span, arrival: float) -> bool:

@@ -7,7 +7,8 @@ from abslope.model.results import ModelLabel, Prediction
 CAVEAT = "This is a statistical estimate to support a decision, not a laboratory result."
 
 # Whatever can open emphasis, code, a link, a tag, an entity, a table cell, a formula or a bare link.
-_MARKUP = re.compile(r"[\\`*_\[\]<>&|~#$@]|:(?=\S)(?!\d\d)|(?<=www)\.|^[-+=]|(?<=\d)[.)](?= |$)(?= )", re.I)
+_MARKUP = re.compile(r"[\\`*_\[\]<>&|~#$@]|:(?=\S)(?!\d\d)|(?<=www)\.", re.IGNORECASE)
+_BLOCK_START = re.compile(r"^(\d+(?=[.)])|(?=[-+=]))")
 
 
 def one_line(text: str) -> str:
@@ -16,7 +17,7 @@ def one_line(text: str) -> str:
 
 def escape_markdown(text: str) -> str:
     """One line of Markdown that shows `text` as it is."""
-    return _MARKUP.sub(r"\\\g<0>", one_line(text))
+    return _BLOCK_START.sub(r"\1\\", _MARKUP.sub(r"\\\g<0>", one_line(text)))
 
 
 def figure(value: float) -> str:

@@ -14,6 +14,7 @@ from abslope.model.schema import Variable
 from abslope_service.inference.response import output_types
 from abslope_service.inference.tensors import Input, as_sent, elements, split_binary
 from abslope_service.payloads import parse_json
+from abslope_service.routes.predict import read_options
 from abslope_service.shapes import convert
 
 HEADER_LENGTH = "Inference-Header-Content-Length"
@@ -57,9 +58,7 @@ def read_inference(
     split = len(content) if header_length is None else _json_length(header_length, len(content))
     body = convert(parse_json(content[:split]), Body, "the request")
     parameters = body.parameters or {}
-    options = PredictOptions(
-        **{name: parameters[name] for name in OPTIONS if parameters.get(name) is not None}
-    )
+    options = read_options({name: parameters[name] for name in OPTIONS if name in parameters})
     outputs = _outputs(body.outputs, parameters.get("binary_data_output") is True, model)
     layout = _layout(body.inputs, model)
     check_size(_row_count(body.inputs), options)

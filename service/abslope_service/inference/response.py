@@ -16,7 +16,7 @@ _FIGURES = ("prediction", "mode", "mc_error", "lower", "upper")
 
 
 def output_types(model: Model) -> dict[str, str]:
-    risks = [f"risk_below_{np.format_float_positional(t, trim='-')}" for t in model.schema.thresholds]
+    risks = [f"risk_below_{name}" for name in model.risk_names]
     return dict.fromkeys([*_FIGURES, *risks], "FP64") | {"synthetic": "BOOL", "warnings": BYTES}
 
 
