@@ -52,10 +52,11 @@ def score_subgroups(dataset: Dataset, outcomes: Outcomes, variables: Sequence[Va
 def score_by_missing(dataset: Dataset, outcomes: Outcomes) -> list[GroupScore]:
     """Complete records, then the others in up to four bands of about equal size."""
     counts = np.isnan(variable_values(dataset)).sum(axis=1)[outcomes.pool.patients]
-    edges = np.quantile(counts[counts > 0], [0.25, 0.5, 0.75, 1], method="lower") if counts.any() else []
+    incomplete = counts[counts > 0] if counts.any() else counts
+    edges = np.quantile(incomplete, [0.25, 0.5, 0.75, 1], method="lower")
     bands = (
         (str(high) if high == low + 1 else f"{low + 1} to {high}", (counts > low) & (counts <= high))
-        for low, high in pairwise([-1, 0, *np.unique(edges)])
+        for low, high in pairwise(np.unique([-1, 0, *edges]))
     )
     return _score_groups(outcomes, bands)
 

@@ -1,7 +1,7 @@
 """The paper's analysis of a real table: repeated 80/20 splits, every method on the same rows."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import cast
 
@@ -55,6 +55,7 @@ def run_evaluation(
     trials = cast(list[ModelTrial], [done[None, split] for split in splits])
     outcomes = _pool_outcomes(dataset, trials, training.seed)
     rivals, failures = _sort_out({rival: [done[rival, split] for split in splits] for rival in plan.rivals})
+    contenders: dict[Contender, Sequence[Trial]] = {plan.model: trials, **rivals}
     errors, errors_of_mean = outcomes.prediction - outcomes.y, outcomes.mean - outcomes.y
     sizes = [len(trial.prediction) for trial in trials]
     return Evaluation(
@@ -62,7 +63,7 @@ def run_evaluation(
         splits=plan.splits,
         tested=outcomes.pool.count(),
         explained=outcomes.pool.skill(errors**2, errors_of_mean**2),
-        methods=[score_method(*each, outcomes) for each in ((plan.model, trials), *rivals.items())],
+        methods=[score_method(*each, outcomes) for each in contenders.items()],
         left_out=plan.left_out + failures,
         coverage=[score_coverage(outcomes, level) for level in LEVELS],
         calibration=calibration_curve(outcomes),

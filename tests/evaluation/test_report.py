@@ -1,0 +1,105 @@
+"""What the report says, what it must never hold, and how it stands in a browser."""
+
+import base64
+import re
+from xml.etree import ElementTree
+
+import msgspec
+import pytest
+from msgspec.structs import replace
+
+from abslope.training.evaluation.uncertainty import Estimate
+from abslope.training.evaluation.verdict import judge
+from abslope.training.evaluation.wording import after_number, number
+from abslope.training.report.page import render_report
+from page.conftest import audit, browser, tab  # noqa: F401
+
+
+@pytest.fixture(scope="module")
+def page(ward):
+    return render_report(ward.result, ward.dataset.schema, "<em>ward</em>.csv")
+
+
+def figure_texts(page):
+    images = re.findall(r'src="data:image/svg\+xml;base64,([^"]*)"', page)
+    return ["|".join(ElementTree.fromstring(base64.b64decode(image)).itertext()) for image in images]
+
+
+def test_users_text_stays_text_in_the_figures(page):
+    boxes, calibration, _, _ = figure_texts(page)
+    assert "|<i>$a$</i>|" in calibration
+    assert "$\\nosuch$ <u>|" in boxes
+
+
+def test_no_cell_reaches_the_report_or_the_json(ward, page):
+    assert any("987654" in notice for notice in ward.dataset.notices)
+    prose = re.sub(r'src="[^"]*"', "", page) + "".join(figure_texts(page))
+    document = msgspec.json.encode(ward.result).decode()
+    for text in (prose, document):
+        assert not re.search(r"\b987,?654", text)
+        assert "PATIENT-" not in text
+        written = set(re.findall(r"\d+\.\d+", text))
+        assert not written & {str(cell) for column in ward.columns.values() for cell in column}
+    assert "4.82" not in prose
+    assert "1 row without" in prose
+
+
+def test_the_synthetic_mark_is_on_screen_on_paper_and_on_every_figure(ward, page):
+    marked = render_report(replace(ward.result, synthetic=True), ward.dataset.schema, "cohort.csv")
+    for place in ("<title>SYNTHETIC", '@top-center { content: "SYNTHETIC', "<strong>SYNTHETIC"):
+        assert place in marked
+    assert all("SYNTHETIC" in text for text in figure_texts(marked))
+    assert "SYNTHETIC" not in page + "".join(figure_texts(page))
+
+
+def test_in_a_browser(page, tab, audit, tmp_path):  # noqa: F811
+    path, requests = tmp_path / "report.html", []
+    path.write_text(page, encoding="utf-8")
+    tab.on("request", lambda request: requests.append(request.url))
+    tab.goto(path.as_uri())
+    assert [url for url in requests if not url.startswith("data:")] == [path.as_uri()]
+    assert tab.locator("script, b, i, u, em").count() == 0
+    assert (
+        tab.locator("h2")
+        .first.inner_text()
+        .startswith("The model explains much of the variation in <i>$a$</i>")
+    )
+    assert "age × <b>x</b>" in tab.locator("#stability").inner_text()
+    assert tab.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 4
+    assert tab.evaluate("[...document.links].every(link => document.querySelector(link.hash))")
+    items = " ".join(tab.locator("#tripod th strong").all_inner_texts())
+    assert set(map(int, re.findall(r"\d+", items))) == set(range(1, 28))
+    tab.set_viewport_size({"width": 390, "height": 800})
+    audit()
+
+
+@pytest.mark.parametrize(
+    ("explained", "words"),
+    [
+        (None, "no better than the mean"),
+        (Estimate(-0.02, -0.1, 0.05), "no better than the mean"),
+        (Estimate(0.3, -0.1, 0.5), "has not been shown"),
+        (Estimate(0.12, 0.09, 0.15), "explains little"),
+        (Estimate(0.4, 0.3, 0.5), "a modest part"),
+    ],
+)
+def test_the_headline_claims_no_more_than_the_interval_allows(ward, explained, words):
+    assert words in judge(replace(ward.result, explained=explained)).headline
+
+
+def test_miscalibration_is_told_and_chance_is_not(ward):
+    def told(coverage, ratio):
+        levels = [replace(ward.result.coverage[2], observed=coverage)]
+        risks = [replace(ward.result.risks[2], risk_ratio=ratio)]
+        return judge(replace(ward.result, coverage=levels, risks=risks)).findings[1:3]
+
+    intervals, risks = told(Estimate(0.8, 0.77, 0.83), Estimate(0.6, 0.5, 0.7))
+    assert intervals.caution and "too narrow" in intervals.text
+    assert risks.caution and "too low" in risks.text
+    assert not any(each.caution for each in told(Estimate(0.86, 0.8, 0.92), Estimate(0.7, 0.4, 1.1)))
+
+
+def test_figures_keep_the_precision_of_their_scale():
+    assert [number(1234.56), number(0.001234), number(-0.01, 65, "+")] == ["1,235", "0.00123", "+0.0"]
+    assert [after_number(""), after_number("mL")] == ["", " mL"]
+    assert after_number("10^9/L").split() == ["×", "10⁹/L"]
