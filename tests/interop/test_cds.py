@@ -92,6 +92,7 @@ def test_the_card_has_the_numbers_of_the_native_route(demo):
         hook_call(pulse(subject={"reference": "Patient/q"}), patient=patient(id="q")),
         hook_call(pulse(subject=None), patient=patient(id="q")),
         hook_call(observation("Hb", 9, ago(10))),
+        hook_call(observation("30525-0", 54, ago(10), "a")),
         hook_call(pulse(), pulse(2 * 24 * 60 - 5), encounter=encounter(ago(2 * 24 * 60))),
         hook_call() | {"extension": {"abslope-values": {"VE": 750}}},
     ],

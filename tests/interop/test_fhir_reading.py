@@ -188,6 +188,10 @@ def test_the_window_before_the_latest_reading(read):
     assert any("retrospective" in warning for warning in case.warnings)
 
 
+def test_a_reading_from_the_future_is_not_used_even_alone(read):
+    assert read(observation("HR", 80, "2062-03-09")).record == {}
+
+
 def test_an_unusable_fresh_reading_does_not_revive_an_old_one(read):
     assert read(observation("HR", 8000), observation("HR", 80, "2019-01-01")).record == {}
 

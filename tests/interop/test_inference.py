@@ -127,7 +127,7 @@ def test_the_requests_of_mlservers_codecs(demo):
         "outputs": None,
     }
     assert outputs(demo.post(INFER, json=frame))["prediction"] == predictions(demo, *RECORDS)
-    array = tensor("input-0", [54, 1.3, *[None] * 13], shape=[1, 15]) | {"parameters": {"content_type": "np"}}
+    array = tensor("input-1", [54, 1.3, *[None] * 13], shape=[1, 15]) | {"parameters": {"content_type": "np"}}
     reply = demo.post(INFER, json={"inputs": [array]})
     assert outputs(reply)["prediction"] == predictions(demo, {"Age": 54, "SI": 1.3})
 

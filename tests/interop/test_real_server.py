@@ -24,7 +24,7 @@ from interop.builders import (
 )
 from interop.signing import ISSUER, PUBLIC_URL, bearer, token, write_jwks
 from servers import clean_environment, serve, wait_for
-from support import ROOT, oracle, run_cli, unavailable
+from support import ABSLOPE, ROOT, oracle, unavailable
 
 KEY = "a-key-for-the-tests"
 TRUST = {"ABSLOPE_CDS_ISSUERS": ISSUER, "ABSLOPE_PUBLIC_URL": PUBLIC_URL}
@@ -115,7 +115,9 @@ def test_no_patient_value_token_or_comment_reaches_the_log_or_the_metrics(guarde
 
 def test_a_bad_key_set_stops_the_start(demo_model_file, tmp_path):
     environment = clean_environment(**TRUST, ABSLOPE_CDS_JWKS=tmp_path / "absent.json", ABSLOPE_PORT=0)
-    assert "JWK Set" in run_cli("serve", "--model", demo_model_file, status=2, env=environment).stderr
+    command = [*ABSLOPE, "serve", "--model", demo_model_file]
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=60)
+    assert done.returncode == 2 and "JWK Set" in done.stderr and "Traceback" not in done.stderr
 
 
 def test_the_examples_of_the_integration_page(demo_model_file, demo):

@@ -1,6 +1,7 @@
 """A CDS client's JWT, checked against the operator's JWK Set. A token's own `jku` or `jwk` is never used."""
 
 import json
+import math
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -36,8 +37,9 @@ class TokenChecker:
     def __init__(self, jwks: Path, issuers: Sequence[str], shared: Path | None) -> None:
         self._path = jwks
         self._issuers = list(issuers)
-        self._keys = read_keys(jwks)
-        self._read_at = time.monotonic()
+        self._keys: dict[str, PublicKey] = {}
+        self._problem: str | None = None
+        self._read_at = -math.inf
         self._used = UsedTokens(shared)
 
     def accepts(self, token: str, audience: str) -> bool:
@@ -76,11 +78,11 @@ class TokenChecker:
         if time.monotonic() - self._read_at >= _REREAD_SECONDS:
             self._read_at = time.monotonic()
             try:
-                self._keys = read_keys(self._path)
+                self._keys, self._problem = read_keys(self._path), None
             except AbslopeError as error:
-                if self._keys:
+                if str(error) != self._problem:
                     log("error", "keys_refused", f"{error}; tokens are refused until it is mended")
-                self._keys = {}
+                self._keys, self._problem = {}, str(error)
         return self._keys
 
 

@@ -39,7 +39,7 @@ class Case:
     record: dict[str, object]
     """By variable name, in the variable's unit."""
     readings: dict[str, Candidate]
-    """The values that come from Observations and can move the prediction."""
+    """The values that come from Observations and can move the prediction; an age is no reading."""
     known: dict[Variable, object]
     """The age, and the values given directly."""
     subject: Subject
@@ -81,7 +81,9 @@ def read_case(
     chosen = select([each for each in measurements if each.variables], schema, timeline, known)
     record = {name: candidate.value for name, candidate in chosen.items()} | known
     idle = dict(_idle_readings(record, schema))
-    readings = {name: candidate for name, candidate in chosen.items() if name not in idle}
+    readings = {
+        name: each for name, each in chosen.items() if name not in idle and each.variable.loinc != AGE
+    }
     warnings = [
         *_measured_target(measurements, schema.target, timeline),
         *_general_warnings(contents, timeline, bool(readings)),
@@ -171,7 +173,7 @@ def _measured_target(measurements: list[Measurement], target: Variable, timeline
 
 def _general_warnings(contents: Contents, timeline: Timeline, has_readings: bool) -> Iterator[str]:
     if not has_readings:
-        yield "No usable reading was found, so the estimate rests on no Observation."
+        yield "No usable reading was found, so the estimate says little about this patient."
     elif timeline.anchor is None:
         yield "The readings have no times; they are taken as the arrival's."
     elif not timeline.recent:

@@ -38,12 +38,12 @@ class Timeline:
 
     def in_ambulance(self, time: Span | None) -> bool:
         """Whether a reading is the ambulance's or the arrival's; Unusable where it is neither."""
+        if time and _in_future(time, self.now):
+            raise Unusable("it is dated in the future")
         if time is None or self.anchor is None:
             if self.anchor or self.live:
                 raise Unusable("it has no time, so it may be stale")
             return False
-        if _in_future(time, self.now):
-            raise Unusable("it is dated in the future")
         if self.live and (not self.recent or time.start < self.now - OLDEST_LIVE):
             raise Unusable("it is stale for a patient in view now")
         if self.encounter:

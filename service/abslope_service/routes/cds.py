@@ -11,6 +11,7 @@ from abslope.model.forecast import Forecast
 from abslope.model.options import PredictOptions
 from abslope_service.cds.call import HOOK, SERVICE_ID, discovery, read_call, read_feedback
 from abslope_service.cds.card import SUMMARY_LIMIT, card
+from abslope_service.fhir.bundle import ID
 from abslope_service.fhir.case import require_codes
 from abslope_service.fhir.outcome import operation_outcome
 from abslope_service.gateway import Gateway, gateway_of
@@ -41,8 +42,15 @@ router = APIRouter(tags=["CDS Hooks 2.0"], default_response_class=Response)
 ERROR_FORMAT = (DISCOVERY, operation_outcome)
 _checkers: WeakKeyDictionary[Gateway, "TokenChecker"] = WeakKeyDictionary()
 
-_CALL = having(hook={"const": HOOK}, hookInstance=TEXT, context=having(patientId=TEXT))
-_CALL["properties"]["prefetch"] = {"type": ["object", "null"]}
+_CALL = having(
+    hook={"const": HOOK},
+    hookInstance=TEXT | {"minLength": 1},
+    context=having(patientId=TEXT | {"pattern": f"^{ID}$"}),
+)
+_CALL["properties"]["prefetch"] = {
+    "type": ["object", "null"],
+    "additionalProperties": having(resourceType=TEXT) | {"type": ["object", "null"]},
+}
 _CALL_EXAMPLE = {
     "hook": HOOK,
     "hookInstance": "7c1f0b52-3a0e-4b8e-9d53-0c6b1f4a2e77",
@@ -116,8 +124,8 @@ async def feedback(request: Request) -> Response:
     return json_reply({"received": outcomes.total()})
 
 
-def token_checker(gateway: Gateway) -> "TokenChecker | None":
-    """Made on first use, since the cryptography costs memory. Raises AbslopeError for a bad JWK Set."""
+def _token_checker(gateway: Gateway) -> "TokenChecker | None":
+    """Made on first use, since the cryptography costs memory."""
     settings = gateway.settings
     if settings.cds_jwks and gateway not in _checkers:
         from abslope_service.cds.tokens import TokenChecker
@@ -129,7 +137,7 @@ def token_checker(gateway: Gateway) -> "TokenChecker | None":
 def _admit(request: Request, path: str) -> Gateway:
     """An API key always works. With a JWK Set a client's token does too, and nobody is anonymous."""
     gateway = gateway_of(request)
-    checker = token_checker(gateway)
+    checker = _token_checker(gateway)
     if checker is None:
         gateway.authorise(request)
     elif not (gateway.keys.required and gateway.admits(request)):
