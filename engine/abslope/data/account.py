@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from abslope.model.names import listed, shown
+from abslope.model.names import counted, listed, shown
 
 _LISTED_ROWS = 20
 _SENTENCES = {
@@ -19,10 +19,6 @@ _SENTENCES = {
     "underivable": "{name}: {n} not derived because the readings do not allow it",
 }
 _ABOUT_ROWS = ("untargeted", "remark", "bad target")
-
-
-def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 @dataclass

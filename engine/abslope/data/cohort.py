@@ -66,7 +66,7 @@ def _keep_in_order(X: Floats) -> None:
 def _platelets(random: np.random.Generator, X: Floats) -> Floats:
     expected = np.full(len(X), figures.PLATELET_MEAN)
     for name, (effect, mean, sd) in figures.FORMULA.items():
-        expected += effect * (X[:, _NAMES.index(name)] - mean) / sd
+        expected += figures.STRENGTH * effect * (X[:, _NAMES.index(name)] - mean) / sd
     knots = [_NORMAL.inv_cdf(level) for level in figures.LEVELS]
     noise = np.interp(random.standard_normal(len(X)), knots, figures.NOISE_QUANTILES)
     spread = np.interp(expected, *figures.NOISE_SPREAD)

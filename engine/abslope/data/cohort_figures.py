@@ -115,6 +115,8 @@ FORMULA = {
     "SBP.min": (3.25, 110.0, 31.4),
 }
 """The paper's model: each variable's effect per standard deviation, then its mean and standard deviation."""
+STRENGTH = 0.94
+"""At full strength the formula would explain 14% of the cohort's variance, against the registry's 12%."""
 NOISE_QUANTILES = (-3.5, -2.85, -1.72, -1.36, -1.13, -0.62, -0.06, 0.52, 1.23, 1.68, 2.08, 2.54, 7.0)
 NOISE_SPREAD = ((170.0, 215.0), (77.0, 63.5))
 """Expected counts, and the scale of the noise at each."""

@@ -20,6 +20,7 @@ MIN_LEVEL_ROWS = 5
 MAX_POOLED_SHARE = 0.25
 POOLED_LEVEL = "other"
 _MIN_SERIAL_ROWS = 20
+_MAX_GRADES = 10
 
 _IDENTIFIER = re.compile(
     r"(.* )?(id|identifier|identifiant|uuid|mrn|ipp|nip|nir|ssn)|id .*|unnamed: \d+( level \d+)?"
@@ -31,6 +32,7 @@ _PERSONAL = re.compile(
     r"((patient|first|last|family|given|full) ?)?name|surname|(nom|prenom)( .*)?|initiale?s"
     r"|address|adresse|e-?mail|(tele)?phone|comments?|commentaires?|notes?|remarks?|remarques?"
 )
+_DATE = re.compile(r"\b(date|dob|datetime|timestamp)\b")
 _SEXES = frozenset({"female", "male", "woman", "man", "femme", "homme", "féminin", "masculin"})
 _ZERO_OR_ONE = YES_NO.keys() | {"0", "1"}
 
@@ -41,6 +43,9 @@ def is_identifier(title: str) -> bool:
 
 def classify(title: str, content: Content) -> Variable | str:
     """The variable that a column holds, or the reason to leave it out."""
+    personal = _PERSONAL.fullmatch(fold(title))
+    if personal and content.words >= content.numbers:
+        return "free text or an identifier"
     if not content.words:
         return Variable(title)
     if content.dates * 2 > content.words + content.numbers:
@@ -49,19 +54,16 @@ def classify(title: str, content: Content) -> Variable | str:
     yes_no = sum(count for label, count in labels.items() if tidy(label) in _ZERO_OR_ONE)
     if yes_no >= 0.95 * (content.words + content.numbers) and any(tidy(label) in YES_NO for label in labels):
         return _binary(Variable(title))
-    if content.numbers >= content.words or _hides_numbers(content, labels):
-        return Variable(title)
-    if _PERSONAL.fullmatch(fold(title)):
-        return "free text or an identifier"
-    return with_levels(Variable(title), content)
+    return Variable(title) if _is_measurement(content, labels) else with_levels(Variable(title), content)
 
 
-def _hides_numbers(content: Content, labels: Counter[str]) -> bool:
-    """Whether it is a measurement with a frequent word, such as "pending", among many different numbers."""
-    numbers = sum(parse_number(tidy(label)) is not None for label in labels)
-    return numbers > max(10, 3 * (len(labels) - numbers)) or (
-        not labels and content.numbers * 4 > content.words
-    )
+def _is_measurement(content: Content, labels: Counter[str]) -> bool:
+    """Whether a column of numbers and words is numeric, so that its words are faults to report."""
+    words = {label: count for label, count in labels.items() if parse_number(tidy(label)) is None}
+    if not labels or len(labels) - len(words) > _MAX_GRADES:
+        return 4 * content.numbers >= content.words
+    grades = all(word[0].isdigit() and count >= MIN_LEVEL_ROWS for word, count in words.items())  # 4a, 40-60
+    return content.numbers >= content.words and not grades
 
 
 def with_levels(variable: Variable, content: Content) -> Variable | str:
@@ -108,9 +110,13 @@ def _binary(variable: Variable) -> Variable:
 def refine(variable: Variable, values: Floats) -> Variable | str:
     """What a numeric column's values reveal: a 0/1 variable, or numbers that measure nothing."""
     seen = values[~np.isnan(values)]
-    if variable.kind != "number" or not seen.size or (seen != np.round(seen)).any():
+    if variable.kind != "number" or not seen.size:
         return variable
     low, high = seen.min(), seen.max()
+    if low > 3000 and _DATE.search(fold(variable.name)):  # days or seconds since an epoch, not years
+        return "dates or times"
+    if (seen != np.round(seen)).any():
+        return variable
     if (low, high) == (0, 1):
         return _binary(variable)
     if low >= 1900_01_01 and high <= 2100_12_31 and _are_days(seen):

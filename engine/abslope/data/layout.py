@@ -99,8 +99,8 @@ def refuse_misspellings(
         if is_identifier(title):
             continue
         bare = _BRACKETS.sub("", title)
-        variable, likeness = index.nearest(bare)
-        if likeness >= _ALIKE or (variable := anagrams.get("".join(sorted(fold(bare))))):  # type: ignore[assignment]
+        closest, likeness = index.nearest(bare)
+        if variable := closest if likeness >= _ALIKE else anagrams.get("".join(sorted(fold(bare)))):
             unit = f" (in {variable.unit})" if variable.unit else ""
             raise InputError(
                 f"the column {quoted(title)} is unknown but looks like {quoted(variable.name)}{unit}, "

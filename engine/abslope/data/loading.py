@@ -8,21 +8,22 @@ import numpy as np
 from msgspec.structs import replace
 
 from abslope.arrays import Bools, Floats, Ints
-from abslope.data.account import Account, counted
+from abslope.data.account import Account
 from abslope.data.dataset import Dataset
 from abslope.data.declaration import may_be_per_cubic_millimetre
 from abslope.data.infer import refine
+from abslope.data.layout import SYNTHETIC_COLUMN
 from abslope.data.planning import Plan, SchemaSource, declare, expected_names, recognise
 from abslope.data.reading import Finding, TableReader, read_column
 from abslope.data.table import Chunk, Table, open_table
 from abslope.errors import InputError, LimitError
 from abslope.model.cells import tidy
 from abslope.model.fields import Field, design_matrix
-from abslope.model.names import listed, quoted, shown
+from abslope.model.names import counted, listed, quoted, shown
 from abslope.model.schema import Schema, Variable
 
 MAX_CELLS = 100_000_000
-_LISTED_FAULTS = 10
+_LISTED_FAULTS = 5
 _FEWEST_PER_CUBIC_MILLIMETRE = 1000
 _MEDIAN_PER_CUBIC_MILLIMETRE = 5000
 
@@ -63,7 +64,7 @@ def _as_list(items: Iterable[object]) -> list[str]:
 def _first_pass(table: Table, plan: Plan, account: Account) -> bool:
     """Survey the columns, refuse damaged rows, and tell whether any row is marked synthetic."""
     synthetic, rows = False, 0
-    mark = Field(Variable("synthetic", kind="binary"))
+    mark = Field(Variable(SYNTHETIC_COLUMN, kind="binary"))
     for chunk in table.chunks():
         rows += len(chunk.numbers)
         if rows * len(table.header) > MAX_CELLS:
@@ -161,11 +162,11 @@ class _Loader:
 
 
 def _refusal(faults: list[str]) -> str:
-    more = ["and more"] if len(faults) > _LISTED_FAULTS else []
-    advice = (
-        "Correct the cell, declare a code for a missing value with --missing, or use --ignore for the column."
+    more = "; and more" if len(faults) > _LISTED_FAULTS else ""
+    return (
+        f"{'; '.join(faults[:_LISTED_FAULTS])}{more}. Correct the cell, name a code for a missing value "
+        "with --missing, or leave the column out with --ignore"
     )
-    return "\n".join([*faults[:_LISTED_FAULTS], *more, advice])
 
 
 def _refined(schema: Schema, values: Floats, inferred: set[str], account: Account) -> tuple[Schema, Floats]:

@@ -10,7 +10,15 @@ from msgspec.structs import replace
 from abslope.data import infer
 from abslope.data.account import Account
 from abslope.data.declaration import Declaration, check, counts_platelets, with_platelet_defaults
-from abslope.data.layout import Layout, absent, derivable, lay_out, refuse_misspellings, twice
+from abslope.data.layout import (
+    SYNTHETIC_COLUMN,
+    Layout,
+    absent,
+    derivable,
+    lay_out,
+    refuse_misspellings,
+    twice,
+)
 from abslope.data.schema_file import read_schema_file
 from abslope.data.survey import Survey
 from abslope.data.table import Table
@@ -62,7 +70,7 @@ def expected_names(declared: Declaration | None, target: str | None) -> NameInde
 def recognise(table: Table, target: str | None, ignore: Sequence[str]) -> Declaration:
     """The schema of a table for which none was given."""
     if (target is None or counts_platelets(Variable(target))) and _is_traumabase(table, target, ignore):
-        return _TRAUMABASE
+        return _TRAUMABASE if target is None else replace(_TRAUMABASE, unlisted="use")
     if target is None:
         titles = listed(shown(title) for title in table.header if title)
         raise InputError(
@@ -87,7 +95,7 @@ def _is_traumabase(table: Table, target: str | None, ignore: Sequence[str]) -> b
     held = len(TRAUMABASE.variables) - len(absent(TRAUMABASE.variables, TRAUMABASE.derivations, layout))
     if distinctive and 2 * held > len(TRAUMABASE.variables):
         return target is None or PLATELET.name in layout.positions or not table.find(target)
-    passed_over = {fold(name) for name in (*ignore, "synthetic")}
+    passed_over = {fold(name) for name in (*ignore, SYNTHETIC_COLUMN)}
     strangers = [
         t for t in table.header if not (names.find(t) or infer.is_identifier(t) or fold(t) in passed_over)
     ]
@@ -144,8 +152,8 @@ class Plan:
         others = [position for position in self.layout.others if position not in identifiers]
         self._account.leave_out(dict.fromkeys(self._titles(sorted(identifiers))), "an identifier or index")
         if self._declared.unlisted == "ignore":
-            schema = "TraumaBase schema" if self._declared is _TRAUMABASE else "schema"
-            self._account.leave_out(self._titles(others), f"not in the {schema}")
+            hint = " (with --target and no --schema, they are used)" if self._declared is _TRAUMABASE else ""
+            self._account.leave_out(self._titles(others), f"not in the schema{hint}")
             return []
         firsts: dict[str, int] = {}
         for position in others:

@@ -14,7 +14,7 @@ from abslope.model.names import shown
 MAX_SPELLINGS = 200
 _PLAIN_NUMBER = re.compile(r"-?[0-9]+[.,]?[0-9]*")
 _DATE_OR_TIME = re.compile(
-    r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}\b|\d{4}-\d\d|\d{1,2}/\d{4}$|\d{1,2}[:h]\d\d\b"
+    r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}\b|\d{4}-\d\d$|\d{1,2}/\d{4}$|\d{1,2}[:h]\d\d\b"
     r"|\d{1,2}[- /]?[^\W\d]{3,9}\.?[- /]?\d{2,4}\b|[^\W\d]{3,9}\.? \d{1,2},? \d{4}"
 )
 
@@ -98,7 +98,7 @@ class Survey:
             found = marks.certain or shared
             mark = next(iter(found)) if len(found) == 1 else None
             # The numeric cells of a sheet always come with a point, whatever its text cells use.
-            if table.is_sheet and (mark == "." or "." in marks.doubtful):
+            if table.is_sheet and mark == ".":
                 mark = None
             if mark == "," and "," in marks.doubtful and not marks.certain:
                 title = shown(table.header[position])

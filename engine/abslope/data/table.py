@@ -10,17 +10,20 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from itertools import dropwhile, islice
 from pathlib import Path
+from statistics import median_low
 from typing import NamedTuple, Protocol
 
 from abslope.data.text import WINDOWS, BrokenRow, DelimitedText, Row, detect_encoding
 from abslope.data.workbook import ZIP_SIGNATURE, Sheet, read_sheets
 from abslope.errors import InputError, LimitError
-from abslope.model.names import NameIndex, fold, listed, nearest, quoted, shown
+from abslope.model.cells import parse_number, tidy
+from abslope.model.names import NameIndex, counted, fold, listed, nearest, quoted, shown
 
 MAX_COLUMNS = 20_000
 CHUNK_CELLS = 100_000
 MAX_CHUNK_ROWS = 5000
 _HEADER_SEARCH_ROWS = 100
+_SAMPLE_ROWS = 20
 # A tab comes first so that a table of one column keeps its decimal commas whole.
 _DELIMITERS = "\t;|,"
 _LETTER = re.compile(r"[^\W\d_]")
@@ -81,12 +84,9 @@ class Table:
         )
 
     def chunks(self) -> Iterator[Chunk]:
-        """The rows below the header. Blank lines are no rows, except in a table of one column."""
-        width = len(self.header)
-        size = min(MAX_CHUNK_ROWS, max(50, CHUNK_CELLS // width))
-        body = dropwhile(lambda row: row[0] <= self.header_row, self.source.rows())
-        if width > 1:
-            body = (row for row in body if len(row[1]) > 1 or row[1][0].strip())  # type: ignore[assignment]
+        """The rows below the header, column by column."""
+        size = min(MAX_CHUNK_ROWS, max(50, CHUNK_CELLS // len(self.header)))
+        body = self._body()
         while batch := list(islice(body, size)):
             rows = [cells for _, cells in batch]
             misfits = self._square(rows)
@@ -109,14 +109,37 @@ class Table:
             return Misfit("a quote opens and does not close", cells, False)
         if cells[0].strip("\ufeff ") == self.header[0] and _titles(cells)[: len(self.header)] == self.header:
             return Misfit("the row repeats the header", cells, True)
-        named = len(self.header) - (self.header[-1] == "")
-        filled = any(cell.strip() for cell in cells)
-        if not filled or (
-            len(cells) >= named and not any(cell.strip() for cell in cells[len(self.header) :])
-        ):
+        named = max((position for position, title in enumerate(self.header, 1) if title), default=0)
+        if named <= len(cells) <= len(self.header) or _is_empty(cells):
             return None
-        reason = f"the row has {len(cells):,} cells where the header has {named:,}"
-        return Misfit(reason, cells, len(cells) == 1 and bool(_LETTER.search(cells[0])))
+        reason = f"the row has {counted(len(cells), 'cell')} where the header has {named:,}"
+        return Misfit(reason, cells, len(cells) == 1 and parse_number(tidy(cells[0])) is None)
+
+    def widen_header(self) -> None:
+        """Add the unnamed columns that the rows have: after a closing separator, or R's row numbers."""
+        sample = [cells for _, cells in islice(self._body(), _SAMPLE_ROWS) if not _is_empty(cells)]
+        width = median_low(map(len, sample)) if sample else 0
+        usual = [cells for cells in sample if len(cells) == width]
+        surplus = width - len(self.header)
+        if surplus <= 0 or width > MAX_COLUMNS:
+            return
+        numbered = all(cells[0] == str(number) for number, cells in enumerate(sample, 1))
+        splits_decimals = isinstance(self.source, DelimitedText) and self.source.delimiter == ","
+        if all(_is_empty(cells[-surplus:]) for cells in usual):
+            self.header += [""] * surplus
+        elif surplus == 1 and numbered and not splits_decimals:
+            self.header.insert(0, "")
+
+    def _body(self) -> Iterator[Row]:
+        """Blank lines are no rows, except in a table of one column."""
+        rows = dropwhile(lambda row: row[0] <= self.header_row, self.source.rows())
+        if len(self.header) == 1:
+            return rows
+        return (row for row in rows if len(row[1]) > 1 or row[1][0].strip())
+
+
+def _is_empty(cells: list[str]) -> bool:
+    return not any(map(str.strip, cells))
 
 
 @contextmanager
@@ -161,6 +184,7 @@ def _find_table(path: Path, expected: NameIndex) -> Table:
     if len(cells) > MAX_COLUMNS:
         raise LimitError(f"the table has {len(cells):,} columns; the limit is {MAX_COLUMNS:,}")
     table = Table(best.source, number, _titles(cells))
+    table.widen_header()
     if isinstance(best.source, Sheet) and len(sheets) > 1:
         sheets.remove(name := best.source.content.name)
         if not best.score[0]:
@@ -187,7 +211,7 @@ def _sources(path: Path) -> Iterator[Source]:
 def _candidates(source: Source, expected: NameIndex) -> Iterator[_Candidate]:
     """The first rows, each scored as a header: by the expected names in it, then by its cells of text."""
     budget = CHUNK_CELLS
-    filled = (row for row in source.rows() if any(cell.strip() for cell in row[1]))
+    filled = (row for row in source.rows() if not _is_empty(row[1]))
     for number, cells in islice(filled, _HEADER_SEARCH_ROWS):
         words = [cell for cell in cells[: MAX_COLUMNS + 1] if _LETTER.search(cell)]
         known = {variable.name for word in words if (variable := expected.find(word))}

@@ -3,14 +3,16 @@
 import codecs
 import csv
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
 from abslope.errors import InputError, LimitError
 
 MAX_LINE_LENGTH = 4_000_000
+MAX_LINES_IN_ROW = 200
 _BLOCK = 1 << 20
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -34,24 +36,34 @@ def detect_encoding(path: Path) -> str:
     """The encoding in which the whole file is text: the one it marks, else UTF-8, else Windows-1252."""
     with path.open("rb") as stream:
         start = stream.read(4096)
-    line = 1
-    for encoding in _candidates(start):
+    encoding = _marked_encoding(start) or "utf-8"
+    line = _first_bad_line(path, encoding)
+    if line and encoding == "utf-8" and not _is_mostly_utf8(path):
+        encoding = WINDOWS
         line = _first_bad_line(path, encoding)
-        if not line:
-            return encoding
-    raise InputError(
-        f"line {line} is not text in UTF-8, UTF-16 or Windows-1252; the file is binary, damaged or cut short"
-    )
+    if line:
+        expected = "UTF-8, UTF-16 or Windows-1252" if encoding == WINDOWS else "the file's encoding"
+        raise InputError(f"line {line} is not text in {expected}; the file is binary, damaged or cut short")
+    return encoding
 
 
-def _candidates(start: bytes) -> tuple[str, ...]:
+def _marked_encoding(start: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if start.startswith(mark):
-            return (encoding,)
+            return encoding
     even, odd = start[::2].count(0), start[1::2].count(0)
     if abs(even - odd) > len(start) / 4:
-        return ("utf-16-be" if even > odd else "utf-16-le",)
-    return ("utf-8", WINDOWS)
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def _is_mostly_utf8(path: Path) -> bool:
+    """One stray byte must not turn every accent of a UTF-8 file into two Windows letters."""
+    balance = 0
+    with path.open(encoding="utf-8", errors="replace") as stream:
+        while text := stream.read(_BLOCK):
+            balance += len(text) - len(text.encode("ascii", "ignore")) - 2 * text.count("\ufffd")
+    return balance >= 0
 
 
 def _first_bad_line(path: Path, encoding: str) -> int:
@@ -92,25 +104,27 @@ class DelimitedText(NamedTuple):
 
         def continuation() -> Iterator[str]:
             yield line
-            for later in lines:
+            for later in islice(lines, MAX_LINES_IN_ROW - 1):
                 borrowed.append(later)
                 yield later[1]
 
+        cells = self._parse(continuation(), strict=True)
+        if cells and not (borrowed and self._are_whole_rows([line, *(text for _, text in borrowed)], cells)):
+            return cells
+        lines.put_back(borrowed)
+        bare = line.rstrip("\r\n")
+        cells = self._parse([bare + "\n"], strict=False)
+        return cells if cells and not cells[-1].endswith("\n") else BrokenRow(bare.split(self.delimiter))
+
+    def _parse(self, lines: Iterable[str], strict: bool) -> list[str] | None:
         try:
-            return next(
-                csv.reader(continuation(), delimiter=self.delimiter, skipinitialspace=True, strict=True)
-            )
+            return next(csv.reader(lines, delimiter=self.delimiter, skipinitialspace=True, strict=strict))
         except csv.Error:
-            lines.put_back(borrowed)
-        try:
-            cells = next(
-                csv.reader([line.rstrip("\r\n") + "\n"], delimiter=self.delimiter, skipinitialspace=True)
-            )
-            if not cells[-1].endswith("\n"):
-                return cells
-        except csv.Error:
-            pass
-        return BrokenRow(line.rstrip("\r\n").split(self.delimiter))
+            return None
+
+    def _are_whole_rows(self, lines: list[str], cells: list[str]) -> bool:
+        """Whether two stray quotes have joined lines that are each as wide as the result."""
+        return len(cells) > 2 and all(line.count(self.delimiter) == len(cells) - 1 for line in lines)
 
 
 class _Lines:

@@ -17,7 +17,7 @@ from abslope.model.cells import format_number
 ZIP_SIGNATURE = b"PK\x03\x04"
 MAX_UNPACKED_BYTES = 1_000_000_000
 MAX_SHEET_CELLS = 30_000_000
-_CELL_PLACE = re.compile(rb"""\sr\s*=\s*["']([A-Za-z]{0,9})([0-9]{1,12})["'](?![^<>]*/>)""")
+_CELL_PLACE = re.compile(rb"""\sr\s*=\s*["']([A-Za-z]{1,9})([0-9]{1,12})["'](?![^<>]{0,80}/>)""")
 
 
 class Sheet(NamedTuple):
@@ -29,7 +29,11 @@ class Sheet(NamedTuple):
 
 
 def _text(cell: object) -> str:
-    return format_number(cell) if isinstance(cell, float) else str(cell)
+    if not isinstance(cell, float):
+        return str(cell)
+    text = format_number(cell)
+    # A numeric cell is never in doubt, so it must not look like a text cell that holds 1.234.
+    return f"{text}0" if text[-4:-3] == "." and 1 <= abs(cell) < 1000 else text
 
 
 def read_sheets(path: Path) -> Iterator[Sheet]:

@@ -37,6 +37,10 @@ def listed(items: Iterable[object], limit: int = 20) -> str:
     return ", ".join(words[:limit]) + rest
 
 
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
 def nearest(name: str, known: Iterable[str]) -> tuple[str, float]:
     """The known name most like `name`, and their likeness from 0 to 1."""
     matcher = SequenceMatcher(b=fold(name[:_SHOWN_LENGTH]), autojunk=False)

@@ -1,8 +1,10 @@
 """What a model's inputs and target are: names, aliases, units, plausible ranges and clinical codes."""
 
+import sys
 from typing import Literal
 
 from msgspec import Struct
+from msgspec.structs import force_setattr
 
 Kind = Literal["number", "binary", "category"]
 Moment = Literal["arrival", "ambulance", "ambulance_highest", "ambulance_lowest"]
@@ -25,6 +27,11 @@ class Variable(Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=Tr
     """Further codes for a missing value, such as -99."""
     pooled: bool = False
     """Whether a category's last level stands for every label that is not listed."""
+
+    def __post_init__(self) -> None:
+        # `omit_defaults` compares by identity; equal variables must encode alike, also after pickling.
+        force_setattr(self, "kind", sys.intern(self.kind))
+        force_setattr(self, "moment", sys.intern(self.moment))
 
     @property
     def width(self) -> int:

@@ -67,7 +67,7 @@ def predict(
 
 
 def _warnings(answers: "Answers") -> Iterator[str]:
-    from abslope.data.account import counted
+    from abslope.model.names import counted
 
     if answers.unreadable:
         yield f"{counted(answers.unreadable, 'row')} could not be read. The first is {answers.first_error}"
