@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from abslope.arrays import Bools, Floats
+from abslope.arrays import Bools, Floats, Ints
 from abslope.data.dataset import Dataset
 from abslope.errors import InputError
 from abslope.model.names import fold
@@ -50,15 +50,18 @@ def score_subgroups(dataset: Dataset, outcomes: Outcomes, variables: Sequence[Va
 
 
 def score_by_missing(dataset: Dataset, outcomes: Outcomes) -> list[GroupScore]:
-    """Complete records, then the others in up to four bands of about equal size."""
+    """Complete records, then the others by quartile of the number missing; a common number stands alone."""
     counts = np.isnan(variable_values(dataset)).sum(axis=1)[outcomes.pool.patients]
     incomplete = counts[counts > 0] if counts.any() else counts
-    edges = np.quantile(incomplete, [0.25, 0.5, 0.75, 1], method="lower")
-    bands = (
-        (str(high) if high == low + 1 else f"{low + 1} to {high}", (counts > low) & (counts <= high))
-        for low, high in pairwise(np.unique([-1, 0, *edges]))
-    )
-    return _score_groups(outcomes, bands)
+    quartiles = np.quantile(incomplete, [0.25, 0.5, 0.75], method="lower")
+    common = np.flatnonzero(np.bincount(incomplete) > len(incomplete) / 4)
+    bands = np.searchsorted(np.unique([0, *quartiles, *(common - 1)]), counts)
+    groups = (bands == band for band in np.unique(bands))
+    return _score_groups(outcomes, ((_extent(counts[group]), group) for group in groups))
+
+
+def _extent(counts: Ints) -> str:
+    return f"{counts.min()} to {counts.max()}" if np.ptp(counts) else str(counts[0])
 
 
 def _divide(variable: Variable, values: Floats, outcomes: Outcomes) -> Iterator[tuple[str, Bools]]:

@@ -12,8 +12,8 @@ _SUPERSCRIPTS = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 def number(value: float, scale: float | None = None, sign: str = "") -> str:
-    """With as many decimals as give `scale` (by default the value itself) three figures."""
-    size = abs(value if scale is None else scale)
+    """To three figures; or with the decimals that tell apart values half a percent of `scale` apart."""
+    size = abs(value if scale is None else scale / 2)
     if size >= 1e12 or 0 < size < 1e-5:
         return f"{value:{sign}z.2e}"
     decimals = max(0, 2 - math.floor(math.log10(size))) if size else 0
