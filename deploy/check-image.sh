@@ -18,9 +18,9 @@ done
 
 work=$(mktemp -d)
 chmod 755 "$work"
-export BUILDAH_ISOLATION=chroot STORAGE_DRIVER=vfs
+export BUILDAH_ISOLATION=chroot
 # Storage of its own keeps this machine's images out of it, and goes with the folder.
-buildah() { command buildah --root "$work/storage" --runroot "$work/run" "$@"; }
+buildah() { command buildah --storage-driver vfs --root "$work/storage" --runroot "$work/run" "$@"; }
 
 server=
 clean_up() {
@@ -65,12 +65,13 @@ build_image() {
         "${secrets[@]}" --tag localhost/abslope . >&2
 }
 
-# `buildah run` has no --read-only, so each folder of the image is mounted read-only over itself.
+# `buildah run` has no --read-only, so the image's folders are mounted read-only over themselves.
+# It needs /etc for mount points of its own; only root can write there.
 read_only_mounts() {
     local root folder
     root=$(buildah mount "$container")
     read_only=()
-    for folder in etc home opt root tmp usr var; do
+    for folder in home opt root tmp usr var; do
         read_only+=(--volume "$root/$folder:/$folder:ro")
     done
     # As Docker fills a new named volume from the image.
@@ -116,8 +117,9 @@ read -ra start <<<"$(image_setting Entrypoint) $(image_setting Cmd)"
 read -ra health <<<"$(image_setting Healthcheck.Test)"
 
 step "Checking the user, the read-only root and what the build left"
-[[ $(as_service id -u) -ne 0 ]] || fail "the image runs as root"
-[[ -z $(as_service find /etc /home /opt /tmp /usr /var -writable ! -type l 2>/dev/null) ]] || fail "the root is writable"
+as_service sh -c 'id -u | grep -qvx 0' || fail "the image runs as root"
+as_service sh -c '! find /etc /home /opt /tmp /usr /var ! -type l -writable 2>/dev/null | grep .' ||
+    fail "the service can write to the paths above"
 as_service sh -c '! test -s /etc/pip.conf && ! test -s /run/secrets/pip_cert && ! test -e /src' ||
     fail "build settings or sources are left in the image"
 if as_service "${health[@]:1}" 2>/dev/null; then fail "the health check passes with no service"; fi
@@ -129,7 +131,9 @@ as_service env ABSLOPE_HOST=127.0.0.1 "ABSLOPE_API_KEYS=$key" sh -c 'echo $$; ex
     >"$work/server.pid" 2>"$work/server.log" &
 runner=$!
 within 30 test -s "$work/server.pid"
-server=$(head -n 1 "$work/server.pid")
+pid=$(head -n 1 "$work/server.pid")
+grep -qF "$key" "/proc/$pid/environ" || fail "the service is not running: $(tail "$work/server.log")"
+server=$pid
 demonstration=$(live_version)
 within 60 answers_with "$demonstration"
 as_service "${health[@]:1}" || fail "the health check fails"

@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
@@ -83,13 +84,15 @@ def traffic(server):
 
 
 def settle_on(version, replies):
-    start = len(replies)
+    """Wait for 20 answers in a row from this version. `pytest -s` shows how long that took."""
+    start, began = len(replies), time.monotonic()
 
     def settled():
         recent = replies[start:][-20:]
         return [status == 200 and body["model"]["version"] for status, body in recent] == [version] * 20
 
     wait_for(settled)
+    print(f"settled on {version} in {time.monotonic() - began:.2f} s")
 
 
 def test_killed_at_every_step_of_saving_under_traffic(live_store, trained, table):

@@ -16,6 +16,8 @@ from abslope.training.holdout import LEVELS, HeldOut
 
 COVERAGE_TOLERANCE = 0.03
 RISK_TOLERANCE = 0.2
+LEAST_GAIN = 0.005
+"""Over the mean's RMSE; about 1% of the variance."""
 MATERIALLY_WORSE = 0.02
 """Of the RMSE. Where a model explains 12% of the variance, the mean itself is only 7% worse."""
 NOISE_IN_SES = 3.0
@@ -91,7 +93,7 @@ def _no_better_than_mean(candidate: Model, held: HeldOut) -> str | None:
     y = held.data.y
     error, error_of_mean = rmse(y, held.prediction), rmse(y, held.mean)
     figures = f"its RMSE is {error:.4g} and the mean's {error_of_mean:.4g}"
-    if not error < error_of_mean:
+    if not error < (1 - LEAST_GAIN) * error_of_mean:
         return figures
     # Luck alone often lowers the error a little, but seldom makes the predictions follow the target.
     agreement = (held.prediction - held.mean) * (y - held.mean)
