@@ -19,10 +19,13 @@ from support import data_file, run_cli
 NAMES = [variable.name for variable in TRAUMABASE.variables]
 
 
+def as_frame(dataset):
+    return pd.DataFrame(np.column_stack([dataset.y, dataset.X]), columns=["Platelet", *NAMES])
+
+
 @pytest.fixture(scope="module")
 def frame():
-    dataset = synthetic_cohort(rows=60_000, seed=1)
-    return pd.DataFrame(np.column_stack([dataset.y, dataset.X]), columns=["Platelet", *NAMES])
+    return as_frame(synthetic_cohort(rows=60_000, seed=1))
 
 
 @pytest.fixture(scope="module")
@@ -60,13 +63,13 @@ def test_a_quarter_is_complete_and_arrests_are_zeros(frame):
     assert not (frame["DBP.min"] > frame["SBP.min"]).any()
 
 
-def test_the_target_follows_the_papers_formula(frame):
+def test_the_target_follows_the_papers_formula():
     paper = {"Age": -6.92, "SI": -7.28, "Delta.hemo": 6.53, "Lactate": -8.87}
     paper |= {"HR": 10.05, "VE": -3.96, "RBC": -8.91, "SBP.min": 3.25}
-    complete = frame[["Platelet", *paper]].dropna()
+    complete = as_frame(synthetic_cohort(rows=300_000, seed=1))[["Platelet", *paper]].dropna()
     design = np.column_stack([np.ones(len(complete)), stats.zscore(complete[list(paper)])])
     effects = np.linalg.lstsq(design, complete["Platelet"])[0][1:]
-    assert list(effects) == pytest.approx([STRENGTH * effect for effect in paper.values()], abs=1.2)
+    assert list(effects) == pytest.approx([STRENGTH * effect for effect in paper.values()], abs=0.7)
 
 
 def test_it_is_as_hard_as_the_registry(frame):

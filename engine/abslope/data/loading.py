@@ -14,7 +14,7 @@ from abslope.data.declaration import may_be_per_cubic_millimetre
 from abslope.data.infer import refine
 from abslope.data.layout import SYNTHETIC_COLUMN
 from abslope.data.planning import Plan, SchemaSource, declare, expected_names, recognise
-from abslope.data.reading import Finding, TableReader, read_column
+from abslope.data.reading import ColumnReader, Finding, TableReader
 from abslope.data.table import Chunk, Table, open_table
 from abslope.errors import InputError, LimitError
 from abslope.model.cells import tidy
@@ -93,10 +93,10 @@ class _Loader:
         positions = plan.layout.positions
         marks = plan.survey.decimal_marks(table, positions, account)
         self._reader = TableReader(schema, positions, marks, missing)
-        self._target_position = positions[schema.target.name]
+        position = positions[schema.target.name]
         # The range is applied later, once the whole column has shown its unit.
         unbounded = replace(schema.target, minimum=None, maximum=None)
-        self._target = Field(unbounded, missing, marks[self._target_position])
+        self._target = ColumnReader(Field(unbounded, missing, marks[position]), position)
         self._derived = np.zeros(len(schema.variables), dtype=np.int64)
         self._faults: dict[tuple[int, str], str] = {}
 
@@ -119,7 +119,7 @@ class _Loader:
 
     def _read(self, chunk: Chunk) -> tuple[Floats, Floats, Ints]:
         findings: list[Finding] = []
-        y = read_column(self._target, chunk, self._target_position, findings)
+        y = self._target.read(chunk, findings)
         values, derived = self._reader.read(chunk, findings)
         kept = ~np.isnan(y)
         for index in np.flatnonzero(~kept).tolist():
@@ -127,7 +127,7 @@ class _Loader:
                 self._account.note("untargeted", self._schema.target.name, chunk.numbers[index])
         for finding in findings:
             # A word in the target's column with nothing beside it is a footnote, not a patient.
-            about_target = finding.position == self._target_position
+            about_target = finding.position == self._target.position
             if kept[finding.row] or (about_target and not np.isnan(values[finding.row]).all()):
                 self._record(finding, chunk)
         self._derived += derived[kept].sum(axis=0)

@@ -1,7 +1,7 @@
 """From a table's cells to a schema's values: one reader for training, evaluation and prediction."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from itertools import compress, count
 from typing import NamedTuple
 
@@ -12,6 +12,8 @@ from abslope.data.table import Chunk
 from abslope.model.derive import Doubt, rules_of
 from abslope.model.fields import Cell, Field
 from abslope.model.schema import Schema
+
+_REMEMBERED_CELLS = 100_000
 
 
 class Finding(NamedTuple):
@@ -24,39 +26,44 @@ class Finding(NamedTuple):
     message: str
 
 
-def read_column(reader: Field, chunk: Chunk, position: int, findings: list[Finding]) -> Floats:
-    """A column's values. Each distinct cell is read once, and plain numbers by the shortest way."""
-    cells = chunk.columns[position]
-    values = dict.fromkeys(cells, math.nan)
-    remarkable: dict[str, Cell] = {}
-    for text in _fill_plain(reader, values):
-        cell = reader.read_text(text)
-        values[text] = cell.value
-        if cell.remark:
-            remarkable[text] = cell
-    if remarkable:
-        for index in compress(count(), map(remarkable.__contains__, cells)):
-            _, remark, message = remarkable[cells[index]]
-            findings.append(Finding(index, position, reader.variable.name, remark, message))
-    return np.fromiter(map(values.__getitem__, cells), np.float64, len(cells))
+class ColumnReader(dict[str, float]):
+    """Reads one column. Measurements repeat, so it remembers the value of each spelling, up to `memory`."""
 
+    def __init__(self, field: Field, position: int, memory: int = _REMEMBERED_CELLS) -> None:
+        self.position = position
+        self._field, self._memory = field, memory
+        self._numeric, self._comma = field.variable.kind == "number", field.decimal_mark == ","
+        self._remarkable: dict[str, Cell] = {}
 
-def _fill_plain(reader: Field, values: dict[str, float]) -> Sequence[str]:
-    """Fill in the plain, plausible numbers, and return the cells that need a closer look."""
-    if reader.variable.kind != "number":
-        return list(values)
-    low, high, codes, comma = reader.low, reader.high, reader.codes.numbers, reader.decimal_mark == ","
-    rest = []
-    for text in values:
-        try:
-            value = float(text.replace(".", "?").replace(",", ".") if comma else text)
+    def read(self, chunk: Chunk, findings: list[Finding]) -> Floats:
+        cells = chunk.columns[self.position]
+        values = np.fromiter(map(self.__getitem__, cells), np.float64, len(cells))
+        if self._remarkable:
+            for row in compress(count(), map(self._remarkable.__contains__, cells)):
+                _, remark, message = self._remarkable[cells[row]]
+                findings.append(Finding(row, self.position, self._field.variable.name, remark, message))
+        if len(self) > self._memory or self._remarkable:
+            self.clear()
+            self._remarkable.clear()
+        return values
+
+    def __missing__(self, text: str) -> float:
+        field = self._field
+        try:  # a plain, plausible number needs no closer look
+            value = float(text.replace(".", "?").replace(",", ".") if self._comma else text)
         except ValueError:
             value = math.nan
-        if low <= value <= high and "_" not in text and value not in codes:
-            values[text] = value
-        else:
-            rest.append(text)
-    return rest
+        if (
+            not (self._numeric and field.low <= value <= field.high)
+            or "_" in text
+            or value in field.codes.numbers
+        ):
+            cell = field.read_text(text)
+            value = cell.value
+            if cell.remark:
+                self._remarkable[text] = cell
+        self[text] = value
+        return value
 
 
 class TableReader:
@@ -65,21 +72,21 @@ class TableReader:
         schema: Schema,
         positions: Mapping[str, int],
         marks: Mapping[int, str | None],
-        missing: Iterable[str],
+        missing: Sequence[str],
     ) -> None:
         self._schema = schema
         self._rules = rules_of(schema)
-        self._columns = [
-            (column, positions[variable.name], Field(variable, missing, marks[positions[variable.name]]))
-            for column, variable in enumerate(schema.inputs)
-            if variable.name in positions
-        ]
+        self._columns: dict[int, ColumnReader] = {}
+        for column, variable in enumerate(schema.inputs):
+            if (position := positions.get(variable.name)) is not None:
+                field = Field(variable, missing, marks[position])
+                self._columns[column] = ColumnReader(field, position, _REMEMBERED_CELLS // len(positions))
 
     def read(self, chunk: Chunk, findings: list[Finding]) -> tuple[Floats, Bools]:
         """One column per `Schema.variables`, and which of the values were derived."""
         values = np.full((len(chunk.numbers), len(self._schema.inputs)), np.nan)
-        for column, position, reader in self._columns:
-            values[:, column] = read_column(reader, chunk, position, findings)
+        for column, reader in self._columns.items():
+            values[:, column] = reader.read(chunk, findings)
         derived = np.zeros(values.shape, dtype=np.bool_)
         for rule in self._rules:
             operands = values[:, [rule.position, rule.first, rule.second]]

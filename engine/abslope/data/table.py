@@ -21,7 +21,8 @@ from abslope.model.names import NameIndex, counted, fold, listed, nearest, quote
 
 MAX_COLUMNS = 20_000
 CHUNK_CELLS = 100_000
-MAX_CHUNK_ROWS = 5000
+MAX_CHUNK_ROWS = 500
+"""Larger chunks are slower: they leave the processor's cache and wake the garbage collector."""
 _HEADER_SEARCH_ROWS = 100
 _SAMPLE_ROWS = 20
 # A tab comes first so that a table of one column keeps its decimal commas whole.
