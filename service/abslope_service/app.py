@@ -16,7 +16,6 @@ from abslope.model.model import Model
 from abslope_service.demo import demo_model
 from abslope_service.gateway import Gateway
 from abslope_service.middleware import Dispatcher, Observer
-from abslope_service.monitoring.logs import describe_failure, log
 from abslope_service.problems import ErrorAnswers
 from abslope_service.routes import cds, docs, fhir, health, inference, model, monitoring, page, predict
 from abslope_service.settings import Settings, read_settings
@@ -86,11 +85,8 @@ async def _following_changes(app: Service) -> AsyncIterator[None]:
 
     def follow() -> None:
         while not stop.wait(POLL_SECONDS):
-            for refresh in (app.gateway.keys.refresh, app.gateway.source.refresh):
-                try:
-                    refresh()
-                except Exception as error:  # the next change must still be seen
-                    log("error", "failure", "A change could not be taken up", **describe_failure(error))
+            app.gateway.keys.refresh()
+            app.gateway.source.refresh()
 
     # A daemon, so that a network volume that hangs cannot hold up the exit.
     threading.Thread(target=follow, name="follow", daemon=True).start()

@@ -4,13 +4,15 @@ from collections.abc import Callable, Mapping, Sequence
 from contextvars import ContextVar
 from functools import partial
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
+import msgspec
+import numpy as np
 from starlette.requests import Request
 from starlette.types import Scope
 
 from abslope.arrays import Floats
-from abslope.errors import LimitError
+from abslope.errors import InputError, LimitError
 from abslope.model.forecast import Forecast
 from abslope.model.model import Model
 from abslope.model.options import PredictOptions
@@ -36,6 +38,7 @@ SMALL_BYTES = 64 * 1024
 SMALL_RECORDS = 16
 SMALL_DRAWS = 32_000
 SMALL_CELLS = 512
+BLOCK_RECORDS = 1000
 USUAL_COMPRESSION = 20
 
 answered: ContextVar[tuple[str, int] | None] = ContextVar("answered", default=None)
@@ -92,32 +95,34 @@ class Gateway:
         return await self._lanes.run(size / self.settings.max_body_bytes, function)
 
     async def predict(
-        self,
-        model: Model,
-        records: Records,
-        options: PredictOptions,
-        render: Callable[[Forecast], T],
-        *,
-        monitor: bool = True,
+        self, model: Model, records: Records, options: PredictOptions, render: Callable[[Forecast], T]
     ) -> T:
-        """Predict and render. `monitor=False` keeps records that are no real patients out of the drift."""
         share = self.check_size(model, len(records), options)
         work = partial(_work, model, records, options, render)
-        values, warned, result = (
-            work() if is_small(model, len(records), options) else await self._lanes.run(share, work)
-        )
-        self._count(model, values, warned, monitor)
+        small = _is_small(model, len(records), options)
+        values, warned, result = work() if small else await self._lanes.run(share, work)
+        self._count(model, values, warned, monitor=True)
         answered.set((model.version, len(records)))
         return result
 
-    async def predict_small(
-        self, model: Model, records: Records, options: PredictOptions, monitor: bool
-    ) -> list[Prediction]:
-        """The same answers for a request that `is_small`, worked out together with others of that moment."""
-        self.check_size(model, len(records), options)
-        predictions = await self._pool.submit((model, options, monitor), records)
+    async def predictions(
+        self, model: Model, records: Records, options: PredictOptions, *, monitor: bool
+    ) -> Any:
+        """The same answers as a list that is ready to encode, by the quickest way for the request's size.
+
+        `monitor=False` keeps records that are no real patients out of the drift.
+        """
+        share = self.check_size(model, len(records), options)
+        result: list[Prediction] | list[msgspec.Raw]
+        if _is_small(model, len(records), options):
+            result = await self._pool.submit((model, options, monitor), records)
+        else:
+            values, warned, result = await self._lanes.run(
+                share, partial(_in_blocks, model, records, options)
+            )
+            self._count(model, values, warned, monitor)
         answered.set((model.version, len(records)))
-        return predictions
+        return result
 
     def check_size(self, model: Model, count: int, options: PredictOptions) -> float:
         """Refuse a request past a limit. Otherwise give its size, where the largest allowed is 1."""
@@ -150,7 +155,7 @@ class Gateway:
             self.drift.add(model, values)
 
 
-def is_small(model: Model, count: int, options: PredictOptions) -> bool:
+def _is_small(model: Model, count: int, options: PredictOptions) -> bool:
     return (
         count <= SMALL_RECORDS
         and count * options.samples <= SMALL_DRAWS
@@ -164,6 +169,27 @@ def _work(
     encoded = model.reader.read(records)
     forecast = model.forecast(encoded, options)
     return encoded.values, len(forecast.warnings), render(forecast)
+
+
+def _in_blocks(
+    model: Model, records: Records, options: PredictOptions
+) -> tuple[Floats, int, list[msgspec.Raw]]:
+    """Encoding holds the interpreter, and an answer's objects outweigh its text: both are kept to a block."""
+    blocks = []
+    for start in range(0, len(records), BLOCK_RECORDS):
+        try:
+            blocks.append(_work(model, records[start : start + BLOCK_RECORDS], options, _list_items))
+        except InputError as error:
+            if error.record is not None:
+                error.record += start
+            raise
+    values, warned, texts = zip(*blocks, strict=True)
+    return np.concatenate(values), sum(warned), list(texts)
+
+
+def _list_items(forecast: Forecast) -> msgspec.Raw:
+    """The predictions as JSON, without the brackets of their list."""
+    return msgspec.Raw(memoryview(msgspec.json.encode(forecast.predictions()))[1:-1])
 
 
 def header(scope: Scope, name: bytes) -> bytes | None:

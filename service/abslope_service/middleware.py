@@ -111,6 +111,8 @@ class Dispatcher:
                     request_id=scope["request_id"],
                     **describe_failure(error),
                 )
+            # Its frames and the future that carried it form a cycle, which would keep the body in memory.
+            error.__traceback__ = error.__context__ = None
             response = await self._errors.answer(Request(scope), error)
             await response(scope, receive, send)
         finally:

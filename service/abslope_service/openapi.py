@@ -2,6 +2,7 @@
 
 from copy import deepcopy
 from typing import Any
+from urllib.parse import urlsplit
 
 import msgspec
 from fastapi import FastAPI
@@ -32,6 +33,8 @@ def document(app: FastAPI, settings: Settings, model: Model | None) -> Json:
     card = model.describe() if model else None
     result = deepcopy(app.openapi())
     result["info"]["description"] = f"**{SYNTHETIC_MARK}**\n\n{ABOUT}" if card and card.synthetic else ABOUT
+    if prefix := urlsplit(settings.public_url or "").path:
+        result["servers"] = [{"url": prefix}]
     answers = (Predictions, ModelCard, DriftReport, Health, Problem)
     _, schemas = msgspec.json.schema_components(answers, ref_template=SCHEMAS + "{name}")
     components = result.setdefault("components", {})

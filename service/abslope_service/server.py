@@ -25,8 +25,7 @@ def run(settings: Settings) -> None:
     _check_files(settings)
     with bind(settings, keyed) as listener:
         demo = None if settings.model or settings.store else demo_model().to_bytes()
-        _announce_address(settings, listener, keyed, demo is not None)
-        run_workers(settings, listener, demo)
+        run_workers(settings, listener, demo, lambda: _announce_address(settings, listener, keyed))
 
 
 def _check_files(settings: Settings) -> None:
@@ -77,14 +76,10 @@ def bind(settings: Settings, keyed: bool) -> socket.socket:
     return listener
 
 
-def _announce_address(settings: Settings, listener: socket.socket, keyed: bool, demo: bool) -> None:
+def _announce_address(settings: Settings, listener: socket.socket, keyed: bool) -> None:
     host, port = listener.getsockname()[:2]
     url = f"{'https' if settings.tls_cert else 'http'}://{f'[{host}]' if ':' in host else host}:{port}"
-    what = (
-        "the SYNTHETIC demonstration model, not for clinical use,"
-        if demo
-        else settings.model or settings.store
-    )
+    what = settings.model or settings.store or "the SYNTHETIC demonstration model, not for clinical use,"
     announce(f"Serving {what} at {url} (API reference: {url}/docs)")
     if not keyed and not ipaddress.ip_address(host).is_loopback:
         announce("no API key is set: anyone who can reach this port can use the model", "warning")

@@ -59,6 +59,8 @@ class ModelSource:
             self.problem = None
         except (AbslopeError, OSError) as error:
             self._refuse(str(error))
+        except Exception as error:  # a file can pass its checks and still hold numbers that cannot be used
+            self._refuse(f"the model fails with {type(error).__name__}")
 
     def _adopt(self, model: Model) -> None:
         model.predict([{}])  # fills its caches before the first caller waits on them

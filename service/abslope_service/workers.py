@@ -1,6 +1,7 @@
 """Running the application under uvicorn, in this process or in several."""
 
 import gc
+import logging
 import multiprocessing
 import os
 import signal
@@ -8,7 +9,8 @@ import socket
 import sys
 import tempfile
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from multiprocessing.process import BaseProcess
 from pathlib import Path
@@ -30,6 +32,8 @@ SWITCH_SECONDS = 0.001
 KEEP_ALIVE_SECONDS = 75
 """Longer than a proxy keeps an idle connection, so that it never reuses one that is being closed."""
 HUNG_WORKER_SECONDS = 30
+YOUNG_OBJECTS = 10_000
+"""Between two collections. Nearly all objects go with their request, and need not be walked before that."""
 
 
 class _Supervisor(Multiprocess):
@@ -40,11 +44,15 @@ class _Supervisor(Multiprocess):
         super().terminate_all()
 
 
-def run_workers(settings: Settings, listener: socket.socket, demo: bytes | None) -> None:
+def run_workers(
+    settings: Settings, listener: socket.socket, demo: bytes | None, announce: Callable[[], None]
+) -> None:
     if settings.workers == 1:
         app = _worker_app(settings, demo, None)
+        announce()
         uvicorn.Server(_configure(settings, lambda: app)).run([listener])
     else:
+        announce()
         _supervise(settings, listener, demo)
 
 
@@ -70,7 +78,7 @@ def _configure(settings: Settings, factory: Callable[[], ASGIApp]) -> uvicorn.Co
 
 
 def _supervise(settings: Settings, listener: socket.socket, demo: bytes | None) -> None:
-    with tempfile.TemporaryDirectory(prefix="abslope-") as shared:
+    with _shared_folder() as shared:
         os.environ["PROMETHEUS_MULTIPROC_DIR"] = shared  # read by each worker as it imports the library
         config = _configure(settings, partial(_worker_app, settings, demo, Path(shared)))
         supervisor = _Supervisor(config, [listener])
@@ -79,13 +87,27 @@ def _supervise(settings: Settings, listener: socket.socket, demo: bytes | None) 
         raise AbslopeError("a worker could not start; the log above has the cause")
 
 
+@contextmanager
+def _shared_folder() -> Iterator[str]:
+    with tempfile.TemporaryDirectory(prefix="abslope-") as folder, ExitStack() as stack:
+        if sys.platform == "linux":  # systemd clears out old temporary files, except under a locked folder
+            import fcntl
+
+            descriptor = os.open(folder, os.O_RDONLY)
+            stack.callback(os.close, descriptor)
+            fcntl.flock(descriptor, fcntl.LOCK_SH)
+        yield folder
+
+
 def _worker_app(settings: Settings, demo: bytes | None, shared: Path | None) -> ASGIApp:
     from abslope_service.app import create_app  # a supervisor has no use for the framework
 
+    logging.captureWarnings(True)
     sys.setswitchinterval(SWITCH_SECONDS)
     if parent := multiprocessing.parent_process():
         threading.Thread(target=_stop_after, args=(parent,), name="orphan", daemon=True).start()
     app = create_app(settings, parse_model(demo) if demo else None, shared)
+    gc.set_threshold(YOUNG_OBJECTS)
     gc.freeze()  # a full collection would otherwise walk every imported module while requests wait
     return app
 

@@ -1,9 +1,11 @@
 """Large, slow and many requests."""
 
 import asyncio
+import gc
 import json
 import socket
 import time
+import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 from threading import Event
 
@@ -71,6 +73,26 @@ def test_overload_is_refused_at_once_while_the_probes_answer(connect, held, limi
         release.set()
         assert batch.result().status_code == 200
     assert post(client, count).status_code == 200
+
+
+def test_refused_bodies_do_not_wait_in_memory_for_the_garbage_collector(client):
+    async def refuse(body):
+        transport = httpx.ASGITransport(client.app)
+        async with httpx.AsyncClient(transport=transport, base_url="http://service") as caller:
+            for _ in range(5):
+                assert (await caller.post("/v1/predict", content=body)).status_code in (400, 422)
+
+    text = b'{"records": [{"Age": "' + b"a" * 2_000_000
+    bodies = [text, text + b'"}]}']
+    gc.disable()
+    tracemalloc.start()
+    try:
+        for body in bodies:
+            asyncio.run(refuse(body))
+        assert tracemalloc.get_traced_memory()[0] < 3 * len(text)
+    finally:
+        tracemalloc.stop()
+        gc.enable()
 
 
 def test_bodies_that_are_still_arriving_share_a_bounded_room():

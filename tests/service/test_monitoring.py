@@ -6,11 +6,14 @@ import time
 
 import numpy as np
 import pytest
+from fastapi.testclient import TestClient
 from prometheus_client.parser import text_string_to_metric_families
 
+from abslope_service.app import create_app
 from abslope_service.monitoring.drift import MIN_RECORDS, compare
 from abslope_service.monitoring.logs import LibraryHandler
 from abslope_service.monitoring.tally import PERIODS, RECORDS, Tallies
+from abslope_service.settings import Settings
 
 SECRET = "73.2519"
 
@@ -154,3 +157,12 @@ def test_old_records_leave_the_window_and_workers_add_up(demo_model, cohort, tmp
     assert one.total(now + 10 * PERIODS)[RECORDS, 0] == 2
     one.add(cohort.X[:4], now + 10 * PERIODS)
     assert other.total(now + 10 * PERIODS)[RECORDS, 0] == 6
+
+
+def test_losing_the_shared_folder_stops_no_prediction(demo_model, tmp_path, capsys):
+    app = create_app(Settings(), demo_model, tmp_path)
+    tmp_path.rmdir()
+    with TestClient(app) as client:
+        send(client, [{"Age": 54}])
+        assert drift(client)[0]["records"] == 1
+    assert "drift_unshared" in capsys.readouterr().err

@@ -71,8 +71,10 @@ def test_an_empty_record_and_an_unusual_value_are_answered_with_a_warning(client
 
 
 def test_a_record_has_one_answer_alone_and_in_any_batch(client, records):
-    batch = [record | {"Lactate": None} for record in records[:400]]
+    batch = [record | {"Lactate": None} for record in records[:2100]]
     large = predict(client, *batch)
+    assert len(large) == 2100
+    assert refused(client.post("/v1/predict", json={"records": [*batch, {"Age": -1}]}), 422)["record"] == 2100
     assert predict(client, *batch[:5]) == large[:5]
     assert [predict(client, record)[0] for record in batch[-5:]] == large[-5:]
 

@@ -49,3 +49,8 @@ def test_schemathesis_finds_no_failure_and_no_reply_outside_its_schema(demo_mode
         assert done.returncode == 0, done.stdout[-8000:]
         statuses = [line["status"] for line in server.events("request") if line["route"] == "/v1/predict"]
         assert statuses.count(200) > 25 and statuses.count(422) > 25 and not server.events("failure")
+
+
+def test_behind_a_proxy_the_examples_are_sent_under_its_prefix(connect):
+    document = connect(public_url="https://hospital.example.org/abslope/").get("/openapi.json").json()
+    assert document["servers"] == [{"url": "/abslope"}]

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Literal
 
-from prometheus_client import CollectorRegistry, Counter, Histogram, generate_latest
+from prometheus_client import CollectorRegistry, Counter, Histogram, disable_created_metrics, generate_latest
 from prometheus_client.core import GaugeMetricFamily, Metric
 from prometheus_client.multiprocess import MultiProcessCollector
 from prometheus_client.registry import Collector
@@ -18,6 +18,7 @@ class Metrics:
     """With several workers, each keeps its counts in the folder `shared` and a scrape adds them up."""
 
     def __init__(self, shared: Path | None) -> None:
+        disable_created_metrics()  # type: ignore[no-untyped-call]
         self._scraped = CollectorRegistry()
         if shared:
             MultiProcessCollector(self._scraped, str(shared))  # type: ignore[no-untyped-call]

@@ -9,6 +9,7 @@ import numpy as np
 from abslope.arrays import Floats
 from abslope.files import write_atomically
 from abslope.model.summary import Profile
+from abslope_service.monitoring.logs import log
 
 PERIODS = 24
 RECORDS, OBSERVED, TOTAL, ABOVE = range(4)
@@ -29,8 +30,12 @@ class Tallies:
         self._ring = np.zeros(PERIODS, self._entry)
         self._file = shared and shared / f"{os.getpid()}-{secrets.token_hex(4)}.{version}"
         if self._file:
-            write_atomically(self._file, self._ring.tobytes())
-            self._ring = np.memmap(self._file, self._entry, "r+")
+            try:
+                write_atomically(self._file, self._ring.tobytes())
+                self._ring = np.memmap(self._file, self._entry, "r+")
+            except OSError as error:  # predictions matter more than their monitoring
+                log("error", "drift_unshared", f"Drift now counts each worker by itself: {error}")
+                self._file = None
 
     def add(self, values: Floats, now: float) -> None:
         period = int(now // self._period)

@@ -10,10 +10,9 @@ from msgspec import Struct
 from starlette.routing import Route
 
 from abslope.errors import InputError
-from abslope.model.model import Model
 from abslope.model.options import PredictOptions
 from abslope.model.results import ModelLabel, Prediction
-from abslope_service.gateway import Records, gateway_of, header, is_small
+from abslope_service.gateway import Records, gateway_of, header
 from abslope_service.payloads import parse_json
 from abslope_service.routes.replies import NEEDS_KEY, json_reply, replies
 
@@ -48,19 +47,16 @@ async def predict(request: Request) -> Response:
     gateway.authorise(request)
     model = gateway.model()
     body = await gateway.read_body(request)
-    records, options = await gateway.offload(len(body), partial(read_request, body))
+    records, options = await gateway.offload(len(body), partial(_read_request, body))
     monitor = header(request.scope, b"abslope-drift") != b"skip"
-    if is_small(model, len(records), options):
-        return _reply(model, await gateway.predict_small(model, records, options, monitor))
-    return await gateway.predict(
-        model, records, options, lambda forecast: _reply(model, forecast.predictions()), monitor=monitor
-    )
+    predictions = await gateway.predictions(model, records, options, monitor=monitor)
+    return json_reply(Predictions(model.label, model.selected_variables, predictions))
 
 
 ROUTE = cast(Route, router.routes[0])
 
 
-def read_request(body: bytes) -> tuple[Records, PredictOptions]:
+def _read_request(body: bytes) -> tuple[Records, PredictOptions]:
     document = parse_json(body)
     if not isinstance(document, dict):
         raise InputError(f"the body must be an object, {_SHAPE}")
@@ -85,7 +81,3 @@ def read_options(document: dict[str, Any]) -> PredictOptions:
         if value is not None
     }
     return PredictOptions(**given)
-
-
-def _reply(model: Model, predictions: list[Prediction]) -> Response:
-    return json_reply(Predictions(model.label, model.selected_variables, predictions))
