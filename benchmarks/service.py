@@ -12,6 +12,7 @@ import shutil
 import sys
 import tempfile
 from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
 from statistics import median
@@ -52,6 +53,7 @@ def prepare(folder: Path) -> None:
     records = [dict(zip((column.name for column in cohort.schema.columns), row, strict=True)) for row in rows]
     write_lines(folder / "single", ({"records": [record]} for record in records))
     write_lines(folder / "batch", ({"records": records[i : i + BATCH]} for i in range(0, RECORDS, BATCH)))
+    write_lines(folder / "largest", [{"records": records}])
     write_lines(folder / "tensor", map(mlserver_body, rows))
 
 
@@ -95,6 +97,17 @@ def soak(target: Target, bodies: Path, options: argparse.Namespace) -> list[floa
         done += target.load(bodies, options.connections, options.seconds).requests
         sizes.append(target.resident_mb())
     return sizes
+
+
+def beside_batches(target: Target, folder: Path, seconds: int) -> str:
+    """One caller's single records, while another sends the largest batch allowed again and again."""
+    with ThreadPoolExecutor() as threads:
+        batches = threads.submit(target.load, folder / "largest", 1, seconds)
+        singles = target.load(folder / "single", 1, seconds)
+    return (
+        f"Beside batches of {RECORDS:,} records ({batches.result().per_second:.1f} a second), single records "
+        f"have a p99 of {singles.p99_ms:.0f} ms; the worker then holds {target.resident_mb():.0f} MB."
+    )
 
 
 def middle(runs: list[Run], figure: str) -> float:
@@ -165,7 +178,9 @@ def main() -> None:
         for name in (MAIN, PAIRS):
             say(f"{name}: {options.soak:,} requests")
             memory[name] = soak(targets[name], folder / "single", options)
+        beside = beside_batches(targets[MAIN], folder, 2 * options.seconds)
     show_loads(results, memory, options.connections)
+    show(f"{beside}\n")
     sys.exit(0 if show_targets(results, memory, options.soak) else 1)
 
 
