@@ -125,6 +125,8 @@ def _show_text(result: Evaluation) -> None:
         show()
     for sentence in result.left_out:
         _show_wrapped(f"Left out: {sentence}")
+    if result.synthetic:  # the first line has scrolled away by now
+        show(f"\n{SYNTHETIC_MARK}")
 
 
 def _show_wrapped(text: str) -> None:

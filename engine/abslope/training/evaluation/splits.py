@@ -22,5 +22,4 @@ def hide(X: Floats, schema: Schema, share: float, split: int, seed: int) -> Floa
 
 def column_owners(schema: Schema) -> Ints:
     """The position of each column's variable; the columns of a category share one."""
-    positions = {variable.name: position for position, variable in enumerate(schema.variables)}
-    return np.array([positions[column.variable.name] for column in schema.columns], dtype=np.int64)
+    return np.repeat(np.arange(len(schema.variables)), [variable.width for variable in schema.variables])

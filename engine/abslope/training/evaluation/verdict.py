@@ -72,7 +72,7 @@ def _headline(result: Evaluation) -> str:
         return f"The model predicts {target} no better than the mean."
     if explained.lower <= 0:
         return f"The model has not been shown to predict {target} better than the mean."
-    share = percent(explained.value, 0) if explained.value < 0.99 else "at least 99%"
+    share = f"about {percent(explained.value, 0)}" if explained.value < 0.99 else "at least 99%"
     return f"The model explains {_grade(explained.value, EXPLAINED)} of the variation in {target}: {share}."
 
 
@@ -114,13 +114,13 @@ def _risk(result: Evaluation, risk: RiskScore) -> Finding:
     ranked = risk.auc.lower > 0.5
     manner = _grade(risk.auc.value, RANKING) if ranked else "no better than chance might"
     text = (
-        f"It ranked patients {manner} (AUC {two_decimals(risk.auc.value)}). It predicted "
-        f"{percent(risk.mean_risk)} on average, and {percent(risk.observed_rate.value)} were seen"
+        f"It ranked patients {manner} (AUC {two_decimals(risk.auc.value)}). Its mean risk was "
+        f"{percent(risk.mean_risk)}, and {percent(risk.observed_rate.value)} of patients fell below"
     )
     off = _misses(risk.risk_ratio, 1, RISK_TOLERANCE)
     text += f": the risks run too {'low' if risk.risk_ratio.value < 1 else 'high'}." if off else "."
     if few := risk.events < FEW_EVENTS:
-        text += f" This rests on only {counted(risk.events, 'such patient')}."
+        text += f" They were only {risk.events}, so these figures are uncertain."
     return Finding(topic, text, off or few or not ranked)
 
 
@@ -155,7 +155,7 @@ def _compared(other: MethodScore, model: MethodScore) -> str:
     if gap.upper < 0:
         relation = f"better by {percent(-gap.value / model.rmse.value)}"
     elif gap.lower > 0:
-        relation = "worse than this model"
+        relation = f"worse by {percent(gap.value / model.rmse.value)}" if model.rmse.value else "worse"
     return f"an error of {number(other.rmse.value, model.rmse.value)}: {relation}"
 
 
