@@ -5,14 +5,18 @@ import os
 import subprocess
 import sys
 import tempfile
+import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 
-from support import ROOT, oracle
+from support import oracle
 
 DEADLINE = 180
 LOOPBACK = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
+# A task is given up once two workers have died with it, so that two suffice to show this.
+SETTINGS = {"DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES": "1"}
 
 
 def wait_for(condition, what):
@@ -44,12 +48,25 @@ class Cluster:
             self.workers[name] = self._spawn("worker", self.address, *options)
         wait_for(lambda: set(self._names().values()) == set(self.workers), "the workers")
 
-    def kill_a_busy_worker(self):
-        """SIGKILL a worker while it holds unfinished tasks."""
-        busy = wait_for(lambda: [at for at, tasks in self.client.processing().items() if tasks], "a task")
-        victim = self.workers.pop(self._names()[busy[0]])
-        victim.kill()
-        victim.wait()
+    @contextmanager
+    def losing_a_worker(self):
+        """One of two workers gets SIGKILL while it holds unfinished tasks of the work inside the block."""
+        self.ensure_workers(2)
+        finished = threading.Event()
+
+        def kill_a_busy_worker():
+            while not finished.wait(0.01):
+                if busy := [address for address, tasks in self.client.processing().items() if tasks]:
+                    return self.workers.pop(self._names()[busy[0]]).kill()
+
+        with ThreadPoolExecutor(1) as thread:
+            killing = thread.submit(kill_a_busy_worker)
+            try:
+                yield
+            finally:
+                finished.set()
+        killing.result()
+        assert len(self.workers) == 1, "no task reached the cluster"
 
     def stop(self):
         if self.client is not None:
@@ -64,10 +81,10 @@ class Cluster:
 
     def _spawn(self, role, *arguments):
         command = [sys.executable, "-m", f"distributed.cli.dask_{role}", *LOOPBACK, *map(str, arguments)]
-        paths = [str(ROOT / "tests"), *filter(None, [os.environ.get("PYTHONPATH")])]
         with (self.folder / f"{role}{len(self.processes)}.log").open("wb") as log:
-            environment = os.environ | {"PYTHONPATH": os.pathsep.join(paths)}
-            self.processes.append(subprocess.Popen(command, stdout=log, stderr=log, env=environment))
+            self.processes.append(
+                subprocess.Popen(command, stdout=log, stderr=log, env=os.environ | SETTINGS)
+            )
         return self.processes[-1]
 
 

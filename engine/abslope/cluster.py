@@ -1,14 +1,19 @@
 """joblib's Dask backend, made to fail with a message where it would wait for ever. Needs the extra "dask"."""
 
+import asyncio
 import logging
 from collections.abc import Callable, Iterator
-from concurrent.futures import CancelledError, Future
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 
+import cloudpickle
 import dask
-from distributed import Client
+from distributed import Client, Security
+from distributed.comm import connect
 from joblib._dask import DaskDistributedBackend
 
+import abslope
 from abslope.errors import AbslopeError, InputError
 
 CONNECT_SECONDS = 10
@@ -31,7 +36,7 @@ class _Backend(DaskDistributedBackend):  # type: ignore[misc]
 @contextmanager
 def cluster_backend(address: str) -> Iterator[object]:
     """A joblib backend on the scheduler at `address`, once that has a worker."""
-    with _quiet(), _connect(address) as client:
+    with _quiet(), _connect(address.strip()) as client:
         try:
             client.wait_for_workers(1, timeout=WORKER_SECONDS)
         except TimeoutError as error:
@@ -43,16 +48,39 @@ def cluster_backend(address: str) -> Iterator[object]:
             raise AbslopeError(f"the Dask scheduler at {address} went away or cancelled the work") from error
 
 
+def seal(call: Callable[[], object]) -> Callable[[], bytes]:
+    """The call and its result as pickles, which Dask passes on without looking inside.
+
+    joblib would otherwise park a large argument on one worker, to be lost with it, and would never hear
+    of a task or a result that cannot be pickled.
+    """
+    return partial(_run_sealed, cloudpickle.dumps(call), abslope.__version__)
+
+
+def _run_sealed(call: bytes, version: str) -> bytes:
+    if version != abslope.__version__:
+        raise AbslopeError(f"a Dask worker has abslope {abslope.__version__}, not {version} as here")
+    return bytes(cloudpickle.dumps(cloudpickle.loads(call)()))
+
+
 def _connect(address: str) -> Client:
     try:
-        if not address.strip():  # Dask would start a cluster of its own
+        if not address:  # Dask would start a cluster of its own
             raise ValueError("it is empty")
-        return Client(address.strip(), timeout=CONNECT_SECONDS, set_as_default=False)  # type: ignore[no-untyped-call]
+        with ThreadPoolExecutor(1) as thread:  # the caller's may have an event loop, as in a notebook
+            thread.submit(asyncio.run, asyncio.wait_for(_greet(address), CONNECT_SECONDS)).result()
+        return Client(address, timeout=CONNECT_SECONDS, set_as_default=False)  # type: ignore[no-untyped-call]
     except OSError as error:
         raise AbslopeError(f"no Dask scheduler answered at {address} within {CONNECT_SECONDS} s") from error
     except (ValueError, RuntimeError, OverflowError) as error:
         message = f"cannot use the scheduler address {address!r} (its form is tcp://HOST:PORT): {error}"
         raise InputError(message) from error
+
+
+async def _greet(address: str) -> None:
+    """A client waits for ever on a port that accepts and stays silent, such as that of a web server."""
+    link = await connect(address, timeout=CONNECT_SECONDS, **Security().get_connection_args("client"))
+    await link.close()
 
 
 @contextmanager

@@ -1,7 +1,7 @@
 """Reading a table of others' results, to set beside a study's."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -23,11 +23,11 @@ _COLUMNS = ("method", *AXES, "replications", *CRITERIA, *(f"{name}_se" for name 
 _SHARES = ("missing", "power", "fdr", "power_se", "fdr_se")
 
 
-def read_published(path: Path) -> list[Summary]:
+def read_published(path: Path, notify: Callable[[str], None] = lambda notice: None) -> list[Summary]:
     """One row for each method and setting, in the columns of a study's own summary.csv.
 
     It needs method, n, p, missing, rho, signal, k and at least one criterion. An absent mechanism,
-    structure, effects or tails is the paper's.
+    structure, effects or tails is the paper's. `notify` hears of any choice made in reading the file.
     """
     found: dict[tuple[str, Setting], tuple[int, Summary]] = {}
     with open_table(path, NameIndex(map(Variable, _COLUMNS))) as table:
@@ -45,6 +45,8 @@ def read_published(path: Path) -> list[Summary]:
             raise InputError("the table has no rows")
         if len({method for method, _ in found}) > MAX_METHODS:
             raise LimitError(f"the table is past the limit of {MAX_METHODS} methods")
+    for notice in table.notices:
+        notify(f"{path}: {notice}")
     return [row for _, row in found.values()]
 
 
@@ -81,7 +83,7 @@ def _read_row(cells: dict[str, str]) -> Summary:
     }
     for name in _REQUIRED:
         if name not in values:
-            raise InputError(f"{name} is missing")
+            raise InputError(f"the column {quoted(name)} has no value")
     criteria = {name: Estimate(values[name], values.get(f"{name}_se")) for name in CRITERIA if name in values}
     setting = Setting(**{axis: values[axis] for axis in AXES if axis in values})
     return Summary(values["method"], setting, values.get("replications"), criteria, published=True)

@@ -112,7 +112,7 @@ def _read_comparison(path: Path, plan: "Plan", folder: Path) -> list["Summary"]:
     if path.resolve() in [folder.resolve() / name for name in TABLES]:
         raise InputError(f"cannot compare with {path}: this study would overwrite it")
     settings = set(plan.settings)
-    published = [row for row in read_published(path) if row.setting in settings]
+    published = [row for row in read_published(path, warn) if row.setting in settings]
     if not published:
         warn(f"{path} has none of this study's settings, so there is nothing to compare")
     return published
