@@ -65,7 +65,7 @@ const between = (points, from, to) =>
 /** The last axis stays while the curve fits it fairly, so that a change shows as a curve that moves. */
 function steadyTicks(version, low, high) {
   const [first, last] = [axis.ticks[0], axis.ticks.at(-1)];
-  const fits = version === axis.version && first <= low && high <= last && high - low > (last - first) / 2;
+  const fits = version === axis.version && first <= low && high <= last && high - low > 0.6 * (last - first);
   if (!fits) axis = { version, ticks: ticksOver(low, high) };
   return axis.ticks;
 }
