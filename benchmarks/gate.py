@@ -62,6 +62,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=40)
     parser.add_argument("--rows", type=int, nargs="+", default=[300, 1000, 3000])
+    parser.add_argument("--only", default="", help="the cases whose name has this text, such as sound")
     parser.add_argument("--table")
     parser.add_argument("--target")
     given = parser.parse_args()
@@ -70,7 +71,8 @@ def main():
         results = {}
         for run in range(given.runs):
             for name, live, table in cases(pool, rows, np.random.default_rng([rows, run])):
-                results.setdefault(name, []).append(refusals(live, table))
+                if given.only in name:
+                    results.setdefault(name, []).append(refusals(live, table))
         for name, runs in results.items():
             checks = dict(Counter(check for run in runs for check in run))
             print(

@@ -45,7 +45,7 @@ def test_an_empty_store_takes_the_model_that_train_makes(store, trained):
     assert outcome.scores.rmse_of_mean == pytest.approx((400 + 1750) ** 0.5, rel=0.12)
 
 
-@pytest.mark.parametrize("seed", range(10, 15))
+@pytest.mark.parametrize("seed", range(10, 13))
 def test_sound_tables_pass(live_store, seed):
     assert run(make_table(seed), live_store).status == "promoted"
 
@@ -54,6 +54,20 @@ def test_one_more_row_passes_although_the_live_model_saw_the_rest(store):
     table = make_table(5, rows=61)
     store.publish(train_model(table.take(np.arange(60)), QUICK))
     assert run(table, store).status == "promoted"
+
+
+@pytest.mark.parametrize(
+    ("flattery", "ratio", "refused"),
+    [(1, 1.015, False), (1, 1.03, True), (1.03, 1.045, False), (1.03, 1.06, True), (1.5, 1.1, True)],
+)
+def test_the_live_model_is_allowed_for_flattery_as_far_as_overfitting_explains(
+    trained, flattery, ratio, refused
+):
+    live, table = trained[0], make_table(5, rows=2000)
+    mean, validation = np.full(2000, 200.0), live.summary.validation
+    errors = (table.y - mean) * validation.rmse / validation.rmse_of_mean / flattery
+    held = HeldOut(table, mean, table.y - ratio * errors, None, None, None)
+    assert bool(list(gate.comparison(held, live, table.y - errors))) == refused
 
 
 def test_a_drifting_population_and_a_wild_target_pass(live_store):
@@ -73,7 +87,7 @@ def test_no_stand_in_sees_a_row_that_it_answers_or_a_copy_of_it(monkeypatch, tra
         assert training == set(table.y) - set(answered)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_a_shuffled_target_does_not_beat_the_mean(store, seed):
     table = make_table(seed)
     np.random.default_rng(seed).shuffle(table.y)

@@ -105,11 +105,7 @@ def _no_better_than_mean(candidate: Model, held: HeldOut) -> str | None:
 def comparison(held: HeldOut, live: Model, live_prediction: Floats) -> Iterator[Reason]:
     """Whether the candidate is materially worse than the live model, by a paired test on the same rows."""
     y = held.data.y
-    # An export usually repeats the rows that the live model was fitted to, where it looks better than it is.
-    # Akaike's final prediction error takes that back.
-    terms, rows = len(live.selected_variables) + 1, live.summary.rows
-    optimism = (rows + terms) / max(rows - terms, terms)
-    allowed = (1 + MATERIALLY_WORSE) ** 2 * optimism * (y - live_prediction) ** 2
+    allowed = ((1 + MATERIALLY_WORSE) * _optimism(live, held, live_prediction) * (y - live_prediction)) ** 2
     excess = (y - held.prediction) ** 2 - allowed
     if excess.mean() > EVIDENCE_IN_SES * _standard_error(excess):
         yield Reason(
@@ -117,6 +113,21 @@ def comparison(held: HeldOut, live: Model, live_prediction: Floats) -> Iterator[
             f"it is materially worse than the live model: its RMSE is {rmse(y, held.prediction):.4g} "
             f"and the live model's {rmse(y, live_prediction):.4g}",
         )
+
+
+def _optimism(live: Model, held: HeldOut, live_prediction: Floats) -> float:
+    """By what factor the live model's RMSE flatters it, if these are rows that it was fitted to.
+
+    An export usually repeats them, and no model file can say which. So the live model is credited with no
+    larger gain over the mean than it showed out of fold, as far as overfitting can explain the difference.
+    """
+    validation, y = live.summary.validation, held.data.y
+    here = rmse(y, live_prediction) / rmse(y, held.mean)
+    if validation is None or here == 0:
+        return 1.0
+    # Twice Akaike's optimism for every column and term, since they were also selected and imputed.
+    explicable = 1 + 2 * (len(live.schema.columns) + len(live.selected_variables)) / live.summary.rows
+    return float(np.clip(validation.rmse / validation.rmse_of_mean / here, 1, explicable))
 
 
 def _standard_error(values: Floats) -> float:

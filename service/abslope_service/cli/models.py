@@ -1,5 +1,6 @@
 """`abslope models`: list the versions in a store, promote one, roll back."""
 
+import textwrap
 from datetime import datetime
 from pathlib import Path
 from typing import Annotated
@@ -140,5 +141,5 @@ def _event_row(event: Event) -> list[str]:
         event.action,
         event.previous or "",
         event.version,
-        event.reason,
+        textwrap.shorten(event.reason, 90, placeholder=" … (all in --json)"),
     ]
