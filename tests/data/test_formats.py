@@ -123,6 +123,34 @@ def test_a_workbook_that_would_fill_the_memory_is_refused(write, workbook, monke
         load_dataset(path, target="y")
 
 
+def rewritten(path, old, new, **members):
+    """The workbook with one change to its sheet's XML, and further members under xl/."""
+    with zipfile.ZipFile(path) as archive:
+        content = {name: archive.read(name) for name in archive.namelist()}
+    sheet = "xl/worksheets/sheet1.xml"
+    assert old in content[sheet]
+    content[sheet] = content[sheet].replace(old, new)
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, member in (content | {f"xl/{name}.xml": xml for name, xml in members.items()}).items():
+            archive.writestr(name, member)
+    return path
+
+
+def test_one_long_text_in_many_cells_counts_every_time(workbook, monkeypatch):
+    texts = f"<sst><si><t>y</t></si><si><t>x</t></si><si><t>{'a' * 30_000}</t></si></sst>"
+    path = workbook(S=[["y", "x"], *([i, 2] for i in range(3, 103))])
+    rewritten(path, b't="n"><v>2<', b't="s"><v>2<', sharedStrings=texts)
+    monkeypatch.setattr(workbooks, "MAX_UNPACKED_BYTES", 1_000_000)
+    with pytest.raises(LimitError, match="unpacks to more than"):
+        load_dataset(path, target="y")
+
+
+def test_an_impossible_duration(workbook):
+    path = rewritten(workbook(S=[["y", "x"], [1, datetime.timedelta(3)]]), b"<v>3<", b"<v>1e300<")
+    with pytest.raises(InputError, match="row 2 holds an impossible"):
+        load_dataset(path, target="y")
+
+
 def test_a_cut_workbook_and_a_plain_archive(workbook, write):
     with pytest.raises(InputError, match="damaged or cut short"):
         load_dataset(write(workbook(S=[["y", "x"], [1, 2]]).read_bytes()[:-200]), target="y")

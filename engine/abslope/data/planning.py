@@ -20,10 +20,11 @@ from abslope.data.layout import (
     twice,
 )
 from abslope.data.schema_file import read_schema_file
-from abslope.data.survey import Survey
+from abslope.data.survey import Content, Survey
 from abslope.data.table import Table
 from abslope.data.traumabase import PLATELET, TRAUMABASE
 from abslope.errors import InputError
+from abslope.model.cells import MissingCodes
 from abslope.model.names import NameIndex, fold, listed, quoted, shown
 from abslope.model.schema import Schema, Variable
 
@@ -74,7 +75,7 @@ def recognise(table: Table, target: str | None, ignore: Sequence[str]) -> Declar
     if target is None:
         titles = listed(shown(title) for title in table.header if title)
         raise InputError(
-            f"this is not a TraumaBase table, so name the column to predict with --target; "
+            "this is not a TraumaBase table, so name the column to predict with --target; "
             f"its columns are: {titles}",
             field="target",
         )
@@ -123,12 +124,12 @@ class Plan:
         self._check_columns()
         self._unlisted = self._choose_unlisted()
         positions = self.layout.positions
-        without_levels = [
-            positions[v.name] for v in declared.variables if v.name in positions and _lacks_levels(v)
-        ]
-        self.survey = Survey(
-            positions.values(), self._unlisted + without_levels, (*missing, *declared.missing)
-        )
+        codes = (*missing, *declared.missing)
+        contents = {position: Content(MissingCodes(codes)) for position in self._unlisted}
+        for variable in filter(_lacks_levels, declared.variables):
+            if variable.name in positions:
+                contents[positions[variable.name]] = Content(MissingCodes((*codes, *variable.missing)))
+        self.survey = Survey(positions.values(), contents)
 
     def _check_columns(self) -> None:
         table, declared, layout = self._table, self._declared, self.layout
@@ -164,9 +165,8 @@ class Plan:
     def schema(self) -> Schema:
         declared, positions = self._declared, self.layout.positions
         held = positions.keys() | derivable(declared.derivations, self.layout)
-        variables = [
-            self._completed(v) for v in declared.variables if v.name in held
-        ] + self._classify_unlisted()
+        variables = [self._completed(v) for v in declared.variables if v.name in held]
+        variables += self._classify_unlisted()
         derivations = tuple(
             d for d in declared.derivations if d.name in held and not self.layout.unwanted & {*d.inputs}
         )

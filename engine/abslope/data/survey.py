@@ -45,6 +45,7 @@ class Marks:
 class Content:
     """What a column holds; missing cells are not counted."""
 
+    codes: MissingCodes
     numbers: int = 0
     words: int = 0
     dates: int = 0
@@ -52,8 +53,8 @@ class Content:
     spellings: Counter[str] | None = field(default_factory=Counter)
     """None once there are too many to be the levels of a category."""
 
-    def add(self, cells: Sequence[str], codes: MissingCodes) -> None:
-        counts = Counter(cells)
+    def add(self, cells: Sequence[str]) -> None:
+        counts, codes = Counter(cells), self.codes
         words = 0
         for cell in list(counts if codes.numbers else filterfalse(_PLAIN_NUMBER.fullmatch, counts)):
             word = tidy(cell)
@@ -74,18 +75,15 @@ class Content:
 class Survey:
     """The decimal marks of the columns that will be read, and the content of those still to be classed."""
 
-    def __init__(
-        self, read: Iterable[int], unclassed: Iterable[int] = (), missing: Iterable[str] = ()
-    ) -> None:
-        self.contents = {position: Content() for position in unclassed}
+    def __init__(self, read: Iterable[int], contents: Mapping[int, Content] | None = None) -> None:
+        self.contents = contents or {}
         self._marks = {position: Marks() for position in (*read, *self.contents)}
-        self._codes = MissingCodes(missing)
 
     def add(self, chunk: Chunk) -> None:
         for position, marks in self._marks.items():
             marks.add(chunk.columns[position])
         for position, content in self.contents.items():
-            content.add(chunk.columns[position], self._codes)
+            content.add(chunk.columns[position])
 
     def decimal_marks(
         self, table: Table, positions: Mapping[str, int], account: Account

@@ -5,6 +5,7 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 from typing import IO, NamedTuple
 
@@ -18,14 +19,21 @@ ZIP_SIGNATURE = b"PK\x03\x04"
 MAX_UNPACKED_BYTES = 1_000_000_000
 MAX_SHEET_CELLS = 30_000_000
 _CELL_PLACE = re.compile(rb"""\sr\s*=\s*["']([A-Za-z]{1,9})([0-9]{1,12})["'](?![^<>]{0,80}/>)""")
+_SHARED_TEXTS = "xl/sharedStrings.xml"
+_SHARED_TEXT = re.compile(rb"<(?:\w+:)?si[\s/>]")
+_SHARED_CELL = re.compile(rb"""t=["']s["'][^<>]{0,80}>\s*<(?:\w+:)?v>([0-9]{1,12})""")
 
 
 class Sheet(NamedTuple):
     content: CalamineSheet
 
     def rows(self) -> Iterator[Row]:
-        for number, cells in enumerate(self.content.iter_rows(), 1):
-            yield number, [cell if isinstance(cell, str) else _text(cell) for cell in cells]
+        number = 0
+        try:
+            for number, cells in enumerate(self.content.iter_rows(), 1):
+                yield number, [cell if isinstance(cell, str) else _text(cell) for cell in cells]
+        except OverflowError:
+            raise InputError(f"row {number + 1} holds an impossible date or duration") from None
 
 
 def _text(cell: object) -> str:
@@ -55,13 +63,13 @@ def _check_size(path: Path) -> None:
     with zipfile.ZipFile(path) as archive:
         if "xl/workbook.xml" not in archive.namelist():
             raise InputError("this zip archive is not an xlsx workbook; save the table as xlsx or CSV")
-        if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED_BYTES:
-            raise LimitError(
-                f"the workbook unpacks to more than {MAX_UNPACKED_BYTES:,} bytes; save it as CSV"
-            )
+        size = sum(member.file_size for member in archive.infolist())
+        _check_unpacked(size)
+        lengths = _shared_text_lengths(archive)
         for member in archive.infolist():
             with archive.open(member) as stream:
-                columns, rows = _extent(stream)
+                columns, rows, shared = _extent(stream, lengths)
+            _check_unpacked(size + shared)
             if columns * rows > MAX_SHEET_CELLS:
                 raise LimitError(
                     f"a sheet reaches row {rows:,} and column {columns:,}, past the limit of "
@@ -69,17 +77,32 @@ def _check_size(path: Path) -> None:
                 )
 
 
-def _extent(stream: IO[bytes]) -> tuple[int, int]:
-    """The last column and row in which a sheet's XML has a cell with content."""
+def _check_unpacked(size: int) -> None:
+    if size > MAX_UNPACKED_BYTES:
+        raise LimitError(f"the workbook unpacks to more than {MAX_UNPACKED_BYTES:,} bytes; save it as CSV")
+
+
+def _shared_text_lengths(archive: zipfile.ZipFile) -> list[int]:
+    """A workbook stores each text once, but reading copies it into every cell that uses it."""
+    if _SHARED_TEXTS not in archive.namelist():
+        return []
+    content = archive.read(_SHARED_TEXTS)
+    starts = [match.start() for match in _SHARED_TEXT.finditer(content)]
+    return [end - start for start, end in pairwise([*starts, len(content)])]
+
+
+def _extent(stream: IO[bytes], lengths: list[int]) -> tuple[int, int, int]:
+    """The last column and row in which a sheet's XML has content, and the bytes of shared text it uses."""
     letters: set[bytes] = set()
-    rows, tail = 0, b""
+    rows, shared, tail = 0, 0, b""
     for block in iter(partial(stream.read, 1 << 20), b""):
         if places := _CELL_PLACE.findall(tail + block):
             columns, numbers = zip(*places, strict=True)
             letters.update(columns)
             rows = max(rows, *map(int, set(numbers)))
+        shared += sum(lengths[i] for i in map(int, _SHARED_CELL.findall(block)) if i < len(lengths))
         tail = block[-64:]
-    return max(map(_column_number, letters), default=0), rows
+    return max(map(_column_number, letters), default=0), rows, shared
 
 
 def _column_number(letters: bytes) -> int:

@@ -130,6 +130,8 @@ class RecordReader:
 
 def _unchecked_range(field: Field) -> tuple[float, float]:
     """The numbers that need no further look; none where labels or missing codes may claim them."""
-    if field.variable.kind != "number" or field.codes.numbers:
+    if field.variable.kind != "number" or any(
+        field.low <= code <= field.high for code in field.codes.numbers
+    ):
         return math.inf, -math.inf
     return field.low, field.high
