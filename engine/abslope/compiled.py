@@ -1,9 +1,13 @@
 """Compilation of inner loops: on first use, without the GIL, cached on disk where that is possible."""
 
+import inspect
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 from numba import njit
+from numba.extending import is_jitted
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -20,6 +24,7 @@ _OPTIONS = {
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls."""
+    function.__qualname__ += f"_{_subroutine_digest(function)}"  # names the cache file
     try:
         return cast(Function, njit(cache=True, **_OPTIONS)(function))
     except RuntimeError:  # no folder for the cache: a read-only install and no home
@@ -29,3 +34,10 @@ def kernel(function: Function) -> Function:
 def subroutine(function: Function) -> Function:
     """Compile a function that only kernels call. It is cached as a part of them."""
     return cast(Function, njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
+def _subroutine_digest(function: Callable[..., Any]) -> str:
+    """Numba notices edits to a kernel's own file, but not to the files of the subroutines it imports."""
+    homes = {inspect.getfile(value.py_func) for value in function.__globals__.values() if is_jitted(value)}
+    sources = (Path(home).read_bytes() for home in sorted(homes - {inspect.getfile(function)}))
+    return f"{zlib.crc32(b''.join(sources)):x}"

@@ -197,7 +197,7 @@ class ABSLOPE(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         )
 
     def _convergence_notice(self) -> str:
-        detail = f" (split R-hat {self.diagnostics_.r_hat:.2f})" if self.diagnostics_ else ""
+        detail = f" (R-hat {self.diagnostics_.r_hat:.2f})" if self.diagnostics_ else ""
         return (
             f"The fit ({self.method}) did not converge in {self.n_iter_} iterations{detail}. "
             "Raise max_iter, or treat the estimates with caution."

@@ -81,6 +81,21 @@ class Covariates:
                 return True
         return False
 
+    def allow_for_tails(self) -> None:
+        """Scale each pattern's conditional covariance by how far out its observed cells lie.
+
+        Under heavy tails a row with extreme values has extreme gaps too. The factors are shrunk towards 1
+        by as much as chance explains, so Gaussian data is left nearly as it is.
+        """
+        starts, sizes = self.patterns.row_start, np.diff(self.patterns.slot_start)
+        centred = self.filled - self.mean
+        distances = np.add.reduceat(np.einsum("ij,ij->i", centred @ self.precision, centred), starts[:-1])
+        cells = np.diff(starts) * (self.p - sizes)
+        usual = distances.sum() / cells.sum()
+        deviation = distances / usual - cells
+        variance = max((deviation @ deviation - 2 * cells.sum()) / (cells @ cells), 0.0)
+        self.completion.rescale(1 + deviation * variance / (cells * variance + 2))
+
     def _rows_per_slot(self) -> Floats:
         return np.repeat(np.diff(self.patterns.row_start), np.diff(self.patterns.slot_start)).astype(
             np.float64

@@ -22,11 +22,10 @@ from abslope.fit.likelihood import (
     sum_of_logs,
     weigh,
 )
-from abslope.fit.slab import blurred, draw_coefficient, log_evidence, log_hyperprior
+from abslope.fit.slab import WIDE_SHARE, blurred, draw_coefficient, log_evidence, log_hyperprior
 from abslope.fit.start import LEAST_SIGMA
 
 Generator = np.random.Generator
-NEGLIGIBLE_GAIN = math.exp(NEGLIGIBLE / 2)
 
 
 @subroutine
@@ -49,6 +48,23 @@ def _put_in(rows: Rows, chain: Chain, j: int, value: float) -> None:
 
 
 @subroutine
+def _stays_out(
+    score: float, info: float, centre: float, width: float, prior_odds: float, chance: float
+) -> bool:
+    """Whether the proposal is zero, as for most columns it is. A bound on the slab often settles that."""
+    mode = score / info
+    short = max(centre - abs(mode), 0.0)
+    spread = width * width + 1 / info
+    most = (1 - WIDE_SHARE) / (1 + short * short / (2 * spread)) + WIDE_SHARE
+    half = score * mode / 2
+    if chance * math.sqrt(info * spread) > prior_odds * most * (
+        1 + half * (1 + 1.1 * half)
+    ):  # ≥ exp(half) up to 2
+        return True
+    return chance * (prior_odds + math.exp(-log_evidence(info, score, centre, width))) >= prior_odds
+
+
+@subroutine
 def _redraw(rows: Rows, chain: Chain, j: int, prior_odds: float, settling: bool, rng: Generator) -> None:
     """Propose β_j from its conditional law under the parabola, and correct that by Metropolis-Hastings."""
     centre, width = chain.scalars[CENTRE], chain.scalars[WIDTH]
@@ -56,10 +72,8 @@ def _redraw(rows: Rows, chain: Chain, j: int, prior_odds: float, settling: bool,
     score, info = weigh(rows.columns[j], chain)
     chance = rng.random()
     if old == 0:
-        if score * score <= NEGLIGIBLE * info:  # most columns stay out, and a bound on the odds shows it
-            most = prior_odds * NEGLIGIBLE_GAIN / math.sqrt(1 + info * width * width)
-            if chance > most:
-                return
+        if score * score <= NEGLIGIBLE * info and _stays_out(score, info, centre, width, prior_odds, chance):
+            return
         load_gaps(rows, chain, j)
     curve = approximate(rows, chain, j, score, info)
     evidence = curve.offset + log_evidence(curve.info, curve.score, centre, width)

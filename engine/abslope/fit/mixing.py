@@ -18,6 +18,13 @@ def split_r_hat(draws: Floats) -> float:
     return math.sqrt(pooled / within)
 
 
+def indicator_r_hat(shares: Floats) -> float:
+    """The largest R̂ of some 0/1 variables, from their means in each chain (chains × variables)."""
+    within, between = (shares * (1 - shares)).mean(axis=0), shares.var(axis=0, ddof=1)
+    with np.errstate(divide="ignore"):
+        return math.sqrt(1 + (between[between > 0] / within[between > 0]).max(initial=0.0))
+
+
 def effective_draws(draws: Floats) -> float:
     """The effective sample size of chains × draws; autocorrelations are summed while pairs are positive."""
     if draws.shape[1] < 4:

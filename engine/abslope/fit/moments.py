@@ -90,6 +90,11 @@ class Completion:
         _add_covariances(moments.base, *self.patterns[:2], *self.blocks)
         return moments
 
+    def rescale(self, factors: Floats) -> None:
+        """Multiply the conditional covariance of each pattern by its factor."""
+        self.blocks.values[:] *= np.repeat(factors, np.diff(self.blocks.start[self.patterns.slot_start]))
+        vars(self).pop("expected", None)
+
     def loadings(self, coef: Floats) -> Floats:
         """v = Cβ for each pattern."""
         loadings = np.zeros((len(self.patterns.row_start) - 1, len(coef)))

@@ -1,27 +1,29 @@
 """Selection by posterior inclusion probabilities, from several chains of a spike-and-slab sampler."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from abslope.arrays import Bools, Floats, Ints
 from abslope.fit.gibbs import advance
 from abslope.fit.likelihood import RATIO, Chain, Rows
-from abslope.fit.mixing import effective_draws, split_r_hat
+from abslope.fit.mixing import effective_draws, indicator_r_hat, split_r_hat
 from abslope.fit.moments import Completion, Line, Moments
 from abslope.fit.prior import Prior
 from abslope.fit.result import Diagnostics, Estimate
-from abslope.fit.slab import CENTRE_MEDIAN, WIDTH_MEDIAN
+from abslope.fit.slab import CENTRE_KNEE, WIDTH_KNEE
 
-MAX_ITER = 600
+MAX_ITER = 400
+PRIOR_NULLS = 15
+"""The default b. A posterior pays for each further column by itself; under b = p it would pay twice."""
 CHAINS = 4
 SETTLING = 5
 STRETCH = 20
 """Sweeps whose draws are summed together, and kept or discarded together."""
-FIRST_CHECK = 3
+FIRST_CHECK, FIRST_CHECK_IF_SMALL, SMALL_CELLS = 3, 8, 20_000
+"""Stretches before the first check; where sweeps are cheap, more of them sharpen the probabilities."""
 BURN_IN = 0.25
-R_HAT = 1.1
-ENOUGH_DRAWS = 100
+R_HAT_AIM, R_HAT_LIMIT = 1.1, 1.2
+"""The chains stop early at the first; if they end above the second, they have not converged."""
+ENOUGH_DRAWS = 50
 RIVALS = 4
 RIVAL_CORRELATION = 0.5
 NULL_MODEL_SHARE = 0.25
@@ -29,22 +31,22 @@ NULL_MODEL_SHARE = 0.25
 
 def posterior(
     completion: Completion,
-    starts: Sequence[Line],
+    start: Line,
     prior: Prior,
     q: float,
     max_iter: int,
     rng: np.random.Generator,
     enough: float = ENOUGH_DRAWS,
 ) -> Estimate:
-    """Run the chains, from `starts` in turn, until they agree and hold `enough` effective draws."""
-    moments = completion.given(starts[0])
+    """Run the chains until they agree and hold `enough` effective draws."""
+    moments = completion.given(start)
     rows, y, pattern = _lay_out(completion, moments)
     rivals, p = _rivals(completion.expected), len(moments.mean)
-    chains = [_chain(completion, moments, rows, y, pattern, starts[k % len(starts)]) for k in range(CHAINS)]
+    chains = [_chain(completion, moments, rows, y, pattern, start) for _ in range(CHAINS)]
     for chain in chains:
         advance(rows, chain, rivals, prior.a, prior.b, True, rng, np.zeros((2, p)), np.empty((SETTLING, 3)))
     sums, histories = list[Floats](), list[Floats]()
-    sweeps, next_check = 0, FIRST_CHECK
+    sweeps, next_check = 0, FIRST_CHECK if completion.filled.size > SMALL_CELLS else FIRST_CHECK_IF_SMALL
     while True:
         length = min(STRETCH, max_iter - sweeps)
         sums.append(np.zeros((CHAINS, 2, p)))
@@ -57,31 +59,38 @@ def posterior(
         next_check, first = len(sums) * 3 // 2 + 1, int(len(sums) * BURN_IN)
         draws, totals = np.concatenate(histories[first:], axis=1), np.sum(sums[first:], axis=0)
         diagnostics = _diagnose(draws, totals[:, 0] / draws.shape[1])
-        agreed = diagnostics.r_hat <= R_HAT
-        if sweeps >= max_iter or (agreed and diagnostics.effective_draws >= enough):
-            line, support, inclusion = _summarise(draws, totals, moments, q)
-            return Estimate(line, support, inclusion, sweeps, agreed, diagnostics=diagnostics)
+        if sweeps >= max_iter or (diagnostics.r_hat <= R_HAT_AIM and diagnostics.effective_draws >= enough):
+            line, support, inclusion = _summarise(draws, totals, diagnostics.inclusion_error, moments, q)
+            converged = diagnostics.r_hat <= R_HAT_LIMIT and sweeps >= STRETCH
+            return Estimate(line, support, inclusion, sweeps, converged, diagnostics=diagnostics)
 
 
-def select(inclusion: Floats, q: float) -> Bools:
-    """The likeliest columns, while each is above ½ and the expected share of false ones is within q."""
+def select(inclusion: Floats, error: Floats, q: float) -> Bools:
+    """The likeliest columns, while each is above ½ and the expected share of false ones is within q.
+
+    That share is raised by the Monte Carlo error, or columns that a short chain favoured by luck would pass.
+    """
     order = np.argsort(-inclusion, kind="stable")
     ranked = inclusion[order]
     chosen = np.zeros(len(inclusion), dtype=np.bool_)
-    chosen[order] = (ranked > 0.5) & (np.cumsum(1 - ranked) <= q * np.arange(1, len(ranked) + 1))
+    chosen[order] = (ranked > 0.5) & (
+        np.cumsum(1 - ranked + error[order]) <= q * np.arange(1, len(ranked) + 1)
+    )
     return chosen
 
 
 def _diagnose(draws: Floats, inclusion: Floats) -> Diagnostics:
-    watched = np.log(draws[..., 0]), draws[..., 1]
-    error = inclusion.std(axis=0, ddof=1) / np.sqrt(CHAINS)
-    return Diagnostics(CHAINS, max(map(split_r_hat, watched)), min(map(effective_draws, watched)), error)
+    noise = np.log(draws[..., 0])
+    r_hat = max(split_r_hat(noise), indicator_r_hat(inclusion))
+    return Diagnostics(CHAINS, r_hat, effective_draws(noise), inclusion.std(axis=0, ddof=1) / np.sqrt(CHAINS))
 
 
-def _summarise(draws: Floats, totals: Floats, moments: Moments, q: float) -> tuple[Line, Bools, Floats]:
+def _summarise(
+    draws: Floats, totals: Floats, error: Floats, moments: Moments, q: float
+) -> tuple[Line, Bools, Floats]:
     inclusion, coef = totals.sum(axis=0) / draws[..., 0].size
     sigma, _, level = draws.mean(axis=(0, 1))
-    support = select(inclusion, q)
+    support = select(inclusion, error, q)
     if not support.any() and np.mean(draws[..., 1] == 0) >= NULL_MODEL_SHARE:
         return Line(np.zeros_like(coef), 0.0, sigma), support, inclusion  # plain noise: predict the mean
     coef /= moments.norms
@@ -102,16 +111,15 @@ def _lay_out(completion: Completion, moments: Moments) -> tuple[Rows, Floats, In
     gap_slot = np.repeat(slots, repeats)
     gap_start = blocks.column[gap_slot].searchsorted(np.arange(len(norms) + 1))
     gap_row = _ranges(row_start[owner], repeats)
-    widths = np.diff(blocks.start)
-    scale = np.repeat(norms[blocks.column], widths)
-    scale *= norms[blocks.column][_ranges(blocks.first, widths)]
-    scaled = blocks._replace(values=np.divide(blocks.values, scale, out=scale))
+    widths, slot_norms = np.diff(blocks.start), norms[blocks.column]
+    values = blocks.values / np.repeat(slot_norms, widths)
+    values /= slot_norms[_ranges(blocks.first, widths)]
+    at, head = blocks.start[gap_slot], blocks.first[gap_slot]
+    facts = np.stack((table[gap_row, blocks.column[gap_slot]], values[at + gap_slot - head], count[gap_row]))
+    gap_block = np.column_stack((at, head, widths[gap_slot])).astype(np.uint32)
     by_column = np.ascontiguousarray(table.T)
-    return (
-        Rows(by_column[:-2], by_column[-2], count, gap_start, gap_row, gap_slot, scaled),
-        by_column[-1],
-        pattern,
-    )
+    gaps = gap_start, gap_row.astype(np.uint32), facts, gap_block, values, blocks.column.astype(np.uint32)
+    return Rows(by_column[:-2], by_column[-2], count, *gaps), by_column[-1], pattern
 
 
 def _ranges(starts: Ints, lengths: Ints) -> Ints:
@@ -152,8 +160,8 @@ def _chain(
 ) -> Chain:
     coef = line.coef * moments.norms
     sizes = np.abs(coef[coef != 0])
-    centre = (sizes.sum() + CENTRE_MEDIAN * line.sigma) / (len(sizes) + 1)
-    width = np.sqrt((((sizes - centre) ** 2).sum() + (WIDTH_MEDIAN * centre) ** 2) / (len(sizes) + 1))
+    centre = (sizes.sum() + CENTRE_KNEE * line.sigma) / (len(sizes) + 1)
+    width = np.sqrt((((sizes - centre) ** 2).sum() + (WIDTH_KNEE * centre) ** 2) / (len(sizes) + 1))
     extra = (completion.loadings(line.coef) @ line.coef)[pattern]
     scalars, scratch = np.array([line.sigma, 0.0, centre, width]), np.empty((RATIO + 1, len(y)))
     return Chain(coef, scalars, y - coef @ rows.columns, extra, 1 / (line.sigma**2 + extra), scratch)

@@ -21,9 +21,9 @@ class Diagnostics:
 
     chains: int
     r_hat: float
-    """The largest split R̂ of σ and the size of the model; near 1 when the chains agree."""
+    """The largest R̂ among σ and the columns' inclusion; near 1 when the chains agree."""
     effective_draws: float
-    """The smallest effective sample size of the same quantities."""
+    """The effective sample size of σ."""
     inclusion_error: Floats
     """The Monte Carlo standard error of each inclusion probability."""
 

@@ -42,8 +42,7 @@ def run(table: Table, settings: Settings) -> Outcome:
         line = Line(nothing, 0.0, 1.0)
         return Outcome(Estimate(line, nothing != 0, nothing, 0, True), line, nothing, np.zeros((0, 0)))
     covariates, start = _start(table, settings.start)
-    a, b = settings.prior or (1.0, 1.0 if covariates.tall else float(p))
-    prior = Prior(bh_sequence(p, settings.q), a, b)
+    prior = Prior(bh_sequence(p, settings.q), *(settings.prior or (1.0, 1.0 if covariates.tall else p)))
     estimate = _ALGORITHMS[settings.method](covariates, start, prior, settings)
     selected = _project(estimate, covariates)
     if settings.method == "saem":
@@ -64,9 +63,12 @@ def _by_saem(covariates: Covariates, start: Line, prior: Prior, settings: Settin
 
 def _by_posterior(covariates: Covariates, start: Line, prior: Prior, settings: Settings) -> Estimate:
     mode = slobe.slobe(covariates, start, prior, slobe.MAX_ITER).line
-    starts = [mode] if covariates.tall else [mode, start]
+    if covariates.has_gaps and not covariates.tall:
+        covariates.allow_for_tails()
+    if settings.prior is None:
+        prior = replace(prior, b=float(min(covariates.p, posterior.PRIOR_NULLS)))
     max_iter = settings.max_iter or posterior.MAX_ITER
-    return posterior.posterior(covariates.completion, starts, prior, settings.q, max_iter, settings.rng)
+    return posterior.posterior(covariates.completion, mode, prior, settings.q, max_iter, settings.rng)
 
 
 _ALGORITHMS = {"slobe": _by_slobe, "saem": _by_saem, "posterior": _by_posterior}

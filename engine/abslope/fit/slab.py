@@ -1,7 +1,9 @@
 """The slab, the prior of a non-zero coefficient on a column of unit length.
 
 It is mostly ½N(μ, τ²) + ½N(−μ, τ²), with a small share of N(0, μ² + τ²) for an effect unlike the others.
-μ and τ are learnt: μ / σ and τ / μ have log-logistic priors.
+μ and τ are learnt. Their priors fall steeply where the slab would reach zero (μ below 3σ, τ above μ / 4):
+there a column could count as a signal with no effect at all. They also keep τ above about 0.7σ, since a
+narrower slab would tie the coefficients together and stall the chain.
 """
 
 import math
@@ -12,15 +14,16 @@ from abslope.compiled import subroutine
 
 WIDE_SHARE = 0.05
 SIDE_SHARE = (1 - WIDE_SHARE) / 2
-CENTRE_MEDIAN, CENTRE_SHAPE = 4.0, 4.0
-WIDTH_MEDIAN, WIDTH_SHAPE = 0.25, 2.0
+CENTRE_KNEE, CENTRE_RISE, CENTRE_FALL = 3.0, 8.0, 1.0
+WIDTH_KNEE, WIDTH_FALL = 0.25, 6.0
+NARROWEST, NARROWEST_RISE = 0.7, 6.0
 
 
 @subroutine
-def _log_logistic(ratio: float, shape: float) -> float:
-    """The log density of log(ratio), up to a constant."""
-    distance = shape * abs(math.log(ratio))
-    return -distance - 2 * math.log1p(math.exp(-distance))
+def _log_tent(ratio: float, rise: float, fall: float) -> float:
+    """The log density of log(ratio) that is proportional to 1 / (ratio^−rise + ratio^fall)."""
+    below, above = -rise * math.log(ratio), fall * math.log(ratio)
+    return -max(below, above) - math.log1p(math.exp(-abs(below - above)))
 
 
 @subroutine
@@ -28,8 +31,9 @@ def log_hyperprior(sigma: float, centre: float, width: float) -> float:
     """The log density of (log σ, log μ, log τ); σ has a flat prior."""
     return (
         math.log(sigma)
-        + _log_logistic(centre / (CENTRE_MEDIAN * sigma), CENTRE_SHAPE)
-        + _log_logistic(width / (WIDTH_MEDIAN * centre), WIDTH_SHAPE)
+        + _log_tent(centre / (CENTRE_KNEE * sigma), CENTRE_RISE, CENTRE_FALL)
+        + _log_tent(width / (WIDTH_KNEE * centre), 0.0, WIDTH_FALL)
+        + _log_tent(width / (NARROWEST * sigma), NARROWEST_RISE, 0.0)
     )
 
 
