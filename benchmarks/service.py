@@ -49,7 +49,7 @@ def prepare(folder: Path) -> None:
     values = synthetic_cohort(rows=RECORDS, seed=1).X
     missing = np.isnan(values) | (np.random.default_rng(0).random(values.shape) < HIDDEN)
     say(f"{RECORDS:,} records with {len(np.unique(missing, axis=0)):,} missing patterns")
-    rows = np.where(missing, None, values.round(2)).tolist()
+    rows = np.ma.masked_array(values.round(2), missing).tolist()
     records = [dict(zip((column.name for column in cohort.schema.columns), row, strict=True)) for row in rows]
     write_lines(folder / "single", ({"records": [record]} for record in records))
     write_lines(folder / "batch", ({"records": records[i : i + BATCH]} for i in range(0, RECORDS, BATCH)))
