@@ -18,9 +18,14 @@ from abslope.errors import AbslopeError, InputError
 
 CONNECT_SECONDS = 10
 WORKER_SECONDS = 60
+FEWEST_SLOTS = 16
 
 
 class _Backend(DaskDistributedBackend):  # type: ignore[misc]
+    def effective_n_jobs(self, n_jobs: int) -> int:
+        """Enough for workers that join later. With a count of 1 joblib would run every task here instead."""
+        return max(sum(self.client.nthreads().values()), FEWEST_SLOTS)
+
     def submit(self, func: object, callback: Callable[[object], None]) -> Future[object]:
         """joblib hears of an error raised by a task, but not of one raised by Dask about a task."""
 

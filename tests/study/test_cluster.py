@@ -11,7 +11,7 @@ import pytest
 
 from abslope import AbslopeError
 from abslope.parallel import run_tasks
-from dask_cluster import dask_cluster, wait_for
+from dask_cluster import dask_cluster
 from support import oracle
 
 oracle("distributed")
@@ -51,6 +51,11 @@ def test_an_evaluation_that_loses_a_worker_equals_the_local_one(abslope_command,
     assert json.loads(remote.out) == local
 
 
+def test_tasks_run_on_the_workers_even_if_there_is_only_one(cluster):
+    ((_, process),) = run_tasks(lambda _: os.getpid(), [None], scheduler=cluster.address)
+    assert process in [worker.pid for worker in cluster.workers.values()]
+
+
 def test_a_task_that_fails_or_cannot_travel_fails_here(cluster):
     with pytest.raises(ValueError, match="invalid literal"):
         list(run_tasks(int, ["one"], scheduler=cluster.address))
@@ -83,16 +88,21 @@ def test_a_scheduler_that_does_not_answer_is_named(abslope_command, monkeypatch,
     assert printed.err.splitlines()[-1] == f"error: no Dask scheduler answered at {address} within 0.3 s"
 
 
-def test_a_task_kills_every_worker_then_none_joins_then_the_scheduler_dies(cluster, monkeypatch):
+def test_a_task_that_kills_every_worker_and_a_cluster_without_workers(cluster, monkeypatch):
     cluster.ensure_workers(2)
-    endless = run_tasks(time.sleep, itertools.repeat(0.3), scheduler=cluster.address)
-    next(endless)
     with pytest.raises(AbslopeError, match="could not run a task: KilledWorker"):
         list(run_tasks(os._exit, [1], scheduler=cluster.address))
-    wait_for(lambda: not cluster.client.nthreads(), "the workers to go")
+    cluster.workers.clear()
+    cluster.ensure_workers(0)
     monkeypatch.setattr("abslope.cluster.WORKER_SECONDS", 0.2)
     with pytest.raises(AbslopeError, match="no worker joined"):
         list(run_tasks(abs, [1], scheduler=cluster.address))
+
+
+def test_a_scheduler_that_dies_on_the_way(cluster):
+    cluster.ensure_workers(1)
+    endless = run_tasks(time.sleep, itertools.repeat(0.01), scheduler=cluster.address)
+    next(endless)
     cluster.client.close()
     cluster.scheduler.kill()
     with pytest.raises(AbslopeError, match="went away"):

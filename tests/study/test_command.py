@@ -101,12 +101,12 @@ def test_two_workers_killed_and_resumed_give_what_one_gives(abslope_command, tmp
     assert results(folder) == results(tmp_path / "alone")
 
 
-def test_ctrl_c_keeps_the_finished_fits(abslope_command, tmp_path, monkeypatch):
+def test_sigterm_stops_as_ctrl_c_does_and_keeps_the_finished_fits(abslope_command, tmp_path, monkeypatch):
     from abslope.study import runner
 
     def interrupt(run, trial=runner.run_trial, **options):
         if run.replication == 1:
-            raise KeyboardInterrupt
+            signal.raise_signal(signal.SIGTERM)
         return trial(run, **options)
 
     with monkeypatch.context() as patch:

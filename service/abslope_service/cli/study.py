@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from signal import SIGTERM, default_int_handler
+from signal import signal as on_signal
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Exit, Option
@@ -73,6 +75,7 @@ def study(
     from abslope.study.journal import open_journal
     from abslope.study.runner import run_study, save_results
 
+    on_termination = on_signal(SIGTERM, default_int_handler)  # so the workers stop too
     try:
         with open_journal(folder, plan) as journal:
             say(f"{len(plan.settings):,} settings × {plan.replications:,} runs of {', '.join(plan.methods)}")
@@ -83,6 +86,8 @@ def study(
     except KeyboardInterrupt:
         say(f"Interrupted. The finished fits are kept in {folder}: repeat the command to resume.")
         raise Exit(INTERRUPTED) from None
+    finally:
+        on_signal(SIGTERM, on_termination)
     if unconverged := sum(row.unconverged or 0 for row in ours):
         warn(f"{unconverged:,} of {plan.size:,} fits did not converge; they count, and runs.csv marks them")
     if as_json:
