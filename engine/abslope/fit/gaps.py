@@ -40,13 +40,13 @@ class Blocks(NamedTuple):
 def find_patterns(missing: Bools) -> tuple[Ints, Patterns]:
     """An order of the rows that brings equal patterns together, and the patterns in that order."""
     n, p = missing.shape
-    words = np.zeros((n, -(-p // 16)), dtype=np.uint16)  # 16-bit keys get a radix sort, linear in n
+    words = np.zeros((n, p // 16 + 1), dtype=np.uint16)  # 16-bit keys get a radix sort, linear in n
     words.view(np.uint8)[:, : -(-p // 8)] = np.packbits(missing, axis=1)
     order = np.lexsort(words.T)
     words = words[order]
     row_start = np.flatnonzero(np.concatenate(([True], (words[1:] != words[:-1]).any(axis=1), [True])))
     cells = np.flatnonzero(missing[order[row_start[:-1]]])
-    return order, Patterns(row_start, cells.searchsorted(np.arange(len(row_start)) * p), cells % p)
+    return order, Patterns(row_start, cells.searchsorted(np.arange(len(row_start)) * p), cells % max(p, 1))
 
 
 def condition(filled: Floats, patterns: Patterns, mean: Floats, precision: Floats) -> Blocks:

@@ -188,7 +188,7 @@ def advance(
             _redraw(rows, chain, j, (a + size) / (b + (p - 1 - size)), settling, rng)
             size += coef[j] != 0
             # The pair is chosen without looking at the state, so the swap is reversible.
-            rival = rivals[j, (sweep + j) % rivals.shape[1]]
+            rival = rivals[j, int(rng.random() * rivals.shape[1])] if rivals[j, 0] >= 0 else -1
             if rival >= 0 and (coef[j] == 0) != (coef[rival] == 0):
                 leaving = rival if coef[j] == 0 else j
                 _swap(rows, chain, leaving, j + rival - leaving, rng)
