@@ -25,6 +25,7 @@ def test_the_guide_from_export_to_service(tmp_path, monkeypatch):
     if not shutil.which("curl"):
         unavailable("curl")
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")  # starting workers would take longer than the work
     for name, content in re.findall(r"Save this as `(.+?)`:\n\n```\w+\n(.*?)```", GUIDE, re.DOTALL):
         (tmp_path / name).write_text(content, encoding="utf-8")
     blocks = re.findall(r"```sh\n(.*?)```", GUIDE, re.DOTALL)

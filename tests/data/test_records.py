@@ -195,9 +195,9 @@ def test_when_a_derivation_does_not_apply(record, expected, warning):
     assert [warning in text for text in encoded.warnings.get(0, [])] == ([True] if warning else [])
 
 
-def outcome(record):
+def outcome(*records):
     try:
-        encoded = READER.read([record])
+        encoded = READER.read(records)
     except InputError as error:
         json.dumps([str(error), error.field], ensure_ascii=False).encode()
         return str(error)
@@ -211,6 +211,29 @@ INPUTS = st.sampled_from([variable.name for variable in TRAUMABASE.inputs])
 @given(st.dictionaries(INPUTS, st.none() | st.integers(-1, 130) | st.floats(0, 40), max_size=5))
 def test_the_fast_path_agrees_with_the_careful_one(record):
     assert outcome(record) == outcome(MappingProxyType(record))
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {},
+        {"Temp": None},
+        {"Temp": math.nan},
+        {"Temp": 99},
+        {"Temp": 10**400},
+        {"Temp": "<35"},
+        {"Age": True},
+        {"RBC": 0.5},
+        {"RBC": 0},
+        {"HR": 90},
+    ],
+    ids=lambda change: str(change)[:20],
+)
+@pytest.mark.parametrize("extra", [{}, {"SBP": 100}, {"SBP": 100, "DBP": 70}])
+def test_a_large_batch_reads_as_its_records_do(change, extra):
+    usual = {"Temp": 36.5, "RBC": 1, "Age": 40} | extra
+    records = [usual] * 150 + [dict(reversed((usual | change).items()))]
+    assert outcome(*records) == outcome(*map(MappingProxyType, records))
 
 
 @given(

@@ -2,16 +2,22 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from itertools import chain
+from operator import itemgetter
+from types import NoneType
 from typing import Any
 
 import numpy as np
 
+from abslope.arrays import Floats
 from abslope.errors import InputError
 from abslope.model.derive import Doubt, rules_of
 from abslope.model.encoded import Encoded
 from abslope.model.fields import FAULTS, Field, design_matrix
 from abslope.model.names import NameIndex, quoted, shown
 from abslope.model.schema import Schema, Variable
+
+_FEWEST_FOR_ARRAYS = 100
 
 
 class RecordReader:
@@ -52,6 +58,8 @@ class RecordReader:
 
     def read(self, records: Sequence[Mapping[str, object]]) -> Encoded:
         """Raises InputError, with the record and the field, at the first value that cannot be used."""
+        if len(records) >= _FEWEST_FOR_ARRAYS and (uniform := self._uniform_values(records)) is not None:
+            return Encoded(uniform)
         flat: list[float] = []
         warnings: dict[int, list[str]] = {}
         derived: list[tuple[int, int]] = []
@@ -79,6 +87,30 @@ class RecordReader:
             for place in derived:
                 encoded.derived[place] = True
         return encoded
+
+    def _uniform_values(self, records: Sequence[Mapping[str, object]]) -> Floats | None:
+        """A batch of plain records with the same names and nothing to derive, checked as one array."""
+        if self._has_categories or set(map(type, records)) != {dict}:
+            return None
+        names = list(records[0])
+        if len(names) < 2 or set(map(len, records)) != {len(names)}:
+            return None
+        try:
+            positions, low, high = zip(*map(self._ranges.__getitem__, names), strict=True)
+            if any(rule.first in positions and rule.second in positions for rule in self._rules):
+                return None
+            cells = list(chain.from_iterable(map(itemgetter(*names), records)))
+            if not set(map(type, cells)) <= {float, int, NoneType}:
+                return None
+            given = np.fromiter(cells, np.float64, len(cells)).reshape(-1, len(names))
+        except (KeyError, OverflowError):
+            return None
+        flags = np.array([name in self._zero_or_one for name in names])
+        if (((given < low) | (given > high)) & ~(flags & ((given == 0) | (given == 1)))).any():
+            return None
+        values = np.full((len(records), len(self._fields)), np.nan)
+        values[:, positions] = given
+        return np.ascontiguousarray(values[:, : len(self.schema.variables)])
 
     def _plain_row(self, record: Mapping[str, Any]) -> list[float] | None:
         """The usual case, quickly: exact names, and numbers in range or nulls. None for anything else."""
