@@ -116,7 +116,7 @@ def test_nothing_goes_below_the_floor():
     assert answer.risk_below["0"] == pytest.approx(0)
     assert answer.baseline + sum(v.contribution for v in answer.variables) == pytest.approx(0)
     assert min(answer.distribution.values) >= 0
-    assert "lowest possible" in answer.warnings[0]
+    assert "lowest level" in answer.warnings[0]
 
 
 def test_the_density_is_the_gaussian_one():

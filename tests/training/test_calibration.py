@@ -71,6 +71,23 @@ def test_intervals_follow_the_level_and_the_skew_and_agree_with_the_risks():
     assert agreeing.interval.lower == pytest.approx(20)
 
 
+@pytest.mark.parametrize("bends", [False, True])
+def test_the_lowest_predictions_are_held_only_where_they_overshoot(bends):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((6000, 1))
+    y = 100 + 20 * (np.maximum(X[:, 0], -1.5) if bends else X[:, 0]) + rng.normal(0, 5, 6000)
+    model = train_model(dataset_of(X, y), TrainOptions(transform="none"))
+    low, lower = model.predict([{"a": -2.5}, {"a": -3}])
+    if bends:
+        assert lower.prediction == low.prediction > 60
+        assert lower.baseline + lower.variables[0].contribution == pytest.approx(lower.prediction)
+        assert "held" in lower.warnings[0]
+        [lowest] = model.predict([{"a": -9}])
+        assert lowest.interval.lower < lowest.prediction < lowest.interval.upper
+    else:
+        assert (low.prediction, lower.prediction) == pytest.approx((50, 40), abs=1)
+
+
 def test_intervals_widen_with_what_is_missing_and_keep_their_coverage():
     rng = np.random.default_rng(0)
     X = correlated(rng, 6000, 4)

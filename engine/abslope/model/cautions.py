@@ -11,7 +11,7 @@ from abslope.model.schema import Column
 from abslope.model.summary import Profile
 
 NOTHING_OBSERVED = "No variable is observed, so this is the answer for the training population."
-HELD_AT_FLOOR = "The record is unlike the training data: its prediction is held at the lowest possible value."
+HELD_UP = "The record is extreme: its prediction is held at the lowest level that the training data support."
 
 
 class Cautions:

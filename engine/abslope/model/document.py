@@ -55,6 +55,8 @@ class Noise(Struct, frozen=True):
     """None is the Gaussian form."""
     floor: float | None
     """No answer goes below it."""
+    lowest_mean: float | None = None
+    """Where the lowest sums of terms were seen to overshoot, the level at which predictions are held."""
 
 
 class Document(Struct, frozen=True):

@@ -11,7 +11,7 @@ from abslope.arrays import Bools, Floats
 from abslope.errors import InputError, ModelFileError
 from abslope.files import write_atomically
 from abslope.model.card import ModelCard
-from abslope.model.cautions import HELD_AT_FLOOR, Cautions
+from abslope.model.cautions import HELD_UP, Cautions
 from abslope.model.describe import describe
 from abslope.model.encoded import Encoded
 from abslope.model.estimates import Explainer
@@ -77,11 +77,14 @@ class Model:
         missing = np.isnan(encoded.values)
         moments = self._marginaliser.moments(encoded.values, missing, sampling)
         warnings = self._cautions.for_records(encoded, missing)
-        mean = self._bounded_mean(moments, warnings)
-        spread = self._predictive.spread(mean, moments.variance, options.level)
+        total = np.add.reduce(moments.contributions, axis=1) + self._baseline
+        mean = self._bounded_mean(total, moments, warnings)
+        # Calibration has its own account of overshoot, and still tells the lowest records apart.
+        centre = np.maximum(total, self._predictive.lowest_centre)
+        spread = self._predictive.spread(centre, moments.variance, options.level)
         distributions = None
         if options.distribution or self._marginaliser.has_pairs:
-            distributions = self._refine(spread, mean, moments, missing, options)
+            distributions = self._refine(spread, centre, moments, missing, options)
         lower, upper, mode = spread.landmarks.T
         # `variance` divides by the number of samples; this is the usual standard error of their mean.
         mc_error = np.sqrt(moments.variance / (options.samples - 1)) if sampling else np.zeros(len(mean))
@@ -125,15 +128,13 @@ class Model:
             )
         return None
 
-    def _bounded_mean(self, moments: Moments, warnings: dict[int, list[str]]) -> Floats:
-        """Where the mean is held at the floor, the contributions shrink so that they still add up to it."""
-        floor = self._predictive.floor
-        mean: Floats = np.add.reduce(moments.contributions, axis=1) + self._baseline
-        for row in (mean < floor).nonzero()[0].tolist():
-            moments.contributions[row] *= (self._baseline - floor) / (self._baseline - mean[row])
-            mean[row] = floor
-            warnings.setdefault(row, []).append(HELD_AT_FLOOR)
-        return mean
+    def _bounded_mean(self, total: Floats, moments: Moments, warnings: dict[int, list[str]]) -> Floats:
+        """Where the mean is held up, the contributions shrink so that they still add up to it."""
+        lowest = self._predictive.lowest_mean
+        for row in (total < lowest).nonzero()[0].tolist():
+            moments.contributions[row] *= (self._baseline - lowest) / (self._baseline - total[row])
+            warnings.setdefault(row, []).append(HELD_UP)
+        return np.maximum(total, lowest)
 
     def _refine(
         self, spread: Spread, mean: Floats, moments: Moments, missing: Bools, options: PredictOptions

@@ -16,6 +16,8 @@ _LEVEL_STEPS = 512
 _NOISE_POINTS = 4000
 _DENSITY_BINS = 160
 _SHOWN_TAIL = 0.002
+_BANDWIDTH = 0.35  # standard deviations
+_NORMAL_IQR = 1.349
 
 
 class Spread(NamedTuple):
@@ -32,6 +34,9 @@ class Predictive:
         calibration = noise.calibration or _GAUSSIAN
         self.variance = noise.sd**2
         self.floor = -np.inf if noise.floor is None else noise.floor
+        self.lowest_mean = self.lowest_centre = self.floor
+        if noise.lowest_mean is not None:
+            self.lowest_mean, self.lowest_centre = noise.lowest_mean, max(self.floor, calibration.levels[0])
         self._thresholds = np.array([t if t > self.floor else -np.inf for t in thresholds])
         self._scores = np.array(calibration.scores)
 
@@ -106,17 +111,17 @@ def _noise_order() -> Ints:
 
 
 def _density(outcomes: Floats) -> tuple[Floats, Floats]:
-    """A kernel estimate from ordered, equally likely values."""
+    """A kernel estimate from ordered, equally likely values, narrowed by what the kernel adds to a normal."""
     count = len(outcomes)
-    low, first, third, high = outcomes[
-        (np.array([_SHOWN_TAIL, 0.25, 0.75, 1 - _SHOWN_TAIL]) * count).astype(int)
-    ]
+    shares = np.array([_SHOWN_TAIL, 0.25, 0.5, 0.75, 1 - _SHOWN_TAIL])
+    low, first, median, third, high = outcomes[(shares * count).astype(int)]
+    narrowed = median + (outcomes - median) * np.sqrt(1 - _BANDWIDTH**2)
     step = max((high - low) / _DENSITY_BINS, 4 * np.spacing(abs(low) + abs(high) + 1e-100))
-    width = max((third - first) / 6 / step, 1.0)
+    width = max(_BANDWIDTH * (third - first) / _NORMAL_IQR / step, 1.0)
     reach = int(3 * width) + 1
     edges = low + step * np.arange(-reach, _DENSITY_BINS + reach + 1)
     kernel = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2)
-    smooth = np.convolve(np.diff(outcomes.searchsorted(edges)), kernel / kernel.sum(), mode="valid")
+    smooth = np.convolve(np.diff(narrowed.searchsorted(edges)), kernel / kernel.sum(), mode="valid")
     return low + step * (np.arange(_DENSITY_BINS) + 0.5), smooth / (count * step)
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from abslope.arrays import Floats
 from abslope.model.document import Calibration
 from abslope.model.normal import normal_cdf, normal_score
-from abslope.training.robust import bulk
+from abslope.training.robust import blurred_quantiles, bulk
 
 FEWEST_ROWS = 200
 _SCORES = np.concatenate([[-9.0], np.linspace(-4.0, 4.0, 41), [9.0]])
@@ -13,6 +13,9 @@ _SCORES = np.concatenate([[-9.0], np.linspace(-4.0, 4.0, 41), [9.0]])
 _WINDOWS = normal_cdf(np.linspace(-2.4, 2.4, 7)[:, None] + np.array([-0.6, 0.6]))
 _LEAST_RISE = 1e-6
 _EXTREME_TAIL = 0.0005
+_MOST_HELD = 0.02
+_FEWEST_HELD = 20
+_CLEAR_GAIN = 2.0  # standard errors
 
 
 def noise_sd(residuals: Floats, missing_variance: Floats) -> float:
@@ -25,6 +28,20 @@ def noise_sd(residuals: Floats, missing_variance: Floats) -> float:
         total = np.exp(middle) + missing_variance
         low, high = (middle, high) if np.sum((squares / total - 1) / total) > 0 else (low, middle)
     return float(np.exp(high / 2))
+
+
+def lowest_supported_mean(predicted: Floats, y: Floats) -> float | None:
+    """A sum of terms can fall without bound, and a count cannot. This is the level at which holding the
+    lowest predictions lowers their error most, if it does so beyond chance."""
+    order = np.argsort(predicted, kind="stable")[: int(_MOST_HELD * len(y))]
+    if len(order) < _FEWEST_HELD:
+        return None
+    predicted, y = predicted[order], y[order]
+    levels = blurred_quantiles(predicted, np.linspace(0.05, 1, 20))[:, None]
+    gains = (y - predicted) ** 2 - (y - np.maximum(predicted, levels)) ** 2
+    best = gains.sum(axis=1).argmax()
+    beyond_chance = gains[best].sum() > _CLEAR_GAIN * np.linalg.norm(gains[best])
+    return float(levels[best, 0]) if beyond_chance else None
 
 
 def calibrate(predicted: Floats, standardised: Floats, by_level: bool) -> Calibration:

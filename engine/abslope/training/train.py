@@ -15,7 +15,7 @@ from abslope.model.document import Document, Noise
 from abslope.model.file import encode_document
 from abslope.model.model import Model
 from abslope.model.summary import TrainingSummary
-from abslope.training.calibration import FEWEST_ROWS, calibrate, noise_sd
+from abslope.training.calibration import FEWEST_ROWS, calibrate, lowest_supported_mean, noise_sd
 from abslope.training.design import refuse_too_many_pairs
 from abslope.training.fitting import Fit, fit_regression
 from abslope.training.folds import OutOfFold, assign_folds, cross_validate
@@ -119,7 +119,11 @@ def _noise(dataset: Dataset, fit: Fit, out_of_fold: OutOfFold | None) -> Noise:
     if len(residuals) < FEWEST_ROWS:
         return Noise(sd, None, floor)
     standardised = residuals / np.sqrt(sd**2 + out_of_fold.missing_variance)
-    return Noise(sd, calibrate(predicted, standardised, by_level=bool(fit.regression.terms)), floor)
+    calibration = calibrate(predicted, standardised, by_level=bool(fit.regression.terms))
+    lowest = (
+        None if floor is None or not fit.regression.terms else lowest_supported_mean(predicted, dataset.y)
+    )
+    return Noise(sd, calibration, floor, None if lowest is None else min(lowest, fit.regression.baseline))
 
 
 def _floor(dataset: Dataset, baseline: float) -> float | None:

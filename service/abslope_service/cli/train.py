@@ -96,6 +96,10 @@ def _footnotes(card: "ModelCard") -> list[str]:
     if others:
         more = f" and {len(others) - 30:,} more" if len(others) > 30 else ""
         lines.append(f"Not selected, but used to impute: {', '.join(others[:30])}{more}.")
+    if card.selected_variables and training.method != "posterior":
+        lines.append(
+            "These probabilities overstate certainty; `abslope evaluate` shows how stable the selection is."
+        )
     state = "converged" if training.converged else "DID NOT CONVERGE"
     lines.append(
         f"Fit: {training.method} at q = {training.q:g}, {state} in {training.iterations} iterations; "
