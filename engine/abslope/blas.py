@@ -5,21 +5,15 @@ More threads would make rounding depend on the host, and stall under a CPU quota
 
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import cache
 from importlib import import_module
 
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import LibController, ThreadpoolController
 
 _lock = threading.Lock()
-_limit = ExitStack()
+_lowered: dict[LibController, int] = {}
 _holders = 0
-
-
-@cache
-def _controller() -> ThreadpoolController:
-    import_module("scipy.linalg")  # brings its own BLAS, which must be loaded to be found
-    return ThreadpoolController()
 
 
 @contextmanager
@@ -27,13 +21,29 @@ def one_blas_thread() -> Iterator[None]:
     """The limit is process-wide, so the first thread in sets it and the last one out lifts it."""
     global _holders
     with _lock:
-        if not _holders:
-            _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
+        for library in () if _holders else _libraries():
+            if (threads := library.get_num_threads()) not in (None, 1):
+                _lowered[library] = threads
+                _set_threads(library, 1)
         _holders += 1
     try:
         yield
     finally:
         with _lock:
             _holders -= 1
-            if not _holders:
-                _limit.close()
+            while _lowered and not _holders:
+                _set_threads(*_lowered.popitem())
+
+
+@cache
+def _libraries() -> list[LibController]:
+    import_module("scipy.linalg")  # brings its own BLAS, which must be loaded to be found
+    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+
+
+def _set_threads(library: LibController, threads: int) -> None:
+    # Recent threadpoolctl obeys only the first thread that set a limit; here another one may lift it.
+    release = getattr(library, "clear_controlling_thread", lambda force: None)
+    release(force=True)
+    library.set_num_threads(threads)
+    release(force=True)

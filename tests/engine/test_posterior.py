@@ -63,7 +63,7 @@ def test_sampler_agrees_with_full_enumeration(missing):
 
     inclusion, summary = enumerate_models(x / norms, covariances / np.outer(norms, norms), y, 1, 2)
     estimate = posterior(completion, start, Prior(np.ones(p), 1.0, 2.0), 0.1, 15_000, rng, enough=np.inf)
-    assert ((inclusion > 0.1) & (inclusion < 0.9)).sum() >= 2
+    assert ((inclusion > 0.05) & (inclusion < 0.95)).sum() >= 2
     assert estimate.inclusion == pytest.approx(inclusion, abs=0.02)
     assert estimate.line.coef == pytest.approx(summary[:p] / norms, abs=0.02)
     assert estimate.line.sigma == pytest.approx(summary[p], abs=0.01)

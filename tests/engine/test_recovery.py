@@ -85,8 +85,11 @@ def test_real_patients_with_entry_errors():
     with data_file("physionet2012.csv").open() as file:
         names, *rows = csv.reader(file)
     values = np.array([[float(cell or "nan") for cell in row] for row in rows])
-    x, y, held = values[:, 1:], values[:, 0], np.arange(len(rows)) % 5 == 0
-    fit = ABSLOPE().fit(x[~held], y[~held], names[1:])
-    assert fit.converged_
-    assert fit.support_[names.index("WBC") - 1]
-    assert np.sqrt(np.mean((fit.predict(x[held]) - y[held]) ** 2)) < 0.97 * y[held].std()
+    x, y, errors = values[:, 1:], values[:, 0], []
+    for fold in range(5):
+        held = np.arange(len(y)) % 5 == fold
+        fit = ABSLOPE().fit(x[~held], y[~held])
+        assert fit.converged_
+        assert fit.support_[names.index("WBC") - 1]
+        errors.extend(fit.predict(x[held]) - y[held])
+    assert np.sqrt(np.mean(np.square(errors))) < 0.95 * y.std()
