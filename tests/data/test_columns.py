@@ -78,6 +78,21 @@ def test_evidence_in_a_later_chunk_counts(load_columns):
     assert last_column(load_columns({"a": ["1,250"] * (MAX_CHUNK_ROWS + 5) + ["2,4"]}))[0] == 1.25
 
 
+@pytest.mark.parametrize("mark", ".,")
+def test_a_long_column_that_never_repeats(load_columns, monkeypatch, mark):
+    monkeypatch.setattr("abslope.data.reading._REMEMBERED_CELLS", 300)
+    values = np.random.default_rng(0).normal(size=3 * MAX_CHUNK_ROWS).tolist()
+    cells = [repr(value).replace(".", mark) for value in values]
+    for row, cell, value in [(600, "NA", None), (601, "1e99", None), (1100, "<5", 5), (1101, ".", None)]:
+        cells[row], values[row] = cell, value
+    dataset = load_columns({"a": cells})
+    assert last_column(dataset) == values
+    assert says(dataset, "plausible range", "Row 603")
+    cells[700] = "1_0"
+    with pytest.raises(InputError, match="row 702"):
+        load_columns({"a": cells})
+
+
 @pytest.mark.parametrize(
     ("no", "yes", "levels"),
     [("no", "Yes", ()), ("NON", "oui", ()), ("False", "TRUE", ()), ("0", "1", ()), ("f", "m", ("f", "m"))],

@@ -14,6 +14,7 @@ from abslope.model.fields import Cell, Field
 from abslope.model.schema import Schema
 
 _REMEMBERED_CELLS = 100_000
+_USUAL_GAPS = dict.fromkeys(("", "NA", "ND"), "nan")
 
 
 class Finding(NamedTuple):
@@ -27,37 +28,59 @@ class Finding(NamedTuple):
 
 
 class ColumnReader(dict[str, float]):
-    """Reads one column. Measurements repeat, so it remembers the value of each spelling, up to `memory`."""
+    """Reads one column, remembering the value of each spelling, up to `memory` of them.
+
+    A numeric column that outgrows the memory hardly repeats itself, and is read in bulk from then on.
+    """
 
     def __init__(self, field: Field, position: int, memory: int = _REMEMBERED_CELLS) -> None:
         self.position = position
         self._field, self._memory = field, memory
-        self._numeric, self._comma = field.variable.kind == "number", field.decimal_mark == ","
+        self._numeric = field.variable.kind == "number"
         self._remarkable: dict[str, Cell] = {}
+        self._in_bulk = False
 
     def read(self, chunk: Chunk, findings: list[Finding]) -> Floats:
         cells = chunk.columns[self.position]
-        values = np.fromiter(map(self.__getitem__, cells), np.float64, len(cells))
+        values = self._bulk(cells) if self._numeric and (self._in_bulk or len(cells) > self._memory) else None
+        if values is None:
+            values = np.fromiter(map(self.__getitem__, cells), np.float64, len(cells))
         if self._remarkable:
             for row in compress(count(), map(self._remarkable.__contains__, cells)):
                 _, remark, message = self._remarkable[cells[row]]
                 findings.append(Finding(row, self.position, self._field.variable.name, remark, message))
+        self._in_bulk |= len(self) > self._memory
         if len(self) > self._memory or self._remarkable:
             self.clear()
             self._remarkable.clear()
         return values
 
+    def _bulk(self, cells: tuple[str, ...]) -> Floats | None:
+        """None unless every cell is a plain number or a usual gap."""
+        texts = self._for_float("\0".join(cells)).split("\0")
+        try:
+            values = np.array(list(map(float, map(_USUAL_GAPS.get, texts, texts))))
+        except ValueError:
+            return None
+        field = self._field
+        if len(values) != len(cells) or field.codes.numbers:
+            return None
+        for row in np.flatnonzero(~((values >= field.low) & (values <= field.high))).tolist():
+            values[row] = self[cells[row]]
+        return values
+
+    def _for_float(self, text: str) -> str:
+        """Text that `float` reads as the field would, or not at all."""
+        text = text.replace("_", "?")
+        return text.replace(".", "?").replace(",", ".") if self._field.decimal_mark == "," else text
+
     def __missing__(self, text: str) -> float:
         field = self._field
         try:  # a plain, plausible number needs no closer look
-            value = float(text.replace(".", "?").replace(",", ".") if self._comma else text)
+            value = float(self._for_float(text)) if self._numeric else math.nan
         except ValueError:
             value = math.nan
-        if (
-            not (self._numeric and field.low <= value <= field.high)
-            or "_" in text
-            or value in field.codes.numbers
-        ):
+        if not field.low <= value <= field.high or value in field.codes.numbers:
             cell = field.read_text(text)
             value = cell.value
             if cell.remark:

@@ -12,7 +12,8 @@ from abslope.model.cells import MissingCodes, parse_number, tidy
 from abslope.model.names import shown
 
 MAX_SPELLINGS = 200
-_PLAIN_NUMBER = re.compile(r"-?[0-9]+[.,]?[0-9]*")
+_PLAIN_NUMBER = re.compile(r"-?[0-9]++[.,]?[0-9]*+")
+_NOT_PLAIN = re.compile(rf"\x00(?!{_PLAIN_NUMBER.pattern}(?:\x00|\Z))([^\x00]*)")
 _DATE_OR_TIME = re.compile(
     r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}\b|\d{4}-\d\d$|\d{1,2}/\d{4}$|\d{1,2}[:h]\d\d\b"
     r"|\d{1,2}[- /]?[^\W\d]{3,9}\.?[- /]?\d{2,4}\b|[^\W\d]{3,9}\.? \d{1,2},? \d{4}"
@@ -54,6 +55,8 @@ class Content:
     """None once there are too many to be the levels of a category."""
 
     def add(self, cells: Sequence[str]) -> None:
+        if self.spellings is None and not self.codes.numbers:
+            cells = self._count_plain_numbers(cells)
         counts, codes = Counter(cells), self.codes
         words = 0
         for cell in list(counts if codes.numbers else filterfalse(_PLAIN_NUMBER.fullmatch, counts)):
@@ -70,6 +73,12 @@ class Content:
             self.spellings.update(counts)
         else:
             self.spellings = None
+
+    def _count_plain_numbers(self, cells: Sequence[str]) -> list[str]:
+        """Count them in one sweep, and return the other cells."""
+        others: list[str] = _NOT_PLAIN.findall("\0" + "\0".join(cells))
+        self.numbers += len(cells) - len(others)
+        return others
 
 
 class Survey:
