@@ -15,7 +15,7 @@ from abslope.model.encoded import Encoded
 from abslope.model.options import PredictOptions
 from abslope.model.schema import Schema, Variable
 from abslope.training.evaluation.plan import Contender, EvaluationOptions, make_plan
-from abslope.training.evaluation.results import Tally
+from abslope.training.evaluation.results import GroupScore, Tally
 from abslope.training.evaluation.splits import held_out, hide
 from abslope.training.evaluation.table import variable_values
 from abslope.training.evaluation.trials import make_split, try_model, try_rival
@@ -101,9 +101,17 @@ def test_error_grows_with_what_is_missing_and_the_interval_keeps_up(ward):
     model = ward.result.methods[0]
     assert (np.diff([model.rmse.value, *model.rmse_hidden]) > 0).all()
     assert ward.result.coverage_hidden == pytest.approx([0.9] * 4, abs=0.04)
-    assert [group.label for group in ward.result.by_missing] == ["0", "1", "2 to 3"]
+    assert [group.label for group in ward.result.by_missing] == ["0 to 1", "2 to 3"]
     assert sum(group.patients for group in ward.result.by_missing) == 499
-    assert ward.result.by_missing[0].rmse is None
+
+
+def test_a_small_group_is_counted_and_not_described(evaluate):
+    dataset = table(60, 2, signal=1)
+    dataset.X[:9, 1] = np.nan
+    result = evaluate(dataset, subgroups=("v1",))
+    assert result.subgroups[0].groups[-1] == GroupScore("not recorded", 9)
+    assert result.by_missing[1] == GroupScore("1", 9)
+    assert result.by_missing[0].rmse is not None
 
 
 def test_a_category_is_read_back_from_its_columns(ward):
@@ -142,10 +150,10 @@ def test_the_result_does_not_depend_on_the_workers(ward, evaluate):
         (table(40, 80, signal=4), {"competitors": ("slope",)}, "explains most"),
         (table(300, 1), {"compare_interactions": True}, "no better than the mean"),
         (table(300, 1), {"competitors": ()}, "selects no variable"),
-        (table(250, 2, signal=0.5), {}, "explains little"),
+        (table(30, 2).take(np.arange(60) // 2), {"splits": 1}, "repeats 30 rows exactly"),
         (table(60, 2, signal=1e9, thresholds=(1e12,)), {}, "at least 99%"),
     ],
-    ids=["tiny", "wide", "noise", "empty selection", "weak", "exact"],
+    ids=["tiny", "wide", "noise", "empty selection", "doubled", "exact"],
 )
 def test_tables_at_the_edges(evaluate, dataset, options, phrase):
     result = evaluate(dataset, **options)
@@ -164,10 +172,13 @@ def test_a_threshold_with_no_events_is_not_judged(ward):
 
 def test_one_wild_target_does_not_become_the_score(evaluate):
     dataset = table(100, 2, signal=1)
-    dataset.y[7] = 1e6
+    dataset.y[77] = 1e6
     result = evaluate(dataset, TrainOptions(transform="clip"))
     assert result.methods[0].rmse.value < 1.3
     assert result.left_out[0].startswith("1 row whose y is far from all others")
+    page = render_report(result, dataset.schema, "table.csv")
+    assert "y is far from all other values in 1 row:" in page
+    assert "row 77" not in page
     assert result.model.version == train_model(dataset, TrainOptions(transform="clip")).version
 
 

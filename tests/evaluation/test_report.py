@@ -99,6 +99,12 @@ def test_miscalibration_is_told_and_chance_is_not(ward):
     assert not any(each.caution for each in told(Estimate(0.86, 0.8, 0.92), Estimate(0.7, 0.4, 1.1)))
 
 
+def test_a_subgroup_with_poor_coverage_is_named(ward):
+    men = replace(ward.result.subgroups[1].groups[1], coverage=Estimate(0.8, 0.75, 0.85))
+    result = replace(ward.result, subgroups=[replace(ward.result.subgroups[1], groups=[men])])
+    assert any("held only 80.0% where sex is m" in finding.text for finding in judge(result).findings)
+
+
 def test_figures_keep_the_precision_of_their_scale():
     assert [number(1234.56), number(0.001234), number(-0.01, 65, "+")] == ["1,235", "0.00123", "+0.0"]
     assert [after_number(""), after_number("mL")] == ["", " mL"]

@@ -50,12 +50,13 @@ def score_subgroups(dataset: Dataset, outcomes: Outcomes, variables: Sequence[Va
 
 
 def score_by_missing(dataset: Dataset, outcomes: Outcomes) -> list[GroupScore]:
-    """Complete records, then the others by quartile of the number missing; a common number stands alone."""
+    """Complete records unless they are rare, then quartiles of the rest; a common count stands alone."""
     counts = np.isnan(variable_values(dataset)).sum(axis=1)[outcomes.pool.patients]
     incomplete = counts[counts > 0] if counts.any() else counts
     quartiles = np.quantile(incomplete, [0.25, 0.5, 0.75], method="lower")
     common = np.flatnonzero(np.bincount(incomplete) > len(incomplete) / 4)
-    bands = np.searchsorted(np.unique([0, *quartiles, *(common - 1)]), counts)
+    complete = [0] if np.mean(counts == 0) >= 0.05 else []
+    bands = np.searchsorted(np.unique([*complete, *quartiles, *(common[common > 1] - 1)]), counts)
     groups = (bands == band for band in np.unique(bands))
     return _score_groups(outcomes, ((_extent(counts[group]), group) for group in groups))
 

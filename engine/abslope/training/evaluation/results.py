@@ -102,6 +102,8 @@ class VariableSummary(Struct, frozen=True):
 class TableSummary(Struct, frozen=True):
     rows: int
     complete_rows: int
+    repeated_rows: int
+    """Exact copies of an earlier row."""
     missing_rate: float
     target: VariableSummary
     variables: list[VariableSummary]

@@ -7,6 +7,7 @@ from abslope.data.dataset import Dataset
 from abslope.model.schema import Variable
 from abslope.training.evaluation.results import MIN_GROUP, TableSummary, VariableSummary
 from abslope.training.evaluation.splits import column_owners
+from abslope.training.holdout import distinct_rows
 
 
 def variable_values(dataset: Dataset) -> Floats:
@@ -32,6 +33,7 @@ def summarise_table(dataset: Dataset) -> TableSummary:
     return TableSummary(
         rows=len(values),
         complete_rows=int(np.sum(~missing.any(axis=1))),
+        repeated_rows=len(values) - 1 - int(distinct_rows(dataset).max()),
         missing_rate=float(missing.mean()),
         target=_summarise(dataset.schema.target, dataset.y),
         variables=[_summarise(*pair) for pair in zip(dataset.schema.variables, values.T, strict=True)],

@@ -10,6 +10,7 @@ from abslope.training.evaluation.results import (
     Evaluation,
     MethodScore,
     RiskScore,
+    Subgroups,
 )
 from abslope.training.evaluation.uncertainty import Estimate
 from abslope.training.evaluation.wording import after_number, counted, number, percent, span, two_decimals
@@ -21,6 +22,7 @@ RISK_TOLERANCE = 0.2
 FEW_PATIENTS = 200
 FEW_EVENTS = 100
 STEADY = 0.8
+REPEATED_TOLERANCE = 0.01
 TERMS_NAMED = 8
 
 
@@ -173,7 +175,7 @@ def _missing(result: Evaluation) -> Finding:
 def _weak_groups(result: Evaluation) -> list[Finding]:
     weak = [
         f"{percent(group.coverage.value)} where {subgroups.by} is {group.label}"
-        for subgroups in result.subgroups
+        for subgroups in (*result.subgroups, Subgroups("the number of missing values", result.by_missing))
         for group in subgroups.groups
         if group.coverage and group.coverage.value < MAIN_LEVEL - 0.03 and group.coverage.upper < MAIN_LEVEL
     ]
@@ -184,6 +186,11 @@ def _reservations(result: Evaluation) -> list[Finding]:
     notes = []
     if result.tested < FEW_PATIENTS:
         notes.append(f"With only {counted(result.tested, 'patient')} tested, every figure is uncertain.")
+    if result.table.repeated_rows > REPEATED_TOLERANCE * result.table.rows:
+        notes.append(
+            f"The table repeats {counted(result.table.repeated_rows, 'row')} exactly. If these are the same "
+            "patients, some were both trained and tested on, and the figures are too good."
+        )
     if not result.model.training.calibrated:
         notes.append("The table is too small to calibrate on: intervals and risks assume a bell curve.")
     notes += [

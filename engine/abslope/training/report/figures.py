@@ -140,7 +140,8 @@ def _curve(axes: Axes, points: Sequence[CalibrationPoint], scale: float = 1) -> 
     _points(axes, predicted, [point.observed for point in points], scale)
     ends = (*axes.get_xlim(), *axes.get_ylim())
     both = (min(ends), max(ends))
-    axes.plot(both, both, "--", color=GREY, linewidth=1, zorder=1)
+    diagonal = (min(both[0], 0), both[1])  # from zero, where the axes of a risk begin
+    axes.plot(diagonal, diagonal, "--", color=GREY, linewidth=1, zorder=1)
     axes.set(xlim=both, ylim=both)
 
 
