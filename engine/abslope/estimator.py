@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from numbers import Integral, Real
-from typing import Any, Self
+from typing import Any, Self, TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -81,9 +81,7 @@ class ABSLOPE(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     ) -> Self:
         """Fit. `feature_names` name an array's columns in notices; `warn=False` only records those."""
         settings = self._settings()
-        with _as_input_error():
-            x, target = validate_data(self, X, y, dtype=np.float64, ensure_all_finite="allow-nan")
-            target = np.asarray_chkfinite(target, dtype=np.float64)
+        x, target = self._training_arrays(X, y)
         check_size(*x.shape)
         with one_blas_thread():
             table = standardise(x, target, self._names(feature_names))
@@ -111,12 +109,14 @@ class ABSLOPE(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         missing = np.isnan(x)
         incomplete = np.flatnonzero(missing.any(axis=1))
         batch = max(PREDICTION_CELLS // int(missing.sum(axis=1).max() ** 2 + 1), 1)
+        # A model that joblib maps from disk is read-only, and the kernels would be compiled anew for that.
+        mean, precision = (np.require(a, requirements=["C", "W", "E"]) for a in (self.mean_, self.precision_))
         for first in range(0, len(incomplete), batch):
             rows = incomplete[first : first + batch]
             order, patterns = find_patterns(missing[rows])
             filled = x[rows[order]]
-            # Copied, since a model that joblib maps from disk is read-only and would be compiled for anew.
-            condition(filled, patterns, np.array(self.mean_), np.require(self.precision_, requirements="CWE"))
+            with one_blas_thread():
+                condition(filled, patterns, mean, precision)
             x[rows[order]] = filled
         return x
 
@@ -132,6 +132,17 @@ class ABSLOPE(RegressorMixin, BaseEstimator):  # type: ignore[misc]
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "coef_")
+
+    def _training_arrays(self, X: ArrayLike, y: ArrayLike) -> tuple[Floats, Floats]:
+        if _is_plain(X, 2) and _is_plain(y, 1) and len(X) == len(y) and not np.isnan(y).any():
+            # scikit-learn's validation would have nothing to do, and takes a fifth of a small fit.
+            self.n_features_in_ = X.shape[1]
+            if hasattr(self, "feature_names_in_"):
+                del self.feature_names_in_
+            return X, y
+        with _as_input_error():
+            x, target = validate_data(self, X, y, dtype=np.float64, ensure_all_finite="allow-nan")
+            return x, np.asarray_chkfinite(target, dtype=np.float64)
 
     def _settings(self) -> Settings:
         for name, choices in CHOICES.items():
@@ -202,6 +213,12 @@ class ABSLOPE(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             f"The fit ({self.method}) did not converge in {self.n_iter_} iterations{detail}. "
             "Raise max_iter, or treat the estimates with caution."
         )
+
+
+def _is_plain(values: object, dimensions: int) -> TypeGuard[Floats]:
+    if type(values) is not np.ndarray or values.dtype != np.float64 or values.ndim != dimensions:
+        return False
+    return values.size > 0 and not np.isinf(values).any()
 
 
 def _is_positive(value: object) -> bool:

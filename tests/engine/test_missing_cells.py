@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from sklearn.covariance import ledoit_wolf_shrinkage
 
 from abslope import ABSLOPE
-from abslope.fit.gaps import find_patterns
+from abslope.fit.gaps import LARGE_BLOCK, find_patterns
 from abslope.fit.moments import Completion, Line
 from abslope.fit.precision import ledoit_wolf_intensity, sparse_precision
 from abslope.fit.saem import draw_missing
@@ -60,6 +60,16 @@ def test_rank_one_update_equals_the_propositions_linear_system(n, p, density, se
     assert completion.given(line, exact=False).gram() == close(centred.T @ centred)
 
 
+def test_blocks_large_enough_for_lapack():
+    x, y, mean, precision, line, completion = random_case(3, 220, 0.02, 0)
+    rows = [proposition_one(x[i], y[i], mean, precision, line) for i in range(3)]
+    filled, covariance = np.array([row for row, _ in rows]), sum(covariance for _, covariance in rows)
+    assert np.diff(completion.blocks.start).max() > LARGE_BLOCK
+    assert completion.given(line).gram() == pytest.approx(
+        3 * np.cov(filled.T, bias=True) + covariance, abs=1e-8
+    )
+
+
 @pytest.mark.parametrize("density", [0.2, 1.0])
 def test_draws_follow_the_proposition(density):
     x, y, mean, precision, line, completion = random_case(12, 6, density, 1)
@@ -73,7 +83,8 @@ def test_draws_follow_the_proposition(density):
 
 def test_ledoit_wolf_intensity_agrees_with_scikit_learn(table):
     x = table(missing=0)[0] * np.arange(1, 9)
-    assert ledoit_wolf_intensity(x) == pytest.approx(ledoit_wolf_shrinkage(x / x.std(axis=0)))
+    gram = np.cov(x.T, bias=True) * len(x)
+    assert ledoit_wolf_intensity(x, gram) == pytest.approx(ledoit_wolf_shrinkage(x / x.std(axis=0)))
 
 
 def test_sparse_precision_finds_a_shuffled_chain():

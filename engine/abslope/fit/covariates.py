@@ -28,13 +28,16 @@ class Covariates:
         self.tall = self.n >= TALL * self.p
         self.has_gaps = len(patterns.column) > 0
         self._refreshes = 0
-        self._intensity = ledoit_wolf_intensity(filled) if self.tall else 0.0
         moments = complete_moments(filled, y)
         gram = moments.gram()
-        if self.has_gaps:
-            gram[np.diag_indices(self.p)] += np.bincount(patterns.column, self._rows_per_slot(), self.p)
+        self._intensity = ledoit_wolf_intensity(filled, gram) if self.tall else 0.0
+        if not self.has_gaps:
+            self.estimate(moments.mean, gram)
+            self.completion.expected = self.completion.imputed = moments
+            return
+        gram[np.diag_indices(self.p)] += np.bincount(patterns.column, self._rows_per_slot(), self.p)
         self.estimate(moments.mean, gram)
-        for _ in range(FIRST_ROUNDS - 1 if self.has_gaps else 0):
+        for _ in range(FIRST_ROUNDS - 1):
             moments = self.completion.expected
             self.estimate(moments.mean, moments.gram())
 

@@ -7,12 +7,15 @@ Where K is sparse, K_MM falls into small blocks, and only those are inverted and
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import dpotrf, dpotri
 
 from abslope.arrays import Bools, Floats, Ints
 from abslope.compiled import kernel, subroutine
 from abslope.errors import LimitError
 
 MAX_COVARIANCE_ENTRIES = 300_000_000
+LARGE_BLOCK = 64
+"""Above this size LAPACK inverts a block faster than a plain loop does."""
 
 
 class Patterns(NamedTuple):
@@ -64,8 +67,19 @@ def condition(filled: Floats, patterns: Patterns, mean: Floats, precision: Float
             f"{MAX_COVARIANCE_ENTRIES:,}. Leave out the emptiest columns, or use fewer rows."
         )
     blocks = Blocks(column, first, start, np.empty(start[-1]))
-    _invert(precision, *blocks)
-    _fill(filled, mean, precision, link_start, linked, *patterns[:2], *blocks, np.empty(p))
+    if _invert(precision, *blocks):
+        _invert_large(blocks)
+    _fill(
+        filled,
+        mean,
+        precision,
+        link_start,
+        linked,
+        patterns.row_start,
+        patterns.slot_start,
+        *blocks,
+        np.empty(p),
+    )
     return blocks
 
 
@@ -119,13 +133,28 @@ def _sweep(block: Floats, size: int) -> None:
 
 
 @kernel
-def _invert(precision: Floats, column: Ints, first: Ints, start: Ints, values: Floats) -> None:
+def _invert(precision: Floats, column: Ints, first: Ints, start: Ints, values: Floats) -> bool:
+    """Copy each block of K and invert the small ones. Says whether large ones are left."""
+    large = False
     for slot in range(len(column)):
         head, size = first[slot], start[slot + 1] - start[slot]
         for b in range(size):
             values[start[slot] + b] = precision[column[slot], column[head + b]]
-        if slot == head + size - 1:
+        if size > LARGE_BLOCK:
+            large = True
+        elif slot == head + size - 1:
             _sweep(values[start[head] :], size)
+    return large
+
+
+def _invert_large(blocks: Blocks) -> None:
+    sizes = np.diff(blocks.start)
+    for head in np.unique(blocks.first[sizes > LARGE_BLOCK]):
+        size = sizes[head]
+        block = blocks.values[blocks.start[head] : blocks.start[head + size]].reshape(size, size)
+        upper = dpotri(dpotrf(block.T)[0], overwrite_c=True)[0]
+        np.add(upper, upper.T, out=block)
+        np.fill_diagonal(block, upper.diagonal())
 
 
 @kernel

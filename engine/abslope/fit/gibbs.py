@@ -117,7 +117,7 @@ def _redraw_noise(rows: Rows, chain: Chain, patients: float, rng: Generator) -> 
     scalars[INTERCEPT] += change
     for i in range(len(residual)):
         residual[i] -= change * rows.unit[i]
-    level = sum_of_logs(weight, rows.count) / 2 + log_hyperprior(
+    level = sum_of_logs(weight, rows.patients) / 2 + log_hyperprior(
         scalars[SIGMA], scalars[CENTRE], scalars[WIDTH]
     )
     for stride in (1.5, 4.0):  # σ is known less well when few rows are complete
@@ -126,7 +126,7 @@ def _redraw_noise(rows: Rows, chain: Chain, patients: float, rng: Generator) -> 
         for i in range(len(residual)):
             trial_weight[i] = 1 / (trial * trial + chain.extra[i])
             gain += residual[i] * residual[i] * (weight[i] - trial_weight[i]) / 2
-        trial_level = sum_of_logs(trial_weight, rows.count) / 2
+        trial_level = sum_of_logs(trial_weight, rows.patients) / 2
         trial_level += log_hyperprior(trial, scalars[CENTRE], scalars[WIDTH])
         if trial > LEAST_SIGMA and _accept(gain + trial_level - level, rng):
             scalars[SIGMA], level = trial, trial_level
@@ -176,8 +176,8 @@ def advance(
     """
     coef, p = chain.coef, len(chain.coef)
     patients, size = 0.0, 0
-    for i in range(len(rows.count)):
-        patients += rows.count[i]
+    for i in range(len(rows.patients)):
+        patients += rows.patients[i]
     for j in range(p):
         size += coef[j] != 0
     for sweep in range(len(history)):

@@ -31,8 +31,8 @@ class Rows(NamedTuple):
     columns: Floats
     unit: Floats
     """The column of the intercept."""
-    count: Floats
-    """The patients whose log variance each row stands for."""
+    patients: Floats
+    """How many patients' log variance each row stands for: 1, unless its pattern is compressed."""
     gap_start: Ints
     """The gaps of column j are gap_start[j]:gap_start[j + 1]."""
     gap_row: Indices

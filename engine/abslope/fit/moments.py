@@ -87,7 +87,7 @@ class Completion:
     def expected(self) -> Moments:
         """The moments given the observed covariates alone."""
         moments = complete_moments(self.filled, self.y)
-        _add_covariances(moments.base, *self.patterns[:2], *self.blocks)
+        _add_covariances(moments.base, self.patterns.row_start, self.patterns.slot_start, *self.blocks)
         return moments
 
     def rescale(self, factors: Floats) -> None:

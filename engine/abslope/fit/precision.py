@@ -14,13 +14,16 @@ ROWS_PER_PARENT = 10
 THRESHOLD = 2.0
 
 
-def ledoit_wolf_intensity(filled: Floats) -> float:
-    """The weight of the identity in the estimate of the correlation matrix (Ledoit and Wolf, 2004)."""
+def ledoit_wolf_intensity(filled: Floats, gram: Floats) -> float:
+    """The weight of the identity in the estimate of the correlation matrix (Ledoit and Wolf, 2004).
+
+    `gram` is the centred Gram matrix of `filled`.
+    """
     n, p = filled.shape
-    unit = filled - np.ones(n) @ filled / n
-    unit /= np.sqrt(np.einsum("ij,ij->j", unit, unit) / n)
-    size = float(np.square(unit.T @ unit / n).sum())
-    lengths = np.einsum("ij,ij->i", unit, unit)
+    inverse = 1 / gram.diagonal()
+    size = float(inverse @ np.square(gram) @ inverse)
+    centred = filled - np.ones(n) @ filled / n
+    lengths = np.square(centred, out=centred) @ (n * inverse)
     noise = (float(lengths @ lengths) / n - size) / n
     return 1.0 if noise >= size - p else max(noise / (size - p), LEAST_VARIANCE)
 

@@ -91,4 +91,5 @@ def _start(table: Table, imputation: str) -> tuple[Covariates, Line]:
         impute_by_pca(table.filled, table.missing)
     line = None if imputation == "conditional" else lasso_start(table.filled, table.y)
     covariates = Covariates(table.filled, table.y, table.patterns)
-    return covariates, line or lasso_start(covariates.filled, table.y)
+    known = None if covariates.has_gaps else covariates.completion.imputed
+    return covariates, line or lasso_start(covariates.filled, table.y, known)

@@ -58,7 +58,14 @@ def draw_missing(completion: Completion, line: Line, rng: np.random.Generator) -
     counts, sizes = np.diff(patterns.row_start), np.diff(patterns.slot_start)
     roots = np.empty_like(blocks.values)
     _cholesky(blocks.first, blocks.start, blocks.values, roots)
-    _scatter(drawn, *patterns[:2], *blocks[:3], roots, rng.standard_normal(counts @ sizes))
+    _scatter(
+        drawn,
+        patterns.row_start,
+        patterns.slot_start,
+        *blocks[:3],
+        roots,
+        rng.standard_normal(counts @ sizes),
+    )
     loadings = completion.loadings(line.coef)
     error = completion.y - line.intercept - drawn @ line.coef - line.sigma * rng.standard_normal(len(drawn))
     _shift(

@@ -1,7 +1,6 @@
 """SLOBE (the paper's Algorithm 2): every latent variable is replaced by its conditional expectation."""
 
-import numpy as np
-
+from abslope.arrays import Floats
 from abslope.fit.covariates import Covariates
 from abslope.fit.moments import Line
 from abslope.fit.prior import (
@@ -40,7 +39,7 @@ def slobe(covariates: Covariates, line: Line, prior: Prior, max_iter: int, *, ex
     return Estimate(line, line.coef != 0, latent.gamma, iteration, converged)
 
 
-def _expect(line: Line, norms: np.ndarray, latent: Latent, prior: Prior, step: float) -> Latent:
+def _expect(line: Line, norms: Floats, latent: Latent, prior: Prior, step: float) -> Latent:
     costs = spike_costs(line, norms, latent, prior)
     gamma = signal_probability(costs, latent)
     if step < 1:  # ranks jump, so γ can cycle for ever unless it is averaged

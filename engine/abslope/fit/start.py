@@ -6,7 +6,7 @@ import numpy as np
 
 from abslope.arrays import Bools, Floats
 from abslope.compiled import kernel
-from abslope.fit.moments import Line
+from abslope.fit.moments import Line, Moments
 
 FOLDS = 5
 PENALTIES = np.geomspace(1, 0.03, 15)
@@ -34,12 +34,12 @@ def impute_by_pca(filled: Floats, missing: Bools) -> None:
             return
 
 
-def lasso_start(filled: Floats, y: Floats) -> Line:
+def lasso_start(filled: Floats, y: Floats, known: Moments | None = None) -> Line:
     """The lasso at the penalty with the least cross-validated error. The columns have variance near 1."""
     n, p = filled.shape
     mean = np.ones(n) @ filled / n
     x = filled - mean
-    gram, cross = x.T @ x, y @ x
+    gram, cross = known.gram() if known else x.T @ x, y @ x
     penalties = np.abs(cross).max() * PENALTIES
     tolerance = LASSO_TOLERANCE / math.sqrt(n)
     errors, path = np.zeros(len(penalties)), np.empty((len(penalties), p))

@@ -132,7 +132,7 @@ def _standard_columns(
 ) -> tuple[Floats, Floats, Floats, Bools]:
     low, high = np.fmin.reduce(x), np.fmax.reduce(x)
     size = np.fmax(np.fmax(-low, high), 0.0)
-    for j in np.flatnonzero((size > MAX_MAGNITUDE) | ((size > 0) & (size < 1 / MAX_MAGNITUDE))):
+    for j in np.flatnonzero((size > MAX_MAGNITUDE) | ((size > 0) & (size < 1 / MAX_MAGNITUDE))).tolist():
         raise LimitError(_out_of_range(f"The column {names[j]}"), field=names[j])
     observed = len(x) - np.count_nonzero(missing, axis=0)
     usable = (observed >= MIN_OBSERVED) & (high - low > ROUNDING * size)
@@ -156,9 +156,9 @@ def _notices(names: Sequence[str], usable: Bools, twin: Ints) -> list[str]:
     if not usable.all():
         notices.append(
             f"Columns that are constant or have fewer than {MIN_OBSERVED} observed values get a coefficient "
-            f"of zero: {_listed([names[j] for j in np.flatnonzero(~usable)])}"
+            f"of zero: {_listed([names[j] for j in np.flatnonzero(~usable).tolist()])}"
         )
-    if pairs := sorted(sorted((j, twin[j])) for j in np.flatnonzero(twin >= 0)):
+    if pairs := sorted(sorted((j, other)) for j, other in enumerate(twin.tolist()) if other >= 0):
         notices.append(
             "Duplicate columns, whose effects cannot be told apart: "
             + _listed([f"{names[first]} and {names[second]}" for first, second in pairs])

@@ -66,15 +66,15 @@ def _best_magnitude(
             break
         size = (target - sums[place + count] + sums[place]) / curvature
         if size <= above:
-            return above
+            return float(above)
     for place in range(stop, len(order)):
         below = abs(coef[order[place]])
         if size >= below or below == 0:
             break
         size = (target - sums[place + 1] + sums[place + 1 - count]) / curvature
         if size >= below:
-            return below
-    return size if size > 0 else 0.0
+            return float(below)
+    return float(size) if size > 0 else 0.0
 
 
 @subroutine
