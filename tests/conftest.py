@@ -8,6 +8,8 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+pytest_plugins = ["browsers"]
+
 
 @pytest.fixture(scope="session")
 def cohort():

@@ -12,7 +12,6 @@ from abslope.training.evaluation.uncertainty import Estimate
 from abslope.training.evaluation.verdict import judge
 from abslope.training.evaluation.wording import after_number, number
 from abslope.training.report.page import render_report
-from page.conftest import audit, browser, tab  # noqa: F401
 
 
 @pytest.fixture(scope="module")
@@ -52,7 +51,7 @@ def test_the_synthetic_mark_is_on_screen_on_paper_and_on_every_figure(ward, page
     assert "SYNTHETIC" not in page + "".join(figure_texts(page))
 
 
-def test_in_a_browser(page, tab, audit, tmp_path):  # noqa: F811
+def test_in_a_browser(page, tab, audit, tmp_path):
     path, requests = tmp_path / "report.html", []
     path.write_text(page, encoding="utf-8")
     tab.on("request", lambda request: requests.append(request.url))

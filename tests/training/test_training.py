@@ -2,6 +2,7 @@
 
 import json
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -63,9 +64,13 @@ def test_one_wild_covariate_does_not_wreck_the_fit(rows, wild):
 def test_a_wild_target_is_left_out_and_reported_by_row():
     X, y = linear_table()
     y[5] = 1e6
-    summary = train_model(dataset_of(X, y)).summary
-    assert (summary.rows, summary.sigma) == (599, pytest.approx(1, abs=0.1))
-    assert "row 7" in summary.notices[0]
+    lines = []
+    model = train_model(dataset_of(X, y), progress=lines.append)
+    assert (model.summary.rows, model.summary.sigma) == (599, pytest.approx(1, abs=0.1))
+    assert "in row 7: left out" in lines[0]
+    assert "in 1 row: left out" in model.summary.notices[0]
+    lower_in_its_file = replace(dataset_of(X, y), rows=np.arange(600) + 5)
+    assert train_model(lower_in_its_file).version == model.version
 
 
 @pytest.mark.parametrize("transform", SIMPLEST_FIRST)

@@ -51,8 +51,6 @@ def retrain(
                 return outcome
             if trained is None:
                 candidate = train_model(dataset, options, progress=progress, n_jobs=n_jobs)
-                for notice in candidate.summary.notices:
-                    progress(f"note: {notice}")
                 trained = candidate, hold_out(dataset, options, candidate, progress, n_jobs)
             outcome = _judge(dataset, *trained, store, record, allow_changes)
             try:

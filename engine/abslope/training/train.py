@@ -37,14 +37,20 @@ def train_model(
     progress: Callable[[str], None] | None = None,
     n_jobs: int | None = None,
 ) -> Model:
-    """The same data and options give the same model, whatever `n_jobs` is."""
+    """The same data and options give the same model, whatever `n_jobs` is.
+
+    `progress` gets a line for each step, note and warning.
+    """
     report = progress or (lambda _: None)
     _check(dataset, options)
     job = fingerprint(dataset, options)
-    notices: list[str] = []
+    screened: tuple[str, ...] = ()
     if options.transform != "none":
         dataset = screen(dataset)
-        notices += dataset.notices
+        # The model keeps only counts: row numbers point at patients, and move with a title above the header.
+        screened = dataset.audit
+        for notice in dataset.notices:
+            report(f"note: {notice}")
 
     transforms = SIMPLEST_FIRST if options.transform == "auto" else (options.transform,)
     out_of_fold = None
@@ -55,12 +61,14 @@ def train_model(
     fit = fit_regression(dataset, transform, options)
     noise = _noise(dataset, fit, out_of_fold)
 
-    notices += fit.notices
+    notices = list(fit.notices)
     if noise.calibration is None:
         notices.append(
             f"The table is too small to calibrate ({len(dataset.y)} rows; that takes {FEWEST_ROWS} with a "
             "varied target): intervals and risks fall back to the Gaussian form."
         )
+    for notice in notices:
+        report(f"warning: {notice}")
     summary = TrainingSummary(
         rows=len(dataset.y),
         method=options.method,
@@ -74,7 +82,7 @@ def train_model(
         calibrated=noise.calibration is not None,
         validation=out_of_fold.validation if out_of_fold else None,
         fingerprint=job,
-        notices=tuple(notices),
+        notices=(*screened, *notices),
     )
     profiles = tuple(map(profile, dataset.X.T))
     document = Document(dataset.synthetic, dataset.schema, summary, profiles, fit.regression, noise)

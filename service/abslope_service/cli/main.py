@@ -2,13 +2,20 @@
 
 import os
 import sys
-from importlib import import_module
-from importlib.util import find_spec
+from typing import Annotated
 
 import typer
 
-from abslope import AbslopeError
-from abslope_service.cli.output import say
+from abslope import AbslopeError, __version__
+from abslope_service.cli.cohort import cohort
+from abslope_service.cli.evaluate import evaluate
+from abslope_service.cli.models import models
+from abslope_service.cli.output import say, show
+from abslope_service.cli.predict import predict
+from abslope_service.cli.retrain import retrain
+from abslope_service.cli.serve import serve
+from abslope_service.cli.study import study
+from abslope_service.cli.train import train
 
 BAD_INPUT = 2
 
@@ -21,18 +28,25 @@ app = typer.Typer(
 )
 
 
+def _show_version(asked: bool) -> None:
+    if asked:
+        show(f"abslope {__version__}")
+        raise typer.Exit
+
+
 @app.callback()
-def options() -> None:
+def options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version and exit."),
+    ] = False,
+) -> None:
     pass
 
 
-for name in ("train", "predict", "serve", "evaluate", "cohort", "study", "retrain", "models"):
-    if find_spec(f"abslope_service.cli.{name}"):
-        command = getattr(import_module(f"abslope_service.cli.{name}"), name)
-        if isinstance(command, typer.Typer):
-            app.add_typer(command, name=name)
-        else:
-            app.command(name)(command)
+for command in (train, predict, serve, evaluate, retrain, cohort, study):
+    app.command()(command)
+app.add_typer(models, name="models")
 
 
 def main() -> None:

@@ -7,7 +7,7 @@ from typer import Option
 
 from abslope.training.options import TrainOptions
 from abslope_service.cli import options as shared
-from abslope_service.cli.output import SYNTHETIC_MARK, check_output, say, show, show_json, show_table, warn
+from abslope_service.cli.output import SYNTHETIC_MARK, check_output, say, show, show_json, show_table
 
 if TYPE_CHECKING:
     from abslope.model.card import ModelCard
@@ -19,11 +19,11 @@ def train(
     out: Annotated[Path, Option(metavar="MODEL", help="Where to write the model file.")],
     target: shared.Target = None,
     schema: shared.SchemaName = None,
-    method: shared.Method = "slobe",
-    q: shared.FalseDiscoveryRate = 0.1,
-    seed: shared.Seed = 0,
+    method: shared.Method = TrainOptions.method,
+    q: shared.FalseDiscoveryRate = TrainOptions.q,
+    seed: shared.Seed = TrainOptions.seed,
     interactions: shared.Interactions = False,
-    transform: shared.Transform = "auto",
+    transform: shared.Transform = TrainOptions.transform,
     ignore: shared.Ignore = None,
     missing: shared.Missing = None,
     max_iter: shared.MaxIter = None,
@@ -36,7 +36,7 @@ def train(
     from abslope.data.loading import load_dataset
 
     options = TrainOptions(method, q, seed, interactions, transform, max_iter)
-    check_output(out, file)
+    check_output(out, file, Path(schema or file))
     dataset = load_dataset(file, target=target, schema=schema, ignore=ignore or (), missing=missing or ())
     say(f"Read {len(dataset.y):,} rows and {len(dataset.schema.variables):,} variables from {file}")
     for notice in dataset.notices:
@@ -46,8 +46,6 @@ def train(
     from abslope.training.train import train_model
 
     model = train_model(dataset, options, progress=say, n_jobs=jobs)
-    for notice in model.summary.notices:
-        warn(notice)
     model.save(out)
     say(f"Saved model {model.version} to {out}")
     if as_json:

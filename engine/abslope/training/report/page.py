@@ -1,6 +1,5 @@
 """Filling the report's templates. Everything in them is escaped, and the figures are embedded."""
 
-import re
 from datetime import date
 from functools import partial
 
@@ -31,7 +30,6 @@ def render_report(result: Evaluation, schema: Schema, source: str) -> str:
         "percent": wording.percent,
         "number": wording.number,
         "counted": wording.counted,
-        "without_row_numbers": _without_row_numbers,
         "typeset": wording.typeset,
         "thousands": "{:,}".format,
     }
@@ -58,13 +56,3 @@ def render_report(result: Evaluation, schema: Schema, source: str) -> str:
         "MIN_EVENTS": MIN_EVENTS,
     }
     return pages.get_template("report.html").render()
-
-
-def _without_row_numbers(notice: str) -> str:
-    """Training names the rows that hold wild values. The report travels further, so it only counts them."""
-
-    def count(rows: re.Match[str]) -> str:
-        more = int((rows[2] or "0").replace(",", ""))
-        return f"in {wording.counted(rows[1].count(',') + 1 + more, 'row')}"
-
-    return re.sub(r"\bin rows? (\d+(?:, \d+)*)(?: and ([\d,]+) more)?", count, notice)
