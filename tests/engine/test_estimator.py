@@ -1,5 +1,6 @@
 """ABSLOPE among the rest of scikit-learn, and what its results must not depend on."""
 
+import re
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -17,6 +18,7 @@ from sklearn.utils.estimator_checks import check_estimator
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from abslope import ABSLOPE, InputError
+from support import ROOT
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -132,3 +134,11 @@ print(prox([9, 5, 1], [3, 2, 1.5]).tolist(), descent.shrink_sorted.stats.cache_p
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.stdout.strip() == "[6.0, 3.0, 0.0] None", done.stderr
+
+
+def test_the_manuals_examples(capsys):
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "method.md").read_text("utf-8"), re.DOTALL)
+    names = {}
+    exec("\n".join(blocks), names)
+    assert f"# {capsys.readouterr().out}" in blocks[0]
+    assert np.array_equal(names["selector"].get_support(), names["fit"].support_)

@@ -15,7 +15,9 @@ FIRST_ROUNDS = 3
 SETTLED = 0.02
 """A change of the moments that no longer matters, in standard errors of a mean."""
 SPARSE_REFRESHES = 40
+"""Links come and go in the sparse model, which may therefore never settle."""
 SURPRISE = 4.0
+"""By how much a squared z score must pass 2 log p to show that missingness depends on y."""
 
 
 class Covariates:

@@ -11,7 +11,6 @@ LEAST_VARIANCE = 1e-6
 """The share of a column's variance that the others never explain; it keeps collinear columns invertible."""
 MAX_PARENTS = 30
 ROWS_PER_PARENT = 10
-THRESHOLD = 2.0
 
 
 def ledoit_wolf_intensity(filled: Floats, gram: Floats) -> float:
@@ -43,7 +42,7 @@ def sparse_precision(correlation: Floats, n: int) -> Floats:
     """
     p = len(correlation)
     most = min(max(n // ROWS_PER_PARENT, 1), MAX_PARENTS)
-    least_gain = -math.expm1(-THRESHOLD * math.log(p) / n)  # a deviance of 2 log p, as a share of variance
+    least_gain = -math.expm1(-2 * math.log(p) / n)  # a deviance of 2 log p, as a share of variance
     precision = np.zeros((p, p))
     _factorise(
         correlation,
