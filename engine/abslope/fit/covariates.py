@@ -16,6 +16,8 @@ SETTLED = 0.02
 """A change of the moments that no longer matters, in standard errors of a mean."""
 SPARSE_REFRESHES = 40
 """Links come and go in the sparse model, which may therefore never settle."""
+REFRESH_WORK = 200_000_000
+"""Matrix entries that all its refreshes together may compute; this binds only with thousands of columns."""
 SURPRISE = 4.0
 """By how much a squared z score must pass 2 log p to show that missingness depends on y."""
 
@@ -58,7 +60,8 @@ class Covariates:
 
     def refresh(self, moments: Moments) -> bool:
         """Follow moments that are conditioned on y. Says whether they differed enough to do so."""
-        if not self.has_gaps or (not self.tall and self._refreshes >= SPARSE_REFRESHES):
+        allowed = min(SPARSE_REFRESHES, 1 + REFRESH_WORK // (self.p**2 + len(self.completion.blocks.values)))
+        if not self.has_gaps or (not self.tall and self._refreshes >= allowed):
             return False
         spread = moments.norms / math.sqrt(self.n)
         change = (np.maximum(np.abs(moments.mean - self.mean), np.abs(spread - self.spread)) / spread).max()
