@@ -36,9 +36,12 @@ class Coder:
     def scores(self, values: Floats) -> Floats:
         """NaN stays NaN."""
         above_low = np.minimum(np.maximum(values, self.low), self.high) - self.low
-        if self._straight:
-            return above_low * self._slope + self._first
-        return np.interp(above_low * self._per_unit + self._lanes, self._knot_track, self._scores)
+        scores: Floats = (
+            above_low * self._slope + self._first
+            if self._straight
+            else np.interp(above_low * self._per_unit + self._lanes, self._knot_track, self._scores)
+        )
+        return scores
 
     def in_units(self, columns: Ints, mean: Floats, sd: Floats) -> tuple[Floats, Floats]:
         """The mean and SD, in the user's units, of normally distributed scores of the given columns."""

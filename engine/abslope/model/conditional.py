@@ -33,7 +33,7 @@ def condition(precision: Floats, missing: Bools, wanted: Ints) -> tuple[Floats, 
     places = gaps.searchsorted(wanted)
     picker = np.zeros((len(gaps), len(wanted)))
     picker[places, np.arange(len(wanted))] = 1.0
-    solved = np.linalg.solve(rows[:, gaps], picker)
+    solved = np.asarray(np.linalg.solve(rows[:, gaps], picker), np.float64)
     gain = -solved.T @ rows
     gain[:, gaps] = 0.0
     return gain, solved[places]

@@ -116,7 +116,7 @@ class Marginaliser:
         """Which used columns are unknown, their gain, and a square root of their covariance."""
         unknown = missing[self.used].nonzero()[0]
         gain, covariance = condition(self._precision, missing, self.used[unknown])
-        return unknown, gain, np.linalg.cholesky(covariance)
+        return unknown, gain, np.asarray(np.linalg.cholesky(covariance), np.float64)
 
     def _curvature(self, unknown: Ints, offsets: Floats) -> Floats:
         curved: Floats = 0.5 * (offsets * (self._hessian[unknown[:, None], unknown] @ offsets)).sum(axis=0)

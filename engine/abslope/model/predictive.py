@@ -91,7 +91,8 @@ class Predictive:
         return self._borders.searchsorted(mean)
 
     def _residuals(self, mean: float, scores: Floats) -> Floats:
-        return np.interp(scores, self._scores, self._quantiles[self._rows(np.array([mean]))[0]])
+        [quantiles] = self._quantiles[self._rows(np.array([mean]))]
+        return np.asarray(np.interp(scores, self._scores, quantiles))
 
     def _tabulate_landmarks(self, level: float) -> Floats:
         end = normal_score((1 - level) / 2)

@@ -8,7 +8,7 @@ from abslope.model.normal import normal_cdf, normal_score
 from abslope.training.robust import blurred_quantiles, bulk
 
 FEWEST_ROWS = 200
-_SCORES = np.concatenate([[-9.0], np.linspace(-4.0, 4.0, 41), [9.0]])
+_SCORES: Floats = np.concatenate([[-9.0], np.linspace(-4.0, 4.0, 41), [9.0]])
 # Windows of ranks, evenly spaced in normal scores: wide where predictions crowd, narrow in the tails.
 _WINDOWS = normal_cdf(np.linspace(-2.4, 2.4, 7)[:, None] + np.array([-0.6, 0.6]))
 _LEAST_RISE = 1e-6

@@ -38,7 +38,7 @@ def fit_regression(dataset: Dataset, transform: str, options: TrainOptions) -> F
     scores -= main.mean_
 
     factors: list[Factors] = [(j,) for j in range(len(names))]
-    final, design, baseline = main, None, main.selected_intercept_ + main.mean_ @ main.selected_coef_
+    final, design, baseline = main, None, main.selected_intercept_ + float(main.mean_ @ main.selected_coef_)
     if options.interactions:
         pairs = candidate_pairs(scores, columns)
         factors += pairs

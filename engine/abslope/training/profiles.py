@@ -30,7 +30,8 @@ def _edges(values: Floats) -> Floats:
         return np.empty(0)
     deciles = values[(_DECILES * len(values)).astype(int)]
     before = np.unique(np.minimum(distinct.searchsorted(deciles), len(distinct) - 2))
-    return (distinct[before] + distinct[before + 1]) / 2
+    edges: Floats = (distinct[before] + distinct[before + 1]) / 2
+    return edges
 
 
 def _rounded_outward(low: float, high: float) -> tuple[float, float]:
