@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 import joblib
 import msgspec
@@ -26,6 +26,7 @@ from abslope.training.transforms import SIMPLEST_FIRST
 
 FEWEST_ROWS_TO_TRAIN = 10
 FEWEST_ROWS_TO_VALIDATE = 20
+_FINAL_SWEEPS = 4000
 _DEFAULTS = TrainOptions()
 
 
@@ -58,7 +59,7 @@ def train_model(
         out_of_fold = cross_validate(dataset, transforms, options, report, n_jobs or joblib.cpu_count())
     transform = out_of_fold.transform if out_of_fold else transforms[0]
     report(f"Fitting all {len(dataset.y):,} rows with {options.method} and the transform {transform}")
-    fit = fit_regression(dataset, transform, options)
+    fit = fit_regression(dataset, transform, _for_the_final_fit(options))
     noise = _noise(dataset, fit, out_of_fold)
 
     notices = list(fit.notices)
@@ -108,6 +109,13 @@ def _check(dataset: Dataset, options: TrainOptions) -> None:
         raise InputError(f"the target {target} is constant, so there is nothing to predict", field=target)
     if options.interactions:
         refuse_too_many_pairs(*dataset.X.shape)
+
+
+def _for_the_final_fit(options: TrainOptions) -> TrainOptions:
+    """The selection rests on this one fit, so its chains get longer to agree than those of the folds."""
+    if options.method == "posterior" and options.max_iter is None:
+        return replace(options, max_iter=_FINAL_SWEEPS)
+    return options
 
 
 def _can_validate(dataset: Dataset, seed: int) -> bool:
