@@ -1,7 +1,7 @@
 """Cross-validation: the choice of transform, and the out-of-fold residuals for calibration."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
@@ -17,6 +17,8 @@ from abslope.training.options import TrainOptions
 FOLDS = 5
 _FIRST_ROUND = 2
 _CLEARLY_WORSE = 3.0  # standard errors
+_LARGE_TABLE = 2000  # rows
+_FOLD_ITERATIONS = 30
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,7 @@ def cross_validate(
 ) -> OutOfFold:
     """`transforms` come simplest first. One that is clearly worse after two folds runs no further."""
     y, folds = dataset.y, assign_folds(len(dataset.y), options.seed)
+    options = _for_folds(options, len(y))
     means = {name: np.empty(len(y)) for name in transforms}
     variances = {name: np.empty(len(y)) for name in transforms}
 
@@ -68,6 +71,13 @@ def cross_validate(
     of_mean = np.concatenate([y[fold] - y[~fold].mean() for fold in folds])
     validation = Validation(FOLDS, errors[chosen], float(np.sqrt(np.mean(of_mean**2))), errors)
     return OutOfFold(chosen, means[chosen], variances[chosen], validation)
+
+
+def _for_folds(options: TrainOptions, rows: int) -> TrainOptions:
+    """On a large table, SLOBE's later iterations only polish the covariate model, not the predictions."""
+    if options.method == "slobe" and options.max_iter is None and rows >= _LARGE_TABLE:
+        return replace(options, max_iter=_FOLD_ITERATIONS)
+    return options
 
 
 def _near_tie(rows: int) -> float:
