@@ -10,7 +10,7 @@ from functools import partial
 import cloudpickle
 import dask
 from distributed import Client, Security
-from distributed.comm import connect
+from distributed.comm.core import connect
 from joblib._dask import DaskDistributedBackend
 
 import abslope
@@ -84,7 +84,8 @@ def _connect(address: str) -> Client:
 
 async def _greet(address: str) -> None:
     """A client waits for ever on a port that accepts and stays silent, such as that of a web server."""
-    link = await connect(address, timeout=CONNECT_SECONDS, **Security().get_connection_args("client"))
+    security = Security().get_connection_args("client")  # type: ignore[no-untyped-call]
+    link = await connect(address, timeout=CONNECT_SECONDS, **security)  # type: ignore[no-untyped-call]
     await link.close()
 
 

@@ -66,11 +66,11 @@ def draw_overview(rows: Sequence[Summary], title: str, q: float) -> bytes:
         return render(drawing)
 
 
-def draw_traces(setting: Setting, q: float, seed: int) -> bytes:
+def draw_traces(setting: Setting, title: str, q: float, seed: int) -> bytes:
     """Two true effects, the liveliest null one and σ along SAEM's iterations, for three tables."""
-    titles = ("First true effect", "Last true effect", "Liveliest null effect", "σ")
+    names = ("First true effect", "Last true effect", "Liveliest null effect", "σ")
     with figure(10.5, 3) as drawing:
-        panels = drawing.subplots(1, len(titles))
+        panels = drawing.subplots(1, len(names))
         for replication, colour in zip(range(TRACED_TABLES), COLOURS, strict=False):
             sample = simulate(setting, replication, seed)
             trace = fit_sample(Run("saem", setting, replication), sample, q).trace_
@@ -84,9 +84,9 @@ def draw_traces(setting: Setting, q: float, seed: int) -> bytes:
             for axes, values, truth in [*series, (panels[-1], trace.sigma, SIGMA)]:
                 axes.plot(np.arange(1, len(values) + 1), values, color=colour, linewidth=1)
                 axes.axhline(truth, color=INK if setting.effects == "equal" else colour, **_REFERENCE)
-        for axes, title in zip(panels, titles, strict=True):
-            axes.set(title=title, xlabel="iteration")
-        drawing.suptitle(f"SAEM on three tables, with the truth dotted\n{setting}")
+        for axes, name in zip(panels, names, strict=True):
+            axes.set(title=name, xlabel="iteration")
+        drawing.suptitle(f"SAEM on three tables (truth dotted): {title}")
         return render(drawing)
 
 

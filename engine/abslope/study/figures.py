@@ -25,10 +25,8 @@ def plan_figures(plan: Plan, ours: Sequence[Summary], published: Sequence[Summar
     for fixed, rows in _slices(everything, "missing", "rho", "signal", "k").items():
         yield name("overview", fixed), partial(draw_overview, rows, _title(fixed), plan.q)
     if "saem" in plan.methods:
-        yield (
-            "saem-traces.png",
-            partial(draw_traces, min(plan.settings, key=_unlike_traced), plan.q, plan.seed),
-        )
+        traced = min(plan.settings, key=_unlike_traced)
+        yield "saem-traces.png", partial(draw_traces, traced, _title(_values(traced)), plan.q, plan.seed)
     for fixed, rows in _slices(everything, "signal", "k").items():
         if len({row.label for row in rows}) > 1:
             yield name("tiles", fixed), partial(draw_tiles, rows, _title(fixed))
@@ -42,7 +40,11 @@ def plan_figures(plan: Plan, ours: Sequence[Summary], published: Sequence[Summar
 
 def _slices(rows: Sequence[Summary], *free: str) -> dict[Values, list[Summary]]:
     """Rows that agree on every axis but the free ones."""
-    return group_by(rows, lambda row: tuple((a, getattr(row.setting, a)) for a in AXES if a not in free))
+    return group_by(rows, lambda row: _values(row.setting, *free))
+
+
+def _values(setting: Setting, *left_out: str) -> Values:
+    return tuple((axis, getattr(setting, axis)) for axis in AXES if axis not in left_out)
 
 
 def _counterpart(method: str, published: Sequence[Summary]) -> list[Summary]:
