@@ -1,4 +1,6 @@
-"""Models that many tests share; each is trained once."""
+"""What many tests share; each model is trained once."""
+
+import sys
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -30,3 +32,19 @@ def demo_model_file(demo_model, tmp_path_factory):
     path = tmp_path_factory.mktemp("models") / "demo.json"
     demo_model.save(path)
     return path
+
+
+@pytest.fixture
+def abslope_command(monkeypatch, capsys):
+    """Run `abslope` in this process and check its exit status; gives what it printed."""
+    from abslope_service.cli.main import main
+
+    def run(*arguments, status=0):
+        monkeypatch.setattr(sys, "argv", ["abslope", *map(str, arguments)])
+        with pytest.raises(SystemExit) as ending:
+            main()
+        printed = capsys.readouterr()
+        assert (ending.value.code or 0) == status, printed.err
+        return printed
+
+    return run

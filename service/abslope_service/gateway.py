@@ -193,8 +193,8 @@ def _list_items(forecast: Forecast) -> msgspec.Raw:
 
 
 def header(scope: Scope, name: bytes) -> bytes | None:
-    value: bytes
-    for key, value in scope["headers"]:
+    headers: list[tuple[bytes, bytes]] = scope["headers"]
+    for key, value in headers:
         if key == name:
             return value
     return None

@@ -98,7 +98,7 @@ def _parse_carefully(body: bytes) -> Any:
 
 
 def _check_depth(document: Any) -> None:
-    level = [[document]]
+    level: list[Any] = [[document]]
     for _ in range(MAX_DEPTH + 1):
         level = [
             child
