@@ -32,8 +32,12 @@ def kernel(function: Function) -> Function:
 
 
 def subroutine(function: Function) -> Function:
-    """Compile a function that only kernels call. It is cached as a part of them."""
-    return cast(Function, njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    """Compile a function that only kernels call. It is cached as a part of them.
+
+    Unless it is inlined, the process that compiled it calls one copy and those that load the cache call
+    another, which was optimised twice and rounds differently.
+    """
+    return cast(Function, njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function))
 
 
 def _subroutine_digest(function: Callable[..., Any]) -> str:

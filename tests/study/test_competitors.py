@@ -124,7 +124,7 @@ def test_spike_and_slab_finds_the_highest_mode_of_one_coefficient(z, variance, t
         return stats.norm.logpdf(z, b, np.sqrt(variance)) + np.logaddexp(slab_part, spike_part)
 
     assert (
-        height(coordinate_mode(z, variance, theta, 0.1, spike))
+        height(coordinate_mode.py_func(z, variance, theta, 0.1, spike))
         >= height(np.linspace(0, z, 2001)).max() - 1e-4
     )
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.stats import chi2
 
 from abslope.arrays import Bools, Floats
-from abslope.compiled import kernel
+from abslope.compiled import kernel, subroutine
 from abslope.study.competitors.linear import ImputedRegressor
 
 LADDER_SIZE = 50
@@ -60,7 +60,7 @@ def _ascend(
     return theta
 
 
-@kernel
+@subroutine
 def coordinate_mode(z: float, variance: float, theta: float, slab: float, spike: float) -> float:
     """The b that maximises N(z; b, variance) times the prior: the better of its two local modes."""
     best, least_cost = 0.0, math.inf
