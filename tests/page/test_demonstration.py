@@ -151,7 +151,7 @@ def test_no_entry_is_kept_or_leaves_in_an_address(view, tab, expect, url):
     # This is the event that precedes a browser's keeping the page for its Back button.
     tab.evaluate("dispatchEvent(new PageTransitionEvent('pagehide', {persisted: true}))")
     expect(view.field("VE")).to_have_value("")
-    assert "1777" not in tab.content()
+    assert not re.search(r"\b1777\b", tab.content())
 
 
 def test_it_works_under_a_proxys_prefix(view, tab, url):

@@ -14,6 +14,10 @@ export function startFrame(onKey) {
     event.preventDefault();
     if (takeKey()) onKey();
   });
+  // What is pinned grows with the font and with its text, and must never cover the field in focus.
+  new ResizeObserver(([{ target }]) => {
+    document.documentElement.style.setProperty("--pinned", `${target.offsetHeight}px`);
+  }).observe(byId("pinned"));
   // A phone's keyboard can pan the page, which would carry the pinned answer out of sight.
   visualViewport.addEventListener("scroll", () => {
     byId("pinned").style.top = visualViewport.scale === 1 ? `${visualViewport.offsetTop}px` : "";
