@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip --disable-pip-version-check --quiet
 
-.PHONY: install install-dev serve test lint format install-check image-check lock
+.PHONY: install install-dev serve test lint format install-check image-check benchmark lock
 
 install: .venv/.installed
 install-dev: .venv/.installed-dev
@@ -39,6 +39,10 @@ install-check: install-dev
 
 image-check:
 	deploy/check-image.sh
+
+NAME ?= fit
+benchmark: install-dev
+	$(BIN)/python benchmarks/$(NAME).py $(ARGS)
 
 # Needs uv. Pins stay as they are unless ARGS=--upgrade.
 LOCK := uv pip compile pyproject.toml --universal --python-version 3.11 --no-header --no-annotate --quiet

@@ -1,0 +1,88 @@
+"""The README's examples give what it says, and the documentation's links lead somewhere."""
+
+import json
+import re
+import shlex
+
+import httpx
+import numpy as np
+import pytest
+
+from servers import serve
+from support import ROOT
+
+README = (ROOT / "README.md").read_text(encoding="utf-8")
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(text, language):
+    return re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)
+
+
+def assert_shown(shown, real):
+    """`shown` is `real` with its numbers rounded and some keys left out."""
+    if isinstance(shown, dict):
+        for key, value in shown.items():
+            assert_shown(value, real[key])
+    elif isinstance(shown, list):
+        for pair in zip(shown, real, strict=True):
+            assert_shown(*pair)
+    elif isinstance(shown, float):
+        # Past the rounding, a little room for another processor's arithmetic.
+        assert shown == pytest.approx(real, abs=0.6 * 10 ** -len(repr(shown).partition(".")[2]))
+    else:
+        assert shown == real
+
+
+def test_the_first_call_gets_the_answer_shown(tmp_path):
+    words = shlex.split(next(block for block in blocks(README, "sh") if block.startswith("curl")))
+    shown = json.loads(blocks(README, "json")[0])
+    with serve(env={"XDG_CACHE_HOME": tmp_path}) as server:
+        url = words[2].replace("http://127.0.0.1:8000", server.url)
+        real = httpx.post(url, content=words[-1], trust_env=False).json()
+
+    names = [variable["name"] for variable in shown["predictions"][0]["variables"]]
+    [answer] = real["predictions"]
+    answer["variables"] = [variable for variable in answer["variables"] if variable["name"] in names]
+    assert_shown(shown, real)
+
+
+def test_the_commands_train_and_predict(abslope_command, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    block = next(block for block in blocks(README, "sh") if block.startswith("abslope"))
+    *steps, serving = (shlex.split(line, comments=True) for line in block.splitlines())
+    for step in steps:
+        abslope_command(*step[1:])
+
+    lines = [len((tmp_path / name).read_text().splitlines()) for name in ("export.csv", "predictions.csv")]
+    assert lines[0] == lines[1] > 1000
+    assert (tmp_path / serving[-1]).is_file()
+
+
+def test_the_python_examples_run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for page in ("docs/method.md", "README.md", "docs/training.md", "docs/prediction.md"):
+        for block in blocks((ROOT / page).read_text(encoding="utf-8"), "python"):
+            exec(block, names)
+
+    assert capsys.readouterr().out.startswith("[0 1]\n")
+    assert np.flatnonzero(names["selector"].get_support()).tolist() == [0, 1]
+    assert names["answer"].interval.lower < names["answer"].prediction < names["answer"].interval.upper
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.+)", page.read_text(encoding="utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^#)]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
+
+
+def test_the_readme_lists_every_page():
+    assert {page.name for page in PAGES[1:]} == set(re.findall(r"\| \[.+?\]\(docs/(.+?)\) \|", README))
