@@ -1,9 +1,11 @@
 """Running the application under uvicorn, in this process or in several."""
 
+import ctypes
 import gc
 import logging
 import multiprocessing
 import os
+import platform
 import signal
 import socket
 import sys
@@ -34,6 +36,7 @@ KEEP_ALIVE_SECONDS = 75
 HUNG_WORKER_SECONDS = 30
 YOUNG_OBJECTS = 10_000
 """Between two collections. Nearly all objects go with their request, and need not be walked before that."""
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
 class _Supervisor(Multiprocess):
@@ -104,12 +107,21 @@ def _worker_app(settings: Settings, demo: bytes | None, shared: Path | None) -> 
 
     logging.captureWarnings(True)
     sys.setswitchinterval(SWITCH_SECONDS)
+    _return_large_buffers()
     if parent := multiprocessing.parent_process():
         threading.Thread(target=_stop_after, args=(parent,), name="orphan", daemon=True).start()
     app = create_app(settings, parse_model(demo) if demo else None, shared)
     gc.set_threshold(YOUNG_OBJECTS)
     gc.freeze()  # a full collection would otherwise walk every imported module while requests wait
     return app
+
+
+def _return_large_buffers() -> None:
+    """After one large answer glibc would raise both thresholds, and keep that much memory for good."""
+    if platform.libc_ver()[0] == "glibc":
+        libc = ctypes.CDLL(None)
+        libc.mallopt(_M_MMAP_THRESHOLD, 2 * 2**20)
+        libc.mallopt(_M_TRIM_THRESHOLD, 8 * 2**20)
 
 
 def _stop_after(parent: BaseProcess) -> None:

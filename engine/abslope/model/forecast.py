@@ -37,7 +37,7 @@ class Forecast:
                 map(Interval, repeat(self.level), self.lower.tolist(), self.upper.tolist()),
                 map(dict, map(zip, repeat(self.risk_names), self.risks.tolist())),
                 repeat(self.baseline),
-                [estimates[row * terms : (row + 1) * terms] for row in range(count)],
+                map(list, zip(*[iter(estimates)] * terms, strict=True) if terms else repeat(())),
                 map(list, repeat(())),
                 self.distributions or repeat(None),
             )

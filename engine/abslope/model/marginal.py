@@ -62,7 +62,7 @@ class Marginaliser:
         self._hessian[self.left, self.right] = self._coefficients[len(singles) :]
         self._hessian += self._hessian.T.copy()
 
-        # One flat array a pattern, so that a batch gathers its patterns in a single step.
+        # One run of bytes a pattern, so that a batch gathers its patterns in a single step.
         sizes = [count * len(self._precision), count, count, 1, *((count**2, count) if pairs else (0, 0))]
         ends = np.cumsum(sizes).tolist()
         self._gain, self._shift, self._sd, self._variance, self._covariance, self._skew = map(
@@ -71,7 +71,7 @@ class Marginaliser:
         self._width = ends[-1]
         self._block_rows = max(1, _BLOCK_BYTES // (8 * self._width))
         entry_bytes = 8 * self._width + len(self._precision) + _ENTRY_OVERHEAD
-        self.pattern = lru_cache(maxsize=max(1, CACHE_BYTES // entry_bytes))(self._summarise)
+        self.pattern = lru_cache(maxsize=max(1, CACHE_BYTES // entry_bytes))(self._packed_summary)
 
     def moments(self, values: Floats, missing: Bools, sampling: Sampling) -> Moments:
         scores = self.coder.scores(values)
@@ -95,7 +95,7 @@ class Marginaliser:
 
     def _block(self, scores: Floats, keys: list[bytes], sampling: Sampling) -> Moments:
         (rows, columns), count = scores.shape, len(self.used)
-        table = np.array(list(map(partial(self.pattern, sampling), keys))).reshape(rows, self._width)
+        table = np.frombuffer(b"".join(map(partial(self.pattern, sampling), keys))).reshape(rows, self._width)
         gain = table[:, self._gain].reshape(rows, count, columns)
         mean = np.vecdot(gain, scores[:, None, :]) + table[:, self._shift]
         # Copies, so that the table is freed after each block.
@@ -121,6 +121,9 @@ class Marginaliser:
     def _curvature(self, unknown: Ints, offsets: Floats) -> Floats:
         curved: Floats = 0.5 * (offsets * (self._hessian[unknown[:, None], unknown] @ offsets)).sum(axis=0)
         return curved
+
+    def _packed_summary(self, sampling: Sampling, key: bytes) -> bytes:
+        return self._summarise(sampling, key).tobytes()
 
     def _summarise(self, sampling: Sampling, key: bytes) -> Floats:
         count, entry = len(self.used), np.zeros(self._width)

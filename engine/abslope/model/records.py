@@ -4,9 +4,9 @@ import math
 from collections.abc import Mapping, Sequence
 from itertools import chain
 from operator import itemgetter
-from types import NoneType
 from typing import Any
 
+import msgspec
 import numpy as np
 
 from abslope.arrays import Floats
@@ -18,6 +18,7 @@ from abslope.model.names import NameIndex, quoted, shown
 from abslope.model.schema import Schema, Variable
 
 _FEWEST_FOR_ARRAYS = 100
+_NUMBERS = list[float | None]  # to msgspec, neither True nor "1" is a number
 
 
 class RecordReader:
@@ -99,11 +100,9 @@ class RecordReader:
             positions, low, high = zip(*map(self._ranges.__getitem__, names), strict=True)
             if any(rule.first in positions and rule.second in positions for rule in self._rules):
                 return None
-            cells = list(chain.from_iterable(map(itemgetter(*names), records)))
-            if not set(map(type, cells)) <= {float, int, NoneType}:
-                return None
+            cells = msgspec.convert(list(chain.from_iterable(map(itemgetter(*names), records))), _NUMBERS)
             given = np.fromiter(cells, np.float64, len(cells)).reshape(-1, len(names))
-        except (KeyError, OverflowError):
+        except (KeyError, ValueError, msgspec.ValidationError):
             return None
         flags = np.array([name in self._zero_or_one for name in names])
         if (((given < low) | (given > high)) & ~(flags & ((given == 0) | (given == 1)))).any():

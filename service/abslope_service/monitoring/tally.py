@@ -45,7 +45,7 @@ class Tallies:
         tally[OBSERVED] = len(values) - np.isnan(values).sum(axis=0)
         # Clipped, so that one wild value can neither move the mean nor be read back from it.
         tally[TOTAL] = np.nansum(np.clip(values, self._low, self._high), axis=0)
-        tally[ABOVE:] = (values[:, None, :] > self._edges).sum(axis=0)
+        tally[ABOVE:] = (np.ascontiguousarray(values.T) > self._edges[:, :, None]).sum(axis=2)
         if self._ring["period"][slot] == period:
             tally += self._ring["tally"][slot]
         self._ring["tally"][slot] = tally
