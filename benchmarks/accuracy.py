@@ -16,9 +16,9 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 from abslope import ABSLOPE
 from abslope.data.cohort import synthetic_cohort
 from abslope.data.loading import load_dataset
-from abslope.model.encoded import Encoded
+from abslope.evaluation.metrics import coverage, risk_ratio, rmse
 from abslope.model.options import PredictOptions
-from abslope.training.evaluation.metrics import coverage, risk_ratio, rmse
+from abslope.schema.records import Encoded
 from abslope.training.options import TrainOptions
 from abslope.training.train import train_model
 

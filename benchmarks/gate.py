@@ -14,9 +14,9 @@ import numpy as np
 
 from abslope.data.cohort import synthetic_cohort
 from abslope.data.loading import load_dataset
+from abslope.retraining.job import retrain
 from abslope.store import Store
 from abslope.training.options import TrainOptions
-from abslope.training.retrain import retrain
 from abslope.training.train import train_model
 
 

@@ -65,7 +65,7 @@ def compare_tables(folder, sizes):
 def compare_records():
     # Imported last: a child's peak memory starts from its parent's.
     from abslope.data.cohort import synthetic_cohort
-    from abslope.model.records import RecordReader
+    from abslope.schema.records import RecordReader
 
     cohort = synthetic_cohort()
     reader, names = RecordReader(cohort.schema), [variable.name for variable in cohort.schema.variables]

@@ -24,7 +24,7 @@ from service_peers import MLSERVER_ROUTE, echo_command, mlserver_body, mlserver_
 from abslope.data.cohort import synthetic_cohort
 from abslope.training.options import TrainOptions
 from abslope.training.train import train_model
-from abslope_service.cli.output import say, show, show_table
+from abslope_service.console import say, show, show_table
 
 ECHO, MAIN, PAIRS, MLSERVER = "FastAPI echo", "abslope", "abslope, interactions", "MLServer"
 RECORDS = 20_000

@@ -3,12 +3,11 @@
 import numpy as np
 
 from abslope.data.dataset import Dataset
-from abslope.model.conditional import pack_precision
-from abslope.model.document import Coding, Document, Noise, Regression, Term
+from abslope.model.covariates.gaussian import pack_precision
+from abslope.model.document import Coding, Document, Noise, Profile, Regression, Term, TrainingSummary
 from abslope.model.file import encode_document
 from abslope.model.model import Model
-from abslope.model.schema import Schema, Variable
-from abslope.model.summary import Profile, TrainingSummary
+from abslope.schema.variables import Schema, Variable
 
 NAMES = "abcdefghijkl"
 

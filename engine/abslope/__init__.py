@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from abslope import released as _released
 from abslope.errors import AbslopeError, InputError, LimitError, ModelFileError
 
 if TYPE_CHECKING:
@@ -14,6 +15,8 @@ __all__ = ["ABSLOPE", "AbslopeError", "InputError", "LimitError", "Model", "Mode
 
 # Imported on first use, so that a process that only serves never loads numba or scikit-learn.
 _HOMES = {"ABSLOPE": "abslope.estimator", "Model": "abslope.model.model", "load_model": "abslope.model.model"}
+
+_released.keep_old_paths()
 
 
 def __getattr__(name: str) -> Any:

@@ -17,7 +17,7 @@ import abslope
 from abslope.errors import AbslopeError
 from abslope.files import write_atomically
 from abslope.model.model import Model, load_model, parse_model
-from abslope_service.cli.output import say
+from abslope_service.console import say
 from abslope_service.monitoring.logs import announce
 
 

@@ -13,7 +13,7 @@ from starlette.types import Scope
 
 from abslope.arrays import Floats
 from abslope.errors import InputError, LimitError
-from abslope.model.forecast import Forecast
+from abslope.model.marginalisation.forecast import Forecast
 from abslope.model.model import Model
 from abslope.model.options import PredictOptions
 from abslope.model.results import Prediction

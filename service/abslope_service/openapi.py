@@ -10,7 +10,7 @@ from fastapi import FastAPI
 from abslope.model.card import InputCard, ModelCard
 from abslope.model.model import Model
 from abslope.model.options import MAX_SAMPLES, MAX_SEED, METHODS, MIN_SAMPLES
-from abslope_service.cli.output import SYNTHETIC_MARK
+from abslope_service.console import SYNTHETIC_MARK
 from abslope_service.monitoring.drift import DriftReport
 from abslope_service.problems import Problem
 from abslope_service.routes.health import Health

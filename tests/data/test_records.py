@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 
 from abslope import InputError
 from abslope.data.traumabase import TRAUMABASE
-from abslope.model.records import RecordReader
-from abslope.model.schema import Schema, Variable
+from abslope.schema.records import RecordReader
+from abslope.schema.variables import Schema, Variable
 
 READER = RecordReader(TRAUMABASE)
 NAMES = [variable.name for variable in TRAUMABASE.variables]

@@ -11,8 +11,8 @@ import pytest
 from abslope import InputError
 from abslope.data.loading import load_dataset
 from abslope.data.traumabase import TRAUMABASE
-from abslope.model.records import RecordReader
-from abslope.model.schema import Derivation, Variable
+from abslope.schema.records import RecordReader
+from abslope.schema.variables import Derivation, Variable
 
 SCHEMA = """
 format = 1

@@ -6,7 +6,7 @@ import sys
 
 FITS = """
 import hashlib
-from abslope.study.competitors import fit_quietly
+from abslope.competitors import fit_quietly
 from abslope.study.generator import simulate
 from abslope.study.settings import Setting
 

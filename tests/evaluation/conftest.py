@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from abslope.data.loading import load_dataset
-from abslope.training.evaluation.plan import EvaluationOptions, make_plan
-from abslope.training.evaluation.run import run_evaluation
+from abslope.evaluation.plan import EvaluationOptions, make_plan
+from abslope.evaluation.run import run_evaluation
 from abslope.training.options import TrainOptions
 
 TARGET = "<i>$a$</i>"

@@ -11,17 +11,17 @@ from sklearn.metrics import brier_score_loss, roc_auc_score, root_mean_squared_e
 
 from abslope.data.dataset import Dataset
 from abslope.errors import InputError, LimitError
-from abslope.model.encoded import Encoded
+from abslope.evaluation.plan import Contender, EvaluationOptions, make_plan
+from abslope.evaluation.report.page import render_report
+from abslope.evaluation.results import GroupScore, Tally
+from abslope.evaluation.splits import held_out, hide
+from abslope.evaluation.table import variable_values
+from abslope.evaluation.trials import make_split, try_model, try_rival
+from abslope.evaluation.verdict import judge
 from abslope.model.options import PredictOptions
-from abslope.model.schema import Schema, Variable
-from abslope.training.evaluation.plan import Contender, EvaluationOptions, make_plan
-from abslope.training.evaluation.results import GroupScore, Tally
-from abslope.training.evaluation.splits import held_out, hide
-from abslope.training.evaluation.table import variable_values
-from abslope.training.evaluation.trials import make_split, try_model, try_rival
-from abslope.training.evaluation.verdict import judge
+from abslope.schema.records import Encoded
+from abslope.schema.variables import Schema, Variable
 from abslope.training.options import TrainOptions
-from abslope.training.report.page import render_report
 from abslope.training.train import train_model
 
 PLAIN = TrainOptions(transform="none")

@@ -8,10 +8,10 @@ import msgspec
 import pytest
 from msgspec.structs import replace
 
-from abslope.training.evaluation.uncertainty import Estimate
-from abslope.training.evaluation.verdict import judge
-from abslope.training.evaluation.wording import after_number, number
-from abslope.training.report.page import render_report
+from abslope.evaluation.report.page import render_report
+from abslope.evaluation.uncertainty import Estimate
+from abslope.evaluation.verdict import judge
+from abslope.evaluation.wording import after_number, number
 
 
 @pytest.fixture(scope="module")

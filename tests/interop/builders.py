@@ -3,7 +3,7 @@
 import itertools
 from datetime import UTC, datetime, timedelta
 
-from abslope.model.schema import Schema, Variable
+from abslope.schema.variables import Schema, Variable
 
 LOINC, UCUM = "http://loinc.org", "http://unitsofmeasure.org"
 ARRIVAL = datetime(2024, 3, 9, 14, 0, tzinfo=UTC)

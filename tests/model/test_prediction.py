@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from abslope import InputError, LimitError
-from abslope.model.draws import generator
+from abslope.normal import generator
 from toys import conditional, correlated, model_of, records_of, toeplitz, with_holes
 
 COVARIANCE = toeplitz(5, 0.6)
@@ -130,7 +130,7 @@ def test_no_records_give_no_answers():
 
 
 def test_the_pattern_cache_is_bounded(monkeypatch):
-    monkeypatch.setattr("abslope.model.marginal.CACHE_BYTES", 20_000)
+    monkeypatch.setattr("abslope.model.marginalisation.moments.CACHE_BYTES", 20_000)
     model = model_of(COVARIANCE, LINEAR)
     for seed in range(200):
         model.predict([{}], seed=seed, samples=10)

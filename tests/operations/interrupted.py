@@ -11,8 +11,8 @@ import resource
 import signal
 import sys
 
+from abslope.retraining import job
 from abslope.store import Store
-from abslope.training import retrain as job
 from abslope_service.cli.main import main
 
 FILE_CALLS = {"open", "write", "flush", "fsync", "chmod", "replace", "close", "flock", "unlink"}

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from abslope.data.dataset import Dataset
-from abslope.model.schema import Schema, Variable
+from abslope.schema.variables import Schema, Variable
 from abslope.training.options import TrainOptions
 
 QUICK = TrainOptions(transform="none")

@@ -6,10 +6,10 @@ from msgspec.structs import replace
 
 from abslope.data.dataset import Dataset
 from abslope.data.traumabase import TRAUMABASE
-from abslope.model.records import RecordReader
-from abslope.model.schema import Schema, Variable
-from abslope.training.compatibility import interface_changes
-from abslope.training.continuity import values_for
+from abslope.retraining.compatibility import interface_changes
+from abslope.retraining.continuity import values_for
+from abslope.schema.records import RecordReader
+from abslope.schema.variables import Schema, Variable
 
 AGE = Variable("Age", "years", aliases=("Alter",), loinc="30525-0")
 SEX = Variable("sex", kind="binary", levels=("f", "m"))

@@ -6,9 +6,9 @@ import pytest
 
 from abslope import InputError
 from abslope.errors import LaterFormatError
-from abslope.training import gate, holdout
-from abslope.training.holdout import HeldOut
-from abslope.training.retrain import retrain
+from abslope.retraining import gate, holdout
+from abslope.retraining.holdout import HeldOut
+from abslope.retraining.job import retrain
 from abslope.training.train import train_model
 from operations.tables import QUICK, SCHEMA, make_table
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from abslope.data.dataset import Dataset
-from abslope.model.schema import Schema, Variable
+from abslope.schema.variables import Schema, Variable
 from abslope.training.options import TrainOptions
 from abslope.training.train import train_model
 

@@ -5,7 +5,7 @@ import pytest
 from fastapi.testclient import TestClient
 
 from abslope.data.dataset import Dataset
-from abslope.model.schema import Schema, Variable
+from abslope.schema.variables import Schema, Variable
 from abslope.training.options import TrainOptions
 from abslope.training.train import train_model
 from abslope_service.app import create_app

@@ -51,7 +51,7 @@ def test_what_stops_the_start_is_named_in_one_line(server, demo_model_file, tmp_
 
 @pytest.mark.parametrize("settings", [{"api_keys": ["key"]}, {"allow_unauthenticated": True}])
 def test_keys_or_the_opt_out_permit_any_address(settings):
-    from abslope_service.server import bind
+    from abslope_service.process.server import bind
     from abslope_service.settings import Settings
 
     # Bound but never listening, so the test opens nothing to the network.
@@ -122,7 +122,7 @@ class TestDemonstrationCache:
 def test_it_serves_as_a_user_who_can_write_nowhere_and_has_no_home(demo_model):
     # Root's own Python may lie where no other user can read, so the user changes after the imports.
     script = """
-import os, encodings.idna, abslope_service.app, abslope_service.server
+import os, encodings.idna, abslope_service.app, abslope_service.process.server
 import uvicorn.lifespan.on, uvicorn.loops.auto, uvicorn.loops.uvloop
 from abslope_service.cli.main import main
 if os.getuid() == 0:

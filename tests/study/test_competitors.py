@@ -8,9 +8,9 @@ from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegresso
 from sklearn.model_selection import KFold
 
 from abslope import InputError
-from abslope.study.competitors import METHOD_LABELS, OWN_METHODS, make_method
-from abslope.study.competitors.nonconvex import project_on_l1_ball
-from abslope.study.competitors.spike_slab import coordinate_mode
+from abslope.competitors import METHOD_LABELS, OWN_METHODS, make_method
+from abslope.competitors.nonconvex import project_on_l1_ball
+from abslope.competitors.spike_slab import coordinate_mode
 from abslope.study.generator import simulate
 from abslope.study.settings import Setting
 from support import oracle

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from abslope.data.loading import load_dataset
-from abslope.model.encoded import Encoded
 from abslope.model.options import PredictOptions
+from abslope.schema.records import Encoded
 from abslope.training.calibration import noise_sd
 from abslope.training.options import TrainOptions
 from abslope.training.train import train_model

@@ -11,13 +11,12 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from abslope import InputError, LimitError
-from abslope.model.coding import Coder
-from abslope.model.encoded import Encoded
-from abslope.training.design import expected_design, refuse_too_many_pairs
+from abslope.model.covariates.coding import Coder
+from abslope.schema.records import Encoded
+from abslope.training.columns import SIMPLEST_FIRST, learn_coding, profile
+from abslope.training.linear import expected_design, refuse_too_many_pairs
 from abslope.training.options import METHODS, TrainOptions
-from abslope.training.profiles import profile
 from abslope.training.train import fingerprint, train_model
-from abslope.training.transforms import SIMPLEST_FIRST, learn_coding
 from toys import conditional, correlated, dataset_of, toeplitz, with_holes
 
 

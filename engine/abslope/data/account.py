@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from abslope.model.names import counted, listed, shown
+from abslope.wording import counted, listed, shown
 
 _LISTED_ROWS = 20
 _SENTENCES = {

@@ -8,7 +8,7 @@ import numpy as np
 
 from abslope.data.batches import Batch, Batches
 from abslope.data.writing import number_lines, text_cell, text_line
-from abslope.model.forecast import Forecast
+from abslope.model.marginalisation.forecast import Forecast
 from abslope.model.model import Model
 from abslope.model.options import PredictOptions
 

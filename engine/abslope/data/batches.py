@@ -11,10 +11,11 @@ from abslope.data.reading import Finding, TableReader
 from abslope.data.survey import Survey
 from abslope.data.table import Chunk, Table
 from abslope.errors import InputError
-from abslope.model.encoded import Encoded
-from abslope.model.fields import FAULTS, design_matrix
-from abslope.model.names import NameIndex, listed, shown
-from abslope.model.schema import Schema
+from abslope.schema.cells import FAULTS, design_matrix
+from abslope.schema.names import NameIndex
+from abslope.schema.records import Encoded
+from abslope.schema.variables import Schema
+from abslope.wording import listed, shown
 
 
 class Batch(NamedTuple):

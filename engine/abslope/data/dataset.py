@@ -3,8 +3,11 @@
 from dataclasses import dataclass, replace
 from typing import Self
 
+import numpy as np
+
 from abslope.arrays import Bools, Floats, Ints
-from abslope.model.schema import Schema
+from abslope.normal import generator
+from abslope.schema.variables import Schema
 
 
 @dataclass(frozen=True)
@@ -23,3 +26,10 @@ class Dataset:
 
     def take(self, index: Ints | Bools) -> Self:
         return replace(self, X=self.X[index], y=self.y[index], rows=self.rows[index])
+
+
+def distinct_rows(dataset: Dataset) -> Ints:
+    """A number from 0 up for each row, shared by its copies and independent of the order of the table."""
+    table = np.nan_to_num(np.column_stack([dataset.y, dataset.X]), nan=np.inf)
+    distinct, group = np.unique(table, axis=0, return_inverse=True)
+    return generator(0).permutation(len(distinct))[group]

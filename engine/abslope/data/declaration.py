@@ -9,10 +9,10 @@ from msgspec.structs import asdict, replace
 
 from abslope.data.traumabase import PLATELET, PLATELET_THRESHOLDS
 from abslope.errors import InputError
-from abslope.model.cells import tidy
-from abslope.model.fields import LARGEST
-from abslope.model.names import MAX_NAME_LENGTH, NameIndex, fold, nearest, quoted, shown
-from abslope.model.schema import Derivation, Schema, Variable
+from abslope.schema.cells import LARGEST, tidy
+from abslope.schema.names import MAX_NAME_LENGTH, NameIndex, fold, nearest
+from abslope.schema.variables import Derivation, Schema, Variable
+from abslope.wording import quoted, shown
 
 MAX_THRESHOLDS = 20
 _PLATELET_NAMES = NameIndex([PLATELET])

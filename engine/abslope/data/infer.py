@@ -8,10 +8,9 @@ from msgspec.structs import replace
 
 from abslope.arrays import Floats
 from abslope.data.survey import Content
-from abslope.model.cells import format_number, parse_number, tidy
-from abslope.model.fields import YES_NO
-from abslope.model.names import fold
-from abslope.model.schema import Variable
+from abslope.schema.cells import YES_NO, format_number, parse_number, tidy
+from abslope.schema.names import fold
+from abslope.schema.variables import Variable
 
 MAX_LEVELS = 30
 MAX_LABEL_LENGTH = 60

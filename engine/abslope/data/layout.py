@@ -7,8 +7,9 @@ from dataclasses import dataclass, field
 from abslope.data.infer import is_identifier
 from abslope.data.table import Table
 from abslope.errors import InputError
-from abslope.model.names import NameIndex, fold, quoted, shown
-from abslope.model.schema import Derivation, Variable
+from abslope.schema.names import NameIndex, fold
+from abslope.schema.variables import Derivation, Variable
+from abslope.wording import quoted, shown
 
 SYNTHETIC_COLUMN = "synthetic"
 _ALIKE = 0.8

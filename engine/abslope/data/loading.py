@@ -17,10 +17,9 @@ from abslope.data.planning import Plan, SchemaSource, declare, expected_names, r
 from abslope.data.reading import ColumnReader, Finding, TableReader
 from abslope.data.table import Chunk, Table, open_table
 from abslope.errors import InputError, LimitError
-from abslope.model.cells import tidy
-from abslope.model.fields import Field, design_matrix
-from abslope.model.names import counted, listed, quoted, shown
-from abslope.model.schema import Schema, Variable
+from abslope.schema.cells import Field, design_matrix, tidy
+from abslope.schema.variables import Schema, Variable
+from abslope.wording import counted, listed, quoted, shown
 
 MAX_CELLS = 100_000_000
 _LISTED_FAULTS = 5

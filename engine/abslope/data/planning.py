@@ -24,9 +24,10 @@ from abslope.data.survey import Content, Survey
 from abslope.data.table import Table
 from abslope.data.traumabase import PLATELET, TRAUMABASE
 from abslope.errors import InputError
-from abslope.model.cells import MissingCodes
-from abslope.model.names import NameIndex, fold, listed, quoted, shown
-from abslope.model.schema import Schema, Variable
+from abslope.schema.cells import MissingCodes
+from abslope.schema.names import NameIndex, fold
+from abslope.schema.variables import Schema, Variable
+from abslope.wording import listed, quoted, shown
 
 SchemaSource = str | os.PathLike[str] | Schema | None
 _TRAUMABASE = Declaration.of(TRAUMABASE)

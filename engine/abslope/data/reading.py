@@ -9,9 +9,9 @@ import numpy as np
 
 from abslope.arrays import Bools, Floats
 from abslope.data.table import Chunk
-from abslope.model.derive import Doubt, rules_of
-from abslope.model.fields import Cell, Field
-from abslope.model.schema import Schema
+from abslope.schema.cells import Cell, Field
+from abslope.schema.derivations import Doubt, rules_of
+from abslope.schema.variables import Schema
 
 _REMEMBERED_CELLS = 100_000
 _USUAL_GAPS = dict.fromkeys(("", "NA", "ND"), "nan")

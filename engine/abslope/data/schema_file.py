@@ -14,9 +14,10 @@ from abslope.data.declaration import Declaration, check
 from abslope.data.text import detect_encoding
 from abslope.data.traumabase import TRAUMABASE
 from abslope.errors import InputError, LimitError
-from abslope.model.cells import format_number
-from abslope.model.names import nearest, quoted, shown
-from abslope.model.schema import Derivation, Variable
+from abslope.schema.cells import format_number
+from abslope.schema.names import nearest
+from abslope.schema.variables import Derivation, Variable
+from abslope.wording import quoted, shown
 
 FORMAT = 1
 MAX_BYTES = 8_000_000

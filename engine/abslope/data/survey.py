@@ -8,8 +8,8 @@ from itertools import filterfalse
 
 from abslope.data.account import Account
 from abslope.data.table import Chunk, Table
-from abslope.model.cells import MissingCodes, parse_number, tidy
-from abslope.model.names import shown
+from abslope.schema.cells import MissingCodes, parse_number, tidy
+from abslope.wording import shown
 
 MAX_SPELLINGS = 200
 _PLAIN_NUMBER = re.compile(r"-?[0-9]++[.,]?[0-9]*+")

@@ -16,8 +16,9 @@ from typing import NamedTuple, Protocol
 from abslope.data.text import WINDOWS, BrokenRow, DelimitedText, Row, detect_encoding
 from abslope.data.workbook import ZIP_SIGNATURE, Sheet, read_sheets
 from abslope.errors import InputError, LimitError
-from abslope.model.cells import parse_number, tidy
-from abslope.model.names import NameIndex, counted, fold, listed, nearest, quoted, shown
+from abslope.schema.cells import parse_number, tidy
+from abslope.schema.names import NameIndex, fold, nearest
+from abslope.wording import counted, listed, quoted, shown
 
 MAX_COLUMNS = 20_000
 CHUNK_CELLS = 100_000

@@ -6,7 +6,7 @@ pressure in cardiac arrest.
 
 from msgspec.structs import replace
 
-from abslope.model.schema import Derivation, Moment, Schema, Variable
+from abslope.schema.variables import Derivation, Moment, Schema, Variable
 
 PLATELET = Variable(
     "Platelet", "10^9/L", "Platelet count on arrival", ("Platelets", "Plaquettes"), 0.0, 5000.0, loinc="777-3"

@@ -13,7 +13,7 @@ from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, Shee
 
 from abslope.data.text import Row
 from abslope.errors import InputError, LimitError
-from abslope.model.cells import format_number
+from abslope.schema.cells import format_number
 
 ZIP_SIGNATURE = b"PK\x03\x04"
 MAX_UNPACKED_BYTES = 1_000_000_000

@@ -9,7 +9,7 @@ import numpy as np
 from abslope.arrays import Floats
 from abslope.data.dataset import Dataset
 from abslope.data.layout import SYNTHETIC_COLUMN
-from abslope.model.cells import parse_number, tidy
+from abslope.schema.cells import parse_number, tidy
 
 _FORMULA = re.compile(r"[\t\r]|\s*[=+\-@＝＋－＠]")
 _NEEDS_QUOTES = re.compile(r'[",;\t\r\n]')

@@ -1,1 +1,1 @@
-"""A trained model: its schema, its file and its predictions. Needs neither numba nor scikit-learn."""
+"""A trained model: its file and its predictions. Needs numpy and msgspec alone."""

@@ -2,8 +2,8 @@
 
 from msgspec import Struct
 
-from abslope.model.schema import Derivation, Kind
-from abslope.model.summary import TrainingSummary
+from abslope.model.document import TrainingSummary
+from abslope.schema.variables import Derivation, Kind
 
 
 class InputCard(Struct, frozen=True):

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from math import prod
 from pathlib import Path
 
 import numpy as np
@@ -10,18 +11,93 @@ import numpy as np
 from abslope.arrays import Bools, Floats
 from abslope.errors import InputError, ModelFileError
 from abslope.files import write_atomically
-from abslope.model.card import ModelCard
-from abslope.model.cautions import HELD_UP, Cautions
-from abslope.model.describe import describe
-from abslope.model.encoded import Encoded
-from abslope.model.estimates import Explainer
+from abslope.model.card import InputCard, ModelCard
+from abslope.model.covariates.coding import Coder
+from abslope.model.document import Document, Profile
 from abslope.model.file import MAX_BYTES, decode_document
-from abslope.model.forecast import Forecast
-from abslope.model.marginal import Marginaliser, Moments, Sampling
+from abslope.model.marginalisation.forecast import Forecast
+from abslope.model.marginalisation.linear import Explainer, term_name
+from abslope.model.marginalisation.moments import Marginaliser, Moments, Sampling
 from abslope.model.options import PredictOptions
-from abslope.model.predictive import Predictive, Spread
-from abslope.model.records import RecordReader
+from abslope.model.outcome.linear import Predictive, Spread
 from abslope.model.results import Distribution, ModelLabel, Prediction
+from abslope.schema.records import Encoded, RecordReader
+from abslope.schema.variables import Column, Variable
+
+NOTHING_OBSERVED = "No variable is observed, so this is the answer for the training population."
+HELD_UP = "The record is extreme: its prediction is held at the lowest level that the training data support."
+
+
+class Cautions:
+    def __init__(self, columns: Sequence[Column], profiles: Sequence[Profile], coder: Coder) -> None:
+        self._columns, self._coder = columns, coder
+        self._low = np.array([p.low if p.missing_rate < 1 else -np.inf for p in profiles])
+        self._high = np.array([p.high if p.missing_rate < 1 else np.inf for p in profiles])
+
+    def for_records(self, encoded: Encoded, missing: Bools) -> dict[int, list[str]]:
+        warnings = {row: list(texts) for row, texts in encoded.warnings.items()}
+        for row in np.logical_and.reduce(missing, axis=1).nonzero()[0].tolist():
+            warnings.setdefault(row, []).append(NOTHING_OBSERVED)
+        rows, columns = ((encoded.values < self._low) | (encoded.values > self._high)).nonzero()
+        for row, column in zip(rows.tolist(), columns.tolist(), strict=True):
+            warnings.setdefault(row, []).append(self._outside(column, encoded.values[row, column]))
+        return warnings
+
+    def _outside(self, index: int, value: float) -> str:
+        column = self._columns[index]
+        span = f"{self._low[index]:g} to {self._high[index]:g} {column.variable.unit}".rstrip()
+        held = min(max(value, self._coder.low[index]), self._coder.high[index])
+        effect = "the answer is an extrapolation" if held == value else f"the model reads it as {held:.4g}"
+        return f"{column.name} is outside the training range ({span}); {effect}."
+
+
+def describe(document: Document, version: str, marginaliser: Marginaliser) -> ModelCard:
+    schema, regression = document.schema, document.regression
+    columns = schema.columns
+    names = [column.name for column in columns]
+    terms = {term_name(term.factors, names): term for term in marginaliser.terms}
+    selected = {columns[j].variable.name for j in marginaliser.used}
+    profiles = {c.variable.name: profile for c, profile in zip(columns, document.profiles, strict=True)}
+    return ModelCard(
+        version=version,
+        target=schema.target.name,
+        unit=schema.target.unit,
+        synthetic=document.synthetic,
+        thresholds=schema.thresholds,
+        selected_variables=list(terms),
+        baseline=regression.baseline,
+        coefficients={
+            name: term.coefficient * prod(map(marginaliser.coder.slope, term.factors))
+            for name, term in terms.items()
+        },
+        standardised_effects={name: term.coefficient * term.sd for name, term in terms.items()},
+        inclusion_probabilities=dict(zip(names, regression.probabilities, strict=True))
+        | {name: term.probability for name, term in terms.items()},
+        inputs=[_input_card(v, profiles.get(v.name), v.name in selected) for v in schema.inputs],
+        derivations=schema.derivations,
+        training=document.training,
+    )
+
+
+def _input_card(variable: Variable, profile: Profile | None, selected: bool) -> InputCard:
+    measured = profile if profile and profile.missing_rate < 1 and variable.kind != "category" else None
+    return InputCard(
+        name=variable.name,
+        unit=variable.unit,
+        description=variable.description,
+        aliases=variable.aliases,
+        kind=variable.kind,
+        levels=variable.levels,
+        minimum=variable.minimum,
+        maximum=variable.maximum,
+        training_range=(measured.low, measured.high) if measured else None,
+        mean=measured.mean if measured else None,
+        sd=measured.sd if measured else None,
+        missing_rate=profile.missing_rate if profile else None,
+        selected=selected,
+        reading=profile is None,
+    )
+
 
 _DEFAULTS = PredictOptions()
 _VERSION_LENGTH = 12

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from abslope.competitors import OWN_METHODS
 from abslope.errors import InputError
-from abslope.study.competitors import OWN_METHODS
 from abslope.study.settings import Grid, Plan, expand
 
 

@@ -5,16 +5,17 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+from abslope.competitors import METHOD_LABELS
 from abslope.data.layout import twice
 from abslope.data.table import Table, open_table
 from abslope.errors import InputError, LimitError
-from abslope.model.cells import MISSING_CODES, parse_number, tidy
-from abslope.model.names import NameIndex, quoted, shown
-from abslope.model.schema import Variable
-from abslope.study.competitors import METHOD_LABELS
+from abslope.schema.cells import MISSING_CODES, parse_number, tidy
+from abslope.schema.names import NameIndex
+from abslope.schema.variables import Variable
 from abslope.study.settings import AXES, CHOICES, Setting
 from abslope.study.summary import Estimate, Summary
 from abslope.study.trial import CRITERIA
+from abslope.wording import quoted, shown
 
 MAX_ROWS = 200_000
 MAX_METHODS = 20

@@ -7,8 +7,8 @@ from typing import Any
 
 from msgspec import Struct, structs
 
+from abslope.competitors import check_method
 from abslope.errors import InputError, LimitError
-from abslope.study.competitors import check_method
 
 MAX_COLUMNS = 5_000
 MAX_CELLS = 50_000_000

@@ -8,7 +8,7 @@ from typing import TypeVar
 
 from msgspec import Struct
 
-from abslope.study.competitors import METHOD_LABELS
+from abslope.competitors import METHOD_LABELS
 from abslope.study.settings import Setting
 from abslope.study.trial import CRITERIA, Outcome
 

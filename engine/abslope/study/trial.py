@@ -7,8 +7,8 @@ import numpy as np
 from msgspec import Struct
 
 from abslope.arrays import Bools, Floats
+from abslope.competitors import fit_quietly
 from abslope.errors import AbslopeError
-from abslope.study.competitors import fit_quietly
 from abslope.study.generator import SIGMA, Sample, simulate
 from abslope.study.settings import Run
 

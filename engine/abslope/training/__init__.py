@@ -1,1 +1,1 @@
-"""From a table to a model: transforms, calibration, evaluation and the retraining gate."""
+"""From a table to a model."""

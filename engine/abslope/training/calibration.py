@@ -4,7 +4,7 @@ import numpy as np
 
 from abslope.arrays import Floats
 from abslope.model.document import Calibration
-from abslope.model.normal import normal_cdf, normal_score
+from abslope.normal import normal_cdf, normal_score
 from abslope.training.robust import blurred_quantiles, bulk
 
 FEWEST_ROWS = 200

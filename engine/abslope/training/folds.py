@@ -9,9 +9,9 @@ from joblib import Parallel, delayed
 
 from abslope.arrays import Bools, Floats
 from abslope.data.dataset import Dataset
-from abslope.model.draws import generator
-from abslope.model.summary import Validation
-from abslope.training.fitting import fit_regression, predicted_moments
+from abslope.model.document import Validation
+from abslope.normal import generator
+from abslope.training.linear import fit_regression, predicted_moments
 from abslope.training.options import TrainOptions
 
 FOLDS = 5

@@ -11,18 +11,15 @@ import numpy as np
 from abslope.blas import one_blas_thread
 from abslope.data.dataset import Dataset
 from abslope.errors import InputError
-from abslope.model.document import Document, Noise
+from abslope.model.document import Document, Noise, TrainingSummary
 from abslope.model.file import encode_document
 from abslope.model.model import Model
-from abslope.model.summary import TrainingSummary
 from abslope.training.calibration import FEWEST_ROWS, calibrate, lowest_supported_mean, noise_sd
-from abslope.training.design import refuse_too_many_pairs
-from abslope.training.fitting import Fit, fit_regression
+from abslope.training.columns import SIMPLEST_FIRST, profile
 from abslope.training.folds import OutOfFold, assign_folds, cross_validate
+from abslope.training.linear import Fit, fit_regression, refuse_too_many_pairs
 from abslope.training.options import TrainOptions
-from abslope.training.profiles import profile
-from abslope.training.screening import screen
-from abslope.training.transforms import SIMPLEST_FIRST
+from abslope.training.robust import screen
 
 FEWEST_ROWS_TO_TRAIN = 10
 FEWEST_ROWS_TO_VALIDATE = 20

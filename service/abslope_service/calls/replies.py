@@ -9,7 +9,7 @@ import httpx
 import msgspec
 
 from abslope.model.card import ModelCard
-from abslope.model.schema import Derivation
+from abslope.schema.variables import Derivation
 from abslope_service.calls.results import InvalidInput, Predictions, ServiceError
 
 _INPUT_STATUSES = (400, 413, 422)

@@ -6,8 +6,8 @@ from msgspec import Meta, field
 
 from abslope.errors import InputError
 from abslope.model.model import Model
-from abslope.model.names import shown
-from abslope_service.cli.output import SYNTHETIC_MARK
+from abslope.wording import shown
+from abslope_service.console import SYNTHETIC_MARK
 from abslope_service.fhir.bundle import ID, Contents
 from abslope_service.fhir.case import NO_CODES, Case, has_codes, read_case
 from abslope_service.fhir.codes import LOINC, code_book

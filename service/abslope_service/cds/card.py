@@ -7,8 +7,8 @@ from typing import Any
 import msgspec
 
 from abslope.model.results import ModelLabel, Prediction
-from abslope.model.schema import Variable
-from abslope_service.cli.output import SYNTHETIC_MARK
+from abslope.schema.variables import Variable
+from abslope_service.console import SYNTHETIC_MARK
 from abslope_service.fhir import wording
 from abslope_service.fhir.case import Case
 from abslope_service.fhir.selection import Candidate

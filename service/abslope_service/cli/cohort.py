@@ -7,7 +7,7 @@ from typer import Option
 
 from abslope.files import replacing
 from abslope_service.cli.options import AsJson, Seed
-from abslope_service.cli.output import say, show_json
+from abslope_service.console import say, show_json
 
 
 def cohort(

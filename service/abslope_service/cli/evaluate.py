@@ -12,10 +12,10 @@ from typer import Option
 from abslope.files import write_atomically
 from abslope.training.options import TrainOptions
 from abslope_service.cli import options as shared
-from abslope_service.cli.output import SYNTHETIC_MARK, check_output, say, show, show_json, show_table, warn
+from abslope_service.console import SYNTHETIC_MARK, check_output, say, show, show_json, show_table, warn
 
 if TYPE_CHECKING:
-    from abslope.training.evaluation.results import Evaluation
+    from abslope.evaluation.results import Evaluation
 
 LINE_WIDTH = 100
 
@@ -74,8 +74,8 @@ def evaluate(
     for notice in dataset.notices:
         say(f"note: {notice}")
 
-    from abslope.training.evaluation.plan import EvaluationOptions, make_plan
-    from abslope.training.evaluation.run import run_evaluation
+    from abslope.evaluation.plan import EvaluationOptions, make_plan
+    from abslope.evaluation.run import run_evaluation
 
     names = tuple(name for name in split_list(competitors) if name != "none") if competitors else None
     options = EvaluationOptions(splits, names, compare_interactions, tuple(subgroup or ()))
@@ -87,7 +87,7 @@ def evaluate(
         warn(notice)
     try:
         if report:
-            from abslope.training.report.page import render_report
+            from abslope.evaluation.report.page import render_report
 
             write_atomically(
                 report, render_report(result, dataset.schema, file.name).encode(errors="replace")
@@ -100,7 +100,7 @@ def evaluate(
 def _show_document(result: Evaluation) -> None:
     from msgspec.structs import asdict
 
-    from abslope.training.evaluation.verdict import judge
+    from abslope.evaluation.verdict import judge
 
     if result.synthetic:
         warn(SYNTHETIC_MARK)
@@ -108,7 +108,7 @@ def _show_document(result: Evaluation) -> None:
 
 
 def _show_text(result: Evaluation) -> None:
-    from abslope.training.evaluation.verdict import judge
+    from abslope.evaluation.verdict import judge
 
     verdict = judge(result)
     if result.synthetic:
@@ -134,7 +134,7 @@ def _show_wrapped(text: str) -> None:
 
 
 def _show_errors(result: Evaluation) -> None:
-    from abslope.training.evaluation.wording import counted, number, relative, with_span
+    from abslope.evaluation.wording import counted, number, relative, with_span
 
     model = result.methods[0]
     error = partial(number, scale=model.rmse.value)
@@ -153,8 +153,8 @@ def _show_errors(result: Evaluation) -> None:
 
 
 def _show_selections(result: Evaluation, interactions: bool) -> None:
-    from abslope.training.evaluation.stability import selection_table
-    from abslope.training.evaluation.wording import signed_count
+    from abslope.evaluation.stability import selection_table
+    from abslope.evaluation.wording import signed_count
 
     table = selection_table(result, interactions)
     if not table.methods:
@@ -169,7 +169,7 @@ def _show_selections(result: Evaluation, interactions: bool) -> None:
 
 
 def _show_reliability(result: Evaluation) -> None:
-    from abslope.training.evaluation.wording import four_decimals, number, percent, two_decimals, with_span
+    from abslope.evaluation.wording import four_decimals, number, percent, two_decimals, with_span
 
     show()
     show_table(

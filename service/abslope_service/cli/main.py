@@ -10,12 +10,12 @@ from abslope import AbslopeError, __version__
 from abslope_service.cli.cohort import cohort
 from abslope_service.cli.evaluate import evaluate
 from abslope_service.cli.models import models
-from abslope_service.cli.output import say, show
 from abslope_service.cli.predict import predict
 from abslope_service.cli.retrain import retrain
 from abslope_service.cli.serve import serve
 from abslope_service.cli.study import study
 from abslope_service.cli.train import train
+from abslope_service.console import say, show
 
 BAD_INPUT = 2
 

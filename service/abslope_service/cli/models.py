@@ -11,7 +11,7 @@ from msgspec import Struct
 from abslope.errors import ModelFileError
 from abslope.store import Event, Store, StoreError, is_version
 from abslope_service.cli.options import AsJson
-from abslope_service.cli.output import SYNTHETIC_MARK, show, show_json, show_table, warn
+from abslope_service.console import SYNTHETIC_MARK, show, show_json, show_table, warn
 
 StoreFolder = Annotated[
     Path, typer.Option("--store", metavar="DIR", envvar="ABSLOPE_STORE", help="The folder of model versions.")
@@ -98,7 +98,7 @@ def _report(store: Store, version: str, synthetic: bool, event: Event | None, as
 
 
 def _warn_of_changes(store: Store, previous: str, version: str) -> None:
-    from abslope.training.compatibility import interface_changes
+    from abslope.retraining.compatibility import interface_changes
 
     try:
         changes = interface_changes(store.load(previous).schema, store.load(version).schema)

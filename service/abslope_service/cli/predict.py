@@ -10,7 +10,7 @@ from typer import Argument, Option
 
 from abslope.model.options import PredictOptions
 from abslope_service.cli import options as shared
-from abslope_service.cli.output import SYNTHETIC_MARK, check_output, say, warn
+from abslope_service.console import SYNTHETIC_MARK, check_output, say, warn
 
 if TYPE_CHECKING:
     from abslope.data.answers import Answers
@@ -43,7 +43,7 @@ def predict(
     from abslope.data.table import open_table
     from abslope.files import replacing
     from abslope.model.model import load_model
-    from abslope.model.names import NameIndex
+    from abslope.schema.names import NameIndex
 
     options = PredictOptions(method, samples, seed, level)
     if out is not None:
@@ -67,7 +67,7 @@ def predict(
 
 
 def _warnings(answers: "Answers") -> Iterator[str]:
-    from abslope.model.names import counted
+    from abslope.wording import counted
 
     if answers.unreadable:
         yield f"{counted(answers.unreadable, 'row')} could not be read. The first is {answers.first_error}"

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 
-from abslope_service.cli.output import say
+from abslope_service.console import say
 
 PROGRESS_SECONDS = 10
 

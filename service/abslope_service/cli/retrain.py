@@ -17,10 +17,10 @@ from abslope.store import Store
 from abslope.training.options import TrainOptions
 from abslope_service.cli import options as shared
 from abslope_service.cli.models import StoreFolder
-from abslope_service.cli.output import SYNTHETIC_MARK, say, show, show_json, warn
+from abslope_service.console import SYNTHETIC_MARK, say, show, show_json, warn
 
 if TYPE_CHECKING:
-    from abslope.training.retrain import Outcome
+    from abslope.retraining.job import Outcome
 
 REFUSED = 3
 _SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86_400, "w": 604_800}
@@ -65,7 +65,7 @@ def retrain(
 
     def run() -> Outcome:
         from abslope.data.loading import load_dataset
-        from abslope.training.retrain import retrain
+        from abslope.retraining.job import retrain
 
         dataset = load_dataset(file, target=target, schema=schema, ignore=ignore or (), missing=missing or ())
         for notice in dataset.notices:

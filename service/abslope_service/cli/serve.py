@@ -53,6 +53,6 @@ def serve(
         tls_cert=tls_cert,
         tls_key=tls_key,
     )
-    from abslope_service.server import run
+    from abslope_service.process.server import run
 
     run(settings)

@@ -10,8 +10,8 @@ from typer import Exit, Option
 
 from abslope.errors import InputError
 from abslope_service.cli import options as shared
-from abslope_service.cli.output import say, show, show_json, show_table, warn
 from abslope_service.cli.progress import fit_progress, split_list
+from abslope_service.console import say, show, show_json, show_table, warn
 
 if TYPE_CHECKING:
     from abslope.study.settings import Grid, Plan
@@ -124,7 +124,7 @@ def _read_comparison(path: Path, plan: "Plan", folder: Path) -> list["Summary"]:
 
 
 def _show_presets(as_json: bool) -> None:
-    from abslope.study.competitors import METHOD_LABELS
+    from abslope.competitors import METHOD_LABELS
     from abslope.study.presets import PRESETS, make_plan
 
     header = ("preset", "purpose", "methods", "settings", "runs")

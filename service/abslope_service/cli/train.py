@@ -7,7 +7,7 @@ from typer import Option
 
 from abslope.training.options import TrainOptions
 from abslope_service.cli import options as shared
-from abslope_service.cli.output import SYNTHETIC_MARK, check_output, say, show, show_json, show_table
+from abslope_service.console import SYNTHETIC_MARK, check_output, say, show, show_json, show_table
 
 if TYPE_CHECKING:
     from abslope.model.card import ModelCard

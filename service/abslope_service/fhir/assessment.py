@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from abslope.model.results import ModelLabel, Prediction
-from abslope_service.cli.output import SYNTHETIC_MARK
+from abslope_service.console import SYNTHETIC_MARK
 from abslope_service.fhir import wording
 from abslope_service.fhir.bundle import Entry
 from abslope_service.fhir.case import Case

@@ -5,9 +5,9 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 from abslope.errors import InputError
-from abslope.model.fields import FAULTS
 from abslope.model.model import Model
-from abslope.model.schema import Schema, Variable
+from abslope.schema.cells import FAULTS
+from abslope.schema.variables import Schema, Variable
 from abslope_service.fhir.bundle import Contents, Entry, Unusable
 from abslope_service.fhir.codes import AGE, code_book
 from abslope_service.fhir.measurements import (

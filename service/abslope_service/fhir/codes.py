@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from functools import lru_cache
 
-from abslope.model.schema import Schema, Variable
+from abslope.schema.variables import Schema, Variable
 
 LOINC = "http://loinc.org"
 AGE = "30525-0"

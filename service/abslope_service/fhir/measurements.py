@@ -7,8 +7,8 @@ from functools import lru_cache
 
 import msgspec
 
-from abslope.model.fields import FAULTS, Field
-from abslope.model.schema import Variable
+from abslope.schema.cells import FAULTS, Field
+from abslope.schema.variables import Variable
 from abslope_service.fhir.bundle import Contents, Entry, Unusable
 from abslope_service.fhir.codes import LOINC, CodeBook, mmol_per_gram
 from abslope_service.fhir.resources import Component, Observation, Quantity, Valued

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from datetime import date
 
 from abslope.errors import InputError
-from abslope.model.schema import Variable
+from abslope.schema.variables import Variable
 from abslope_service.fhir.bundle import ID, Contents, Entry, Unusable
 from abslope_service.fhir.resources import Identifier, Patient, Quantity, Reference
 from abslope_service.fhir.times import parse_time

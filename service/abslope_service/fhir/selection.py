@@ -3,7 +3,7 @@
 from collections.abc import Container, Sequence
 from dataclasses import dataclass
 
-from abslope.model.schema import Schema, Variable
+from abslope.schema.variables import Schema, Variable
 from abslope_service.fhir.bundle import Unusable
 from abslope_service.fhir.codes import DIASTOLIC, SYSTOLIC
 from abslope_service.fhir.measurements import STATUSES, Measurement

@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from abslope.model.names import quoted
+from abslope.wording import quoted
 from abslope_service.fhir.bundle import Unusable
 from abslope_service.fhir.resources import Quantity
 

@@ -8,9 +8,9 @@ from msgspec import Struct
 
 from abslope.errors import InputError
 from abslope.model.model import Model
-from abslope.model.names import listed, quoted
 from abslope.model.options import PredictOptions
-from abslope.model.schema import Variable
+from abslope.schema.variables import Variable
+from abslope.wording import listed, quoted
 from abslope_service.inference.response import output_types
 from abslope_service.inference.tensors import Input, as_sent, elements, split_binary
 from abslope_service.payloads import parse_json

@@ -7,7 +7,7 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from abslope.model.forecast import Forecast
+from abslope.model.marginalisation.forecast import Forecast
 from abslope.model.model import Model
 from abslope_service.inference.tensors import BYTES, to_bytes
 

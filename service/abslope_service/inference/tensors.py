@@ -9,7 +9,7 @@ from msgspec import Meta, Struct
 from numpy.typing import NDArray
 
 from abslope.errors import InputError
-from abslope.model.names import quoted
+from abslope.wording import quoted
 
 BYTES = "BYTES"
 DTYPES: dict[str, np.dtype[Any]] = {

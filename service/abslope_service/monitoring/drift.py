@@ -9,9 +9,9 @@ import numpy as np
 from msgspec import Struct
 
 from abslope.arrays import Floats
+from abslope.model.document import Profile
 from abslope.model.model import Model
 from abslope.model.results import ModelLabel
-from abslope.model.summary import Profile
 from abslope_service.monitoring.tally import ABOVE, OBSERVED, PERIODS, RECORDS, TOTAL, Tallies
 
 MIN_RECORDS = 20

@@ -15,7 +15,7 @@ from typing import Literal
 
 import msgspec
 
-from abslope_service.cli.output import say
+from abslope_service.console import say
 
 Level = Literal["info", "warning", "error"]
 # POSIX keeps a write of up to 4,096 bytes to a pipe in one piece, so workers' lines never mix.

@@ -8,7 +8,7 @@ import numpy as np
 
 from abslope.arrays import Floats
 from abslope.files import write_atomically
-from abslope.model.summary import Profile
+from abslope.model.document import Profile
 from abslope_service.monitoring.logs import log
 
 PERIODS = 24

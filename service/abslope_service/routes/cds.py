@@ -7,7 +7,7 @@ from weakref import WeakKeyDictionary
 
 from fastapi import APIRouter, Request, Response
 
-from abslope.model.forecast import Forecast
+from abslope.model.marginalisation.forecast import Forecast
 from abslope.model.options import PredictOptions
 from abslope_service.cds.call import HOOK, SERVICE_ID, discovery, read_call, read_feedback
 from abslope_service.cds.card import SUMMARY_LIMIT, card

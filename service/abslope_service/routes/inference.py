@@ -11,9 +11,9 @@ from fastapi import APIRouter, Request, Response
 
 from abslope import __version__
 from abslope.errors import InputError
-from abslope.model.forecast import Forecast
+from abslope.model.marginalisation.forecast import Forecast
 from abslope.model.model import Model
-from abslope.model.names import quoted
+from abslope.wording import quoted
 from abslope_service.gateway import gateway_of
 from abslope_service.inference.request import HEADER_LENGTH, Inference, read_inference
 from abslope_service.inference.response import MODEL_NAME, encode_answer, metadata

@@ -1,0 +1,99 @@
+"""The model's scores within subgroups of patients, and by how much of their record is missing."""
+
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from abslope.arrays import Bools, Floats, Ints
+from abslope.data.dataset import Dataset
+from abslope.errors import InputError
+from abslope.evaluation.metrics import rmse
+from abslope.evaluation.outcomes import Outcomes
+from abslope.evaluation.reliability import score_auc, score_coverage
+from abslope.evaluation.results import MAIN_LEVEL, MIN_GROUP, GroupScore, Subgroups
+from abslope.evaluation.table import level_labels, rounded, variable_values
+from abslope.schema.names import fold
+from abslope.schema.records import RecordReader
+from abslope.schema.variables import Schema, Variable
+
+DEMOGRAPHICS = {"age", "sex", "sexe", "gender", "genre", "ethnicity"}
+
+
+def subgroup_variables(schema: Schema, names: Sequence[str]) -> list[Variable]:
+    """The variables named or, if none is, the demographic ones."""
+    if not names:
+        return [
+            variable
+            for variable in schema.variables
+            if any(fold(name) in DEMOGRAPHICS for name in (variable.name, *variable.aliases))
+        ]
+    reader = RecordReader(schema)
+    variables = list(dict.fromkeys(reader.resolve(name) for name in names))
+    for variable in variables:
+        if variable not in schema.variables:
+            message = f"{variable.name} only feeds other variables, so it cannot form subgroups"
+            raise InputError(message, field="subgroup")
+    return variables
+
+
+def score_subgroups(dataset: Dataset, outcomes: Outcomes, variables: Sequence[Variable]) -> list[Subgroups]:
+    values = variable_values(dataset)[outcomes.pool.patients]
+    found = []
+    for variable in variables:
+        groups = _divide(variable, values[:, dataset.schema.variables.index(variable)], outcomes)
+        found.append(Subgroups(variable.name, _score_groups(outcomes, groups)))
+    low, high = np.quantile(outcomes.prediction, [0.1, 0.9])
+    lowest, highest = outcomes.prediction < low, outcomes.prediction > high
+    tenths = {"lowest tenth": lowest, "middle": ~lowest & ~highest, "highest tenth": highest}
+    return [*found, Subgroups("Prediction", _score_groups(outcomes, iter(tenths.items())))]
+
+
+def score_by_missing(dataset: Dataset, outcomes: Outcomes) -> list[GroupScore]:
+    """Complete records unless they are rare, then quartiles of the rest; a common count stands alone."""
+    counts = np.isnan(variable_values(dataset)).sum(axis=1)[outcomes.pool.patients]
+    incomplete = counts[counts > 0] if counts.any() else counts
+    quartiles = np.quantile(incomplete, [0.25, 0.5, 0.75], method="lower")
+    common = np.flatnonzero(np.bincount(incomplete) > len(incomplete) / 4)
+    complete = [0] if np.mean(counts == 0) >= 0.05 else []
+    bands = np.searchsorted(np.unique([*complete, *quartiles, *(common[common > 1] - 1)]), counts)
+    groups = (bands == band for band in np.unique(bands))
+    return _score_groups(outcomes, ((_extent(counts[group]), group) for group in groups))
+
+
+def _extent(counts: Ints) -> str:
+    return f"{counts.min()} to {counts.max()}" if np.ptp(counts) else str(counts[0])
+
+
+def _divide(variable: Variable, values: Floats, outcomes: Outcomes) -> Iterator[tuple[str, Bools]]:
+    missing = np.isnan(values)
+    if variable.kind != "number":
+        yield from ((label, values == code) for code, label in enumerate(level_labels(variable)))
+    elif outcomes.pool.count(~missing) < 3 * MIN_GROUP:
+        yield "recorded", ~missing
+    else:
+        cuts = sorted(set(rounded(np.quantile(values[~missing], [1 / 3, 2 / 3]))))
+        yield f"up to {cuts[0]:g}", values <= cuts[0]
+        for low, high in pairwise(cuts):
+            yield f"over {low:g}, up to {high:g}", (values > low) & (values <= high)
+        yield f"over {cuts[-1]:g}", values > cuts[-1]
+    yield "not recorded", missing
+
+
+def _score_groups(outcomes: Outcomes, groups: Iterator[tuple[str, Bools]]) -> list[GroupScore]:
+    return [_score_group(label, outcomes.take(members)) for label, members in groups if members.any()]
+
+
+def _score_group(label: str, group: Outcomes) -> GroupScore:
+    if group.pool.count() < MIN_GROUP:
+        return GroupScore(label, group.pool.count())
+    errors = group.prediction - group.y
+    return GroupScore(
+        label,
+        group.pool.count(),
+        rmse=group.pool.root_mean_square(errors),
+        rmse_of_mean=rmse(group.y, group.mean),
+        bias=group.pool.mean(errors),
+        coverage=score_coverage(group, MAIN_LEVEL).observed,
+        auc=[score_auc(group, position) for position in range(len(group.thresholds))],
+    )

@@ -1,0 +1,163 @@
+"""The report's figures, each as the data URI of an SVG image. No mark in them is a single patient."""
+
+from base64 import b64encode
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from abslope.evaluation.plan import MEAN
+from abslope.evaluation.results import CalibrationPoint, Evaluation, MethodScore
+from abslope.evaluation.uncertainty import Estimate
+from abslope.evaluation.wording import typeset
+from abslope.plotting import COLOURS, GREY, INK, Axes, Figure, figure, render
+from abslope.wording import shown
+
+WIDTH = 8.6
+PANELS_ACROSS = 3
+MODEL_COLOUR = COLOURS[0]
+RISK_TICKS = (0, 1, 2, 5, 10, 20, 40, 70, 100)
+_BELOW: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.2), "ncols": 2, "fontsize": 8}
+
+
+def error_boxes(result: Evaluation) -> str:
+    methods = sorted(result.methods, key=lambda method: -method.rmse.value)
+    with figure(WIDTH, 0.9 + 0.24 * len(methods)) as drawing:
+        absolute, relative = drawing.subplots(1, 2, sharey=True)
+        for place, method in enumerate(methods):
+            colour = MODEL_COLOUR if method is result.methods[0] else GREY
+            _box(absolute, place, method.rmse_by_split, colour)
+            _box(
+                relative, place, [each for each in method.relative_error_by_split if each is not None], colour
+            )
+        absolute.set_yticks(range(len(methods)), [method.label for method in methods])
+        absolute.get_yticklabels()[methods.index(result.methods[0])].set(color=MODEL_COLOUR, weight="bold")
+        absolute.set_xlabel(_with_unit("Error (RMSE)", result))
+        relative.set_xlabel("Relative error")
+        _keep_in_view(absolute, [method.rmse_by_split for method in methods])
+        _keep_in_view(relative, [method.relative_error_by_split for method in methods])
+        return _embed(drawing, result)
+
+
+def calibration(result: Evaluation) -> str:
+    with figure(WIDTH, 3.1) as drawing:
+        values, levels = drawing.subplots(1, 2)
+        _curve(values, result.calibration)
+        values.set(xlabel=_with_unit("Predicted", result), ylabel="Mean observed")
+        values.set_title(shown(result.model.target))
+        _curve(levels, [CalibrationPoint(each.level, each.observed) for each in result.coverage], 100)
+        levels.set(title="Intervals", xlabel="Level of the interval (%)", ylabel="Patients inside it (%)")
+        return _embed(drawing, result)
+
+
+def risk_curves(result: Evaluation) -> str:
+    risks = [risk for risk in result.risks if risk.curve]
+    rows = -(-len(risks) // PANELS_ACROSS)
+    with figure(WIDTH, 2.8 * rows) as drawing:
+        for place, risk in enumerate(risks, start=1):
+            axes = drawing.add_subplot(rows, PANELS_ACROSS, place)
+            _curve(axes, risk.curve, 100)
+            _spread_low_risks(axes)
+            axes.set(title=f"Below {risk.threshold:g}", xlabel="Predicted risk (%)", ylabel="Observed (%)")
+        return _embed(drawing, result)
+
+
+def error_against_missing(result: Evaluation) -> str:
+    groups = [(group, group.rmse) for group in result.by_missing if group.rmse]
+    with figure(WIDTH, 3.5) as drawing:
+        observed, hidden = drawing.subplots(1, 2)
+        places = range(len(groups))
+        _points(observed, places, [rmse for _, rmse in groups], label="This model")
+        observed.plot(places, [group.rmse_of_mean for group, _ in groups], "D", color=GREY, label="The mean")
+        observed.set_xticks(places, [group.label for group, _ in groups])
+        observed.set_xlim(-0.5, max(len(groups), 1) - 0.5)
+        observed.set(title="As recorded", xlabel="Variables missing", ylabel=_with_unit("RMSE", result))
+        observed.legend(**_BELOW)
+        shares = [0, *(100 * share for share in result.hidden_shares)]
+        for method, colour in zip(_few_methods(result), COLOURS, strict=False):
+            style = {"color": GREY, "ls": "--"} if method.name == MEAN else {"color": colour, "marker": "o"}
+            hidden.plot(shares, [method.rmse.value, *method.rmse_hidden], label=method.label, **style)
+        hidden.set(title="With further values hidden", xlabel="Values hidden (%)", xticks=shares)
+        hidden.legend(**_BELOW)
+        return _embed(drawing, result)
+
+
+def _few_methods(result: Evaluation) -> list[MethodScore]:
+    """The model, the best form of its three best competitors, and the mean: more lines could not be read."""
+    model, *others, mean = result.methods
+    best: dict[str, MethodScore] = {}
+    for method in sorted(others, key=lambda method: method.rmse.value):
+        best.setdefault(method.name, method)
+    return [model, *[method for method in best.values() if method.name != model.name][:3], mean]
+
+
+def _spread_low_risks(axes: Axes) -> None:
+    """Most patients have a small risk, and would crowd into the corner of linear axes."""
+    top = min(axes.get_xlim()[1], 100)
+    ticks = [tick for tick in RISK_TICKS if tick <= top and not (top > 50 and tick == 2)]
+    root = (lambda risk: np.sqrt(np.maximum(risk, 0)), np.square)
+    axes.set_xscale("function", functions=root)
+    axes.set_yscale("function", functions=root)
+    axes.set(xticks=ticks, yticks=ticks, xlim=(0, top), ylim=(0, top))
+
+
+def _box(axes: Axes, place: int, values: Sequence[float], colour: str) -> None:
+    line = {"color": colour}
+    axes.boxplot(
+        [values],
+        positions=[place],
+        orientation="horizontal",
+        widths=0.6,
+        patch_artist=True,
+        manage_ticks=False,
+        showcaps=False,
+        boxprops={"facecolor": (colour, 0.25), "edgecolor": colour},
+        whiskerprops=line,
+        medianprops={"color": INK, "linewidth": 1.5},
+        flierprops={"markeredgecolor": colour, "markersize": 3},
+    )
+
+
+def _keep_in_view(axes: Axes, methods: Sequence[Sequence[float | None]]) -> None:
+    """One wild error would squeeze every box into a line: end the axis, and point to what lies beyond."""
+    errors = np.array(methods, dtype=np.float64)
+    if np.isnan(errors).any():
+        return
+    typical = np.sort(errors.max(axis=1))[len(errors) // 2]
+    end = typical + 1.5 * (typical - errors.min())
+    beyond = np.flatnonzero(errors.max(axis=1) > end)
+    if len(beyond) and end > errors.min():
+        axes.set_xlim(errors.min() - 0.05 * (end - errors.min()), end)
+        axes.plot(np.full(len(beyond), end), beyond, ">", color=COLOURS[1], markersize=5, clip_on=False)
+
+
+def _curve(axes: Axes, points: Sequence[CalibrationPoint], scale: float = 1) -> None:
+    if not points:
+        axes.text(0.5, 0.5, "Too few patients", ha="center", transform=axes.transAxes)
+        axes.set(xticks=[], yticks=[])
+        return
+    predicted = [scale * point.predicted for point in points]
+    _points(axes, predicted, [point.observed for point in points], scale)
+    ends = (*axes.get_xlim(), *axes.get_ylim())
+    both = (min(ends), max(ends))
+    diagonal = (min(both[0], 0), both[1])  # from zero, where the axes of a risk begin
+    axes.plot(diagonal, diagonal, "--", color=GREY, linewidth=1, zorder=1)
+    axes.set(xlim=both, ylim=both)
+
+
+def _points(
+    axes: Axes, places: Sequence[float], estimates: Sequence[Estimate], scale: float = 1, label: str = ""
+) -> None:
+    ends = scale * np.array([(each.lower, each.value, each.upper) for each in estimates]).reshape(-1, 3).T
+    margins = np.diff(ends, axis=0)
+    axes.errorbar(places, ends[1], margins, fmt="o", color=MODEL_COLOUR, elinewidth=1, label=label)
+
+
+def _with_unit(label: str, result: Evaluation) -> str:
+    return f"{label}, {shown(typeset(result.model.unit))}" if result.model.unit else label
+
+
+def _embed(drawing: Figure, result: Evaluation) -> str:
+    if result.synthetic:  # a figure may be copied out of the page
+        drawing.suptitle("SYNTHETIC DATA", x=0.995, ha="right", color="#a4262c", size=8, weight="bold")
+    return "data:image/svg+xml;base64," + b64encode(render(drawing, "svg")).decode()

@@ -1,0 +1,65 @@
+"""Figures as the terminal and the report both print them."""
+
+import math
+import re
+from collections.abc import Callable
+
+from abslope.evaluation.results import Tally
+from abslope.evaluation.uncertainty import Estimate
+
+ABSENT = "n/a"
+_SUPERSCRIPTS = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
+
+
+def number(value: float, scale: float | None = None, sign: str = "") -> str:
+    """To three figures; or with the decimals that tell apart values half a percent of `scale` apart."""
+    size = abs(value if scale is None else scale / 2)
+    if size >= 1e12 or 0 < size < 1e-5:
+        return f"{value:{sign}z.2e}"
+    decimals = max(0, 2 - math.floor(math.log10(size))) if size else 0
+    return f"{value:{sign}z,.{decimals}f}"
+
+
+def percent(share: float, decimals: int = 1) -> str:
+    return f"{share:z,.{decimals}%}"
+
+
+def two_decimals(value: float) -> str:
+    return f"{value:z,.2f}"
+
+
+def four_decimals(value: float) -> str:
+    return f"{value:.4f}"
+
+
+def relative(error: float | None) -> str:
+    return ABSENT if error is None else f"{error:#.3g}"
+
+
+def span(estimate: Estimate, form: Callable[[float], str]) -> str:
+    return f"{form(estimate.lower)} to {form(estimate.upper)}"
+
+
+def with_span(estimate: Estimate | None, form: Callable[[float], str]) -> str:
+    return f"{form(estimate.value)} ({span(estimate, form)})" if estimate else ABSENT
+
+
+def after_number(unit: str) -> str:
+    """A unit as it follows a figure, space included: " mL", " × 10⁹/L"."""
+    return f"\u00a0×\u00a0{typeset(unit)}" if unit.startswith("10^") else f" {typeset(unit)}".rstrip()
+
+
+def typeset(unit: str) -> str:
+    return re.sub(r"\^([0-9]+)", lambda power: power[1].translate(_SUPERSCRIPTS), unit)
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def signed_count(tally: Tally | None) -> str:
+    """Such as "10 +"; "±" where the sign changed between splits."""
+    if tally is None:
+        return "0"
+    sign = "±" if tally.positive and tally.negative else "+" if tally.positive else "−"
+    return f"{tally.selected} {sign}"

@@ -1,0 +1,1 @@
+"""What the missing values may be, given the observed ones."""

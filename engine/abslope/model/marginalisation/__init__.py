@@ -1,0 +1,1 @@
+"""Joining the covariates and the outcome into an answer."""

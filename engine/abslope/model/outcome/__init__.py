@@ -1,0 +1,1 @@
+"""The target's distribution for a complete record."""

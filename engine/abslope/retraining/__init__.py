@@ -1,0 +1,1 @@
+"""The retraining job and its gate."""

@@ -1,0 +1,64 @@
+"""What would change for callers if one model took the place of another."""
+
+import math
+from collections.abc import Iterator
+
+from abslope.schema.cells import Field
+from abslope.schema.names import NameIndex
+from abslope.schema.variables import Schema, Variable
+from abslope.wording import listed, quoted
+
+
+def counterpart(variable: Variable, among: NameIndex) -> Variable | None:
+    """The one that answers to this variable's name, or else to one of its aliases."""
+    return next(filter(None, map(among.find, (variable.name, *variable.aliases))), None)
+
+
+def level_codes(source: Variable, reader: Variable) -> dict[str, float]:
+    """The number that `reader` makes of each label of `source`; NaN for one that it refuses."""
+    field = Field(reader)
+    return {label: field.read(label).value for label in source.levels or ("0", "1")}
+
+
+def target_change(old: Schema, new: Schema) -> str | None:
+    if counterpart(old.target, NameIndex([new.target])) is None:
+        return f"the target changes from {old.target.name} to {new.target.name}"
+    return _unit_change(old.target, new.target)
+
+
+def interface_changes(old: Schema, new: Schema) -> list[str]:
+    """Every way in which a request that works now would be refused or read differently."""
+    changes = [change] if (change := target_change(old, new)) else []
+    names = NameIndex(new.inputs)
+    pairs = [(variable, counterpart(variable, names)) for variable in old.inputs]
+    if gone := [variable.name for variable, successor in pairs if successor is None]:
+        changes.append(f"inputs that callers may send would no longer be accepted: {listed(gone)}")
+    for variable, successor in pairs:
+        if successor is not None:
+            changes += _input_changes(variable, successor)
+    if gone := [f"{threshold:g}" for threshold in old.thresholds if threshold not in new.thresholds]:
+        changes.append(f"answers would no longer give the risk below {listed(gone)}")
+    return changes
+
+
+def _input_changes(old: Variable, new: Variable) -> Iterator[str]:
+    names = NameIndex([new])
+    if gone := [name for name in (old.name, *old.aliases) if names.find(name) is None]:
+        yield f"{old.name} would no longer be accepted as {listed(gone)}"
+    if change := _unit_change(old, new):
+        yield change
+    if old.loinc and (old.loinc, old.moment) != (new.loinc, new.moment):
+        yield f"{old.name} would no longer be read from LOINC code {old.loinc} ({old.moment})"
+    if old.kind != "number":
+        if gone := [quoted(label) for label, code in level_codes(old, new).items() if math.isnan(code)]:
+            yield f"{old.name} would no longer accept {listed(gone)}"
+        elif new.kind == "binary" and old.levels[::-1] == new.levels != ():
+            yield f"the codes 0 and 1 of {old.name} would swap their meanings"
+    elif new.kind != "number":
+        yield f"{old.name} would no longer accept any number, only its levels"
+
+
+def _unit_change(old: Variable, new: Variable) -> str | None:
+    if old.unit and new.unit and old.unit != new.unit:
+        return f"the unit of {old.name} changes from {old.unit} to {new.unit}"
+    return None

@@ -1,0 +1,154 @@
+"""One fit: a transform, ABSLOPE on the scores, and the result in the form that a model keeps."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import combinations_with_replacement
+
+import numpy as np
+from msgspec.structs import replace
+
+from abslope.arrays import Floats
+from abslope.data.dataset import Dataset
+from abslope.errors import LimitError
+from abslope.estimator import ABSLOPE
+from abslope.model.covariates.coding import Coder
+from abslope.model.covariates.gaussian import condition, pack_precision, pattern_keys
+from abslope.model.document import Coding, Regression, Term
+from abslope.model.marginalisation.linear import term_name
+from abslope.model.marginalisation.moments import Marginaliser
+from abslope.schema.variables import Column
+from abslope.training.columns import learn_coding
+from abslope.training.options import TrainOptions
+from abslope.training.robust import ordered
+
+MAX_INTERACTING_COLUMNS = 100
+MAX_DESIGN_CELLS = 150_000_000
+_FEWEST_TOGETHER = 10
+
+Factors = tuple[int, ...]
+
+
+def refuse_too_many_pairs(rows: int, columns: int) -> None:
+    if columns > MAX_INTERACTING_COLUMNS:
+        raise LimitError(
+            f"interactions take at most {MAX_INTERACTING_COLUMNS} columns, and the table has {columns:,}: "
+            "ignore some",
+            field="interactions",
+        )
+    terms = columns * (columns + 3) // 2
+    if rows * terms > MAX_DESIGN_CELLS:
+        raise LimitError(
+            f"interactions take at most {MAX_DESIGN_CELLS:,} rows × terms, and the table has "
+            f"{rows:,} × {terms:,}: ignore some columns, or use fewer rows",
+            field="interactions",
+        )
+
+
+def candidate_pairs(scores: Floats, columns: Sequence[Column]) -> list[Factors]:
+    """Products and squares, less those that repeat a main effect or are hardly ever observed."""
+    distinct = [len(np.unique(ordered(column))) for column in scores.T]
+    observed = (~np.isnan(scores)).astype(np.float64)
+    together = observed.T @ observed
+    return [
+        (j, k)
+        for j, k in combinations_with_replacement(range(len(columns)), 2)
+        if min(distinct[j], distinct[k]) > (2 if j == k else 1)
+        and (j == k or columns[j].variable is not columns[k].variable)
+        and together[j, k] >= _FEWEST_TOGETHER
+    ]
+
+
+def expected_design(scores: Floats, precision: Floats, pairs: Sequence[Factors]) -> Floats:
+    """The columns E[x_j], then E[x_j x_k] = m_j m_k + C_jk for each pair."""
+    count, missing = scores.shape[1], np.isnan(scores)
+    left, right = np.array(pairs, dtype=np.int64).reshape(-1, 2).T
+    design = np.empty((len(scores), count + len(pairs)))
+    groups = defaultdict(list)
+    for row, key in enumerate(pattern_keys(missing)):
+        groups[key].append(row)
+    for rows in groups.values():
+        pattern = missing[rows[0]]
+        gaps = pattern.nonzero()[0]
+        gain, block = condition(precision, pattern, gaps)
+        mean = np.where(pattern, 0.0, scores[rows])
+        mean[:, gaps] = mean @ gain.T
+        design[rows, :count] = mean
+        covariance = np.zeros((count, count))
+        covariance[gaps[:, None], gaps] = block
+        design[rows, count:] = mean.take(left, 1) * mean.take(right, 1) + covariance[left, right]
+    return design
+
+
+@dataclass(frozen=True)
+class Fit:
+    regression: Regression
+    sigma: float
+    converged: bool
+    iterations: int
+    notices: tuple[str, ...]
+
+
+def fit_regression(dataset: Dataset, transform: str, options: TrainOptions) -> Fit:
+    columns = dataset.schema.columns
+    names = [column.name for column in columns]
+    codings = [learn_coding(column, transform) for column in dataset.X.T]
+    scores = Coder(codings).scores(dataset.X)
+    # With interactions this fit only supplies the covariate model, so the quickest method will do.
+    main = _estimator(options, "slobe" if options.interactions else options.method)
+    main.fit(scores, dataset.y, feature_names=names, warn=False)
+    scores -= main.mean_
+
+    factors: list[Factors] = [(j,) for j in range(len(names))]
+    final, design, baseline = main, None, main.selected_intercept_ + float(main.mean_ @ main.selected_coef_)
+    if options.interactions:
+        pairs = candidate_pairs(scores, columns)
+        factors += pairs
+        design = expected_design(scores, main.precision_, pairs)
+        final = _estimator(options, options.method, prior=(1.0, float(len(factors))))
+        final.fit(design, dataset.y, feature_names=[term_name(f, names) for f in factors], warn=False)
+        baseline = final.selected_intercept_
+
+    terms = _terms(factors, final, main.precision_, design)
+    regression = Regression(
+        codings=tuple(map(_centred, codings, main.mean_.tolist())),
+        precision=pack_precision(main.precision_),
+        baseline=float(baseline + sum(term.coefficient * term.centre for term in terms)),
+        terms=terms,
+        probabilities=tuple(final.inclusion_probability_[: len(names)].tolist()),
+    )
+    notices = tuple(dict.fromkeys([*main.notices_, *final.notices_]))
+    return Fit(regression, float(final.sigma_), bool(final.converged_), int(final.n_iter_), notices)
+
+
+def predicted_moments(regression: Regression, X: Floats) -> tuple[Floats, Floats]:
+    """The closed-form mean of each row, and the variance that its missing values add."""
+    moments = Marginaliser(regression).moments(X, np.isnan(X), None)
+    return regression.baseline + moments.contributions.sum(axis=1), moments.variance
+
+
+def _estimator(options: TrainOptions, method: str, prior: tuple[float, float] | None = None) -> ABSLOPE:
+    return ABSLOPE(
+        q=options.q, method=method, random_state=options.seed, max_iter=options.max_iter, prior=prior
+    )
+
+
+def _centred(coding: Coding, mean: float) -> Coding:
+    return replace(coding, scores=tuple(score - mean for score in coding.scores))
+
+
+def _terms(
+    factors: list[Factors], fit: ABSLOPE, precision: Floats, design: Floats | None
+) -> tuple[Term, ...]:
+    terms = []
+    for index in np.flatnonzero(fit.support_):
+        term = Term(
+            factors[index], float(fit.selected_coef_[index]), float(fit.inclusion_probability_[index])
+        )
+        if len(term.factors) == 2 and design is not None:
+            j, k = term.factors
+            # Centred on its mean under the covariate model, so that it adds nothing for an empty record.
+            centre = np.linalg.solve(precision, np.eye(len(precision))[j])[k]
+            term = replace(term, centre=float(centre), sd=float(design[:, index].std()))
+        terms.append(term)
+    return tuple(terms)
