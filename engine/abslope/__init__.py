@@ -1,25 +1,86 @@
-"""Adaptive Bayesian SLOPE: variable selection and prediction despite missing values."""
+"""Adaptive Bayesian SLOPE: variable selection and prediction despite missing values.
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+`train_model` takes a DataFrame or a file and gives a `Model`, whose `predict` answers for patients with
+gaps in their records. `ABSLOPE` is the method alone, as a scikit-learn estimator. The answers support
+decisions; abslope is not a medical device.
+
+Examples
+--------
+>>> import abslope
+>>> model = abslope.train_model(abslope.synthetic_cohort(1000), transform="none")
+>>> sorted(model.predict({"Age": 54, "HR": 118}).risk_below)
+['100', '150', '50']
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING
 
 from abslope import released as _released
 from abslope.errors import AbslopeError, InputError, LimitError, ModelFileError
 
 if TYPE_CHECKING:
+    from abslope.data.cohort import synthetic_cohort
+    from abslope.data.dataset import Dataset
+    from abslope.data.loading import load_dataset
     from abslope.estimator import ABSLOPE
+    from abslope.model.card import ModelCard
     from abslope.model.model import Model, load_model
+    from abslope.model.options import PredictOptions
+    from abslope.model.results import Prediction
+    from abslope.schema.variables import Schema, Variable
+    from abslope.store import Store, StoreError
+    from abslope.training.options import TrainOptions
+    from abslope.training.train import train_model
 
 __version__ = "0.1.0"
-__all__ = ["ABSLOPE", "AbslopeError", "InputError", "LimitError", "Model", "ModelFileError", "load_model"]
+__all__ = [
+    "ABSLOPE",
+    "AbslopeError",
+    "Dataset",
+    "InputError",
+    "LimitError",
+    "Model",
+    "ModelCard",
+    "ModelFileError",
+    "PredictOptions",
+    "Prediction",
+    "Schema",
+    "Store",
+    "StoreError",
+    "TrainOptions",
+    "Variable",
+    "load_dataset",
+    "load_model",
+    "synthetic_cohort",
+    "train_model",
+]
 
 # Imported on first use, so that a process that only serves never loads numba or scikit-learn.
-_HOMES = {"ABSLOPE": "abslope.estimator", "Model": "abslope.model.model", "load_model": "abslope.model.model"}
+_HOMES = {
+    "data.cohort": ("synthetic_cohort",),
+    "data.dataset": ("Dataset",),
+    "data.loading": ("load_dataset",),
+    "estimator": ("ABSLOPE",),
+    "model.card": ("ModelCard",),
+    "model.model": ("Model", "load_model"),
+    "model.options": ("PredictOptions",),
+    "model.results": ("Prediction",),
+    "schema.variables": ("Schema", "Variable"),
+    "store": ("Store", "StoreError"),
+    "training.options": ("TrainOptions",),
+    "training.train": ("train_model",),
+}
 
 _released.keep_old_paths()
 
+if not TYPE_CHECKING:  # a type checker would otherwise accept any misspelt name
 
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    def __getattr__(name: str) -> object:
+        for home, names in _HOMES.items():
+            if name in names:
+                return getattr(_import_module(f"abslope.{home}"), name)
         raise AttributeError(f"module 'abslope' has no attribute {name!r}")
-    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

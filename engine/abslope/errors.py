@@ -6,7 +6,17 @@ class AbslopeError(ValueError):
 
 
 class InputError(AbslopeError):
-    """Bad data or a bad option. The message may quote a patient's value, so it is never logged."""
+    """Bad data or a bad option. The message may quote a patient's value, so it is never logged.
+
+    Parameters
+    ----------
+    message : str
+        The cause.
+    field : str, optional
+        The variable or option at fault.
+    record : int, optional
+        The position of the record at fault.
+    """
 
     def __init__(self, message: str, *, field: str | None = None, record: int | None = None) -> None:
         super().__init__(message)
@@ -15,7 +25,7 @@ class InputError(AbslopeError):
 
 
 class LimitError(InputError):
-    """Input past a stated limit."""
+    """Input past a stated limit. It takes the `message`, `field` and `record` of an `InputError`."""
 
 
 class ModelFileError(AbslopeError):

@@ -1,4 +1,4 @@
-"""The standard normal distribution, without the memory that importing scipy costs a server."""
+"""The standard normal distribution and its draws, without the memory that scipy costs a server."""
 
 import math
 from collections.abc import Iterable

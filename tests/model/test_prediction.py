@@ -134,7 +134,7 @@ def test_the_pattern_cache_is_bounded(monkeypatch):
     model = model_of(COVARIANCE, LINEAR)
     for seed in range(200):
         model.predict([{}], seed=seed, samples=10)
-    assert model._marginaliser.pattern.cache_info().currsize < 50
+    assert model.marginalisation._integrator.pattern.cache_info().currsize < 50
 
 
 @pytest.mark.parametrize(
@@ -156,6 +156,8 @@ def test_a_bad_option_is_named(option, error):
     assert [raised.value.field] == list(option)
 
 
-def test_one_record_without_a_list_is_explained():
+def test_one_record_gets_one_answer_and_text_is_refused():
+    model = model_of(COVARIANCE, LINEAR)
+    assert [model.predict({"a": 1})] == model.predict([{"a": 1}])
     with pytest.raises(InputError, match="list of mappings"):
-        model_of(COVARIANCE, LINEAR).predict({"a": 1})
+        model.predict("table.csv")

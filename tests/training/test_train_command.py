@@ -9,7 +9,7 @@ import httpx
 import numpy as np
 import pytest
 
-from abslope import load_model
+from abslope import load_dataset, load_model, train_model
 from servers import serve
 from support import data_file, run_cli
 
@@ -73,3 +73,13 @@ def test_help_imports_no_numerical_or_web_library():
     code = "import sys, abslope_service.cli.main; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert not {"numpy", "fastapi", "pydantic", "joblib"} & set(loaded)
+
+
+def test_every_training_flag_reaches_the_model(tmp_path, abslope_command):
+    abslope_command("cohort", "--out", tmp_path / "cohort.csv", "--rows", 300)
+    flags = ("--q", 0.3, "--method", "saem", "--seed", 5, "--transform", "clip", "--max-iter", 40)
+    abslope_command("train", tmp_path / "cohort.csv", "--out", tmp_path / "model.json", *flags)
+    asked = {"q": 0.3, "method": "saem", "seed": 5, "transform": "clip", "max_iter": 40}
+    summary = load_model(tmp_path / "model.json").summary
+    assert (summary.q, summary.method, summary.seed, summary.transform) == (0.3, "saem", 5, "clip")
+    assert summary == train_model(load_dataset(tmp_path / "cohort.csv"), **asked).summary

@@ -4,6 +4,7 @@ from msgspec import Struct
 
 from abslope.model.document import TrainingSummary
 from abslope.schema.variables import Derivation, Kind
+from abslope.wording import listed, shown
 
 
 class InputCard(Struct, frozen=True):
@@ -28,6 +29,8 @@ class InputCard(Struct, frozen=True):
 
 
 class ModelCard(Struct, frozen=True):
+    """What `Model.describe` and `GET /v1/model` give."""
+
     version: str
     target: str
     unit: str
@@ -44,3 +47,10 @@ class ModelCard(Struct, frozen=True):
     inputs: list[InputCard]
     derivations: tuple[Derivation, ...]
     training: TrainingSummary
+
+    def __repr__(self) -> str:
+        effects = listed(
+            (f"{shown(name)} {value:+.3g}" for name, value in self.standardised_effects.items()), 8
+        )
+        mark = ", synthetic" if self.synthetic else ""
+        return f"<ModelCard {self.version} of {shown(self.target)}{mark}; per SD: {effects or 'no variable'}>"

@@ -1,4 +1,4 @@
-"""The content of a model file. Every field here is part of the format."""
+"""The content of a model file: aggregates only. Every field here is part of the format."""
 
 from msgspec import Struct
 

@@ -2,41 +2,233 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
-from math import prod
 from pathlib import Path
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 
-from abslope.arrays import Bools, Floats
+import abslope
 from abslope.errors import InputError, ModelFileError
 from abslope.files import write_atomically
 from abslope.model.card import InputCard, ModelCard
 from abslope.model.covariates.coding import Coder
-from abslope.model.document import Document, Profile
+from abslope.model.document import Profile
 from abslope.model.file import MAX_BYTES, decode_document
-from abslope.model.marginalisation.forecast import Forecast
-from abslope.model.marginalisation.linear import Explainer, term_name
-from abslope.model.marginalisation.moments import Marginaliser, Moments, Sampling
+from abslope.model.marginalisation.forecast import Forecast, Marginalisation, risk_names
+from abslope.model.marginalisation.linear import LinearMarginalisation
 from abslope.model.options import PredictOptions
-from abslope.model.outcome.linear import Predictive, Spread
-from abslope.model.results import Distribution, ModelLabel, Prediction
+from abslope.model.results import ModelLabel, Prediction
 from abslope.schema.records import Encoded, RecordReader
 from abslope.schema.variables import Column, Variable
+from abslope.wording import listed, shown
+
+if TYPE_CHECKING:
+    from narwhals.typing import IntoDataFrameT
 
 NOTHING_OBSERVED = "No variable is observed, so this is the answer for the training population."
-HELD_UP = "The record is extreme: its prediction is held at the lowest level that the training data support."
+_DEFAULTS = PredictOptions()
+_VERSION_LENGTH = 12
 
 
-class Cautions:
+class Model:
+    """A trained model. Get one from `train_model` or `load_model`.
+
+    It is always made from the bytes of its file, so a saved model predicts exactly as a fresh one.
+
+    Parameters
+    ----------
+    content : bytes
+        The content of a model file.
+
+    Attributes
+    ----------
+    version : str
+        The start of the file's checksum.
+    selected_variables : list of str
+        The variables that enter the outcome.
+    synthetic : bool
+        Whether it was trained on simulated patients.
+    schema : Schema
+        Its inputs, target and thresholds.
+    """
+
+    def __init__(self, content: bytes) -> None:
+        self._content = content
+        self.document, checksum = decode_document(content)
+        self.version = checksum[:_VERSION_LENGTH]
+        self.schema, self.synthetic = self.document.schema, self.document.synthetic
+        self.summary, self.profiles = self.document.training, self.document.profiles
+        self.label = ModelLabel(
+            self.version, self.schema.target.name, self.schema.target.unit, self.synthetic
+        )
+        self.reader = RecordReader(self.schema)
+        self.marginalisation: Marginalisation = LinearMarginalisation(self.document)
+        self.risk_names = risk_names(self.schema.thresholds)
+        self.selected_variables = list(self.marginalisation.names)
+        self._cautions = _Cautions(self.schema.columns, self.profiles, self.marginalisation.coder)
+
+    @overload
+    def predict(self, records: Sequence[Mapping[str, object]], **options: Any) -> list[Prediction]: ...
+    @overload
+    def predict(self, records: Mapping[str, object], **options: Any) -> Prediction: ...
+    @overload
+    def predict(self, records: "IntoDataFrameT", **options: Any) -> "IntoDataFrameT": ...
+
+    def predict(  # type: ignore[misc]
+        self,
+        records: Any,
+        *,
+        method: str = _DEFAULTS.method,
+        samples: int = _DEFAULTS.samples,
+        seed: int = _DEFAULTS.seed,
+        level: float = _DEFAULTS.level,
+        distribution: bool = _DEFAULTS.distribution,
+    ) -> Any:
+        """Answer for patients whose records may have gaps.
+
+        Parameters
+        ----------
+        records : mapping, list of mappings or DataFrame
+            Names and values. An absent key, None and NaN all mean missing.
+        method : {"monte_carlo", "exact"}
+            Draw the missing values, or integrate over them without a seed.
+        samples : int
+            The number of draws.
+        seed : int
+            Seeds the draws.
+        level : float
+            The share of patients that the interval holds.
+        distribution : bool
+            Also give the predicted density.
+
+        Returns
+        -------
+        Prediction, list of Prediction or DataFrame
+            As the records came. A DataFrame of answers keeps the caller's index.
+
+        Examples
+        --------
+        >>> import pandas as pd, abslope
+        >>> model = abslope.train_model(abslope.synthetic_cohort(1000), transform="none")
+        >>> answer = model.predict({"Age": 54, "Lactate": 9.5})
+        >>> answer.interval.lower < answer.prediction < answer.interval.upper
+        True
+        >>> ward = pd.DataFrame({"Age": [54, 20], "Lactate": [9.5, None]}, index=["bed 1", "bed 2"])
+        >>> model.predict(ward)["risk_below_100"].idxmax()
+        'bed 1'
+        """
+        options = PredictOptions(method, samples, seed, level, distribution)
+        if isinstance(records, Mapping):
+            return self.forecast(self.reader.read([records]), options).predictions()[0]
+        if hasattr(records, "columns"):
+            # Reading a table is no part of a model, and a server never loads it: the front door does that.
+            return abslope.predict_frame(self, records, options)
+        if isinstance(records, str | os.PathLike):
+            raise InputError(
+                'records must be a mapping such as {"Age": 54}, a list of mappings or a DataFrame',
+                field="records",
+            )
+        return self.forecast(self.reader.read(records), options).predictions()
+
+    def forecast(self, encoded: Encoded, options: PredictOptions = _DEFAULTS) -> Forecast:
+        """The answers of `predict` as arrays.
+
+        Parameters
+        ----------
+        encoded : Encoded
+            Records that are already read, as by `model.reader.read`.
+        options : PredictOptions
+            The options of `predict`.
+        """
+        forecast = self.marginalisation.forecast(encoded, options)
+        for row, cautions in self._cautions.for_records(encoded).items():
+            forecast.warnings[row] = cautions + forecast.warnings.get(row, [])
+        return forecast
+
+    def describe(self) -> ModelCard:
+        """The inputs, the selected variables with their effects, and how the model was trained."""
+        schema, columns = self.schema, self.schema.columns
+        effects = dict(zip(self.selected_variables, self.marginalisation.effects(), strict=True))
+        selected = {columns[j].variable.name for j in self.marginalisation.used}
+        profiles = {c.variable.name: profile for c, profile in zip(columns, self.profiles, strict=True)}
+        probabilities = zip((c.name for c in columns), self.document.regression.probabilities, strict=True)
+        return ModelCard(
+            version=self.version,
+            target=schema.target.name,
+            unit=schema.target.unit,
+            synthetic=self.synthetic,
+            thresholds=schema.thresholds,
+            selected_variables=list(effects),
+            baseline=self.marginalisation.baseline,
+            coefficients={name: effect.per_unit for name, effect in effects.items()},
+            standardised_effects={name: effect.per_sd for name, effect in effects.items()},
+            inclusion_probabilities=dict(probabilities)
+            | {name: e.probability for name, e in effects.items()},
+            inputs=[_input_card(v, profiles.get(v.name), v.name in selected) for v in schema.inputs],
+            derivations=schema.derivations,
+            training=self.summary,
+        )
+
+    def to_bytes(self) -> bytes:
+        """The content of the model's file."""
+        return self._content
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model's file, so that a reader sees all of it or none.
+
+        Parameters
+        ----------
+        path : str or path
+            Where to write; a file that is there is replaced.
+        """
+        write_atomically(path, self._content)
+
+    def __reduce__(self) -> tuple[Callable[[bytes], "Model"], tuple[bytes]]:
+        return Model, (self._content,)
+
+    def __repr__(self) -> str:
+        selected = listed(map(shown, self.selected_variables), 8) or "no variable"
+        mark = ", synthetic" if self.synthetic else ""
+        return f"<Model {self.version} of {shown(self.label.target)} from {selected}{mark}>"
+
+
+def parse_model(content: bytes) -> Model:
+    return Model(content)
+
+
+def load_model(path: str | os.PathLike[str]) -> Model:
+    """Open a model file, of this release or an earlier one.
+
+    Parameters
+    ----------
+    path : str or path
+        A file written by `Model.save` or `abslope train`.
+
+    Raises
+    ------
+    ModelFileError
+        If the file is absent, damaged or from a later release.
+    """
+    try:
+        with Path(path).open("rb") as stream:
+            return Model(stream.read(MAX_BYTES + 1))
+    except OSError as error:
+        raise ModelFileError(f"cannot read the model file {path}: {error.strerror}") from None
+    except ModelFileError as error:
+        raise type(error)(f"{path}: {error}") from None
+
+
+class _Cautions:
+    """The warnings that a record gets under any form of model."""
+
     def __init__(self, columns: Sequence[Column], profiles: Sequence[Profile], coder: Coder) -> None:
         self._columns, self._coder = columns, coder
         self._low = np.array([p.low if p.missing_rate < 1 else -np.inf for p in profiles])
         self._high = np.array([p.high if p.missing_rate < 1 else np.inf for p in profiles])
 
-    def for_records(self, encoded: Encoded, missing: Bools) -> dict[int, list[str]]:
+    def for_records(self, encoded: Encoded) -> dict[int, list[str]]:
         warnings = {row: list(texts) for row, texts in encoded.warnings.items()}
-        for row in np.logical_and.reduce(missing, axis=1).nonzero()[0].tolist():
+        for row in np.logical_and.reduce(np.isnan(encoded.values), axis=1).nonzero()[0].tolist():
             warnings.setdefault(row, []).append(NOTHING_OBSERVED)
         rows, columns = ((encoded.values < self._low) | (encoded.values > self._high)).nonzero()
         for row, column in zip(rows.tolist(), columns.tolist(), strict=True):
@@ -49,34 +241,6 @@ class Cautions:
         held = min(max(value, self._coder.low[index]), self._coder.high[index])
         effect = "the answer is an extrapolation" if held == value else f"the model reads it as {held:.4g}"
         return f"{column.name} is outside the training range ({span}); {effect}."
-
-
-def describe(document: Document, version: str, marginaliser: Marginaliser) -> ModelCard:
-    schema, regression = document.schema, document.regression
-    columns = schema.columns
-    names = [column.name for column in columns]
-    terms = {term_name(term.factors, names): term for term in marginaliser.terms}
-    selected = {columns[j].variable.name for j in marginaliser.used}
-    profiles = {c.variable.name: profile for c, profile in zip(columns, document.profiles, strict=True)}
-    return ModelCard(
-        version=version,
-        target=schema.target.name,
-        unit=schema.target.unit,
-        synthetic=document.synthetic,
-        thresholds=schema.thresholds,
-        selected_variables=list(terms),
-        baseline=regression.baseline,
-        coefficients={
-            name: term.coefficient * prod(map(marginaliser.coder.slope, term.factors))
-            for name, term in terms.items()
-        },
-        standardised_effects={name: term.coefficient * term.sd for name, term in terms.items()},
-        inclusion_probabilities=dict(zip(names, regression.probabilities, strict=True))
-        | {name: term.probability for name, term in terms.items()},
-        inputs=[_input_card(v, profiles.get(v.name), v.name in selected) for v in schema.inputs],
-        derivations=schema.derivations,
-        training=document.training,
-    )
 
 
 def _input_card(variable: Variable, profile: Profile | None, selected: bool) -> InputCard:
@@ -97,149 +261,3 @@ def _input_card(variable: Variable, profile: Profile | None, selected: bool) -> 
         selected=selected,
         reading=profile is None,
     )
-
-
-_DEFAULTS = PredictOptions()
-_VERSION_LENGTH = 12
-# Past this share of the noise variance, products of missing values visibly skew the answer.
-_SKEWING_SHARE = 0.05
-
-
-class Model:
-    """Always made from the bytes of its file, so a saved model predicts exactly as a fresh one."""
-
-    def __init__(self, content: bytes) -> None:
-        self._content = content
-        self.document, checksum = decode_document(content)
-        self.version = checksum[:_VERSION_LENGTH]
-        self.schema, self.synthetic = self.document.schema, self.document.synthetic
-        self.summary, self.profiles = self.document.training, self.document.profiles
-        self.label = ModelLabel(
-            self.version, self.schema.target.name, self.schema.target.unit, self.synthetic
-        )
-        self.reader = RecordReader(self.schema)
-
-        columns = self.schema.columns
-        self._baseline = self.document.regression.baseline
-        self._marginaliser = Marginaliser(self.document.regression)
-        self._predictive = Predictive(self.document.noise, self.schema.thresholds)
-        self._explainer = Explainer(self._marginaliser, [column.name for column in columns], self.profiles)
-        self._cautions = Cautions(columns, self.profiles, self._marginaliser.coder)
-        self.risk_names = [np.format_float_positional(t, trim="-") for t in self.schema.thresholds]
-        self.selected_variables = list(self._explainer.names)
-
-    def predict(
-        self,
-        records: Sequence[Mapping[str, object]],
-        *,
-        method: str = _DEFAULTS.method,
-        samples: int = _DEFAULTS.samples,
-        seed: int = _DEFAULTS.seed,
-        level: float = _DEFAULTS.level,
-        distribution: bool = _DEFAULTS.distribution,
-    ) -> list[Prediction]:
-        """One answer per record. An absent key, None and NaN all mean missing."""
-        if isinstance(records, Mapping | str) or hasattr(records, "columns"):
-            raise InputError(
-                'records must be a list of mappings, such as [{"Age": 54}] or frame.to_dict("records")',
-                field="records",
-            )
-        options = PredictOptions(method, samples, seed, level, distribution)
-        return self.forecast(self.reader.read(records), options).predictions()
-
-    def forecast(self, encoded: Encoded, options: PredictOptions = _DEFAULTS) -> Forecast:
-        """The same answers as arrays, for records that are already read."""
-        sampling = self._sampling(options)
-        missing = np.isnan(encoded.values)
-        moments = self._marginaliser.moments(encoded.values, missing, sampling)
-        warnings = self._cautions.for_records(encoded, missing)
-        total = np.add.reduce(moments.contributions, axis=1) + self._baseline
-        mean = self._bounded_mean(total, moments, warnings)
-        # Calibration has its own account of overshoot, and still tells the lowest records apart.
-        centre = np.maximum(total, self._predictive.lowest_centre)
-        spread = self._predictive.spread(centre, moments.variance, options.level)
-        distributions = None
-        if options.distribution or self._marginaliser.has_pairs:
-            distributions = self._refine(spread, centre, moments, missing, options)
-        lower, upper, mode = spread.landmarks.T
-        # `variance` divides by the number of samples; this is the usual standard error of their mean.
-        mc_error = np.sqrt(moments.variance / (options.samples - 1)) if sampling else np.zeros(len(mean))
-        return Forecast(
-            prediction=mean,
-            mode=mode,
-            mc_error=mc_error,
-            lower=lower,
-            upper=upper,
-            risks=spread.risks,
-            risk_names=self.risk_names,
-            level=float(options.level),
-            baseline=self._baseline,
-            warnings=warnings,
-            distributions=distributions,
-            estimates=partial(self._explainer.estimates, encoded, missing, moments),
-        )
-
-    def describe(self) -> ModelCard:
-        return describe(self.document, self.version, self._marginaliser)
-
-    def to_bytes(self) -> bytes:
-        return self._content
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        write_atomically(path, self._content)
-
-    def __reduce__(self) -> tuple[Callable[[bytes], "Model"], tuple[bytes]]:
-        return Model, (self._content,)
-
-    def __repr__(self) -> str:
-        return f"<Model {self.version} of {self.label.target}{', synthetic' if self.synthetic else ''}>"
-
-    def _sampling(self, options: PredictOptions) -> Sampling:
-        if options.method == "monte_carlo":
-            return options.seed, options.samples
-        if self._marginaliser.has_pairs:
-            raise InputError(
-                'a model with second-order terms has no closed form: use the method "monte_carlo"',
-                field="method",
-            )
-        return None
-
-    def _bounded_mean(self, total: Floats, moments: Moments, warnings: dict[int, list[str]]) -> Floats:
-        """Where the mean is held up, the contributions shrink so that they still add up to it."""
-        lowest = self._predictive.lowest_mean
-        for row in (total < lowest).nonzero()[0].tolist():
-            moments.contributions[row] *= (self._baseline - lowest) / (self._baseline - total[row])
-            warnings.setdefault(row, []).append(HELD_UP)
-        return np.maximum(total, lowest)
-
-    def _refine(
-        self, spread: Spread, mean: Floats, moments: Moments, missing: Bools, options: PredictOptions
-    ) -> list[Distribution] | None:
-        """Mix the noise over the draws one by one where they are skewed, and give densities if asked."""
-        predictive, distributions = self._predictive, []
-        skewed = moments.curved_variance > _SKEWING_SHARE * predictive.variance
-        for row in (skewed | options.distribution).nonzero()[0].tolist():
-            if skewed[row]:
-                sampling = (options.seed, options.samples)
-                deviations = self._marginaliser.deviations(moments.mean[row], missing[row], sampling)
-                outcomes = predictive.mixed_outcomes(mean[row], deviations)
-                spread.landmarks[row], spread.risks[row] = predictive.spread_of(outcomes, options.level)
-            else:
-                outcomes = predictive.outcomes(mean[row], moments.variance[row])
-            if options.distribution:
-                distributions.append(predictive.distribution(outcomes))
-        return distributions or None
-
-
-def parse_model(content: bytes) -> Model:
-    return Model(content)
-
-
-def load_model(path: str | os.PathLike[str]) -> Model:
-    try:
-        with Path(path).open("rb") as stream:
-            return Model(stream.read(MAX_BYTES + 1))
-    except OSError as error:
-        raise ModelFileError(f"cannot read the model file {path}: {error.strerror}") from None
-    except ModelFileError as error:
-        raise type(error)(f"{path}: {error}") from None

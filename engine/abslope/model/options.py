@@ -13,12 +13,27 @@ MAX_SEED = 2**63 - 1
 
 @dataclass(frozen=True, slots=True)
 class PredictOptions:
+    """The options of `Model.predict`, as one value.
+
+    Parameters
+    ----------
+    method : {"monte_carlo", "exact"}
+        Draw the missing values, or integrate over them without a seed.
+    samples : int
+        The number of draws.
+    seed : int
+        Seeds the draws.
+    level : float
+        The share of patients that the interval holds.
+    distribution : bool
+        Also give the predicted density.
+    """
+
     method: str = "monte_carlo"
     samples: int = 2000
     seed: int = 0
     level: float = 0.9
     distribution: bool = False
-    """Also return the predicted density."""
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:

@@ -4,6 +4,8 @@ from typing import Literal
 
 from msgspec import Struct
 
+from abslope.wording import counted
+
 Source = Literal["observed", "derived", "imputed"]
 
 
@@ -32,17 +34,47 @@ class Distribution(Struct, gc=False):
 
 
 class Prediction(Struct, gc=False, omit_defaults=True):
+    """The answer for one patient.
+
+    Parameters
+    ----------
+    prediction : float
+        The mean of the predicted distribution: `baseline` plus the contributions.
+    mode : float
+        Its likeliest value.
+    mc_error : float
+        The Monte Carlo standard error of `prediction`.
+    interval : Interval
+        Its central `level`, from `lower` to `upper`.
+    risk_below : dict
+        The probability of a value below each threshold.
+    baseline : float
+        The prediction for a patient of whom nothing is known.
+    variables : list of VariableEstimate
+        Each selected variable's value, known or imputed, and its contribution.
+    warnings : list of str
+        What the reader must know about this answer.
+    distribution : Distribution, optional
+        The density, if it was asked for.
+    """
+
     prediction: float
-    """The mean of the marginal distribution: `baseline` plus the contributions."""
     mode: float
     mc_error: float
-    """The Monte Carlo standard error of `prediction`."""
     interval: Interval
     risk_below: dict[str, float]
     baseline: float
     variables: list[VariableEstimate]
     warnings: list[str]
     distribution: Distribution | None = None
+
+    def __repr__(self) -> str:
+        interval = (
+            f"{self.interval.level:.0%} interval {self.interval.lower:.4g} to {self.interval.upper:.4g}"
+        )
+        risks = "".join(f", {risk:.1%} below {threshold}" for threshold, risk in self.risk_below.items())
+        warnings = f"; {counted(len(self.warnings), 'warning')}" if self.warnings else ""
+        return f"<Prediction {self.prediction:.4g}, {interval}{risks}{warnings}>"
 
 
 class ModelLabel(Struct, frozen=True):

@@ -28,6 +28,14 @@ _NUMBER = re.compile(
     re.VERBOSE,
 )
 _OTHER_MARK = {".": ",", ",": "."}
+LARGEST = 1e30
+"""No measurement is larger, and products of such values stay finite."""
+MAX_CELL_LENGTH = 1000
+YES_NO = dict.fromkeys(("no", "non", "n", "false", "faux"), 0.0) | dict.fromkeys(
+    ("yes", "oui", "y", "o", "true", "vrai"), 1.0
+)
+Remark = Literal["", "bound", "pooled", "thousands", "unreadable", "ambiguous", "implausible"]
+FAULTS = frozenset({"unreadable", "ambiguous", "implausible"})
 
 
 class Number(NamedTuple):
@@ -79,17 +87,6 @@ class MissingCodes:
         numbers = [parse_number(code) for code in own]
         self.words = MISSING_CODES | own
         self.numbers = frozenset(number.value for number in numbers if number and not number.bound)
-
-
-LARGEST = 1e30
-"""No measurement is larger, and products of such values stay finite."""
-MAX_CELL_LENGTH = 1000
-YES_NO = dict.fromkeys(("no", "non", "n", "false", "faux"), 0.0) | dict.fromkeys(
-    ("yes", "oui", "y", "o", "true", "vrai"), 1.0
-)
-
-Remark = Literal["", "bound", "pooled", "thousands", "unreadable", "ambiguous", "implausible"]
-FAULTS = frozenset({"unreadable", "ambiguous", "implausible"})
 
 
 class Cell(NamedTuple):

@@ -1,4 +1,4 @@
-"""Matching the names that people type, and quoting their text safely in messages."""
+"""Matching the names that people type."""
 
 import re
 import unicodedata

@@ -18,6 +18,9 @@ from abslope.schema.names import NameIndex
 from abslope.schema.variables import Schema, Variable
 from abslope.wording import quoted, shown
 
+_FEWEST_FOR_ARRAYS = 100
+_NUMBERS = list[float | None]  # to msgspec, neither True nor "1" is a number
+
 
 @dataclass(slots=True)
 class Encoded:
@@ -27,10 +30,6 @@ class Encoded:
     """Which values came from a derivation; None where none did."""
     warnings: dict[int, list[str]] = field(default_factory=dict)
     """By row."""
-
-
-_FEWEST_FOR_ARRAYS = 100
-_NUMBERS = list[float | None]  # to msgspec, neither True nor "1" is a number
 
 
 class RecordReader:

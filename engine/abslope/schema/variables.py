@@ -12,6 +12,34 @@ Formula = Literal["ratio", "mean_pressure", "difference"]
 
 
 class Variable(Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True):
+    """An input or the target.
+
+    Parameters
+    ----------
+    name : str
+        As answers spell it.
+    unit : str
+        The unit in which values are given.
+    description : str
+        For people.
+    aliases : tuple of str
+        Other names that it answers to.
+    minimum, maximum : float, optional
+        The plausible range; a value outside it is refused.
+    kind : {"number", "binary", "category"}
+        What its values are.
+    levels : tuple of str
+        The labels of 0 and 1 for a binary variable, if it has any; a category's levels, reference first.
+    loinc : str, optional
+        Its code in FHIR feeds.
+    moment : str
+        When it is measured.
+    missing : tuple of str
+        Further codes for a missing value, such as -99.
+    pooled : bool
+        Whether a category's last level stands for every label that is not listed.
+    """
+
     name: str
     unit: str = ""
     description: str = ""
@@ -20,13 +48,10 @@ class Variable(Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=Tr
     maximum: float | None = None
     kind: Kind = "number"
     levels: tuple[str, ...] = ()
-    """The labels of 0 and 1 for a binary variable, if it has any; a category's levels, reference first."""
     loinc: str | None = None
     moment: Moment = "arrival"
     missing: tuple[str, ...] = ()
-    """Further codes for a missing value, such as -99."""
     pooled: bool = False
-    """Whether a category's last level stands for every label that is not listed."""
 
     def __post_init__(self) -> None:
         # `omit_defaults` compares by identity; equal variables must encode alike, also after pickling.
@@ -58,12 +83,29 @@ class Column(Struct, frozen=True):
 
 
 class Schema(Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True):
+    """What a model reads and predicts.
+
+    Parameters
+    ----------
+    target : Variable
+        What is predicted.
+    variables : tuple of Variable
+        The candidates for selection.
+    name : str
+        The registry's name.
+    thresholds : tuple of float
+        Answers give the risk of a target below each.
+    readings : tuple of Variable
+        Accepted inputs that only feed derivations.
+    derivations : tuple of Derivation
+        How variables follow from other inputs.
+    """
+
     target: Variable
     variables: tuple[Variable, ...]
     name: str = ""
     thresholds: tuple[float, ...] = ()
     readings: tuple[Variable, ...] = ()
-    """Accepted inputs that only feed derivations."""
     derivations: tuple[Derivation, ...] = ()
 
     @property

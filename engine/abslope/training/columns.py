@@ -1,4 +1,4 @@
-"""Aggregates of each training column, for range warnings and drift."""
+"""What a model keeps of each training column: its transform, and aggregates for warnings and drift."""
 
 import math
 
@@ -11,6 +11,7 @@ from abslope.training.robust import blurred_quantiles, bulk, ordered, wild_value
 
 SIMPLEST_FIRST = ("none", "clip", "normal")
 _KNOT_SHARES = normal_cdf(np.linspace(-3.0, 3.0, 31))
+_DECILES = np.arange(1, 10) / 10
 
 
 def learn_coding(column: Floats, transform: str) -> Coding:
@@ -43,9 +44,6 @@ def _guard(values: Floats, low: float, high: float) -> Floats:
     step = (high - low) / 4 or float(values.std())
     below, above = (math.floor(gap / step) + 1 for gap in (low - values[0], values[-1] - high))
     return np.array([low - below * step, high + above * step])
-
-
-_DECILES = np.arange(1, 10) / 10
 
 
 def profile(column: Floats) -> Profile:

@@ -1,4 +1,4 @@
-"""One fit: a transform, ABSLOPE on the scores, and the result in the form that a model keeps."""
+"""One fit of the linear form: a transform, ABSLOPE on the scores and their products, and the result."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -13,10 +13,10 @@ from abslope.data.dataset import Dataset
 from abslope.errors import LimitError
 from abslope.estimator import ABSLOPE
 from abslope.model.covariates.coding import Coder
-from abslope.model.covariates.gaussian import condition, pack_precision, pattern_keys
+from abslope.model.covariates.gaussian import GaussianCovariates, condition, pack_precision, pattern_keys
 from abslope.model.document import Coding, Regression, Term
-from abslope.model.marginalisation.linear import term_name
-from abslope.model.marginalisation.moments import Marginaliser
+from abslope.model.marginalisation.moments import Integrator
+from abslope.model.outcome.linear import Polynomial, term_name
 from abslope.schema.variables import Column
 from abslope.training.columns import learn_coding
 from abslope.training.options import TrainOptions
@@ -123,7 +123,8 @@ def fit_regression(dataset: Dataset, transform: str, options: TrainOptions) -> F
 
 def predicted_moments(regression: Regression, X: Floats) -> tuple[Floats, Floats]:
     """The closed-form mean of each row, and the variance that its missing values add."""
-    moments = Marginaliser(regression).moments(X, np.isnan(X), None)
+    covariates = GaussianCovariates(regression.codings, regression.precision)
+    moments = Integrator(covariates, Polynomial(regression.terms)).moments(X, np.isnan(X), None)
     return regression.baseline + moments.contributions.sum(axis=1), moments.variance
 
 

@@ -11,13 +11,30 @@ MAX_SEED = 2**32 - 1
 
 @dataclass(frozen=True)
 class TrainOptions:
+    """How a model is trained.
+
+    Parameters
+    ----------
+    method : {"slobe", "saem", "posterior"}
+        The algorithm that selects the variables.
+    q : float
+        The false discovery rate to aim for.
+    seed : int
+        Seeds the folds and every random draw.
+    interactions : bool
+        Add products and squares of the variables.
+    transform : {"auto", "none", "clip", "normal"}
+        How to tame skewed variables; "auto" cross-validates.
+    max_iter : int, optional
+        The cap on iterations; None leaves it to the method.
+    """
+
     method: str = "slobe"
     q: float = 0.1
     seed: int = 0
     interactions: bool = False
     transform: str = "auto"
     max_iter: int | None = None
-    """None leaves the cap on iterations to the method."""
 
     def __post_init__(self) -> None:
         for name, choices in (("method", METHODS), ("transform", TRANSFORMS)):

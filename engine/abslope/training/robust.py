@@ -1,4 +1,4 @@
-"""Statistics of one column that no single patient can move or be read from."""
+"""Statistics that no single patient can move or be read from, and the screening of wild values."""
 
 from dataclasses import replace
 
@@ -8,6 +8,9 @@ from abslope.arrays import Bools, Floats, Ints
 from abslope.data.dataset import Dataset
 
 _ROWS_NAMED = 5
+_TAIL = 0.005
+_WILD_SPANS = 3.0
+_FEWEST_TO_JUDGE = 20
 
 
 def screen(dataset: Dataset) -> Dataset:
@@ -43,11 +46,6 @@ def _named(rows: Ints) -> str:
 
 def _counted(rows: Ints) -> str:
     return f"{len(rows):,} row{'s' if len(rows) > 1 else ''}"
-
-
-_TAIL = 0.005
-_WILD_SPANS = 3.0
-_FEWEST_TO_JUDGE = 20
 
 
 def ordered(column: Floats) -> Floats:

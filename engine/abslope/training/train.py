@@ -1,8 +1,12 @@
 """From a dataset to a model: screen, choose a transform, fit, calibrate, seal."""
 
 import hashlib
+import inspect
+import os
+import warnings
 from collections.abc import Callable
-from dataclasses import asdict, replace
+from dataclasses import asdict, fields, replace
+from typing import TYPE_CHECKING, Any
 
 import joblib
 import msgspec
@@ -10,6 +14,7 @@ import numpy as np
 
 from abslope.blas import one_blas_thread
 from abslope.data.dataset import Dataset
+from abslope.data.loading import load_dataset
 from abslope.errors import InputError
 from abslope.model.document import Document, Noise, TrainingSummary
 from abslope.model.file import encode_document
@@ -20,6 +25,12 @@ from abslope.training.folds import OutOfFold, assign_folds, cross_validate
 from abslope.training.linear import Fit, fit_regression, refuse_too_many_pairs
 from abslope.training.options import TrainOptions
 from abslope.training.robust import screen
+from abslope.wording import listed
+
+if TYPE_CHECKING:
+    from narwhals.typing import IntoDataFrame
+
+    Data = Dataset | IntoDataFrame | str | os.PathLike[str]
 
 FEWEST_ROWS_TO_TRAIN = 10
 FEWEST_ROWS_TO_VALIDATE = 20
@@ -27,19 +38,82 @@ _FINAL_SWEEPS = 4000
 _DEFAULTS = TrainOptions()
 
 
-@one_blas_thread()
 def train_model(
-    dataset: Dataset,
+    dataset: "Data",
     options: TrainOptions = _DEFAULTS,
     *,
     progress: Callable[[str], None] | None = None,
     n_jobs: int | None = None,
+    **keywords: Any,
 ) -> Model:
-    """The same data and options give the same model, whatever `n_jobs` is.
+    """Train a model on a table with missing values.
 
-    `progress` gets a line for each step, note and warning.
+    The same data and options give the same model, whatever `n_jobs` is.
+
+    Parameters
+    ----------
+    dataset : DataFrame, path or Dataset
+        One row per patient. A pandas or polars DataFrame is read by the same rules as a file.
+    options : TrainOptions, optional
+        How to train.
+    progress : callable, optional
+        Gets a line for each step, note and warning, as `print` would. Without it, what reading did to the
+        table comes as one warning.
+    n_jobs : int, optional
+        Threads to use; by default one per available CPU.
+    **keywords
+        `target`, the column to predict, and the other keywords of `load_dataset`; or any field of
+        `TrainOptions`, such as `q=0.05`.
+
+    Returns
+    -------
+    Model
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, abslope
+    >>> rng = np.random.default_rng(0)
+    >>> frame = pd.DataFrame({"lactate": rng.gamma(3, 1, 300), "age": rng.uniform(18, 90, 300)})
+    >>> frame["platelets"] = 260 - 18 * frame["lactate"] + rng.normal(0, 20, 300)
+    >>> model = abslope.train_model(frame, target="platelets", q=0.05)
+    >>> model.selected_variables
+    ['lactate']
     """
-    report = progress or (lambda _: None)
+    dataset, options = prepare(dataset, options, progress, **keywords)
+    with one_blas_thread():
+        return _train(dataset, options, progress or (lambda _: None), n_jobs)
+
+
+def prepare(
+    data: "Data",
+    options: TrainOptions = _DEFAULTS,
+    progress: Callable[[str], None] | None = None,
+    **keywords: Any,
+) -> tuple[Dataset, TrainOptions]:
+    """Sort a caller's keywords into those of training and those of reading, and read the table."""
+    training = {field.name: keywords.pop(field.name) for field in fields(options) if field.name in keywords}
+    options = replace(options, **training)
+    reading = list(inspect.signature(load_dataset).parameters)[1:]
+    if unknown := keywords.keys() - reading:
+        known = listed([*reading, *(field.name for field in fields(options))], 50)
+        raise InputError(f"unknown keyword {min(unknown)!r}; the keywords are {known}", field=min(unknown))
+    if isinstance(data, Dataset):
+        if keywords:
+            name = min(keywords)
+            raise InputError(f"a Dataset is already read, so {name} cannot apply to it", field=name)
+        return data, options
+    dataset = load_dataset(data, **keywords)
+    if progress:
+        for notice in dataset.notices:
+            progress(f"note: {notice}")
+    elif dataset.notices:
+        warnings.warn("\n".join(dataset.notices), stacklevel=3)
+    return dataset, options
+
+
+def _train(
+    dataset: Dataset, options: TrainOptions, report: Callable[[str], None], n_jobs: int | None
+) -> Model:
     _check(dataset, options)
     job = fingerprint(dataset, options)
     screened: tuple[str, ...] = ()

@@ -1,9 +1,15 @@
 """Options that several commands share."""
 
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import wraps
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
+
+from abslope.training.options import TrainOptions
 
 TableFile = Annotated[Path, Argument(metavar="FILE", help="A CSV or xlsx table, one row per patient.")]
 Target = Annotated[
@@ -30,3 +36,49 @@ Scheduler = Annotated[
     str | None, Option(metavar="ADDRESS", help="Run on the Dask scheduler at this address.")
 ]
 AsJson = Annotated[bool, Option("--json", help="Print the result as JSON.")]
+
+
+@dataclass(frozen=True)
+class Group:
+    """Marks a parameter of a command that `build` makes from several options: its own parameters."""
+
+    build: Callable[..., object]
+
+
+def with_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """Show typer the options of each group in the place of its parameter."""
+    groups: dict[str, tuple[Group, list[str]]] = {}
+    offered: list[inspect.Parameter] = []
+    for name, parameter in inspect.signature(command, eval_str=True).parameters.items():
+        members = [parameter]
+        for mark in getattr(parameter.annotation, "__metadata__", ()):
+            if isinstance(mark, Group):
+                members = list(inspect.signature(mark.build, eval_str=True).parameters.values())
+                groups[name] = mark, [member.name for member in members]
+        offered += [member.replace(kind=member.KEYWORD_ONLY) for member in members]
+
+    @wraps(command)
+    def run(**given: Any) -> None:
+        built = {
+            name: group.build(**{member: given.pop(member) for member in members})
+            for name, (group, members) in groups.items()
+        }
+        command(**given, **built)
+
+    vars(run)["__signature__"] = inspect.Signature(offered)
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in offered}
+    return run
+
+
+def _training_options(
+    method: Method = TrainOptions.method,
+    q: FalseDiscoveryRate = TrainOptions.q,
+    seed: Seed = TrainOptions.seed,
+    interactions: Interactions = False,
+    transform: Transform = TrainOptions.transform,
+    max_iter: MaxIter = None,
+) -> TrainOptions:
+    return TrainOptions(method, q, seed, interactions, transform, max_iter)
+
+
+Training = Annotated[TrainOptions, Group(_training_options)]

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from abslope.training.options import TrainOptions
 from abslope_service.cli import options as shared
+from abslope_service.cli.reading import Reading
 from abslope_service.console import SYNTHETIC_MARK, check_output, say, show, show_json, show_table
 
 if TYPE_CHECKING:
@@ -14,34 +14,20 @@ if TYPE_CHECKING:
     from abslope.model.model import Model
 
 
+@shared.with_groups
 def train(
     file: shared.TableFile,
     out: Annotated[Path, Option(metavar="MODEL", help="Where to write the model file.")],
-    target: shared.Target = None,
-    schema: shared.SchemaName = None,
-    method: shared.Method = TrainOptions.method,
-    q: shared.FalseDiscoveryRate = TrainOptions.q,
-    seed: shared.Seed = TrainOptions.seed,
-    interactions: shared.Interactions = False,
-    transform: shared.Transform = TrainOptions.transform,
-    ignore: shared.Ignore = None,
-    missing: shared.Missing = None,
-    max_iter: shared.MaxIter = None,
+    reading: Reading,
+    options: shared.Training,
     jobs: shared.Jobs = None,
     as_json: shared.AsJson = False,
 ) -> None:
     """Train a model on a table with missing values."""
     import msgspec
 
-    from abslope.data.loading import load_dataset
-
-    options = TrainOptions(method, q, seed, interactions, transform, max_iter)
-    check_output(out, file, Path(schema or file))
-    dataset = load_dataset(file, target=target, schema=schema, ignore=ignore or (), missing=missing or ())
-    say(f"Read {len(dataset.y):,} rows and {len(dataset.schema.variables):,} variables from {file}")
-    for notice in dataset.notices:
-        say(f"note: {notice}")
-
+    check_output(out, *reading.inputs(file))
+    dataset = reading.load(file)
     say("Training (the first run after an install also compiles the solver, which takes several seconds)")
     from abslope.training.train import train_model
 

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from abslope.arrays import Bools, Floats, Ints
-from abslope.model.document import PrecisionRow
+from abslope.model.covariates.coding import Coder
+from abslope.model.document import Coding, PrecisionRow
 
 
 def pack_precision(precision: Floats) -> tuple[PrecisionRow, ...]:
@@ -16,11 +17,18 @@ def pack_precision(precision: Floats) -> tuple[PrecisionRow, ...]:
     )
 
 
-def unpack_precision(rows: Sequence[PrecisionRow]) -> Floats:
-    precision = np.zeros((len(rows), len(rows)))
-    for i, row in enumerate(rows):
-        precision[i, row.columns] = precision[row.columns, i] = row.values
-    return precision
+class GaussianCovariates:
+    def __init__(self, codings: Sequence[Coding], precision: Sequence[PrecisionRow]) -> None:
+        self.coder = Coder(codings)
+        self.width = len(precision)
+        self._precision = np.zeros((self.width, self.width))
+        for i, row in enumerate(precision):
+            self._precision[i, row.columns] = self._precision[row.columns, i] = row.values
+
+    def given(self, missing: Bools, wanted: Ints) -> tuple[Floats, Floats]:
+        """The gain of the `wanted` missing columns, and a square root of their covariance."""
+        gain, covariance = condition(self._precision, missing, wanted)
+        return gain, np.asarray(np.linalg.cholesky(covariance), np.float64)
 
 
 def condition(precision: Floats, missing: Bools, wanted: Ints) -> tuple[Floats, Floats]:

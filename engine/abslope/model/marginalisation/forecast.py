@@ -1,11 +1,17 @@
-"""A model's answers for many records, as arrays."""
+"""What every form of model gives: its answers for many records as arrays, and its effects."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import repeat
+from typing import NamedTuple, Protocol
 
-from abslope.arrays import Floats
+import numpy as np
+
+from abslope.arrays import Floats, Ints
+from abslope.model.covariates.coding import Coder
+from abslope.model.options import PredictOptions
 from abslope.model.results import Distribution, Interval, Prediction, VariableEstimate
+from abslope.schema.records import Encoded
 
 
 @dataclass(slots=True)
@@ -45,3 +51,29 @@ class Forecast:
         for row, warnings in self.warnings.items():
             results[row].warnings = warnings
         return results
+
+
+class Effect(NamedTuple):
+    per_unit: float
+    per_sd: float
+    probability: float
+
+
+class Marginalisation(Protocol):
+    """One form of model: its covariates and its outcome, joined."""
+
+    coder: Coder
+    used: Ints
+    """The columns that enter the outcome."""
+    names: list[str]
+    """Of the selected terms, in the order of `effects` and of an answer's `variables`."""
+    baseline: float
+
+    def forecast(self, encoded: Encoded, options: PredictOptions) -> Forecast:
+        """With the form's own warnings only."""
+
+    def effects(self) -> list[Effect]: ...
+
+
+def risk_names(thresholds: tuple[float, ...]) -> list[str]:
+    return [np.format_float_positional(threshold, trim="-") for threshold in thresholds]

@@ -16,13 +16,17 @@ import numpy as np
 
 from abslope.arrays import Bools, Floats, Ints
 from abslope.errors import LimitError
-from abslope.model.covariates.coding import Coder
-from abslope.model.covariates.gaussian import condition, pattern_keys, unpack_precision
-from abslope.model.document import Regression
+from abslope.model.covariates.gaussian import GaussianCovariates, pattern_keys
+from abslope.model.outcome.linear import Polynomial
 from abslope.normal import generator
 
 MAX_DRAWN_VALUES = 10_000_000
 _SMALL = 2**17
+CACHE_BYTES = 16 * 2**20
+_BLOCK_BYTES = 2**20
+_ENTRY_OVERHEAD = 400
+Sampling = tuple[int, int] | None
+"""The seed and the number of samples; None asks for the closed form."""
 
 
 @dataclass(frozen=True)
@@ -56,16 +60,8 @@ _small_draws = lru_cache(maxsize=8)(_draw)
 _large_draws = lru_cache(maxsize=1)(_draw)
 
 
-CACHE_BYTES = 16 * 2**20
-_BLOCK_BYTES = 2**20
-_ENTRY_OVERHEAD = 400
-
-Sampling = tuple[int, int] | None
-"""The seed and the number of samples; None asks for the closed form."""
-
-
 class Moments(NamedTuple):
-    """Per record. `mean` and `sd` are those of the scores of `Marginaliser.used`."""
+    """Per record. `mean` and `sd` are those of the scores of `Polynomial.used`."""
 
     contributions: Floats
     variance: Floats
@@ -77,41 +73,25 @@ class Moments(NamedTuple):
     """Between the two factors of each second-order term."""
 
 
-class Marginaliser:
-    def __init__(self, regression: Regression) -> None:
-        terms = regression.terms
-        self.coder = Coder(regression.codings)
-        self.used = np.array(sorted({j for term in terms for j in term.factors}), dtype=np.int64)
-        singles = [term for term in terms if len(term.factors) == 1]
-        pairs = [term for term in terms if len(term.factors) == 2]
-        self.terms = singles + pairs
-        self.has_pairs = bool(pairs)
-        self.singles = self.used.searchsorted([term.factors[0] for term in singles])
-        self.left, self.right = (self.used.searchsorted([t.factors[k] for t in pairs]) for k in (0, 1))
-        self._coefficients = np.array([term.coefficient for term in self.terms])
-        self._centres = np.array([term.centre for term in self.terms])
-        self._precision = unpack_precision(regression.precision)
+class Integrator:
+    """The moments of a polynomial under Gaussian covariates."""
 
-        count = len(self.used)
-        self._linear = np.zeros(count)
-        self._linear[self.singles] = self._coefficients[: len(singles)]
-        self._hessian = np.zeros((count, count))
-        self._hessian[self.left, self.right] = self._coefficients[len(singles) :]
-        self._hessian += self._hessian.T.copy()
-
+    def __init__(self, covariates: GaussianCovariates, polynomial: Polynomial) -> None:
+        self._covariates, self._polynomial, self._used = covariates, polynomial, polynomial.used
+        count, pairs = len(self._used), polynomial.has_pairs
         # One run of bytes a pattern, so that a batch gathers its patterns in a single step.
-        sizes = [count * len(self._precision), count, count, 1, *((count**2, count) if pairs else (0, 0))]
+        sizes = [count * covariates.width, count, count, 1, *((count**2, count) if pairs else (0, 0))]
         ends = np.cumsum(sizes).tolist()
         self._gain, self._shift, self._sd, self._variance, self._covariance, self._skew = map(
             slice, [0, *ends], ends
         )
         self._width = ends[-1]
         self._block_rows = max(1, _BLOCK_BYTES // (8 * self._width))
-        entry_bytes = 8 * self._width + len(self._precision) + _ENTRY_OVERHEAD
+        entry_bytes = 8 * self._width + covariates.width + _ENTRY_OVERHEAD
         self.pattern = lru_cache(maxsize=max(1, CACHE_BYTES // entry_bytes))(self._packed_summary)
 
     def moments(self, values: Floats, missing: Bools, sampling: Sampling) -> Moments:
-        scores = self.coder.scores(values)
+        scores = self._covariates.coder.scores(values)
         scores[missing] = 0.0
         keys, step = pattern_keys(missing), self._block_rows
         if len(keys) <= step:
@@ -124,50 +104,56 @@ class Marginaliser:
 
     def deviations(self, mean: Floats, missing: Bools, sampling: tuple[int, int]) -> Floats:
         """One record's draws of the regression function, less their mean."""
+        polynomial = self._polynomial
         unknown, _, root = self._conditional(missing)
-        offsets = root @ standard_draws(*sampling, len(self.used), True).centred[unknown]
-        drawn = (self._linear + self._hessian @ mean)[unknown] @ offsets + self._curvature(unknown, offsets)
+        offsets = root @ standard_draws(*sampling, len(self._used), True).centred[unknown]
+        drawn = (polynomial.linear + polynomial.hessian @ mean)[unknown] @ offsets + self._curvature(
+            unknown, offsets
+        )
         centred: Floats = drawn - drawn.mean()
         return centred
 
     def _block(self, scores: Floats, keys: list[bytes], sampling: Sampling) -> Moments:
-        (rows, columns), count = scores.shape, len(self.used)
+        polynomial = self._polynomial
+        (rows, columns), count = scores.shape, len(self._used)
         table = np.frombuffer(b"".join(map(partial(self.pattern, sampling), keys))).reshape(rows, self._width)
         gain = table[:, self._gain].reshape(rows, count, columns)
         mean = np.vecdot(gain, scores[:, None, :]) + table[:, self._shift]
         # Copies, so that the table is freed after each block.
         variance, sd = table[:, self._variance.start].copy(), table[:, self._sd].copy()
-        if not self.has_pairs:
-            return Moments(mean * self._linear, variance, np.zeros(rows), mean, sd, mean[:, :0])
+        if not polynomial.has_pairs:
+            return Moments(mean * polynomial.linear, variance, np.zeros(rows), mean, sd, mean[:, :0])
 
         covariance = table[:, self._covariance].reshape(rows, count, count)
-        pair_covariance = covariance[:, self.left, self.right]
-        products = mean.take(self.left, axis=1) * mean.take(self.right, axis=1) + pair_covariance
-        expected = np.concatenate([mean.take(self.singles, axis=1), products], axis=1)
-        gradient = self._linear + np.vecdot(self._hessian, mean[:, None, :])
+        pair_covariance = covariance[:, polynomial.left, polynomial.right]
+        products = mean.take(polynomial.left, axis=1) * mean.take(polynomial.right, axis=1) + pair_covariance
+        expected = np.concatenate([mean.take(polynomial.singles, axis=1), products], axis=1)
+        gradient = polynomial.linear + np.vecdot(polynomial.hessian, mean[:, None, :])
         spread = np.vecdot(gradient, np.vecdot(covariance, gradient[:, None, :]) + table[:, self._skew])
-        contributions = np.ascontiguousarray((expected - self._centres) * self._coefficients)
+        contributions = np.ascontiguousarray((expected - polynomial.centres) * polynomial.coefficients)
         return Moments(contributions, np.maximum(spread + variance, 0.0), variance, mean, sd, pair_covariance)
 
     def _conditional(self, missing: Bools) -> tuple[Ints, Floats, Floats]:
         """Which used columns are unknown, their gain, and a square root of their covariance."""
-        unknown = missing[self.used].nonzero()[0]
-        gain, covariance = condition(self._precision, missing, self.used[unknown])
-        return unknown, gain, np.asarray(np.linalg.cholesky(covariance), np.float64)
+        unknown = missing[self._used].nonzero()[0]
+        return unknown, *self._covariates.given(missing, self._used[unknown])
 
     def _curvature(self, unknown: Ints, offsets: Floats) -> Floats:
-        curved: Floats = 0.5 * (offsets * (self._hessian[unknown[:, None], unknown] @ offsets)).sum(axis=0)
+        curved: Floats = 0.5 * (
+            offsets * (self._polynomial.hessian[unknown[:, None], unknown] @ offsets)
+        ).sum(axis=0)
         return curved
 
     def _packed_summary(self, sampling: Sampling, key: bytes) -> bytes:
         return self._summarise(sampling, key).tobytes()
 
     def _summarise(self, sampling: Sampling, key: bytes) -> Floats:
-        count, entry = len(self.used), np.zeros(self._width)
+        polynomial = self._polynomial
+        count, entry = len(self._used), np.zeros(self._width)
         gain = entry[self._gain].reshape(count, len(key))
-        gain[np.arange(count), self.used] = 1.0
+        gain[np.arange(count), self._used] = 1.0
         missing = np.frombuffer(key, np.bool_)
-        if not missing[self.used].any():
+        if not missing[self._used].any():
             return entry
         unknown, unknown_gain, root = self._conditional(missing)
         gain[unknown] = unknown_gain
@@ -176,17 +162,17 @@ class Marginaliser:
         if sampling is None:
             covariance = root @ root.T
         else:
-            draws = standard_draws(*sampling, count, self.has_pairs)
+            draws = standard_draws(*sampling, count, polynomial.has_pairs)
             entry[self._shift][unknown] = root @ draws.mean[unknown]
             covariance = root @ draws.covariance[block] @ root.T
         entry[self._sd][unknown] = np.sqrt(np.abs(covariance.diagonal()))
 
-        if not self.has_pairs:
-            entry[self._variance] = abs(self._linear[unknown] @ covariance @ self._linear[unknown])
+        if not polynomial.has_pairs:
+            entry[self._variance] = abs(polynomial.linear[unknown] @ covariance @ polynomial.linear[unknown])
             return entry
         entry[self._covariance].reshape(count, count)[block] = covariance
         if sampling is None:
-            bent = self._hessian[block] @ covariance
+            bent = polynomial.hessian[block] @ covariance
             entry[self._variance] = 0.5 * (bent * bent.T).sum()
         else:
             offsets = root @ draws.centred[unknown]

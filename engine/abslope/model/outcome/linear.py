@@ -1,12 +1,13 @@
-"""The distribution of the target around its predicted mean: interval, risks, mode and density."""
+"""The linear form's outcome: a sum of terms, and the distribution of the target around it."""
 
+from collections.abc import Sequence
 from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from abslope.arrays import Floats, Ints
-from abslope.model.document import Calibration, Noise
+from abslope.model.document import Calibration, Noise, Term
 from abslope.model.results import Distribution
 from abslope.normal import central_scores, generator, normal_cdf, normal_score
 
@@ -19,6 +20,34 @@ _BANDWIDTH = 0.35  # standard deviations
 _NORMAL_IQR = 1.349
 
 
+def term_name(factors: Sequence[int], columns: Sequence[str]) -> str:
+    if len(factors) == 2 and factors[0] == factors[1]:
+        return f"{columns[factors[0]]}²"
+    return " × ".join(columns[j] for j in factors)
+
+
+class Polynomial:
+    """The regression function, in the scores of the columns that it uses: single terms, then pairs."""
+
+    def __init__(self, terms: Sequence[Term]) -> None:
+        self.used = np.array(sorted({j for term in terms for j in term.factors}), dtype=np.int64)
+        singles = [term for term in terms if len(term.factors) == 1]
+        pairs = [term for term in terms if len(term.factors) == 2]
+        self.terms = singles + pairs
+        self.has_pairs = bool(pairs)
+        self.singles = self.used.searchsorted([term.factors[0] for term in singles])
+        self.left, self.right = (self.used.searchsorted([t.factors[k] for t in pairs]) for k in (0, 1))
+        self.coefficients = np.array([term.coefficient for term in self.terms])
+        self.centres = np.array([term.centre for term in self.terms])
+
+        count = len(self.used)
+        self.linear = np.zeros(count)
+        self.linear[self.singles] = self.coefficients[: len(singles)]
+        self.hessian = np.zeros((count, count))
+        self.hessian[self.left, self.right] = self.coefficients[len(singles) :]
+        self.hessian += self.hessian.T.copy()
+
+
 class Spread(NamedTuple):
     """Per record; `landmarks` holds the interval's lower end, its upper end and the mode."""
 
@@ -26,7 +55,7 @@ class Spread(NamedTuple):
     risks: Floats
 
 
-class Predictive:
+class Residuals:
     """The residuals' quantiles at the predicted level, stretched by the uncertainty of the missing values."""
 
     def __init__(self, noise: Noise, thresholds: tuple[float, ...]) -> None:
