@@ -18,6 +18,7 @@ import msgspec
 
 from abslope.errors import AbslopeError, ModelFileError
 from abslope.files import PARTIAL_SUFFIX, replacing
+from abslope.wording import counted
 
 if TYPE_CHECKING:
     from filelock import BaseFileLock
@@ -43,7 +44,23 @@ class StoreChangedError(StoreError):
 
 
 class Event(msgspec.Struct, frozen=True):
-    """One move of the pointer. It keeps what retraining must know even if the model file is lost."""
+    """One change of a store's live version. It keeps what retraining must know even if the model is lost.
+
+    Attributes
+    ----------
+    time : datetime
+        When it happened, in UTC.
+    action : {"retrain", "promote", "rollback"}
+        A promotion by the retraining job, or an operator's move.
+    version, previous : str
+        The version that became live, and the one that it replaced (None for the first).
+    reason : str
+        The gate's scores, or the operator's words.
+    synthetic : bool
+        Whether the model was trained on simulated patients.
+    fingerprint : str
+        A digest of the model's data and options.
+    """
 
     time: datetime
     action: Action
@@ -58,10 +75,15 @@ class _Format(msgspec.Struct):
     format: int
 
 
-class Record(msgspec.Struct, frozen=True):
+class StoreState(msgspec.Struct, frozen=True):
+    """The content of `store.json`: the `live` version, and the `history` of events, oldest first."""
+
     format: int = FORMAT
     live: str | None = None
     history: tuple[Event, ...] = ()
+
+    def __repr__(self) -> str:
+        return f"<StoreState: {self.live or 'nothing'} live after {counted(len(self.history), 'event')}>"
 
     def lineage(self) -> list[Event]:
         """The promotions that no rollback has undone, oldest first. The last is the live version's."""
@@ -75,17 +97,39 @@ class Record(msgspec.Struct, frozen=True):
 
 
 class Store:
+    """A folder of model versions, one of which is live. A running service follows the live one.
+
+    Parameters
+    ----------
+    path : str or path
+        The folder. It is made when the first model is published.
+
+    Examples
+    --------
+    >>> import abslope, tempfile
+    >>> model = abslope.train_model(abslope.synthetic_cohort(rows=200), transform="none")
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     store = abslope.Store(folder)
+    ...     event = store.publish(model, "the first model")
+    ...     store.load(store.live_version()).version == model.version
+    True
+    """
+
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path)
 
+    def __repr__(self) -> str:
+        return f"Store({str(self.path)!r})"
+
     def live_version(self) -> str | None:
-        """None for an empty or absent folder. Cheap enough to poll."""
+        """The live version; None for an empty or absent folder. Cheap enough to poll."""
         return self.record().live
 
-    def record(self) -> Record:
+    def record(self) -> StoreState:
+        """The live version with the history of promotions and rollbacks."""
         content = self._read(RECORD_NAME)
         if content is None:
-            return Record()
+            return StoreState()
         try:
             return _parse_record(content)
         except (ValueError, msgspec.DecodeError, RecursionError) as error:
@@ -96,6 +140,13 @@ class Store:
         return sorted(file.stem for file in self.path.glob("*.json") if is_version(file.stem))
 
     def load(self, version: str) -> Model:
+        """A stored model; a `ModelFileError` if it is absent or damaged.
+
+        Parameters
+        ----------
+        version : str
+            Its 12 hexadecimal digits.
+        """
         from abslope.model.model import parse_model
 
         name = _file_name(version)
@@ -110,11 +161,22 @@ class Store:
             raise ModelFileError(f"{self.path / name} holds another version, {model.version}")
         return model
 
-    def publish(self, model: Model, reason: str = "", *, judged_on: Record | None = None) -> Event | None:
-        """Add a model and make it live. None if it was live already.
+    def publish(self, model: Model, reason: str = "", *, judged_on: StoreState | None = None) -> Event | None:
+        """Add a model and make it live, without the retraining gate.
 
-        The retraining job passes the record that its verdict rests on, and gets a `StoreChangedError` if the
-        pointer has moved since.
+        Parameters
+        ----------
+        model : Model
+        reason : str
+            Why; it is kept in the history.
+        judged_on : StoreState, optional
+            The state that a verdict on the model rests on. If the store has moved on since, nothing is
+            published and a `StoreChangedError` is raised.
+
+        Returns
+        -------
+        Event or None
+            None if the model was live already.
         """
         self._create()
         with self._writing() as record:
@@ -129,11 +191,30 @@ class Store:
             return self._move(record, "promote" if judged_on is None else "retrain", model, reason)
 
     def promote(self, version: str, reason: str = "") -> Event | None:
-        """Make a stored version live. None if it was live already."""
+        """Make a stored version live.
+
+        Parameters
+        ----------
+        version : str
+            One of `versions()`.
+        reason : str
+            Why; it is kept in the history.
+
+        Returns
+        -------
+        Event or None
+            None if it was live already.
+        """
         return self.publish(self.load(version), reason)
 
     def rollback(self, reason: str = "") -> Event:
-        """Undo the latest promotion that still stands; calling it again walks further back."""
+        """Undo the latest promotion that still stands; calling it again walks further back.
+
+        Parameters
+        ----------
+        reason : str
+            Why; it is kept in the history.
+        """
         if self.live_version() is None:
             raise StoreError(f"the store {self.path} has no live version to roll back")
         with self._writing() as record:
@@ -148,7 +229,13 @@ class Store:
 
     @contextmanager
     def retraining(self, on_wait: Callable[[], None]) -> Iterator[None]:
-        """One retraining job at a time. An operator can still promote and roll back while it runs."""
+        """One retraining job at a time. An operator can still promote and roll back while it runs.
+
+        Parameters
+        ----------
+        on_wait : callable
+            Called once, if another job must finish first.
+        """
         from filelock import Timeout
 
         self._create()
@@ -164,7 +251,7 @@ class Store:
             lock.release()
 
     @contextmanager
-    def _writing(self) -> Iterator[Record]:
+    def _writing(self) -> Iterator[StoreState]:
         from filelock import Timeout
 
         try:
@@ -185,7 +272,7 @@ class Store:
 
         return FileLock(self.path / name, mode=0o666, fallback_to_soft=False)
 
-    def _move(self, record: Record, action: Action, model: Model, reason: str) -> Event:
+    def _move(self, record: StoreState, action: Action, model: Model, reason: str) -> Event:
         event = Event(
             time=datetime.now(UTC).replace(microsecond=0),
             action=action,
@@ -195,7 +282,7 @@ class Store:
             synthetic=model.synthetic,
             fingerprint=model.summary.fingerprint,
         )
-        moved = Record(FORMAT, model.version, (*record.history, event))
+        moved = StoreState(FORMAT, model.version, (*record.history, event))
         self._write(RECORD_NAME, msgspec.json.format(msgspec.json.encode(moved), indent=1) + b"\n")
         return event
 
@@ -235,11 +322,11 @@ def _file_name(version: str) -> str:
     return f"{version}.json"
 
 
-def _parse_record(content: bytes) -> Record:
+def _parse_record(content: bytes) -> StoreState:
     written = msgspec.json.decode(content, type=_Format).format
     if written != FORMAT:
         raise ValueError(f"it has store format {written}, and this release reads format {FORMAT}")
-    record = msgspec.json.decode(content, type=Record)
+    record = msgspec.json.decode(content, type=StoreState)
     last = [event.version for event in (*record.history[-1:], *record.lineage()[-1:])]
     if last != ([] if record.live is None else [record.live] * 2):
         raise ValueError("its live version disagrees with its history")

@@ -11,12 +11,11 @@ from sklearn.metrics import brier_score_loss, roc_auc_score, root_mean_squared_e
 
 from abslope.data.dataset import Dataset
 from abslope.errors import InputError, LimitError
+from abslope.evaluation.groups import variable_values
 from abslope.evaluation.plan import Contender, EvaluationOptions, make_plan
 from abslope.evaluation.report.page import render_report
-from abslope.evaluation.results import GroupScore, Tally
-from abslope.evaluation.splits import held_out, hide
-from abslope.evaluation.table import variable_values
-from abslope.evaluation.trials import make_split, try_model, try_rival
+from abslope.evaluation.results import GroupScore, SelectionCount
+from abslope.evaluation.trials import held_out, hide, make_split, try_model, try_rival
 from abslope.evaluation.verdict import judge
 from abslope.model.options import PredictOptions
 from abslope.schema.records import Encoded
@@ -91,8 +90,8 @@ def test_scores_equal_those_of_the_splits_worked_by_hand(ward):
 def test_true_terms_are_found_with_their_signs(ward):
     for name in ("slobe", "bic", "slope"):
         main, second = method(ward.result, name), method(ward.result, name, True)
-        assert main.selection["age"] == Tally(10, 0, 10)
-        assert main.selection["<b>x</b>"] == second.selection["age × <b>x</b>"] == Tally(10, 10, 0)
+        assert main.selection["age"] == SelectionCount(10, 0, 10)
+        assert main.selection["<b>x</b>"] == second.selection["age × <b>x</b>"] == SelectionCount(10, 10, 0)
         assert "once" not in main.selection
     assert method(ward.result, "slobe", True).rmse_difference.upper < 0
 

@@ -8,10 +8,10 @@ import msgspec
 import pytest
 from msgspec.structs import replace
 
+from abslope.evaluation.notation import after_number, number
 from abslope.evaluation.report.page import render_report
-from abslope.evaluation.uncertainty import Estimate
+from abslope.evaluation.uncertainty import IntervalEstimate
 from abslope.evaluation.verdict import judge
-from abslope.evaluation.wording import after_number, number
 
 
 @pytest.fixture(scope="module")
@@ -76,10 +76,10 @@ def test_in_a_browser(page, tab, audit, tmp_path):
     ("explained", "words"),
     [
         (None, "no better than the mean"),
-        (Estimate(-0.02, -0.1, 0.05), "no better than the mean"),
-        (Estimate(0.3, -0.1, 0.5), "has not been shown"),
-        (Estimate(0.12, 0.09, 0.15), "explains little"),
-        (Estimate(0.4, 0.3, 0.5), "a modest part"),
+        (IntervalEstimate(-0.02, -0.1, 0.05), "no better than the mean"),
+        (IntervalEstimate(0.3, -0.1, 0.5), "has not been shown"),
+        (IntervalEstimate(0.12, 0.09, 0.15), "explains little"),
+        (IntervalEstimate(0.4, 0.3, 0.5), "a modest part"),
     ],
 )
 def test_the_headline_claims_no_more_than_the_interval_allows(ward, explained, words):
@@ -92,14 +92,16 @@ def test_miscalibration_is_told_and_chance_is_not(ward):
         risks = [replace(ward.result.risks[2], risk_ratio=ratio)]
         return judge(replace(ward.result, coverage=levels, risks=risks)).findings[1:3]
 
-    intervals, risks = told(Estimate(0.8, 0.77, 0.83), Estimate(0.6, 0.5, 0.7))
+    intervals, risks = told(IntervalEstimate(0.8, 0.77, 0.83), IntervalEstimate(0.6, 0.5, 0.7))
     assert intervals.caution and "too narrow" in intervals.text
     assert risks.caution and "too low" in risks.text
-    assert not any(each.caution for each in told(Estimate(0.86, 0.8, 0.92), Estimate(0.7, 0.4, 1.1)))
+    assert not any(
+        each.caution for each in told(IntervalEstimate(0.86, 0.8, 0.92), IntervalEstimate(0.7, 0.4, 1.1))
+    )
 
 
 def test_a_subgroup_with_poor_coverage_is_named(ward):
-    men = replace(ward.result.subgroups[1].groups[1], coverage=Estimate(0.8, 0.75, 0.85))
+    men = replace(ward.result.subgroups[1].groups[1], coverage=IntervalEstimate(0.8, 0.75, 0.85))
     result = replace(ward.result, subgroups=[replace(ward.result.subgroups[1], groups=[men])])
     assert any("held only 80.0% where sex is m" in finding.text for finding in judge(result).findings)
 

@@ -8,8 +8,8 @@ from scipy import stats
 from sklearn.metrics import r2_score, roc_auc_score, root_mean_squared_error
 
 from abslope.evaluation.metrics import coverage, relative_error, risk_ratio, rmse
-from abslope.evaluation.splits import held_out
-from abslope.evaluation.uncertainty import Pool
+from abslope.evaluation.trials import held_out
+from abslope.evaluation.uncertainty import PatientPool
 
 RNG = np.random.default_rng(0)
 Y = RNG.normal(200, 60, 300)
@@ -17,7 +17,7 @@ PREDICTION = 0.5 * Y + RNG.normal(100, 30, 300)
 
 
 def one_split(rows):
-    return Pool(np.arange(rows), np.zeros(rows, dtype=np.int64))
+    return PatientPool(np.arange(rows), np.zeros(rows, dtype=np.int64))
 
 
 def test_point_scores():
@@ -48,14 +48,14 @@ def test_one_split_gives_wilsons_interval(hits):
 
 
 def test_testing_the_same_patients_again_does_not_narrow_an_interval():
-    again = Pool(np.tile(np.arange(300), 10), np.repeat(np.arange(10), 300))
+    again = PatientPool(np.tile(np.arange(300), 10), np.repeat(np.arange(10), 300))
     assert again.count() == 300
     assert again.mean(np.tile(Y, 10)).upper == pytest.approx(one_split(300).mean(Y).upper)
 
 
 def test_splits_that_disagree_give_nadeau_and_bengios_interval():
     by_split = np.arange(10.0)
-    pool = Pool(np.arange(1000), np.repeat(np.arange(10), 100))
+    pool = PatientPool(np.arange(1000), np.repeat(np.arange(10), 100))
     margin = stats.t.ppf(0.975, 999) * np.sqrt((1 / 10 + 20 / 80) * by_split.var(ddof=1))
     assert pool.mean(np.repeat(by_split, 100)).upper == pytest.approx(4.5 + margin)
 
@@ -70,7 +70,7 @@ def test_auc_with_ties(pairs):
 
 
 def test_auc_compares_patients_within_a_split():
-    pool = Pool(np.arange(8), np.repeat([0, 1], 4))
+    pool = PatientPool(np.arange(8), np.repeat([0, 1], 4))
     events = np.array([1, 1, 1, 0, 1, 0, 0, 0], dtype=bool)
     assert pool.auc(events, np.repeat([0.25, 0.75], 4)).value == 0.5
     assert pool.auc(np.repeat([True, False], 4), np.arange(8.0)) is None
@@ -107,7 +107,7 @@ def test_intervals_cover_the_true_error_where_independent_splits_would_not():
     for _ in range(runs):
         X, y = rng.normal(size=(rows, columns)), rng.normal(size=rows)
         errors = np.array([X[t] @ np.linalg.lstsq(X[~t], y[~t])[0] - y[t] for t in tests])
-        found = Pool(patients, splits).root_mean_square(errors.ravel())
+        found = PatientPool(patients, splits).root_mean_square(errors.ravel())
         ours += found.lower <= truth <= found.upper
         naive += stats.ttest_1samp((errors**2).mean(axis=1), truth**2).pvalue > 0.05
     assert ours / runs >= 0.93
@@ -120,7 +120,7 @@ def test_the_interval_of_an_auc_over_ten_splits_is_not_needlessly_wide():
     for _ in range(20):
         risks = rng.beta(2, 6, 2000)
         events = rng.random(2000) < risks
-        pooled = Pool(patients, splits).auc(events[patients], risks[patients])
+        pooled = PatientPool(patients, splits).auc(events[patients], risks[patients])
         single = one_split(2000).auc(events, risks)
         widths.append((pooled.upper - pooled.lower) / (single.upper - single.lower))
     assert min(widths) > 0.95

@@ -216,12 +216,14 @@ def test_a_summary_can_be_compared_with_but_not_overwritten(abslope_command, tmp
 
 def test_every_preset_is_listed_and_every_figure_of_it_has_its_own_name(abslope_command):
     from abslope.study.figures import plan_figures
-    from abslope.study.summary import Summary
+    from abslope.study.summary import SettingSummary
 
     listing = abslope_command("study", "--list").out
     for name in PRESETS:
         plan = make_plan(name)
-        rows = [Summary(method, setting, 1, {}) for method in plan.methods for setting in plan.settings]
+        rows = [
+            SettingSummary(method, setting, 1, {}) for method in plan.methods for setting in plan.settings
+        ]
         names = [file for file, _ in plan_figures(plan, rows)]
         assert name in listing
         assert 2 <= len(names) == len(set(names))

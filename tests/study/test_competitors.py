@@ -9,7 +9,7 @@ from sklearn.model_selection import KFold
 
 from abslope import InputError
 from abslope.competitors import METHOD_LABELS, OWN_METHODS, make_method
-from abslope.competitors.nonconvex import project_on_l1_ball
+from abslope.competitors.lasso import project_on_l1_ball
 from abslope.competitors.spike_slab import coordinate_mode
 from abslope.study.generator import simulate
 from abslope.study.settings import Setting

@@ -4,12 +4,16 @@ from abslope import InputError
 from abslope.study.presets import make_plan
 from abslope.study.published import read_published
 from abslope.study.settings import Setting
-from abslope.study.summary import Estimate, Summary, overall
+from abslope.study.summary import MeanWithError, SettingSummary, overall
 from support import data_file
 
 HEADER = "method,n,p,missing,rho,signal,k,power,fdr,fdr_se,beta_error\n"
 ROW = "saem,1000,100,0.1,0.5,3,10,0.97,0.05,0.004,1.025\n"
-CRITERIA = {"power": Estimate(0.97), "fdr": Estimate(0.05, 0.004), "beta_error": Estimate(1.025)}
+CRITERIA = {
+    "power": MeanWithError(0.97),
+    "fdr": MeanWithError(0.05, 0.004),
+    "beta_error": MeanWithError(1.025),
+}
 
 
 @pytest.fixture
@@ -33,7 +37,7 @@ def read(tmp_path):
     ],
 )
 def test_the_same_figures_however_the_table_was_saved(read, content):
-    assert read(content) == [Summary("saem", Setting(n=1000), None, CRITERIA, published=True)]
+    assert read(content) == [SettingSummary("saem", Setting(n=1000), None, CRITERIA, published=True)]
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ from scipy import stats
 from abslope.study.generator import Sample
 from abslope.study.settings import Run, Setting
 from abslope.study.summary import overall, summarise
-from abslope.study.trial import Outcome, Score, score_fit
+from abslope.study.trial import FinishedRun, Score, score_fit
 
 
 def scored(beta, coef, support):
@@ -36,7 +36,7 @@ def test_pure_noise_has_a_false_discovery_rate_and_nothing_else():
 def test_means_and_standard_errors_within_and_across_settings():
     rates = {0.0: [0.0, 0.5, 0.1, 0.2], 0.5: [0.3, 0.31, 0.29, 0.3], 0.9: [0.0, 0.0, 0.1, 0.0]}
     summaries = summarise(
-        Outcome(Run("lasso", Setting(rho=rho), replication), Score(fdr=rate, converged=rate < 0.4), 0)
+        FinishedRun(Run("lasso", Setting(rho=rho), replication), Score(fdr=rate, converged=rate < 0.4), 0)
         for rho, values in rates.items()
         for replication, rate in enumerate(values)
     )

@@ -43,15 +43,15 @@ def make_method(
         from abslope.estimator import ABSLOPE
 
         return ABSLOPE(q=q, method=name, random_state=seed)
-    from abslope.competitors import lasso, nonconvex, slope, spike_slab, stepwise, trees
+    from abslope.competitors import lasso, refitted, spike_slab, trees
 
     return {
-        "slope": slope.SlopeOLS(q=q, sigma=sigma),
+        "slope": refitted.SlopeOLS(q=q, sigma=sigma),
         "lasso": lasso.Lasso(random_state=seed),
         "adaptive_lasso": lasso.AdaptiveLasso(random_state=seed),
         "ssl": spike_slab.SpikeSlabLasso(),
-        "bic": stepwise.StepwiseBIC(),
-        "nclasso": nonconvex.NonConvexLasso(radius=radius, random_state=seed),
+        "bic": refitted.StepwiseBIC(),
+        "nclasso": lasso.NonConvexLasso(radius=radius, random_state=seed),
         "forest": trees.random_forest(seed),
         "boosting": trees.gradient_boosting(seed),
     }[name]

@@ -52,10 +52,3 @@ class ImputedRegressor(RegressorMixin, BaseEstimator, ABC):  # type: ignore[misc
 
 def folds(rows: int, seed: int) -> list[tuple[Ints, Ints]]:
     return list(KFold(min(FOLDS, rows), shuffle=True, random_state=seed).split(np.arange(rows)))
-
-
-def least_squares(x: Floats, y: Floats, chosen: Bools) -> Floats:
-    """The ordinary least-squares coefficients of the chosen columns, and zero for the others."""
-    coef = np.zeros(x.shape[1])
-    coef[chosen] = np.linalg.lstsq(x[:, chosen], y)[0]
-    return coef

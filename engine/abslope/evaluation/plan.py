@@ -8,12 +8,12 @@ from abslope.data.dataset import Dataset
 from abslope.errors import InputError, LimitError
 from abslope.evaluation.groups import subgroup_variables
 from abslope.evaluation.uncertainty import FOLDS
-from abslope.evaluation.wording import counted
 from abslope.schema.variables import Variable
 from abslope.training.linear import refuse_too_many_pairs
 from abslope.training.options import TrainOptions
 from abslope.training.robust import wild_values
 from abslope.training.train import FEWEST_ROWS_TO_TRAIN
+from abslope.wording import counted
 
 MEAN = "mean"
 DEFAULT_COMPETITORS = ("slope", "lasso", "adaptive_lasso", "ssl", "bic", "forest", "boosting")
@@ -60,7 +60,7 @@ class Contender:
 
 
 @dataclass(frozen=True)
-class Plan:
+class EvaluationPlan:
     dataset: Dataset
     scored: Dataset
     """The rows that are split into training and test sets."""
@@ -81,7 +81,7 @@ class Plan:
         return (len(self.rivals) + 1) * self.splits + 1
 
 
-def make_plan(dataset: Dataset, training: TrainOptions, options: EvaluationOptions) -> Plan:
+def make_plan(dataset: Dataset, training: TrainOptions, options: EvaluationOptions) -> EvaluationPlan:
     """Refuses, before any fit, what could not be finished."""
     left_out: list[str] = []
     scored = dataset if training.transform == "none" else _without_wild_targets(dataset, left_out)
@@ -104,7 +104,9 @@ def make_plan(dataset: Dataset, training: TrainOptions, options: EvaluationOptio
         if name != MEAN and (name, form) != (training.method, training.interactions)
     ]
     subgroups = subgroup_variables(dataset.schema, options.subgroups)
-    return Plan(dataset, scored, training, options.splits, [*rivals, Contender(MEAN)], subgroups, left_out)
+    return EvaluationPlan(
+        dataset, scored, training, options.splits, [*rivals, Contender(MEAN)], subgroups, left_out
+    )
 
 
 def _without_wild_targets(dataset: Dataset, left_out: list[str]) -> Dataset:

@@ -1,9 +1,13 @@
 """What an evaluation finds: aggregates only. Each type encodes, as it is, to the JSON of `--json`."""
 
+from dataclasses import dataclass
+
 from msgspec import Struct
 
-from abslope.evaluation.uncertainty import Estimate
+from abslope.evaluation.uncertainty import IntervalEstimate
 from abslope.model.card import ModelCard
+from abslope.schema.variables import Schema
+from abslope.wording import counted, shown
 
 MIN_GROUP = 10
 """Nothing but the count is told of fewer patients than this."""
@@ -11,9 +15,10 @@ MIN_EVENTS = 5
 """Risks are scored only with this many patients on each side of the threshold."""
 MAIN_LEVEL = 0.9
 HIDDEN_SHARES = (0.2, 0.4, 0.6, 0.8)
+MAX_TERMS = 50
 
 
-class Tally(Struct, frozen=True):
+class SelectionCount(Struct, frozen=True):
     """In how many splits a term was selected, and with which sign."""
 
     selected: int
@@ -25,15 +30,15 @@ class MethodScore(Struct, frozen=True):
     name: str
     label: str
     interactions: bool
-    rmse: Estimate
-    rmse_difference: Estimate
+    rmse: IntervalEstimate
+    rmse_difference: IntervalEstimate
     """Its RMSE minus that of the evaluated model, on the same patients."""
     relative_error: float | None
     rmse_by_split: list[float]
     relative_error_by_split: list[float | None]
     rmse_hidden: list[float]
     """At each of the evaluation's `hidden_shares`."""
-    selection: dict[str, Tally] | None
+    selection: dict[str, SelectionCount] | None
     """The terms that it selected at least once; None for a method that does not select."""
     mean_selected: float | None
     unconverged: int
@@ -42,7 +47,7 @@ class MethodScore(Struct, frozen=True):
 
 class Coverage(Struct, frozen=True):
     level: float
-    observed: Estimate
+    observed: IntervalEstimate
     mean_width: float
 
 
@@ -50,21 +55,21 @@ class CalibrationPoint(Struct, frozen=True):
     """Patients with a similar prediction."""
 
     predicted: float
-    observed: Estimate
+    observed: IntervalEstimate
 
 
 class RiskScore(Struct, frozen=True):
     threshold: float
     events: int
     """The patients tested whose target was below the threshold."""
-    observed_rate: Estimate
+    observed_rate: IntervalEstimate
     mean_risk: float
-    brier: Estimate
+    brier: IntervalEstimate
     brier_of_base_rate: float
     """Of giving everyone the rate in the training rows."""
-    risk_ratio: Estimate | None
-    brier_skill: Estimate | None
-    auc: Estimate | None
+    risk_ratio: IntervalEstimate | None
+    brier_skill: IntervalEstimate | None
+    auc: IntervalEstimate | None
     """These three are None with too few patients on one side of the threshold."""
     curve: list[CalibrationPoint]
 
@@ -74,13 +79,13 @@ class GroupScore(Struct, frozen=True):
 
     label: str
     patients: int
-    rmse: Estimate | None = None
+    rmse: IntervalEstimate | None = None
     rmse_of_mean: float | None = None
-    bias: Estimate | None = None
+    bias: IntervalEstimate | None = None
     """Predicted minus observed."""
-    coverage: Estimate | None = None
+    coverage: IntervalEstimate | None = None
     """Of the 90% interval."""
-    auc: list[Estimate | None] = []
+    auc: list[IntervalEstimate | None] = []
     """By threshold."""
 
 
@@ -114,14 +119,43 @@ class TableSummary(Struct, frozen=True):
 
 
 class Evaluation(Struct, frozen=True):
+    """How well a model predicts patients that it was not trained on. `write_report` makes a page of it.
+
+    A score is an `IntervalEstimate`: its `value`, with the `lower` and `upper` ends of a 95% interval.
+
+    Attributes
+    ----------
+    synthetic : bool
+        Whether the table is simulated.
+    splits, tested : int
+        The number of splits, and of patients who were in at least one test set.
+    explained : IntervalEstimate or None
+        The share of the mean's squared error that the model avoids (out-of-sample R²).
+    methods : list of MethodScore
+        Errors and selections: the evaluated model first and the plain mean last.
+    left_out : list of str
+        What did not run, and why.
+    coverage, calibration, risks : list
+        How well the intervals, the predictions and the risks agree with what was observed.
+    by_missing, subgroups : list
+        Scores by the number of missing variables, and within groups of patients.
+    hidden_shares, coverage_hidden : sequence of float
+        The shares of test cells that were hidden, and the coverage of the 90% interval at each.
+    transforms : dict
+        In how many splits the model took each transform.
+    table : TableSummary
+        The table's size, gaps and typical values.
+    model : ModelCard
+        The model trained on every row, as `train_model` would.
+    schema : Schema
+        The table's variables.
+    """
+
     synthetic: bool
     splits: int
     tested: int
-    """The patients who were in at least one test set."""
-    explained: Estimate | None
-    """The share of the mean's squared error that the model avoids (out-of-sample R²)."""
+    explained: IntervalEstimate | None
     methods: list[MethodScore]
-    """The evaluated model first and the plain mean last."""
     left_out: list[str]
     coverage: list[Coverage]
     calibration: list[CalibrationPoint]
@@ -131,7 +165,42 @@ class Evaluation(Struct, frozen=True):
     coverage_hidden: list[float]
     subgroups: list[Subgroups]
     transforms: dict[str, int]
-    """In how many splits the evaluated model took each transform."""
     table: TableSummary
     model: ModelCard
-    """Trained on every row, as `abslope train` would."""
+    schema: Schema | None = None
+
+    @property
+    def rmse(self) -> float:
+        """The model's root mean squared error on the test rows."""
+        return self.methods[0].rmse.value
+
+    def __repr__(self) -> str:
+        return (
+            f"<{'SYNTHETIC ' if self.synthetic else ''}Evaluation of {shown(self.model.target)}: RMSE "
+            f"{self.rmse:.4g} against the mean's {self.methods[-1].rmse.value:.4g}, on "
+            f"{counted(self.tested, 'patient')} in {counted(self.splits, 'split')}>"
+        )
+
+
+@dataclass(frozen=True)
+class SelectionTable:
+    methods: list[MethodScore]
+    terms: list[str]
+    """In order of how often the first method selected them."""
+    omitted: int
+    """Further terms that some method selected at least once."""
+
+
+def selection_table(result: Evaluation, interactions: bool) -> SelectionTable:
+    """Every variable or, with interactions, the terms that a method chose in more than half of the splits."""
+    methods = [m for m in result.methods if m.selection is not None and m.interactions == interactions]
+    counts: dict[str, list[int]] = {}
+    if not interactions:
+        counts = {name: [0] * len(methods) for name in result.table.columns}
+    for place, method in enumerate(methods):
+        for term, tally in (method.selection or {}).items():
+            counts.setdefault(term, [0] * len(methods))[place] = tally.selected
+    terms = [term for term in counts if not interactions or 2 * max(counts[term]) > result.splits]
+    terms.sort(key=lambda term: (counts[term][:1], sum(counts[term])), reverse=True)
+    shown = terms[:MAX_TERMS]
+    return SelectionTable(methods, shown, sum(any(counts[term]) for term in counts.keys() - set(shown)))

@@ -9,16 +9,19 @@ import numpy as np
 
 from abslope.data.dataset import Dataset
 from abslope.errors import AbslopeError, InputError
-from abslope.evaluation.comparison import score_method
-from abslope.evaluation.groups import score_by_missing, score_subgroups
-from abslope.evaluation.outcomes import Outcomes
-from abslope.evaluation.plan import Contender, Plan
-from abslope.evaluation.reliability import calibration_curve, score_coverage, score_risk
-from abslope.evaluation.results import HIDDEN_SHARES, Evaluation
-from abslope.evaluation.splits import held_out
-from abslope.evaluation.table import summarise_table
-from abslope.evaluation.trials import LEVELS, ModelTrial, Trial, make_split, try_model, try_rival
-from abslope.evaluation.uncertainty import Pool
+from abslope.evaluation.groups import score_by_missing, score_subgroups, summarise_table
+from abslope.evaluation.metrics import (
+    AnsweredRows,
+    calibration_curve,
+    relative_error,
+    rmse,
+    score_coverage,
+    score_risk,
+)
+from abslope.evaluation.plan import Contender, EvaluationPlan
+from abslope.evaluation.results import HIDDEN_SHARES, Evaluation, MethodScore, SelectionCount
+from abslope.evaluation.trials import LEVELS, ModelTrial, Trial, held_out, make_split, try_model, try_rival
+from abslope.evaluation.uncertainty import PatientPool
 from abslope.model.card import ModelCard
 from abslope.parallel import run_tasks
 from abslope.training.options import TrainOptions
@@ -26,7 +29,7 @@ from abslope.training.train import train_model
 
 
 @dataclass(frozen=True)
-class Job:
+class PlannedFit:
     dataset: Dataset
     training: TrainOptions
     split: int | None = None
@@ -36,7 +39,7 @@ class Job:
 
 
 def run_evaluation(
-    plan: Plan,
+    plan: EvaluationPlan,
     *,
     progress: Callable[[int], None] = lambda _: None,
     n_jobs: int | None = None,
@@ -44,8 +47,10 @@ def run_evaluation(
 ) -> Evaluation:
     """One plan gives one result, on any workers. `progress` hears how many fits are done."""
     dataset, training, splits = plan.scored, plan.training, range(plan.splits)
-    jobs = [Job(plan.dataset, training)]
-    jobs += [Job(dataset, training, split, rival) for rival in (None, *plan.rivals) for split in splits]
+    jobs = [PlannedFit(plan.dataset, training)]
+    jobs += [
+        PlannedFit(dataset, training, split, rival) for rival in (None, *plan.rivals) for split in splits
+    ]
     done = {}
     progress(0)
     for index, result in run_tasks(_run, jobs, n_jobs=n_jobs, scheduler=scheduler):
@@ -53,32 +58,33 @@ def run_evaluation(
         progress(len(done))
 
     trials = cast(list[ModelTrial], [done[None, split] for split in splits])
-    outcomes = _pool_outcomes(dataset, trials, training.seed)
+    answered = _pool_answers(dataset, trials, training.seed)
     rivals, failures = _sort_out({rival: [done[rival, split] for split in splits] for rival in plan.rivals})
     contenders: dict[Contender, Sequence[Trial]] = {plan.model: trials, **rivals}
-    errors, errors_of_mean = outcomes.prediction - outcomes.y, outcomes.mean - outcomes.y
+    errors, errors_of_mean = answered.prediction - answered.y, answered.mean - answered.y
     sizes = [len(trial.prediction) for trial in trials]
     return Evaluation(
         synthetic=dataset.synthetic,
         splits=plan.splits,
-        tested=outcomes.pool.count(),
-        explained=outcomes.pool.skill(errors**2, errors_of_mean**2),
-        methods=[score_method(*each, outcomes) for each in contenders.items()],
+        tested=answered.pool.count(),
+        explained=answered.pool.skill(errors**2, errors_of_mean**2),
+        methods=[score_method(*each, answered) for each in contenders.items()],
         left_out=plan.left_out + failures,
-        coverage=[score_coverage(outcomes, level) for level in LEVELS],
-        calibration=calibration_curve(outcomes),
-        risks=[score_risk(outcomes, position) for position in range(len(outcomes.thresholds))],
-        by_missing=score_by_missing(dataset, outcomes),
+        coverage=[score_coverage(answered, level) for level in LEVELS],
+        calibration=calibration_curve(answered),
+        risks=[score_risk(answered, position) for position in range(len(answered.thresholds))],
+        by_missing=score_by_missing(dataset, answered),
         hidden_shares=HIDDEN_SHARES,
         coverage_hidden=np.average([each.coverage_hidden for each in trials], axis=0, weights=sizes).tolist(),
-        subgroups=score_subgroups(dataset, outcomes, plan.subgroups),
+        subgroups=score_subgroups(dataset, answered, plan.subgroups),
         transforms=dict(Counter(trial.transform for trial in trials).most_common()),
         table=summarise_table(dataset),
         model=cast(ModelCard, done[None, None]),
+        schema=dataset.schema,
     )
 
 
-def _run(job: Job) -> ModelCard | Trial | str:
+def _run(job: PlannedFit) -> ModelCard | Trial | str:
     """A rival that refuses the rows answers with its reason, so that the others still count."""
     if job.split is None:
         return train_model(job.dataset, job.training, n_jobs=1).describe()
@@ -105,13 +111,13 @@ def _sort_out(
     return finished, failures
 
 
-def _pool_outcomes(dataset: Dataset, trials: list[ModelTrial], seed: int) -> Outcomes:
+def _pool_answers(dataset: Dataset, trials: list[ModelTrial], seed: int) -> AnsweredRows:
     tests = [held_out(len(dataset.y), split, seed) for split in range(len(trials))]
     splits, patients = np.nonzero(tests)
     thresholds = dataset.schema.thresholds
     events = dataset.y[:, None] < np.array(thresholds)
-    return Outcomes(
-        pool=Pool(patients, splits),
+    return AnsweredRows(
+        pool=PatientPool(patients, splits),
         y=dataset.y[patients],
         prediction=np.concatenate([trial.prediction for trial in trials]),
         mean=np.array([dataset.y[~test].mean() for test in tests])[splits],
@@ -120,3 +126,36 @@ def _pool_outcomes(dataset: Dataset, trials: list[ModelTrial], seed: int) -> Out
         risks=np.concatenate([trial.risks for trial in trials]),
         base_rates=np.array([events[~test].mean(axis=0) for test in tests])[splits],
     )
+
+
+def score_method(contender: Contender, trials: Sequence[Trial], model: AnsweredRows) -> MethodScore:
+    """`trials` has one entry per split, in order; `model` is the evaluated one, for paired differences."""
+    prediction = np.concatenate([trial.prediction for trial in trials])
+    by_split = [(model.y[model.pool.splits == split], trial.prediction) for split, trial in enumerate(trials)]
+    effects = [trial.effects for trial in trials if trial.effects is not None]
+    sizes = [len(trial.prediction) for trial in trials]
+    hidden = np.average(np.square([trial.rmse_hidden for trial in trials]), axis=0, weights=sizes)
+    return MethodScore(
+        name=contender.name,
+        label=contender.label,
+        interactions=contender.interactions,
+        rmse=model.pool.root_mean_square(prediction - model.y),
+        rmse_difference=model.pool.rmse_difference(prediction - model.y, model.prediction - model.y),
+        relative_error=relative_error(model.y, prediction),
+        rmse_by_split=[rmse(*pair) for pair in by_split],
+        relative_error_by_split=[relative_error(*pair) for pair in by_split],
+        rmse_hidden=np.sqrt(hidden).tolist(),
+        selection=_tally(effects) if effects else None,
+        mean_selected=float(np.mean([len(terms) for terms in effects])) if effects else None,
+        unconverged=sum(not trial.converged for trial in trials),
+    )
+
+
+def _tally(effects: Sequence[dict[str, float]]) -> dict[str, SelectionCount]:
+    """The terms in order of how often they were selected."""
+    selected = Counter(term for terms in effects for term in terms)
+    positive = Counter(term for terms in effects for term, effect in terms.items() if effect > 0)
+    negative = Counter(term for terms in effects for term, effect in terms.items() if effect < 0)
+    return {
+        term: SelectionCount(count, positive[term], negative[term]) for term, count in selected.most_common()
+    }

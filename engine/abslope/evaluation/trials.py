@@ -5,19 +5,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from abslope.arrays import Floats
+from abslope.arrays import Bools, Floats
 from abslope.competitors import OWN_METHODS, make_method
 from abslope.data.dataset import Dataset
 from abslope.errors import AbslopeError
+from abslope.evaluation.groups import column_owners
 from abslope.evaluation.metrics import coverage, rmse
 from abslope.evaluation.plan import MEAN, Contender
-from abslope.evaluation.products import Products
 from abslope.evaluation.results import HIDDEN_SHARES, MAIN_LEVEL
-from abslope.evaluation.splits import held_out, hide
+from abslope.evaluation.uncertainty import FOLDS
 from abslope.model.marginalisation.forecast import Forecast
+from abslope.model.marginalisation.linear import term_name
 from abslope.model.model import Model
 from abslope.model.options import PredictOptions
 from abslope.schema.records import Encoded
+from abslope.schema.variables import Schema
+from abslope.training.linear import candidate_pairs
 from abslope.training.options import TrainOptions
 from abslope.training.train import train_model
 
@@ -118,3 +121,32 @@ def _try_competitor(split: Split, rival: Contender, options: TrainOptions) -> Tr
 
 def _forecast(model: Model, X: Floats, level: float = MAIN_LEVEL) -> Forecast:
     return model.forecast(Encoded(X), PredictOptions(level=level))
+
+
+def held_out(rows: int, split: int, seed: int) -> Bools:
+    """A random fifth of the rows. Each run of five splits tests every row once."""
+    run, fold = divmod(split, FOLDS)
+    places = np.random.default_rng([seed, 0, run]).permutation(rows)
+    return np.asarray(places % FOLDS == fold)
+
+
+def hide(X: Floats, schema: Schema, share: float, split: int, seed: int) -> Floats:
+    """Blank each variable of each row with probability `share`; a larger share blanks the same and more."""
+    draws = np.random.default_rng([seed, 1, split]).random((len(X), len(schema.variables)))
+    return np.where(draws[:, column_owners(schema)] < share, np.nan, X)
+
+
+class Products:
+    """The pairs that ABSLOPE may choose from, with the factors centred on their training means."""
+
+    def __init__(self, train: Dataset, interactions: bool) -> None:
+        columns = train.schema.columns
+        pairs = candidate_pairs(train.X, columns) if interactions else []
+        names = [column.name for column in columns]
+        self.names = names + [term_name(pair, names) for pair in pairs]
+        self._left, self._right = np.array(pairs, dtype=np.int64).reshape(-1, 2).T
+        self._centres = np.nansum(train.X, axis=0) / np.maximum(np.sum(~np.isnan(train.X), axis=0), 1)
+
+    def expand(self, X: Floats) -> Floats:
+        centred = X - self._centres
+        return np.hstack([X, centred[:, self._left] * centred[:, self._right]])

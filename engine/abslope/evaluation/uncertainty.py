@@ -18,14 +18,14 @@ FOLDS = 5
 """Each split tests on one part in five."""
 
 
-class Estimate(Struct, frozen=True):
+class IntervalEstimate(Struct, frozen=True):
     value: float
     lower: float
     upper: float
 
 
 @dataclass(frozen=True)
-class Pool:
+class PatientPool:
     """The test predictions of all splits, end to end: whose each is, and from which split."""
 
     patients: Ints
@@ -39,44 +39,44 @@ class Pool:
         patients = self.patients if chosen is None else self.patients[chosen]
         return int(np.count_nonzero(np.bincount(patients)))
 
-    def mean(self, values: Floats) -> Estimate:
+    def mean(self, values: Floats) -> IntervalEstimate:
         value = float(values.mean())
         margin = self._margin((values - value) / len(values))
-        return Estimate(value, value - margin, value + margin)
+        return IntervalEstimate(value, value - margin, value + margin)
 
-    def mean_loss(self, loss: Floats) -> Estimate:
+    def mean_loss(self, loss: Floats) -> IntervalEstimate:
         return self.ratio(loss, np.ones(len(loss)))
 
-    def root_mean_square(self, errors: Floats) -> Estimate:
+    def root_mean_square(self, errors: Floats) -> IntervalEstimate:
         squared = self.mean_loss(errors**2)
-        return Estimate(squared.value**0.5, squared.lower**0.5, squared.upper**0.5)
+        return IntervalEstimate(squared.value**0.5, squared.lower**0.5, squared.upper**0.5)
 
-    def rmse_difference(self, errors: Floats, reference: Floats) -> Estimate:
+    def rmse_difference(self, errors: Floats, reference: Floats) -> IntervalEstimate:
         """Paired: both sets of errors are on the same patients."""
         (first, first_terms), (second, second_terms) = _linear_rmse(errors), _linear_rmse(reference)
         margin = self._margin(first_terms - second_terms)
-        return Estimate(first - second, first - second - margin, first - second + margin)
+        return IntervalEstimate(first - second, first - second - margin, first - second + margin)
 
-    def ratio(self, above: Floats, below: Floats) -> Estimate:
+    def ratio(self, above: Floats, below: Floats) -> IntervalEstimate:
         """Of two sums of non-negative terms, with an interval that is symmetric on the log scale."""
         value = float(above.sum() / below.sum())
         if value == 0:
-            return Estimate(0.0, 0.0, 0.0)
+            return IntervalEstimate(0.0, 0.0, 0.0)
         factor = float(np.exp(self._margin(above / above.sum() - below / below.sum())))
-        return Estimate(value, value / factor, value * factor)
+        return IntervalEstimate(value, value / factor, value * factor)
 
-    def skill(self, loss: Floats, reference: Floats) -> Estimate | None:
+    def skill(self, loss: Floats, reference: Floats) -> IntervalEstimate | None:
         """The share of the reference's loss that is avoided; None if it has none."""
         if not reference.any():
             return None
         left = self.ratio(loss, reference)
-        return Estimate(1 - left.value, 1 - left.upper, 1 - left.lower)
+        return IntervalEstimate(1 - left.value, 1 - left.upper, 1 - left.lower)
 
-    def share(self, hits: Bools) -> Estimate:
+    def share(self, hits: Bools) -> IntervalEstimate:
         value = float(hits.mean())
         return self._wilson(value, self._variance((hits - value) / len(hits)), self.count())
 
-    def auc(self, events: Bools, risks: Floats) -> Estimate | None:
+    def auc(self, events: Bools, risks: Floats) -> IntervalEstimate | None:
         """None if no split has both outcomes.
 
         Pairs are formed within a split: across splits, the one with more events to test has had fewer to
@@ -109,13 +109,15 @@ class Pool:
     def _margin(self, terms: Floats) -> float:
         return self._quantile() * float(np.sqrt(self._variance(terms)))
 
-    def _wilson(self, value: float, variance: float, size_if_uniform: int) -> Estimate:
+    def _wilson(self, value: float, variance: float, size_if_uniform: int) -> IntervalEstimate:
         """Wilson's interval, at the number of independent trials that would give the same variance."""
         size = value * (1 - value) / variance if variance > 0 else size_if_uniform
         pull = self._quantile() ** 2 / size
         centre = (value + pull / 2) / (1 + pull)
         margin = float(np.sqrt(pull * value * (1 - value) + pull**2 / 4)) / (1 + pull)
-        return Estimate(value, min(max(centre - margin, 0.0), value), max(min(centre + margin, 1.0), value))
+        return IntervalEstimate(
+            value, min(max(centre - margin, 0.0), value), max(min(centre + margin, 1.0), value)
+        )
 
 
 def _linear_rmse(errors: Floats) -> tuple[float, Floats]:

@@ -2,6 +2,7 @@
 
 from msgspec import Struct
 
+from abslope.evaluation.notation import after_number, number, percent, span, two_decimals
 from abslope.evaluation.results import (
     HIDDEN_SHARES,
     MAIN_LEVEL,
@@ -11,9 +12,8 @@ from abslope.evaluation.results import (
     RiskScore,
     Subgroups,
 )
-from abslope.evaluation.uncertainty import Estimate
-from abslope.evaluation.wording import after_number, counted, number, percent, span, two_decimals
-from abslope.wording import listed
+from abslope.evaluation.uncertainty import IntervalEstimate
+from abslope.wording import counted, listed
 
 EXPLAINED = ((0.25, "little"), (0.5, "a modest part"), (0.75, "much"), (float("inf"), "most"))
 RANKING = ((0.7, "weakly"), (0.8, "fairly well"), (0.9, "well"), (float("inf"), "very well"))
@@ -59,7 +59,7 @@ def _grade(value: float, grades: tuple[tuple[float, str], ...]) -> str:
     return next(words for limit, words in grades if value < limit)
 
 
-def _misses(estimate: Estimate, aim: float, tolerance: float) -> bool:
+def _misses(estimate: IntervalEstimate, aim: float, tolerance: float) -> bool:
     """Off by enough to matter, and by more than chance."""
     return abs(estimate.value - aim) > tolerance and not estimate.lower <= aim <= estimate.upper
 

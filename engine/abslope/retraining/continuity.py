@@ -13,7 +13,7 @@ from abslope.data.dataset import Dataset
 from abslope.model.document import Profile, Validation
 from abslope.model.model import Model
 from abslope.retraining.compatibility import counterpart, level_codes
-from abslope.retraining.gate import NOISE_IN_SES, Scores
+from abslope.retraining.gate import NOISE_IN_SES, HeldOutScores
 from abslope.schema.cells import Field, design_matrix
 from abslope.schema.names import NameIndex
 from abslope.schema.variables import Schema, Variable
@@ -47,7 +47,7 @@ def _translated(columns: Floats, source: Variable, wanted: Variable) -> Floats:
     return lookup[np.nan_to_num(codes, nan=-1).astype(np.int64)]
 
 
-def data_changes(live: Model, dataset: Dataset, scores: Scores) -> Iterator[str]:
+def data_changes(live: Model, dataset: Dataset, scores: HeldOutScores) -> Iterator[str]:
     yield from _column_changes(live, dataset)
     if validation := live.summary.validation:
         yield from _target_changes(live, validation, dataset.y[~wild_values(dataset.y)])
@@ -107,7 +107,7 @@ def _target_changes(live: Model, validation: Validation, y: Floats) -> Iterator[
         )
 
 
-def _lost_signal(validation: Validation, live_rows: int, scores: Scores) -> Iterator[str]:
+def _lost_signal(validation: Validation, live_rows: int, scores: HeldOutScores) -> Iterator[str]:
     """As when part of an export is joined to the wrong patients, which hurts both models alike."""
     before = 1 - (validation.rmse / validation.rmse_of_mean) ** 2
     now = 1 - (min(scores.rmse, scores.rmse_of_live or np.inf) / scores.rmse_of_mean) ** 2

@@ -26,12 +26,12 @@ EVIDENCE_IN_SES = 2.0
 Check = Literal["rows", "synthetic", "interface", "data", "converged", "calibrated", "mean", "live"]
 
 
-class Reason(Struct, frozen=True):
+class Objection(Struct, frozen=True):
     check: Check
     message: str
 
 
-class Scores(Struct, frozen=True):
+class HeldOutScores(Struct, frozen=True):
     """On the held-out rows."""
 
     rows: int
@@ -45,9 +45,9 @@ class Scores(Struct, frozen=True):
         return f"RMSE {self.rmse:.4g} on {self.rows:,} held-out rows (mean {self.rmse_of_mean:.4g}{live})"
 
 
-def score(held: HeldOut, live_prediction: Floats | None) -> Scores:
+def score(held: HeldOut, live_prediction: Floats | None) -> HeldOutScores:
     y = held.data.y
-    return Scores(
+    return HeldOutScores(
         rows=len(y),
         rmse=rmse(y, held.prediction),
         rmse_of_mean=rmse(y, held.mean),
@@ -59,14 +59,14 @@ def score(held: HeldOut, live_prediction: Floats | None) -> Scores:
     )
 
 
-def soundness(candidate: Model, held: HeldOut) -> Iterator[Reason]:
+def soundness(candidate: Model, held: HeldOut) -> Iterator[Objection]:
     """What is wrong with the candidate, whatever is live."""
     if not candidate.summary.converged:
-        yield Reason("converged", f"the fit did not converge in {candidate.summary.iterations} iterations")
+        yield Objection("converged", f"the fit did not converge in {candidate.summary.iterations} iterations")
     for message in (*_interval_faults(held), *_risk_faults(held)):
-        yield Reason("calibrated", f"it is not calibrated: {message}")
+        yield Objection("calibrated", f"it is not calibrated: {message}")
     if fault := _no_better_than_mean(candidate, held):
-        yield Reason("mean", f"it does not beat the mean: {fault}")
+        yield Objection("mean", f"it does not beat the mean: {fault}")
 
 
 def _interval_faults(held: HeldOut) -> Iterator[str]:
@@ -102,13 +102,13 @@ def _no_better_than_mean(candidate: Model, held: HeldOut) -> str | None:
     return None
 
 
-def comparison(held: HeldOut, live: Model, live_prediction: Floats) -> Iterator[Reason]:
+def comparison(held: HeldOut, live: Model, live_prediction: Floats) -> Iterator[Objection]:
     """Whether the candidate is materially worse than the live model, by a paired test on the same rows."""
     y = held.data.y
     allowed = ((1 + MATERIALLY_WORSE) * _optimism(live, held, live_prediction) * (y - live_prediction)) ** 2
     excess = (y - held.prediction) ** 2 - allowed
     if excess.mean() > EVIDENCE_IN_SES * _standard_error(excess):
-        yield Reason(
+        yield Objection(
             "live",
             f"it is materially worse than the live model: its RMSE is {rmse(y, held.prediction):.4g} "
             f"and the live model's {rmse(y, live_prediction):.4g}",

@@ -11,25 +11,44 @@ from abslope.model.model import Model
 from abslope.retraining import gate
 from abslope.retraining.compatibility import interface_changes, target_change
 from abslope.retraining.continuity import data_changes, values_for
-from abslope.retraining.gate import Reason, Scores
+from abslope.retraining.gate import HeldOutScores, Objection
 from abslope.retraining.holdout import HeldOut, hold_out, predict
-from abslope.store import Record, Store, StoreChangedError
+from abslope.store import Store, StoreChangedError, StoreState
 from abslope.training.options import TrainOptions
 from abslope.training.train import fingerprint, train_model
 
 MIN_ROWS = 30
 
 
-class Outcome(Struct, frozen=True, kw_only=True):
+class GateDecision(Struct, frozen=True, kw_only=True):
+    """What a retraining job did, and why.
+
+    Attributes
+    ----------
+    status : {"promoted", "unchanged", "refused"}
+    candidate, live : str or None
+        The candidate's version, and the live one once the job is done.
+    synthetic : bool
+        Whether the candidate's data is simulated.
+    reasons : tuple of Objection
+        Why it was refused: each has the `check` that failed and a `message`.
+    warnings : tuple of str
+    scores : HeldOutScores or None
+        The candidate's error and coverage on rows left out of its training.
+    """
+
     status: Literal["promoted", "unchanged", "refused"]
     candidate: str | None = None
     live: str | None
-    """The live version once the job is done."""
     synthetic: bool
-    """Whether the candidate's data is."""
-    reasons: tuple[Reason, ...] = ()
+    reasons: tuple[Objection, ...] = ()
     warnings: tuple[str, ...] = ()
-    scores: Scores | None = None
+    scores: HeldOutScores | None = None
+
+    def __repr__(self) -> str:
+        why = "".join(f"; {reason.message}" for reason in self.reasons)
+        mark = "SYNTHETIC " if self.synthetic else ""
+        return f"<{mark}GateDecision: {self.status}, {self.live or 'nothing'} is live{why}>"
 
 
 def retrain(
@@ -40,54 +59,58 @@ def retrain(
     allow_changes: bool = False,
     progress: Callable[[str], None] = lambda message: None,
     n_jobs: int | None = None,
-) -> Outcome:
+) -> GateDecision:
     """`allow_changes` turns changed inputs, units and target from reasons to refuse into warnings."""
     job = fingerprint(dataset, options)
     with store.retraining(lambda: progress("Waiting for another retraining job on this store")):
         trained: tuple[Model, HeldOut] | None = None
         while True:
             record = store.record()
-            if outcome := _foregone(dataset, job, store, record):
-                return outcome
+            if decision := _foregone(dataset, job, store, record):
+                return decision
             if trained is None:
                 candidate = train_model(dataset, options, progress=progress, n_jobs=n_jobs)
                 trained = candidate, hold_out(dataset, options, candidate, progress, n_jobs)
-            outcome = _judge(dataset, *trained, store, record, allow_changes)
+            decision = _judge(dataset, *trained, store, record, allow_changes)
             try:
-                if outcome.status == "promoted":
-                    store.publish(trained[0], _account(outcome), judged_on=record)
-                return outcome
+                if decision.status == "promoted":
+                    store.publish(trained[0], _reason_to_record(decision), judged_on=record)
+                return decision
             except StoreChangedError:
                 progress("An operator changed the live version; judging the candidate against that one")
 
 
-def _foregone(dataset: Dataset, job: str, store: Store, record: Record) -> Outcome | None:
-    """The outcome, where it is clear without any training."""
+def _foregone(dataset: Dataset, job: str, store: Store, record: StoreState) -> GateDecision | None:
+    """The decision, where it is clear without any training."""
     lineage = record.lineage()
     synthetic = dataset.synthetic
     if lineage and lineage[-1].fingerprint == job:
         if _intact(store, lineage[-1].version):
-            return Outcome(status="unchanged", candidate=record.live, live=record.live, synthetic=synthetic)
+            return GateDecision(
+                status="unchanged", candidate=record.live, live=record.live, synthetic=synthetic
+            )
     elif version := _withdrawn(record).get(job):
         warning = (
             f"this data and these options gave {version}, which an operator took out of service; "
             f"`abslope models promote {version}` brings it back"
         )
-        return Outcome(
+        return GateDecision(
             status="unchanged", candidate=version, live=record.live, synthetic=synthetic, warnings=(warning,)
         )
     if synthetic and lineage and not lineage[-1].synthetic:
-        reason = Reason(
+        reason = Objection(
             "synthetic", "a model trained on synthetic data never replaces one trained on real data"
         )
     elif (rows := len(set(distinct_rows(dataset)))) < MIN_ROWS:
-        reason = Reason("rows", f"the gate needs {MIN_ROWS} different rows to test it, and there are {rows}")
+        reason = Objection(
+            "rows", f"the gate needs {MIN_ROWS} different rows to test it, and there are {rows}"
+        )
     else:
         return None
-    return Outcome(status="refused", live=record.live, synthetic=synthetic, reasons=(reason,))
+    return GateDecision(status="refused", live=record.live, synthetic=synthetic, reasons=(reason,))
 
 
-def _withdrawn(record: Record) -> dict[str, str]:
+def _withdrawn(record: StoreState) -> dict[str, str]:
     """By fingerprint, the versions that an operator replaced and has not brought back."""
     withdrawn: dict[str, str] = {}
     for before, event in zip(record.history, record.history[1:], strict=False):
@@ -107,14 +130,14 @@ def _intact(store: Store, version: str) -> Model | None:
 
 
 def _judge(
-    dataset: Dataset, candidate: Model, held: HeldOut, store: Store, record: Record, allow_changes: bool
-) -> Outcome:
+    dataset: Dataset, candidate: Model, held: HeldOut, store: Store, record: StoreState, allow_changes: bool
+) -> GateDecision:
     live, warnings = _incumbent(store, record)
     reasons = list(gate.soundness(candidate, held))
     scores = gate.score(held, None)
-    changes: list[Reason] = []
+    changes: list[Objection] = []
     if live is not None:
-        changes += [Reason("interface", text) for text in interface_changes(live.schema, candidate.schema)]
+        changes += [Objection("interface", text) for text in interface_changes(live.schema, candidate.schema)]
         if live.synthetic and not candidate.synthetic:
             # Simulated scores and scales bind nobody, and only the same registry can have the same callers.
             allow_changes |= not live.schema.name or live.schema.name != candidate.schema.name
@@ -122,12 +145,12 @@ def _judge(
             live_prediction = predict(live, values_for(live.schema, held.data))
             scores = gate.score(held, live_prediction)
             reasons += gate.comparison(held, live, live_prediction)
-            changes += [Reason("data", text) for text in data_changes(live, dataset, scores)]
+            changes += [Objection("data", text) for text in data_changes(live, dataset, scores)]
     if allow_changes:
         warnings += [change.message for change in changes]
     else:
         reasons += changes
-    return Outcome(
+    return GateDecision(
         status="refused" if reasons else "promoted",
         candidate=candidate.version,
         live=record.live if reasons else candidate.version,
@@ -138,7 +161,7 @@ def _judge(
     )
 
 
-def _incumbent(store: Store, record: Record) -> tuple[Model | None, list[str]]:
+def _incumbent(store: Store, record: StoreState) -> tuple[Model | None, list[str]]:
     """The live model or, with a warning, the latest intact one before it."""
     live = next(filter(None, (_intact(store, event.version) for event in reversed(record.lineage()))), None)
     if record.live == (live.version if live else None):
@@ -147,5 +170,5 @@ def _incumbent(store: Store, record: Record) -> tuple[Model | None, list[str]]:
     return live, [f"the live version {record.live} is damaged; comparing with {substitute}"]
 
 
-def _account(outcome: Outcome) -> str:
-    return "; ".join([f"passed the gate with {outcome.scores}", *outcome.warnings])
+def _reason_to_record(decision: GateDecision) -> str:
+    return "; ".join([f"passed the gate with {decision.scores}", *decision.warnings])

@@ -11,9 +11,9 @@ from filelock import FileLock, Timeout
 import abslope
 from abslope.errors import AbslopeError, InputError
 from abslope.files import write_atomically
-from abslope.study.settings import Plan, Run, Setting
+from abslope.study.settings import Run, Setting, StudyPlan
 from abslope.study.tables import TABLES
-from abslope.study.trial import Outcome
+from abslope.study.trial import FinishedRun
 
 FORMAT = 1
 JOURNAL = "journal.jsonl"
@@ -34,18 +34,18 @@ class _Header(_Format):
 
 
 class Journal:
-    def __init__(self, stream: BinaryIO, outcomes: dict[Run, Outcome]) -> None:
+    def __init__(self, stream: BinaryIO, outcomes: dict[Run, FinishedRun]) -> None:
         self._stream = stream
         self.outcomes = outcomes
 
-    def add(self, outcome: Outcome) -> None:
+    def add(self, outcome: FinishedRun) -> None:
         self._stream.write(_line(outcome))
         self._stream.flush()
         self.outcomes[outcome.run] = outcome
 
 
 @contextmanager
-def open_journal(folder: Path, plan: Plan) -> Iterator[Journal]:
+def open_journal(folder: Path, plan: StudyPlan) -> Iterator[Journal]:
     """Hold the folder for this study alone, with whatever an earlier start of it finished."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file; a study writes its results to a folder")
@@ -66,9 +66,9 @@ def open_journal(folder: Path, plan: Plan) -> Iterator[Journal]:
             yield Journal(stream, outcomes)
 
 
-def _read_outcomes(lines: BinaryIO) -> dict[Run, Outcome]:
+def _read_outcomes(lines: BinaryIO) -> dict[Run, FinishedRun]:
     """A line that a crash or a failing disk spoilt is passed over; its fit is then made again."""
-    decoder, outcomes = msgspec.json.Decoder(Outcome), {}
+    decoder, outcomes = msgspec.json.Decoder(FinishedRun), {}
     for line in lines:
         try:
             outcome = decoder.decode(line)
@@ -78,7 +78,7 @@ def _read_outcomes(lines: BinaryIO) -> dict[Run, Outcome]:
     return outcomes
 
 
-def _recover(path: Path, expected: _Header) -> dict[Run, Outcome]:
+def _recover(path: Path, expected: _Header) -> dict[Run, FinishedRun]:
     with path.open("r+b") as stream:
         header = _read_header(stream.readline(), path)
         outcomes = _read_outcomes(stream)

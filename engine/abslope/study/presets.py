@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from abslope.competitors import OWN_METHODS
 from abslope.errors import InputError
-from abslope.study.settings import Grid, Plan, expand
+from abslope.study.settings import Grid, StudyPlan, expand
 
 
 @dataclass(frozen=True)
@@ -74,13 +74,13 @@ def make_plan(
     replications: int | None = None,
     q: float = 0.1,
     seed: int = 0,
-) -> Plan:
+) -> StudyPlan:
     """The preset, with the values in `changes` in place of its own on those axes."""
     if preset not in PRESETS:
         raise InputError(f"unknown preset {preset!r}; choose from {', '.join(PRESETS)}", field="preset")
     base = PRESETS[preset]
     settings = {setting for grid in base.grids for setting in expand({**grid, **(changes or {})})}
-    return Plan(
+    return StudyPlan(
         settings=tuple(sorted(settings)),
         methods=tuple(dict.fromkeys(methods)) or base.methods,
         replications=base.replications if replications is None else replications,

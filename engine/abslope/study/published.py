@@ -13,7 +13,7 @@ from abslope.schema.cells import MISSING_CODES, parse_number, tidy
 from abslope.schema.names import NameIndex
 from abslope.schema.variables import Variable
 from abslope.study.settings import AXES, CHOICES, Setting
-from abslope.study.summary import Estimate, Summary
+from abslope.study.summary import MeanWithError, SettingSummary
 from abslope.study.trial import CRITERIA
 from abslope.wording import quoted, shown
 
@@ -24,13 +24,13 @@ _COLUMNS = ("method", *AXES, "replications", *CRITERIA, *(f"{name}_se" for name 
 _SHARES = ("missing", "power", "fdr", "power_se", "fdr_se")
 
 
-def read_published(path: Path, notify: Callable[[str], None] = lambda notice: None) -> list[Summary]:
+def read_published(path: Path, notify: Callable[[str], None] = lambda notice: None) -> list[SettingSummary]:
     """One row for each method and setting, in the columns of a study's own summary.csv.
 
     It needs method, n, p, missing, rho, signal, k and at least one criterion. An absent mechanism,
     structure, effects or tails is the paper's. `notify` hears of any choice made in reading the file.
     """
-    found: dict[tuple[str, Setting], tuple[int, Summary]] = {}
+    found: dict[tuple[str, Setting], tuple[int, SettingSummary]] = {}
     with open_table(path, NameIndex(map(Variable, _COLUMNS))) as table:
         for number, cells in _rows(table):
             try:
@@ -78,16 +78,18 @@ def _positions(table: Table) -> dict[str, int]:
     return positions
 
 
-def _read_row(cells: dict[str, str]) -> Summary:
+def _read_row(cells: dict[str, str]) -> SettingSummary:
     values: dict[str, Any] = {
         name: _read_cell(name, text) for name, text in cells.items() if tidy(text) not in MISSING_CODES
     }
     for name in _REQUIRED:
         if name not in values:
             raise InputError(f"the column {quoted(name)} has no value")
-    criteria = {name: Estimate(values[name], values.get(f"{name}_se")) for name in CRITERIA if name in values}
+    criteria = {
+        name: MeanWithError(values[name], values.get(f"{name}_se")) for name in CRITERIA if name in values
+    }
     setting = Setting(**{axis: values[axis] for axis in AXES if axis in values})
-    return Summary(values["method"], setting, values.get("replications"), criteria, published=True)
+    return SettingSummary(values["method"], setting, values.get("replications"), criteria, published=True)
 
 
 def _read_cell(name: str, text: str) -> object:

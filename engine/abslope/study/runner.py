@@ -8,19 +8,19 @@ from abslope.files import write_atomically
 from abslope.parallel import run_tasks
 from abslope.study import tables
 from abslope.study.journal import Journal
-from abslope.study.settings import Plan
-from abslope.study.summary import Summary, summarise
-from abslope.study.trial import Outcome, run_trial
+from abslope.study.settings import StudyPlan
+from abslope.study.summary import SettingSummary, summarise
+from abslope.study.trial import FinishedRun, run_trial
 
 
 def run_study(
-    plan: Plan,
+    plan: StudyPlan,
     journal: Journal,
     *,
     n_jobs: int | None = None,
     scheduler: str | None = None,
     progress: Callable[[int], None] = lambda done: None,
-) -> list[Outcome]:
+) -> list[FinishedRun]:
     """Every outcome, in the plan's order. `progress` hears how many are done, first on resuming."""
     pending = [run for run in plan.runs() if run not in journal.outcomes]
     resumed = plan.size - len(pending)
@@ -36,12 +36,12 @@ def run_study(
 
 def save_results(
     folder: Path,
-    plan: Plan,
-    outcomes: Sequence[Outcome],
-    published: Sequence[Summary] = (),
+    plan: StudyPlan,
+    outcomes: Sequence[FinishedRun],
+    published: Sequence[SettingSummary] = (),
     *,
     figures: bool = True,
-) -> tuple[list[Summary], list[str]]:
+) -> tuple[list[SettingSummary], list[str]]:
     """The summary of each method and setting, and the names of the files written."""
     ours = summarise(outcomes)
     contents = {

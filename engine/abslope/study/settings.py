@@ -78,7 +78,7 @@ class Run(Struct, frozen=True):
     replication: int
 
 
-class Plan(Struct, frozen=True):
+class StudyPlan(Struct, frozen=True):
     settings: tuple[Setting, ...]
     methods: tuple[str, ...]
     replications: int

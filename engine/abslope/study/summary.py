@@ -10,24 +10,24 @@ from msgspec import Struct
 
 from abslope.competitors import METHOD_LABELS
 from abslope.study.settings import Setting
-from abslope.study.trial import CRITERIA, Outcome
+from abslope.study.trial import CRITERIA, FinishedRun
 
 Item = TypeVar("Item")
 Key = TypeVar("Key", bound=Hashable)
 
 
-class Estimate(Struct, frozen=True):
+class MeanWithError(Struct, frozen=True):
     mean: float
     se: float | None = None
 
 
-class Summary(Struct, frozen=True):
+class SettingSummary(Struct, frozen=True):
     """One method in one setting. A criterion that has no meaning there is absent."""
 
     method: str
     setting: Setting
     replications: int | None
-    criteria: dict[str, Estimate]
+    criteria: dict[str, MeanWithError]
     published: bool = False
     mean_selected: float | None = None
     median_sigma: float | None = None
@@ -38,14 +38,14 @@ class Summary(Struct, frozen=True):
         return _label(self.method, self.published)
 
 
-class Overall(Struct, frozen=True):
+class MethodSummary(Struct, frozen=True):
     """One method over many settings, each of equal weight; `rho` is set if only those with it count."""
 
     method: str
     published: bool
     rho: float | None
     settings: int
-    criteria: dict[str, Estimate]
+    criteria: dict[str, MeanWithError]
     worst_fdr: float | None
     above_q: int | None
     """How many settings have an FDR above q by more than two standard errors."""
@@ -67,7 +67,7 @@ def group_by(items: Iterable[Item], key: Callable[[Item], Key]) -> dict[Key, lis
     return dict(groups)
 
 
-def summarise(outcomes: Iterable[Outcome]) -> list[Summary]:
+def summarise(outcomes: Iterable[FinishedRun]) -> list[SettingSummary]:
     by_method = group_by(outcomes, lambda outcome: outcome.run.method)
     return [
         _summarise_setting(replications)
@@ -76,12 +76,14 @@ def summarise(outcomes: Iterable[Outcome]) -> list[Summary]:
     ]
 
 
-def overall(summaries: Iterable[Summary], q: float, *, by_rho: bool = False) -> list[Overall]:
+def overall(summaries: Iterable[SettingSummary], q: float, *, by_rho: bool = False) -> list[MethodSummary]:
     groups = group_by(summaries, lambda row: (row.method, row.published, row.setting.rho if by_rho else None))
     return [_pool(rows, rho, q) for (_, _, rho), rows in groups.items()]
 
 
-def shared_settings(ours: Sequence[Summary], published: Sequence[Summary]) -> list[list[Summary]]:
+def shared_settings(
+    ours: Sequence[SettingSummary], published: Sequence[SettingSummary]
+) -> list[list[SettingSummary]]:
     """For each published method, its figures and ours, in the settings that both have."""
     run_here = {row.setting for row in ours}
     matched = group_by((row for row in published if row.setting in run_here), lambda row: row.method)
@@ -92,12 +94,12 @@ def shared_settings(ours: Sequence[Summary], published: Sequence[Summary]) -> li
     return comparisons
 
 
-def _summarise_setting(outcomes: Sequence[Outcome]) -> Summary:
+def _summarise_setting(outcomes: Sequence[FinishedRun]) -> SettingSummary:
     def known(field: str) -> list[float]:
         return [value for outcome in outcomes if (value := getattr(outcome.score, field)) is not None]
 
     run, selected, sigmas, converged = outcomes[0].run, known("selected"), known("sigma"), known("converged")
-    return Summary(
+    return SettingSummary(
         run.method,
         run.setting,
         len(outcomes),
@@ -108,15 +110,15 @@ def _summarise_setting(outcomes: Sequence[Outcome]) -> Summary:
     )
 
 
-def _mean(values: Sequence[float]) -> Estimate:
-    return Estimate(fmean(values), stdev(values) / math.sqrt(len(values)) if len(values) > 1 else None)
+def _mean(values: Sequence[float]) -> MeanWithError:
+    return MeanWithError(fmean(values), stdev(values) / math.sqrt(len(values)) if len(values) > 1 else None)
 
 
-def _pool(rows: Sequence[Summary], rho: float | None, q: float) -> Overall:
+def _pool(rows: Sequence[SettingSummary], rho: float | None, q: float) -> MethodSummary:
     estimates = {name: [row.criteria[name] for row in rows if name in row.criteria] for name in CRITERIA}
     rates = estimates["fdr"]
     exceeded = [rate.mean > q + 2 * rate.se for rate in rates if rate.se is not None]
-    return Overall(
+    return MethodSummary(
         rows[0].method,
         rows[0].published,
         rho,
@@ -127,7 +129,7 @@ def _pool(rows: Sequence[Summary], rho: float | None, q: float) -> Overall:
     )
 
 
-def _mean_of_independent(estimates: Sequence[Estimate]) -> Estimate:
+def _mean_of_independent(estimates: Sequence[MeanWithError]) -> MeanWithError:
     errors = [estimate.se for estimate in estimates if estimate.se is not None]
     se = math.hypot(*errors) / len(errors) if len(errors) == len(estimates) else None
-    return Estimate(fmean(estimate.mean for estimate in estimates), se)
+    return MeanWithError(fmean(estimate.mean for estimate in estimates), se)

@@ -10,21 +10,21 @@ from abslope.data.writing import text_line
 from abslope.files import replacing
 from abslope.schema.cells import format_number
 from abslope.study.settings import AXES
-from abslope.study.summary import Estimate, Overall, Summary, group_by
-from abslope.study.trial import CRITERIA, Outcome
+from abslope.study.summary import MeanWithError, MethodSummary, SettingSummary, group_by
+from abslope.study.trial import CRITERIA, FinishedRun
 
 TABLES = ("summary.csv", "runs.csv", "timing.csv", "comparison.csv")
 Row = dict[str, object]
 
 
-def run_rows(outcomes: Iterable[Outcome]) -> Iterable[Row]:
+def run_rows(outcomes: Iterable[FinishedRun]) -> Iterable[Row]:
     for outcome in outcomes:
         run = outcome.run
         identity = {"method": run.method, **structs.asdict(run.setting), "replication": run.replication}
         yield identity | structs.asdict(outcome.score)
 
 
-def summary_row(summary: Summary) -> Row:
+def summary_row(summary: SettingSummary) -> Row:
     """With the columns that `--compare` reads, so that one study can be set beside another."""
     return {
         "method": summary.method,
@@ -37,12 +37,12 @@ def summary_row(summary: Summary) -> Row:
     }
 
 
-def overall_row(row: Overall) -> Row:
+def overall_row(row: MethodSummary) -> Row:
     fields = structs.asdict(row)
     return fields | _criteria_columns(fields.pop("criteria"))
 
 
-def comparison_rows(ours: Iterable[Summary], published: Iterable[Summary]) -> list[Row]:
+def comparison_rows(ours: Iterable[SettingSummary], published: Iterable[SettingSummary]) -> list[Row]:
     by_setting = group_by(published, lambda row: row.setting)
     return [
         summary_row(row)
@@ -53,7 +53,7 @@ def comparison_rows(ours: Iterable[Summary], published: Iterable[Summary]) -> li
     ]
 
 
-def timing_rows(outcomes: Iterable[Outcome]) -> Iterable[Row]:
+def timing_rows(outcomes: Iterable[FinishedRun]) -> Iterable[Row]:
     """CPU seconds a fit. The mean includes each worker's compilation; the median does not."""
     groups = group_by(outcomes, lambda one: (one.run.method, one.run.setting.n, one.run.setting.p))
     for (method, n, p), members in groups.items():
@@ -62,7 +62,7 @@ def timing_rows(outcomes: Iterable[Outcome]) -> Iterable[Row]:
         yield {"method": method, "n": n, "p": p, "fits": len(seconds), **spread}
 
 
-def _criteria_columns(criteria: Mapping[str, Estimate], prefix: str = "") -> Row:
+def _criteria_columns(criteria: Mapping[str, MeanWithError], prefix: str = "") -> Row:
     columns: Row = {}
     for name in CRITERIA:
         estimate = criteria.get(name)

@@ -32,18 +32,18 @@ class Score(Struct, frozen=True):
     converged: bool | None = None
 
 
-class Outcome(Struct, frozen=True):
+class FinishedRun(Struct, frozen=True):
     run: Run
     score: Score
     seconds: float
 
 
-def run_trial(run: Run, q: float, seed: int) -> Outcome:
+def run_trial(run: Run, q: float, seed: int) -> FinishedRun:
     sample = simulate(run.setting, run.replication, seed)
     start = time.thread_time()
     fit = fit_sample(run, sample, q)
     seconds = time.thread_time() - start
-    return Outcome(run, score_fit(fit, sample), round(seconds, 5))
+    return FinishedRun(run, score_fit(fit, sample), round(seconds, 5))
 
 
 def fit_sample(run: Run, sample: Sample, q: float) -> Any:

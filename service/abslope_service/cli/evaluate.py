@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from abslope.files import write_atomically
 from abslope.training.options import TrainOptions
+from abslope.wording import counted
 from abslope_service.cli import options as shared
 from abslope_service.console import SYNTHETIC_MARK, check_output, say, show, show_json, show_table, warn
 
@@ -87,11 +87,9 @@ def evaluate(
         warn(notice)
     try:
         if report:
-            from abslope.evaluation.report.page import render_report
+            from abslope.evaluation.report.page import write_report
 
-            write_atomically(
-                report, render_report(result, dataset.schema, file.name).encode(errors="replace")
-            )
+            write_report(result, report, source=file.name)
             say(f"Wrote the report to {report}")
     finally:  # a full disk must not cost the results
         (_show_document if as_json else _show_text)(result)
@@ -104,7 +102,9 @@ def _show_document(result: Evaluation) -> None:
 
     if result.synthetic:
         warn(SYNTHETIC_MARK)
-    show_json({"verdict": judge(result), **asdict(result)})
+    show_json(
+        {"verdict": judge(result)} | {key: value for key, value in asdict(result).items() if key != "schema"}
+    )
 
 
 def _show_text(result: Evaluation) -> None:
@@ -134,7 +134,7 @@ def _show_wrapped(text: str) -> None:
 
 
 def _show_errors(result: Evaluation) -> None:
-    from abslope.evaluation.wording import counted, number, relative, with_span
+    from abslope.evaluation.notation import number, relative, with_span
 
     model = result.methods[0]
     error = partial(number, scale=model.rmse.value)
@@ -153,8 +153,8 @@ def _show_errors(result: Evaluation) -> None:
 
 
 def _show_selections(result: Evaluation, interactions: bool) -> None:
-    from abslope.evaluation.stability import selection_table
-    from abslope.evaluation.wording import signed_count
+    from abslope.evaluation.notation import signed_count
+    from abslope.evaluation.results import selection_table
 
     table = selection_table(result, interactions)
     if not table.methods:
@@ -169,7 +169,7 @@ def _show_selections(result: Evaluation, interactions: bool) -> None:
 
 
 def _show_reliability(result: Evaluation) -> None:
-    from abslope.evaluation.wording import four_decimals, number, percent, two_decimals, with_span
+    from abslope.evaluation.notation import four_decimals, number, percent, two_decimals, with_span
 
     show()
     show_table(

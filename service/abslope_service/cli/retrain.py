@@ -20,7 +20,7 @@ from abslope_service.cli.models import StoreFolder
 from abslope_service.console import SYNTHETIC_MARK, say, show, show_json, warn
 
 if TYPE_CHECKING:
-    from abslope.retraining.job import Outcome
+    from abslope.retraining.job import GateDecision
 
 REFUSED = 3
 _SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86_400, "w": 604_800}
@@ -63,18 +63,18 @@ def retrain(
     # The first process of a container ignores SIGTERM unless it has a handler.
     signal.signal(signal.SIGTERM, _stop_schedule if pause else _stop_job)
 
-    def run() -> Outcome:
+    def run() -> GateDecision:
         from abslope.data.loading import load_dataset
         from abslope.retraining.job import retrain
 
         dataset = load_dataset(file, target=target, schema=schema, ignore=ignore or (), missing=missing or ())
         for notice in dataset.notices:
             say(f"note: {notice}")
-        outcome = retrain(
+        decision = retrain(
             dataset, options, Store(folder), allow_changes=allow_changes, progress=say, n_jobs=jobs
         )
-        _report(outcome, as_json)
-        return outcome
+        _report(decision, as_json)
+        return decision
 
     if pause:
         _repeat(run, pause)
@@ -90,7 +90,7 @@ def parse_duration(text: str) -> float:
     return seconds
 
 
-def _repeat(run: Callable[[], Outcome], pause: float) -> NoReturn:
+def _repeat(run: Callable[[], GateDecision], pause: float) -> NoReturn:
     while True:
         say(f"Retraining at {datetime.now(UTC):%Y-%m-%d %H:%M:%S} UTC")
         try:
@@ -109,27 +109,27 @@ def _stop_job(number: int, frame: object) -> NoReturn:
     raise SystemExit(128 + number)
 
 
-def _report(outcome: Outcome, as_json: bool) -> None:
-    for warning in outcome.warnings:
+def _report(decision: GateDecision, as_json: bool) -> None:
+    for warning in decision.warnings:
         warn(warning)
-    if outcome.synthetic:
+    if decision.synthetic:
         warn(SYNTHETIC_MARK)
     if as_json:
-        show_json(outcome)
+        show_json(decision)
     else:
-        show(_headline(outcome))
-        if outcome.scores:
-            show(f"It has {outcome.scores}.")
-    for reason in outcome.reasons:
+        show(_headline(decision))
+        if decision.scores:
+            show(f"It has {decision.scores}.")
+    for reason in decision.reasons:
         say(f"refused: {reason.message}")
-    if any(reason.check in ("interface", "data") for reason in outcome.reasons):
+    if any(reason.check in ("interface", "data") for reason in decision.reasons):
         say("If the changes are intended and callers are ready for them, run once with --allow-changes.")
 
 
-def _headline(outcome: Outcome) -> str:
-    standing = f"{outcome.live} stays live" if outcome.live else "the store stays empty"
+def _headline(decision: GateDecision) -> str:
+    standing = f"{decision.live} stays live" if decision.live else "the store stays empty"
     return {
-        "promoted": f"Promoted: {outcome.live} is now live.",
+        "promoted": f"Promoted: {decision.live} is now live.",
         "unchanged": f"Unchanged data and options: nothing to do, and {standing}.",
         "refused": f"Refused: the candidate did not pass the gate, and {standing}.",
-    }[outcome.status]
+    }[decision.status]

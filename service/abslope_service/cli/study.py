@@ -14,8 +14,8 @@ from abslope_service.cli.progress import fit_progress, split_list
 from abslope_service.console import say, show, show_json, show_table, warn
 
 if TYPE_CHECKING:
-    from abslope.study.settings import Grid, Plan
-    from abslope.study.summary import Estimate, Overall, Summary
+    from abslope.study.settings import Grid, StudyPlan
+    from abslope.study.summary import MeanWithError, MethodSummary, SettingSummary
 
 INTERRUPTED = 130
 Values = list[str] | None
@@ -110,7 +110,7 @@ def _parse_grid(given: dict[str, Values]) -> "Grid":
     return grid
 
 
-def _read_comparison(path: Path, plan: "Plan", folder: Path) -> list["Summary"]:
+def _read_comparison(path: Path, plan: "StudyPlan", folder: Path) -> list["SettingSummary"]:
     from abslope.study.published import read_published
     from abslope.study.tables import TABLES
 
@@ -144,12 +144,12 @@ def _show_presets(as_json: bool) -> None:
 
 
 def _as_document(
-    plan: "Plan", ours: Sequence["Summary"], published: Sequence["Summary"]
+    plan: "StudyPlan", ours: Sequence["SettingSummary"], published: Sequence["SettingSummary"]
 ) -> dict[str, object]:
     from abslope.study.summary import overall, shared_settings
     from abslope.study.tables import overall_row, summary_row
 
-    def pooled(rows: Sequence["Summary"]) -> dict[str, object]:
+    def pooled(rows: Sequence["SettingSummary"]) -> dict[str, object]:
         return {
             "overall": [overall_row(row) for row in overall(rows, plan.q)],
             "by_rho": [overall_row(row) for row in overall(rows, plan.q, by_rho=True)],
@@ -166,7 +166,9 @@ def _as_document(
     }
 
 
-def _show_results(plan: "Plan", ours: Sequence["Summary"], published: Sequence["Summary"]) -> None:
+def _show_results(
+    plan: "StudyPlan", ours: Sequence["SettingSummary"], published: Sequence["SettingSummary"]
+) -> None:
     from abslope.study.summary import shared_settings
 
     comparisons = shared_settings(ours, published)
@@ -177,7 +179,7 @@ def _show_results(plan: "Plan", ours: Sequence["Summary"], published: Sequence["
     show(f"Standard errors are in brackets. Above q: settings whose FDR exceeds {plan.q:g} by two of them.")
 
 
-def _show_means(title: str, rows: Sequence["Summary"], q: float) -> None:
+def _show_means(title: str, rows: Sequence["SettingSummary"], q: float) -> None:
     from abslope.study.summary import overall
     from abslope.study.trial import CRITERIA
 
@@ -191,7 +193,7 @@ def _show_means(title: str, rows: Sequence["Summary"], q: float) -> None:
     show()
 
 
-def _cells(label: str, row: "Overall") -> list[str]:
+def _cells(label: str, row: "MethodSummary") -> list[str]:
     from abslope.study.trial import CRITERIA
 
     worst = "" if row.worst_fdr is None else f"{row.worst_fdr:.3f}"
@@ -205,7 +207,7 @@ def _cells(label: str, row: "Overall") -> list[str]:
     ]
 
 
-def _with_error(estimate: "Estimate | None") -> str:
+def _with_error(estimate: "MeanWithError | None") -> str:
     if estimate is None:
         return ""
     return f"{estimate.mean:.3f}" + ("" if estimate.se is None else f" ({estimate.se:.3f})")

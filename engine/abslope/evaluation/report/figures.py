@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from abslope.evaluation.notation import typeset
 from abslope.evaluation.plan import MEAN
 from abslope.evaluation.results import CalibrationPoint, Evaluation, MethodScore
-from abslope.evaluation.uncertainty import Estimate
-from abslope.evaluation.wording import typeset
+from abslope.evaluation.uncertainty import IntervalEstimate
 from abslope.plotting import COLOURS, GREY, INK, Axes, Figure, figure, render
 from abslope.wording import shown
 
@@ -146,7 +146,11 @@ def _curve(axes: Axes, points: Sequence[CalibrationPoint], scale: float = 1) -> 
 
 
 def _points(
-    axes: Axes, places: Sequence[float], estimates: Sequence[Estimate], scale: float = 1, label: str = ""
+    axes: Axes,
+    places: Sequence[float],
+    estimates: Sequence[IntervalEstimate],
+    scale: float = 1,
+    label: str = "",
 ) -> None:
     ends = scale * np.array([(each.lower, each.value, each.upper) for each in estimates]).reshape(-1, 3).T
     margins = np.diff(ends, axis=0)

@@ -1,5 +1,6 @@
 """Filling the report's templates. Everything in them is escaped, and the figures are embedded."""
 
+import os
 from datetime import date
 from functools import partial
 
@@ -7,14 +8,33 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 import abslope
 from abslope.competitors import METHOD_LABELS
-from abslope.evaluation import wording
+from abslope.errors import InputError
+from abslope.evaluation import notation
 from abslope.evaluation.report import figures
-from abslope.evaluation.results import MIN_EVENTS, MIN_GROUP, Evaluation
-from abslope.evaluation.stability import selection_table
+from abslope.evaluation.results import MIN_EVENTS, MIN_GROUP, Evaluation, selection_table
 from abslope.evaluation.verdict import judge, main_coverage
+from abslope.files import write_atomically
 from abslope.schema.variables import Schema
+from abslope.wording import counted
 
 TRANSFORMS = {"none": "no transform", "clip": "clipping of extreme values", "normal": "normal scores"}
+
+
+def write_report(result: Evaluation, path: str | os.PathLike[str], *, source: str = "a table") -> None:
+    """Write a self-contained HTML page for a clinical lead. It holds summaries only, and no patient's row.
+
+    Parameters
+    ----------
+    result : Evaluation
+        What `evaluate` returned.
+    path : str or path
+        The file to write.
+    source : str
+        How the page names the table.
+    """
+    if result.schema is None:
+        raise InputError("this evaluation has no schema: pass one to render_report")
+    write_atomically(path, render_report(result, result.schema, source).encode(errors="replace"))
 
 
 def render_report(result: Evaluation, schema: Schema, source: str) -> str:
@@ -27,14 +47,14 @@ def render_report(result: Evaluation, schema: Schema, source: str) -> str:
         lstrip_blocks=True,
     )
     pages.filters |= {
-        "percent": wording.percent,
-        "number": wording.number,
-        "counted": wording.counted,
-        "typeset": wording.typeset,
+        "percent": notation.percent,
+        "number": notation.number,
+        "counted": counted,
+        "typeset": notation.typeset,
         "thousands": "{:,}".format,
     }
     effects = result.model.standardised_effects
-    error = partial(wording.number, scale=result.methods[0].rmse.value)
+    error = partial(notation.number, scale=result.methods[0].rmse.value)
     pages.globals |= {
         "result": result,
         "model": result.model,
@@ -49,7 +69,7 @@ def render_report(result: Evaluation, schema: Schema, source: str) -> str:
         "main_coverage": main_coverage(result),
         "by_size": sorted(effects, key=lambda term: -abs(effects[term])),
         "transforms": TRANSFORMS,
-        "wording": wording,
+        "notation": notation,
         "error": error,
         "signed_error": partial(error, sign="+"),
         "MIN_GROUP": MIN_GROUP,

@@ -1,11 +1,39 @@
-"""Stepwise regression by BIC."""
+"""The two that select and then refit by least squares: plain SLOPE (Bogdan and others, 2015) and BIC."""
 
 import numpy as np
 
 from abslope.arrays import Bools, Floats
-from abslope.competitors.linear import ImputedRegressor, least_squares
+from abslope.competitors.linear import ImputedRegressor
+from abslope.slope import bh_sequence, solve_slope
 
+MAX_ROUNDS = 30
 COLLINEAR = 1e-8
+
+
+class SlopeOLS(ImputedRegressor):
+    """Mean imputation, SLOPE with the BH sequence at level q, then least squares on what it selected.
+
+    Without `sigma`, the selection and the residual deviation of its fit are updated in turn.
+    """
+
+    def __init__(self, q: float = 0.1, sigma: float | None = None) -> None:
+        self.q = q
+        self.sigma = sigma
+
+    def _solve(self, x: Floats, y: Floats, observed: Bools, y_scale: float) -> Floats:
+        n, p = x.shape
+        sequence = bh_sequence(p, self.q)
+        if self.sigma is not None:
+            return least_squares(x, y, solve_slope(x, y, self.sigma / y_scale * sequence).coef != 0)
+        coef, seen = np.zeros(p), set()
+        for _ in range(MAX_ROUNDS):
+            sigma = np.linalg.norm(y - x @ coef) / np.sqrt(n - np.count_nonzero(coef) - 1)
+            chosen = solve_slope(x, y, max(sigma, 1e-6) * sequence).coef != 0
+            if chosen.tobytes() in seen or chosen.sum() >= n - 1:
+                break
+            seen.add(chosen.tobytes())
+            coef = least_squares(x, y, chosen)
+        return coef
 
 
 class StepwiseBIC(ImputedRegressor):
@@ -30,6 +58,13 @@ class StepwiseBIC(ImputedRegressor):
             best = allowed[change.argmin()]
             _sweep(moments, best)
             chosen[best] = not chosen[best]
+
+
+def least_squares(x: Floats, y: Floats, chosen: Bools) -> Floats:
+    """The ordinary least-squares coefficients of the chosen columns, and zero for the others."""
+    coef = np.zeros(x.shape[1])
+    coef[chosen] = np.linalg.lstsq(x[:, chosen], y)[0]
+    return coef
 
 
 def _sweep(moments: Floats, column: int) -> None:

@@ -4,8 +4,8 @@ import math
 import re
 from collections.abc import Callable
 
-from abslope.evaluation.results import Tally
-from abslope.evaluation.uncertainty import Estimate
+from abslope.evaluation.results import SelectionCount
+from abslope.evaluation.uncertainty import IntervalEstimate
 
 ABSENT = "n/a"
 _SUPERSCRIPTS = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
@@ -36,11 +36,11 @@ def relative(error: float | None) -> str:
     return ABSENT if error is None else f"{error:#.3g}"
 
 
-def span(estimate: Estimate, form: Callable[[float], str]) -> str:
+def span(estimate: IntervalEstimate, form: Callable[[float], str]) -> str:
     return f"{form(estimate.lower)} to {form(estimate.upper)}"
 
 
-def with_span(estimate: Estimate | None, form: Callable[[float], str]) -> str:
+def with_span(estimate: IntervalEstimate | None, form: Callable[[float], str]) -> str:
     return f"{form(estimate.value)} ({span(estimate, form)})" if estimate else ABSENT
 
 
@@ -53,11 +53,7 @@ def typeset(unit: str) -> str:
     return re.sub(r"\^([0-9]+)", lambda power: power[1].translate(_SUPERSCRIPTS), unit)
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
-def signed_count(tally: Tally | None) -> str:
+def signed_count(tally: SelectionCount | None) -> str:
     """Such as "10 +"; "±" where the sign changed between splits."""
     if tally is None:
         return "0"
