@@ -80,7 +80,7 @@ def test_evidence_in_a_later_chunk_counts(load_columns):
 
 @pytest.mark.parametrize("mark", ".,")
 def test_a_long_column_that_never_repeats(load_columns, monkeypatch, mark):
-    monkeypatch.setattr("abslope.data.reading._REMEMBERED_CELLS", 300)
+    monkeypatch.setattr("abslope.data.columns.values._REMEMBERED_CELLS", 300)
     values = np.random.default_rng(0).normal(size=3 * MAX_CHUNK_ROWS).tolist()
     cells = [repr(value).replace(".", mark) for value in values]
     for row, cell, value in [(600, "NA", None), (601, "1e99", None), (1100, "<5", 5), (1101, ".", None)]:

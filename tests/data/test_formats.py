@@ -11,11 +11,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from abslope import InputError, LimitError
-from abslope.data import loading, text
-from abslope.data import workbook as workbooks
+from abslope.data import loading
+from abslope.data.formats import text
+from abslope.data.formats import workbook as workbooks
+from abslope.data.formats.text import DelimitedText
 from abslope.data.loading import load_dataset
 from abslope.data.table import MAX_COLUMNS
-from abslope.data.text import DelimitedText
 
 FRENCH = (
     "Plaquettes Âge SI PAM delta_Hemocue Temps.lieux.hop Lactates Température FC Remplissage CGR.dechoc "

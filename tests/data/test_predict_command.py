@@ -155,7 +155,7 @@ def test_answers_do_not_depend_on_the_chunks(write, invoke, predict, demo_model,
 
 def test_memory_does_not_grow_with_the_table(write, invoke, tmp_path, monkeypatch):
     monkeypatch.setattr(tables, "MAX_CHUNK_ROWS", 200)
-    monkeypatch.setattr("abslope.data.text._BLOCK", 4096)
+    monkeypatch.setattr("abslope.data.formats.text._BLOCK", 4096)
     peaks = []
     for length in (1000, 8000):
         path = write("id,Age\n" + "".join(f"{'p' * 200}{i},{20 + i / 1000}\n" for i in range(length)))

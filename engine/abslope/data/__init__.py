@@ -1,1 +1,1 @@
-"""Reading tables, the TraumaBase schema and the synthetic cohort."""
+"""From a table to a dataset or to answers, in stages: format, layout, cells and columns."""

@@ -23,7 +23,25 @@ _ZERO_IN_ARREST = [_NAMES.index(name) for name in ("HR.max", "SBP.min", "DBP.min
 
 
 def synthetic_cohort(rows: int = 6000, seed: int = 0) -> Dataset:
-    """Simulated patients; the same `rows` and `seed` always give the same ones."""
+    """Simulated trauma patients with the TraumaBase variables. A model trained on them is marked synthetic.
+
+    Parameters
+    ----------
+    rows : int
+        How many patients to simulate.
+    seed : int
+        The same `rows` and `seed` always give the same patients.
+
+    Returns
+    -------
+    Dataset
+
+    Examples
+    --------
+    >>> cohort = synthetic_cohort(rows=500)
+    >>> cohort.X.shape, cohort.synthetic
+    ((500, 15), True)
+    """
     if not 1 <= rows <= MAX_ROWS:
         error = LimitError if rows > MAX_ROWS else InputError
         raise error(f"rows must be from 1 to {MAX_ROWS:,}", field="rows")

@@ -13,7 +13,7 @@ _ABOVE_ZERO = (0.029, 0.0291, *LEVELS[3:])
 
 class Marginal(NamedTuple):
     missing: float
-    """The share that goes missing on its own account; SI also goes missing with HR or MBP."""
+    """The share that goes missing on its own notes; SI also goes missing with HR or MBP."""
     step: float
     """The precision to which the variable is recorded."""
     quantiles: tuple[float, ...]

@@ -8,24 +8,55 @@ import numpy as np
 from abslope.arrays import Bools, Floats, Ints
 from abslope.normal import generator
 from abslope.schema.variables import Schema
+from abslope.wording import counted, shown
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Dataset:
+    """A table that is ready for training, as `load_dataset` and `synthetic_cohort` give it.
+
+    Parameters
+    ----------
+    schema : Schema
+        The target and the variables.
+    X : ndarray
+        One column per `schema.columns`, in the user's units; NaN is missing.
+    y : ndarray
+        The target of each row.
+    rows : ndarray
+        Where each row stands in its file, as an editor or a spreadsheet numbers it. For a frame, its label
+        if the index holds integers, else its position.
+    synthetic : bool
+        Whether any of the patients is simulated.
+    notices : tuple of str
+        What reading did to the data, a sentence each. They may quote cells, so no model file keeps them.
+    audit : tuple of str
+        The same sentences with counts and column names only: no cell and no row number.
+    """
+
     schema: Schema
     X: Floats
-    """One column per `schema.columns`, in the user's units; NaN is missing."""
     y: Floats
     rows: Ints
-    """Where each row stands in its file, as an editor or a spreadsheet numbers it."""
     synthetic: bool = False
     notices: tuple[str, ...] = ()
-    """What reading did to the data, a sentence each. They may quote cells, so no model file keeps them."""
     audit: tuple[str, ...] = ()
-    """The same account with counts and column names only: no cell and no row number."""
 
     def take(self, index: Ints | Bools) -> Self:
+        """The same table with some of its rows.
+
+        Parameters
+        ----------
+        index : ndarray
+            The positions of the rows, or a mask.
+        """
         return replace(self, X=self.X[index], y=self.y[index], rows=self.rows[index])
+
+    def __repr__(self) -> str:
+        size = f"{counted(len(self.y), 'row')}, {counted(len(self.schema.variables), 'variable')}"
+        gaps = np.isnan(self.X).sum() / max(self.X.size, 1)
+        mark = ", synthetic" if self.synthetic else ""
+        return f"<Dataset of {shown(self.schema.target.name)}: {size}, {gaps:.0%} missing{mark}>"
 
 
 def distinct_rows(dataset: Dataset) -> Ints:

@@ -11,7 +11,7 @@ import msgspec
 from msgspec.structs import asdict
 
 from abslope.data.declaration import Declaration, check
-from abslope.data.text import detect_encoding
+from abslope.data.formats.text import detect_encoding
 from abslope.data.traumabase import TRAUMABASE
 from abslope.errors import InputError, LimitError
 from abslope.schema.cells import format_number

@@ -1,20 +1,20 @@
-"""A table in a file: finding its format, sheet, separator and header, and reading its rows in chunks."""
+"""The layout of a table: finding its sheet, separator and header, and reading its rows in chunks."""
 
-import os
 import re
-import shutil
-import tempfile
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from itertools import dropwhile, islice
 from pathlib import Path
 from statistics import median_low
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
-from abslope.data.text import WINDOWS, BrokenRow, DelimitedText, Row, detect_encoding
-from abslope.data.workbook import ZIP_SIGNATURE, Sheet, read_sheets
+from abslope.data.formats.files import sources_in
+from abslope.data.formats.frame import FrameRows, TableLike, is_path
+from abslope.data.formats.source import BrokenRow, Row, Source
+from abslope.data.formats.text import WINDOWS, DelimitedText
+from abslope.data.formats.workbook import Sheet
 from abslope.errors import InputError, LimitError
 from abslope.schema.cells import parse_number, tidy
 from abslope.schema.names import NameIndex, fold, nearest
@@ -26,19 +26,7 @@ MAX_CHUNK_ROWS = 500
 """Larger chunks are slower: they leave the processor's cache and wake the garbage collector."""
 _HEADER_SEARCH_ROWS = 100
 _SAMPLE_ROWS = 20
-# A tab comes first so that a table of one column keeps its decimal commas whole.
-_DELIMITERS = "\t;|,"
 _LETTER = re.compile(r"[^\W\d_]")
-_OTHER_FORMATS = {
-    b"\x1f\x8b": "the file is compressed with gzip; unpack it first",
-    b"\xd0\xcf\x11\xe0": "the workbook is an old xls one or has a password; save it as plain xlsx or CSV",
-    b"%PDF": "the file is a PDF document, not a CSV or xlsx table",
-    b"PAR1": "the file is in the Parquet format; save it as CSV",
-}
-
-
-class Source(Protocol):
-    def rows(self) -> Iterator[Row]: ...
 
 
 class Misfit(NamedTuple):
@@ -84,6 +72,18 @@ class Table:
             f"The columns are: {listed(map(shown, titles))}",
             field=shown(name),
         )
+
+    def named_twice(self, first: int, second: int) -> InputError:
+        place = "" if isinstance(self.source, FrameRows) else f"row {self.header_row}: "
+        return InputError(
+            f"{place}columns {first + 1} ({quoted(self.header[first])}) and {second + 1} "
+            f"({quoted(self.header[second])}) name the same variable; rename or remove one",
+            field=shown(self.header[second]),
+        )
+
+    def row_name(self, number: int) -> str:
+        """What the user calls a row: its number in a file, its label in a frame."""
+        return self.source.label(number) if isinstance(self.source, FrameRows) else str(number)
 
     def chunks(self) -> Iterator[Chunk]:
         """The rows below the header, column by column."""
@@ -145,24 +145,28 @@ def _is_empty(cells: list[str]) -> bool:
 
 
 @contextmanager
-def open_table(path: str | os.PathLike[str], expected: NameIndex) -> Iterator[Table]:
+def open_table(path: TableLike, expected: NameIndex) -> Iterator[Table]:
     """The table whose header holds most of the expected names. Errors in the block gain the file's name."""
+    if not is_path(path):
+        yield frame_table(FrameRows(path))
+        return
     given = Path(path)
     try:
         with ExitStack() as stack:
-            yield _find_table(given if given.is_file() else _spooled(given, stack), expected)
+            yield _find_table(sources_in(given, stack), expected)
     except InputError as error:
         error.args = (f"{given}: {error}",)
         raise
 
 
-def _spooled(path: Path, stack: ExitStack) -> Path:
-    """A private copy of a pipe's content, since a table is read more than once."""
-    with path.open("rb") as stream:
-        copy = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "table"
-        with copy.open("wb") as out:
-            shutil.copyfileobj(stream, out)
-    return copy
+def frame_table(frame: FrameRows) -> Table:
+    _check_width(len(frame.titles))
+    return Table(frame, -1, _titles(frame.titles))
+
+
+def _check_width(columns: int) -> None:
+    if columns > MAX_COLUMNS:
+        raise LimitError(f"the table has {columns:,} columns; the limit is {MAX_COLUMNS:,}")
 
 
 class _Candidate(NamedTuple):
@@ -171,10 +175,10 @@ class _Candidate(NamedTuple):
     row: Row
 
 
-def _find_table(path: Path, expected: NameIndex) -> Table:
+def _find_table(sources: Iterable[Source], expected: NameIndex) -> Table:
     best: _Candidate | None = None
     sheets = []
-    for source in _sources(path):
+    for source in sources:
         if isinstance(source, Sheet):
             sheets.append(source.content.name)
         for candidate in _candidates(source, expected):
@@ -183,8 +187,7 @@ def _find_table(path: Path, expected: NameIndex) -> Table:
     if best is None:
         raise InputError("the file holds no table")
     number, cells = best.row
-    if len(cells) > MAX_COLUMNS:
-        raise LimitError(f"the table has {len(cells):,} columns; the limit is {MAX_COLUMNS:,}")
+    _check_width(len(cells))
     table = Table(best.source, number, _titles(cells))
     table.widen_header()
     if isinstance(best.source, Sheet) and len(sheets) > 1:
@@ -195,19 +198,6 @@ def _find_table(path: Path, expected: NameIndex) -> Table:
     if isinstance(best.source, DelimitedText) and best.source.encoding == WINDOWS:
         table.notices.append("The file is not UTF-8 and was read as Windows-1252.")
     return table
-
-
-def _sources(path: Path) -> Iterator[Source]:
-    with path.open("rb") as stream:
-        start = stream.read(8)
-    for signature, advice in _OTHER_FORMATS.items():
-        if start.startswith(signature) and (signature != b"PAR1" or start[4:5] == b"\x15"):
-            raise InputError(advice)
-    if start.startswith(ZIP_SIGNATURE):
-        yield from read_sheets(path)
-    else:
-        encoding = detect_encoding(path)
-        yield from (DelimitedText(path, encoding, delimiter) for delimiter in _DELIMITERS)
 
 
 def _candidates(source: Source, expected: NameIndex) -> Iterator[_Candidate]:

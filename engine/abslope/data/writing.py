@@ -7,8 +7,8 @@ import msgspec
 import numpy as np
 
 from abslope.arrays import Floats
+from abslope.data.columns.matching import SYNTHETIC_COLUMN
 from abslope.data.dataset import Dataset
-from abslope.data.layout import SYNTHETIC_COLUMN
 from abslope.schema.cells import parse_number, tidy
 
 _FORMULA = re.compile(r"[\t\r]|\s*[=+\-@＝＋－＠]")

@@ -13,7 +13,7 @@ from abslope_service.cli import options as shared
 from abslope_service.console import SYNTHETIC_MARK, check_output, say, warn
 
 if TYPE_CHECKING:
-    from abslope.data.answers import Answers
+    from abslope.data.answers import TableAnswers
 
 _DEFAULTS = PredictOptions()
 
@@ -38,8 +38,7 @@ def predict(
     as_json: shared.AsJson = False,
 ) -> None:
     """Predict every row of a table, and write CSV in the same order."""
-    from abslope.data.answers import Answers
-    from abslope.data.batches import Batches
+    from abslope.data.answers import InputBatches, TableAnswers
     from abslope.data.table import open_table
     from abslope.files import replacing
     from abslope.model.model import load_model
@@ -49,11 +48,11 @@ def predict(
     if out is not None:
         check_output(out, file, model_file)
     model = load_model(model_file)
-    answers = Answers(model, options)
+    answers = TableAnswers(model, options)
     if model.synthetic:
         say(SYNTHETIC_MARK)
     with open_table(file, NameIndex((model.schema.target, *model.schema.inputs))) as table:
-        batches = Batches(table, model.schema, keep or (), ignore or (), missing or ())
+        batches = InputBatches(table, model.schema, keep or (), ignore or (), missing or ())
         for notice in batches.notices:
             say(f"note: {notice}")
         with replacing(out) if out else nullcontext(sys.stdout.buffer) as stream:
@@ -66,7 +65,7 @@ def predict(
     )
 
 
-def _warnings(answers: "Answers") -> Iterator[str]:
+def _warnings(answers: "TableAnswers") -> Iterator[str]:
     from abslope.wording import counted
 
     if answers.unreadable:

@@ -1,7 +1,7 @@
-"""The account of what reading did to a training table."""
+"""Notes on what reading did to a table."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
 from abslope.wording import counted, listed, shown
@@ -25,13 +25,14 @@ _ABOUT_ROWS = ("untargeted", "remark", "bad target")
 class _Tally:
     example: str
     count: int = 0
-    rows: list[int] = field(default_factory=list)
+    rows: list[str] = field(default_factory=list)
 
 
-class Account:
+class ReadingNotes:
     """Collects sentences in two forms: `notices` may name rows and quote cells, `audit` never does."""
 
-    def __init__(self, sentences: Iterable[str] = ()) -> None:
+    def __init__(self, sentences: Iterable[str], row_name: Callable[[int], str]) -> None:
+        self._row_name = row_name
         self.gaps: Counter[str] = Counter()
         self._sentences = list(sentences)
         self._tallies: dict[tuple[str, str], _Tally] = {}
@@ -43,11 +44,11 @@ class Account:
         if names := [shown(title) or "an unnamed column" for title in titles]:
             self.say(f"Left out {listed(names, 50)}: {reason}.")
 
-    def note(self, kind: str, name: str, row: int, example: str = "") -> None:
+    def count(self, kind: str, name: str, row: int, example: str = "") -> None:
         tally = self._tallies.get((kind, name)) or self._tallies.setdefault((kind, name), _Tally(example))
         tally.count += 1
         if len(tally.rows) < _LISTED_ROWS:
-            tally.rows.append(row)
+            tally.rows.append(self._row_name(row))
 
     @property
     def notices(self) -> tuple[str, ...]:
@@ -75,6 +76,6 @@ class Account:
 
 def _detail(name: str, tally: _Tally) -> str:
     rest = f" and {tally.count - len(tally.rows):,} more" if tally.count > len(tally.rows) else ""
-    rows = f" {'Row' if tally.count == 1 else 'Rows'} {', '.join(map(str, tally.rows))}{rest}"
+    rows = f" {'Row' if tally.count == 1 else 'Rows'} {', '.join(tally.rows)}{rest}"
     example = tally.example.removeprefix(f"{shown(name)}: ")
     return f"{rows}; {'' if tally.count == 1 else 'in the first, '}{example}." if example else f"{rows}."

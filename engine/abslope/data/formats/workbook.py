@@ -11,9 +11,8 @@ from typing import IO, NamedTuple
 
 from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
-from abslope.data.text import Row
+from abslope.data.formats.source import Row, typed_cell
 from abslope.errors import InputError, LimitError
-from abslope.schema.cells import format_number
 
 ZIP_SIGNATURE = b"PK\x03\x04"
 MAX_UNPACKED_BYTES = 1_000_000_000
@@ -31,17 +30,9 @@ class Sheet(NamedTuple):
         number = 0
         try:
             for number, cells in enumerate(self.content.iter_rows(), 1):
-                yield number, [cell if isinstance(cell, str) else _text(cell) for cell in cells]
+                yield number, [cell if isinstance(cell, str) else typed_cell(cell) for cell in cells]
         except OverflowError:
             raise InputError(f"row {number + 1} holds an impossible date or duration") from None
-
-
-def _text(cell: object) -> str:
-    if not isinstance(cell, float):
-        return str(cell)
-    text = format_number(cell)
-    # A numeric cell is never in doubt, so it must not look like a text cell that holds 1.234.
-    return f"{text}0" if text[-4:-3] == "." and 1 <= abs(cell) < 1000 else text
 
 
 def read_sheets(path: Path) -> Iterator[Sheet]:

@@ -9,6 +9,7 @@ from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
+from abslope.data.formats.source import BrokenRow, Row
 from abslope.errors import InputError, LimitError
 
 MAX_LINE_LENGTH = 4_000_000
@@ -22,14 +23,6 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
 WINDOWS = "windows-1252"
-
-
-class BrokenRow(list[str]):
-    """The cells of a line on which a quote opens and never closes."""
-
-
-Row = tuple[int, list[str]]
-"""The number of a row, as an editor or a spreadsheet shows it, and its cells."""
 
 
 def detect_encoding(path: Path) -> str:

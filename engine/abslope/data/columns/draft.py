@@ -7,20 +7,19 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from abslope.data import infer
-from abslope.data.account import Account
-from abslope.data.declaration import Declaration, check, counts_platelets, with_platelet_defaults
-from abslope.data.layout import (
+from abslope.data.columns import inference
+from abslope.data.columns.matching import (
     SYNTHETIC_COLUMN,
-    Layout,
+    ColumnMatch,
     absent,
     derivable,
-    lay_out,
+    match_columns,
     refuse_misspellings,
-    twice,
 )
+from abslope.data.columns.survey import CellCounts, Survey
+from abslope.data.declaration import Declaration, check, counts_platelets, with_platelet_defaults
+from abslope.data.notes import ReadingNotes
 from abslope.data.schema_file import read_schema_file
-from abslope.data.survey import Content, Survey
 from abslope.data.table import Table
 from abslope.data.traumabase import PLATELET, TRAUMABASE
 from abslope.errors import InputError
@@ -89,24 +88,22 @@ def recognise(table: Table, target: str | None, ignore: Sequence[str]) -> Declar
 def _is_traumabase(table: Table, target: str | None, ignore: Sequence[str]) -> bool:
     """Most of the registry's variables, or some of them and nothing else, make a TraumaBase table."""
     names = NameIndex(_TRAUMABASE.everything)
-    layout = Layout(
+    match = ColumnMatch(
         {v.name: position for position, title in enumerate(table.header) if (v := names.find(title))}
     )
-    inputs = layout.positions.keys() - {PLATELET.name}
+    inputs = match.positions.keys() - {PLATELET.name}
     distinctive = bool(inputs - _FOUND_IN_ANY_REGISTRY)
-    held = len(TRAUMABASE.variables) - len(absent(TRAUMABASE.variables, TRAUMABASE.derivations, layout))
+    held = len(TRAUMABASE.variables) - len(absent(TRAUMABASE.variables, TRAUMABASE.derivations, match))
     if distinctive and 2 * held > len(TRAUMABASE.variables):
-        return target is None or PLATELET.name in layout.positions or not table.find(target)
+        return target is None or PLATELET.name in match.positions or not table.find(target)
     passed_over = {fold(name) for name in (*ignore, SYNTHETIC_COLUMN)}
     strangers = [
-        t for t in table.header if not (names.find(t) or infer.is_identifier(t) or fold(t) in passed_over)
+        t for t in table.header if not (names.find(t) or inference.is_identifier(t) or fold(t) in passed_over)
     ]
-    return (
-        PLATELET.name in layout.positions and held > 0 and not strangers and (distinctive or target is None)
-    )
+    return PLATELET.name in match.positions and held > 0 and not strangers and (distinctive or target is None)
 
 
-class Plan:
+class SchemaDraft:
     """The columns to read. `survey` must see the table before `schema` is asked for."""
 
     def __init__(
@@ -115,61 +112,63 @@ class Plan:
         declared: Declaration,
         ignore: Sequence[str],
         missing: Sequence[str],
-        account: Account,
+        notes: ReadingNotes,
     ) -> None:
         assert declared.target is not None
         self.target = declared.target
-        self.layout = lay_out(table, declared.everything, ignore)
+        self.match = match_columns(table, declared.everything, ignore)
         self.inferred: list[str] = []
-        self._table, self._declared, self._account = table, declared, account
+        self._table, self._declared, self._notes = table, declared, notes
         self._check_columns()
         self._unlisted = self._choose_unlisted()
-        positions = self.layout.positions
+        positions = self.match.positions
         codes = (*missing, *declared.missing)
-        contents = {position: Content(MissingCodes(codes)) for position in self._unlisted}
+        contents = {position: CellCounts(MissingCodes(codes)) for position in self._unlisted}
         for variable in filter(_lacks_levels, declared.variables):
             if variable.name in positions:
-                contents[positions[variable.name]] = Content(MissingCodes((*codes, *variable.missing)))
+                contents[positions[variable.name]] = CellCounts(MissingCodes((*codes, *variable.missing)))
         self.survey = Survey(positions.values(), contents)
 
     def _check_columns(self) -> None:
-        table, declared, layout = self._table, self._declared, self.layout
-        if self.target.name in layout.unwanted:
+        table, declared, match = self._table, self._declared, self.match
+        if self.target.name in match.unwanted:
             raise InputError(
                 f"{quoted(self.target.name)} is the target and cannot be ignored", field="ignore"
             )
-        if self.target.name not in layout.positions:
+        if self.target.name not in match.positions:
             raise table.lacks(self.target.name, "the target")
-        lacking = absent(declared.variables, declared.derivations, layout)
-        readings = [reading for reading in declared.readings if reading.name not in layout.positions]
-        refuse_misspellings(self._titles(layout.others), lacking, readings, declared.derivations)
+        lacking = absent(declared.variables, declared.derivations, match)
+        readings = [reading for reading in declared.readings if reading.name not in match.positions]
+        refuse_misspellings(self._titles(match.others), lacking, readings, declared.derivations)
         if lacking:
             names = listed((shown(variable.name) for variable in lacking), 50)
-            self._account.say(f"The table has no column for {names}; the model will not take them.")
-        self._account.leave_out(self._titles(layout.ignored), "as asked")
+            self._notes.say(f"The table has no column for {names}; the model will not take them.")
+        self._notes.leave_out(self._titles(match.ignored), "as asked")
 
     def _choose_unlisted(self) -> list[int]:
         header = self._table.header
-        identifiers = {position for position in self.layout.others if infer.is_identifier(header[position])}
-        others = [position for position in self.layout.others if position not in identifiers]
-        self._account.leave_out(dict.fromkeys(self._titles(sorted(identifiers))), "an identifier or index")
+        identifiers = {
+            position for position in self.match.others if inference.is_identifier(header[position])
+        }
+        others = [position for position in self.match.others if position not in identifiers]
+        self._notes.leave_out(dict.fromkeys(self._titles(sorted(identifiers))), "an identifier or index")
         if self._declared.unlisted == "ignore":
             hint = " (with --target and no --schema, they are used)" if self._declared is _TRAUMABASE else ""
-            self._account.leave_out(self._titles(others), f"not in the schema{hint}")
+            self._notes.leave_out(self._titles(others), f"not in the schema{hint}")
             return []
         firsts: dict[str, int] = {}
         for position in others:
             if firsts.setdefault(fold(header[position]), position) != position:
-                raise twice(self._table, firsts[fold(header[position])], position)
+                raise self._table.named_twice(firsts[fold(header[position])], position)
         return others
 
     def schema(self) -> Schema:
-        declared, positions = self._declared, self.layout.positions
-        held = positions.keys() | derivable(declared.derivations, self.layout)
+        declared, positions = self._declared, self.match.positions
+        held = positions.keys() | derivable(declared.derivations, self.match)
         variables = [self._completed(v) for v in declared.variables if v.name in held]
         variables += self._classify_unlisted()
         derivations = tuple(
-            d for d in declared.derivations if d.name in held and not self.layout.unwanted & {*d.inputs}
+            d for d in declared.derivations if d.name in held and not self.match.unwanted & {*d.inputs}
         )
         sources = {name for derivation in derivations for name in derivation.inputs}
         readings = [
@@ -178,7 +177,7 @@ class Plan:
         unused = [
             positions[v.name] for v in declared.readings if v.name in positions and v.name not in sources
         ]
-        self._account.leave_out(self._titles(unused), "nothing in the model is derived from it")
+        self._notes.leave_out(self._titles(unused), "nothing in the model is derived from it")
         settled = replace(
             declared,
             target=self._coded(self.target),
@@ -192,7 +191,7 @@ class Plan:
     def _completed(self, variable: Variable) -> Variable:
         if not _lacks_levels(variable):
             return variable
-        outcome = infer.with_levels(variable, self.survey.contents[self.layout.positions[variable.name]])
+        outcome = inference.with_levels(variable, self.survey.contents[self.match.positions[variable.name]])
         if isinstance(outcome, str):
             raise InputError(
                 f"the column of {quoted(variable.name)} holds {outcome}; list its levels in the schema"
@@ -204,15 +203,15 @@ class Plan:
         left_out = defaultdict(list)
         for position in self._unlisted:
             title = self._table.header[position]
-            outcome = infer.classify(title, self.survey.contents[position])
+            outcome = inference.classify(title, self.survey.contents[position])
             if isinstance(outcome, str):
                 left_out[outcome].append(title)
             else:
                 variables.append(outcome)
-                self.layout.positions[title] = position
+                self.match.positions[title] = position
                 self.inferred.append(title)
         for reason, titles in left_out.items():
-            self._account.leave_out(titles, reason)
+            self._notes.leave_out(titles, reason)
         return variables
 
     def _coded(self, variable: Variable) -> Variable:

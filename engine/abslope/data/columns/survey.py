@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import filterfalse
 
-from abslope.data.account import Account
+from abslope.data.notes import ReadingNotes
 from abslope.data.table import Chunk, Table
 from abslope.schema.cells import MissingCodes, parse_number, tidy
 from abslope.wording import shown
@@ -21,7 +21,7 @@ _DATE_OR_TIME = re.compile(
 
 
 @dataclass
-class Marks:
+class DecimalMarks:
     """What a column shows of its decimal mark."""
 
     certain: set[str] = field(default_factory=set)
@@ -43,7 +43,7 @@ class Marks:
 
 
 @dataclass
-class Content:
+class CellCounts:
     """What a column holds; missing cells are not counted."""
 
     codes: MissingCodes
@@ -84,9 +84,9 @@ class Content:
 class Survey:
     """The decimal marks of the columns that will be read, and the content of those still to be classed."""
 
-    def __init__(self, read: Iterable[int], contents: Mapping[int, Content] | None = None) -> None:
+    def __init__(self, read: Iterable[int], contents: Mapping[int, CellCounts] | None = None) -> None:
         self.contents = contents or {}
-        self._marks = {position: Marks() for position in (*read, *self.contents)}
+        self._marks = {position: DecimalMarks() for position in (*read, *self.contents)}
 
     def add(self, chunk: Chunk) -> None:
         for position, marks in self._marks.items():
@@ -95,7 +95,7 @@ class Survey:
             content.add(chunk.columns[position])
 
     def decimal_marks(
-        self, table: Table, positions: Mapping[str, int], account: Account
+        self, table: Table, positions: Mapping[str, int], notes: ReadingNotes
     ) -> dict[int, str | None]:
         """Each column's own mark, else the one on which the others agree, else None."""
         shared = {mark for position in positions.values() for mark in self._marks[position].certain}
@@ -109,6 +109,6 @@ class Survey:
                 mark = None
             if mark == "," and "," in marks.doubtful and not marks.certain:
                 title = shown(table.header[position])
-                account.say(f"{title} could be read two ways; its commas are decimal, as in other columns.")
+                notes.say(f"{title} could be read two ways; its commas are decimal, as in other columns.")
             decided[position] = mark
         return decided

@@ -7,7 +7,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from abslope.arrays import Floats
-from abslope.data.survey import Content
+from abslope.data.columns.survey import CellCounts
 from abslope.schema.cells import YES_NO, format_number, parse_number, tidy
 from abslope.schema.names import fold
 from abslope.schema.variables import Variable
@@ -40,7 +40,7 @@ def is_identifier(title: str) -> bool:
     return not title or _IDENTIFIER.fullmatch(fold(title)) is not None
 
 
-def classify(title: str, content: Content) -> Variable | str:
+def classify(title: str, content: CellCounts) -> Variable | str:
     """The variable that a column holds, or the reason to leave it out."""
     personal = _PERSONAL.fullmatch(fold(title))
     if personal and content.words >= content.numbers:
@@ -56,7 +56,7 @@ def classify(title: str, content: Content) -> Variable | str:
     return Variable(title) if _is_measurement(content, labels) else with_levels(Variable(title), content)
 
 
-def _is_measurement(content: Content, labels: Counter[str]) -> bool:
+def _is_measurement(content: CellCounts, labels: Counter[str]) -> bool:
     """Whether a column of numbers and words is numeric, so that its words are faults to report."""
     words = {label: count for label, count in labels.items() if parse_number(tidy(label)) is None}
     if not labels or len(labels) - len(words) > _MAX_GRADES:
@@ -65,7 +65,7 @@ def _is_measurement(content: Content, labels: Counter[str]) -> bool:
     return content.numbers >= content.words and not grades
 
 
-def with_levels(variable: Variable, content: Content) -> Variable | str:
+def with_levels(variable: Variable, content: CellCounts) -> Variable | str:
     """The variable with the column's common labels as its levels, or the reason why it has none."""
     labels = _labels(content)
     common = [label for label, count in labels.items() if _may_be_kept(label, count)]
@@ -90,7 +90,7 @@ def _may_be_kept(label: str, count: int) -> bool:
     return harmless or (count >= MIN_LEVEL_ROWS and len(label) <= MAX_LABEL_LENGTH)
 
 
-def _labels(content: Content) -> Counter[str]:
+def _labels(content: CellCounts) -> Counter[str]:
     """Rows per label; spellings that differ in case or padding count under the commonest."""
     spelt: dict[str, str] = {}
     labels: Counter[str] = Counter()
