@@ -189,3 +189,44 @@ def test_tables_that_cannot_be_trained_on_are_explained():
     for shape in ((100, 101), (10**6, 30)):
         with pytest.raises(LimitError, match="interactions take at most"):
             refuse_too_many_pairs(*shape)
+
+
+def test_the_options_reach_the_fit_and_not_only_the_summary():
+    rng = np.random.default_rng(0)
+    X = correlated(rng, 150, 12)
+    dataset = dataset_of(with_holes(rng, X, 0.1), X @ np.geomspace(1, 0.02, 12) + rng.standard_normal(150))
+
+    def effects(**options):
+        return train_model(dataset, transform="none", **options).describe().coefficients
+
+    assert len(effects(q=0.001)) < len(effects(q=0.6))
+    assert effects(method="slobe") != effects(method="saem") != effects(method="saem", seed=1)
+
+
+def test_the_validation_is_out_of_fold():
+    """In sample, a fit to noise at a lax q beats the mean; out of fold it cannot."""
+    rng = np.random.default_rng(0)
+    dataset = dataset_of(rng.standard_normal((40, 12)), rng.standard_normal(40))
+    validation = train_model(dataset, q=0.9, transform="none").summary.validation
+    assert validation.rmse > validation.rmse_of_mean
+
+
+def test_an_empty_record_gets_the_mean_and_no_contribution_despite_correlated_products():
+    rng = np.random.default_rng(0)
+    X = correlated(rng, 1500, 2, rho=0.7)
+    y = 3 * X[:, 0] * X[:, 1] + rng.standard_normal(1500)
+    answer = train_model(dataset_of(X, y), interactions=True, transform="none").predict({}, samples=100_000)
+    assert (answer.prediction, answer.baseline) == pytest.approx((y.mean(), y.mean()), abs=0.15)
+
+
+def test_an_imputed_value_stays_within_the_training_range():
+    rng = np.random.default_rng(0)
+    Z = correlated(rng, 600, 2, rho=0.9)
+    X = np.column_stack([np.exp(Z[:, 0]), Z[:, 1]])
+    model = train_model(dataset_of(X, X[:, 0] + 0.1 * rng.standard_normal(600)), transform="none")
+    assert model.predict({"b": -2.5}).variables[0].value >= 0
+
+
+def test_a_profile_counts_gaps_and_leaves_out_wild_values():
+    summary = profile(np.array([*np.linspace(0, 1, 299), 1e6, *[np.nan] * 100]))
+    assert (summary.missing_rate, summary.mean, summary.high) == pytest.approx((0.25, 0.5, 1.0))
