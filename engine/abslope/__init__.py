@@ -21,6 +21,7 @@ from abslope.errors import AbslopeError, InputError, LimitError, ModelFileError
 if TYPE_CHECKING:
     from abslope.data.cohort import synthetic_cohort
     from abslope.data.dataset import Dataset
+    from abslope.data.frames import predict_frame
     from abslope.data.loading import load_dataset
     from abslope.estimator import ABSLOPE
     from abslope.model.card import ModelCard
@@ -51,6 +52,7 @@ __all__ = [
     "Variable",
     "load_dataset",
     "load_model",
+    "predict_frame",
     "synthetic_cohort",
     "train_model",
 ]
@@ -59,6 +61,7 @@ __all__ = [
 _HOMES = {
     "data.cohort": ("synthetic_cohort",),
     "data.dataset": ("Dataset",),
+    "data.frames": ("predict_frame",),
     "data.loading": ("load_dataset",),
     "estimator": ("ABSLOPE",),
     "model.card": ("ModelCard",),

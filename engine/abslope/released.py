@@ -20,6 +20,8 @@ MOVED = {
     "abslope.training.evaluation.run": "abslope.evaluation.run",
     "abslope.training.report": "",
     "abslope.training.report.page": "abslope.evaluation.report.page",
+    "abslope_service.calls": "",
+    "abslope_service.calls.results": "abslope_service.client.results",
     "abslope_service.server": "abslope_service.process.server",
 }
 
