@@ -9,7 +9,8 @@ import pytest
 from msgspec.structs import replace
 
 from abslope.evaluation.notation import after_number, number
-from abslope.evaluation.report.page import render_report
+from abslope.evaluation.report.page import render_report, write_report
+from abslope.evaluation.run import evaluate
 from abslope.evaluation.uncertainty import IntervalEstimate
 from abslope.evaluation.verdict import judge
 
@@ -110,3 +111,20 @@ def test_figures_keep_the_precision_of_their_scale():
     assert [number(1234.56), number(0.001234), number(-0.01, 65, "+")] == ["1,235", "0.00123", "+0.0"]
     assert [after_number(""), after_number("mL")] == ["", " mL"]
     assert after_number("10^9/L").split() == ["×", "10⁹/L"]
+
+
+def test_python_evaluates_a_file_and_writes_the_same_page(ward, tmp_path):
+    said = []
+    options = {"splits": 2, "competitors": "bic", "compare_interactions": False, "subgroups": "site"}
+    result = evaluate(
+        ward.table, schema=ward.schema, transform="none", q=0.2, progress=said.append, n_jobs=1, **options
+    )
+    assert [each.name for each in result.methods] == ["slobe", "bic", "mean"]
+    assert (result.model.training.q, result.subgroups[0].by) == (0.2, "site")
+    assert said[0].startswith("note: ")
+    assert said[-1] == "7 of 7 fits done"
+    assert len(repr(result)) < 110
+    write_report(result, tmp_path / "report.html", source="ward.csv")
+    assert (tmp_path / "report.html").read_text("utf-8") == render_report(
+        result, ward.dataset.schema, "ward.csv"
+    )

@@ -10,7 +10,7 @@ from abslope.retraining import gate, holdout
 from abslope.retraining.holdout import HeldOut
 from abslope.retraining.job import retrain
 from abslope.training.train import train_model
-from operations.tables import QUICK, SCHEMA, make_table
+from operations.tables import QUICK, SCHEMA, make_table, write_table
 
 
 def run(table, store, options=QUICK, **keywords):
@@ -43,6 +43,14 @@ def test_an_empty_store_takes_the_model_that_train_makes(store, trained):
     # The noise has SD 20, and a tenth of the signal's variance of 1750 is hidden.
     assert outcome.scores.rmse == pytest.approx((400 + 175) ** 0.5, rel=0.12)
     assert outcome.scores.rmse_of_mean == pytest.approx((400 + 1750) ** 0.5, rel=0.12)
+
+
+def test_python_retrains_from_a_path_into_a_folder(tmp_path):
+    table = write_table(make_table(0), tmp_path / "export.csv")
+    decision = retrain(table, store=tmp_path / "store", target="count", transform="none")
+    assert repr(decision) == f"<GateDecision: promoted, {decision.candidate} is live>"
+    with pytest.raises(InputError, match="needs a store"):
+        retrain(table, target="count")
 
 
 @pytest.mark.parametrize("seed", range(10, 13))

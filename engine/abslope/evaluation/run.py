@@ -1,9 +1,9 @@
 """The paper's analysis of a real table: repeated 80/20 splits, every method on the same rows."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -18,14 +18,17 @@ from abslope.evaluation.metrics import (
     score_coverage,
     score_risk,
 )
-from abslope.evaluation.plan import Contender, EvaluationPlan
+from abslope.evaluation.plan import Contender, EvaluationOptions, EvaluationPlan, make_plan
 from abslope.evaluation.results import HIDDEN_SHARES, Evaluation, MethodScore, SelectionCount
 from abslope.evaluation.trials import LEVELS, ModelTrial, Trial, held_out, make_split, try_model, try_rival
 from abslope.evaluation.uncertainty import PatientPool
 from abslope.model.card import ModelCard
 from abslope.parallel import run_tasks
 from abslope.training.options import TrainOptions
-from abslope.training.train import train_model
+from abslope.training.train import prepare, train_model
+
+if TYPE_CHECKING:
+    from abslope.training.train import Data
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,75 @@ class PlannedFit:
     """None trains the model on every row."""
     rival: Contender | None = None
     """None is the evaluated model."""
+
+
+def evaluate(
+    data: "Data",
+    options: TrainOptions | None = None,
+    *,
+    splits: int = EvaluationOptions.splits,
+    competitors: Iterable[str] | None = None,
+    compare_interactions: bool | None = None,
+    subgroups: Iterable[str] = (),
+    progress: Callable[[str], None] | None = None,
+    n_jobs: int | None = None,
+    scheduler: str | None = None,
+    **keywords: Any,
+) -> Evaluation:
+    """Measure the model that `train_model` would make, on rows left out of its training.
+
+    Parameters
+    ----------
+    data : DataFrame, path or Dataset
+        The table, as for `train_model`.
+    options : TrainOptions, optional
+        How to train.
+    splits : int
+        The number of random 80/20 splits. Each run of five tests every patient once.
+    competitors : list of str, optional
+        The methods to compare with, such as `["lasso", "boosting"]`. By default those of the paper and
+        gradient boosting, as the table's size allows.
+    compare_interactions : bool, optional
+        Whether to run the linear methods both with and without second-order terms; by default as the
+        table's size allows.
+    subgroups : list of str
+        The variables to score by; by default age and sex, where the table has them.
+    progress : callable, optional
+        Gets a line for each note and each finished fit, as `print` would.
+    n_jobs : int, optional
+        Processes to use; by default one per available CPU.
+    scheduler : str, optional
+        The address of a Dask scheduler to run on instead.
+    **keywords
+        As for `train_model`: `target` and the other keywords of `load_dataset`, or fields of `TrainOptions`.
+
+    Returns
+    -------
+    Evaluation
+        `write_report` makes a page of it.
+
+    Examples
+    --------
+    >>> import abslope
+    >>> cohort = abslope.synthetic_cohort(600)
+    >>> quick = {"splits": 2, "competitors": ["lasso"], "compare_interactions": False, "n_jobs": 1}
+    >>> result = abslope.evaluate(cohort, transform="none", **quick)
+    >>> [method.label for method in result.methods]
+    ['ABSLOPE (SLOBE)', 'Lasso', 'The mean']
+    """
+    rivals = None if competitors is None else _names(competitors)
+    wanted = EvaluationOptions(splits, rivals, compare_interactions, _names(subgroups))
+    plan = make_plan(*prepare(data, options or TrainOptions(), progress, **keywords), wanted)
+
+    def count(done: int) -> None:
+        if progress:
+            progress(f"{done:,} of {plan.size:,} fits done")
+
+    return run_evaluation(plan, progress=count, n_jobs=n_jobs, scheduler=scheduler)
+
+
+def _names(given: Iterable[str]) -> tuple[str, ...]:
+    return (given,) if isinstance(given, str) else tuple(given)
 
 
 def run_evaluation(

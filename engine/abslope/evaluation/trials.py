@@ -15,9 +15,9 @@ from abslope.evaluation.plan import MEAN, Contender
 from abslope.evaluation.results import HIDDEN_SHARES, MAIN_LEVEL
 from abslope.evaluation.uncertainty import FOLDS
 from abslope.model.marginalisation.forecast import Forecast
-from abslope.model.marginalisation.linear import term_name
 from abslope.model.model import Model
 from abslope.model.options import PredictOptions
+from abslope.model.outcome.linear import term_name
 from abslope.schema.records import Encoded
 from abslope.schema.variables import Schema
 from abslope.training.linear import candidate_pairs

@@ -1,12 +1,13 @@
 """The retraining job: train a candidate, put it through the gate, and promote it or say why not."""
 
+import os
 from collections.abc import Callable
-from typing import Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from msgspec import Struct
 
 from abslope.data.dataset import Dataset, distinct_rows
-from abslope.errors import LaterFormatError, ModelFileError
+from abslope.errors import InputError, LaterFormatError, ModelFileError
 from abslope.model.model import Model
 from abslope.retraining import gate
 from abslope.retraining.compatibility import interface_changes, target_change
@@ -15,7 +16,10 @@ from abslope.retraining.gate import HeldOutScores, Objection
 from abslope.retraining.holdout import HeldOut, hold_out, predict
 from abslope.store import Store, StoreChangedError, StoreState
 from abslope.training.options import TrainOptions
-from abslope.training.train import fingerprint, train_model
+from abslope.training.train import fingerprint, prepare, train_model
+
+if TYPE_CHECKING:
+    from abslope.training.train import Data
 
 MIN_ROWS = 30
 
@@ -52,15 +56,62 @@ class GateDecision(Struct, frozen=True, kw_only=True):
 
 
 def retrain(
+    dataset: "Data",
+    options: TrainOptions | None = None,
+    store: Store | str | os.PathLike[str] | None = None,
+    *,
+    allow_changes: bool = False,
+    progress: Callable[[str], None] | None = None,
+    n_jobs: int | None = None,
+    **keywords: Any,
+) -> GateDecision:
+    """Train a candidate, and make it a store's live version if it passes the gate.
+
+    Parameters
+    ----------
+    dataset : DataFrame, path or Dataset
+        The new table, as for `train_model`.
+    options : TrainOptions, optional
+        How to train.
+    store : Store or path
+        Where the versions are kept. It is required.
+    allow_changes : bool
+        Turn changed inputs, units and target from reasons to refuse into warnings.
+    progress : callable, optional
+        Gets a line for each step, note and warning, as `print` would.
+    n_jobs : int, optional
+        Threads to use; by default one per available CPU.
+    **keywords
+        As for `train_model`: `target` and the other keywords of `load_dataset`, or fields of `TrainOptions`.
+
+    Returns
+    -------
+    GateDecision
+        A refusal is no error: look at its `status`.
+
+    Examples
+    --------
+    >>> import abslope, tempfile
+    >>> cohort = abslope.synthetic_cohort(2000)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     [abslope.retrain(cohort, store=folder, transform="clip").status for _ in range(2)]
+    ['promoted', 'unchanged']
+    """
+    if store is None:
+        raise InputError("retraining needs a store: pass store=FOLDER", field="store")
+    dataset, options = prepare(dataset, options or TrainOptions(), progress, **keywords)
+    store = store if isinstance(store, Store) else Store(store)
+    return _retrain(dataset, options, store, allow_changes, progress or (lambda _: None), n_jobs)
+
+
+def _retrain(
     dataset: Dataset,
     options: TrainOptions,
     store: Store,
-    *,
-    allow_changes: bool = False,
-    progress: Callable[[str], None] = lambda message: None,
-    n_jobs: int | None = None,
+    allow_changes: bool,
+    progress: Callable[[str], None],
+    n_jobs: int | None,
 ) -> GateDecision:
-    """`allow_changes` turns changed inputs, units and target from reasons to refuse into warnings."""
     job = fingerprint(dataset, options)
     with store.retraining(lambda: progress("Waiting for another retraining job on this store")):
         trained: tuple[Model, HeldOut] | None = None

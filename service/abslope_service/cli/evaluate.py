@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from abslope.training.options import TrainOptions
 from abslope.wording import counted
 from abslope_service.cli import options as shared
+from abslope_service.cli.reading import Reading
 from abslope_service.console import SYNTHETIC_MARK, check_output, say, show, show_json, show_table, warn
 
 if TYPE_CHECKING:
@@ -42,19 +42,12 @@ Subgroup = Annotated[
 ]
 
 
+@shared.with_groups
 def evaluate(
     file: shared.TableFile,
+    reading: Reading,
+    training: shared.Training,
     report: Report = None,
-    target: shared.Target = None,
-    schema: shared.SchemaName = None,
-    method: shared.Method = TrainOptions.method,
-    q: shared.FalseDiscoveryRate = TrainOptions.q,
-    seed: shared.Seed = TrainOptions.seed,
-    interactions: shared.Interactions = False,
-    transform: shared.Transform = TrainOptions.transform,
-    max_iter: shared.MaxIter = None,
-    ignore: shared.Ignore = None,
-    missing: shared.Missing = None,
     splits: Splits = 10,
     competitors: Competitors = None,
     compare_interactions: CompareInteractions = None,
@@ -64,15 +57,11 @@ def evaluate(
     as_json: shared.AsJson = False,
 ) -> None:
     """Measure the model on rows left out of training, beside its competitors."""
-    from abslope.data.loading import load_dataset
     from abslope_service.cli.progress import fit_progress, split_list
 
-    training = TrainOptions(method, q, seed, interactions, transform, max_iter)
     if report:
-        check_output(report, file, Path(schema or file))
-    dataset = load_dataset(file, target=target, schema=schema, ignore=ignore or (), missing=missing or ())
-    for notice in dataset.notices:
-        say(f"note: {notice}")
+        check_output(report, *reading.inputs(file))
+    dataset = reading.load(file)
 
     from abslope.evaluation.plan import EvaluationOptions, make_plan
     from abslope.evaluation.run import run_evaluation
@@ -80,7 +69,7 @@ def evaluate(
     names = tuple(name for name in split_list(competitors) if name != "none") if competitors else None
     options = EvaluationOptions(splits, names, compare_interactions, tuple(subgroup or ()))
     plan = make_plan(dataset, training, options)
-    say(f"Evaluating {plan.model.label} on {len(plan.scored.y):,} rows of {file}, in {plan.size:,} fits")
+    say(f"Evaluating {plan.model.label} on {len(plan.scored.y):,} rows, in {plan.size:,} fits")
     with fit_progress(plan.size) as progress:
         result = run_evaluation(plan, progress=progress, n_jobs=jobs, scheduler=scheduler)
     for notice in result.model.training.notices:

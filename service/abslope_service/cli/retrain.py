@@ -14,9 +14,9 @@ import typer
 
 from abslope.errors import AbslopeError, InputError
 from abslope.store import Store
-from abslope.training.options import TrainOptions
 from abslope_service.cli import options as shared
 from abslope_service.cli.models import StoreFolder
+from abslope_service.cli.reading import Reading
 from abslope_service.console import SYNTHETIC_MARK, say, show, show_json, warn
 
 if TYPE_CHECKING:
@@ -35,26 +35,18 @@ Every = Annotated[
 ]
 
 
+@shared.with_groups
 def retrain(
     file: shared.TableFile,
     folder: StoreFolder,
-    target: shared.Target = None,
-    schema: shared.SchemaName = None,
-    method: shared.Method = TrainOptions.method,
-    q: shared.FalseDiscoveryRate = TrainOptions.q,
-    seed: shared.Seed = TrainOptions.seed,
-    interactions: shared.Interactions = False,
-    transform: shared.Transform = TrainOptions.transform,
-    max_iter: shared.MaxIter = None,
-    ignore: shared.Ignore = None,
-    missing: shared.Missing = None,
+    reading: Reading,
+    options: shared.Training,
     jobs: shared.Jobs = None,
     allow_changes: AllowChanges = False,
     every: Every = None,
     as_json: shared.AsJson = False,
 ) -> None:
     """Train a candidate, and make it live if it passes the gate. Exits with 3 if it does not."""
-    options = TrainOptions(method, q, seed, interactions, transform, max_iter)
     pause = None if every is None else parse_duration(every)
     if pause and allow_changes:
         raise InputError(
@@ -64,12 +56,9 @@ def retrain(
     signal.signal(signal.SIGTERM, _stop_schedule if pause else _stop_job)
 
     def run() -> GateDecision:
-        from abslope.data.loading import load_dataset
         from abslope.retraining.job import retrain
 
-        dataset = load_dataset(file, target=target, schema=schema, ignore=ignore or (), missing=missing or ())
-        for notice in dataset.notices:
-            say(f"note: {notice}")
+        dataset = reading.load(file)
         decision = retrain(
             dataset, options, Store(folder), allow_changes=allow_changes, progress=say, n_jobs=jobs
         )
