@@ -47,7 +47,7 @@ def test_an_empty_store_takes_the_model_that_train_makes(store, trained):
 
 def test_python_retrains_from_a_path_into_a_folder(tmp_path):
     table = write_table(make_table(0), tmp_path / "export.csv")
-    decision = retrain(table, store=tmp_path / "store", target="count", transform="none")
+    decision = retrain(table, store=tmp_path / "store", target="count", transform="none", progress=print)
     assert repr(decision) == f"<GateDecision: promoted, {decision.candidate} is live>"
     with pytest.raises(InputError, match="needs a store"):
         retrain(table, target="count")

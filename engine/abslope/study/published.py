@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 from abslope.competitors import METHOD_LABELS
-from abslope.data.layout import twice
 from abslope.data.table import Table, open_table
 from abslope.errors import InputError, LimitError
 from abslope.schema.cells import MISSING_CODES, parse_number, tidy
@@ -68,7 +67,7 @@ def _positions(table: Table) -> dict[str, int]:
     for name in _COLUMNS:
         found = table.find(name)
         if len(found) > 1:
-            raise twice(table, *found[:2])
+            raise table.named_twice(*found[:2])
         if found:
             positions[name] = found[0]
         elif name in _REQUIRED:
