@@ -1,3 +1,0 @@
-from abslope.data.table import Table
-
-twice = Table.named_twice
