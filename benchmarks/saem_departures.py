@@ -13,8 +13,9 @@ from sklearn.covariance import ledoit_wolf_shrinkage
 
 from abslope import ABSLOPE
 from abslope.fit import covariates, saem
-from abslope.fit.precision import shrunk_precision
-from abslope.fit.table import standardise
+from abslope.fit.covariates import shrunk_precision
+from abslope.fit.prior import Latent
+from abslope.fit.standardise import standardise
 from abslope.study.generator import Sample, simulate
 from abslope.study.presets import make_plan
 from abslope.study.trial import Score, score_fit
@@ -29,14 +30,14 @@ VARIANTS = {
 
 def fit_variant(sample: Sample, ledoit_wolf: bool, start: str) -> tuple[Score, Score]:
     """The scores when selecting by the mean of the draws of γ, and by the last draw."""
-    draws, draw_latent = [], saem._draw_latent
+    draws = []
 
     def recording(*arguments: Any) -> Any:
-        draws.append(draw_latent(*arguments))
+        draws.append(Latent(*arguments))
         return draws[-1]
 
     with ExitStack() as undo:
-        undo.enter_context(patch.object(saem, "_draw_latent", recording))
+        undo.enter_context(patch.object(saem, "Latent", recording))
         if ledoit_wolf:
             filled = np.nan_to_num(sample.X - np.nanmean(sample.X, axis=0))
             intensity = ledoit_wolf_shrinkage(filled / filled.std(axis=0))
@@ -45,8 +46,8 @@ def fit_variant(sample: Sample, ledoit_wolf: bool, start: str) -> tuple[Score, S
             )
         fit = ABSLOPE(method="saem", start=start, random_state=sample.fit_seed)
         by_mean = score_fit(fit.fit(sample.X, sample.y, warn=False), sample)
-    units = standardise(sample.X, sample.y, [""] * len(sample.beta)).units
-    fit.support_ = units.spread(draws[-1].gamma) == 1
+    scaling = standardise(sample.X, sample.y, [""] * len(sample.beta)).scaling
+    fit.support_ = scaling.spread(draws[-1].gamma) == 1
     return by_mean, score_fit(fit, sample)
 
 

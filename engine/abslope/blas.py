@@ -21,10 +21,11 @@ def one_blas_thread() -> Iterator[None]:
     """The limit is process-wide, so the first thread in sets it and the last one out lifts it."""
     global _holders
     with _lock:
-        for library in () if _holders else _libraries():
-            if (threads := library.get_num_threads()) not in (None, 1):
-                _lowered[library] = threads
-                _set_threads(library, 1)
+        if not _holders:
+            for library in _libraries():
+                if (threads := library.get_num_threads()) not in (None, 1):
+                    _lowered[library] = threads
+                    _set_threads(library, 1)
         _holders += 1
     try:
         yield
@@ -43,6 +44,7 @@ def _libraries() -> list[LibController]:
 
 def _set_threads(library: LibController, threads: int) -> None:
     # Recent threadpoolctl obeys only the first thread that set a limit; here another one may lift it.
+    # This method is its documented way out, which older releases and other libraries than OpenBLAS lack.
     release = getattr(library, "clear_controlling_thread", lambda force: None)
     release(force=True)
     library.set_num_threads(threads)

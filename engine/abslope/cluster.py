@@ -1,46 +1,32 @@
-"""joblib's Dask backend, made to fail with a message where it would wait for ever. Needs the extra "dask"."""
+"""Tasks on a Dask cluster, failing with a message where Dask would wait for ever. Needs the extra "dask"."""
 
 import asyncio
 import logging
 from collections.abc import Callable, Iterator
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import partial
+from itertools import islice
+from typing import Any, TypeVar
 
 import cloudpickle
 import dask
-from distributed import Client, Security
+from distributed import Client, KilledWorker, Security, as_completed
 from distributed.comm.core import connect
-from joblib._dask import DaskDistributedBackend
 
 import abslope
 from abslope.errors import AbslopeError, InputError
 
+Result = TypeVar("Result")
+
 CONNECT_SECONDS = 10
 WORKER_SECONDS = 60
 FEWEST_SLOTS = 16
+"""Tasks are queued for this many threads at least, so that workers that join later find work."""
+TASKS_PER_SLOT = 2
 
 
-class _Backend(DaskDistributedBackend):  # type: ignore[misc]
-    def effective_n_jobs(self, n_jobs: int) -> int:
-        """Enough for workers that join later. With a count of 1 joblib would run every task here instead."""
-        return max(sum(self.client.nthreads().values()), FEWEST_SLOTS)
-
-    def submit(self, func: object, callback: Callable[[object], None]) -> Future[object]:
-        """joblib hears of an error raised by a task, but not of one raised by Dask about a task."""
-
-        def report(done: Future[object]) -> None:
-            if error := done.exception():
-                callback(AbslopeError(f"the Dask cluster could not run a task: {error!r}"))
-
-        future: Future[object] = super().submit(func, callback)
-        future.add_done_callback(report)
-        return future
-
-
-@contextmanager
-def cluster_backend(address: str) -> Iterator[object]:
-    """A joblib backend on the scheduler at `address`, once that has a worker."""
+def run_on_cluster(calls: Iterator[Callable[[], Result]], address: str) -> Iterator[Result]:
+    """Yield each call's result as it finishes on the scheduler at `address`, once that has a worker."""
     with _quiet(), _connect(address.strip()) as client:
         try:
             client.wait_for_workers(1, timeout=WORKER_SECONDS)
@@ -48,18 +34,43 @@ def cluster_backend(address: str) -> Iterator[object]:
             message = f"no worker joined the Dask scheduler at {address} within {WORKER_SECONDS} s"
             raise AbslopeError(message) from error
         try:
-            yield _Backend(client=client)
+            yield from _gather(client, calls)
+        except KilledWorker as error:
+            raise AbslopeError(f"the Dask cluster could not run a task: {error!r}") from error
         except CancelledError as error:
             raise AbslopeError(f"the Dask scheduler at {address} went away or cancelled the work") from error
 
 
-def seal(call: Callable[[], object]) -> Callable[[], bytes]:
-    """The call and its result as pickles, which Dask passes on without looking inside.
+def _gather(client: Any, calls: Iterator[Callable[[], Result]]) -> Iterator[Result]:
+    """Calls and results travel as pickles, so one that cannot be pickled fails with its own error."""
 
-    joblib would otherwise park a large argument on one worker, to be lost with it, and would never hear
-    of a task or a result that cannot be pickled.
-    """
-    return partial(_run_sealed, cloudpickle.dumps(call), abslope.__version__)
+    def submit(call: Callable[[], Result]) -> object:
+        sealed = cloudpickle.dumps(call)
+        return client.submit(_run_sealed, sealed, abslope.__version__, pure=False)
+
+    with _lost_as_cancelled(client):
+        slots = max(sum(client.nthreads().values()), FEWEST_SLOTS)
+    running: Any = as_completed(loop=client.loop)  # type: ignore[no-untyped-call]
+    while True:
+        for call in islice(calls, TASKS_PER_SLOT * slots - running.count()):
+            with _lost_as_cancelled(client):
+                running.add(submit(call))
+        if running.is_empty():
+            return
+        with _lost_as_cancelled(client):
+            sealed = next(running).result()
+        yield cloudpickle.loads(sealed)
+
+
+@contextmanager
+def _lost_as_cancelled(client: Client) -> Iterator[None]:
+    """A client that has lost its scheduler raises errors of many kinds."""
+    try:
+        yield
+    except Exception as error:
+        if client.status != "running":
+            raise CancelledError from error
+        raise
 
 
 def _run_sealed(call: bytes, version: str) -> bytes:

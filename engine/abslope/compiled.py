@@ -12,7 +12,8 @@ from numba.extending import is_jitted
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Reassociation lets sums vectorise; NaN and infinity keep their meaning. Kernels get their arrays from the
-# caller and allocate none, so they go without reference counts (_nrt), which are slow to compile and to run.
+# caller and allocate none, so they go without reference counts. That option (_nrt) is private to numba, and
+# has no public equal; it halves the sampler's time on small tables, and a test fails if it changes.
 _OPTIONS = {
     "_nrt": False,
     "nogil": True,

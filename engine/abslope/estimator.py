@@ -19,8 +19,8 @@ from abslope.blas import one_blas_thread
 from abslope.errors import InputError
 from abslope.fit.gaps import condition, find_patterns
 from abslope.fit.result import Diagnostics, Trace
-from abslope.fit.run import Outcome, Settings, run
-from abslope.fit.table import Units, check_size, standardise
+from abslope.fit.run import FitOptions, StandardFit, fit_table
+from abslope.fit.standardise import Scaling, check_size, standardise
 
 CHOICES = {
     "method": ("slobe", "saem", "posterior"),
@@ -36,26 +36,72 @@ class ABSLOPE(RegressorMixin, BaseEstimator):  # type: ignore[misc]
 
     Parameters
     ----------
-    q : the false discovery rate to aim for.
-    method : "slobe" (quick and deterministic), "saem" (the paper's stochastic algorithm) or "posterior"
-        (a sampler, which holds the false discovery rate among correlated columns too).
-    random_state : seeds "saem" and "posterior"; None takes a fresh seed.
-    max_iter : the cap on iterations, or on the sweeps of each chain; None leaves it to the method.
-    prior : (a, b) of the Beta prior on the share of signals. None means (1, 1) with ten rows or more for
-        each column, and (1, p) with fewer.
-    start : how missing cells are filled for the first lasso: "conditional", "mean" or "pca".
-    expectation : "exact", or "plug-in" for SLOBE as the paper has it, which underestimates σ.
+    q : float, default 0.1
+        The false discovery rate to aim for.
+    method : {"slobe", "saem", "posterior"}, default "slobe"
+        SLOBE is quick and deterministic. SAEM is the paper's stochastic algorithm. The posterior is a
+        sampler, which holds the false discovery rate among correlated columns too.
+    random_state : int, Generator, RandomState or None, default None
+        Seeds "saem" and "posterior"; None takes a fresh seed.
+    max_iter : int or None, default None
+        The cap on iterations, or on the sweeps of each chain; None leaves it to the method.
+    prior : (float, float) or None, default None
+        (a, b) of the Beta prior on the share of signals among the p columns. For "slobe" and "saem", None
+        means (1, 1) with ten rows or more for each column, and (1, p) with fewer. For "posterior" it means
+        (1, min(p, 15)).
+    start : {"conditional", "mean", "pca"}, default "conditional"
+        How missing cells are filled for the first lasso.
+    expectation : {"exact", "plug-in"}, default "exact"
+        "plug-in" is SLOBE as the paper has it, which underestimates σ. The other methods ignore it.
 
     Attributes
     ----------
-    coef_, intercept_, sigma_ : the regression in the units of X and y; `predict` uses it. For "posterior"
-        it is the posterior mean, to which columns that are not selected contribute too.
-    support_, inclusion_probability_ : one boolean and one probability for each column.
-    selected_coef_, selected_intercept_ : the closest regression that uses the selected columns alone.
-    mean_, precision_ : the Gaussian model of the covariates, in the units of X.
-    converged_, n_iter_, notices_ : whether the stopping rule was met, when, and the text of each warning.
-    trace_ : the path of "saem", otherwise None.
-    diagnostics_ : the agreement of the chains of "posterior", otherwise None.
+    coef_ : ndarray of shape (p,)
+        The effects, in the units of X and y; `predict` uses them. For "posterior" they are the posterior
+        mean, to which columns that are not selected contribute too.
+    intercept_ : float
+        The intercept that goes with `coef_`.
+    sigma_ : float
+        The standard deviation of the noise.
+    support_ : ndarray of bool, shape (p,)
+        Which columns are selected.
+    inclusion_probability_ : ndarray of shape (p,)
+        The method's own probability that each column is a signal. For "slobe" and "saem" it is conditional
+        on the estimate, and so overconfident.
+    selected_coef_ : ndarray of shape (p,)
+        The closest regression to `coef_` that uses the selected columns alone.
+    selected_intercept_ : float
+        The intercept that goes with `selected_coef_`.
+    mean_ : ndarray of shape (p,)
+        The mean of the Gaussian model of the covariates, in the units of X.
+    precision_ : ndarray of shape (p, p)
+        The inverse of its covariance.
+    converged_ : bool
+        Whether the stopping rule was met.
+    n_iter_ : int
+        The iterations made, or the sweeps of each chain.
+    notices_ : list of str
+        The text of each warning.
+    trace_ : Trace or None
+        The path of "saem".
+    diagnostics_ : Diagnostics or None
+        The agreement of the chains of "posterior".
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from abslope import ABSLOPE
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.standard_normal((200, 30))
+    >>> y = 2 * X[:, 0] - X[:, 1] + rng.standard_normal(200)
+    >>> X[rng.random(X.shape) < 0.1] = np.nan
+    >>> fit = ABSLOPE().fit(X, y)
+    >>> np.flatnonzero(fit.support_)
+    array([0, 1])
+    >>> fit.coef_[:3].round()
+    array([ 2., -1.,  0.])
+    >>> fit.predict(X[:5]).shape
+    (5,)
     """
 
     def __init__(
@@ -79,28 +125,73 @@ class ABSLOPE(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     def fit(
         self, X: ArrayLike, y: ArrayLike, feature_names: Sequence[str] | None = None, *, warn: bool = True
     ) -> Self:
-        """Fit. `feature_names` name an array's columns in notices; `warn=False` only records those."""
-        settings = self._settings()
+        """Select the columns and estimate their effects.
+
+        Parameters
+        ----------
+        X : array or DataFrame of shape (n, p)
+            The covariates, with NaN for a missing value.
+        y : array of shape (n,)
+            The target, with no missing value.
+        feature_names : sequence of str, optional
+            Names for the columns of an array, used in notices.
+        warn : bool, default True
+            Whether to issue the notices as warnings. `notices_` records them either way.
+
+        Returns
+        -------
+        ABSLOPE
+            This estimator.
+
+        Raises
+        ------
+        InputError
+            If the data or a parameter cannot be used; `LimitError` if the table is too large.
+        """
+        options = self._options()
         x, target = self._training_arrays(X, y)
         check_size(*x.shape)
         with one_blas_thread():
             table = standardise(x, target, self._names(feature_names))
-            self._adopt(run(table, settings), table.units)
+            self._adopt(fit_table(table, options), table.scaling)
         problems: list[tuple[str, type[Warning]]] = [(notice, UserWarning) for notice in table.notices]
         if not self.converged_:
             problems.append((self._convergence_notice(), ConvergenceWarning))
         self.notices_ = [notice for notice, _ in problems]
-        for notice, category in problems if warn else ():
-            warnings.warn(notice, category, stacklevel=2)
+        if warn:
+            for notice, category in problems:
+                warnings.warn(notice, category, stacklevel=2)
         return self
 
     def predict(self, X: ArrayLike) -> Floats:
-        """E[y | the observed values of each row]."""
+        """Predict the target, averaging over the missing values.
+
+        Parameters
+        ----------
+        X : array or DataFrame of shape (rows, p)
+            The columns that `fit` was given, with NaN for a missing value.
+
+        Returns
+        -------
+        ndarray of shape (rows,)
+            E[y | the observed values of each row].
+        """
         completed = self.impute(X)
         return np.asarray(np.einsum("ij,j->i", completed, self.coef_) + self.intercept_)
 
     def impute(self, X: ArrayLike) -> Floats:
-        """A copy of X with each missing value replaced by its mean given the rest of its row."""
+        """Fill in the missing values from the model of the covariates.
+
+        Parameters
+        ----------
+        X : array or DataFrame of shape (rows, p)
+            The columns that `fit` was given, with NaN for a missing value.
+
+        Returns
+        -------
+        ndarray of shape (rows, p)
+            A copy of X with each missing value replaced by its mean given the rest of its row.
+        """
         check_is_fitted(self)
         with _as_input_error():
             x: Floats = validate_data(
@@ -144,7 +235,7 @@ class ABSLOPE(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             x, target = validate_data(self, X, y, dtype=np.float64, ensure_all_finite="allow-nan")
             return x, np.asarray_chkfinite(target, dtype=np.float64)
 
-    def _settings(self) -> Settings:
+    def _options(self) -> FitOptions:
         for name, choices in CHOICES.items():
             value = getattr(self, name)
             if not isinstance(value, str) or value not in choices:
@@ -156,7 +247,7 @@ class ABSLOPE(RegressorMixin, BaseEstimator):  # type: ignore[misc]
                 f"max_iter must be a whole number from 1, not {self.max_iter!r}", field="max_iter"
             )
         exact = self.expectation == "exact"
-        return Settings(
+        return FitOptions(
             self.method, float(self.q), self.max_iter, self._prior(), self.start, exact, self._generator()
         )
 
@@ -187,24 +278,26 @@ class ABSLOPE(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             raise InputError(f"X has {p} columns but {len(names)} names", field="feature_names")
         return [str(name) for name in names]
 
-    def _adopt(self, outcome: Outcome, units: Units) -> None:
-        estimate = outcome.estimate
-        self.coef_: Floats = units.coef(estimate.line.coef)
-        self.intercept_: float = units.intercept(estimate.line.intercept, self.coef_)
-        self.sigma_: float = float(estimate.line.sigma * abs(units.y_scale))
-        self.selected_coef_: Floats = units.coef(outcome.selected.coef)
-        self.selected_intercept_: float = units.intercept(outcome.selected.intercept, self.selected_coef_)
-        self.support_: Bools = units.spread(estimate.support.astype(np.float64)) > 0
-        self.inclusion_probability_: Floats = units.spread(estimate.inclusion)
-        self.mean_: Floats = units.mean(outcome.mean)
-        self.precision_: Floats = units.standard_precision(outcome.precision)
-        self.precision_ /= np.outer(units.scale, units.scale)
+    def _adopt(self, fit: StandardFit, scaling: Scaling) -> None:
+        estimate = fit.estimate
+        self.coef_: Floats = scaling.coef(estimate.params.coef)
+        self.intercept_: float = scaling.intercept(estimate.params.intercept, self.coef_)
+        self.sigma_: float = float(estimate.params.sigma * abs(scaling.y_scale))
+        self.selected_coef_: Floats = scaling.coef(fit.selected.coef)
+        self.selected_intercept_: float = scaling.intercept(fit.selected.intercept, self.selected_coef_)
+        self.support_: Bools = scaling.spread(estimate.support.astype(np.float64)) > 0
+        self.inclusion_probability_: Floats = scaling.spread(estimate.inclusion)
+        self.mean_: Floats = scaling.mean(fit.mean)
+        self.precision_: Floats = scaling.standard_precision(fit.precision)
+        self.precision_ /= np.outer(scaling.scale, scaling.scale)
         self.converged_: bool = bool(estimate.converged)
         self.n_iter_: int = estimate.n_iter
         trace, checks = estimate.trace, estimate.diagnostics
-        self.trace_: Trace | None = trace and Trace(units.coef(trace.beta), trace.sigma * abs(units.y_scale))
+        self.trace_: Trace | None = trace and Trace(
+            scaling.coef(trace.beta), trace.sigma * abs(scaling.y_scale)
+        )
         self.diagnostics_: Diagnostics | None = checks and replace(
-            checks, inclusion_error=units.spread(checks.inclusion_error)
+            checks, inclusion_error=scaling.spread(checks.inclusion_error)
         )
 
     def _convergence_notice(self) -> str:

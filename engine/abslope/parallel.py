@@ -1,10 +1,8 @@
 """Independent tasks on local processes or a Dask cluster, with the same results either way."""
 
-import pickle
 import sys
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor
-from contextlib import closing
 from functools import lru_cache, partial
 from importlib.util import find_spec
 from typing import TypeVar
@@ -34,23 +32,20 @@ def run_tasks(
     calls = (partial(_call, function, task, index, scheduler is None) for index, task in enumerate(tasks))
     if scheduler is None:
         try:
-            yield from _run(calls, "loky", n_jobs or cpu_count())
+            yield from _run_locally(calls, n_jobs or cpu_count())
         except BrokenExecutor as error:
             raise AbslopeError("a worker process died, perhaps out of memory; try fewer workers") from error
         return
     if not find_spec("distributed"):
         raise AbslopeError('a Dask scheduler needs the extra "dask": run pip install ".[dask]" in a clone')
-    from abslope.cluster import cluster_backend, seal
+    from abslope.cluster import run_on_cluster
 
-    with cluster_backend(scheduler) as backend, closing(_run(map(seal, calls), backend, -1)) as answers:
-        yield from map(pickle.loads, answers)
+    yield from run_on_cluster(calls, scheduler)
 
 
-def _run(
-    calls: Iterable[Callable[[], Result]], backend: object, n_jobs: int
-) -> Generator[Result, None, None]:
+def _run_locally(calls: Iterable[Callable[[], Result]], n_jobs: int) -> Iterator[Result]:
     # Memory-mapped arguments would be read-only, and numba would compile its kernels again for them.
-    parallel = Parallel(n_jobs, backend=backend, return_as="generator_unordered", max_nbytes=None)
+    parallel = Parallel(n_jobs, backend="loky", return_as="generator_unordered", max_nbytes=None)
     results = parallel(delayed(call)() for call in calls)
     try:
         for result in results:  # noqa: UP028 (`yield from` would close it outside the filter below)

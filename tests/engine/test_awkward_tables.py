@@ -149,7 +149,7 @@ def test_limits_are_stated(table, monkeypatch):
         ABSLOPE().fit(np.zeros((5, 10_001)), y[:5])
     with pytest.raises(LimitError, match="column x2 is out of range"):
         ABSLOPE().fit(x * [1, 1, 1e200, 1, 1, 1, 1, 1], y)
-    monkeypatch.setattr("abslope.fit.table.MAX_CELLS", 1599)
+    monkeypatch.setattr("abslope.fit.standardise.MAX_CELLS", 1599)
     with pytest.raises(LimitError, match="1,600 cells"):
         ABSLOPE().fit(x, y)
     monkeypatch.setattr(gaps, "MAX_COVARIANCE_ENTRIES", 10)

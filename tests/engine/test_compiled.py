@@ -1,8 +1,17 @@
-"""The process that compiles the inner loops gets the same bits as those that load them from the cache."""
+"""What the inner loops need of numba and of threadpoolctl."""
 
 import os
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from numba.core.errors import NumbaError
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from abslope.blas import one_blas_thread
+from abslope.compiled import subroutine
 
 FITS = """
 import hashlib
@@ -27,3 +36,23 @@ def test_fresh_and_cached_code_agree_to_the_bit(tmp_path):
     assert list(tmp_path.rglob("*.nbc"))
     assert len(fresh) == 60
     assert fresh == cached
+
+
+def test_numba_still_obeys_its_private_option_against_reference_counts():
+    """Without them nothing can be allocated. If this fails, see abslope/compiled.py."""
+    with pytest.raises(NumbaError, match="NRT required"):
+        subroutine(lambda size: np.ones(size).sum()).compile("float64(int64)")
+
+
+def test_one_thread_may_lift_the_blas_limit_that_another_set():
+    def threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    with one_blas_thread():  # loads the libraries
+        pass
+    with threadpool_limits(2), ThreadPoolExecutor(1) as first, ThreadPoolExecutor(1) as second:
+        before, limit = threads(), one_blas_thread()
+        first.submit(limit.__enter__).result()
+        during = threads()
+        second.submit(limit.__exit__, None, None, None).result()
+        assert (during, threads()) == ({1}, before), "threadpoolctl has changed: see abslope/blas.py"

@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 from sklearn.covariance import ledoit_wolf_shrinkage
 
 from abslope import ABSLOPE
+from abslope.fit.completion import Completion
+from abslope.fit.covariates import ledoit_wolf_intensity, sparse_precision
 from abslope.fit.gaps import LARGE_BLOCK, find_patterns
-from abslope.fit.moments import Completion, Line
-from abslope.fit.precision import ledoit_wolf_intensity, sparse_precision
-from abslope.fit.saem import draw_missing
+from abslope.fit.result import RegressionParams
 from abslope.fit.start import impute_by_pca, lasso_start
 
 
@@ -22,15 +22,15 @@ def random_case(n, p, density, seed):
     order, patterns = find_patterns(np.isnan(x))
     x, y = x[order], rng.standard_normal(n)
     y -= y.mean()
-    line = Line(rng.standard_normal(p) * (rng.random(p) < 0.7), 0.3, 0.8)
-    return x, y, mean, precision, line, Completion(x.copy(), y, patterns, mean, precision)
+    params = RegressionParams(rng.standard_normal(p) * (rng.random(p) < 0.7), 0.3, 0.8)
+    return x, y, mean, precision, params, Completion(x.copy(), y, patterns, mean, precision)
 
 
-def proposition_one(row, y, mean, s, line):
+def proposition_one(row, y, mean, s, params):
     """The mean and covariance of a row given y, from the paper's linear system."""
-    gaps, seen, beta, noise = np.isnan(row), ~np.isnan(row), line.coef, line.sigma**2
+    gaps, seen, beta, noise = np.isnan(row), ~np.isnan(row), params.coef, params.sigma**2
     tau = np.sqrt(s.diagonal()[gaps] + beta[gaps] ** 2 / noise)
-    r = y - line.intercept - row[seen] @ beta[seen]
+    r = y - params.intercept - row[seen] @ beta[seen]
     b = (np.outer(beta[gaps], beta[gaps]) / noise + s[np.ix_(gaps, gaps)]) / np.outer(tau, tau)
     right = (r * beta[gaps] / noise + s[gaps] @ mean - s[np.ix_(gaps, seen)] @ row[seen]) / tau
     filled, covariance = row.copy(), np.zeros_like(s)
@@ -41,42 +41,42 @@ def proposition_one(row, y, mean, s, line):
 
 @given(st.integers(3, 30), st.integers(1, 20), st.sampled_from([0.05, 0.2, 1.0]), st.integers(0, 999))
 def test_rank_one_update_equals_the_propositions_linear_system(n, p, density, seed):
-    x, y, mean, precision, line, completion = random_case(n, p, density, seed)
-    rows = [proposition_one(x[i], y[i], mean, precision, line) for i in range(n)]
+    x, y, mean, precision, params, completion = random_case(n, p, density, seed)
+    rows = [proposition_one(x[i], y[i], mean, precision, params) for i in range(n)]
     filled, covariance = np.array([row for row, _ in rows]), sum(covariance for _, covariance in rows)
     centred = filled - filled.mean(axis=0)
     gram = centred.T @ centred + covariance
-    moments, some = completion.given(line), np.arange(0, p, 2)
+    stats, some = completion.given(params), np.arange(0, p, 2)
 
     def close(value):
         return pytest.approx(value, rel=1e-6, abs=1e-6)
 
-    assert moments.mean == close(filled.mean(axis=0))
-    assert moments.cross == close(y @ filled)
-    assert moments.gram() == close(gram)
-    assert moments.block(some) == close(gram[np.ix_(some, some)])
-    assert moments.times(line.coef) == close(gram @ line.coef)
-    assert moments.norms == close(np.sqrt(gram.diagonal()))
-    assert completion.given(line, exact=False).gram() == close(centred.T @ centred)
+    assert stats.mean == close(filled.mean(axis=0))
+    assert stats.cross == close(y @ filled)
+    assert stats.gram() == close(gram)
+    assert stats.block(some) == close(gram[np.ix_(some, some)])
+    assert stats.times(params.coef) == close(gram @ params.coef)
+    assert stats.norms == close(np.sqrt(gram.diagonal()))
+    assert completion.given(params, exact=False).gram() == close(centred.T @ centred)
 
 
 def test_blocks_large_enough_for_lapack():
-    x, y, mean, precision, line, completion = random_case(3, 220, 0.02, 0)
-    rows = [proposition_one(x[i], y[i], mean, precision, line) for i in range(3)]
+    x, y, mean, precision, params, completion = random_case(3, 220, 0.02, 0)
+    rows = [proposition_one(x[i], y[i], mean, precision, params) for i in range(3)]
     filled, covariance = np.array([row for row, _ in rows]), sum(covariance for _, covariance in rows)
     assert np.diff(completion.blocks.start).max() > LARGE_BLOCK
-    assert completion.given(line).gram() == pytest.approx(
+    assert completion.given(params).gram() == pytest.approx(
         3 * np.cov(filled.T, bias=True) + covariance, abs=1e-8
     )
 
 
 @pytest.mark.parametrize("density", [0.2, 1.0])
 def test_draws_follow_the_proposition(density):
-    x, y, mean, precision, line, completion = random_case(12, 6, density, 1)
+    x, y, mean, precision, params, completion = random_case(12, 6, density, 1)
     rng = np.random.default_rng(0)
-    draws = np.array([draw_missing(completion, line, rng) for _ in range(5000)])
+    draws = np.array([completion.draw(params, rng) for _ in range(5000)])
     for i in range(len(x)):
-        filled, covariance = proposition_one(x[i], y[i], mean, precision, line)
+        filled, covariance = proposition_one(x[i], y[i], mean, precision, params)
         assert draws[:, i].mean(axis=0) == pytest.approx(filled, abs=0.07)
         assert np.cov(draws[:, i].T) == pytest.approx(covariance, abs=0.08 * covariance.max() + 1e-12)
 
@@ -135,7 +135,7 @@ def test_pca_restores_a_table_of_low_rank():
 
 def test_the_start_is_a_lasso_solution(table):
     x, y, _ = table(100, 60, missing=0)
-    line = lasso_start(x, y - y.mean())
-    pull, active = (x - x.mean(axis=0)).T @ (y - x @ line.coef), line.coef != 0
+    params = lasso_start(x, y - y.mean())
+    pull, active = (x - x.mean(axis=0)).T @ (y - x @ params.coef), params.coef != 0
     assert active[:3].all()
-    assert pull[active] * np.sign(line.coef[active]) == pytest.approx(np.abs(pull).max(), rel=0.02)
+    assert pull[active] * np.sign(params.coef[active]) == pytest.approx(np.abs(pull).max(), rel=0.02)

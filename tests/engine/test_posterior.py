@@ -6,11 +6,12 @@ from scipy.special import betaln, logsumexp
 from scipy.stats import norm
 
 from abslope import ABSLOPE
+from abslope.fit.completion import Completion
 from abslope.fit.gaps import find_patterns
-from abslope.fit.mixing import effective_draws, indicator_r_hat, split_r_hat
-from abslope.fit.moments import Completion, Line
-from abslope.fit.posterior import posterior, select
+from abslope.fit.posterior.mixing import effective_draws, indicator_r_hat, split_r_hat
+from abslope.fit.posterior.sampler import sample_posterior, select
 from abslope.fit.prior import Prior
+from abslope.fit.result import RegressionParams
 
 
 def hyperparameters(count, rng):
@@ -56,17 +57,19 @@ def test_sampler_agrees_with_full_enumeration(missing):
     order, patterns = find_patterns(gaps)
     x, y, gaps = x[order], y[order] - y.mean(), gaps[order]
     completion = Completion(x, y, patterns, np.zeros(p), precision)
-    start = Line(np.array([0.0, 0.5, 0, 0]), 0.0, 1.0)
+    start = RegressionParams(np.array([0.0, 0.5, 0, 0]), 0.0, 1.0)
     norms, covariances = completion.given(start).norms, np.zeros((n, p, p))
     for row, block in zip(gaps, covariances, strict=True):
         block[np.ix_(row, row)] = np.linalg.inv(precision[np.ix_(row, row)])
 
     inclusion, summary = enumerate_models(x / norms, covariances / np.outer(norms, norms), y, 1, 2)
-    estimate = posterior(completion, start, Prior(np.ones(p), 1.0, 2.0), 0.1, 15_000, rng, enough=np.inf)
+    estimate = sample_posterior(
+        completion, start, Prior(np.ones(p), 1.0, 2.0), 0.1, 15_000, rng, enough=np.inf
+    )
     assert ((inclusion > 0.05) & (inclusion < 0.95)).sum() >= 2
     assert estimate.inclusion == pytest.approx(inclusion, abs=0.02)
-    assert estimate.line.coef == pytest.approx(summary[:p] / norms, abs=0.02)
-    assert estimate.line.sigma == pytest.approx(summary[p], abs=0.01)
+    assert estimate.params.coef == pytest.approx(summary[:p] / norms, abs=0.02)
+    assert estimate.params.sigma == pytest.approx(summary[p], abs=0.01)
 
 
 def test_selection_spends_no_more_than_q():

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize_scalar
 
-from abslope.fit.moments import Line, complete_moments
+from abslope.fit.completion import complete_stats
 from abslope.fit.prior import Latent, Prior, draw_c, expected_c, maximise, spike_costs
+from abslope.fit.result import RegressionParams
 from abslope.slope import bh_sequence, solve_slope
 
 EXTREMES = [
@@ -41,11 +42,11 @@ def test_c_at_extreme_arguments(shape, rate):
 
 
 def test_costs_follow_the_rank_of_the_weighted_coefficient_and_ties_share():
-    line, latent = (
-        Line(np.array([10.0, 0, -2, 2, 3]), 0.0, 2.0),
+    params, latent = (
+        RegressionParams(np.array([10.0, 0, -2, 2, 3]), 0.0, 2.0),
         Latent(np.array([1.0, 0, 0, 0, 0]), 0.5, 0.1),
     )
-    costs = spike_costs(line, np.ones(5), latent, Prior(np.array([5.0, 4, 3, 2, 1]), 1, 1))
+    costs = spike_costs(params, np.ones(5), latent, Prior(np.array([5.0, 4, 3, 2, 1]), 1, 1))
     assert costs == pytest.approx([10 * 2 / 2, 0, 2 * 3.5 / 2, 2 * 3.5 / 2, 3 * 5 / 2])
 
 
@@ -53,12 +54,15 @@ def test_the_m_step_maximises_the_penalised_likelihood(table):
     x, y, beta = table(missing=0)
     y, centred, lam = y - y.mean(), x - x.mean(axis=0), bh_sequence(8, 0.1)
     latent = Latent(beta, 0.3, 0.2)
-    line, solved = maximise(
-        complete_moments(x, y), 200, Line(np.zeros(8), 0.0, 1.3), latent, Prior(lam, 1, 1)
+    params, solved = maximise(
+        complete_stats(x, y), 200, RegressionParams(np.zeros(8), 0.0, 1.3), latent, Prior(lam, 1, 1)
     )
     weights = latent.weights * np.linalg.norm(centred, axis=0)
     assert solved
-    assert line.coef == pytest.approx(solve_slope(centred, y, 1.3 * lam, weights=weights).coef, abs=1e-3)
-    rss, penalty = np.sum((y - centred @ line.coef) ** 2), np.sort(np.abs(weights * line.coef))[::-1] @ lam
+    assert params.coef == pytest.approx(solve_slope(centred, y, 1.3 * lam, weights=weights).coef, abs=1e-3)
+    rss, penalty = (
+        np.sum((y - centred @ params.coef) ** 2),
+        np.sort(np.abs(weights * params.coef))[::-1] @ lam,
+    )
     best = minimize_scalar(lambda s: 200 * np.log(s) + rss / (2 * s**2) + penalty / s, bounds=(0.1, 9))
-    assert line.sigma == pytest.approx(best.x, rel=1e-4)
+    assert params.sigma == pytest.approx(best.x, rel=1e-4)

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import expit, gammainc, gammaincinv, hyp1f1
 
 from abslope.arrays import Floats
-from abslope.fit.moments import Line, Moments
-from abslope.fit.start import LEAST_SIGMA
+from abslope.fit.completion import SufficientStats
+from abslope.fit.result import LEAST_SIGMA, RegressionParams
 from abslope.slope.penalty import sorted_l1
 from abslope.slope.solver import minimise
 
@@ -28,6 +28,9 @@ class Prior:
     def expected_theta(self, signals: float) -> float:
         return (self.a + signals) / (self.a + self.b + len(self.lam))
 
+    def draw_theta(self, signals: float, rng: np.random.Generator) -> float:
+        return rng.beta(self.a + signals, self.b + (len(self.lam) - signals))
+
 
 @dataclass(frozen=True)
 class Latent:
@@ -43,24 +46,24 @@ class Latent:
         return self.c * self.gamma + (1 - self.gamma)
 
 
-def first_latent(line: Line, norms: Floats, prior: Prior) -> Latent:
+def first_latent(params: RegressionParams, norms: Floats, prior: Prior) -> Latent:
     """The paper's start: whatever the lasso selected is a signal."""
-    gamma = (line.coef != 0).astype(np.float64)
-    count, total = float(gamma.sum()), float(np.abs(line.coef) @ norms)
-    c = min(1.0, line.sigma * (count + 1) / (prior.lam[-1] * total)) if total else 1.0
+    gamma = (params.coef != 0).astype(np.float64)
+    count, total = float(gamma.sum()), float(np.abs(params.coef) @ norms)
+    c = min(1.0, params.sigma * (count + 1) / (prior.lam[-1] * total)) if total else 1.0
     return Latent(gamma, prior.expected_theta(count), c)
 
 
-def spike_costs(line: Line, norms: Floats, latent: Latent, prior: Prior) -> Floats:
+def spike_costs(params: RegressionParams, norms: Floats, latent: Latent, prior: Prior) -> Floats:
     """|β_j| λ_r(Wβ, j) / σ. The columns of one cluster share their λ evenly, since they have no order."""
-    sizes = np.abs(line.coef) * norms
+    sizes = np.abs(params.coef) * norms
     weighted = sizes * latent.weights
     order = (-weighted).argsort()[: np.count_nonzero(weighted)]
     ranked = weighted[order]
     cluster = np.zeros(len(order), dtype=np.int64)
     (ranked[1:] < ranked[:-1] * (1 - 1e-9)).cumsum(out=cluster[1:])
     shared = np.bincount(cluster, prior.lam[: len(order)]) / np.bincount(cluster)
-    sizes[order] *= shared[cluster] / line.sigma
+    sizes[order] *= shared[cluster] / params.sigma
     return sizes
 
 
@@ -89,12 +92,14 @@ def draw_c(shape: float, rate: float, rng: np.random.Generator) -> float:
             return c
 
 
-def maximise(moments: Moments, n: int, line: Line, latent: Latent, prior: Prior) -> tuple[Line, bool]:
-    """β by weighted SLOPE, then σ in closed form. Also says whether the solver converged."""
-    weights = latent.weights * moments.norms
-    lam = line.sigma * prior.lam
-    solution = minimise(moments, lam, weights, line.coef, 2 * SOLVER_TOLERANCE / n, SOLVER_PASSES)
+def maximise(
+    stats: SufficientStats, n: int, params: RegressionParams, latent: Latent, prior: Prior
+) -> tuple[RegressionParams, bool]:
+    """β by weighted SLOPE, then σ by equation 10. Also says whether the solver converged."""
+    weights = latent.weights * stats.norms
+    lam = params.sigma * prior.lam
+    solution = minimise(stats, lam, weights, params.coef, 2 * SOLVER_TOLERANCE / n, SOLVER_PASSES)
     penalty = sorted_l1(weights * solution.coef, prior.lam)
     sigma = (penalty + math.sqrt(penalty**2 + 4 * n * solution.rss)) / (2 * n)
-    intercept = -float(moments.mean @ solution.coef)
-    return Line(solution.coef, intercept, max(sigma, LEAST_SIGMA)), solution.converged
+    intercept = -float(stats.mean @ solution.coef)
+    return RegressionParams(solution.coef, intercept, max(sigma, LEAST_SIGMA)), solution.converged

@@ -3,7 +3,18 @@
 from dataclasses import dataclass
 
 from abslope.arrays import Bools, Floats
-from abslope.fit.moments import Line
+
+LEAST_SIGMA = 1e-6
+"""The floor of σ, as a share of the target's standard deviation."""
+
+
+@dataclass(frozen=True)
+class RegressionParams:
+    """A regression of the standardised target on the standardised columns."""
+
+    coef: Floats
+    intercept: float
+    sigma: float
 
 
 @dataclass(frozen=True)
@@ -29,10 +40,10 @@ class Diagnostics:
 
 
 @dataclass(frozen=True)
-class Estimate:
-    """The outcome of one algorithm, on the standardised table."""
+class MethodResult:
+    """What one of the three methods found, on the standardised table."""
 
-    line: Line
+    params: RegressionParams
     support: Bools
     inclusion: Floats
     n_iter: int

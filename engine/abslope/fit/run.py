@@ -1,22 +1,24 @@
-"""A whole fit on the standard table: covariate model, start values, then the chosen algorithm."""
+"""A whole fit on the standard table: covariate model, start values, then the chosen method."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from abslope.arrays import Floats
-from abslope.fit import posterior, saem, slobe
-from abslope.fit.covariates import Covariates
-from abslope.fit.moments import Line
+from abslope.fit import saem, slobe
+from abslope.fit.covariates import CovariateFit
+from abslope.fit.posterior import sampler
 from abslope.fit.prior import Prior
-from abslope.fit.result import Estimate
+from abslope.fit.result import MethodResult, RegressionParams
+from abslope.fit.standardise import StandardTable
 from abslope.fit.start import impute_by_pca, lasso_start
-from abslope.fit.table import Table
 from abslope.slope.penalty import bh_sequence
 
 
 @dataclass(frozen=True)
-class Settings:
+class FitOptions:
+    """The estimator's parameters, checked."""
+
     method: str
     q: float
     max_iter: int | None
@@ -27,69 +29,79 @@ class Settings:
 
 
 @dataclass(frozen=True)
-class Outcome:
-    estimate: Estimate
-    selected: Line
-    """The closest line to the estimate that uses only the selected columns."""
+class StandardFit:
+    """A whole fit, on the scale of the standard table."""
+
+    estimate: MethodResult
+    selected: RegressionParams
+    """The closest regression to the estimate that uses only the selected columns."""
     mean: Floats
     precision: Floats
 
 
-def run(table: Table, settings: Settings) -> Outcome:
+def fit_table(table: StandardTable, options: FitOptions) -> StandardFit:
     p = table.filled.shape[1]
     if not p:
         nothing = np.zeros(0)
-        line = Line(nothing, 0.0, 1.0)
-        return Outcome(Estimate(line, nothing != 0, nothing, 0, True), line, nothing, np.zeros((0, 0)))
-    covariates, start = _start(table, settings.start)
-    prior = Prior(bh_sequence(p, settings.q), *(settings.prior or (1.0, 1.0 if covariates.tall else p)))
-    estimate = _ALGORITHMS[settings.method](covariates, start, prior, settings)
+        params = RegressionParams(nothing, 0.0, 1.0)
+        return StandardFit(
+            MethodResult(params, nothing != 0, nothing, 0, True), params, nothing, np.zeros((0, 0))
+        )
+    covariates, start = _start(table, options.start)
+    prior = Prior(bh_sequence(p, options.q), *(options.prior or (1.0, 1.0 if covariates.tall else p)))
+    estimate = _METHODS[options.method](covariates, start, prior, options)
     selected = _project(estimate, covariates)
-    if settings.method == "saem":
-        estimate = replace(estimate, line=selected)
-    return Outcome(estimate, selected, covariates.mean, covariates.precision)
+    if options.method == "saem":
+        estimate = replace(estimate, params=selected)
+    return StandardFit(estimate, selected, covariates.mean, covariates.precision)
 
 
-def _by_slobe(covariates: Covariates, start: Line, prior: Prior, settings: Settings) -> Estimate:
-    return slobe.slobe(covariates, start, prior, settings.max_iter or slobe.MAX_ITER, exact=settings.exact)
+def _by_slobe(
+    covariates: CovariateFit, start: RegressionParams, prior: Prior, options: FitOptions
+) -> MethodResult:
+    return slobe.slobe(covariates, start, prior, options.max_iter or slobe.MAX_ITER, exact=options.exact)
 
 
-def _by_saem(covariates: Covariates, start: Line, prior: Prior, settings: Settings) -> Estimate:
+def _by_saem(
+    covariates: CovariateFit, start: RegressionParams, prior: Prior, options: FitOptions
+) -> MethodResult:
     if covariates.tall or covariates.depends_on_target(start):
         # The lasso can be many standard errors off here, further than twenty full steps would go.
-        start = slobe.slobe(covariates, start, prior, slobe.MAX_ITER).line
-    return saem.saem(covariates, start, prior, settings.max_iter or saem.MAX_ITER, settings.rng)
+        start = slobe.slobe(covariates, start, prior, slobe.MAX_ITER).params
+    return saem.saem(covariates, start, prior, options.max_iter or saem.MAX_ITER, options.rng)
 
 
-def _by_posterior(covariates: Covariates, start: Line, prior: Prior, settings: Settings) -> Estimate:
-    mode = slobe.slobe(covariates, start, prior, slobe.MAX_ITER).line
+def _by_posterior(
+    covariates: CovariateFit, start: RegressionParams, prior: Prior, options: FitOptions
+) -> MethodResult:
+    mode = slobe.slobe(covariates, start, prior, slobe.MAX_ITER).params
     if covariates.has_gaps and not covariates.tall:
         covariates.allow_for_tails()
-    if settings.prior is None:
-        prior = replace(prior, b=float(min(covariates.p, posterior.PRIOR_NULLS)))
-    max_iter = settings.max_iter or posterior.MAX_ITER
-    return posterior.posterior(covariates.completion, mode, prior, settings.q, max_iter, settings.rng)
+    if options.prior is None:
+        prior = replace(prior, b=float(min(covariates.p, sampler.PRIOR_NULLS)))
+    max_iter = options.max_iter or sampler.MAX_ITER
+    return sampler.sample_posterior(covariates.completion, mode, prior, options.q, max_iter, options.rng)
 
 
-_ALGORITHMS = {"slobe": _by_slobe, "saem": _by_saem, "posterior": _by_posterior}
+_METHODS = {"slobe": _by_slobe, "saem": _by_saem, "posterior": _by_posterior}
 
 
-def _project(estimate: Estimate, covariates: Covariates) -> Line:
+def _project(estimate: MethodResult, covariates: CovariateFit) -> RegressionParams:
     """Hand the effects of the other columns to the selected ones, by least squares."""
-    line, chosen = estimate.line, np.flatnonzero(estimate.support)
-    coef = np.where(estimate.support, line.coef, 0.0)
-    rest = line.coef - coef
+    params, chosen = estimate.params, np.flatnonzero(estimate.support)
+    coef = np.where(estimate.support, params.coef, 0.0)
+    rest = params.coef - coef
     if not rest.any():
-        return line
-    moments = covariates.completion.given(line)
-    coef[chosen] += np.linalg.lstsq(moments.block(chosen), moments.times(rest)[chosen], rcond=1e-8)[0]
-    return Line(coef, line.intercept + float(moments.mean @ (line.coef - coef)), line.sigma)
+        return params
+    stats = covariates.completion.given(params)
+    coef[chosen] += np.linalg.lstsq(stats.block(chosen), stats.times(rest)[chosen], rcond=1e-8)[0]
+    return RegressionParams(coef, params.intercept + float(stats.mean @ (params.coef - coef)), params.sigma)
 
 
-def _start(table: Table, imputation: str) -> tuple[Covariates, Line]:
+def _start(table: StandardTable, imputation: str) -> tuple[CovariateFit, RegressionParams]:
     if imputation == "pca":
         impute_by_pca(table.filled, table.missing)
-    line = None if imputation == "conditional" else lasso_start(table.filled, table.y)
-    covariates = Covariates(table.filled, table.y, table.patterns)
+    params = None if imputation == "conditional" else lasso_start(table.filled, table.y)
+    covariates = CovariateFit(table.filled, table.y, table.patterns)
     known = None if covariates.has_gaps else covariates.completion.imputed
-    return covariates, line or lasso_start(covariates.filled, table.y, known)
+    return covariates, params or lasso_start(covariates.filled, table.y, known)

@@ -1,8 +1,7 @@
 """SLOBE (the paper's Algorithm 2): every latent variable is replaced by its conditional expectation."""
 
 from abslope.arrays import Floats
-from abslope.fit.covariates import Covariates
-from abslope.fit.moments import Line
+from abslope.fit.covariates import CovariateFit
 from abslope.fit.prior import (
     Latent,
     Prior,
@@ -12,7 +11,7 @@ from abslope.fit.prior import (
     signal_probability,
     spike_costs,
 )
-from abslope.fit.result import Estimate
+from abslope.fit.result import MethodResult, RegressionParams
 
 MAX_ITER = 1000
 TOLERANCE = 1e-4
@@ -20,29 +19,41 @@ TOLERANCE = 1e-4
 UNDAMPED = 50
 
 
-def slobe(covariates: Covariates, line: Line, prior: Prior, max_iter: int, *, exact: bool = True) -> Estimate:
+def slobe(
+    covariates: CovariateFit, params: RegressionParams, prior: Prior, max_iter: int, *, exact: bool = True
+) -> MethodResult:
+    """Iterate from `params`. Unless `exact`, imputed cells count as observed, as in the paper."""
     norms = covariates.completion.expected.norms
-    latent = first_latent(line, norms, prior)
-    refreshing, converged, iteration = covariates.tall, False, 0
-    while not converged and iteration < max_iter:
-        iteration += 1
-        latent = _expect(line, norms, latent, prior, min(1.0, (UNDAMPED / iteration) ** 2))
-        moments = covariates.completion.given(line, exact=exact)
-        moved = refreshing and covariates.refresh(moments if exact else covariates.completion.given(line))
-        previous, norms = line, moments.norms
-        line, solved = maximise(moments, covariates.n, line, latent, prior)
-        step = (line.coef - previous.coef) * norms
-        distance = step @ step + covariates.n * (line.sigma - previous.sigma) ** 2
-        converged = solved and not moved and bool(distance < TOLERANCE * line.sigma**2)
-        if converged and not refreshing and covariates.depends_on_target(line):
-            refreshing, converged = True, False
-    return Estimate(line, line.coef != 0, latent.gamma, iteration, converged)
+    latent = first_latent(params, norms, prior)
+    refreshing = covariates.tall
+    for iteration in range(1, max_iter + 1):
+        # Imputation by expectation
+        costs = spike_costs(params, norms, latent, prior)
+        gamma = _damped(signal_probability(costs, latent), latent.gamma, iteration)  # step 1, equation 12
+        signals = float(gamma.sum())
+        theta = prior.expected_theta(signals)  # step 2, equation 13
+        c = expected_c(shape=1 + signals, rate=float(gamma @ costs))  # step 3, equation 14
+        stats = covariates.completion.given(params, exact=exact)  # step 4, Proposition 1
+        latent, norms, previous = Latent(gamma, theta, c), stats.norms, params
+
+        # Maximisation (section 3.3.1): μ and Σ, then β and σ
+        moved = refreshing and covariates.refresh(stats if exact else covariates.completion.given(params))
+        params, solved = maximise(stats, covariates.n, params, latent, prior)
+
+        if solved and not moved and _is_still(params, previous, norms, covariates.n):
+            if refreshing or not covariates.depends_on_target(params):
+                return MethodResult(params, params.coef != 0, gamma, iteration, converged=True)
+            refreshing = True  # the paper's "Standardization for MAR": go on, with μ and Σ given y
+    return MethodResult(params, params.coef != 0, latent.gamma, max_iter, converged=False)
 
 
-def _expect(line: Line, norms: Floats, latent: Latent, prior: Prior, step: float) -> Latent:
-    costs = spike_costs(line, norms, latent, prior)
-    gamma = signal_probability(costs, latent)
-    if step < 1:  # ranks jump, so γ can cycle for ever unless it is averaged
-        gamma = latent.gamma + step * (gamma - latent.gamma)
-    signals = float(gamma.sum())
-    return Latent(gamma, prior.expected_theta(signals), expected_c(1 + signals, float(gamma @ costs)))
+def _damped(gamma: Floats, previous: Floats, iteration: int) -> Floats:
+    """Ranks jump, so γ can cycle for ever unless its late steps shrink."""
+    if iteration <= UNDAMPED:
+        return gamma
+    return previous + (UNDAMPED / iteration) ** 2 * (gamma - previous)
+
+
+def _is_still(params: RegressionParams, previous: RegressionParams, norms: Floats, n: int) -> bool:
+    step = (params.coef - previous.coef) * norms
+    return bool(step @ step + n * (params.sigma - previous.sigma) ** 2 < TOLERANCE * params.sigma**2)

@@ -6,15 +6,14 @@ import numpy as np
 
 from abslope.arrays import Bools, Floats
 from abslope.compiled import kernel
-from abslope.fit.moments import Line, Moments
+from abslope.fit.completion import SufficientStats
+from abslope.fit.result import LEAST_SIGMA, RegressionParams
 
 FOLDS = 5
 PENALTIES = np.geomspace(1, 0.03, 15)
 """The lasso path, as shares of the penalty that selects nothing."""
 LASSO_TOLERANCE = 0.003
 LASSO_PASSES = 100
-LEAST_SIGMA = 1e-6
-"""The floor of σ, as a share of the target's standard deviation."""
 PCA_COMPONENTS = 2
 PCA_ROUNDS = 50
 
@@ -34,7 +33,7 @@ def impute_by_pca(filled: Floats, missing: Bools) -> None:
             return
 
 
-def lasso_start(filled: Floats, y: Floats, known: Moments | None = None) -> Line:
+def lasso_start(filled: Floats, y: Floats, known: SufficientStats | None = None) -> RegressionParams:
     """The lasso at the penalty with the least cross-validated error. The columns have variance near 1."""
     n, p = filled.shape
     mean = np.ones(n) @ filled / n
@@ -53,7 +52,7 @@ def lasso_start(filled: Floats, y: Floats, known: Moments | None = None) -> Line
     coef = np.zeros(p)
     _lasso_path(gram, cross, penalties[: errors.argmin() + 1], tolerance, coef, path)
     sigma = float(np.linalg.norm(y - x @ coef)) / math.sqrt(n - 1)
-    return Line(coef, -float(mean @ coef), max(sigma, LEAST_SIGMA))
+    return RegressionParams(coef, -float(mean @ coef), max(sigma, LEAST_SIGMA))
 
 
 @kernel

@@ -10,7 +10,20 @@ from abslope.slope.descent import shrink_sorted
 
 
 def bh_sequence(p: int, q: float) -> Floats:
-    """λ_j = Φ⁻¹(1 − jq / 2p), for a false discovery rate q."""
+    """The Benjamini-Hochberg sequence, λ_j = Φ⁻¹(1 − jq / 2p).
+
+    Parameters
+    ----------
+    p : int
+        The number of columns.
+    q : float
+        The false discovery rate to aim for, between 0 and 1.
+
+    Examples
+    --------
+    >>> bh_sequence(4, 0.1).round(2)
+    array([2.24, 1.96, 1.78, 1.64])
+    """
     if p < 1:
         raise InputError(f"p must be at least 1, not {p}", field="p")
     if not 0 < q < 1:
@@ -19,12 +32,33 @@ def bh_sequence(p: int, q: float) -> Floats:
 
 
 def sorted_l1(v: Floats, lam: Floats) -> float:
-    """Σ λ_j |v|_(j). A short `v` stands for one that is padded with zeros."""
+    """The sorted-l1 norm, Σ λ_j |v|_(j).
+
+    Parameters
+    ----------
+    v : ndarray
+        A vector. One shorter than `lam` stands for one that is padded with zeros.
+    lam : ndarray
+        The non-increasing weights.
+    """
     return float(np.sort(np.abs(v))[::-1] @ lam[: len(v)])
 
 
 def prox(v: ArrayLike, lam: ArrayLike) -> Floats:
-    """The x that minimises |x − v|² / 2 + Σ λ_j |x|_(j)."""
+    """The x that minimises |x − v|² / 2 + Σ λ_j |x|_(j).
+
+    Parameters
+    ----------
+    v : array of shape (p,)
+        The point to shrink.
+    lam : array of shape (p,)
+        Non-negative, non-increasing weights.
+
+    Examples
+    --------
+    >>> prox([8, -6, 4, 0.5], [4, 3, 2, 1])
+    array([ 4., -3.,  2.,  0.])
+    """
     point = finite_array(v, "v", dimensions=1)
     order = np.argsort(-np.abs(point))
     shrink_sorted(point, order, checked_sequence(lam, len(point)), 1.0, np.empty((2, len(point))))

@@ -54,10 +54,25 @@ class Design:
 
 @dataclass(frozen=True)
 class Solution:
+    """What `solve_slope` found.
+
+    Attributes
+    ----------
+    coef : ndarray of shape (p,)
+        The minimiser.
+    rss : float
+        Its residual sum of squares.
+    gap : float
+        The duality gap as a share of the objective.
+    n_passes : int
+        The passes made over the working set.
+    converged : bool
+        Whether the gap is within the tolerance.
+    """
+
     coef: Floats
     rss: float
     gap: float
-    """The duality gap as a share of the objective."""
     n_passes: int
     converged: bool
 
@@ -74,8 +89,28 @@ def solve_slope(
 ) -> Solution:
     """Minimise |y − Xβ|² / 2 + Σ λ_j |wβ|_(j), with no intercept and no scaling.
 
-    `weights` are the positive w (all 1 by default) and `start` is a warm start. The solver stops when the
-    relative duality gap is within `tol`, and warns if `max_passes` comes first.
+    Parameters
+    ----------
+    X : array of shape (n, p)
+        The design, with no missing value.
+    y : array of shape (n,)
+        The response.
+    lam : array of shape (p,)
+        Non-negative, non-increasing penalties, such as σ times `bh_sequence(p, q)`.
+    weights : array of shape (p,), optional
+        The positive w; all 1 by default.
+    start : array of shape (p,), optional
+        A warm start.
+    tol : float, default 1e-10
+        The solver stops when the duality gap is within this share of the objective.
+    max_passes : int, default 100000
+        The cap on passes over the working set; reaching it issues a `ConvergenceWarning`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> solve_slope(np.eye(4), [8, 6, 4, 2], [4, 3, 2, 1]).coef
+    array([4., 3., 2., 1.])
     """
     x, response = finite_array(X, "X", dimensions=2, copy=None), finite_array(y, "y", dimensions=1)
     n, p = x.shape

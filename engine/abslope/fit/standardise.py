@@ -10,9 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from abslope.arrays import Bools, Floats, Ints
+from abslope.compiled import kernel, subroutine
 from abslope.errors import InputError, LimitError
-from abslope.fit.duplicates import find_duplicates
 from abslope.fit.gaps import Patterns, find_patterns
+from abslope.wording import listed
 
 MIN_ROWS = 5
 MAX_COLUMNS = 10_000
@@ -23,10 +24,14 @@ ROUNDING = 1e-13
 COPY_VARIANCE = 1e-4
 """The variance by which the covariate model lets a duplicate differ from its original, as a share."""
 NAMES_SHOWN = 50
+COPY_TOLERANCE = 1e-6
+"""In standard deviations; wide enough for the rounding of float32."""
+MIN_OVERLAP = 20
+"""The shared rows that it takes to call two columns with different gaps duplicates."""
 
 
 @dataclass(frozen=True)
-class Units:
+class Scaling:
     """How the user's columns map to the standard ones: z[:, source[j]] = (x[:, j] − centre[j]) / scale[j]."""
 
     centre: Floats
@@ -68,7 +73,7 @@ class Units:
 
 
 @dataclass(frozen=True)
-class Table:
+class StandardTable:
     """Usable, distinct columns and a target of mean 0 and variance 1, with the rows in order of pattern."""
 
     filled: Floats
@@ -76,11 +81,11 @@ class Table:
     missing: Bools
     y: Floats
     patterns: Patterns
-    units: Units
+    scaling: Scaling
     notices: list[str]
 
 
-def standardise(x: Floats, y: Floats, names: Sequence[str]) -> Table:
+def standardise(x: Floats, y: Floats, names: Sequence[str]) -> StandardTable:
     target, y_centre, y_scale = _standard_target(y)
     missing = np.isnan(x)
     z, centre, scale, usable = _standard_columns(x, missing, names)
@@ -90,7 +95,7 @@ def standardise(x: Floats, y: Floats, names: Sequence[str]) -> Table:
     ranking = np.lexsort((-signs * tie_break, -np.abs(association).round(9)))
     ranking = ranking[usable[ranking]]
 
-    twin, whole = find_duplicates(z, missing, ranking)
+    twin, whole = _find_duplicates(z, missing, ranking)
     kept = ranking[~whole[ranking]]
     source = np.full(len(names), -1)
     source[kept] = np.arange(len(kept))
@@ -102,8 +107,10 @@ def standardise(x: Floats, y: Floats, names: Sequence[str]) -> Table:
     rows, patterns = find_patterns(missing)
     z = z.take(kept, axis=1)
     z *= signs[kept]
-    units = Units(centre, scale * signs, source, y_centre, y_scale)
-    return Table(z[rows], missing[rows], target[rows], patterns, units, _notices(names, usable, twin))
+    scaling = Scaling(centre, scale * signs, source, y_centre, y_scale)
+    return StandardTable(
+        z[rows], missing[rows], target[rows], patterns, scaling, _notices(names, usable, twin)
+    )
 
 
 def check_size(n: int, p: int) -> None:
@@ -156,16 +163,49 @@ def _notices(names: Sequence[str], usable: Bools, twin: Ints) -> list[str]:
     if not usable.all():
         notices.append(
             f"Columns that are constant or have fewer than {MIN_OBSERVED} observed values get a coefficient "
-            f"of zero: {_listed([names[j] for j in np.flatnonzero(~usable).tolist()])}"
+            f"of zero: {listed((names[j] for j in np.flatnonzero(~usable)), NAMES_SHOWN)}"
         )
     if pairs := sorted(sorted((j, other)) for j, other in enumerate(twin.tolist()) if other >= 0):
         notices.append(
             "Duplicate columns, whose effects cannot be told apart: "
-            + _listed([f"{names[first]} and {names[second]}" for first, second in pairs])
+            + listed((f"{names[first]} and {names[second]}" for first, second in pairs), NAMES_SHOWN)
         )
     return notices
 
 
-def _listed(items: list[str]) -> str:
-    more = f" and {len(items) - NAMES_SHOWN:,} more" if len(items) > NAMES_SHOWN else ""
-    return ", ".join(items[:NAMES_SHOWN]) + more
+def _find_duplicates(z: Floats, missing: Bools, columns: Ints) -> tuple[Ints, Bools]:
+    """For each column, an earlier one of `columns` that it repeats (or −1), and whether their gaps match."""
+    twin, whole = np.full(z.shape[1], -1), np.zeros(z.shape[1], dtype=np.bool_)
+    _match(z, np.ascontiguousarray(missing), columns, twin, whole)
+    return twin, whole
+
+
+@subroutine
+def _compare(z: Floats, missing: Bools, j: int, k: int) -> tuple[bool, bool]:
+    """Whether the rows that hold both columns lie on one slanted line; most pairs fail by the third row."""
+    shared, same_gaps = 0, True
+    origin_j = origin_k = run = rise = 0.0
+    for i in range(len(z)):
+        if missing[i, j] or missing[i, k]:
+            same_gaps = same_gaps and missing[i, j] == missing[i, k]
+            continue
+        if shared == 0:
+            origin_j, origin_k = z[i, j], z[i, k]
+        shared += 1
+        across, up = z[i, j] - origin_j, z[i, k] - origin_k
+        if abs(across * rise - up * run) > COPY_TOLERANCE * (abs(across) + abs(up) + abs(run) + abs(rise)):
+            return False, False
+        if abs(across) + abs(up) > abs(run) + abs(rise):
+            run, rise = across, up
+    slanted = abs(run) > 100 * COPY_TOLERANCE and abs(rise) > 100 * COPY_TOLERANCE
+    return slanted and (same_gaps or shared >= MIN_OVERLAP), same_gaps
+
+
+@kernel
+def _match(z: Floats, missing: Bools, columns: Ints, twin: Ints, whole: Bools) -> None:
+    for later in range(len(columns)):
+        j = columns[later]
+        for earlier in range(later):
+            equal, same_gaps = _compare(z, missing, j, columns[earlier])
+            if equal and not whole[j] and (same_gaps or twin[j] < 0) and not whole[columns[earlier]]:
+                twin[j], whole[j] = columns[earlier], same_gaps

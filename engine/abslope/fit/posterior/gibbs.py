@@ -6,7 +6,7 @@ import numpy as np
 
 from abslope.arrays import Floats, Ints
 from abslope.compiled import kernel, subroutine
-from abslope.fit.likelihood import (
+from abslope.fit.posterior.likelihood import (
     CENTRE,
     INTERCEPT,
     NEGLIGIBLE,
@@ -14,7 +14,7 @@ from abslope.fit.likelihood import (
     SIGMA,
     WIDTH,
     Chain,
-    Rows,
+    SamplerData,
     account,
     approximate,
     excess,
@@ -22,8 +22,8 @@ from abslope.fit.likelihood import (
     sum_of_logs,
     weigh,
 )
-from abslope.fit.slab import WIDE_SHARE, blurred, draw_coefficient, log_evidence, log_hyperprior
-from abslope.fit.start import LEAST_SIGMA
+from abslope.fit.posterior.slab import WIDE_SHARE, blurred, draw_coefficient, log_evidence, log_hyperprior
+from abslope.fit.result import LEAST_SIGMA
 
 Generator = np.random.Generator
 
@@ -34,16 +34,16 @@ def _accept(log_ratio: float, rng: Generator) -> bool:
 
 
 @subroutine
-def _take_out(rows: Rows, chain: Chain, j: int) -> float:
+def _take_out(data: SamplerData, chain: Chain, j: int) -> float:
     value, chain.coef[j] = chain.coef[j], 0.0
-    load_gaps(rows, chain, j)
-    account(rows, chain, j, value, -1.0)
+    load_gaps(data, chain, j)
+    account(data, chain, j, value, -1.0)
     return float(value)
 
 
 @subroutine
-def _put_in(rows: Rows, chain: Chain, j: int, value: float) -> None:
-    account(rows, chain, j, value, 1.0)
+def _put_in(data: SamplerData, chain: Chain, j: int, value: float) -> None:
+    account(data, chain, j, value, 1.0)
     chain.coef[j] = value
 
 
@@ -57,67 +57,77 @@ def _stays_out(
     spread = width * width + 1 / info
     most = (1 - WIDE_SHARE) / (1 + short * short / (2 * spread)) + WIDE_SHARE
     half = score * mode / 2
-    if chance * math.sqrt(info * spread) > prior_odds * most * (
-        1 + half * (1 + 1.1 * half)
-    ):  # ≥ exp(half) up to 2
+    growth = 1 + half * (1 + 1.1 * half)  # ≥ exp(half) up to 2
+    if chance * math.sqrt(info * spread) > prior_odds * most * growth:
         return True
     return chance * (prior_odds + math.exp(-log_evidence(info, score, centre, width))) >= prior_odds
 
 
 @subroutine
-def _redraw(rows: Rows, chain: Chain, j: int, prior_odds: float, settling: bool, rng: Generator) -> None:
+def _redraw(
+    data: SamplerData, chain: Chain, j: int, prior_odds: float, settling: bool, rng: Generator
+) -> None:
     """Propose β_j from its conditional law under the parabola, and correct that by Metropolis-Hastings."""
     centre, width = chain.scalars[CENTRE], chain.scalars[WIDTH]
-    old = _take_out(rows, chain, j) if chain.coef[j] != 0 else 0.0
-    score, info = weigh(rows.columns[j], chain)
+    old = _take_out(data, chain, j) if chain.coef[j] != 0 else 0.0
+    score, info = weigh(data.columns[j], chain)
     chance = rng.random()
     if old == 0:
         if score * score <= NEGLIGIBLE * info and _stays_out(score, info, centre, width, prior_odds, chance):
             return
-        load_gaps(rows, chain, j)
-    curve = approximate(rows, chain, j, score, info)
-    evidence = curve.offset + log_evidence(curve.info, curve.score, centre, width)
+        load_gaps(data, chain, j)
+    parabola = approximate(data, chain, j, score, info)
+    evidence = parabola.offset + log_evidence(parabola.info, parabola.score, centre, width)
     new = 0.0
     if chance * (prior_odds + math.exp(-evidence)) < prior_odds:
-        new = draw_coefficient(curve.info, curve.score, centre, width, rng)
-    log_ratio = excess(rows, chain, j, curve, new) - excess(rows, chain, j, curve, old)
+        new = draw_coefficient(parabola.info, parabola.score, centre, width, rng)
+    log_ratio = excess(data, chain, j, parabola, new) - excess(data, chain, j, parabola, old)
     if not (settling and log_ratio > -math.inf) and not _accept(log_ratio, rng):
         new = old
     if new != 0:
-        _put_in(rows, chain, j, new)
+        _put_in(data, chain, j, new)
 
 
 @subroutine
-def _swap(rows: Rows, chain: Chain, leaving: int, entering: int, rng: Generator) -> None:
+def _swap(data: SamplerData, chain: Chain, leaving: int, entering: int, rng: Generator) -> None:
     """Offer the place of a selected column to a correlated one."""
     centre, width = chain.scalars[CENTRE], chain.scalars[WIDTH]
-    old = _take_out(rows, chain, leaving)
-    score, info = weigh(rows.columns[leaving], chain)
-    curve = approximate(rows, chain, leaving, score, info)
-    held = curve.offset + log_evidence(curve.info, curve.score, centre, width)
-    held += excess(rows, chain, leaving, curve, old)
-    load_gaps(rows, chain, entering)
-    score, info = weigh(rows.columns[entering], chain)
-    curve = approximate(rows, chain, entering, score, info)
-    new = draw_coefficient(curve.info, curve.score, centre, width, rng)
-    offered = curve.offset + log_evidence(curve.info, curve.score, centre, width)
-    if _accept(offered + excess(rows, chain, entering, curve, new) - held, rng):
-        _put_in(rows, chain, entering, new)
+    old = _take_out(data, chain, leaving)
+    score, info = weigh(data.columns[leaving], chain)
+    parabola = approximate(data, chain, leaving, score, info)
+    held = parabola.offset + log_evidence(parabola.info, parabola.score, centre, width)
+    held += excess(data, chain, leaving, parabola, old)
+    load_gaps(data, chain, entering)
+    score, info = weigh(data.columns[entering], chain)
+    parabola = approximate(data, chain, entering, score, info)
+    new = draw_coefficient(parabola.info, parabola.score, centre, width, rng)
+    offered = parabola.offset + log_evidence(parabola.info, parabola.score, centre, width)
+    if _accept(offered + excess(data, chain, entering, parabola, new) - held, rng):
+        _put_in(data, chain, entering, new)
     else:
-        load_gaps(rows, chain, leaving)
-        _put_in(rows, chain, leaving, old)
+        load_gaps(data, chain, leaving)
+        _put_in(data, chain, leaving, old)
 
 
 @subroutine
-def _redraw_noise(rows: Rows, chain: Chain, patients: float, rng: Generator) -> None:
+def _offer_swap(data: SamplerData, chain: Chain, j: int, rivals: Ints, rng: Generator) -> None:
+    """The pair is chosen without looking at the state, so the swap is reversible."""
+    rival = rivals[j, int(rng.random() * rivals.shape[1])] if rivals[j, 0] >= 0 else -1
+    if rival >= 0 and (chain.coef[j] == 0) != (chain.coef[rival] == 0):
+        leaving = rival if chain.coef[j] == 0 else j
+        _swap(data, chain, leaving, j + rival - leaving, rng)
+
+
+@subroutine
+def _redraw_noise(data: SamplerData, chain: Chain, patients: float, rng: Generator) -> None:
     """The intercept by Gibbs, then σ by a random walk on its logarithm."""
     scalars, residual, weight, trial_weight = chain.scalars, chain.residual, chain.weight, chain.gaps[RATIO]
-    score, info = weigh(rows.unit, chain)
+    score, info = weigh(data.unit, chain)
     change = score / info + rng.standard_normal() / math.sqrt(info)
     scalars[INTERCEPT] += change
     for i in range(len(residual)):
-        residual[i] -= change * rows.unit[i]
-    level = sum_of_logs(weight, rows.patients) / 2 + log_hyperprior(
+        residual[i] -= change * data.unit[i]
+    level = sum_of_logs(weight, data.patients) / 2 + log_hyperprior(
         scalars[SIGMA], scalars[CENTRE], scalars[WIDTH]
     )
     for stride in (1.5, 4.0):  # σ is known less well when few rows are complete
@@ -126,7 +136,7 @@ def _redraw_noise(rows: Rows, chain: Chain, patients: float, rng: Generator) -> 
         for i in range(len(residual)):
             trial_weight[i] = 1 / (trial * trial + chain.extra[i])
             gain += residual[i] * residual[i] * (weight[i] - trial_weight[i]) / 2
-        trial_level = sum_of_logs(trial_weight, rows.patients) / 2
+        trial_level = sum_of_logs(trial_weight, data.patients) / 2
         trial_level += log_hyperprior(trial, scalars[CENTRE], scalars[WIDTH])
         if trial > LEAST_SIGMA and _accept(gain + trial_level - level, rng):
             scalars[SIGMA], level = trial, trial_level
@@ -159,7 +169,7 @@ def _redraw_slab(chain: Chain, size: int, rng: Generator) -> None:
 
 @kernel
 def advance(
-    rows: Rows,
+    data: SamplerData,
     chain: Chain,
     rivals: Ints,
     a: float,
@@ -176,22 +186,19 @@ def advance(
     """
     coef, p = chain.coef, len(chain.coef)
     patients, size = 0.0, 0
-    for i in range(len(rows.patients)):
-        patients += rows.patients[i]
+    for i in range(len(data.patients)):
+        patients += data.patients[i]
     for j in range(p):
         size += coef[j] != 0
     for sweep in range(len(history)):
-        _redraw_noise(rows, chain, patients, rng)
-        _redraw_slab(chain, size, rng)
+        _redraw_noise(data, chain, patients, rng)  # 1. α and σ
+        _redraw_slab(chain, size, rng)  # 2. μ and τ
         for j in range(p):
             size -= coef[j] != 0
-            _redraw(rows, chain, j, (a + size) / (b + (p - 1 - size)), settling, rng)
+            prior_odds = (a + size) / (b + (p - 1 - size))  # θ of equation 18, integrated out
+            _redraw(data, chain, j, prior_odds, settling, rng)  # 3. γ_j and β_j together
             size += coef[j] != 0
-            # The pair is chosen without looking at the state, so the swap is reversible.
-            rival = rivals[j, int(rng.random() * rivals.shape[1])] if rivals[j, 0] >= 0 else -1
-            if rival >= 0 and (coef[j] == 0) != (coef[rival] == 0):
-                leaving = rival if coef[j] == 0 else j
-                _swap(rows, chain, leaving, j + rival - leaving, rng)
+            _offer_swap(data, chain, j, rivals, rng)  # 4. j and a correlated column change places
         for j in range(p):
             sums[0, j] += coef[j] != 0
             sums[1, j] += coef[j]

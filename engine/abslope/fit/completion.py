@@ -4,6 +4,7 @@ With v = Cβ, s = σ² + βᵀv and r = y − α − mᵀβ, conditioning on y i
 E[x] = m + v r / s and Cov[x] = C − v vᵀ / s.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,19 +13,11 @@ import numpy as np
 from abslope.arrays import Floats, Ints
 from abslope.compiled import kernel
 from abslope.fit.gaps import Blocks, Patterns, condition
+from abslope.fit.result import RegressionParams
 
 
 @dataclass(frozen=True)
-class Line:
-    """A regression of the standardised target on the standardised columns."""
-
-    coef: Floats
-    intercept: float
-    sigma: float
-
-
-@dataclass(frozen=True)
-class Moments:
+class SufficientStats:
     """The centred E[XᵀX] = base + leftᵀ right + rightᵀ left, with E[Xᵀy] and yᵀy: a loss for SLOPE."""
 
     base: Floats
@@ -56,14 +49,11 @@ class Moments:
         return np.asarray(np.sqrt(self.base.diagonal() + 2 * np.einsum("gj,gj->j", self.left, self.right)))
 
 
-def plain_moments(gram: Floats, sums: Floats, cross: Floats, y: Floats) -> Moments:
-    """Moments from uncentred sums; y is centred."""
+def complete_stats(x: Floats, y: Floats) -> SufficientStats:
+    """Those of a table without gaps; y is centred."""
+    sums = np.ones(len(y)) @ x
     mean = sums / len(y)
-    return Moments(gram, -sums[None] / 2, mean[None], mean, cross, float(y @ y))
-
-
-def complete_moments(x: Floats, y: Floats) -> Moments:
-    return plain_moments(x.T @ x, np.ones(len(y)) @ x, y @ x, y)
+    return SufficientStats(x.T @ x, -sums[None] / 2, mean[None], mean, y @ x, float(y @ y))
 
 
 class Completion:
@@ -79,16 +69,16 @@ class Completion:
         self.blocks: Blocks = condition(filled, patterns, mean, precision)
 
     @cached_property
-    def imputed(self) -> Moments:
+    def imputed(self) -> SufficientStats:
         """The moments of the conditional means, as if they had been observed."""
-        return complete_moments(self.filled, self.y)
+        return complete_stats(self.filled, self.y)
 
     @cached_property
-    def expected(self) -> Moments:
+    def expected(self) -> SufficientStats:
         """The moments given the observed covariates alone."""
-        moments = complete_moments(self.filled, self.y)
-        _add_covariances(moments.base, self.patterns.row_start, self.patterns.slot_start, *self.blocks)
-        return moments
+        stats = complete_stats(self.filled, self.y)
+        _add_covariances(stats.base, self.patterns.row_start, self.patterns.slot_start, *self.blocks)
+        return stats
 
     def rescale(self, factors: Floats) -> None:
         """Multiply the conditional covariance of each pattern by its factor."""
@@ -101,22 +91,51 @@ class Completion:
         _load(coef, self.patterns.slot_start, *self.blocks, loadings)
         return loadings
 
-    def given(self, line: Line, *, exact: bool = True) -> Moments:
+    def given(self, params: RegressionParams, *, exact: bool = True) -> SufficientStats:
         """The moments given y too. Unless `exact`, they leave out the covariances, as the paper does."""
         before = self.expected if exact else self.imputed
         if not len(self.patterns.column):
             return before
         n, groups = len(self.y), len(self.patterns.row_start) - 1
-        left, right = np.zeros((2, groups + 1, len(line.coef)))
-        _load(line.coef, self.patterns.slot_start, *self.blocks, right)
-        residual = self.y - line.intercept - self.filled @ line.coef
-        variance = line.sigma**2 + right @ line.coef
+        left, right = np.zeros((2, groups + 1, len(params.coef)))
+        _load(params.coef, self.patterns.slot_start, *self.blocks, right)
+        residual = self.y - params.intercept - self.filled @ params.coef
+        variance = params.sigma**2 + right @ params.coef
         shifts = np.zeros((2, groups + 1))
         _update(self.filled, self.y, residual, variance, self.patterns.row_start, exact, right, left, shifts)
         sums, cross = shifts @ right
         mean = before.mean + sums / n
         left[-1], right[-1] = mean * (-n / 2), mean  # the last pair of rows centres the matrix
-        return Moments(before.base, left, right, mean, before.cross + cross, before.energy)
+        return SufficientStats(before.base, left, right, mean, before.cross + cross, before.energy)
+
+    def draw(self, params: RegressionParams, rng: np.random.Generator) -> Floats:
+        """The table with its missing cells drawn given the observed cells and y (Proposition 1).
+
+        A draw that ignores y is moved along Cβ by its own prediction error, which gives it the right law.
+        """
+        drawn, patterns, blocks = self.filled.copy(), self.patterns, self.blocks
+        counts, sizes = np.diff(patterns.row_start), np.diff(patterns.slot_start)
+        roots = np.empty_like(blocks.values)
+        _cholesky(blocks.first, blocks.start, blocks.values, roots)
+        _scatter(
+            drawn,
+            patterns.row_start,
+            patterns.slot_start,
+            *blocks[:3],
+            roots,
+            rng.standard_normal(counts @ sizes),
+        )
+        loadings = self.loadings(params.coef)
+        error = (
+            self.y - params.intercept - drawn @ params.coef - params.sigma * rng.standard_normal(len(drawn))
+        )
+        _shift(
+            drawn,
+            patterns.row_start,
+            loadings,
+            error / np.repeat(params.sigma**2 + loadings @ params.coef, counts),
+        )
+        return drawn
 
 
 @kernel
@@ -166,3 +185,46 @@ def _update(
                 partners[pattern, j] += step * filled[i, j]
         for j in range(filled.shape[1]):
             partners[pattern, j] += spread / 2 * loadings[pattern, j]
+
+
+@kernel
+def _cholesky(first: Ints, start: Ints, values: Floats, roots: Floats) -> None:
+    """The lower triangular root of each block, in the layout of the blocks."""
+    for slot in range(len(first)):
+        row, place = roots[start[slot] :], slot - first[slot]
+        for b in range(place + 1):
+            above, total = roots[start[first[slot] + b] :], values[start[slot] + b]
+            for k in range(b):
+                total -= row[k] * above[k]
+            row[b] = total / above[b] if b < place else math.sqrt(abs(total))
+
+
+@kernel
+def _scatter(
+    drawn: Floats,
+    row_start: Ints,
+    slot_start: Ints,
+    column: Ints,
+    first: Ints,
+    start: Ints,
+    roots: Floats,
+    noise: Floats,
+) -> None:
+    used = 0
+    for pattern in range(len(row_start) - 1):
+        low, high = slot_start[pattern], slot_start[pattern + 1]
+        for i in range(row_start[pattern], row_start[pattern + 1]):
+            for slot in range(low, high):
+                total = 0.0
+                for b in range(slot - first[slot] + 1):
+                    total += roots[start[slot] + b] * noise[used + first[slot] - low + b]
+                drawn[i, column[slot]] += total
+            used += high - low
+
+
+@kernel
+def _shift(drawn: Floats, row_start: Ints, loadings: Floats, distance: Floats) -> None:
+    for pattern in range(len(row_start) - 1):
+        for i in range(row_start[pattern], row_start[pattern + 1]):
+            for j in range(drawn.shape[1]):
+                drawn[i, j] += distance[i] * loadings[pattern, j]

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from abslope.arrays import Floats, Ints
 from abslope.compiled import subroutine
+from abslope.fit.completion import Completion, SufficientStats
 
 Indices = NDArray[np.uint32]
 """Unsigned, so that compiled loops need not allow for counting from the end."""
@@ -25,7 +26,7 @@ SCORING_STEPS = 12
 LOGS_AT_ONCE = 64
 
 
-class Rows(NamedTuple):
+class SamplerData(NamedTuple):
     """The data by column, with each column centred and of unit length."""
 
     columns: Floats
@@ -57,7 +58,7 @@ class Chain(NamedTuple):
     """Scratch space for the gaps of one column, indexed by LOADING to RATIO."""
 
 
-class Curve(NamedTuple):
+class Parabola(NamedTuple):
     """offset + score β − info β² / 2, close to the gain in log likelihood over β = 0."""
 
     offset: float
@@ -66,6 +67,50 @@ class Curve(NamedTuple):
     observed_score: float
     observed_info: float
     """The exact share of the rows that observe the column."""
+
+
+def lay_out(completion: Completion, stats: SufficientStats) -> tuple[SamplerData, Floats, Ints]:
+    """The sampler's view of the data, with the target and the pattern of each of its rows."""
+    patterns, blocks, norms = completion.patterns, completion.blocks, stats.norms
+    table = np.column_stack(
+        ((completion.filled - stats.mean) / norms, np.ones(len(completion.y)), completion.y)
+    )
+    table, count, pattern = _compress(table, patterns.row_start)
+    row_start = pattern.searchsorted(np.arange(len(patterns.row_start)))
+    slots = np.argsort(blocks.column, kind="stable")
+    owner = np.repeat(np.arange(len(row_start) - 1), np.diff(patterns.slot_start))[slots]
+    repeats = np.diff(row_start)[owner]
+    gap_slot = np.repeat(slots, repeats)
+    gap_start = blocks.column[gap_slot].searchsorted(np.arange(len(norms) + 1))
+    gap_row = _ranges(row_start[owner], repeats)
+    widths, slot_norms = np.diff(blocks.start), norms[blocks.column]
+    values = blocks.values / np.repeat(slot_norms, widths)
+    values /= slot_norms[_ranges(blocks.first, widths)]
+    at, head = blocks.start[gap_slot], blocks.first[gap_slot]
+    facts = np.stack((table[gap_row, blocks.column[gap_slot]], values[at + gap_slot - head], count[gap_row]))
+    gap_block = np.column_stack((at, head, widths[gap_slot])).astype(np.uint32)
+    by_column = np.ascontiguousarray(table.T)
+    gaps = gap_start, gap_row.astype(np.uint32), facts, gap_block, values, blocks.column.astype(np.uint32)
+    return SamplerData(by_column[:-2], by_column[-2], count, *gaps), by_column[-1], pattern
+
+
+def _ranges(starts: Ints, lengths: Ints) -> Ints:
+    """range(start, start + length) for each pair, joined."""
+    joined = np.repeat(starts - (lengths.cumsum() - lengths), lengths)
+    joined += np.arange(len(joined))
+    return joined
+
+
+def _compress(table: Floats, row_start: Ints) -> tuple[Floats, Floats, Ints]:
+    """The rows of a pattern share one variance, so the triangle of their QR factors can stand for them."""
+    n, width = table.shape
+    sizes = np.diff(row_start)
+    count, kept = np.ones(n), np.ones(n, dtype=np.bool_)
+    for pattern in np.flatnonzero(sizes > 2 * width):
+        low, high = row_start[pattern], row_start[pattern + 1]
+        table[low : low + width] = np.linalg.qr(table[low:high], mode="r")
+        count[low], kept[low + width : high] = high - low - width + 1, False
+    return table[kept], count[kept], np.repeat(np.arange(len(sizes)), sizes)[kept]
 
 
 @subroutine
@@ -98,28 +143,28 @@ def sum_of_logs(values: Floats, count: Floats) -> float:
 
 
 @subroutine
-def load_gaps(rows: Rows, chain: Chain, j: int) -> None:
+def load_gaps(data: SamplerData, chain: Chain, j: int) -> None:
     """Note (Cβ)_j for each gap of column j, whose own coefficient must be zero."""
-    places, loadings = rows.gap_block[rows.gap_start[j] : rows.gap_start[j + 1]], chain.gaps[LOADING]
+    places, loadings = data.gap_block[data.gap_start[j] : data.gap_start[j + 1]], chain.gaps[LOADING]
     for gap in range(len(places)):
         at, head, left = np.uint64(places[gap, 0]), np.uint64(places[gap, 1]), places[gap, 2]
         loading, b = 0.0, np.uint64(0)
         while b < left:
-            loading += rows.block_values[at + b] * chain.coef[rows.block_columns[head + b]]
+            loading += data.block_values[at + b] * chain.coef[data.block_columns[head + b]]
             b += np.uint64(1)
         loadings[gap] = loading
 
 
 @subroutine
-def account(rows: Rows, chain: Chain, j: int, value: float, direction: float) -> None:
+def account(data: SamplerData, chain: Chain, j: int, value: float, direction: float) -> None:
     """Put a coefficient into the residuals and variances (direction 1) or take it out (−1)."""
-    column, residual, extra, weight = rows.columns[j], chain.residual, chain.extra, chain.weight
+    column, residual, extra, weight = data.columns[j], chain.residual, chain.extra, chain.weight
     for i in range(len(column)):
         residual[i] -= direction * value * column[i]
-    noise, low, high = chain.scalars[SIGMA] * chain.scalars[SIGMA], rows.gap_start[j], rows.gap_start[j + 1]
+    noise, low, high = chain.scalars[SIGMA] * chain.scalars[SIGMA], data.gap_start[j], data.gap_start[j + 1]
     places, variances, loadings = (
-        rows.gap_row[low:high],
-        rows.gap_facts[VARIANCE][low:high],
+        data.gap_row[low:high],
+        data.gap_facts[VARIANCE][low:high],
         chain.gaps[LOADING],
     )
     for gap in range(len(places)):
@@ -129,9 +174,9 @@ def account(rows: Rows, chain: Chain, j: int, value: float, direction: float) ->
 
 
 @subroutine
-def _gap_terms(rows: Rows, gaps: Floats, j: int, value: float) -> tuple[float, float, float]:
+def _gap_terms(data: SamplerData, gaps: Floats, j: int, value: float) -> tuple[float, float, float]:
     """The gaps' gain in log likelihood over β = 0, with its slope and Fisher information."""
-    low, high, facts = rows.gap_start[j], rows.gap_start[j + 1], rows.gap_facts
+    low, high, facts = data.gap_start[j], data.gap_start[j + 1], data.gap_facts
     x, variance, count = facts[VALUE][low:high], facts[VARIANCE][low:high], facts[COUNT][low:high]
     loading, residual, base, ratio = gaps[LOADING], gaps[RESIDUAL], gaps[BASE], gaps[RATIO][: len(x)]
     for gap in range(len(x)):
@@ -150,10 +195,10 @@ def _gap_terms(rows: Rows, gaps: Floats, j: int, value: float) -> tuple[float, f
 
 
 @subroutine
-def approximate(rows: Rows, chain: Chain, j: int, score: float, info: float) -> Curve:
+def approximate(data: SamplerData, chain: Chain, j: int, score: float, info: float) -> Parabola:
     """Fit a parabola at the column's best coefficient, by Fisher scoring; after load_gaps and weigh."""
-    low, high = rows.gap_start[j], rows.gap_start[j + 1]
-    places, x = rows.gap_row[low:high], rows.gap_facts[VALUE][low:high]
+    low, high = data.gap_start[j], data.gap_start[j + 1]
+    places, x = data.gap_row[low:high], data.gap_facts[VALUE][low:high]
     residuals, weights = chain.gaps[RESIDUAL], chain.gaps[BASE]
     observed_score, observed_info, offset = score, info, 0.0
     for gap in range(len(places)):
@@ -163,19 +208,19 @@ def approximate(rows: Rows, chain: Chain, j: int, score: float, info: float) -> 
         observed_info -= weight * x[gap] * x[gap]
     for _ in range(SCORING_STEPS if len(places) and score * score > NEGLIGIBLE * info else 0):
         value = score / info
-        gain, slope, curvature = _gap_terms(rows, chain.gaps, j, value)
+        gain, slope, curvature = _gap_terms(data, chain.gaps, j, value)
         offset = gain - value * (slope + curvature * value / 2)
         score, info = observed_score + slope + curvature * value, observed_info + curvature
         if (score - info * value) * (score - info * value) < info:
             break
-    return Curve(offset, score, info, observed_score, observed_info)
+    return Parabola(offset, score, info, observed_score, observed_info)
 
 
 @subroutine
-def excess(rows: Rows, chain: Chain, j: int, curve: Curve, value: float) -> float:
+def excess(data: SamplerData, chain: Chain, j: int, parabola: Parabola, value: float) -> float:
     """The exact gain in log likelihood less the curve's: the log importance weight of a proposal."""
-    if value == 0 or rows.gap_start[j] == rows.gap_start[j + 1]:
+    if value == 0 or data.gap_start[j] == data.gap_start[j + 1]:
         return 0.0
-    gain = _gap_terms(rows, chain.gaps, j, value)[0]
-    score, info = curve.score - curve.observed_score, curve.info - curve.observed_info
-    return gain - curve.offset - value * (score - info * value / 2)
+    gain = _gap_terms(data, chain.gaps, j, value)[0]
+    score, info = parabola.score - parabola.observed_score, parabola.info - parabola.observed_info
+    return gain - parabola.offset - value * (score - info * value / 2)
