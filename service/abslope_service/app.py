@@ -15,13 +15,15 @@ from abslope import __version__
 from abslope.model.model import Model
 from abslope_service.demo import demo_model
 from abslope_service.gateway import Gateway
-from abslope_service.middleware import Dispatcher, Observer
-from abslope_service.problems import ErrorAnswers
-from abslope_service.routes import cds, docs, fhir, health, inference, model, monitoring, page, predict
+from abslope_service.monitoring.access import Observer, log_failure
+from abslope_service.monitoring.logs import log
+from abslope_service.routes import cds, fhir, inference, monitoring, openapi, page, predict
 from abslope_service.settings import Settings, read_settings
+from abslope_service.web.middleware import Dispatcher
+from abslope_service.web.problems import ErrorAnswers
 
 POLL_SECONDS = 0.5
-ROUTES = (predict, model, fhir, cds, inference, health, monitoring, docs, page)
+ROUTES = (predict, fhir, cds, inference, monitoring, openapi, page)
 
 
 class Service(FastAPI):
@@ -33,7 +35,7 @@ class Service(FastAPI):
         super().__init__(
             title="abslope",
             version=__version__,
-            openapi_url=None,  # routes/docs.py serves the document and its page
+            openapi_url=None,  # routes/openapi.py serves the document and its page
             redirect_slashes=False,
             lifespan=_following_changes,
             exception_handlers={HTTPException: self._errors.answer},
@@ -48,7 +50,7 @@ class Service(FastAPI):
         app = super().build_middleware_stack()
         if isinstance(app, ServerErrorMiddleware):  # it would pass each failure on to the server's log
             app = app.app
-        app = Dispatcher(app, predict.ROUTE, self._errors, settings.max_requests)
+        app = Dispatcher(app, predict.ROUTE, self._errors, settings.max_requests, log_failure)
         if settings.cors_origins:
             app = CORSMiddleware(
                 app,
@@ -63,7 +65,7 @@ class Service(FastAPI):
                 ),
                 expose_headers=("Inference-Header-Content-Length", "Retry-After", "X-Request-ID"),
             )
-        return Observer(app, self.gateway)
+        return Observer(app, self.gateway.metrics, self.gateway.source.version, logged=settings.access_log)
 
 
 def create_app(
@@ -85,7 +87,7 @@ async def _following_changes(app: Service) -> AsyncIterator[None]:
 
     def follow() -> None:
         while not stop.wait(POLL_SECONDS):
-            app.gateway.keys.refresh()
+            app.gateway.keys.refresh(log)
             app.gateway.source.refresh()
 
     # A daemon, so that a network volume that hangs cannot hold up the exit.

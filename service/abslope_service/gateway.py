@@ -1,33 +1,31 @@
 """The one prediction call, and the keys and limits that every route shares."""
 
 from collections.abc import Callable, Mapping, Sequence
-from contextvars import ContextVar
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
-import msgspec
-import numpy as np
 from starlette.requests import Request
-from starlette.types import Scope
 
 from abslope.arrays import Floats
 from abslope.errors import InputError, LimitError
 from abslope.model.marginalisation.forecast import Forecast
 from abslope.model.model import Model
 from abslope.model.options import PredictOptions
-from abslope.model.results import Prediction
-from abslope_service.bodies import ENCODINGS, BodyReader
-from abslope_service.keys import KeyRing
+from abslope_service.monitoring.access import ANSWERED
 from abslope_service.monitoring.drift import DriftMonitor
 from abslope_service.monitoring.metrics import Metrics
-from abslope_service.problems import Refusal
-from abslope_service.scheduling import Lanes, Pool
 from abslope_service.settings import Settings
 from abslope_service.source import ModelSource
+from abslope_service.web.keys import KeyRing
+from abslope_service.web.middleware import header
+from abslope_service.web.problems import Refusal
+from abslope_service.web.request_body import ENCODINGS, BodyReader
+from abslope_service.web.scheduling import Coalescer, Lanes
 
 T = TypeVar("T")
 Records = Sequence[Mapping[str, object]]
+Render = Callable[[Forecast], list[T]]
 
 MAX_CELLS = 4_000_000
 """Records times the model's columns: an empty record is two bytes to send and a whole row to impute."""
@@ -41,8 +39,21 @@ SMALL_CELLS = 512
 BLOCK_RECORDS = 1000
 USUAL_COMPRESSION = 20
 
-answered: ContextVar[tuple[str, int] | None] = ContextVar("answered", default=None)
-"""The model version and the number of records behind the current request's answer, for its log line."""
+
+class _Job(NamedTuple):
+    """All that requests must have in common to be answered together."""
+
+    model: Model
+    options: PredictOptions
+    render: Render[Any]
+    real_patients: bool
+    """False for trial records, which stay out of the drift."""
+
+
+class _Block(NamedTuple):
+    values: Floats
+    warned: int
+    answers: list[Any]
 
 
 class Gateway:
@@ -56,13 +67,21 @@ class Gateway:
         self.drift = DriftMonitor(settings.drift_window_hours, shared)
         self._bodies = BodyReader(settings)
         self._lanes = Lanes(settings.max_batches)
-        self._pool = Pool(self._answer_pooled)
+        self._coalescer: Coalescer[_Job, Mapping[str, object], Any] = Coalescer(
+            lambda job, records: self._count(job, _answer(job, records))
+        )
 
     def model(self) -> Model:
         if (model := self.source.model) is None:
             cause = self.source.problem or "none has been published to the store"
             raise Refusal(503, f"no model is loaded: {cause}", {"Retry-After": "2"})
         return model
+
+    def model_for_probe(self, request: Request) -> Model:
+        """Why no model is loaded is told only to a caller who may use one."""
+        if self.source.model is None and not self.admits(request):
+            raise Refusal(503, "no model is loaded", {"Retry-After": "2"})
+        return self.model()
 
     def admits(self, request: Request) -> bool:
         return not self.keys.required or self.keys.accepts(header(request.scope, b"authorization") or b"")
@@ -95,34 +114,21 @@ class Gateway:
         return await self._lanes.run(size / self.settings.max_body_bytes, function)
 
     async def predict(
-        self, model: Model, records: Records, options: PredictOptions, render: Callable[[Forecast], T]
-    ) -> T:
-        share = self.check_size(model, len(records), options)
-        work = partial(_work, model, records, options, render)
-        small = _is_small(model, len(records), options)
-        values, warned, result = work() if small else await self._lanes.run(share, work)
-        self._count(model, values, warned, monitor=True)
-        answered.set((model.version, len(records)))
-        return result
+        self, request: Request, model: Model, records: Records, options: PredictOptions, render: Render[T]
+    ) -> list[T]:
+        """One item per record, as `render` makes them, by the quickest way for the request's size.
 
-    async def predictions(
-        self, model: Model, records: Records, options: PredictOptions, *, monitor: bool
-    ) -> Any:
-        """The same answers as a list that is ready to encode, by the quickest way for the request's size.
-
-        `monitor=False` keeps records that are no real patients out of the drift.
+        Small requests share a forecast if they have the same `render`, so it must be a plain function.
         """
         share = self.check_size(model, len(records), options)
-        result: list[Prediction] | list[msgspec.Raw]
+        job = _Job(model, options, render, header(request.scope, b"abslope-drift") != b"skip")
         if _is_small(model, len(records), options):
-            result = await self._pool.submit((model, options, monitor), records)
+            answers = await self._coalescer.submit(job, records)
         else:
-            values, warned, result = await self._lanes.run(
-                share, partial(_in_blocks, model, records, options)
-            )
-            self._count(model, values, warned, monitor)
-        answered.set((model.version, len(records)))
-        return result
+            blocks = await self._lanes.run(share, partial(_answer_in_blocks, job, records))
+            answers = [answer for block in blocks for answer in self._count(job, block)]
+        request.scope[ANSWERED] = (model.version, len(records))
+        return answers
 
     def check_size(self, model: Model, count: int, options: PredictOptions) -> float:
         """Refuse a request past a limit. Otherwise give its size, where the largest allowed is 1."""
@@ -141,18 +147,13 @@ class Gateway:
             )
         return max(count / most, draws / self.settings.max_draws)
 
-    def _answer_pooled(self, key: tuple[Model, PredictOptions, bool], records: Records) -> list[Prediction]:
-        model, options, monitor = key
-        values, warned, predictions = _work(model, records, options, Forecast.predictions)
-        self._count(model, values, warned, monitor)
-        return predictions
-
-    def _count(self, model: Model, values: Floats, warned: int, monitor: bool) -> None:
-        self.metrics.predictions.inc(len(values))
-        if warned:
-            self.metrics.warned.inc(warned)
-        if monitor and model is self.source.model:
-            self.drift.add(model, values)
+    def _count(self, job: _Job, block: _Block) -> list[Any]:
+        self.metrics.predictions.inc(len(block.values))
+        if block.warned:
+            self.metrics.warned.inc(block.warned)
+        if job.real_patients and job.model is self.source.model:
+            self.drift.add(job.model, block.values)
+        return block.answers
 
 
 def _is_small(model: Model, count: int, options: PredictOptions) -> bool:
@@ -163,41 +164,23 @@ def _is_small(model: Model, count: int, options: PredictOptions) -> bool:
     )
 
 
-def _work(
-    model: Model, records: Records, options: PredictOptions, render: Callable[[Forecast], T]
-) -> tuple[Floats, int, T]:
-    encoded = model.reader.read(records)
-    forecast = model.forecast(encoded, options)
-    return encoded.values, len(forecast.warnings), render(forecast)
+def _answer(job: _Job, records: Records) -> _Block:
+    encoded = job.model.reader.read(records)
+    forecast = job.model.forecast(encoded, job.options)
+    return _Block(encoded.values, len(forecast.warnings), job.render(forecast))
 
 
-def _in_blocks(
-    model: Model, records: Records, options: PredictOptions
-) -> tuple[Floats, int, list[msgspec.Raw]]:
-    """Encoding holds the interpreter, and an answer's objects outweigh its text: both are kept to a block."""
+def _answer_in_blocks(job: _Job, records: Records) -> list[_Block]:
+    """Rendering holds the interpreter, and an answer's objects outweigh its text: both keep to a block."""
     blocks = []
     for start in range(0, len(records), BLOCK_RECORDS):
         try:
-            blocks.append(_work(model, records[start : start + BLOCK_RECORDS], options, _list_items))
+            blocks.append(_answer(job, records[start : start + BLOCK_RECORDS]))
         except InputError as error:
             if error.record is not None:
                 error.record += start
             raise
-    values, warned, texts = zip(*blocks, strict=True)
-    return np.concatenate(values), sum(warned), list(texts)
-
-
-def _list_items(forecast: Forecast) -> msgspec.Raw:
-    """The predictions as JSON, without the brackets of their list."""
-    return msgspec.Raw(memoryview(msgspec.json.encode(forecast.predictions()))[1:-1])
-
-
-def header(scope: Scope, name: bytes) -> bytes | None:
-    headers: list[tuple[bytes, bytes]] = scope["headers"]
-    for key, value in headers:
-        if key == name:
-            return value
-    return None
+    return blocks
 
 
 def gateway_of(request: Request) -> Gateway:

@@ -47,6 +47,9 @@ class ModelSource:
             self._origin = _File(settings.model)
         self.refresh()
 
+    def version(self) -> str | None:
+        return self.model.version if self.model else None
+
     def refresh(self) -> None:
         """Take up a new model if there is one. Whatever goes wrong, the current one keeps serving."""
         if self._origin is None or time.monotonic() < self._retry_at:

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from markdown_it import MarkdownIt
 
 from abslope.model.results import ModelLabel
-from abslope_service.cds.card import summary
-from abslope_service.fhir.wording import escape_markdown, one_line, percent
+from abslope_service.protocols.cds.card import summary
+from abslope_service.protocols.fhir.wording import escape_markdown, one_line, percent
 from interop.builders import (
     CDS,
     LOINC,

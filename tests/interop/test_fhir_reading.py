@@ -8,11 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from abslope.errors import InputError
-from abslope_service.fhir.bundle import Unusable, read_bundle
-from abslope_service.fhir.case import read_case
-from abslope_service.fhir.resources import Quantity
-from abslope_service.fhir.times import DAY, parse_time
-from abslope_service.fhir.units import in_unit
+from abslope_service.protocols.fhir.bundle import Unusable, read_bundle
+from abslope_service.protocols.fhir.case import read_case
+from abslope_service.protocols.fhir.resources import Quantity
+from abslope_service.protocols.fhir.times import DAY, parse_time
+from abslope_service.protocols.fhir.units import in_unit
 from interop.builders import (
     ARRIVAL,
     UCUM,

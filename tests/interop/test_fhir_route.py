@@ -4,9 +4,9 @@ import sys
 
 import pytest
 
-from abslope_service.fhir.assessment import risk_assessment
-from abslope_service.fhir.bundle import read_bundle
-from abslope_service.fhir.case import read_case
+from abslope_service.protocols.fhir.assessment import risk_assessment
+from abslope_service.protocols.fhir.bundle import read_bundle
+from abslope_service.protocols.fhir.case import read_case
 from interop.builders import (
     ARRIVAL,
     FHIR,

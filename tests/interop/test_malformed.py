@@ -153,7 +153,7 @@ def test_bodies_that_are_no_object(demo, path):
         (FHIR, "routes.fhir"),
         (CDS, "routes.cds"),
         (f"{CDS}/feedback", "routes.cds"),
-        (INFER, "inference.request"),
+        (INFER, "protocols.inference.request"),
     ],
 )
 def test_a_large_body_is_parsed_off_the_event_loop(demo, monkeypatch, path, module):

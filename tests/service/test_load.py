@@ -12,9 +12,9 @@ from threading import Event
 import httpx
 import pytest
 
-from abslope_service.bodies import BodyReader
-from abslope_service.problems import Refusal
 from abslope_service.settings import Settings
+from abslope_service.web.problems import Refusal
+from abslope_service.web.request_body import BodyReader
 from servers import serve, wait_for
 
 HEAD = b"POST /v1/predict HTTP/1.1\r\nHost: localhost\r\n"

@@ -10,9 +10,8 @@ from fastapi.testclient import TestClient
 from prometheus_client.parser import text_string_to_metric_families
 
 from abslope_service.app import create_app
-from abslope_service.monitoring.drift import MIN_RECORDS, compare
+from abslope_service.monitoring.drift import MIN_RECORDS, PERIODS, RECORDS, Tallies, compare
 from abslope_service.monitoring.logs import LibraryHandler
-from abslope_service.monitoring.tally import PERIODS, RECORDS, Tallies
 from abslope_service.settings import Settings
 
 SECRET = "73.2519"

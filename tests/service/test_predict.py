@@ -13,9 +13,9 @@ from hypothesis import strategies as st
 
 from abslope.errors import InputError
 from abslope_service.app import create_app
-from abslope_service.payloads import parse_json
-from abslope_service.problems import Refusal
 from abslope_service.settings import Settings
+from abslope_service.web.problems import Refusal
+from abslope_service.web.strict_json import parse_json
 
 PATIENT = {"Age": 54, "SI": 1.3, "Lactate": None}
 

@@ -1,6 +1,7 @@
 """`abslope serve` as a process."""
 
 import datetime
+import inspect
 import json
 import os
 import re
@@ -18,6 +19,7 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
 from abslope_service import demo
+from abslope_service.process.connections import GuardedProtocol
 from servers import clean_environment, serve, wait_for
 from support import run_cli
 
@@ -214,3 +216,16 @@ def test_https_with_a_key(demo_model_file, tmp_path):
         url = f"https://localhost:{server.port}/v1/predict"
         assert client.post(url, json=BODY, timeout=60).status_code == 401
         assert client.post(url, json=BODY, headers={"Authorization": "Bearer key"}).status_code == 200
+
+
+def test_uvicorn_still_has_the_inner_parts_that_guard_a_connection():
+    """If this fails, uvicorn has changed: mend process/connections.py, the only file that leans on them."""
+    base = GuardedProtocol.__base__
+    for method in ("on_message_begin", "on_headers_complete", "send_400_response", "pause_writing"):
+        assert callable(getattr(base, method, None)), f"{base.__name__}.{method} is gone"
+    source = inspect.getsource(inspect.getmodule(base))
+    for attribute in ("loop", "transport", "cycle", "cycle.response_complete", "flow", "flow.write_paused"):
+        assert f"self.{attribute}" in source, f"{base.__name__}.{attribute} is gone"
+    leaning = re.compile(r"^\s*(from|import) uvicorn\.", re.MULTILINE)
+    files = Path(demo.__file__).parent.rglob("*.py")
+    assert [file.name for file in files if leaning.search(file.read_text("utf-8"))] == ["connections.py"]

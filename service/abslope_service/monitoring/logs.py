@@ -3,7 +3,6 @@
 A request's path, query and body, and an exception's message, may hold a patient's value: none is written.
 """
 
-import asyncio
 import logging
 import os
 import sys
@@ -18,14 +17,12 @@ import msgspec
 from abslope_service.console import say
 
 Level = Literal["info", "warning", "error"]
-# POSIX keeps a write of up to 4,096 bytes to a pipe in one piece, so workers' lines never mix.
-_LINES_PER_WRITE = 10
 
 
 def log(level: Level, event: str, message: str, **fields: object) -> None:
     message = message.encode(errors="backslashreplace").decode()  # a file name need not be UTF-8
     line = {"time": datetime.now(UTC), "level": level, "event": event, "message": message}
-    _write(msgspec.json.encode(line | fields | {"worker": os.getpid()}) + b"\n")
+    write_lines(msgspec.json.encode(line | fields | {"worker": os.getpid()}) + b"\n")
 
 
 def announce(message: str, level: Level = "info") -> None:
@@ -41,38 +38,6 @@ def describe_failure(error: BaseException) -> dict[str, object]:
     frames = traceback.extract_tb(error.__traceback__)[-12:]
     places = [f"{'/'.join(Path(frame.filename).parts[-2:])}:{frame.lineno} {frame.name}" for frame in frames]
     return {"exception": type(error).__name__, "frames": places}
-
-
-class RequestLine(msgspec.Struct, gc=False):
-    time: datetime
-    request_id: str
-    method: str
-    route: str
-    status: int
-    milliseconds: float
-    records: int
-    model_version: str | None
-    worker: int
-    level: Level = "info"
-    event: str = "request"
-
-
-class AccessLog:
-    """Writes the requests that end in one turn of the event loop together."""
-
-    def __init__(self) -> None:
-        self._lines: list[RequestLine] = []
-        self._encoder = msgspec.json.Encoder()
-
-    def add(self, line: RequestLine) -> None:
-        self._lines.append(line)
-        if len(self._lines) == 1:
-            asyncio.get_running_loop().call_soon(self._flush)
-
-    def _flush(self) -> None:
-        lines, self._lines = self._lines, []
-        for start in range(0, len(lines), _LINES_PER_WRITE):
-            _write(self._encoder.encode_lines(lines[start : start + _LINES_PER_WRITE]))
 
 
 class LibraryHandler(logging.Handler):
@@ -95,7 +60,7 @@ LIBRARY_LOGGING = {
 }
 
 
-def _write(lines: bytes) -> None:
+def write_lines(lines: bytes) -> None:
     with suppress(OSError):  # a full disk or a closed pipe must not stop predictions
         sys.stderr.write(lines.decode())
         sys.stderr.flush()

@@ -1,6 +1,6 @@
 """Prometheus metrics. Every label comes from a fixed set, whatever callers send."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Literal
 
@@ -9,7 +9,7 @@ from prometheus_client.core import GaugeMetricFamily, Metric
 from prometheus_client.multiprocess import MultiProcessCollector
 from prometheus_client.registry import Collector
 
-from abslope_service.source import ModelSource
+from abslope.model.model import Model
 
 SECONDS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
 
@@ -44,24 +44,25 @@ class Metrics:
     def count_feedback(self, outcome: Literal["accepted", "overridden"], cards: int = 1) -> None:
         self._feedback.labels(outcome).inc(cards)
 
-    def scrape(self, source: ModelSource, *, name_model: bool) -> bytes:
-        return generate_latest(self._scraped) + generate_latest(_ModelState(source, name_model))
+    def scrape(self, gauges: Iterable[Metric]) -> bytes:
+        """The counts of all workers, and gauges as the worker that answers the scrape sees them."""
+        return generate_latest(self._scraped) + generate_latest(_Gauges(gauges))
 
 
-class _ModelState(Collector):
-    """As the worker that answers the scrape sees it; all workers follow the same source."""
+class _Gauges(Collector):
+    def __init__(self, gauges: Iterable[Metric]) -> None:
+        self._gauges = gauges
 
-    def __init__(self, source: ModelSource, name_model: bool) -> None:
-        self._source = source
-        self._name_model = name_model
+    def collect(self) -> Iterable[Metric]:
+        return self._gauges
 
-    def collect(self) -> Iterator[Metric]:
-        model, refused = self._source.model, self._source.problem is not None
-        yield GaugeMetricFamily("abslope_ready", "1 once a model is loaded.", float(model is not None))
-        yield GaugeMetricFamily(
-            "abslope_model_load_failing", "1 while the model that should be live is refused.", float(refused)
-        )
-        if model is not None and self._name_model:
-            info = GaugeMetricFamily("abslope_model_info", "The live model.", labels=("version", "synthetic"))
-            info.add_metric((model.version, str(model.synthetic).lower()), 1)
-            yield info
+
+def model_gauges(model: Model | None, *, refused: bool, named: bool) -> Iterator[Metric]:
+    yield GaugeMetricFamily("abslope_ready", "1 once a model is loaded.", float(model is not None))
+    yield GaugeMetricFamily(
+        "abslope_model_load_failing", "1 while the model that should be live is refused.", float(refused)
+    )
+    if model is not None and named:
+        info = GaugeMetricFamily("abslope_model_info", "The live model.", labels=("version", "synthetic"))
+        info.add_metric((model.version, str(model.synthetic).lower()), 1)
+        yield info

@@ -1,31 +1,36 @@
 """Starting the server. Whatever can be wrong with the settings is found before it listens."""
 
 import ipaddress
-import signal
 import socket
 import ssl
 import sys
+from functools import partial
 
 from abslope.errors import AbslopeError
 from abslope.model.model import load_model
 from abslope_service.demo import demo_model
-from abslope_service.keys import KeyRing
 from abslope_service.monitoring.logs import announce
+from abslope_service.process.supervisor import supervise
+from abslope_service.process.worker import exit_on_signals, prepare
 from abslope_service.settings import Settings, misspelt_variables
-from abslope_service.workers import run_workers
+from abslope_service.web.keys import KeyRing
 
 
 def run(settings: Settings) -> None:
-    # Once uvicorn has finished the requests in flight it raises the signal again, and ends up here.
-    for number in (signal.SIGTERM, signal.SIGINT):
-        signal.signal(number, lambda *_: sys.exit(0))
+    exit_on_signals()
     for name, meant in misspelt_variables().items():
         announce(f"{name} is not a setting and is ignored; did you mean {meant}?", "warning")
     keyed = KeyRing(settings).required
     _check_files(settings)
     with bind(settings, keyed) as listener:
         demo = None if settings.model or settings.store else demo_model().to_bytes()
-        run_workers(settings, listener, demo, lambda: _announce_address(settings, listener, keyed))
+        announce_address = partial(_announce_address, settings, listener, keyed)
+        if settings.workers > 1:
+            supervise(settings, listener, demo, announce_address)
+        else:
+            server = prepare(settings, demo)
+            announce_address()
+            server.run([listener])
 
 
 def _check_files(settings: Settings) -> None:
@@ -34,7 +39,7 @@ def _check_files(settings: Settings) -> None:
     if settings.store and settings.store.exists() and not settings.store.is_dir():
         raise AbslopeError(f"the store {settings.store} is not a folder; for a model file use --model")
     if settings.cds_jwks:
-        from abslope_service.cds.tokens import read_keys
+        from abslope_service.protocols.cds.tokens import read_keys
 
         read_keys(settings.cds_jwks)
     if settings.tls_cert:

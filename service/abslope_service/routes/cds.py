@@ -9,30 +9,30 @@ from fastapi import APIRouter, Request, Response
 
 from abslope.model.marginalisation.forecast import Forecast
 from abslope.model.options import PredictOptions
-from abslope_service.cds.call import HOOK, SERVICE_ID, discovery, read_call, read_feedback
-from abslope_service.cds.card import SUMMARY_LIMIT, card
-from abslope_service.fhir.bundle import ID
-from abslope_service.fhir.case import require_codes
-from abslope_service.fhir.outcome import operation_outcome
 from abslope_service.gateway import Gateway, gateway_of
-from abslope_service.payloads import parse_json
-from abslope_service.problems import Refusal
-from abslope_service.routes.fhir import OUTCOME, example_bundle
-from abslope_service.routes.protocols import (
+from abslope_service.protocols.cds.call import HOOK, SERVICE_ID, discovery, read_call, read_feedback
+from abslope_service.protocols.cds.card import SUMMARY_LIMIT, card
+from abslope_service.protocols.fhir.bundle import ID
+from abslope_service.protocols.fhir.case import require_codes
+from abslope_service.routes.fhir import OPERATION_OUTCOME, example_bundle, operation_outcome
+from abslope_service.routes.replies import (
     GUARDED,
+    NEEDS_KEY,
     OBJECT,
     TEXT,
     WITH_BODY,
     content,
     having,
+    json_reply,
     list_of,
     responses,
     takes,
 )
-from abslope_service.routes.replies import NEEDS_KEY, json_reply
+from abslope_service.web.problems import Refusal
+from abslope_service.web.strict_json import parse_json
 
 if TYPE_CHECKING:
-    from abslope_service.cds.tokens import TokenChecker
+    from abslope_service.protocols.cds.tokens import TokenChecker
 
 DISCOVERY = "/cds-services"
 SERVICE = f"{DISCOVERY}/{SERVICE_ID}"
@@ -65,8 +65,8 @@ _CALL_ERRORS = WITH_BODY | {
     412: "The prefetch `observations` is absent, or could not be fetched.",
     422: "The call is malformed, or a value given directly is wrong.",
 }
-_OUTCOME = having(card=TEXT, outcome={"enum": ["accepted", "overridden"]}, outcomeTimestamp=TEXT)
-_OUTCOME_EXAMPLE = {
+_FEEDBACK = having(card=TEXT, outcome={"enum": ["accepted", "overridden"]}, outcomeTimestamp=TEXT)
+_FEEDBACK_EXAMPLE = {
     "card": "0d9f6c1e-52b7-4f0a-8a43-6e2d7b9c5a10",
     "outcome": "overridden",
     "outcomeTimestamp": "2025-11-03T13:20:00Z",
@@ -77,7 +77,9 @@ _OUTCOME_EXAMPLE = {
     DISCOVERY,
     summary="List the services",
     operation_id="cds_discovery",
-    responses=responses(content(having(services=list_of(having(id=TEXT, hook=TEXT)))), OUTCOME, GUARDED),
+    responses=responses(
+        content(having(services=list_of(having(id=TEXT, hook=TEXT)))), OPERATION_OUTCOME, GUARDED
+    ),
     openapi_extra=NEEDS_KEY,
 )
 async def discover(request: Request) -> Response:
@@ -89,7 +91,7 @@ async def discover(request: Request) -> Response:
     SERVICE,
     summary="A card for the patient in view",
     operation_id="cds_call",
-    responses=responses(content(having(cards=list_of(_CARD))), OUTCOME, _CALL_ERRORS),
+    responses=responses(content(having(cards=list_of(_CARD))), OPERATION_OUTCOME, _CALL_ERRORS),
     openapi_extra=takes(_CALL, _CALL_EXAMPLE),
 )
 async def call(request: Request) -> Response:
@@ -100,19 +102,18 @@ async def call(request: Request) -> Response:
     case = await gateway.offload(len(body), lambda: read_call(parse_json(body), model, time.time()))
     if not case.readings:
         return json_reply({"cards": []})
-
-    def render(forecast: Forecast) -> Response:
-        return json_reply({"cards": [card(case, model.label, forecast.predictions()[0])]})
-
-    return await gateway.predict(model, [case.record], PredictOptions(), render)
+    (prediction,) = await gateway.predict(
+        request, model, [case.record], PredictOptions(), Forecast.predictions
+    )
+    return json_reply({"cards": [card(case, model.label, prediction)]})
 
 
 @router.post(
     FEEDBACK,
     summary="Report what became of cards",
     operation_id="cds_feedback",
-    responses=responses(content(OBJECT), OUTCOME, WITH_BODY | {422: "The feedback is malformed."}),
-    openapi_extra=takes(having(feedback=list_of(_OUTCOME)), {"feedback": [_OUTCOME_EXAMPLE]}),
+    responses=responses(content(OBJECT), OPERATION_OUTCOME, WITH_BODY | {422: "The feedback is malformed."}),
+    openapi_extra=takes(having(feedback=list_of(_FEEDBACK)), {"feedback": [_FEEDBACK_EXAMPLE]}),
 )
 async def feedback(request: Request) -> Response:
     """Outcomes are counted in the metrics. Nothing else is kept, and comments are not read."""
@@ -128,7 +129,7 @@ def _token_checker(gateway: Gateway) -> "TokenChecker | None":
     """Made on first use, since the cryptography costs memory."""
     settings = gateway.settings
     if settings.cds_jwks and gateway not in _checkers:
-        from abslope_service.cds.tokens import TokenChecker
+        from abslope_service.protocols.cds.tokens import TokenChecker
 
         _checkers[gateway] = TokenChecker(settings.cds_jwks, settings.cds_issuers, gateway.shared)
     return _checkers.get(gateway)

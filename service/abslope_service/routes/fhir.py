@@ -10,15 +10,14 @@ from abslope.errors import InputError
 from abslope.model.marginalisation.forecast import Forecast
 from abslope.model.model import Model
 from abslope.model.options import PredictOptions
-from abslope_service.fhir.assessment import risk_assessment
-from abslope_service.fhir.bundle import read_bundle
-from abslope_service.fhir.case import Case, read_case, require_codes
-from abslope_service.fhir.codes import LOINC
-from abslope_service.fhir.outcome import FHIR_JSON, operation_outcome
-from abslope_service.fhir.units import UCUM
+from abslope.model.results import Prediction
 from abslope_service.gateway import gateway_of
-from abslope_service.payloads import parse_json
-from abslope_service.routes.protocols import (
+from abslope_service.protocols.fhir.assessment import risk_assessment
+from abslope_service.protocols.fhir.bundle import read_bundle
+from abslope_service.protocols.fhir.case import Case, read_case, require_codes
+from abslope_service.protocols.fhir.codes import LOINC
+from abslope_service.protocols.fhir.units import UCUM
+from abslope_service.routes.replies import (
     OBJECT,
     TEXT,
     WITH_BODY,
@@ -30,11 +29,40 @@ from abslope_service.routes.protocols import (
     responses,
     takes,
 )
+from abslope_service.web.strict_json import parse_json
 
 router = APIRouter(tags=["FHIR R4"], default_response_class=Response)
+FHIR_JSON = "application/fhir+json"
+
+_ISSUE_TYPES = {
+    400: "structure",
+    401: "login",
+    404: "not-found",
+    405: "not-supported",
+    412: "required",
+    413: "too-long",
+    415: "not-supported",
+    422: "invalid",
+    429: "throttled",
+    503: "transient",
+}
+
+
+def operation_outcome(status: int, detail: str, field: str | None) -> Response:
+    issue: dict[str, object] = {
+        "severity": "error",
+        "code": _ISSUE_TYPES.get(status, "exception"),
+        "diagnostics": detail,
+    }
+    if field and field.startswith("Bundle"):
+        issue["expression"] = [field]
+    outcome = {"resourceType": "OperationOutcome", "issue": [issue]}
+    return Response(msgspec.json.encode(outcome), status, media_type=FHIR_JSON)
+
+
 ERROR_FORMAT = ("/v1/fhir", operation_outcome)
 
-OUTCOME = content(
+OPERATION_OUTCOME = content(
     resource("OperationOutcome", issue=list_of(having(severity=TEXT, code=TEXT, diagnostics=TEXT))), FHIR_JSON
 )
 _ASSESSMENT = resource("RiskAssessment", status=TEXT, subject=OBJECT, extension=list_of(having(url=TEXT)))
@@ -73,7 +101,7 @@ _BUNDLE["properties"]["entry"] = list_of(OBJECT)
     "/v1/fhir/predict",
     summary="Predict from a Bundle of one patient's resources",
     operation_id="fhir_predict",
-    responses=responses(content(_ASSESSMENT, FHIR_JSON), OUTCOME, _ERRORS),
+    responses=responses(content(_ASSESSMENT, FHIR_JSON), OPERATION_OUTCOME, _ERRORS),
     openapi_extra=takes(_BUNDLE, example_bundle(), FHIR_JSON, "application/json"),
 )
 async def predict(request: Request) -> Response:
@@ -87,9 +115,11 @@ async def predict(request: Request) -> Response:
     model = require_codes(gateway.model())
     body = await gateway.read_body(request)
     case = await gateway.offload(len(body), partial(_read, body, model))
-    forecast = await gateway.predict(model, [case.record], PredictOptions(), lambda forecast: forecast)
+    (prediction,) = await gateway.predict(
+        request, model, [case.record], PredictOptions(), Forecast.predictions
+    )
     # The answer accounts for every resource, so it grows with the Bundle.
-    return await gateway.offload(len(body), partial(_render, case, model, forecast))
+    return await gateway.offload(len(body), partial(_render, case, model, prediction))
 
 
 def _read(body: bytes, model: Model) -> Case:
@@ -99,6 +129,6 @@ def _read(body: bytes, model: Model) -> Case:
     return case
 
 
-def _render(case: Case, model: Model, forecast: Forecast) -> Response:
-    assessment = risk_assessment(case, model.label, forecast.predictions()[0])
+def _render(case: Case, model: Model, prediction: Prediction) -> Response:
+    assessment = risk_assessment(case, model.label, prediction)
     return Response(msgspec.json.encode(assessment), media_type=FHIR_JSON)

@@ -11,29 +11,37 @@ from fastapi import APIRouter, Request, Response
 
 from abslope import __version__
 from abslope.errors import InputError
-from abslope.model.marginalisation.forecast import Forecast
 from abslope.model.model import Model
 from abslope.wording import quoted
 from abslope_service.gateway import gateway_of
-from abslope_service.inference.request import HEADER_LENGTH, Inference, read_inference
-from abslope_service.inference.response import MODEL_NAME, encode_answer, metadata
-from abslope_service.inference.tensors import BYTES, DTYPES
-from abslope_service.problems import Refusal
-from abslope_service.routes.protocols import (
+from abslope_service.protocols.inference.request import HEADER_LENGTH, InferenceRequest, read_inference
+from abslope_service.protocols.inference.response import (
+    MODEL_NAME,
+    OutputRow,
+    encode_answer,
+    metadata,
+    output_rows,
+)
+from abslope_service.protocols.inference.tensors import BYTES, DTYPES
+from abslope_service.routes.replies import (
     BOOLEAN,
     GUARDED,
+    NEEDS_KEY,
     TEXT,
     WITH_BODY,
     Json,
     content,
     having,
+    json_reply,
     list_of,
     responses,
     takes,
 )
-from abslope_service.routes.replies import NEEDS_KEY, json_reply
+from abslope_service.web.problems import Refusal
 
 BINARY = "application/octet-stream"
+_ROW_BYTES = 200
+"""About what one record adds to an answer."""
 _COMPRESSED_FROM = 1024
 _COMPRESSORS = {"gzip": partial(gzip.compress, compresslevel=1), "deflate": partial(zlib.compress, level=1)}
 _MODEL = "/v2/models/{name}"
@@ -127,7 +135,7 @@ async def server_live() -> Response:
     responses=responses(content(having(live=BOOLEAN, ready=BOOLEAN)), _FAILURE, _NOT_READY),
 )
 async def server_ready(request: Request) -> Response:
-    _loaded_model(request)
+    gateway_of(request).model_for_probe(request)
     # The protocol's prose names the key `live`; KServe's client reads `ready`.
     return json_reply({"live": True, "ready": True})
 
@@ -163,35 +171,28 @@ async def infer(request: Request) -> Response:
     inference = await gateway.offload(
         len(body), partial(read_inference, body, header_length, model, check_size)
     )
-    render = partial(_render, model, inference, request.headers.get("accept-encoding", ""))
     try:
-        return await gateway.predict(model, inference.records, inference.options, render)
+        rows = await gateway.predict(request, model, inference.records, inference.options, output_rows)
     except InputError as error:
         if error.record is None:
             raise
         raise InputError(f"row {error.record}: {error}") from None
-
-
-def _loaded_model(request: Request) -> Model:
-    """Why no model is loaded is told only to a caller who may use one."""
-    gateway = gateway_of(request)
-    if gateway.source.model is None and not gateway.admits(request):
-        raise Refusal(503, "no model is loaded", {"Retry-After": "2"})
-    return gateway.model()
+    accepted = request.headers.get("accept-encoding", "")
+    return await gateway.offload(len(rows) * _ROW_BYTES, partial(_render, model, inference, accepted, rows))
 
 
 def _named_model(request: Request) -> Model:
     name, version = request.path_params["name"], request.path_params.get("version")
     if name != MODEL_NAME:
         raise Refusal(404, f"there is no model {quoted(name)}; its name is {MODEL_NAME}")
-    model = _loaded_model(request)
+    model = gateway_of(request).model_for_probe(request)
     if version not in (None, model.version):
         raise Refusal(404, f"the version {quoted(version)} is not the live one; leave the version out")
     return model
 
 
-def _render(model: Model, inference: Inference, accepted: str, forecast: Forecast) -> Response:
-    header, binary = encode_answer(model, forecast, inference.id, inference.outputs)
+def _render(model: Model, inference: InferenceRequest, accepted: str, rows: list[OutputRow]) -> Response:
+    header, binary = encode_answer(model, rows, inference.id, inference.outputs)
     body = header + binary
     headers = {HEADER_LENGTH: str(len(header))} if binary else {}
     if len(body) >= _COMPRESSED_FROM and (encoding := _encoding(accepted)):

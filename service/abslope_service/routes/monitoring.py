@@ -1,14 +1,39 @@
-"""`GET /metrics` and `GET /v1/drift`."""
+"""What an operator watches: probes, metrics and drift. A caller without a key learns nothing of the model."""
 
 from fastapi import APIRouter, Request, Response
 from fastapi.responses import PlainTextResponse
+from msgspec import Struct
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 
 from abslope_service.gateway import gateway_of
 from abslope_service.monitoring.drift import DriftReport
+from abslope_service.monitoring.metrics import model_gauges
 from abslope_service.routes.replies import NEEDS_KEY, json_reply, replies
 
 router = APIRouter(tags=["Monitoring"])
+
+
+class Health(Struct, omit_defaults=True):
+    """`model_version` is given to callers who may use the model."""
+
+    status: str
+    model_version: str | None = None
+
+
+@router.head("/health/live", include_in_schema=False)
+@router.get("/health/live", summary="Is the process alive?", operation_id="live", responses=replies(Health))
+async def live() -> Response:
+    return json_reply(Health("live"))
+
+
+@router.head("/health/ready", include_in_schema=False)
+@router.get(
+    "/health/ready", summary="Is a model loaded?", operation_id="ready", responses=replies(Health, 503)
+)
+async def ready(request: Request) -> Response:
+    gateway = gateway_of(request)
+    model = gateway.model_for_probe(request)
+    return json_reply(Health("ready", model.version if gateway.admits(request) else None))
 
 
 @router.get(
@@ -17,7 +42,9 @@ router = APIRouter(tags=["Monitoring"])
 async def metrics(request: Request) -> Response:
     """Counts over all workers. No key is needed, but only a scrape with one is told the model's version."""
     gateway = gateway_of(request)
-    text = gateway.metrics.scrape(gateway.source, name_model=gateway.admits(request))
+    source = gateway.source
+    gauges = model_gauges(source.model, refused=source.problem is not None, named=gateway.admits(request))
+    text = gateway.metrics.scrape(gauges)
     return Response(text, media_type=CONTENT_TYPE_PLAIN_0_0_4)
 
 

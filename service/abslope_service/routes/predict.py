@@ -1,33 +1,17 @@
-"""`POST /v1/predict`."""
+"""`POST /v1/predict` and `GET /v1/model`."""
 
-from dataclasses import fields
-from difflib import get_close_matches
 from functools import partial
 from typing import Any, cast
 
 from fastapi import APIRouter, Request, Response
-from msgspec import Struct
 from starlette.routing import Route
 
-from abslope.errors import InputError
-from abslope.model.options import PredictOptions
-from abslope.model.results import ModelLabel, Prediction
-from abslope_service.gateway import Records, gateway_of, header
-from abslope_service.payloads import parse_json
+from abslope.model.card import ModelCard
+from abslope_service.gateway import gateway_of
+from abslope_service.protocols.native import Predictions, encode_each, read_request
 from abslope_service.routes.replies import NEEDS_KEY, json_reply, replies
 
 router = APIRouter(tags=["Prediction"])
-DEFAULTS = PredictOptions()
-KEYS = ("records", *(option.name for option in fields(PredictOptions)))
-_SHAPE = 'such as {"records": [{"name": value}]}'
-
-
-class Predictions(Struct, gc=False):
-    """One prediction per record, in the order of the request."""
-
-    model: ModelLabel
-    selected_variables: list[str]
-    predictions: list[Prediction]
 
 
 @router.post(
@@ -47,37 +31,23 @@ async def predict(request: Request) -> Response:
     gateway.authorise(request)
     model = gateway.model()
     body = await gateway.read_body(request)
-    records, options = await gateway.offload(len(body), partial(_read_request, body))
-    monitor = header(request.scope, b"abslope-drift") != b"skip"
-    predictions = await gateway.predictions(model, records, options, monitor=monitor)
-    return json_reply(Predictions(model.label, model.selected_variables, predictions))
+    records, options = await gateway.offload(len(body), partial(read_request, body))
+    answers: list[Any] = await gateway.predict(request, model, records, options, encode_each)
+    return json_reply(Predictions(model.label, model.selected_variables, answers))
 
 
 ROUTE = cast(Route, router.routes[0])
 
 
-def _read_request(body: bytes) -> tuple[Records, PredictOptions]:
-    document = parse_json(body)
-    if not isinstance(document, dict):
-        raise InputError(f"the body must be an object, {_SHAPE}")
-    if "records" not in document:
-        raise InputError(f"records is required: send a body {_SHAPE}", field="records")
-    records = document.pop("records")
-    if not isinstance(records, list):
-        raise InputError(f"records must be a list of objects, {_SHAPE}", field="records")
-    return records, read_options(document) if document else DEFAULTS
-
-
-def read_options(document: dict[str, Any]) -> PredictOptions:
-    for key in document:
-        if key not in KEYS:
-            nearest = get_close_matches(key[:50].lower(), KEYS, n=1)
-            hint = f"did you mean {nearest[0]}?" if nearest else f"a request may have {', '.join(KEYS)}"
-            raise InputError(f"unknown option {key[:50]!r}; {hint}", field=key)
-    # JSON has one kind of number: 2000.0 is a whole one.
-    given: dict[str, Any] = {
-        key: int(value) if isinstance(value, float) and value.is_integer() else value
-        for key, value in document.items()
-        if value is not None
-    }
-    return PredictOptions(**given)
+@router.get(
+    "/v1/model",
+    summary="Describe the live model",
+    operation_id="describeModel",
+    responses=replies(ModelCard, 401, 503),
+    openapi_extra=NEEDS_KEY,
+)
+async def describe_model(request: Request) -> Response:
+    """The selected variables with their effects, every input with its unit and range, and the training."""
+    gateway = gateway_of(request)
+    gateway.authorise(request)
+    return json_reply(gateway.model().describe())

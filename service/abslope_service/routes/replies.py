@@ -1,22 +1,36 @@
-"""JSON answers, and their description in the OpenAPI document."""
+"""JSON answers, and the parts from which a route describes itself in the OpenAPI document."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import msgspec
 from starlette.responses import Response
 
-from abslope_service import problems
+from abslope_service.web import problems
+
+Json = dict[str, Any]
+Responses = dict[int | str, Json]
 
 SCHEMAS = "#/components/schemas/"
-NEEDS_KEY: dict[str, Any] = {"security": [{"apiKey": []}]}
-_MEANINGS = {
-    400: "The body is not JSON.",
-    401: "The API key is absent or wrong.",
+NEEDS_KEY: Json = {"security": [{"apiKey": []}]}
+TEXT: Json = {"type": "string"}
+BOOLEAN: Json = {"type": "boolean"}
+OBJECT: Json = {"type": "object"}
+
+GUARDED = {
+    401: "The credentials are absent or wrong.",
+    503: "No model is loaded, or the service is overloaded. `Retry-After` says when to try again.",
+}
+WITH_BODY = GUARDED | {
+    400: "The body cannot be read.",
     408: "The body took too long to arrive.",
     413: "The body is over the size limit.",
     415: "The Content-Encoding is neither gzip nor deflate.",
+}
+_OWN_ERRORS = WITH_BODY | {
+    400: "The body is not JSON.",
+    401: "The API key is absent or wrong.",
     422: "A record or an option is wrong, or past a limit. `record` and `field` name the place.",
-    503: "No model is loaded, or the service is overloaded. `Retry-After` says when to try again.",
 }
 
 
@@ -24,16 +38,41 @@ def json_reply(content: object) -> Response:
     return Response(msgspec.json.encode(content), media_type="application/json")
 
 
-def replies(answer: type[msgspec.Struct], *errors: int) -> dict[int | str, dict[str, Any]]:
-    """The `responses` of a route that gives `answer`, or a problem document with one of these statuses."""
-    described: dict[int | str, dict[str, Any]] = {200: _reply("The answer.", "application/json", answer)}
-    for status in errors:
-        described[status] = _reply(_MEANINGS[status], problems.MEDIA_TYPE, problems.Problem)
+def having(**required: Json) -> Json:
+    """An object with at least these members."""
+    return {"type": "object", "required": list(required), "properties": required}
+
+
+def list_of(item: Json) -> Json:
+    return {"type": "array", "items": item}
+
+
+def resource(kind: str, **required: Json) -> Json:
+    return having(resourceType={"const": kind}, **required)
+
+
+def content(schema: Json, *media_types: str) -> Json:
+    return {media_type: {"schema": schema} for media_type in media_types or ("application/json",)}
+
+
+def responses(answer: Json, failure: Json, errors: Mapping[int, str]) -> Responses:
+    """`answer` and `failure` are the content of a success and of each of the errors."""
+    described: Responses = {200: {"description": "The answer.", "content": answer}}
+    for status in sorted(errors):
+        described[status] = {"description": errors[status], "content": failure}
     return described
 
 
-def _reply(description: str, media_type: str, kind: type[msgspec.Struct]) -> dict[str, Any]:
-    return {
-        "description": description,
-        "content": {media_type: {"schema": {"$ref": SCHEMAS + kind.__name__}}},
-    }
+def takes(schema: Json, example: Json, *media_types: str) -> Json:
+    """The `openapi_extra` of a guarded route with a body."""
+    bodies = {name: body | {"example": example} for name, body in content(schema, *media_types).items()}
+    return NEEDS_KEY | {"requestBody": {"required": True, "content": bodies}}
+
+
+def replies(answer: type[msgspec.Struct], *errors: int) -> Responses:
+    """The `responses` of a route that gives `answer`, or a problem document with one of these statuses."""
+    return responses(
+        content({"$ref": SCHEMAS + answer.__name__}),
+        content({"$ref": SCHEMAS + problems.Problem.__name__}, problems.MEDIA_TYPE),
+        {status: _OWN_ERRORS[status] for status in errors},
+    )

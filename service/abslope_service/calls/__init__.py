@@ -1,1 +1,0 @@
-"""The inside of `abslope_service.client`, shared by its blocking and asynchronous forms."""

@@ -1,0 +1,88 @@
+"""From the service's responses to results and errors. Fields that a later service adds are passed over."""
+
+import re
+import time
+from email.utils import mktime_tz, parsedate_tz
+from typing import Any
+
+import httpx
+import msgspec
+
+from abslope.model.card import ModelCard
+from abslope.schema.variables import Derivation
+from abslope_service.client.results import InvalidInput, Predictions, ServiceError
+
+_INPUT_STATUSES = (400, 413, 422)
+
+
+class _Problem(msgspec.Struct):
+    detail: str = ""
+    field: str | None = None
+    record: int | None = None
+
+
+def read_predictions(response: httpx.Response, count: int) -> Predictions:
+    try:
+        reply = msgspec.json.decode(response.content, type=Predictions)
+    except msgspec.DecodeError as error:
+        raise _unreadable(response, error) from error
+    if len(reply) != count:
+        raise _unreadable(response, f"{len(reply)} predictions for {count} records")
+    return reply
+
+
+def read_card(response: httpx.Response) -> ModelCard:
+    try:
+        card = msgspec.json.decode(response.content, type=dict[str, Any])
+        # In a model file an unknown field of a derivation is an error; here it is only news.
+        card["derivations"] = [
+            {name: rule[name] for name in Derivation.__struct_fields__ if name in rule}
+            for rule in msgspec.convert(card.get("derivations"), list[dict[str, Any]])
+        ]
+        return msgspec.convert(card, ModelCard)
+    except msgspec.DecodeError as error:
+        raise _unreadable(response, error) from error
+
+
+def read_failure(reply: httpx.Response | httpx.RequestError, url: httpx.URL) -> ServiceError:
+    if isinstance(reply, httpx.RequestError):
+        error = ServiceError(f"no reply from {url.copy_with(userinfo=b'')}: {reply!r}")
+        error.__cause__ = reply
+        return error
+    try:
+        problem = msgspec.json.decode(reply.content, type=_Problem)
+    except (msgspec.DecodeError, UnicodeDecodeError):  # a proxy's own error page
+        problem = _Problem()
+    status = reply.status_code
+    # The service counts records within the batch; the error will name its place in the whole input.
+    detail = problem.detail.removeprefix(f"record {problem.record}: ")
+    return (InvalidInput if status in _INPUT_STATUSES else ServiceError)(
+        detail or f"HTTP {status} {reply.reason_phrase}",
+        status=status,
+        field=problem.field,
+        record=problem.record,
+        retry_after=_retry_after(reply.headers),
+    )
+
+
+def _unreadable(response: httpx.Response, cause: object) -> ServiceError:
+    return ServiceError(f"the reply is not one of an abslope service: {cause}", status=response.status_code)
+
+
+def _retry_after(headers: httpx.Headers) -> float | None:
+    """In seconds. A date is measured against the server's own clock, which may differ from ours."""
+    text = headers.get("Retry-After", "").strip()
+    if re.fullmatch(r"[0-9]+(\.[0-9]+)?", text):
+        return float(text)
+    moment = _timestamp(text)
+    if moment is None:
+        return None
+    return max(0.0, moment - (_timestamp(headers.get("Date", "")) or time.time()))
+
+
+def _timestamp(date: str) -> float | None:
+    parts = parsedate_tz(date)
+    try:
+        return mktime_tz(parts) if parts else None
+    except (ValueError, OverflowError):
+        return None

@@ -1,0 +1,105 @@
+"""What a call returns or raises."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from msgspec import Struct
+
+from abslope.errors import InputError
+from abslope.model.results import ModelLabel, Prediction
+
+
+class Predictions(Struct, frozen=True):
+    """One prediction per record, in order, all from the one model that `model` names.
+
+    It can be indexed, iterated and measured like the list of its predictions.
+
+    Parameters
+    ----------
+    model : ModelLabel
+        The model's version, target and unit, and whether it is synthetic.
+    selected_variables : list of str
+        The variables that the model selected.
+    predictions : list of Prediction
+        The answers.
+    """
+
+    model: ModelLabel
+    selected_variables: list[str]
+    predictions: list[Prediction]
+
+    def __len__(self) -> int:
+        return len(self.predictions)
+
+    def __iter__(self) -> Iterator[Prediction]:
+        return iter(self.predictions)
+
+    def __getitem__(self, index: int) -> Prediction:
+        return self.predictions[index]
+
+    def rows(self) -> list[dict[str, Any]]:
+        """Flat rows for a DataFrame. Each carries the model's version and its synthetic mark.
+
+        Returns
+        -------
+        list of dict
+            Per record: the prediction, the interval's ends, each risk and the warnings.
+        """
+        label = {"model_version": self.model.version, "synthetic": self.model.synthetic}
+        return [
+            {"prediction": one.prediction, "lower": one.interval.lower, "upper": one.interval.upper}
+            | {f"risk_below_{threshold}": risk for threshold, risk in one.risk_below.items()}
+            | {"warnings": "; ".join(one.warnings), **label}
+            for one in self
+        ]
+
+
+class ServiceError(Exception):
+    """A call that failed. Each keyword is also an attribute.
+
+    Parameters
+    ----------
+    message : str
+        The cause, in the service's words if it gave any.
+    status : int, optional
+        The HTTP status; None if no reply came.
+    field : str, optional
+        The variable or option at fault.
+    record : int, optional
+        The record at fault, counted from 0 through the whole input.
+    retry_after : float, optional
+        The seconds after which the service asked to be called again.
+    """
+
+    def __init__(
+        self,
+        message: str,
+        *,
+        status: int | None = None,
+        field: str | None = None,
+        record: int | None = None,
+        retry_after: float | None = None,
+    ) -> None:
+        super().__init__(message)
+        self.status = status
+        self.field = field
+        self.record = record
+        self.retry_after = retry_after
+
+    def __str__(self) -> str:
+        place = "" if self.record is None else f"record {self.record}: "
+        return f"{place}{self.args[0]}"
+
+
+class InvalidInput(ServiceError, InputError):
+    """A refused record or option. It is an InputError, as a local model raises.
+
+    Its parameters are those of `ServiceError`.
+    """
+
+
+class ModelChanged(ServiceError):
+    """The service kept switching models between the batches of one input.
+
+    Its parameters are those of `ServiceError`.
+    """

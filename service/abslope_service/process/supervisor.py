@@ -1,0 +1,177 @@
+"""Several workers on one port: starting them, replacing those that die or hang, and stopping them."""
+
+import multiprocessing
+import os
+import signal
+import socket
+import sys
+import tempfile
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from multiprocessing.connection import Connection
+from pathlib import Path
+
+from abslope.errors import AbslopeError
+from abslope_service.monitoring.logs import log
+from abslope_service.process.worker import exit_on_signals, prepare
+from abslope_service.settings import Settings
+
+TICK_SECONDS = 0.1
+HUNG_SECONDS = 30
+RETRY_SECONDS = 5
+"""The pause after a replacement that could not start, while other workers serve."""
+
+
+class _Worker:
+    """A child process, which sends None as its heartbeat, or the reason why it cannot start."""
+
+    def __init__(self, settings: Settings, listener: socket.socket, demo: bytes | None, shared: Path) -> None:
+        spawn = multiprocessing.get_context("spawn")
+        self._news, sender = spawn.Pipe(duplex=False)
+        with sender:
+            self.process = spawn.Process(target=_work, args=(settings, listener, demo, shared, sender))
+            self.process.start()
+        self.serving = False
+        self.outdated = False
+        """To be stopped once another has taken its place."""
+        self.dismissed = False
+        self._failure: str | None = None
+        self._silent_ticks = 0  # not the clock, which runs on while the whole server is suspended
+
+    def has_ended(self) -> bool:
+        """Called once a tick. Kills a worker that hangs."""
+        ended = not self.process.is_alive()
+        self._silent_ticks += self.serving and not self.dismissed
+        with suppress(EOFError, OSError):
+            while self._news.poll():
+                self._failure = self._news.recv()
+                self.serving, self._silent_ticks = self._failure is None, 0
+        if self._silent_ticks * TICK_SECONDS > HUNG_SECONDS:
+            self._failure = f"it gave no sign of life for {HUNG_SECONDS} seconds"
+            self.process.kill()
+        return ended
+
+    def dismiss(self) -> None:
+        self.dismissed = True
+        self.process.terminate()
+
+    def cause_of_end(self) -> str:
+        status = self.process.exitcode or 0
+        ending = f"signal {-status} ({signal.strsignal(-status)})" if status < 0 else f"status {status}"
+        return self._failure or f"it ended with {ending}"
+
+
+class _Supervisor:
+    def __init__(self, count: int, start: Callable[[], _Worker]) -> None:
+        self._count = count
+        self._start = start
+        self._workers: list[_Worker] = []
+        self._announced = self._stopping = False
+        self._retry_at = 0.0
+
+    def run(self, announce: Callable[[], None]) -> None:
+        for name in ("SIGINT", "SIGTERM", "SIGBREAK", "SIGHUP", "SIGTTIN", "SIGTTOU"):
+            if hasattr(signal, name):
+                signal.signal(getattr(signal, name), self._obey)
+        while not self._stopping:
+            self._remove_ended()
+            self._reach_count()
+            if not self._announced and all(worker.serving for worker in self._workers):
+                self._announced = True
+                announce()
+            time.sleep(TICK_SECONDS)
+
+    def stop(self) -> None:
+        for worker in self._workers:
+            worker.dismiss()
+        for worker in self._workers:
+            worker.process.join()
+
+    def _obey(self, number: int, _frame: object) -> None:
+        """The signals that uvicorn and gunicorn take."""
+        match signal.Signals(number).name:
+            case "SIGHUP":
+                for worker in self._workers:
+                    worker.outdated = True
+            case "SIGTTIN":
+                self._count += 1
+            case "SIGTTOU":
+                self._count = max(1, self._count - 1)
+            case _:
+                self._stopping = True
+
+    def _remove_ended(self) -> None:
+        for worker in [worker for worker in self._workers if worker.has_ended()]:
+            self._workers.remove(worker)
+            if worker.dismissed or self._stopping:
+                continue
+            cause, pid = worker.cause_of_end(), worker.process.pid
+            if worker.serving:
+                log("error", "worker_died", f"Worker {pid} died and is replaced: {cause}")
+            elif self._announced and any(other.serving for other in self._workers):
+                log("error", "worker_failed", f"Worker {pid} could not start: {cause}")
+                self._retry_at = time.monotonic() + RETRY_SECONDS
+            else:
+                raise AbslopeError(f"a worker could not start: {cause}")
+
+    def _reach_count(self) -> None:
+        """Outdated workers are replaced one at a time, each only once its successor serves."""
+        active = [worker for worker in self._workers if not worker.dismissed]
+        serving = [worker for worker in active if worker.serving]
+        if len(serving) > self._count:
+            max(serving, key=lambda worker: worker.outdated).dismiss()
+        elif time.monotonic() >= self._retry_at:
+            wanted = self._count + any(worker.outdated for worker in active)
+            for _ in range(wanted - len(active)):
+                self._workers.append(self._start())
+
+
+def supervise(
+    settings: Settings, listener: socket.socket, demo: bytes | None, announce: Callable[[], None]
+) -> None:
+    with _shared_folder() as shared:
+        os.environ["PROMETHEUS_MULTIPROC_DIR"] = shared  # read by each worker as it imports the library
+        supervisor = _Supervisor(settings.workers, lambda: _Worker(settings, listener, demo, Path(shared)))
+        try:
+            supervisor.run(announce)
+        finally:
+            listener.close()  # left open, the port would take connections that no worker will answer
+            supervisor.stop()
+
+
+@contextmanager
+def _shared_folder() -> Iterator[str]:
+    with tempfile.TemporaryDirectory(prefix="abslope-") as folder, ExitStack() as stack:
+        if sys.platform == "linux":  # systemd clears out old temporary files, except under a locked folder
+            import fcntl
+
+            descriptor = os.open(folder, os.O_RDONLY)
+            stack.callback(os.close, descriptor)
+            fcntl.flock(descriptor, fcntl.LOCK_SH)
+        yield folder
+
+
+def _work(
+    settings: Settings, listener: socket.socket, demo: bytes | None, shared: Path, news: Connection
+) -> None:
+    async def heartbeat() -> None:
+        with suppress(OSError):
+            news.send(None)
+
+    exit_on_signals()
+    threading.Thread(target=_stop_with_supervisor, name="orphan", daemon=True).start()
+    try:
+        server = prepare(settings, demo, shared, heartbeat)
+    except Exception as error:  # no request has come yet, so the message holds no patient's value
+        news.send(str(error) if isinstance(error, AbslopeError) else f"{type(error).__name__}: {error}")
+        sys.exit(1)
+    server.run([listener])
+
+
+def _stop_with_supervisor() -> None:
+    """A worker whose supervisor was killed must not keep the port."""
+    if supervisor := multiprocessing.parent_process():
+        supervisor.join()
+        os.kill(os.getpid(), signal.SIGTERM)

@@ -1,0 +1,77 @@
+"""One process that serves: the application under uvicorn."""
+
+import ctypes
+import gc
+import logging
+import platform
+import signal
+import sys
+from collections.abc import Awaitable, Callable
+from functools import partial
+from pathlib import Path
+from typing import cast
+
+import uvicorn
+
+from abslope.model.model import parse_model
+from abslope_service.monitoring.logs import LIBRARY_LOGGING
+from abslope_service.process.connections import GuardedProtocol
+from abslope_service.settings import Settings
+
+SWITCH_SECONDS = 0.001
+"""How long a batch's thread may keep the interpreter from the event loop."""
+KEEP_ALIVE_SECONDS = 75
+"""Longer than a proxy keeps an idle connection, so that it never reuses one that is being closed."""
+HEARTBEAT_SECONDS = 5
+YOUNG_OBJECTS = 10_000
+"""Between two collections. Nearly all objects go with their request, and need not be walked before that."""
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+
+
+def prepare(
+    settings: Settings,
+    demo: bytes | None,
+    shared: Path | None = None,
+    heartbeat: Callable[[], Awaitable[None]] | None = None,
+) -> uvicorn.Server:
+    """Tune this process, and load the application. `heartbeat` is awaited for as long as it serves."""
+    from abslope_service.app import create_app  # a supervisor has no use for the framework
+
+    logging.captureWarnings(True)
+    sys.setswitchinterval(SWITCH_SECONDS)
+    _return_large_buffers()
+    config = uvicorn.Config(
+        create_app(settings, parse_model(demo) if demo else None, shared),
+        workers=settings.workers,
+        lifespan="on",
+        http=cast(type[GuardedProtocol], partial(GuardedProtocol, patience=settings.body_timeout_seconds)),
+        ws="none",
+        log_config=LIBRARY_LOGGING,
+        log_level="warning",
+        access_log=False,
+        proxy_headers=False,
+        server_header=False,
+        ssl_certfile=settings.tls_cert,
+        ssl_keyfile=settings.tls_key,
+        timeout_keep_alive=KEEP_ALIVE_SECONDS,
+        timeout_graceful_shutdown=settings.shutdown_seconds,
+        callback_notify=heartbeat,
+        timeout_notify=HEARTBEAT_SECONDS,
+    )
+    gc.set_threshold(YOUNG_OBJECTS)
+    gc.freeze()  # a full collection would otherwise walk every imported module while requests wait
+    return uvicorn.Server(config)
+
+
+def exit_on_signals() -> None:
+    """Once uvicorn has finished the requests in flight it raises the signal again, and ends up here."""
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda *_: sys.exit(0))
+
+
+def _return_large_buffers() -> None:
+    """After one large answer glibc would raise both thresholds, and keep that much memory for good."""
+    if platform.libc_ver()[0] == "glibc":
+        libc = ctypes.CDLL(None)
+        libc.mallopt(_M_MMAP_THRESHOLD, 2 * 2**20)
+        libc.mallopt(_M_TRIM_THRESHOLD, 8 * 2**20)

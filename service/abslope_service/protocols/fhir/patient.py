@@ -1,0 +1,133 @@
+"""Who a request is about, and which resources are someone else's."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from datetime import date
+
+from abslope.errors import InputError
+from abslope.schema.variables import Variable
+from abslope_service.protocols.fhir.bundle import ID, Contents, Entry, Unusable
+from abslope_service.protocols.fhir.resources import Identifier, Patient, Quantity, Reference
+from abslope_service.protocols.fhir.times import parse_time
+from abslope_service.protocols.fhir.units import in_unit
+
+OTHER_PATIENT = "it concerns another patient"
+
+_LITERAL = re.compile(rf"(?:(https?://[!-~]{{1,900}})/)?([A-Z][A-Za-z]{{1,63}}/{ID})(?:/_history/{ID})?")
+_URN = re.compile(r"urn:[!-~]{1,900}")
+
+Claim = tuple[Entry, Reference | None]
+"""A resource and its subject."""
+
+
+@dataclass(slots=True)
+class Subject:
+    reference: dict[str, str] | None = None
+    """How the answer names the patient; None where no resource does."""
+    entry: Entry | None = None
+    names: set[str | Identifier] = field(default_factory=set)
+    server: str | None = None
+    """Patient/1 of one server is not Patient/1 of another."""
+    birth_date: str | None = None
+
+    def age(self, variable: Variable, day: date) -> float | None:
+        """In completed years, as registries record it, unless the variable has a finer unit."""
+        if self.birth_date is None:
+            return None
+        try:
+            born = parse_time(self.birth_date).day
+        except Unusable:
+            raise Unusable("its birthDate is not a FHIR date") from None
+        if born > day:
+            raise Unusable("its birthDate is later than the readings")
+        if variable.unit and in_unit(Quantity(value=1, code="a"), variable.unit) != 1:
+            return in_unit(Quantity(value=(day - born).days, code="d"), variable.unit)
+        return day.year - born.year - ((day.month, day.day) < (born.month, born.day))
+
+
+def identify(contents: Contents, claims: Sequence[Claim], patient_id: str | None) -> Subject:
+    """Find the one patient, and give each resource that may be someone else's its reason."""
+    subject = _declared(contents, patient_id) or _implied(claims)
+    for entry, reference in claims:
+        if reference is not None and not _is_about(subject, entry, reference):
+            if subject.entry is None and patient_id is None:
+                raise _several(entry)
+            entry.skip(OTHER_PATIENT if _name(entry, reference)[1] else "its subject cannot be identified")
+    if any(OTHER_PATIENT in entry.reasons for entry in contents.entries):
+        for entry, reference in claims:
+            if reference is None:
+                entry.skip("it names no subject, and the request holds another patient's resources too")
+    return subject
+
+
+def _declared(contents: Contents, patient_id: str | None) -> Subject | None:
+    """The patient that the caller or a Patient resource names."""
+    subject = None
+    if patient_id is not None:
+        subject = Subject({"reference": f"Patient/{patient_id}"}, names={f"Patient/{patient_id}"})
+    for entry in contents.of_kind("Patient"):
+        if patient_id is not None and entry.id != patient_id:
+            entry.skip(OTHER_PATIENT)
+        elif subject is None or subject.entry is None:
+            subject = _described_by(entry)
+        elif _essentials(entry) == _essentials(subject.entry):
+            entry.skip("it repeats the Patient")
+        else:
+            raise _several(entry)
+    return subject
+
+
+def _essentials(entry: Entry) -> tuple[object, ...]:
+    return entry.name, _split(entry.url)[0], entry.resource.get("birthDate")
+
+
+def _described_by(entry: Entry) -> Subject:
+    server, located = _split(entry.url)
+    patient = entry.read(Patient)
+    entry.used = True
+    identifiers = [each for each in patient.identifier if each.value]
+    names = {name for name in (entry.name, located, *identifiers) if name}
+    return Subject(entry.reference(), entry, names, server, patient.birth_date)
+
+
+def _implied(claims: Sequence[Claim]) -> Subject:
+    """Without a Patient resource, the patient is the one that all subjects name."""
+    for entry, reference in claims:
+        server, name = _name(entry, reference) if reference else (None, None)
+        if isinstance(name, Identifier):
+            return Subject({"display": f"The subject of {entry.name}"}, names={name})
+        if name and name.startswith(("Patient/", "urn:")):
+            return Subject({"reference": name}, names={name}, server=server)
+    return Subject()
+
+
+def _is_about(subject: Subject, entry: Entry, reference: Reference) -> bool:
+    server, name = _name(entry, reference)
+    if name not in subject.names:
+        return False
+    subject.server = subject.server or server
+    return server in (None, subject.server)
+
+
+def _name(entry: Entry, reference: Reference) -> tuple[str | None, str | Identifier | None]:
+    if reference.reference is None:
+        identifier = reference.identifier
+        return None, identifier if identifier and identifier.value else None
+    server, name = _split(reference.reference)
+    if name and not name.startswith("urn:"):
+        # A relative reference is relative to the server of the resource that holds it.
+        server = server or _split(entry.url)[0]
+    return server, name
+
+
+def _split(url: str | None) -> tuple[str | None, str | None]:
+    """A literal reference as its server and its `Type/id`, without the version."""
+    if match := _LITERAL.fullmatch(url or ""):
+        return match[1], match[2]
+    return None, url if url and _URN.fullmatch(url) else None
+
+
+def _several(entry: Entry) -> InputError:
+    message = f"the resources must be those of one patient, but {entry.place} may concern another"
+    return InputError(message, field=entry.place)

@@ -1,0 +1,158 @@
+"""The OpenAPI document, with the inputs of the model being served, and Swagger UI from our own host."""
+
+from copy import deepcopy
+from importlib.resources import files
+from pathlib import Path
+from urllib.parse import urlsplit
+
+import msgspec
+from fastapi import APIRouter, FastAPI, HTTPException, Request, Response
+from fastapi.responses import FileResponse
+
+from abslope.model.card import InputCard, ModelCard
+from abslope.model.model import Model
+from abslope.model.options import MAX_SAMPLES, MAX_SEED, METHODS, MIN_SAMPLES
+from abslope_service.console import SYNTHETIC_MARK
+from abslope_service.gateway import gateway_of
+from abslope_service.monitoring.drift import DriftReport
+from abslope_service.protocols.native import DEFAULTS, Predictions
+from abslope_service.routes.inference import set_example
+from abslope_service.routes.monitoring import Health
+from abslope_service.routes.predict import ROUTE
+from abslope_service.routes.replies import SCHEMAS, Json, json_reply
+from abslope_service.settings import Settings
+from abslope_service.web.problems import Problem
+
+ABOUT = (
+    "Predictions from partly observed records, with intervals and risks, by Adaptive Bayesian SLOPE. "
+    "The service supports decisions; it is not a medical device."
+)
+_CELL = ["number", "string", "boolean", "null"]
+_EXAMPLE_INPUTS = 12
+
+router = APIRouter(include_in_schema=False)
+_OWN = Path(__file__).with_name("assets")
+_SWAGGER = Path(str(files("fastapi_swagger.resources")))
+_ASSETS = {
+    "docs.js": (_OWN, "text/javascript"),
+    "swagger-ui-bundle.js": (_SWAGGER, "text/javascript"),
+    "swagger-ui.css": (_SWAGGER, "text/css"),
+    "favicon-32x32.png": (_SWAGGER, "image/png"),
+}
+_POLICY = "default-src 'self'; img-src 'self' data:; style-src 'self' 'unsafe-inline'; frame-ancestors 'none'"
+
+
+@router.get("/openapi.json")
+async def openapi(request: Request) -> Response:
+    gateway = gateway_of(request)
+    model = gateway.source.model if gateway.admits(request) else None
+    return json_reply(document(request.app, gateway.settings, model))
+
+
+@router.get("/docs")
+async def reference() -> Response:
+    return FileResponse(_OWN / "docs.html", headers={"Content-Security-Policy": _POLICY})
+
+
+@router.get("/docs/{name}")
+async def asset(request: Request) -> Response:
+    if (name := request.path_params["name"]) not in _ASSETS:
+        raise HTTPException(404)
+    folder, media_type = _ASSETS[name]
+    return FileResponse(folder / name, media_type=media_type, headers={"Cache-Control": "max-age=3600"})
+
+
+def document(app: FastAPI, settings: Settings, model: Model | None) -> Json:
+    """Without a model it names no variable, and its one example works for every model."""
+    card = model.describe() if model else None
+    result = deepcopy(app.openapi())
+    result["info"]["description"] = f"**{SYNTHETIC_MARK}**\n\n{ABOUT}" if card and card.synthetic else ABOUT
+    if prefix := urlsplit(settings.public_url or "").path:
+        result["servers"] = [{"url": prefix}]
+    answers = (Predictions, ModelCard, DriftReport, Health, Problem)
+    _, schemas = msgspec.json.schema_components(answers, ref_template=SCHEMAS + "{name}")
+    components = result.setdefault("components", {})
+    components.setdefault("schemas", {}).update(schemas, Request=_request(settings), Record=_record(card))
+    components.setdefault("securitySchemes", {})["apiKey"] = {"type": "http", "scheme": "bearer"}
+    examples = _examples(card)
+    content = {"schema": {"$ref": SCHEMAS + "Request"}, "examples": examples}
+    if card:
+        set_example(result, examples["partial"]["value"]["records"][0])
+    result["paths"][ROUTE.path]["post"]["requestBody"] = {
+        "required": True,
+        "content": {"application/json": content},
+    }
+    return result
+
+
+def _request(settings: Settings) -> Json:
+    def option(kind: str, default: object, description: str, **rules: object) -> Json:
+        return {"type": [kind, "null"], "default": default, "description": description, **rules}
+
+    draws = f"Monte Carlo draws a record; records × samples may be {settings.max_draws:,} at most."
+    records = {"type": "array", "items": {"$ref": SCHEMAS + "Record"}}
+    properties = {
+        "records": records | {"maxItems": settings.max_records},
+        "method": option("string", DEFAULTS.method, "`exact` needs a closed form.", enum=[*METHODS, None]),
+        "samples": option("integer", DEFAULTS.samples, draws, minimum=MIN_SAMPLES, maximum=MAX_SAMPLES),
+        "seed": option("integer", DEFAULTS.seed, "The seed of the draws.", minimum=0, maximum=MAX_SEED),
+        "level": option("number", DEFAULTS.level, "Of the interval.", exclusiveMinimum=0, exclusiveMaximum=1),
+        "distribution": option("boolean", DEFAULTS.distribution, "Also return the predicted density."),
+    }
+    return {
+        "type": "object",
+        "required": ["records"],
+        "properties": properties,
+        "additionalProperties": False,
+    }
+
+
+def _record(card: ModelCard | None) -> Json:
+    return {
+        "type": "object",
+        "description": (
+            "Values by name or alias, in any letter case; `/v1/model` lists them. An absent name and null "
+            "both mean missing, and a string is read as a table cell is. An unknown name is refused."
+        ),
+        "properties": {item.name: _input(item) for item in card.inputs} if card else {},
+        "additionalProperties": {"type": _CELL},
+    }
+
+
+def _input(item: InputCard) -> Json:
+    notes = [item.description, item.unit and f"in {item.unit}", " or ".join(item.levels)]
+    bounds = {"minimum": item.minimum, "maximum": item.maximum}
+    return {
+        "type": [kind for kind in _CELL if kind != "boolean" or item.kind != "number"],
+        "description": ", ".join(filter(None, notes)),
+        **{name: bound for name, bound in bounds.items() if bound is not None},
+    }
+
+
+def _examples(card: ModelCard | None) -> Json:
+    nothing = {
+        "nothing": {"summary": "Nothing observed: the population's answer", "value": {"records": [{}]}}
+    }
+    if card is None:
+        return nothing
+    inputs = sorted((item for item in card.inputs if not item.reading), key=lambda item: not item.selected)
+    typical = [(item.name, _typical(item)) for item in inputs[:_EXAMPLE_INPUTS]]
+    partial = dict(typical[:3]) | {name: None for name, _ in typical[3:4]}
+    batch = {"records": [dict(typical), dict(typical[::2])], "samples": 5000, "seed": 1, "level": 0.8}
+    return {
+        "partial": {"summary": "One partly observed record", "value": {"records": [partial]}},
+        "batch": {"summary": "Two records, with options", "value": batch},
+        **nothing,
+    }
+
+
+def _typical(item: InputCard) -> float | str | None:
+    if item.levels:
+        return item.levels[0]
+    if item.mean is None or item.training_range is None or item.missing_rate == 1:
+        return None
+    if item.kind == "binary":
+        return round(item.mean)
+    low, high = item.training_range
+    rounded = float(f"{item.mean:.3g}")
+    return rounded if low <= rounded <= high else item.mean

@@ -1,0 +1,1 @@
+"""HTTP that knows nothing of models: middleware, keys, request bodies, problems and scheduling."""

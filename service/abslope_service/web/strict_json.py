@@ -1,0 +1,151 @@
+"""Reading a JSON body strictly: nothing that could be read in two ways gets through."""
+
+import json
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import msgspec
+import numpy as np
+
+from abslope.errors import InputError, LimitError
+from abslope_service.web.problems import Refusal
+
+MAX_DEPTH = 64
+MAX_CONTAINERS = 1_000_000
+"""An empty list takes 3 bytes in a body and 64 in memory."""
+MAX_DIGITS = 308
+_FEWEST_FOR_NUMPY = 10_000
+_ESCAPED_SURROGATE = re.compile(r"\\u[dD][89a-fA-F]")
+_SURROGATE = re.compile("[\ud800-\udfff]")
+_TOO_DEEP = f"the body is nested more than {MAX_DEPTH} levels deep"
+_decode = msgspec.json.Decoder().decode
+
+T = TypeVar("T")
+Place = tuple[str | int, ...]
+
+
+@dataclass(frozen=True)
+class _Fault:
+    """Stands where a bad value stood, so that its place can be reported."""
+
+    reason: str
+
+
+def parse_json(body: bytes) -> Any:
+    """A bare `NaN` is accepted, as Python's own encoder writes it."""
+    lists = _count(body, b"[")
+    if len(body) > MAX_CONTAINERS and lists + _count(body, b"{") > MAX_CONTAINERS:
+        raise Refusal(413, f"the body holds more than {MAX_CONTAINERS:,} lists and objects")
+    if lists == 1:
+        try:
+            document = _decode(body)
+        except (ValueError, RecursionError):
+            pass
+        else:
+            if _is_plain_batch(document, body):
+                return document
+    return _parse_carefully(body)
+
+
+def _is_plain_batch(document: Any, body: bytes) -> bool:
+    """Whether this is a flat list of records in which the fast decoder cannot have dropped a repeated key.
+
+    Every key in the text has its colon, so if the keys kept are as many as the colons, none was lost
+    and no value is an object with keys of its own.
+    """
+    records = document.get("records") if type(document) is dict else None
+    if type(records) is not list or set(map(type, records)) != {dict}:
+        return False
+    return len(document) + sum(map(len, records)) == _count(body, b":")
+
+
+def _count(body: bytes, sign: bytes) -> int:
+    """numpy is ten times as fast as `bytes.count`, once it has started."""
+    if len(body) < _FEWEST_FOR_NUMPY:
+        return body.count(sign)
+    return int(np.count_nonzero(np.frombuffer(body, np.uint8) == sign[0]))
+
+
+class _Hooks:
+    def __init__(self) -> None:
+        self.found_fault = False
+
+    def integer(self, digits: str) -> int | _Fault:
+        if len(digits) <= MAX_DIGITS:
+            return int(digits)
+        self.found_fault = True
+        return _Fault("is too large a number")
+
+    def object(self, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        members = dict(pairs)
+        if len(members) < len(pairs):
+            self.found_fault = True
+            members = {}
+            for key, value in pairs:
+                members[key] = _Fault("is given twice") if key in members else value
+        return members
+
+
+def _parse_carefully(body: bytes) -> Any:
+    hooks = _Hooks()
+    try:
+        text = body.decode("utf-8-sig")
+        document = json.loads(text, object_pairs_hook=hooks.object, parse_int=hooks.integer)
+    except UnicodeDecodeError as error:
+        raise Refusal(400, f"the body is not UTF-8 text: see byte {error.start:,}") from None
+    except json.JSONDecodeError as error:
+        where = f"{error.msg.removesuffix(' at')} at line {error.lineno}, column {error.colno}"
+        raise Refusal(400, f"the body is not JSON: {where if body else 'it is empty'}") from None
+    except RecursionError:
+        raise LimitError(_TOO_DEEP) from None
+    _check_depth(document)
+    if hooks.found_fault or _ESCAPED_SURROGATE.search(text):
+        for place, reason in _faults(document, ()):
+            raise _located(place, reason)
+    return document
+
+
+def _check_depth(document: Any) -> None:
+    level: list[Any] = [[document]]
+    for _ in range(MAX_DEPTH + 1):
+        level = [
+            child
+            for parent in level
+            for child in (parent.values() if isinstance(parent, dict) else parent)
+            if type(child) is dict or type(child) is list
+        ]
+        if not level:
+            return
+    raise LimitError(_TOO_DEEP)
+
+
+def _faults(value: Any, place: Place) -> Iterator[tuple[Place, str]]:
+    if isinstance(value, _Fault):
+        yield place, value.reason
+    elif isinstance(value, str) and _SURROGATE.search(value):
+        yield place, "holds a lone surrogate, which is not text"
+    elif isinstance(value, list):
+        for index, item in enumerate(value):
+            yield from _faults(item, (*place, index))
+    elif isinstance(value, dict):
+        for key, item in value.items():
+            yield from _faults(key, (*place, key))
+            yield from _faults(item, (*place, key))
+
+
+def _located(place: Place, reason: str) -> InputError:
+    match place:
+        case ("records", int(record), str(field), *_):
+            return InputError(f"{field[:50]} {reason}", field=field, record=record)
+    path = "".join(f"[{step}]" if isinstance(step, int) else f".{step}" for step in place).removeprefix(".")
+    return InputError(f"{path or 'the body'} {reason}", field=path or None)
+
+
+def convert(value: object, kind: type[T], place: str) -> T:
+    """Parsed JSON as the type that a protocol gives it."""
+    try:
+        return msgspec.convert(value, kind)
+    except msgspec.ValidationError as error:
+        raise InputError(f"{place} is malformed: {error}", field=place) from None
