@@ -1,4 +1,4 @@
-"""`make install` where a pinned version has no wheel, and what the lock files hold."""
+"""`make install` where a pinned version has no wheel, what the locks hold, and what a model needs."""
 
 import io
 import os
@@ -10,6 +10,7 @@ import tarfile
 import tomllib
 import zipfile
 
+import grimp
 import pytest
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
@@ -83,3 +84,12 @@ def test_a_lock_holds_only_pins_and_they_meet_what_is_declared(lock):
             declared += group
     for needed in map(Requirement, declared):
         assert pins[canonicalize_name(needed.name)] in needed.specifier, needed
+
+
+def test_a_trained_model_needs_only_numpy_and_msgspec():
+    graph = grimp.build_graph(
+        "abslope", include_external_packages=True, exclude_type_checking_imports=True, cache_dir=None
+    )
+    needed = graph.find_upstream_modules("abslope.model", as_package=True)
+    packages = {module.partition(".")[0] for module in needed} - sys.stdlib_module_names
+    assert packages == {"abslope", "msgspec", "numpy"}

@@ -59,16 +59,28 @@ def test_the_commands_train_and_predict(abslope_command, tmp_path, monkeypatch):
     assert (tmp_path / serving[-1]).is_file()
 
 
-def test_the_python_examples_run(tmp_path, monkeypatch, capsys):
+def test_the_python_examples_run(abslope_command, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    abslope_command("cohort", "--out", "export.csv", "--rows", 600)
     names = {}
     for page in ("docs/method.md", "README.md", "docs/training.md", "docs/prediction.md"):
         for block in blocks((ROOT / page).read_text(encoding="utf-8"), "python"):
             exec(block, names)
 
     assert capsys.readouterr().out.startswith("[0 1]\n")
+    assert names["answers"]["synthetic"].tolist() == [True] * 600
     assert np.flatnonzero(names["selector"].get_support()).tolist() == [0, 1]
     assert names["answer"].interval.lower < names["answer"].prediction < names["answer"].interval.upper
+
+
+def test_the_page_for_python_users_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec("".join(blocks((ROOT / "docs/python.md").read_text(encoding="utf-8"), "python")), names)
+
+    assert names["answers"]["risk_below_100"].idxmax() == "bed 1"
+    assert (tmp_path / "report.html").is_file()
+    assert (tmp_path / "store" / f"{names['model'].version}.json").is_file()
 
 
 def anchors(page):
@@ -85,4 +97,4 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_readme_lists_every_page():
-    assert {page.name for page in PAGES[1:]} == set(re.findall(r"\| \[.+?\]\(docs/(.+?)\) \|", README))
+    assert {page.name for page in PAGES[1:]} == set(re.findall(r"\]\(docs/([\w-]+\.md)\)", README))

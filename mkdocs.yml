@@ -1,0 +1,59 @@
+site_name: abslope
+site_description: Variable selection and prediction despite missing values, with a REST service
+use_directory_urls: false # so that site/index.html opens from a folder
+
+theme:
+  name: material
+  font: false # nothing is fetched from another host
+  features: [content.code.copy, navigation.sections]
+
+nav:
+  - index.md
+  - Models:
+      - python.md
+      - own-registry.md
+      - tables.md
+      - training.md
+      - evaluation.md
+      - prediction.md
+  - The service:
+      - api.md
+      - integration.md
+      - operations.md
+      - deploy.md
+      - retraining.md
+  - Evidence:
+      - method.md
+      - results.md
+      - figures.md
+  - reference.md
+  - development.md
+
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+markdown_extensions:
+  - admonition
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+      toc_depth: 3
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [engine, service]
+          options:
+            docstring_style: numpy
+            filters: public
+            heading_level: 2
+            merge_init_into_class: true
+            separate_signature: true
+            show_root_heading: true
+            show_source: false
