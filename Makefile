@@ -37,7 +37,7 @@ test: install-dev
 lint: install-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/lint-imports
+	$(BIN)/lint-imports --no-logo
 	$(BIN)/mypy
 
 format: install-dev
@@ -45,7 +45,7 @@ format: install-dev
 	$(BIN)/ruff format .
 
 docs: install-dev
-	$(BIN)/mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 install-check: install-dev
 	PYTHON=$(PYTHON) .ci/check-install

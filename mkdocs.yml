@@ -51,6 +51,8 @@ plugins:
           paths: [engine, service]
           options:
             docstring_style: numpy
+            docstring_options:
+              warn_unknown_params: false # the fields of a msgspec Struct are parameters that no signature shows
             filters: public
             heading_level: 2
             merge_init_into_class: true

@@ -98,3 +98,11 @@ def test_links_lead_somewhere(page):
 
 def test_the_readme_lists_every_page():
     assert {page.name for page in PAGES[1:]} == set(re.findall(r"\]\(docs/([\w-]+\.md)\)", README))
+
+
+def test_the_tour_names_files_that_exist():
+    tour = (ROOT / "docs/development.md").read_text(encoding="utf-8").partition("## Checks")[0]
+    homes = [ROOT, ROOT / "engine/abslope", ROOT / "service/abslope_service"]
+    paths = re.findall(r"`([\w/]+(?:/|\.py))`", tour)
+    assert len(paths) > 40
+    assert [path for path in paths if not any((home / path).exists() for home in homes)] == []
