@@ -24,10 +24,14 @@ if TYPE_CHECKING:
     from abslope.data.frames import predict_frame
     from abslope.data.loading import load_dataset
     from abslope.estimator import ABSLOPE
+    from abslope.evaluation.report.page import write_report
+    from abslope.evaluation.results import Evaluation
+    from abslope.evaluation.run import evaluate
     from abslope.model.card import ModelCard
     from abslope.model.model import Model, load_model
     from abslope.model.options import PredictOptions
     from abslope.model.results import Prediction
+    from abslope.retraining.job import GateDecision, retrain
     from abslope.schema.variables import Schema, Variable
     from abslope.store import Store, StoreError
     from abslope.training.options import TrainOptions
@@ -38,6 +42,8 @@ __all__ = [
     "ABSLOPE",
     "AbslopeError",
     "Dataset",
+    "Evaluation",
+    "GateDecision",
     "InputError",
     "LimitError",
     "Model",
@@ -50,11 +56,14 @@ __all__ = [
     "StoreError",
     "TrainOptions",
     "Variable",
+    "evaluate",
     "load_dataset",
     "load_model",
     "predict_frame",
+    "retrain",
     "synthetic_cohort",
     "train_model",
+    "write_report",
 ]
 
 # Imported on first use, so that a process that only serves never loads numba or scikit-learn.
@@ -64,10 +73,14 @@ _HOMES = {
     "data.frames": ("predict_frame",),
     "data.loading": ("load_dataset",),
     "estimator": ("ABSLOPE",),
+    "evaluation.report.page": ("write_report",),
+    "evaluation.results": ("Evaluation",),
+    "evaluation.run": ("evaluate",),
     "model.card": ("ModelCard",),
     "model.model": ("Model", "load_model"),
     "model.options": ("PredictOptions",),
     "model.results": ("Prediction",),
+    "retraining.job": ("GateDecision", "retrain"),
     "schema.variables": ("Schema", "Variable"),
     "store": ("Store", "StoreError"),
     "training.options": ("TrainOptions",),

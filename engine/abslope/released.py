@@ -1,47 +1,79 @@
-"""The import paths of earlier releases, kept alive for programs and pickles that name them."""
+"""The import paths and class names of earlier releases, kept alive for programs and pickles."""
 
 import sys
 from collections.abc import Sequence
 from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder
-from importlib.machinery import ModuleSpec
+from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from types import ModuleType
 
-# An old module has every public name of the modules that took its place; "old=new" adds a former name.
+# An old module has every public name of the one that took its place. None is a package that is gone.
 MOVED = {
     "abslope.model.schema": "abslope.schema.variables",
     "abslope.model.encoded": "abslope.schema.records",
     "abslope.model.forecast": "abslope.model.marginalisation.forecast",
     "abslope.model.summary": "abslope.model.document",
     "abslope.training.retrain": "abslope.retraining.job",
-    "abslope.training.evaluation": "",
+    "abslope.training.gate": "abslope.retraining.gate",
+    "abslope.training.evaluation": None,
     "abslope.training.evaluation.plan": "abslope.evaluation.plan",
     "abslope.training.evaluation.results": "abslope.evaluation.results",
     "abslope.training.evaluation.run": "abslope.evaluation.run",
-    "abslope.training.report": "",
+    "abslope.training.evaluation.uncertainty": "abslope.evaluation.uncertainty",
+    "abslope.training.report": None,
     "abslope.training.report.page": "abslope.evaluation.report.page",
-    "abslope_service.calls": "",
+    "abslope_service.calls": None,
     "abslope_service.calls.results": "abslope_service.client.results",
     "abslope_service.server": "abslope_service.process.server",
 }
+# By a module's released path: former names and today's.
+RENAMED = {
+    "abslope.store": {"Record": "StoreState"},
+    "abslope.study.presets": {"Plan": "StudyPlan"},
+    "abslope.study.settings": {"Plan": "StudyPlan"},
+    "abslope.study.summary": {
+        "Estimate": "MeanWithError",
+        "Summary": "SettingSummary",
+        "Overall": "MethodSummary",
+    },
+    "abslope.study.trial": {"Outcome": "FinishedRun"},
+    "abslope.training.retrain": {"Outcome": "GateDecision"},
+    "abslope.training.gate": {"Reason": "Objection", "Scores": "HeldOutScores"},
+    "abslope.training.evaluation.plan": {"Plan": "EvaluationPlan"},
+    "abslope.training.evaluation.results": {"Tally": "SelectionCount"},
+    "abslope.training.evaluation.uncertainty": {"Estimate": "IntervalEstimate"},
+}
+
+
+def keep_old_paths() -> None:
+    # First in line: an upgraded checkout may hold an old folder of bytecode, which would pass for a package.
+    sys.meta_path.insert(0, _OldPaths())
 
 
 class _OldPaths(MetaPathFinder, Loader):
     def find_spec(
         self, fullname: str, path: Sequence[str] | None, target: ModuleType | None = None
     ) -> ModuleSpec | None:
-        return ModuleSpec(fullname, self, is_package=not MOVED[fullname]) if fullname in MOVED else None
+        if fullname in MOVED:
+            return ModuleSpec(fullname, self, is_package=MOVED[fullname] is None)
+        spec = PathFinder.find_spec(fullname, path) if fullname in RENAMED else None
+        if spec and isinstance(spec.loader, SourceFileLoader):
+            spec.loader = _WithFormerNames(fullname, spec.loader.path)
+        return spec
 
     def exec_module(self, module: ModuleType) -> None:
-        names = vars(module)
-        for entry in MOVED[module.__name__].split():
-            old, renamed, new = entry.partition("=")
-            if renamed:
-                names[old] = names[new]
-            else:
-                names |= {name: value for name, value in vars(import_module(entry)).items() if name[0] != "_"}
+        if home := MOVED[module.__name__]:
+            names = vars(import_module(home))
+            vars(module).update({name: names[name] for name in names if not name.startswith("_")})
+        _add_former_names(module)
 
 
-def keep_old_paths() -> None:
-    # First in line: an upgraded checkout may hold an old folder of bytecode, which would pass for a package.
-    sys.meta_path.insert(0, _OldPaths())
+class _WithFormerNames(SourceFileLoader):
+    def exec_module(self, module: ModuleType) -> None:
+        super().exec_module(module)
+        _add_former_names(module)
+
+
+def _add_former_names(module: ModuleType) -> None:
+    for former, name in RENAMED.get(module.__name__, {}).items():
+        setattr(module, former, getattr(module, name))

@@ -13,6 +13,7 @@ import typer
 from sklearn.base import clone
 from starlette.testclient import TestClient
 
+from abslope import released
 from support import ROOT
 
 RELEASE = ROOT / "tests/fixtures/release-0.1.0"
@@ -20,19 +21,19 @@ NAMES = [line.split() for line in (RELEASE / "names.txt").read_text().splitlines
 
 
 @pytest.mark.parametrize(
-    ("path", "released"), [(path, rest) for path, *rest in NAMES], ids=[n[0] for n in NAMES]
+    ("path", "parameters"), [(path, rest) for path, *rest in NAMES], ids=[n[0] for n in NAMES]
 )
-def test_a_name_imports_from_its_old_path_and_takes_its_old_parameters(path, released):
+def test_a_name_imports_from_its_old_path_and_takes_its_old_parameters(path, parameters):
     """In `names.txt`, * marks a keyword-only parameter and = one with a default."""
     module, name = path.split(":")
     found = reduce(getattr, name.split("."), importlib.import_module(module))
-    if not released:
+    if not parameters:
         return
     signature = inspect.signature(found)
-    positional = [name.rstrip("=") for name in released if not name.startswith("*")]
+    positional = [name.rstrip("=") for name in parameters if not name.startswith("*")]
     assert list(signature.parameters)[: len(positional)] == positional
-    signature.bind(*positional, **{name.strip("*="): 0 for name in released if name.startswith("*")})
-    signature.bind(**{name.strip("*"): 0 for name in released if not name.endswith("=")})
+    signature.bind(*positional, **{name.strip("*="): 0 for name in parameters if name.startswith("*")})
+    signature.bind(**{name.strip("*"): 0 for name in parameters if not name.endswith("=")})
 
 
 def test_old_paths_work_as_the_first_import_of_a_process():
@@ -71,3 +72,10 @@ def test_estimators_and_a_model_saved_with_joblib_load_and_answer_alike():
     assert saved["fits"]["saem"].trace_.beta.shape[1] == 5
     assert saved["fits"]["posterior"].diagnostics_.chains > 1
     assert saved["model"].predict([{}])[0].prediction == pytest.approx(saved["model_prediction"], rel=1e-12)
+
+
+@pytest.mark.parametrize("path", sorted({*released.MOVED, *released.RENAMED}))
+def test_every_old_path_and_former_name_leads_somewhere(path):
+    module = importlib.import_module(path)
+    for former, name in released.RENAMED.get(path, {}).items():
+        assert getattr(module, former).__name__ == name

@@ -12,13 +12,6 @@ from typer import Argument, Option
 from abslope.training.options import TrainOptions
 
 TableFile = Annotated[Path, Argument(metavar="FILE", help="A CSV or xlsx table, one row per patient.")]
-Target = Annotated[
-    str | None, Option(metavar="NAME", help="The column to predict. A TraumaBase table needs none.")
-]
-SchemaName = Annotated[
-    str | None,
-    Option("--schema", metavar="traumabase|FILE", help="Names, aliases, units, ranges and thresholds."),
-]
 Method = Annotated[str, Option(metavar="slobe|saem|posterior", help="The fitting algorithm.")]
 FalseDiscoveryRate = Annotated[float, Option("--q", help="The false discovery rate to aim for.")]
 Seed = Annotated[int, Option(help="The seed of all random draws.")]
