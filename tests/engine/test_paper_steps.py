@@ -5,13 +5,15 @@ import pytest
 from scipy import stats
 
 from abslope import ABSLOPE
-from abslope.fit import saem
+from abslope.fit import saem, slobe
 from abslope.fit.covariates import CovariateFit
 from abslope.fit.posterior import sampler
 from abslope.fit.prior import Latent, Prior
 from abslope.fit.result import RegressionParams
 from abslope.fit.standardise import standardise
 from abslope.slope import bh_sequence, solve_slope
+from abslope.study.generator import simulate
+from abslope.study.settings import Setting
 
 
 @pytest.mark.parametrize(
@@ -91,3 +93,43 @@ def test_the_sampler_expects_wide_gaps_in_rows_that_lie_far_out(monkeypatch):
     per_gap = completion.loadings(np.ones(60)).sum(axis=1) / np.diff(completion.patterns.slot_start)
     far = completion.filled.var(axis=1) > 0.5
     assert per_gap[far].mean() / per_gap[~far].mean() == pytest.approx(9, rel=0.3)
+
+
+def test_damping_ends_the_cycles_of_slobe(monkeypatch):
+    samples = [simulate(Setting(k=20, signal=2, rho=0.9), run) for run in range(12)]
+
+    def converged():
+        return [ABSLOPE(max_iter=400).fit(s.X, s.y, warn=False).converged_ for s in samples]
+
+    assert all(converged())
+    monkeypatch.setattr(slobe, "UNDAMPED", 400)
+    assert not all(converged())
+
+
+@pytest.mark.parametrize(
+    ("p", "prior", "used"), [(40, None, (1, 15)), (8, None, (1, 8)), (8, (2, 3), (2, 3))]
+)
+def test_the_prior_of_the_posterior(table, monkeypatch, p, prior, used):
+    seen, sample = [], sampler.sample_posterior
+    monkeypatch.setattr(sampler, "sample_posterior", lambda *a: seen.append(a[2]) or sample(*a))
+    ABSLOPE(method="posterior", prior=prior).fit(*table(100, p)[:2], warn=False)
+    assert (seen[0].a, seen[0].b) == used
+
+
+def test_each_start_fills_the_gaps_in_its_own_way(table):
+    x, y, _ = table(60, 20, rho=0.9, missing=0.3)
+    starts = ("conditional", "mean", "pca")
+    assert len({ABSLOPE(start=start, max_iter=1).fit(x, y, warn=False).sigma_ for start in starts}) == 3
+
+
+def test_the_first_sweeps_are_discarded(table, monkeypatch):
+    calls, advance = [], sampler.advance
+
+    def spoil_the_first_stretch(*arguments):
+        advance(*arguments)
+        calls.append(None)
+        if len(calls) <= 2 * sampler.CHAINS:
+            arguments[-1][:, 0] = 1e3
+
+    monkeypatch.setattr(sampler, "advance", spoil_the_first_stretch)
+    assert ABSLOPE(method="posterior", random_state=0).fit(*table()[:2]).sigma_ == pytest.approx(1, abs=0.2)
