@@ -51,7 +51,7 @@ install-check: install-dev
 	PYTHON=$(PYTHON) .ci/check-install
 
 lowest-check: install-dev
-	PYTHON=$(PYTHON) .ci/check-lowest
+	PYTHON=$(PYTHON) .ci/check-lowest $(ARGS)
 
 image-check:
 	deploy/check-image.sh
