@@ -10,8 +10,9 @@ import numpy as np
 import abslope
 from abslope.errors import InputError, ModelFileError
 from abslope.files import write_atomically
-from abslope.model.card import InputCard, ModelCard
+from abslope.model.card import ModelCard
 from abslope.model.covariates.coding import Coder
+from abslope.model.description import describe
 from abslope.model.document import Profile
 from abslope.model.file import MAX_BYTES, decode_document
 from abslope.model.marginalisation.forecast import Forecast, Marginalisation, risk_names
@@ -19,7 +20,7 @@ from abslope.model.marginalisation.linear import LinearMarginalisation
 from abslope.model.options import PredictOptions
 from abslope.model.results import ModelLabel, Prediction
 from abslope.schema.records import Encoded, RecordReader
-from abslope.schema.variables import Column, Variable
+from abslope.schema.variables import Column
 from abslope.wording import listed, shown
 
 if TYPE_CHECKING:
@@ -147,27 +148,7 @@ class Model:
 
     def describe(self) -> ModelCard:
         """The inputs, the selected variables with their effects, and how the model was trained."""
-        schema, columns = self.schema, self.schema.columns
-        effects = dict(zip(self.selected_variables, self.marginalisation.effects(), strict=True))
-        selected = {columns[j].variable.name for j in self.marginalisation.used}
-        profiles = {c.variable.name: profile for c, profile in zip(columns, self.profiles, strict=True)}
-        probabilities = zip((c.name for c in columns), self.document.regression.probabilities, strict=True)
-        return ModelCard(
-            version=self.version,
-            target=schema.target.name,
-            unit=schema.target.unit,
-            synthetic=self.synthetic,
-            thresholds=schema.thresholds,
-            selected_variables=list(effects),
-            baseline=self.marginalisation.baseline,
-            coefficients={name: effect.per_unit for name, effect in effects.items()},
-            standardised_effects={name: effect.per_sd for name, effect in effects.items()},
-            inclusion_probabilities=dict(probabilities)
-            | {name: e.probability for name, e in effects.items()},
-            inputs=[_input_card(v, profiles.get(v.name), v.name in selected) for v in schema.inputs],
-            derivations=schema.derivations,
-            training=self.summary,
-        )
+        return describe(self.document, self.version, self.marginalisation)
 
     def to_bytes(self) -> bytes:
         """The content of the model's file."""
@@ -241,23 +222,3 @@ class _Cautions:
         held = min(max(value, self._coder.low[index]), self._coder.high[index])
         effect = "the answer is an extrapolation" if held == value else f"the model reads it as {held:.4g}"
         return f"{column.name} is outside the training range ({span}); {effect}."
-
-
-def _input_card(variable: Variable, profile: Profile | None, selected: bool) -> InputCard:
-    measured = profile if profile and profile.missing_rate < 1 and variable.kind != "category" else None
-    return InputCard(
-        name=variable.name,
-        unit=variable.unit,
-        description=variable.description,
-        aliases=variable.aliases,
-        kind=variable.kind,
-        levels=variable.levels,
-        minimum=variable.minimum,
-        maximum=variable.maximum,
-        training_range=(measured.low, measured.high) if measured else None,
-        mean=measured.mean if measured else None,
-        sd=measured.sd if measured else None,
-        missing_rate=profile.missing_rate if profile else None,
-        selected=selected,
-        reading=profile is None,
-    )

@@ -6,6 +6,7 @@ from abslope.errors import InputError
 
 METHODS = ("slobe", "saem", "posterior")
 TRANSFORMS = ("auto", "none", "clip", "normal")
+FORMS = ("auto", "linear", "flexible")
 MAX_SEED = 2**32 - 1
 
 
@@ -27,6 +28,9 @@ class TrainOptions:
         How to tame skewed variables; "auto" cross-validates.
     max_iter : int, optional
         The cap on iterations; None leaves it to the method.
+    form : {"auto", "linear", "flexible"}
+        The paper's straight line, or curves over a mixture of kinds of patient; "auto" cross-validates.
+        `interactions`, or a `transform` other than "auto", means "linear".
     """
 
     method: str = "slobe"
@@ -35,9 +39,10 @@ class TrainOptions:
     interactions: bool = False
     transform: str = "auto"
     max_iter: int | None = None
+    form: str = "auto"
 
     def __post_init__(self) -> None:
-        for name, choices in (("method", METHODS), ("transform", TRANSFORMS)):
+        for name, choices in (("method", METHODS), ("transform", TRANSFORMS), ("form", FORMS)):
             if getattr(self, name) not in choices:
                 raise InputError(
                     f"{name} must be one of {', '.join(choices)}, not {getattr(self, name)!r}", field=name
@@ -48,3 +53,13 @@ class TrainOptions:
             raise InputError(f"seed must be a whole number from 0 to {MAX_SEED:,}", field="seed")
         if self.max_iter is not None and self.max_iter < 1:
             raise InputError("max_iter must be at least 1", field="max_iter")
+        if self.form == "flexible" and self.asks_for_a_line:
+            raise InputError(
+                "the flexible form finds its own curves and interactions, so it takes neither "
+                "interactions nor a transform",
+                field="form",
+            )
+
+    @property
+    def asks_for_a_line(self) -> bool:
+        return self.form == "linear" or self.interactions or self.transform != "auto"

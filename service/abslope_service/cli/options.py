@@ -19,6 +19,12 @@ Interactions = Annotated[bool, Option("--interactions", help="Add products and s
 Transform = Annotated[
     str, Option(metavar="auto|none|clip|normal", help="How to tame skewed variables; auto cross-validates.")
 ]
+Form = Annotated[
+    str,
+    Option(
+        metavar="auto|linear|flexible", help="The paper's straight line, or curves; auto cross-validates."
+    ),
+]
 MaxIter = Annotated[int | None, Option(help="The cap on iterations of the fit.")]
 Ignore = Annotated[list[str] | None, Option(metavar="COLUMN", help="A column to leave out; repeatable.")]
 Missing = Annotated[
@@ -64,6 +70,7 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def _training_options(
+    form: Form = TrainOptions.form,
     method: Method = TrainOptions.method,
     q: FalseDiscoveryRate = TrainOptions.q,
     seed: Seed = TrainOptions.seed,
@@ -71,7 +78,7 @@ def _training_options(
     transform: Transform = TrainOptions.transform,
     max_iter: MaxIter = None,
 ) -> TrainOptions:
-    return TrainOptions(method, q, seed, interactions, transform, max_iter)
+    return TrainOptions(method, q, seed, interactions, transform, max_iter, form)
 
 
 Training = Annotated[TrainOptions, Group(_training_options)]
