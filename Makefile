@@ -1,9 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
-EXTRAS := dask
+EXTRAS := dask,formats,postgres
 PIP := $(BIN)/python -m pip --disable-pip-version-check --quiet
 # Wheels only: building numba or scipy from source takes long, and then fails.
-WHEELS := $(PIP) install --only-binary=:all:
+# The exception, which a test oracle needs, is pure Python and has no wheel.
+WHEELS := $(PIP) install --only-binary=:all: --no-binary=autograd-gamma
 UNPINNED := echo "The pinned versions could not be installed here, so trying any that pyproject.toml allows." >&2
 GIVE_UP := { printf '%s\n' >&2 \
 	"abslope could not be installed. If pip reached its index, a package has no wheel for this Python and processor." \
@@ -64,5 +65,5 @@ benchmark: install-dev
 LOCK := $(BIN)/uv pip compile pyproject.toml --universal --python-version 3.11 --no-header --no-annotate --quiet
 lock:
 	@test -x $(BIN)/uv || $(MAKE) install-dev
-	$(LOCK) $(ARGS) --output-file requirements.lock
+	$(LOCK) $(ARGS) --extra postgres --output-file requirements.lock
 	$(LOCK) $(ARGS) --all-extras --group dev --constraint requirements.lock --output-file requirements-dev.lock
