@@ -166,7 +166,7 @@ def test_a_threshold_with_no_events_is_not_judged(ward):
     risk = ward.result.risks[0]
     assert (risk.events, risk.auc, risk.risk_ratio, risk.curve) == (0, None, None, [])
     assert risk.observed_rate.upper == pytest.approx(3.84 / 499, rel=0.02)
-    assert any("Cannot be judged: 0 of 499" in finding.text for finding in judge(ward.result).findings)
+    assert any("Too few events to judge: 0 of 499" in finding.text for finding in judge(ward.result).findings)
 
 
 def test_one_wild_target_does_not_become_the_score(evaluate):

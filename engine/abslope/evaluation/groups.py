@@ -8,7 +8,7 @@ import numpy as np
 from abslope.arrays import Bools, Floats, Ints
 from abslope.data.dataset import Dataset, distinct_rows
 from abslope.errors import InputError
-from abslope.evaluation.metrics import AnsweredRows, rmse, score_auc, score_coverage
+from abslope.evaluation.metrics import AnsweredRows, rmse
 from abslope.evaluation.results import (
     MAIN_LEVEL,
     MIN_GROUP,
@@ -100,8 +100,8 @@ def _score_group(label: str, group: AnsweredRows) -> GroupScore:
         rmse=group.pool.root_mean_square(errors),
         rmse_of_mean=rmse(group.y, group.mean),
         bias=group.pool.mean(errors),
-        coverage=score_coverage(group, MAIN_LEVEL).observed,
-        auc=[score_auc(group, position) for position in range(len(group.thresholds))],
+        coverage=group.coverage(MAIN_LEVEL).observed,
+        auc=group.aucs(),
     )
 
 

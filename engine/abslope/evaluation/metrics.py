@@ -4,27 +4,41 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from msgspec.structs import replace
 
 from abslope.arrays import Bools, Floats
-from abslope.evaluation.results import MIN_EVENTS, MIN_GROUP, CalibrationPoint, Coverage, RiskScore
+from abslope.evaluation.results import (
+    MIN_EVENTS,
+    MIN_GROUP,
+    CalibrationPoint,
+    Coverage,
+    CutOff,
+    NetBenefit,
+    RiskScore,
+)
 from abslope.evaluation.uncertainty import IntervalEstimate, PatientPool
 
 MAX_POINTS = 10
+CUT_OFFS = (0.02, 0.05, 0.1, 0.2, 0.5)
+DECISION_RISKS = np.arange(1, 61) / 100
+_SMALLEST_RISK = 1e-6
 
 
 @dataclass(frozen=True)
 class AnsweredRows:
+    """A model's answers for rows that it did not see, beside what was observed."""
+
     pool: PatientPool
     y: Floats
     prediction: Floats
     mean: Floats
-    """The mean of the split's training rows."""
+    """What one would say without a model: the mean of the training rows."""
     intervals: dict[float, Floats]
     """By level: a column of lower ends and a column of upper ends."""
     thresholds: tuple[float, ...]
     risks: Floats
     base_rates: Floats
-    """The share of the split's training rows below each threshold."""
+    """Likewise, the share below each threshold."""
 
     def take(self, chosen: Bools) -> Self:
         return type(self)(
@@ -37,6 +51,42 @@ class AnsweredRows:
             self.risks[chosen],
             self.base_rates[chosen],
         )
+
+    def coverage(self, level: float) -> Coverage:
+        return score_coverage(self.pool, self.y, *self.intervals[level].T, level=level)
+
+    def explained(self) -> IntervalEstimate | None:
+        return self.pool.skill((self.prediction - self.y) ** 2, (self.mean - self.y) ** 2)
+
+    def calibration(self) -> list[CalibrationPoint]:
+        return [
+            CalibrationPoint(float(self.prediction[group].mean()), self.pool.take(group).mean(self.y[group]))
+            for group in _similar(self.pool, self.prediction, MAX_POINTS)
+        ]
+
+    def aucs(self) -> list[IntervalEstimate | None]:
+        return [
+            self.pool.auc(self.y < threshold, risks) if _enough(self.pool, self.y < threshold) else None
+            for threshold, risks in zip(self.thresholds, self.risks.T, strict=True)
+        ]
+
+    def risk_scores(self) -> list[RiskScore]:
+        """By threshold, with the curves and the cut-offs of a report."""
+        scores = []
+        for threshold, risks, base_rates in zip(
+            self.thresholds, self.risks.T, self.base_rates.T, strict=True
+        ):
+            events = self.y < threshold
+            score = score_risk(self.pool, threshold, events, risks, base_rates)
+            if _enough(self.pool, events):
+                score = replace(
+                    score,
+                    curve=_risk_curve(self.pool, events, risks),
+                    cut_offs=[score_cut_off(self.pool, events, risks, risk) for risk in CUT_OFFS],
+                    decision_curve=decision_curve(events, risks),
+                )
+            scores.append(score)
+        return scores
 
 
 def rmse(y: Floats, prediction: Floats | float) -> float:
@@ -62,48 +112,85 @@ def risk_ratio(events: Bools, risks: Floats) -> float | None:
     return float(risks.sum() / events.sum()) if events.any() else None
 
 
-def score_coverage(answered: AnsweredRows, level: float) -> Coverage:
-    lower, upper = answered.intervals[level].T
-    return Coverage(
-        level, answered.pool.share(covered(answered.y, lower, upper)), float(np.mean(upper - lower))
-    )
+def score_coverage(pool: PatientPool, y: Floats, lower: Floats, upper: Floats, *, level: float) -> Coverage:
+    return Coverage(level, pool.share(covered(y, lower, upper)), float(np.mean(upper - lower)))
 
 
-def calibration_curve(answered: AnsweredRows) -> list[CalibrationPoint]:
-    pool, predicted = answered.pool, answered.prediction
-    return [
-        CalibrationPoint(float(predicted[group].mean()), pool.take(group).mean(answered.y[group]))
-        for group in _similar(pool, predicted, MAX_POINTS)
-    ]
-
-
-def score_risk(answered: AnsweredRows, position: int) -> RiskScore:
-    pool, risks, threshold = answered.pool, answered.risks[:, position], answered.thresholds[position]
-    events = answered.y < threshold
-    loss, base_loss = (risks - events) ** 2, (answered.base_rates[:, position] - events) ** 2
-    enough = _rarer(pool, events) >= MIN_EVENTS
-    return RiskScore(
+def score_risk(
+    pool: PatientPool, threshold: float, events: Bools, risks: Floats, base_rates: Floats | float
+) -> RiskScore:
+    loss, base_loss = (risks - events) ** 2, (base_rates - events) ** 2
+    score = RiskScore(
         threshold=threshold,
         events=pool.count(events),
         observed_rate=pool.share(events),
         mean_risk=float(risks.mean()),
         brier=pool.mean_loss(loss),
         brier_of_base_rate=float(base_loss.mean()),
-        risk_ratio=pool.ratio(risks, events.astype(np.float64)) if enough else None,
-        brier_skill=pool.skill(loss, base_loss) if enough else None,
-        auc=score_auc(answered, position),
-        curve=[
-            CalibrationPoint(float(risks[group].mean()), pool.take(group).share(events[group]))
-            for group in _similar(pool, risks, min(MAX_POINTS, _rarer(pool, events) // MIN_EVENTS))
-        ],
+        risk_ratio=None,
+        brier_skill=None,
+        auc=None,
+    )
+    if not _enough(pool, events):
+        return score
+    held = np.clip(risks, _SMALLEST_RISK, 1 - _SMALLEST_RISK)
+    log_odds = np.log(held / (1 - held))
+    return replace(
+        score,
+        risk_ratio=pool.ratio(risks, events.astype(np.float64)),
+        brier_skill=pool.skill(loss, base_loss),
+        auc=pool.auc(events, risks),
+        skill=score_skill(pool, events, risks),
+        slope=pool.logistic_slope(events, log_odds),
+        intercept=pool.logistic_intercept(events, log_odds),
     )
 
 
-def score_auc(answered: AnsweredRows, position: int) -> IntervalEstimate | None:
-    events = answered.y < answered.thresholds[position]
-    if _rarer(answered.pool, events) < MIN_EVENTS:
+def score_skill(pool: PatientPool, events: Bools, risks: Floats) -> IntervalEstimate | None:
+    """100 × (1 - the log loss of the risks / that of the observed rate)."""
+    if not _enough(pool, events):
         return None
-    return answered.pool.auc(events, answered.risks[:, position])
+    given, rate = np.maximum(np.where(events, risks, 1 - risks), _SMALLEST_RISK), float(events.mean())
+    left = pool.ratio(-np.log(given), np.where(events, -np.log(rate), -np.log1p(-rate)))
+    return IntervalEstimate(100 * (1 - left.value), 100 * (1 - left.upper), 100 * (1 - left.lower))
+
+
+def score_cut_off(pool: PatientPool, events: Bools, risks: Floats, risk: float) -> CutOff:
+    flagged = risks >= risk
+
+    def share(hits: Bools, among: Bools) -> IntervalEstimate | None:
+        return pool.take(among).share(hits[among]) if pool.count(among) >= MIN_EVENTS else None
+
+    return CutOff(
+        risk=risk,
+        flagged=float(flagged.mean()),
+        sensitivity=share(flagged, events),
+        specificity=share(~flagged, ~events),
+        positive_predictive_value=share(events, flagged),
+        negative_predictive_value=share(~events, ~flagged),
+    )
+
+
+def decision_curve(events: Bools, risks: Floats) -> list[NetBenefit]:
+    """After Vickers and Elkin (2006)."""
+    odds, rate = DECISION_RISKS / (1 - DECISION_RISKS), events.mean()
+    true, false = (
+        (side.sum() - np.searchsorted(np.sort(risks[side]), DECISION_RISKS)) / len(risks)
+        for side in (events, ~events)
+    )
+    columns = np.column_stack([DECISION_RISKS, true - odds * false, rate - odds * (1 - rate)])
+    return [NetBenefit(*point) for point in columns.tolist()]
+
+
+def _risk_curve(pool: PatientPool, events: Bools, risks: Floats) -> list[CalibrationPoint]:
+    return [
+        CalibrationPoint(float(risks[group].mean()), pool.take(group).share(events[group]))
+        for group in _similar(pool, risks, min(MAX_POINTS, _rarer(pool, events) // MIN_EVENTS))
+    ]
+
+
+def _enough(pool: PatientPool, events: Bools) -> bool:
+    return _rarer(pool, events) >= MIN_EVENTS
 
 
 def _rarer(pool: PatientPool, events: Bools) -> int:

@@ -13,6 +13,9 @@ MIN_GROUP = 10
 """Nothing but the count is told of fewer patients than this."""
 MIN_EVENTS = 5
 """Risks are scored only with this many patients on each side of the threshold."""
+FEW_EVENTS = 100
+"""With fewer on a side, a verdict says that the scores of the risks are uncertain."""
+LEVELS = (0.5, 0.8, 0.9, 0.95)
 MAIN_LEVEL = 0.9
 HIDDEN_SHARES = (0.2, 0.4, 0.6, 0.8)
 MAX_TERMS = 50
@@ -58,6 +61,25 @@ class CalibrationPoint(Struct, frozen=True):
     observed: IntervalEstimate
 
 
+class CutOff(Struct, frozen=True):
+    """What comes of flagging the patients whose risk is at least `risk`. None rests on too few patients."""
+
+    risk: float
+    flagged: float
+    sensitivity: IntervalEstimate | None
+    specificity: IntervalEstimate | None
+    positive_predictive_value: IntervalEstimate | None
+    negative_predictive_value: IntervalEstimate | None
+
+
+class NetBenefit(Struct, frozen=True):
+    """A point of a decision curve: true flags per patient, less false ones weighted by the odds of `risk`."""
+
+    risk: float
+    model: float
+    flag_all: float
+
+
 class RiskScore(Struct, frozen=True):
     threshold: float
     events: int
@@ -70,8 +92,16 @@ class RiskScore(Struct, frozen=True):
     risk_ratio: IntervalEstimate | None
     brier_skill: IntervalEstimate | None
     auc: IntervalEstimate | None
-    """These three are None with too few patients on one side of the threshold."""
-    curve: list[CalibrationPoint]
+    """These three, `skill`, `slope` and `intercept` are None with too few patients on one side."""
+    curve: list[CalibrationPoint] = []
+    skill: IntervalEstimate | None = None
+    """The percentage of the observed rate's log loss that the risks avoid."""
+    slope: IntervalEstimate | None = None
+    """Of the events on the risks' log odds: 1 is calibrated, and less means risks that are too extreme."""
+    intercept: IntervalEstimate | None = None
+    """With the slope held at 1: 0 is calibrated, and more means risks that are too low."""
+    cut_offs: list[CutOff] = []
+    decision_curve: list[NetBenefit] = []
 
 
 class GroupScore(Struct, frozen=True):

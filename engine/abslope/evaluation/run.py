@@ -12,15 +12,12 @@ from abslope.errors import AbslopeError, InputError
 from abslope.evaluation.groups import score_by_missing, score_subgroups, summarise_table
 from abslope.evaluation.metrics import (
     AnsweredRows,
-    calibration_curve,
     relative_error,
     rmse,
-    score_coverage,
-    score_risk,
 )
 from abslope.evaluation.plan import Contender, EvaluationOptions, EvaluationPlan, make_plan
-from abslope.evaluation.results import HIDDEN_SHARES, Evaluation, MethodScore, SelectionCount
-from abslope.evaluation.trials import LEVELS, ModelTrial, Trial, held_out, make_split, try_model, try_rival
+from abslope.evaluation.results import HIDDEN_SHARES, LEVELS, Evaluation, MethodScore, SelectionCount
+from abslope.evaluation.trials import ModelTrial, Trial, held_out, make_split, try_model, try_rival
 from abslope.evaluation.uncertainty import PatientPool
 from abslope.model.card import ModelCard
 from abslope.parallel import run_tasks
@@ -142,9 +139,9 @@ def run_evaluation(
         explained=answered.pool.skill(errors**2, errors_of_mean**2),
         methods=[score_method(*each, answered) for each in contenders.items()],
         left_out=plan.left_out + failures,
-        coverage=[score_coverage(answered, level) for level in LEVELS],
-        calibration=calibration_curve(answered),
-        risks=[score_risk(answered, position) for position in range(len(answered.thresholds))],
+        coverage=[answered.coverage(level) for level in LEVELS],
+        calibration=answered.calibration(),
+        risks=answered.risk_scores(),
         by_missing=score_by_missing(dataset, answered),
         hidden_shares=HIDDEN_SHARES,
         coverage_hidden=np.average([each.coverage_hidden for each in trials], axis=0, weights=sizes).tolist(),

@@ -12,7 +12,7 @@ from abslope.errors import AbslopeError
 from abslope.evaluation.groups import column_owners
 from abslope.evaluation.metrics import coverage, rmse
 from abslope.evaluation.plan import MEAN, Contender
-from abslope.evaluation.results import HIDDEN_SHARES, MAIN_LEVEL
+from abslope.evaluation.results import HIDDEN_SHARES, LEVELS, MAIN_LEVEL
 from abslope.evaluation.uncertainty import FOLDS
 from abslope.model.marginalisation.forecast import Forecast
 from abslope.model.model import Model
@@ -23,8 +23,6 @@ from abslope.schema.variables import Schema
 from abslope.training.linear import candidate_pairs
 from abslope.training.options import TrainOptions
 from abslope.training.train import train_model
-
-LEVELS = (0.5, 0.8, 0.9, 0.95)
 
 
 @dataclass(frozen=True)

@@ -1,24 +1,28 @@
-"""95% confidence intervals for scores pooled over splits that share patients.
+"""95% confidence intervals for scores of rows that may share patients, pooled over splits.
 
-Each score is linearised into one term per test prediction. Its variance is the larger of two estimates:
-one sums the terms by patient, so that being tested twice does not count as two patients; the other is
-Nadeau and Bengio's corrected variance between splits, which also sees the effect of refitting.
+Each score is linearised into one term per prediction, and the terms are summed by patient, so that a patient
+with two rows, or tested twice, does not count as two. Over random splits the variance is at least Nadeau and
+Bengio's corrected variance between splits, which also sees the effect of refitting.
 """
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 from msgspec import Struct
-from scipy.stats import t as student
 
 from abslope.arrays import Bools, Floats, Ints
 
 FOLDS = 5
 """Each split tests on one part in five."""
+_NEWTON_STEPS = 40
 
 
 class IntervalEstimate(Struct, frozen=True):
+    """A score with its 95% confidence interval."""
+
     value: float
     lower: float
     upper: float
@@ -26,23 +30,41 @@ class IntervalEstimate(Struct, frozen=True):
 
 @dataclass(frozen=True)
 class PatientPool:
-    """The test predictions of all splits, end to end: whose each is, and from which split."""
+    """The predictions of all splits, end to end: whose each is, and from which split."""
 
     patients: Ints
     splits: Ints
+    random_splits: bool = True
+    """False where each split tests one centre or period: they differ by more than chance."""
+
+    @classmethod
+    def of(cls, rows: int, patients: Ints | None = None) -> Self:
+        """One model's predictions for these rows; without `patients`, each is a different one."""
+        numbers = np.arange(rows) if patients is None else np.unique(patients, return_inverse=True)[1]
+        return cls(numbers, np.zeros(rows, dtype=np.int64))
 
     def take(self, chosen: Bools) -> Self:
-        return type(self)(self.patients[chosen], self.splits[chosen])
+        return replace(self, patients=self.patients[chosen], splits=self.splits[chosen])
 
     def count(self, chosen: Bools | None = None) -> int:
         """The number of different patients."""
-        patients = self.patients if chosen is None else self.patients[chosen]
-        return int(np.count_nonzero(np.bincount(patients)))
+        return self._size if chosen is None else int(np.count_nonzero(np.bincount(self.patients[chosen])))
+
+    @cached_property
+    def _size(self) -> int:
+        return int(np.count_nonzero(np.bincount(self.patients)))
+
+    @cached_property
+    def _split_count(self) -> int:
+        return int(self.splits.max()) + 1
 
     def mean(self, values: Floats) -> IntervalEstimate:
         value = float(values.mean())
-        margin = self._margin((values - value) / len(values))
-        return IntervalEstimate(value, value - margin, value + margin)
+        return self._around(value, (values - value) / len(values))
+
+    def standard_error(self, values: Floats) -> float:
+        """Of their mean."""
+        return math.sqrt(self._variance((values - values.mean()) / len(values)))
 
     def mean_loss(self, loss: Floats) -> IntervalEstimate:
         return self.ratio(loss, np.ones(len(loss)))
@@ -54,8 +76,7 @@ class PatientPool:
     def rmse_difference(self, errors: Floats, reference: Floats) -> IntervalEstimate:
         """Paired: both sets of errors are on the same patients."""
         (first, first_terms), (second, second_terms) = _linear_rmse(errors), _linear_rmse(reference)
-        margin = self._margin(first_terms - second_terms)
-        return IntervalEstimate(first - second, first - second - margin, first - second + margin)
+        return self._around(first - second, first_terms - second_terms)
 
     def ratio(self, above: Floats, below: Floats) -> IntervalEstimate:
         """Of two sums of non-negative terms, with an interval that is symmetric on the log scale."""
@@ -83,10 +104,10 @@ class PatientPool:
         learn from, which would make a model with no signal look worse than chance.
         """
         won, pairs = np.zeros(len(events)), np.zeros(len(events))
-        for split in np.unique(self.splits):
-            cases, others = (self.splits == split) & events, (self.splits == split) & ~events
-            won[cases], pairs[cases] = _count_below(risks[cases], risks[others]), others.sum()
-            won[others], pairs[others] = _count_below(-risks[others], -risks[cases]), cases.sum()
+        for split in range(self._split_count):
+            rows = np.flatnonzero(self.splits == split)
+            rows = rows[np.argsort(risks[rows])]
+            won[rows], pairs[rows] = _pairs_won(events[rows], risks[rows])
         total = pairs[events].sum()
         if not total:
             return None
@@ -94,20 +115,55 @@ class PatientPool:
         rarer = min(self.count(events), self.count(~events))
         return self._wilson(value, self._variance((won - value * pairs) / total, times_counted=2), rarer)
 
+    def logistic_intercept(self, events: Bools, log_odds: Floats) -> IntervalEstimate | None:
+        """What must be added to the log odds for the expected number of events to be the observed one."""
+        return self._last_coefficient(events, np.ones((1, len(events))), log_odds)
+
+    def logistic_slope(self, events: Bools, log_odds: Floats) -> IntervalEstimate | None:
+        """Of the events on the log odds. None if those are constant, or separate the events perfectly."""
+        cases, others = log_odds[events], log_odds[~events]
+        if cases.min() >= others.max() or others.min() >= cases.max():
+            return None
+        design = np.stack([np.ones(len(events)), log_odds - log_odds.mean()])
+        excess = self._last_coefficient(events, design, log_odds)
+        return excess and IntervalEstimate(excess.value + 1, excess.lower + 1, excess.upper + 1)
+
+    def _last_coefficient(self, events: Bools, design: Floats, offset: Floats) -> IntervalEstimate | None:
+        """A logistic regression by Newton's method, with a sandwich variance. `design` has a row per term."""
+        coefficients, reach, last = np.zeros(len(design)), 2.0, np.zeros(len(design))
+        for _ in range(_NEWTON_STEPS):
+            risks = 0.5 + 0.5 * np.tanh(0.5 * (offset + coefficients @ design))
+            inverse = np.linalg.pinv((design * (risks * (1 - risks))) @ design.T)
+            step = inverse @ (design @ (events - risks))
+            size = float(np.abs(step).max())
+            if size < 1e-4:  # the error after this step is about its square
+                value = float(coefficients[-1] + step[-1])
+                return self._around(value, (inverse[-1] @ design) * (events - risks))
+            if step @ last < 0:  # far from the optimum, full steps swing ever wider
+                reach /= 2
+            last = step * min(1.0, reach / size)
+            coefficients += last
+        return None
+
     def _variance(self, terms: Floats, times_counted: int = 1) -> float:
         """A score of pairs has each pair in the terms of both its patients."""
-        patients, splits = self.count(), int(self.splits.max()) + 1
-        by_patient = np.sum(np.bincount(self.patients, terms) ** 2) * patients / max(patients - 1, 1)
-        if splits == 1:
-            return float(by_patient)
+        patients, splits = self._size, self._split_count
+        sums = np.bincount(self.patients, terms)
+        by_patient = float(sums @ sums) * patients / max(patients - 1, 1)
+        if splits == 1 or not self.random_splits:
+            return by_patient
         between = np.var(splits * np.bincount(self.splits, terms) / times_counted, ddof=1)
         return float(max(by_patient, (1 / splits + 1 / (FOLDS - 1)) * between))
 
     def _quantile(self) -> float:
-        return float(student.ppf(0.975, max(self.count() - 1, 1)))
+        return student_quantile(max(self._size - 1, 1))
 
     def _margin(self, terms: Floats) -> float:
-        return self._quantile() * float(np.sqrt(self._variance(terms)))
+        return self._quantile() * math.sqrt(self._variance(terms))
+
+    def _around(self, value: float, terms: Floats) -> IntervalEstimate:
+        margin = self._margin(terms)
+        return IntervalEstimate(value, value - margin, value + margin)
 
     def _wilson(self, value: float, variance: float, size_if_uniform: int) -> IntervalEstimate:
         """Wilson's interval, at the number of independent trials that would give the same variance."""
@@ -127,7 +183,30 @@ def _linear_rmse(errors: Floats) -> tuple[float, Floats]:
     return value, (errors**2 - value**2) / (2 * value * len(errors))
 
 
-def _count_below(values: Floats, others: Floats) -> Floats:
-    """How many of `others` lie below each value; a tie counts as a half."""
-    ordered = np.sort(others)
-    return (np.searchsorted(ordered, values, "left") + np.searchsorted(ordered, values, "right")) / 2
+def _pairs_won(events: Bools, risks: Floats) -> tuple[Floats, Floats]:
+    """For rows in order of risk: of each one's pairs with the other outcome, how many are in the right order.
+
+    A tie counts as a half. The second array is the number of pairs.
+    """
+    ties = np.cumsum(np.diff(risks, prepend=risks[:1]) > 0)
+    cases = np.bincount(ties, events)
+    others = np.bincount(ties) - cases
+    others_below, cases_above = np.cumsum(others) - others / 2, cases.sum() - np.cumsum(cases) + cases / 2
+    return np.where(events, others_below[ties], cases_above[ties]), np.where(
+        events, others.sum(), cases.sum()
+    )
+
+
+def student_quantile(freedom: int) -> float:
+    """The 97.5% point of Student's t by its series in 1 / freedom, since a server does not load scipy."""
+    if freedom <= 3:
+        return (12.706205, 4.302653, 3.182446)[freedom - 1]
+    z = 1.959963984540054
+    series = (
+        z,
+        (z**3 + z) / 4,
+        (5 * z**5 + 16 * z**3 + 3 * z) / 96,
+        (3 * z**7 + 19 * z**5 + 17 * z**3 - 15 * z) / 384,
+        (79 * z**9 + 776 * z**7 + 1482 * z**5 - 1920 * z**3 - 945 * z) / 92160,
+    )
+    return sum(term / float(freedom) ** power for power, term in enumerate(series))

@@ -4,6 +4,7 @@ from msgspec import Struct
 
 from abslope.evaluation.notation import after_number, number, percent, span, two_decimals
 from abslope.evaluation.results import (
+    FEW_EVENTS,
     HIDDEN_SHARES,
     MAIN_LEVEL,
     Coverage,
@@ -19,8 +20,9 @@ EXPLAINED = ((0.25, "little"), (0.5, "a modest part"), (0.75, "much"), (float("i
 RANKING = ((0.7, "weakly"), (0.8, "fairly well"), (0.9, "well"), (float("inf"), "very well"))
 COVERAGE_TOLERANCE = 0.015
 RISK_TOLERANCE = 0.2
+BIAS_TOLERANCE = 0.1  # of the RMSE
+SLOPE_TOLERANCE = 0.2
 FEW_PATIENTS = 200
-FEW_EVENTS = 100
 STEADY = 0.8
 REPEATED_TOLERANCE = 0.01
 TERMS_NAMED = 8
@@ -41,7 +43,7 @@ def judge(result: Evaluation) -> Verdict:
     findings = [
         _accuracy(result),
         _intervals(result),
-        *(_risk(result, risk) for risk in result.risks),
+        *(judge_risk(risk, result.tested) for risk in result.risks),
         _variables(result),
         *_alternatives(result),
         _missing(result),
@@ -101,28 +103,53 @@ def _intervals(result: Evaluation) -> Finding:
         f"The 90% interval held the measured value for {percent(main.observed.value)} of patients, and was "
         f"{_in_units(result, main.mean_width)} wide on average."
     )
-    off = [each for each in result.coverage if _misses(each.observed, each.level, COVERAGE_TOLERANCE)]
-    for each in off:
-        fault = "narrow" if each.observed.value < each.level else "wide"
-        text += f" The {each.level:.0%} interval was too {fault}: it held {percent(each.observed.value)}."
-    return Finding("Intervals", text, bool(off))
+    faults = interval_faults(result.coverage)
+    return Finding("Intervals", " ".join([text, *faults]), bool(faults))
 
 
-def _risk(result: Evaluation, risk: RiskScore) -> Finding:
+def bias_fault(bias: IntervalEstimate, rmse: float) -> list[str]:
+    if not _misses(bias, 0, BIAS_TOLERANCE * rmse):
+        return []
+    return [
+        f"Predictions ran {number(abs(bias.value), rmse)} too {'high' if bias.value > 0 else 'low'} on average."
+    ]
+
+
+def interval_faults(coverage: list[Coverage]) -> list[str]:
+    faults = []
+    for each in coverage:
+        if _misses(each.observed, each.level, COVERAGE_TOLERANCE):
+            fault, held = (
+                "narrow" if each.observed.value < each.level else "wide",
+                percent(each.observed.value),
+            )
+            faults.append(f"The {100 * each.level:g}% interval was too {fault}: it held {held}.")
+    return faults
+
+
+def judge_risk(risk: RiskScore, tested: int) -> Finding:
     topic = f"Risk below {risk.threshold:g}"
     if risk.auc is None or risk.risk_ratio is None:
-        text = f"Cannot be judged: {risk.events:,} of {counted(result.tested, 'patient')} fell below it."
+        counts = f"{risk.events:,} of {counted(tested, 'patient')} fell below it"
+        text = f"Too few events to judge: {counts}, where it expected {risk.mean_risk * tested:,.1f}."
         return Finding(topic, text, True)
     ranked = risk.auc.lower > 0.5
     manner = _grade(risk.auc.value, RANKING) if ranked else "no better than chance might"
+    skill = f", skill {risk.skill.value:z.1f}" if risk.skill else ""
     text = (
-        f"It ranked patients {manner} (AUC {two_decimals(risk.auc.value)}). Its mean risk was "
+        f"It ranked patients {manner} (AUC {two_decimals(risk.auc.value)}{skill}). Its mean risk was "
         f"{percent(risk.mean_risk)}, and {percent(risk.observed_rate.value)} of patients fell below"
     )
     off = _misses(risk.risk_ratio, 1, RISK_TOLERANCE)
     text += f": the risks run too {'low' if risk.risk_ratio.value < 1 else 'high'}." if off else "."
-    if few := risk.events < FEW_EVENTS:
-        text += f" They were only {risk.events}, so these figures are uncertain."
+    if risk.slope and _misses(risk.slope, 1, SLOPE_TOLERANCE):
+        fault = "extreme" if risk.slope.value < 1 else "timid"
+        text += f" They are too {fault} (calibration slope {two_decimals(risk.slope.value)})."
+        off = True
+    rarer = min(risk.events, round(tested * (1 - risk.observed_rate.value)))
+    if few := rarer < FEW_EVENTS:
+        side = "below" if rarer == risk.events else "above"
+        text += f" With only {rarer} {side}, there are too few for firm figures."
     return Finding(topic, text, off or few or not ranked)
 
 

@@ -1,0 +1,169 @@
+"""A model's answers against the true values, as `abslope validate` and the service's ledger report them.
+
+A server imports this module, so it and all that it imports need only numpy and msgspec.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from msgspec import Struct
+
+from abslope.arrays import Floats, Ints
+from abslope.evaluation.metrics import score_coverage, score_risk
+from abslope.evaluation.results import FEW_EVENTS, Coverage, RiskScore
+from abslope.evaluation.uncertainty import IntervalEstimate, PatientPool
+from abslope.evaluation.verdict import FEW_PATIENTS, bias_fault, interval_faults, judge_risk
+from abslope.wording import counted
+
+Ends = tuple[float, float]
+
+
+class ThresholdPerformance(Struct, frozen=True, kw_only=True):
+    """The risks of a value below one threshold. Each figure `x` has a 95% confidence interval `x_ci`.
+
+    Attributes
+    ----------
+    expected, observed : float, int
+        The sum of the risks, and the number of rows below the threshold.
+    ratio : float or None
+        Expected over observed.
+    auc, brier : float or None
+        The area under the ROC curve, and the mean squared error of the risks.
+    skill : float or None
+        The percentage of the observed rate's log loss that the risks avoid.
+    slope, intercept : float or None
+        Of the calibration: 1 and 0 are ideal. The intercept is with the slope held at 1.
+    too_few_events : bool
+        Whether fewer than 100 patients lie on one side, so that the figures are uncertain. With fewer than
+        5, all but the counts and the Brier score are None.
+    """
+
+    expected: float
+    observed: int
+    observed_ci: Ends
+    ratio: float | None
+    ratio_ci: Ends | None
+    auc: float | None
+    auc_ci: Ends | None
+    brier: float
+    brier_ci: Ends
+    skill: float | None
+    skill_ci: Ends | None
+    slope: float | None
+    slope_ci: Ends | None
+    intercept: float | None
+    intercept_ci: Ends | None
+    too_few_events: bool
+
+
+class Performance(Struct, frozen=True, kw_only=True):
+    """How right a model's answers were. Each figure `x` has a 95% confidence interval `x_ci`.
+
+    Attributes
+    ----------
+    rows, patients : int
+        How many answers were scored, and of how many different patients.
+    rmse, bias : float or None
+        The root mean square and the mean of prediction less truth; None without rows.
+    explained : float or None
+        The share of the true values' variance that the predictions explain (R²).
+    coverage : dict
+        By level, such as "0.9", the share of true values inside the interval.
+    thresholds : dict of ThresholdPerformance
+        By threshold, such as "100".
+    cautions : list of str
+        In plain words, what is off by more than chance, and what there are too few patients to judge.
+    """
+
+    rows: int
+    patients: int
+    rmse: float | None = None
+    rmse_ci: Ends | None = None
+    bias: float | None = None
+    bias_ci: Ends | None = None
+    explained: float | None = None
+    explained_ci: Ends | None = None
+    coverage: dict[str, float] = {}
+    coverage_ci: dict[str, Ends] = {}
+    thresholds: dict[str, ThresholdPerformance] = {}
+    cautions: list[str] = []
+
+    def __repr__(self) -> str:
+        scores = "" if self.rmse is None else f": RMSE {self.rmse:.4g}, bias {self.bias:+.3g}"
+        return f"<{type(self).__name__} on {counted(self.rows, 'row')}{scores}>"
+
+
+def measure_performance(
+    truth: Floats,
+    prediction: Floats,
+    lower: Floats,
+    upper: Floats,
+    level: Floats | float,
+    risks: Mapping[str, Floats],
+    patients: Ints | None = None,
+) -> Performance:
+    """Score answers that each have one interval, at a `level` that may differ from row to row.
+
+    `risks` has an array for each threshold's name, with NaN for a row that was given no such risk.
+    """
+    if not len(truth):
+        return Performance(rows=0, patients=0)
+    pool = PatientPool.of(len(truth), patients)
+    coverage = []
+    for each in np.unique(level).tolist():
+        rows = np.broadcast_to(np.equal(level, each), len(truth))
+        coverage.append(score_coverage(pool.take(rows), truth[rows], lower[rows], upper[rows], level=each))
+    scores = {}
+    for name, given in risks.items():
+        if (rows := ~np.isnan(given)).any():
+            events, among = truth[rows] < float(name), pool if rows.all() else pool.take(rows)
+            scores[name] = score_risk(among, float(name), events, given[rows], float(events.mean())), among
+    return summarise(pool, truth, prediction, coverage, scores)
+
+
+def summarise(
+    pool: PatientPool,
+    truth: Floats,
+    prediction: Floats,
+    coverage: list[Coverage],
+    risks: Mapping[str, tuple[RiskScore, PatientPool]],
+) -> Performance:
+    """Each risk's score comes with the pool of the rows that it was measured on."""
+    errors = prediction - truth
+    error, bias = pool.root_mean_square(errors), pool.mean(errors)
+    explained = pool.skill(errors**2, (truth - truth.mean()) ** 2) if np.ptp(truth) else None
+    cautions = [*bias_fault(bias, error.value), *interval_faults(coverage)] if pool.count() > 1 else []
+    findings = [judge_risk(score, among.count()) for score, among in risks.values()]
+    cautions += [f"{finding.topic}: {finding.text}" for finding in findings if finding.caution]
+    if pool.count() < FEW_PATIENTS:
+        cautions.append(f"With only {counted(pool.count(), 'patient')}, every figure is uncertain.")
+    return Performance(
+        rows=len(truth),
+        patients=pool.count(),
+        **_flat(rmse=error, bias=bias, explained=explained),
+        coverage={f"{each.level:g}": each.observed.value for each in coverage},
+        coverage_ci={f"{each.level:g}": (each.observed.lower, each.observed.upper) for each in coverage},
+        thresholds={name: _at_threshold(*each) for name, each in risks.items()},
+        cautions=cautions,
+    )
+
+
+def _at_threshold(score: RiskScore, pool: PatientPool) -> ThresholdPerformance:
+    rows, rate = len(pool.patients), score.observed_rate
+    return ThresholdPerformance(
+        expected=score.mean_risk * rows,
+        observed=round(rate.value * rows),
+        observed_ci=(rate.lower * rows, rate.upper * rows),
+        **_flat(ratio=score.risk_ratio, auc=score.auc, brier=score.brier, skill=score.skill),
+        **_flat(slope=score.slope, intercept=score.intercept),
+        too_few_events=min(score.events, pool.count() * (1 - rate.value)) < FEW_EVENTS,
+    )
+
+
+def _flat(**estimates: IntervalEstimate | None) -> dict[str, Any]:
+    figures: dict[str, Any] = {}
+    for name, estimate in estimates.items():
+        figures[name] = estimate and estimate.value
+        figures[f"{name}_ci"] = estimate and (estimate.lower, estimate.upper)
+    return figures
