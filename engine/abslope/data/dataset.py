@@ -4,11 +4,14 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from abslope.arrays import Bools, Floats, Ints
 from abslope.normal import generator
 from abslope.schema.variables import Schema
 from abslope.wording import counted, shown
+
+_BY_ROW = ("X", "y", "rows", "patients", "readings", "groups")
 
 
 @dataclass(frozen=True, repr=False)
@@ -32,6 +35,14 @@ class Dataset:
         What reading did to the data, a sentence each. They may quote cells, so no model file keeps them.
     audit : tuple of str
         The same sentences with counts and column names only: no cell and no row number.
+    patients : ndarray, optional
+        A number from 0 up for each row, shared by the rows of one patient. None if each row is a patient.
+    readings : ndarray, optional
+        One column per `schema.readings`, as the table has them; NaN is missing. None if it has none.
+    groups : ndarray of str, optional
+        Each row's label in the column that `group` named, such as its centre; empty text if it has none.
+    doubts : tuple of str
+        Those of the notices that call for a decision. Each names the option that settles it.
     """
 
     schema: Schema
@@ -41,6 +52,10 @@ class Dataset:
     synthetic: bool = False
     notices: tuple[str, ...] = ()
     audit: tuple[str, ...] = ()
+    patients: Ints | None = None
+    readings: Floats | None = None
+    groups: NDArray[np.str_] | None = None
+    doubts: tuple[str, ...] = ()
 
     def take(self, index: Ints | Bools) -> Self:
         """The same table with some of its rows.
@@ -50,7 +65,8 @@ class Dataset:
         index : ndarray
             The positions of the rows, or a mask.
         """
-        return replace(self, X=self.X[index], y=self.y[index], rows=self.rows[index])
+        parts = {name: getattr(self, name) for name in _BY_ROW}
+        return replace(self, **{name: part[index] for name, part in parts.items() if part is not None})
 
     def __repr__(self) -> str:
         size = f"{counted(len(self.y), 'row')}, {counted(len(self.schema.variables), 'variable')}"
