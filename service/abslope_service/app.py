@@ -1,5 +1,6 @@
 """The ASGI application."""
 
+import asyncio
 import threading
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
@@ -17,9 +18,11 @@ from abslope_service.demo import demo_model
 from abslope_service.gateway import Gateway
 from abslope_service.monitoring.access import Observer, log_failure
 from abslope_service.monitoring.logs import log
+from abslope_service.monitoring.shared import SHARE_SECONDS
 from abslope_service.routes import cds, fhir, inference, monitoring, openapi, page, predict
 from abslope_service.settings import Settings, read_settings
 from abslope_service.web.middleware import Dispatcher
+from abslope_service.web.origins import OriginGuard
 from abslope_service.web.problems import ErrorAnswers
 
 POLL_SECONDS = 0.5
@@ -37,7 +40,7 @@ class Service(FastAPI):
             version=__version__,
             openapi_url=None,  # routes/openapi.py serves the document and its page
             redirect_slashes=False,
-            lifespan=_following_changes,
+            lifespan=_background_work,
             exception_handlers={HTTPException: self._errors.answer},
             # FastAPI's own telemetry would export paths and exception messages, which can quote a patient.
             telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},
@@ -51,6 +54,8 @@ class Service(FastAPI):
         if isinstance(app, ServerErrorMiddleware):  # it would pass each failure on to the server's log
             app = app.app
         app = Dispatcher(app, predict.ROUTE, self._errors, settings.max_requests, log_failure)
+        if not (self.gateway.keys.required or settings.allow_unauthenticated):
+            app = OriginGuard(app, settings, self._errors)
         if settings.cors_origins:
             app = CORSMiddleware(
                 app,
@@ -82,17 +87,26 @@ def create_app(
 
 
 @asynccontextmanager
-async def _following_changes(app: Service) -> AsyncIterator[None]:
+async def _background_work(app: Service) -> AsyncIterator[None]:
+    gateway = app.gateway
     stop = threading.Event()
 
     def follow() -> None:
         while not stop.wait(POLL_SECONDS):
-            app.gateway.keys.refresh(log)
-            app.gateway.source.refresh()
+            gateway.keys.refresh(log)
+            gateway.source.refresh()
 
+    async def share_counts() -> None:
+        while gateway.shared:
+            gateway.metrics.share()
+            await asyncio.sleep(SHARE_SECONDS)
+
+    sharing = asyncio.create_task(share_counts())
     # A daemon, so that a network volume that hangs cannot hold up the exit.
     threading.Thread(target=follow, name="follow", daemon=True).start()
     try:
         yield
     finally:
         stop.set()
+        sharing.cancel()
+        gateway.metrics.share()

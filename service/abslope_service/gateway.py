@@ -62,8 +62,8 @@ class Gateway:
         self.shared = shared
         """A folder that all workers of this server share; None where there is one worker."""
         self.keys = KeyRing(settings)
-        self.source = ModelSource(settings, model)
         self.metrics = Metrics(shared)
+        self.source = ModelSource(settings, self.metrics, model)
         self.drift = DriftMonitor(settings.drift_window_hours, shared)
         self._bodies = BodyReader(settings)
         self._lanes = Lanes(settings.max_batches)
@@ -148,9 +148,8 @@ class Gateway:
         return max(count / most, draws / self.settings.max_draws)
 
     def _count(self, job: _Job, block: _Block) -> list[Any]:
-        self.metrics.predictions.inc(len(block.values))
-        if block.warned:
-            self.metrics.warned.inc(block.warned)
+        self.metrics.count("predictions", len(block.values))
+        self.metrics.count("prediction_warnings", block.warned)
         if job.real_patients and job.model is self.source.model:
             self.drift.add(job.model, block.values)
         return block.answers

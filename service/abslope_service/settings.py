@@ -87,7 +87,7 @@ class Settings(BaseSettings):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if self.model and self.store:
-            raise ValueError("give either --model (ABSLOPE_MODEL) or --store (ABSLOPE_STORE), not both")
+            raise ValueError("give either --model or --store, not both")
         if self.tls_key and not self.tls_cert:
             raise ValueError("--tls-key (ABSLOPE_TLS_KEY) needs --tls-cert (ABSLOPE_TLS_CERT)")
         if self.cds_jwks and not (self.public_url and self.cds_issuers):
@@ -103,6 +103,8 @@ def read_settings(**options: Any) -> Settings:
     given = {name: value for name, value in options.items() if value is not None}
     if "model" in given or "store" in given:  # either option overrides both variables
         given = {"model": None, "store": None} | given
+    elif os.environ.get(f"{PREFIX}MODEL"):  # the image always names its own store
+        given["store"] = None
     try:
         return Settings(**given)
     except ValidationError as error:

@@ -8,6 +8,7 @@ from abslope.errors import AbslopeError
 from abslope.model.model import Model, load_model
 from abslope.store import Store
 from abslope_service.monitoring.logs import log
+from abslope_service.monitoring.metrics import Metrics
 from abslope_service.settings import Settings
 
 RETRY_SECONDS = 1.5
@@ -34,7 +35,8 @@ class _File:
 
 
 class ModelSource:
-    def __init__(self, settings: Settings, model: Model | None = None) -> None:
+    def __init__(self, settings: Settings, metrics: Metrics, model: Model | None = None) -> None:
+        self._metrics = metrics
         self.model = model
         self.problem: str | None = None
         """Why the model that should be live is not."""
@@ -46,6 +48,8 @@ class ModelSource:
         elif model is None and settings.model:
             self._origin = _File(settings.model)
         self.refresh()
+        if self.model is None and self.problem is None:
+            log("warning", "model_awaited", f"The store {settings.store} has no live version")
 
     def version(self) -> str | None:
         return self.model.version if self.model else None
@@ -56,6 +60,8 @@ class ModelSource:
             return
         try:
             version = self._origin.live_version()
+            if version is None and self.model is not None:
+                raise AbslopeError("the store is gone or has lost its live version")
             if version is not None and version != self._loaded:
                 self._adopt(self._origin.load(version))
                 self._loaded = version
@@ -64,6 +70,12 @@ class ModelSource:
             self._refuse(str(error))
         except Exception as error:  # a file can pass its checks and still hold numbers that cannot be used
             self._refuse(f"the model fails with {type(error).__name__}")
+
+    def fall_back_on(self, model: Model) -> None:
+        """For a worker that finds no model where the other workers of its server once found this one."""
+        self._adopt(model)
+        self._retry_at = 0.0
+        self.refresh()
 
     def _adopt(self, model: Model) -> None:
         model.predict([{}])  # fills its caches before the first caller waits on them
@@ -74,6 +86,7 @@ class ModelSource:
 
     def _refuse(self, problem: str) -> None:
         if problem != self.problem:
-            log("error", "model_refused", problem, model_version=self.model.version if self.model else None)
+            log("error", "model_refused", problem, model_version=self.version())
+            self._metrics.count("model_load_failures")
         self.problem = problem
         self._retry_at = time.monotonic() + RETRY_SECONDS

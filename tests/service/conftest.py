@@ -1,5 +1,3 @@
-import os
-
 import numpy as np
 import pytest
 from fastapi.testclient import TestClient
@@ -17,7 +15,6 @@ from servers import serve
 def no_settings_from_outside(monkeypatch):
     for name in Settings.model_fields:
         monkeypatch.delenv(f"ABSLOPE_{name.upper()}", raising=False)
-    assert "PROMETHEUS_MULTIPROC_DIR" not in os.environ
 
 
 @pytest.fixture
@@ -75,3 +72,15 @@ def other_registry():
     )
     dataset = Dataset(Schema(Variable("response"), variables), X, y, np.arange(500))
     return train_model(dataset, TrainOptions(interactions=True, transform="none"))
+
+
+@pytest.fixture(scope="session")
+def linear_model(cohort):
+    return train_model(cohort, form="linear")
+
+
+@pytest.fixture(scope="session")
+def linear_model_file(linear_model, tmp_path_factory):
+    path = tmp_path_factory.mktemp("models") / "linear.json"
+    linear_model.save(path)
+    return path

@@ -118,7 +118,6 @@ def test_cors_follows_the_allow_list(connect):
         ({"CORS_ORIGINS": "*"}, "ABSLOPE_CORS_ORIGINS"),
         ({"DRIFT_WINDOW_HOURS": "nan"}, "ABSLOPE_DRIFT_WINDOW_HOURS"),
         ({"PUBLIC_URL": "abslope.example.org"}, "ABSLOPE_PUBLIC_URL"),
-        ({"MODEL": "a", "STORE": "b"}, "not both"),
         ({"TLS_KEY": "a"}, "ABSLOPE_TLS_CERT"),
         ({"CDS_JWKS": "a"}, "ABSLOPE_CDS_ISSUERS"),
     ],
@@ -136,6 +135,14 @@ def test_options_override_variables_and_an_empty_variable_is_unset(monkeypatch, 
     settings = read_settings(model=tmp_path, port=10, workers=None)
     assert (settings.model, settings.store, settings.port, settings.workers) == (tmp_path, None, 10, 3)
     assert settings.host == "127.0.0.1"
+
+
+def test_a_model_file_and_a_store_clash_only_as_options(monkeypatch, tmp_path):
+    monkeypatch.setenv("ABSLOPE_STORE", "store")
+    monkeypatch.setenv("ABSLOPE_MODEL", str(tmp_path))
+    assert (read_settings().model, read_settings().store) == (tmp_path, None)
+    with pytest.raises(AbslopeError, match="not both"):
+        read_settings(model=tmp_path, store=tmp_path)
 
 
 def test_a_misspelt_variable_is_noticed_and_keys_are_never_shown(monkeypatch):

@@ -103,7 +103,7 @@ def test_drift_names_what_changed_and_by_how_much(client, cohort, records):
         client, [record | {"Lactate": None, "Age": age} for record, age in zip(records, older, strict=False)]
     )
     report, variables = drift(client)
-    assert report["records"] == 1500 and report["drifted"] == ["Age", "Lactate"]
+    assert report["records"] == 1500 and report["drifted"] == ["Age"] and report["unsent"] == ["Lactate"]
     assert variables["Lactate"]["missing_rate"] == 1 and variables["Lactate"]["psi"] is None
     shift = (older.mean() - ages.mean()) / ages.std()
     assert variables["Age"]["mean_shift"] == pytest.approx(shift, abs=0.06)

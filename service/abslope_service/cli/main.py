@@ -1,7 +1,10 @@
 """The `abslope` command: its subcommands, and the turning of errors into exit statuses."""
 
 import os
+import signal
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Annotated
 
 import typer
@@ -18,6 +21,7 @@ from abslope_service.cli.train import train
 from abslope_service.console import say, show
 
 BAD_INPUT = 2
+TERMINATED = 128 + signal.SIGTERM
 
 app = typer.Typer(
     help="Select variables and predict despite missing values, with Adaptive Bayesian SLOPE.",
@@ -49,9 +53,31 @@ for command in (train, predict, serve, evaluate, retrain, cohort, study):
 app.add_typer(models, name="models")
 
 
+@contextmanager
+def _interrupted_by_sigterm() -> Iterator[None]:
+    """SIGTERM unwinds as Ctrl-C does, so that workers are stopped and partial files removed."""
+    terminated = False
+
+    def interrupt(*_: object) -> None:
+        nonlocal terminated
+        if not terminated:  # a second one must not cut the clean-up short
+            terminated = True
+            raise KeyboardInterrupt
+
+    before = signal.signal(signal.SIGTERM, interrupt)
+    try:
+        yield
+    finally:
+        if terminated:
+            sys.exit(TERMINATED)
+        if signal.getsignal(signal.SIGTERM) is interrupt:
+            signal.signal(signal.SIGTERM, before)
+
+
 def main() -> None:
     try:
-        app(prog_name="abslope")
+        with _interrupted_by_sigterm():
+            app(prog_name="abslope")
     except BrokenPipeError:  # as in `abslope predict ... | head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except AbslopeError as error:

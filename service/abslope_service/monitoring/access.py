@@ -1,6 +1,5 @@
 """Each request's id, metrics and log line. Plain ASGI, since all of it is on the path of each prediction."""
 
-import asyncio
 import os
 import re
 import secrets
@@ -13,14 +12,13 @@ from itertools import count
 import msgspec
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from abslope_service.monitoring.logs import Level, describe_failure, log, write_lines
+from abslope_service.monitoring.logs import Level, describe_failure, log, outlet
 from abslope_service.monitoring.metrics import Metrics
 from abslope_service.web.middleware import header
 
 ANSWERED = "abslope.answered"
 """In a request's scope: the model version and the number of records behind its answer."""
-# POSIX keeps a write of up to 4,096 bytes to a pipe in one piece, so workers' lines never mix.
-_LINES_PER_WRITE = 10
+_encode = msgspec.json.Encoder().encode
 _METHODS = frozenset(HTTPMethod)
 _is_request_id = re.compile(rb"[A-Za-z0-9._-]{1,64}").fullmatch
 _NO_STORE = (b"cache-control", b"no-store")
@@ -41,24 +39,6 @@ class AccessEntry(msgspec.Struct, gc=False):
     event: str = "request"
 
 
-class AccessLog:
-    """Writes the requests that end in one turn of the event loop together."""
-
-    def __init__(self) -> None:
-        self._lines: list[AccessEntry] = []
-        self._encoder = msgspec.json.Encoder()
-
-    def add(self, line: AccessEntry) -> None:
-        self._lines.append(line)
-        if len(self._lines) == 1:
-            asyncio.get_running_loop().call_soon(self._flush)
-
-    def _flush(self) -> None:
-        lines, self._lines = self._lines, []
-        for start in range(0, len(lines), _LINES_PER_WRITE):
-            write_lines(self._encoder.encode_lines(lines[start : start + _LINES_PER_WRITE]))
-
-
 class Observer:
     """Gives each answer its request id and headers, and counts and logs it."""
 
@@ -68,7 +48,7 @@ class Observer:
         self._app = app
         self._metrics = metrics
         self._live_version = live_version
-        self._log = AccessLog() if logged else None
+        self._logged = logged
         self._worker = os.getpid()
         self._id_prefix = secrets.token_hex(6)
         self._numbers = count(1)
@@ -101,15 +81,14 @@ class Observer:
         method = scope["method"] if scope["method"] in _METHODS else "other"
         route = getattr(scope.get("route"), "path", "other")  # the template, never the caller's own path
         self._metrics.count_request(method, route, status, seconds)
-        if self._log is not None:
+        if self._logged:
             version, records = scope.get(ANSWERED) or (self._live_version(), 0)
             milliseconds = int(seconds * 1e6) / 1e3
             now, request_id = datetime.now(UTC), scope["request_id"]
-            self._log.add(
-                AccessEntry(
-                    now, request_id, method, route, status, milliseconds, records, version, self._worker
-                )
+            entry = AccessEntry(
+                now, request_id, method, route, status, milliseconds, records, version, self._worker
             )
+            outlet.write(_encode(entry) + b"\n")
 
 
 def log_failure(scope: Scope, error: Exception) -> None:

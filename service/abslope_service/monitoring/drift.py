@@ -1,30 +1,32 @@
 """Recent inputs against the training data: missing rates, and shifts of the observed values."""
 
 import asyncio
-import os
-import secrets
 import time
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Literal
 
 import numpy as np
 from msgspec import Struct
+from prometheus_client.core import Metric
 
 from abslope.arrays import Floats
-from abslope.files import write_atomically
 from abslope.model.document import Profile
 from abslope.model.model import Model
 from abslope.model.results import ModelLabel
-from abslope_service.monitoring.logs import log
+from abslope_service.monitoring.metrics import gauge, gauges_by
+from abslope_service.monitoring.shared import SHARE_SECONDS, WorkerFile
 
 MIN_RECORDS = 20
 """A figure that rests on fewer values is withheld: it would say too much about each of them."""
-FOLD_SECONDS = 0.1
 FOLD_CELLS = 100_000
 MISSING_ALERT = 0.2
 PSI_ALERT = 0.25
 NOISE = 3.5
 """Standard errors that a difference must exceed as well, so that a quiet week raises no alarm by chance."""
+MAX_SERIES = 200
+"""Of a wider model, the metrics hold the variables that have shifted most."""
 PERIODS = 24
 RECORDS, OBSERVED, TOTAL, ABOVE = range(4)
 """The rows of a tally, which has a column per variable. From `ABOVE` on: the values above each bin edge."""
@@ -42,14 +44,9 @@ class Tallies:
             self._edges[: len(profile.edges), column] = profile.edges
         self._entry = np.dtype([("period", "i8"), ("tally", "f8", (ABOVE + len(self._edges), len(profiles)))])
         self._ring = np.zeros(PERIODS, self._entry)
-        self._file = shared and shared / f"{os.getpid()}-{secrets.token_hex(4)}.{version}"
+        self._file = WorkerFile(shared, version, self._ring.nbytes, "drift_unshared") if shared else None
         if self._file:
-            try:
-                write_atomically(self._file, self._ring.tobytes())
-                self._ring = np.memmap(self._file, self._entry, "r+")
-            except OSError as error:  # predictions matter more than their monitoring
-                log("error", "drift_unshared", f"Drift now counts each worker by itself: {error}")
-                self._file = None
+            self._file.write(b"")
 
     def add(self, values: Floats, now: float) -> None:
         period = int(now // self._period)
@@ -64,34 +61,31 @@ class Tallies:
             tally += self._ring["tally"][slot]
         self._ring["tally"][slot] = tally
         self._ring["period"][slot] = period
+        if self._file and self._file.failing:
+            self._file.write(self._ring.tobytes())
+        elif self._file:
+            self._file.write(self._ring[slot].tobytes(), slot * self._entry.itemsize)
 
     def total(self, now: float) -> Floats:
         """Over the window, and over all workers, past ones too."""
         rings = [self._ring]
-        if self._file:
-            rings = [
-                ring for path in self._file.parent.glob(f"*{self._file.suffix}") for ring in self._read(path)
-            ]
+        for path in self._file.others() if self._file else ():
+            with suppress(OSError):  # its worker has just moved on to another model
+                rings.append(np.fromfile(path, self._entry))
         entries = np.concatenate(rings)
         total: Floats = entries["tally"][entries["period"] > now // self._period - PERIODS].sum(axis=0)
         return total
 
-    def _read(self, path: Path) -> list[np.ndarray]:
-        try:
-            return [np.fromfile(path, self._entry)]
-        except FileNotFoundError:  # its worker has just moved on to another model
-            return []
-
     def discard(self) -> None:
         if self._file:
-            self._file.unlink(missing_ok=True)
+            self._file.discard()
 
 
 class VariableDrift(Struct):
     """Figures are null while fewer than `minimum_records` values stand behind them."""
 
     name: str
-    status: Literal["too_few", "stable", "drifted"]
+    status: Literal["too_few", "stable", "unsent", "drifted"]
     training_missing_rate: float
     missing_rate: float | None = None
     mean_shift: float | None = None
@@ -106,11 +100,14 @@ class DriftReport(Struct):
     records: int
     minimum_records: int
     drifted: list[str]
+    """The variables whose values have shifted."""
+    unsent: list[str]
+    """Those whose values have not, but which callers leave out far more often than the training table."""
     variables: list[VariableDrift]
 
 
 class DriftMonitor:
-    """Used on the event loop only. Rows wait there for `FOLD_SECONDS` at most, then become counts."""
+    """Used on the event loop only. Rows wait there for `SHARE_SECONDS` at most, then become counts."""
 
     def __init__(self, window_hours: float, shared: Path | None) -> None:
         self._window_hours = window_hours
@@ -122,12 +119,7 @@ class DriftMonitor:
         self._tallies(model)
         self._waiting.append(values)
         if len(self._waiting) == 1:
-            asyncio.get_running_loop().call_later(FOLD_SECONDS, self._fold)
-
-    async def settle(self) -> None:
-        """Give the other workers time to fold the records that they have already answered."""
-        if self._shared:
-            await asyncio.sleep(3 * FOLD_SECONDS)
+            asyncio.get_running_loop().call_later(SHARE_SECONDS, self._fold)
 
     def report(self, model: Model) -> DriftReport:
         tallies = self._tallies(model)
@@ -137,9 +129,11 @@ class DriftMonitor:
             compare(column.name, profile, tally, model.summary.rows)
             for column, profile, tally in zip(model.schema.columns, model.profiles, total.T, strict=True)
         ]
-        drifted = [variable.name for variable in variables if variable.status == "drifted"]
+        drifted, unsent = (
+            [v.name for v in variables if v.status == status] for status in ("drifted", "unsent")
+        )
         records = int(total[RECORDS, 0])
-        return DriftReport(model.label, self._window_hours, records, MIN_RECORDS, drifted, variables)
+        return DriftReport(model.label, self._window_hours, records, MIN_RECORDS, drifted, unsent, variables)
 
     def _tallies(self, model: Model) -> Tallies:
         """Another model has other bins, so counting starts afresh."""
@@ -167,7 +161,8 @@ def compare(name: str, profile: Profile, tally: Floats, training_rows: int) -> V
         return drift
     missing_rate = 1 - observed / records
     drift.missing_rate = round(missing_rate, 2)
-    drifted = _rates_differ(missing_rate, records, profile.missing_rate, training_rows)
+    unsent = _is_far_higher(missing_rate, records, profile.missing_rate, training_rows)
+    drift.status = "unsent" if unsent else "stable"
     training_values = training_rows * (1 - profile.missing_rate)
     if observed >= MIN_RECORDS and training_values >= 1:
         if profile.sd > 0:
@@ -175,17 +170,35 @@ def compare(name: str, profile: Profile, tally: Floats, training_rows: int) -> V
         counts = -np.diff(np.concatenate(([observed], tally[ABOVE : ABOVE + len(profile.edges)], [0])))
         psi = _stability_index(np.maximum(counts, 0), np.array(profile.shares) * training_values)
         drift.psi = round(psi, 2)
-        drifted |= psi > max(
-            PSI_ALERT, _chi_square_bound(len(counts) - 1) * (1 / observed + 1 / training_values)
-        )
-    drift.status = "drifted" if drifted else "stable"
+        by_chance = _chi_square_bound(len(counts) - 1) * (1 / observed + 1 / training_values)
+        if psi > max(PSI_ALERT, by_chance):
+            drift.status = "drifted"
     return drift
 
 
-def _rates_differ(rate: float, count: float, other_rate: float, other_count: float) -> bool:
+def drift_gauges(report: DriftReport) -> Iterator[Metric]:
+    yield gauge("drift_records", "Records in the window of the drift.", report.records)
+    variables = report.variables
+    if len(variables) > MAX_SERIES:
+        variables = sorted(variables, key=lambda v: (v.status != "drifted", -(v.psi or 0)))[:MAX_SERIES]
+    for name, help_text, values in (
+        ("drifted", "1 if its values have shifted.", [v.status == "drifted" for v in variables]),
+        (
+            "unsent",
+            "1 if it is missing far more than in training.",
+            [v.status == "unsent" for v in variables],
+        ),
+        ("psi", "The population stability index.", [v.psi for v in variables]),
+        ("missing_rate", "The share of records without it.", [v.missing_rate for v in variables]),
+    ):
+        named = zip((variable.name for variable in variables), values, strict=True)
+        yield gauges_by("variable", f"drift_{name}", help_text, named)
+
+
+def _is_far_higher(rate: float, count: float, other_rate: float, other_count: float) -> bool:
     # The arcsine scale has the same standard error at every rate, including 0 and 1.
-    gap = 2 * abs(np.arcsin(np.sqrt(np.clip(rate, 0, 1))) - np.arcsin(np.sqrt(other_rate)))
-    return bool(abs(rate - other_rate) > MISSING_ALERT and gap > NOISE * np.sqrt(1 / count + 1 / other_count))
+    gap = 2 * (np.arcsin(np.sqrt(np.clip(rate, 0, 1))) - np.arcsin(np.sqrt(other_rate)))
+    return bool(rate - other_rate > MISSING_ALERT and gap > NOISE * np.sqrt(1 / count + 1 / other_count))
 
 
 def _stability_index(counts: Floats, reference: Floats) -> float:

@@ -3,10 +3,14 @@
 A request's path, query and body, and an exception's message, may hold a patient's value: none is written.
 """
 
+import atexit
 import logging
 import os
 import sys
+import threading
+import time
 import traceback
+from collections import deque
 from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
@@ -17,12 +21,17 @@ import msgspec
 from abslope_service.console import say
 
 Level = Literal["info", "warning", "error"]
+MAX_WAITING_LINES = 10_000
+_ATOMIC_BYTES = 4096
+"""POSIX keeps a write of this size to a pipe in one piece, so workers' lines never mix."""
+_GATHER_SECONDS = 0.02
+_CLOSE_SECONDS = 2
 
 
 def log(level: Level, event: str, message: str, **fields: object) -> None:
     message = message.encode(errors="backslashreplace").decode()  # a file name need not be UTF-8
     line = {"time": datetime.now(UTC), "level": level, "event": event, "message": message}
-    write_lines(msgspec.json.encode(line | fields | {"worker": os.getpid()}) + b"\n")
+    outlet.write(msgspec.json.encode(line | fields | {"worker": os.getpid()}) + b"\n")
 
 
 def announce(message: str, level: Level = "info") -> None:
@@ -60,7 +69,60 @@ LIBRARY_LOGGING = {
 }
 
 
-def write_lines(lines: bytes) -> None:
-    with suppress(OSError):  # a full disk or a closed pipe must not stop predictions
-        sys.stderr.write(lines.decode())
-        sys.stderr.flush()
+class _Outlet:
+    """Standard error. Once detached, a reader who stalls costs log lines and never holds up a request."""
+
+    def __init__(self) -> None:
+        self.dropped = 0
+        self._reported = 0
+        self._lines: deque[bytes] = deque()
+        self._wake = threading.Event()
+        self._thread: threading.Thread | None = None
+        self._closing = False
+
+    def write(self, line: bytes) -> None:
+        if self._thread is None:
+            with suppress(OSError):  # a full disk or a closed pipe must not stop predictions
+                sys.stderr.write(line.decode())
+                sys.stderr.flush()
+        elif len(self._lines) >= MAX_WAITING_LINES:
+            self.dropped += 1
+        else:
+            self._lines.append(line)
+            if not self._wake.is_set():
+                self._wake.set()
+
+    def detach(self) -> None:
+        if self._thread is None:
+            self._thread = threading.Thread(target=self._run, name="log", daemon=True)
+            self._thread.start()
+            atexit.register(self._close, self._thread)
+
+    def _close(self, thread: threading.Thread) -> None:
+        self._closing = True
+        self._wake.set()
+        thread.join(_CLOSE_SECONDS)
+
+    def _run(self) -> None:
+        while self._lines or not self._closing:
+            self._wake.wait()
+            self._wake.clear()
+            while self._lines:
+                if self._write_some() and not self._lines and (count := self.dropped - self._reported):
+                    self._reported += count
+                    log("warning", "log_dropped", f"{count:,} log lines could not be written", lines=count)
+            time.sleep(_GATHER_SECONDS)
+
+    def _write_some(self) -> bool:
+        text = self._lines.popleft()
+        while self._lines and len(text) + len(self._lines[0]) <= _ATOMIC_BYTES:
+            text += self._lines.popleft()
+        try:
+            while text:  # past sys.stderr, whose lock a stalled write would still hold at the exit
+                text = text[os.write(2, text) :]
+        except OSError:
+            self.dropped += text.count(b"\n")
+        return not text
+
+
+outlet = _Outlet()

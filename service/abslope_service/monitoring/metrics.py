@@ -1,67 +1,144 @@
-"""Prometheus metrics. Every label comes from a fixed set, whatever callers send."""
+"""Prometheus metrics. Every label comes from a fixed set or from the model, whatever callers send."""
 
+import struct
+import zlib
+from bisect import bisect_left
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from itertools import accumulate
 from pathlib import Path
 from typing import Literal
 
-from prometheus_client import CollectorRegistry, Counter, Histogram, disable_created_metrics, generate_latest
-from prometheus_client.core import GaugeMetricFamily, Metric
-from prometheus_client.multiprocess import MultiProcessCollector
+import msgspec
+from prometheus_client import generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from abslope.model.model import Model
+from abslope_service.monitoring.logs import outlet
+from abslope_service.monitoring.shared import WorkerFile
 
 SECONDS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
+COUNTERS = {
+    "requests": ("Requests answered.", "method", "route", "status"),
+    "predictions": ("Records predicted, over all routes.",),
+    "prediction_warnings": ("Records answered with a warning.",),
+    "refused_records": ("Records that got an error in place of an answer.",),
+    "cds_feedback": ("Feedback on cards.", "outcome"),
+    "model_load_failures": ("Times that the model that should be live could not be had.",),
+    "worker_starts": ("Workers started, replacements included.",),
+    "log_lines_dropped": ("Log lines that standard error did not take.",),
+}
+"""By name: the help text, then the labels."""
+_BUCKET, _TOTAL_SECONDS = "bucket", "seconds"
+_FILE_BYTES = 64 * 1024
+_FRAME = struct.Struct("<II")
+"""The length and checksum of a worker's counts, by which a reader knows them from half-written ones."""
+
+Counts = dict[tuple[str | int, ...], float]
+"""By a counter's name followed by its labels."""
 
 
 class Metrics:
     """With several workers, each keeps its counts in the folder `shared` and a scrape adds them up."""
 
     def __init__(self, shared: Path | None) -> None:
-        disable_created_metrics()  # type: ignore[no-untyped-call]
-        self._scraped = CollectorRegistry()
-        if shared:
-            MultiProcessCollector(self._scraped, str(shared))  # type: ignore[no-untyped-call]
-        own = None if shared else self._scraped
-        self._requests = Counter(
-            "abslope_requests", "Requests answered.", ("method", "route", "status"), registry=own
-        )
-        self._seconds = Histogram(
-            "abslope_request_duration_seconds", "Time to answer.", ("route",), buckets=SECONDS, registry=own
-        )
-        self.predictions = Counter("abslope_predictions", "Records predicted, over all routes.", registry=own)
-        self.warned = Counter("abslope_prediction_warnings", "Records answered with a warning.", registry=own)
-        self._feedback = Counter("abslope_cds_feedback", "Feedback on cards.", ("outcome",), registry=own)
-        self._series: dict[tuple[str, str, int], tuple[Counter, Histogram]] = {}
+        self._counters: dict[str, tuple[str, ...]] = dict(COUNTERS)
+        self._counts: Counts = defaultdict(float)
+        self._file = WorkerFile(shared, "metrics", _FILE_BYTES, "metrics_unshared") if shared else None
+        self._last_shared = b""
+        self._others: dict[Path, Counts] = {}
+        self.count("worker_starts")
+
+    def declare(self, name: str, help_text: str, label: str, values: Iterable[str]) -> None:
+        """A further counter. Its series start at 0, so that Prometheus sees the first rise."""
+        self._counters[name] = (help_text, label)
+        for value in values:
+            self.count(name, 0, value)
+
+    def count(self, name: str, number: int = 1, *labels: str) -> None:
+        self._counts[name, *labels] += number
 
     def count_request(self, method: str, route: str, status: int, seconds: float) -> None:
-        labels = (method, route, status)
-        if (series := self._series.get(labels)) is None:
-            series = self._series[labels] = (self._requests.labels(*labels), self._seconds.labels(route))
-        series[0].inc()
-        series[1].observe(seconds)
+        counts = self._counts
+        counts["requests", method, route, status] += 1
+        counts[_BUCKET, route, bisect_left(SECONDS, seconds)] += 1
+        counts[_TOTAL_SECONDS, route] += seconds
 
     def count_feedback(self, outcome: Literal["accepted", "overridden"], cards: int = 1) -> None:
-        self._feedback.labels(outcome).inc(cards)
+        self.count("cds_feedback", cards, outcome)
+
+    def share(self) -> None:
+        if self._file:
+            content = msgspec.msgpack.encode(self._own())
+            if content != self._last_shared or self._file.failing:
+                self._file.write(_FRAME.pack(len(content), zlib.crc32(content)) + content)
+                self._last_shared = content
 
     def scrape(self, gauges: Iterable[Metric]) -> bytes:
         """The counts of all workers, and gauges as the worker that answers the scrape sees them."""
-        return generate_latest(self._scraped) + generate_latest(_Gauges(gauges))
+        total: Counts = defaultdict(float)
+        for counts in (self._own(), *self._read_others()):
+            for key, value in counts.items():
+                total[key] += value
+        return generate_latest(_Families([*self._counter_families(total), _durations(total), *gauges]))
+
+    def _own(self) -> Counts:
+        return {**self._counts, ("log_lines_dropped",): outlet.dropped}
+
+    def _read_others(self) -> Iterable[Counts]:
+        """Where a file cannot be read, its last counts stand: a sum that fell would pass for a restart."""
+        for path in self._file.others() if self._file else ():
+            with suppress(OSError, struct.error):
+                content = path.read_bytes()
+                length, checksum = _FRAME.unpack_from(content)
+                content = content[_FRAME.size :][:length]
+                if length and zlib.crc32(content) == checksum:
+                    self._others[path] = msgspec.msgpack.decode(content)
+        return self._others.values()
+
+    def _counter_families(self, total: Counts) -> Iterator[Metric]:
+        for name, (help_text, *labels) in self._counters.items():
+            family = CounterMetricFamily(f"abslope_{name}", help_text, labels=labels)
+            for key in [key for key in total if key[0] == name] if labels else [(name,)]:
+                family.add_metric([str(label) for label in key[1:]], total.get(key, 0))
+            yield family
 
 
-class _Gauges(Collector):
-    def __init__(self, gauges: Iterable[Metric]) -> None:
-        self._gauges = gauges
+class _Families(Collector):
+    def __init__(self, families: list[Metric]) -> None:
+        self._families = families
 
     def collect(self) -> Iterable[Metric]:
-        return self._gauges
+        return self._families
+
+
+def _durations(total: Counts) -> Metric:
+    family = HistogramMetricFamily("abslope_request_duration_seconds", "Time to answer.", labels=["route"])
+    bounds = [*(str(float(bound)) for bound in SECONDS), "+Inf"]
+    for route in [key[1] for key in total if key[0] == _TOTAL_SECONDS]:
+        counts = accumulate(total.get((_BUCKET, route, index), 0) for index in range(len(bounds)))
+        family.add_metric([str(route)], list(zip(bounds, counts, strict=True)), total[_TOTAL_SECONDS, route])
+    return family
+
+
+def gauge(name: str, help_text: str, value: float) -> Metric:
+    return GaugeMetricFamily(f"abslope_{name}", help_text, float(value))
+
+
+def gauges_by(label: str, name: str, help_text: str, values: Iterable[tuple[str, float | None]]) -> Metric:
+    """A figure that is None has no series."""
+    family = GaugeMetricFamily(f"abslope_{name}", help_text, labels=[label])
+    for key, value in values:
+        if value is not None:
+            family.add_metric([key], value)
+    return family
 
 
 def model_gauges(model: Model | None, *, refused: bool, named: bool) -> Iterator[Metric]:
-    yield GaugeMetricFamily("abslope_ready", "1 once a model is loaded.", float(model is not None))
-    yield GaugeMetricFamily(
-        "abslope_model_load_failing", "1 while the model that should be live is refused.", float(refused)
-    )
+    yield gauge("ready", "1 once a model is loaded.", model is not None)
+    yield gauge("model_load_failing", "1 while the model that should be live is refused or lost.", refused)
     if model is not None and named:
         info = GaugeMetricFamily("abslope_model_info", "The live model.", labels=("version", "synthetic"))
         info.add_metric((model.version, str(model.synthetic).lower()), 1)

@@ -1,6 +1,7 @@
 """Starting the server. Whatever can be wrong with the settings is found before it listens."""
 
 import ipaddress
+import os
 import socket
 import ssl
 import sys
@@ -20,6 +21,8 @@ def run(settings: Settings) -> None:
     exit_on_signals()
     for name, meant in misspelt_variables().items():
         announce(f"{name} is not a setting and is ignored; did you mean {meant}?", "warning")
+    if settings.model and (store := os.environ.get("ABSLOPE_STORE")):
+        announce(f"A model file is given, so the store {store} is not followed.")
     keyed = KeyRing(settings).required
     _check_files(settings)
     with bind(settings, keyed) as listener:

@@ -1,5 +1,6 @@
 """Several workers on one port: starting them, replacing those that die or hang, and stopping them."""
 
+import asyncio
 import multiprocessing
 import os
 import signal
@@ -10,11 +11,13 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
 from multiprocessing.connection import Connection
 from pathlib import Path
 
 from abslope.errors import AbslopeError
-from abslope_service.monitoring.logs import log
+from abslope.model.model import Model
+from abslope_service.monitoring.logs import log, outlet
 from abslope_service.process.worker import exit_on_signals, prepare
 from abslope_service.settings import Settings
 
@@ -24,14 +27,27 @@ RETRY_SECONDS = 5
 """The pause after a replacement that could not start, while other workers serve."""
 
 
-class _Worker:
-    """A child process, which sends None as its heartbeat, or the reason why it cannot start."""
+@dataclass
+class _Assignment:
+    """What a worker starts from."""
 
-    def __init__(self, settings: Settings, listener: socket.socket, demo: bytes | None, shared: Path) -> None:
+    settings: Settings
+    listener: socket.socket
+    demo: bytes | None
+    shared: Path
+    last_served: bytes | None = None
+    """The model that a worker took up last, for one that starts after the store or file has gone."""
+
+
+class _Worker:
+    """A child process. It sends None as a heartbeat, each new model's bytes, or why it cannot start."""
+
+    def __init__(self, assignment: _Assignment) -> None:
+        self._assignment = assignment
         spawn = multiprocessing.get_context("spawn")
         self._news, sender = spawn.Pipe(duplex=False)
         with sender:
-            self.process = spawn.Process(target=_work, args=(settings, listener, demo, shared, sender))
+            self.process = spawn.Process(target=_work, args=(assignment, sender))
             self.process.start()
         self.serving = False
         self.outdated = False
@@ -46,12 +62,18 @@ class _Worker:
         self._silent_ticks += self.serving and not self.dismissed
         with suppress(EOFError, OSError):
             while self._news.poll():
-                self._failure = self._news.recv()
-                self.serving, self._silent_ticks = self._failure is None, 0
+                self._hear(self._news.recv())
         if self._silent_ticks * TICK_SECONDS > HUNG_SECONDS:
             self._failure = f"it gave no sign of life for {HUNG_SECONDS} seconds"
             self.process.kill()
         return ended
+
+    def _hear(self, news: bytes | str | None) -> None:
+        if isinstance(news, str):
+            self._failure = news
+        else:
+            self.serving, self._silent_ticks = True, 0
+            self._assignment.last_served = news or self._assignment.last_served
 
     def dismiss(self) -> None:
         self.dismissed = True
@@ -64,9 +86,9 @@ class _Worker:
 
 
 class _Supervisor:
-    def __init__(self, count: int, start: Callable[[], _Worker]) -> None:
-        self._count = count
-        self._start = start
+    def __init__(self, assignment: _Assignment) -> None:
+        self._assignment = assignment
+        self._count = assignment.settings.workers
         self._workers: list[_Worker] = []
         self._announced = self._stopping = False
         self._retry_at = 0.0
@@ -125,15 +147,15 @@ class _Supervisor:
         elif time.monotonic() >= self._retry_at:
             wanted = self._count + any(worker.outdated for worker in active)
             for _ in range(wanted - len(active)):
-                self._workers.append(self._start())
+                self._workers.append(_Worker(self._assignment))
 
 
 def supervise(
     settings: Settings, listener: socket.socket, demo: bytes | None, announce: Callable[[], None]
 ) -> None:
+    outlet.detach()
     with _shared_folder() as shared:
-        os.environ["PROMETHEUS_MULTIPROC_DIR"] = shared  # read by each worker as it imports the library
-        supervisor = _Supervisor(settings.workers, lambda: _Worker(settings, listener, demo, Path(shared)))
+        supervisor = _Supervisor(_Assignment(settings, listener, demo, Path(shared)))
         try:
             supervisor.run(announce)
         finally:
@@ -153,21 +175,24 @@ def _shared_folder() -> Iterator[str]:
         yield folder
 
 
-def _work(
-    settings: Settings, listener: socket.socket, demo: bytes | None, shared: Path, news: Connection
-) -> None:
-    async def heartbeat() -> None:
+def _work(task: _Assignment, news: Connection) -> None:
+    reported: Model | None = None
+
+    async def heartbeat(model: Model | None) -> None:
+        nonlocal reported
+        content = model.to_bytes() if model and model is not reported else None
+        reported = model
         with suppress(OSError):
-            news.send(None)
+            await asyncio.to_thread(news.send, content)
 
     exit_on_signals()
     threading.Thread(target=_stop_with_supervisor, name="orphan", daemon=True).start()
     try:
-        server = prepare(settings, demo, shared, heartbeat)
+        server = prepare(task.settings, task.demo, task.shared, task.last_served, heartbeat)
     except Exception as error:  # no request has come yet, so the message holds no patient's value
         news.send(str(error) if isinstance(error, AbslopeError) else f"{type(error).__name__}: {error}")
         sys.exit(1)
-    server.run([listener])
+    server.run([task.listener])
 
 
 def _stop_with_supervisor() -> None:

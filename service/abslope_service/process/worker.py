@@ -13,8 +13,8 @@ from typing import cast
 
 import uvicorn
 
-from abslope.model.model import parse_model
-from abslope_service.monitoring.logs import LIBRARY_LOGGING
+from abslope.model.model import Model, parse_model
+from abslope_service.monitoring.logs import LIBRARY_LOGGING, outlet
 from abslope_service.process.connections import GuardedProtocol
 from abslope_service.settings import Settings
 
@@ -22,7 +22,6 @@ SWITCH_SECONDS = 0.001
 """How long a batch's thread may keep the interpreter from the event loop."""
 KEEP_ALIVE_SECONDS = 75
 """Longer than a proxy keeps an idle connection, so that it never reuses one that is being closed."""
-HEARTBEAT_SECONDS = 5
 YOUNG_OBJECTS = 10_000
 """Between two collections. Nearly all objects go with their request, and need not be walked before that."""
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
@@ -32,16 +31,22 @@ def prepare(
     settings: Settings,
     demo: bytes | None,
     shared: Path | None = None,
-    heartbeat: Callable[[], Awaitable[None]] | None = None,
+    last_served: bytes | None = None,
+    heartbeat: Callable[[Model | None], Awaitable[None]] | None = None,
 ) -> uvicorn.Server:
-    """Tune this process, and load the application. `heartbeat` is awaited for as long as it serves."""
+    """Tune this process, and load the application. `heartbeat` is told the live model each second."""
     from abslope_service.app import create_app  # a supervisor has no use for the framework
 
+    outlet.detach()
     logging.captureWarnings(True)
     sys.setswitchinterval(SWITCH_SECONDS)
     _return_large_buffers()
+    app = create_app(settings, parse_model(demo) if demo else None, shared)
+    source = app.gateway.source
+    if source.model is None and last_served:
+        source.fall_back_on(parse_model(last_served))
     config = uvicorn.Config(
-        create_app(settings, parse_model(demo) if demo else None, shared),
+        app,
         workers=settings.workers,
         lifespan="on",
         http=cast(type[GuardedProtocol], partial(GuardedProtocol, patience=settings.body_timeout_seconds)),
@@ -55,8 +60,8 @@ def prepare(
         ssl_keyfile=settings.tls_key,
         timeout_keep_alive=KEEP_ALIVE_SECONDS,
         timeout_graceful_shutdown=settings.shutdown_seconds,
-        callback_notify=heartbeat,
-        timeout_notify=HEARTBEAT_SECONDS,
+        callback_notify=(lambda: heartbeat(source.model)) if heartbeat else None,
+        timeout_notify=0,
     )
     gc.set_threshold(YOUNG_OBJECTS)
     gc.freeze()  # a full collection would otherwise walk every imported module while requests wait

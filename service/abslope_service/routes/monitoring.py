@@ -6,8 +6,9 @@ from msgspec import Struct
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 
 from abslope_service.gateway import gateway_of
-from abslope_service.monitoring.drift import DriftReport
+from abslope_service.monitoring.drift import DriftReport, drift_gauges
 from abslope_service.monitoring.metrics import model_gauges
+from abslope_service.monitoring.shared import settle
 from abslope_service.routes.replies import NEEDS_KEY, json_reply, replies
 
 router = APIRouter(tags=["Monitoring"])
@@ -40,12 +41,16 @@ async def ready(request: Request) -> Response:
     "/metrics", summary="Prometheus metrics", operation_id="metrics", response_class=PlainTextResponse
 )
 async def metrics(request: Request) -> Response:
-    """Counts over all workers. No key is needed, but only a scrape with one is told the model's version."""
+    """Counts over all workers. No key is needed, but only a scrape with one is told about the model: its
+    version, its drift and its performance.
+    """
     gateway = gateway_of(request)
-    source = gateway.source
-    gauges = model_gauges(source.model, refused=source.problem is not None, named=gateway.admits(request))
-    text = gateway.metrics.scrape(gauges)
-    return Response(text, media_type=CONTENT_TYPE_PLAIN_0_0_4)
+    await settle(gateway.shared)
+    model, admitted = gateway.source.model, gateway.admits(request)
+    gauges = list(model_gauges(model, refused=gateway.source.problem is not None, named=admitted))
+    if model and admitted:
+        gauges += drift_gauges(gateway.drift.report(model))
+    return Response(gateway.metrics.scrape(gauges), media_type=CONTENT_TYPE_PLAIN_0_0_4)
 
 
 @router.get(
@@ -61,5 +66,5 @@ async def drift(request: Request) -> Response:
     """
     gateway = gateway_of(request)
     gateway.authorise(request)
-    await gateway.drift.settle()
+    await settle(gateway.shared)
     return json_reply(gateway.drift.report(gateway.model()))

@@ -12,6 +12,8 @@ Json = dict[str, Any]
 Responses = dict[int | str, Json]
 
 SCHEMAS = "#/components/schemas/"
+DESCRIBED: dict[str, type[msgspec.Struct]] = {}
+"""The types that routes refer to, and that the document must therefore hold."""
 NEEDS_KEY: Json = {"security": [{"apiKey": []}]}
 TEXT: Json = {"type": "string"}
 BOOLEAN: Json = {"type": "boolean"}
@@ -30,6 +32,7 @@ WITH_BODY = GUARDED | {
 _OWN_ERRORS = WITH_BODY | {
     400: "The body is not JSON.",
     401: "The API key is absent or wrong.",
+    404: "No ledger is set, or it has no such version.",
     422: "A record or an option is wrong, or past a limit. `record` and `field` name the place.",
 }
 
@@ -69,10 +72,15 @@ def takes(schema: Json, example: Json, *media_types: str) -> Json:
     return NEEDS_KEY | {"requestBody": {"required": True, "content": bodies}}
 
 
+def schema_of(struct: type[msgspec.Struct]) -> Json:
+    DESCRIBED[struct.__name__] = struct
+    return {"$ref": SCHEMAS + struct.__name__}
+
+
 def replies(answer: type[msgspec.Struct], *errors: int) -> Responses:
     """The `responses` of a route that gives `answer`, or a problem document with one of these statuses."""
     return responses(
-        content({"$ref": SCHEMAS + answer.__name__}),
-        content({"$ref": SCHEMAS + problems.Problem.__name__}, problems.MEDIA_TYPE),
+        content(schema_of(answer)),
+        content(schema_of(problems.Problem), problems.MEDIA_TYPE),
         {status: _OWN_ERRORS[status] for status in errors},
     )
