@@ -1,9 +1,10 @@
 """Writing a file so that a reader sees the old content or the new, never a part."""
 
+import errno
 import os
 import secrets
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -21,9 +22,13 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     target = given.resolve()
     partial = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}{PARTIAL_SUFFIX}")
     try:
-        with partial.open("xb") as stream:
-            if target.exists():
-                partial.chmod(target.stat().st_mode)
+        mode = target.stat().st_mode & 0o7777 if target.exists() else None
+        # Born no more open than the file that it replaces, in case the volume refuses to change its mode.
+        with open(
+            partial, "xb", opener=lambda name, flags: os.open(name, flags, 0o666 if mode is None else mode)
+        ) as stream:
+            if mode is not None:
+                try_to_set_mode(partial, mode)
             yield stream
             stream.flush()
             os.fsync(stream.fileno())
@@ -43,11 +48,24 @@ def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
         stream.write(content)
 
 
+def try_to_set_mode(path: Path, mode: int) -> None:
+    """Some volumes, such as SMB shares and mounted buckets, fix all modes when mounted and refuse chmod."""
+    with suppress(OSError):
+        path.chmod(mode)
+
+
 def _sync_folder(folder: Path) -> None:
     """Make the rename itself survive a power cut."""
     if os.name == "posix":
         descriptor = os.open(folder, os.O_RDONLY)
         try:
             os.fsync(descriptor)
+        except OSError as error:
+            if error.errno not in (
+                errno.EINVAL,
+                errno.ENOTSUP,
+                errno.ENOSYS,
+            ):  # such volumes cannot do this either
+                raise
         finally:
             os.close(descriptor)

@@ -9,7 +9,7 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, Literal
 import msgspec
 
 from abslope.errors import AbslopeError, ModelFileError
-from abslope.files import PARTIAL_SUFFIX, replacing
+from abslope.files import PARTIAL_SUFFIX, replacing, try_to_set_mode
 from abslope.wording import counted
 
 if TYPE_CHECKING:
@@ -182,13 +182,21 @@ class Store:
         with self._writing() as record:
             if judged_on is not None and judged_on != record:
                 raise StoreChangedError(f"the live version of {self.path} changed in the meantime")
-            try:
-                self.load(model.version)
-            except ModelFileError:  # new, or a damaged copy that this one mends
-                self._write(_file_name(model.version), model.to_bytes())
+            self._keep(model)
             if model.version == record.live:
                 return None
             return self._move(record, "promote" if judged_on is None else "retrain", model, reason)
+
+    def add(self, model: Model) -> None:
+        """Store a model without making it live; `promote` can do that later.
+
+        Parameters
+        ----------
+        model : Model
+        """
+        self._create()
+        with self._writing():
+            self._keep(model)
 
     def promote(self, version: str, reason: str = "") -> Event | None:
         """Make a stored version live.
@@ -270,7 +278,16 @@ class Store:
         """A lock of the kernel's, which dies with its process. Whoever may write to the store can take it."""
         from filelock import FileLock
 
-        return FileLock(self.path / name, mode=0o666, fallback_to_soft=False)
+        with suppress(FileExistsError):
+            (self.path / name).touch(exist_ok=False)
+        try_to_set_mode(self.path / name, 0o666)
+        return FileLock(self.path / name, fallback_to_soft=False)
+
+    def _keep(self, model: Model) -> None:
+        try:
+            self.load(model.version)
+        except ModelFileError:  # new, or a damaged copy that this one mends
+            self._write(_file_name(model.version), model.to_bytes())
 
     def _move(self, record: StoreState, action: Action, model: Model, reason: str) -> Event:
         event = Event(
@@ -292,7 +309,7 @@ class Store:
         if self.path.is_file():
             raise StoreError(f"{self.path} is a file, and a store is a folder")
         self.path.mkdir(parents=True, exist_ok=True)
-        self.path.chmod(self.path.stat().st_mode | 0o055)
+        try_to_set_mode(self.path, self.path.stat().st_mode | 0o055)
 
     def _read(self, name: str) -> bytes | None:
         try:
@@ -307,7 +324,7 @@ class Store:
             with replacing(self.path / name) as stream:
                 stream.write(content)
                 # Servers run under other users, whatever this one's umask. The folder's mode limits access.
-                Path(stream.name).chmod(0o644)
+                try_to_set_mode(Path(stream.name), 0o644)
         except OSError as error:
             raise StoreError(f"cannot write {self.path / name}: {error.strerror}") from None
 

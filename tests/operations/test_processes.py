@@ -183,3 +183,39 @@ def test_a_schedule_outlives_a_bad_export_and_stops_on_sigterm(store, tmp_path):
         assert job.wait(60) == 0
     assert len(store.record().history) == 1
     assert "Traceback" not in log.read_text()
+
+
+REFUSING_VOLUME = """
+import errno, os, stat, sys
+
+def refuse(*given, **keywords):
+    raise OSError(getattr(errno, reason), "refused by the volume")
+
+def sync_files_only(descriptor, sync=os.fsync):
+    if stat.S_ISDIR(os.fstat(descriptor).st_mode):
+        raise OSError(errno.EINVAL, "refused by the volume")
+    sync(descriptor)
+
+reason, os.chmod, os.fchmod, os.fsync = sys.argv.pop(1), refuse, refuse, sync_files_only
+from abslope_service.cli.main import main
+main()
+"""
+
+
+@pytest.mark.parametrize("reason", ["EPERM", "ENOTSUP"])
+def test_a_volume_that_refuses_chmod_takes_promotions(store, trained, tmp_path, reason):
+    for model in trained[:2]:
+        model.save(tmp_path / "model.json")
+        command = [reason, "models", "promote", tmp_path / "model.json", "--store", store.path]
+        subprocess.run([sys.executable, "-c", REFUSING_VOLUME, *command], check=True)
+        assert store.load(store.live_version()).version == model.version
+
+
+def test_a_private_file_stays_private_where_chmod_is_refused(tmp_path, monkeypatch):
+    def refuse(*given):
+        raise PermissionError
+
+    (tmp_path / "answers.csv").touch(0o600)
+    monkeypatch.setattr(Path, "chmod", refuse)
+    write_atomically(tmp_path / "answers.csv", b"new")
+    assert (tmp_path / "answers.csv").stat().st_mode & 0o777 == 0o600

@@ -17,7 +17,8 @@ from abslope.arrays import Bools, Floats, Ints
 
 FOLDS = 5
 """Each split tests on one part in five."""
-_NEWTON_STEPS = 40
+_NEWTON_STEPS = 60
+_GRID_POINTS = 4000
 
 
 class IntervalEstimate(Struct, frozen=True):
@@ -117,33 +118,34 @@ class PatientPool:
 
     def logistic_intercept(self, events: Bools, log_odds: Floats) -> IntervalEstimate | None:
         """What must be added to the log odds for the expected number of events to be the observed one."""
-        return self._last_coefficient(events, np.ones((1, len(events))), log_odds)
+        return self._last_coefficient(events, log_odds, terms=1)
 
     def logistic_slope(self, events: Bools, log_odds: Floats) -> IntervalEstimate | None:
         """Of the events on the log odds. None if those are constant, or separate the events perfectly."""
         cases, others = log_odds[events], log_odds[~events]
         if cases.min() >= others.max() or others.min() >= cases.max():
             return None
-        design = np.stack([np.ones(len(events)), log_odds - log_odds.mean()])
-        excess = self._last_coefficient(events, design, log_odds)
+        excess = self._last_coefficient(events, log_odds, terms=2)
         return excess and IntervalEstimate(excess.value + 1, excess.lower + 1, excess.upper + 1)
 
-    def _last_coefficient(self, events: Bools, design: Floats, offset: Floats) -> IntervalEstimate | None:
-        """A logistic regression by Newton's method, with a sandwich variance. `design` has a row per term."""
-        coefficients, reach, last = np.zeros(len(design)), 2.0, np.zeros(len(design))
-        for _ in range(_NEWTON_STEPS):
-            risks = 0.5 + 0.5 * np.tanh(0.5 * (offset + coefficients @ design))
-            inverse = np.linalg.pinv((design * (risks * (1 - risks))) @ design.T)
-            step = inverse @ (design @ (events - risks))
-            size = float(np.abs(step).max())
-            if size < 1e-4:  # the error after this step is about its square
-                value = float(coefficients[-1] + step[-1])
-                return self._around(value, (inverse[-1] @ design) * (events - risks))
-            if step @ last < 0:  # far from the optimum, full steps swing ever wider
-                reach /= 2
-            last = step * min(1.0, reach / size)
-            coefficients += last
-        return None
+    def _last_coefficient(self, events: Bools, log_odds: Floats, terms: int) -> IntervalEstimate | None:
+        """A logistic regression with the log odds as its offset, and a sandwich variance.
+
+        It is solved on a fine grid of log odds; one step of Newton's method on the rows then makes it exact.
+        """
+        lowest, step = log_odds.min(), np.ptp(log_odds) / _GRID_POINTS or 1.0
+        places = ((log_odds - lowest) / step + 0.5).astype(np.int64)
+        counts = np.bincount(places)
+        grid = np.bincount(places, log_odds) / np.maximum(counts, 1)
+        centre = log_odds.mean()
+        on_grid, design = (np.stack([np.ones(len(x)), x - centre][:terms]) for x in (grid, log_odds))
+        start = _fit_logistic(np.bincount(places, events), counts, on_grid, grid)
+        if start is None:
+            return None
+        risks = _logistic(log_odds + start @ design)
+        inverse = np.linalg.pinv((design * (risks * (1 - risks))) @ design.T)
+        influence = (inverse[-1] @ design) * (events - risks)
+        return self._around(float(start[-1] + influence.sum()), influence)
 
     def _variance(self, terms: Floats, times_counted: int = 1) -> float:
         """A score of pairs has each pair in the terms of both its patients."""
@@ -174,6 +176,28 @@ class PatientPool:
         return IntervalEstimate(
             value, min(max(centre - margin, 0.0), value), max(min(centre + margin, 1.0), value)
         )
+
+
+def _logistic(log_odds: Floats) -> Floats:
+    risks: Floats = 0.5 + 0.5 * np.tanh(0.5 * log_odds)
+    return risks
+
+
+def _fit_logistic(events: Floats, trials: Ints, design: Floats, offset: Floats) -> Floats | None:
+    """By Newton's method; None if that does not settle. `design` has a row for each term."""
+    coefficients, last, reach = np.zeros(len(design)), np.zeros(len(design)), 2.0
+    for _ in range(_NEWTON_STEPS):
+        risks = _logistic(offset + coefficients @ design)
+        information = (design * (trials * risks * (1 - risks))) @ design.T
+        step = np.linalg.pinv(information) @ (design @ (events - trials * risks))
+        size = float(np.abs(step).max())
+        if size < 1e-6:
+            return coefficients
+        if step @ last < 0:  # far from the optimum, full steps swing ever wider
+            reach /= 2
+        last = step * min(1.0, reach / size)
+        coefficients += last
+    return None
 
 
 def _linear_rmse(errors: Floats) -> tuple[float, Floats]:

@@ -119,10 +119,8 @@ def interval_faults(coverage: list[Coverage]) -> list[str]:
     faults = []
     for each in coverage:
         if _misses(each.observed, each.level, COVERAGE_TOLERANCE):
-            fault, held = (
-                "narrow" if each.observed.value < each.level else "wide",
-                percent(each.observed.value),
-            )
+            fault = "narrow" if each.observed.value < each.level else "wide"
+            held = percent(each.observed.value)
             faults.append(f"The {100 * each.level:g}% interval was too {fault}: it held {held}.")
     return faults
 
