@@ -11,7 +11,6 @@ from scipy import stats
 
 from abslope import InputError
 from abslope.data.cohort import MAX_ROWS, synthetic_cohort
-from abslope.data.cohort_figures import STRENGTH
 from abslope.data.loading import load_dataset
 from abslope.data.traumabase import TRAUMABASE
 from support import data_file, run_cli
@@ -47,8 +46,7 @@ def test_marginals_and_missing_rates(frame, summary):
 def test_correlations(frame, summary):
     assert np.abs(frame.corr().to_numpy() - summary["correlation"]["pearson"]).max() < 0.06
     spearman = np.abs(frame.rank().corr().to_numpy() - summary["correlation"]["spearman"])
-    assert spearman[1:, 1:].max() < 0.05
-    assert spearman[0].max() < 0.11  # a linear formula cannot follow lactate's effect, which lies in its tail
+    assert spearman.max() < 0.06
 
 
 def test_joint_missingness(frame, summary):
@@ -69,7 +67,31 @@ def test_the_target_follows_the_papers_formula():
     complete = as_frame(synthetic_cohort(rows=300_000, seed=1))[["Platelet", *paper]].dropna()
     design = np.column_stack([np.ones(len(complete)), stats.zscore(complete[list(paper)])])
     effects = np.linalg.lstsq(design, complete["Platelet"])[0][1:]
-    assert list(effects) == pytest.approx([STRENGTH * effect for effect in paper.values()], abs=0.7)
+    assert list(effects) == pytest.approx(list(paper.values()), abs=1.5)
+
+
+def test_the_sickest_groups_are_the_registrys(frame):
+    """To within chance for the registry's own few patients, and the rounding of its figures."""
+    for group in pd.read_csv(data_file("traumabase_groups.csv")).to_dict("records")[1:]:
+        name, rule = group["group"].split(" ", 1)
+        patients = frame[frame[name].isna()] if rule == "missing" else frame.query(f"`{name}` {rule}")
+        size = group["patients"]
+        assert len(patients) / 10 == pytest.approx(size, rel=0.25), group["group"]
+        for threshold in (50, 100, 150):
+            rate = group[f"below_{threshold}"]
+            chance = np.sqrt(rate * (1 - rate) / size)
+            assert (patients["Platelet"] < threshold).mean() == pytest.approx(rate, abs=3 * chance + 0.01)
+        for column in frame:
+            if not np.isnan(mean := group[f"mean_{column}"]):
+                allowed = frame[column].std() * (0.2 + 4 / np.sqrt(size)) + 0.02 * abs(mean)
+                assert patients[column].mean() == pytest.approx(mean, abs=allowed), (group["group"], column)
+
+
+def test_pressures_and_shock_index_fit_together(frame):
+    known = frame.dropna(subset="SI")
+    systolic = known["HR"] / known["SI"]
+    assert ((systolic > known["MBP"]) & (systolic < 3 * known["MBP"])).all()
+    assert frame.loc[frame["HR"] == 0, "SI"].isna().all()
 
 
 def test_it_is_as_hard_as_the_registry(frame):

@@ -1,19 +1,21 @@
 """The figures behind the synthetic cohort.
 
 Quantiles and missing rates are rounded aggregates of the TraumaBase extract that the paper's authors
-published; the outermost quantiles are set to match its means and standard deviations. Shifts and latent
-correlations are fitted so that the cohort has the extract's Pearson, Spearman and missingness correlations.
+published; the outermost quantiles are set to match its means and standard deviations. Shifts, latent
+correlations and effects are fitted so that the cohort has the extract's correlations, and its means and
+rates of low counts in 13 groups of the sickest patients.
 """
 
 from typing import NamedTuple
 
 LEVELS = (0.0002, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.975, 0.99, 0.9998)
-_ABOVE_ZERO = (0.029, 0.0291, *LEVELS[3:])
+_ABOVE_ZERO = (0.0295, 0.0296, *LEVELS[3:])
+_WITH_A_PULSE = (0.0033, 0.0034)
 
 
 class Marginal(NamedTuple):
-    missing: float
-    """The share that goes missing on its own notes; SI also goes missing with HR or MBP."""
+    missing: float | tuple[float, ...]
+    """The share that goes missing on its own account, overall or by kind of patient."""
     step: float
     """The precision to which the variable is recorded."""
     quantiles: tuple[float, ...]
@@ -22,15 +24,24 @@ class Marginal(NamedTuple):
 
 MARGINALS = {
     "Age": Marginal(0.001, 1, (12, 15, 16, 17.9, 19, 24, 34, 48, 62, 72, 80, 85, 97)),
-    "SI": Marginal(
-        0.0013, 0.001, (0.15, 0.337, 0.384, 0.426, 0.478, 0.567, 0.693, 0.847, 1.08, 1.33, 1.61, 2, 3.4)
+    # The systolic over the mean pressure, from which the shock index follows.
+    "SI": Marginal(0.0002, 0.001, (1.1, 1.2, 1.37, 1.58, 2.0), (0.0002, 0.05, 0.5, 0.95, 0.9998)),
+    "MBP": Marginal(
+        (0.0028, 0.008, 0.14, 0.12, 0.1, 0.6, 0.6),
+        0.1,
+        (0, 15, 37, 47.3, 56, 66.7, 80, 91.7, 103, 115, 122, 129, 137, 175),
+        (*_WITH_A_PULSE, 0.0125, 0.028, *LEVELS[3:]),
     ),
-    "MBP": Marginal(0.013, 0.1, (15, 37, 47.3, 56, 66.7, 80, 91.7, 103, 115, 122, 129, 137, 175)),
     "Delta.hemo": Marginal(0.092, 0.1, (-12, -7, -5.1, -4.1, -3, -2, -1, 0, 1, 1.6, 2.3, 3.25, 12)),
     "Time.amb": Marginal(0.155, 1, (0, 11, 20, 30, 39, 54, 73, 100, 125, 150, 170, 190, 270)),
     "Lactate": Marginal(0.154, 0.1, (0.2, 0.59, 0.675, 0.8, 0.9, 1.3, 2, 3.1, 5, 7.5, 11.1, 15, 28)),
     "Temp": Marginal(0.088, 0.1, (29, 32.8, 33.6, 34.1, 34.9, 35.9, 36.5, 37, 37.4, 37.6, 37.9, 38.1, 40)),
-    "HR": Marginal(0.007, 1, (0, 42.4, 53, 58, 64, 75, 87, 101, 118, 127, 136, 145, 215)),
+    "HR": Marginal(
+        (0.0042, 0.005, 0.04, 0.07, 0.03, 0.002, 0.002),
+        1,
+        (0, 8, 42.4, 53, 58, 64, 75, 87, 101, 118, 127, 136, 145, 215),
+        (*_WITH_A_PULSE, *LEVELS[1:]),
+    ),
     "VE": Marginal(
         0.109,
         50,
@@ -47,77 +58,91 @@ MARGINALS = {
     "DBP.min": Marginal(0.032, 1, (0, 15, 30, 41.4, 56, 70, 80, 89, 94, 100, 100, 140), _ABOVE_ZERO),
 }
 
-SHARES = (0.871, 0.1, 0.029)
-"""Of stable patients, shocked patients and those in cardiac arrest."""
-ARREST = 2
-SHIFTS = {
-    "Age": (0.42, 0.19),
-    "SI": (1.65, 0.95),
-    "MBP": (-2.65, -0.75),
-    "Delta.hemo": (-1.85, -1.01),
-    "Time.amb": (0.41, -0.17),
-    "Lactate": (2.04, 3.02),
-    "Temp": (-1.41, -1.83),
-    "HR": (-0.02, -0.13),
-    "VE": (0.88, 0.97),
-    "RBC": (2.18, 1.60),
-    "SI.amb": (0.99, 1.24),
-    "MBP.amb": (-1.00, -1.87),
-    "HR.max": (0.24, -6.00),
-    "SBP.min": (-1.45, -6.00),
-    "DBP.min": (-1.29, -6.00),
+KINDS = {
+    "stable": 0.809,
+    "shocked": 0.13,
+    "deeply shocked": 0.025,
+    "revived in the ambulance": 0.0275,
+    "close to arrest": 0.005,
+    "in arrest on arrival": 0.0015,
+    "in arrest throughout": 0.002,
 }
-"""How far shock and arrest move each latent variable, in standard deviations."""
+ZERO = -9.0
+SHIFTS = {
+    "Age": (0.21, 0.62, 0.25, -0.15, 0.24, 0.24),
+    "SI": (-0.30, 0.15, -0.43, 0.22, -0.02, -0.02),
+    "MBP": (-1.24, -2.91, -0.87, -0.75, ZERO, ZERO),
+    "Delta.hemo": (-0.50, -2.28, -0.76, -2.18, -1.98, -1.98),
+    "Time.amb": (0.40, 0.26, 0.09, 0.58, -0.14, -0.14),
+    "Lactate": (0.52, 2.57, 2.59, 3.64, 3.13, 3.13),
+    "Temp": (-1.29, -2.09, -1.77, -1.68, -1.72, -1.72),
+    "HR": (1.51, 1.28, 0.67, -2.63, ZERO, ZERO),
+    "VE": (0.95, 1.04, 1.04, 1.81, 0.99, 0.99),
+    "RBC": (1.49, 3.65, 1.55, 2.16, 2.51, 2.51),
+    "SI.amb": (0.41, 1.66, 1.26, 1.81, 0.61, 0.61),
+    "MBP.amb": (-0.59, -1.19, -1.89, -2.01, -1.59, -1.59),
+    "HR.max": (0.21, -0.11, ZERO, -0.25, -0.29, ZERO),
+    "SBP.min": (-1.07, -3.20, ZERO, -2.54, -2.37, ZERO),
+    "DBP.min": (-0.86, -2.80, ZERO, -2.20, -2.01, ZERO),
+}
+"""How far each kind but the first moves a latent variable, in standard deviations; ZERO makes the value 0."""
 
 # Lower triangles in thousandths, in the schema's order.
 LATENT_CORRELATION = """
--145
- 149 -472
- -12  -40  -48
-  51   13    9  -24
-   8  153   79   37  -99
--183   87  -36   10  -22 -112
--110  859  -38 -131   41  295   75
-  -1   95  -57 -118  234   16 -121  111
-   5  238  105 -150  -47  215 -184  444  285
--153  491 -163  -29  -21  203    8  483  121  318
- 164 -154  300  -42   40  -42   65  -20 -104 -117 -526
--118  542  -24 -167   44  267   34  591  143  430  702    1
-  78 -271  376   66 -142  -74  136 -122 -242 -314 -427  578  -84
-  86 -179  333   31  -99  -64  106  -68 -212 -277 -318  599  -26  763
+-177
+ 123 -423
+ -28    0   87
+  52    0    1  -41
+  25    0  -62  -49  -87
+-185  100  -42   51    7 -168
+-183  -32  205  -43  -23  211  362
+   3    0  -43 -142  219   36  -57  -50
+  34    0 -120 -322  -52  391 -123    4  215
+-149  -85 -202  -57  -23  211   15  457  112  359
+ 159    0  321    5   49  -83   57   98  -83 -177 -533
+-106  -32  -62 -197   63  277   44  673  151  520  729  -20
+  89    8  349   91 -115 -111   81  101 -200 -226 -433  582 -116
+  93 -116  314   51  -75  -94   59  124 -175 -207 -312  601  -51  744
 """
 GAP_CORRELATION = """
- -16
- -27  266
--447  163  285
- -13   70   60  412
--210  -25 -107  230  227
- 126  322  510  367  231  310
-   7  266  674  294  284   -6  397
- 365   67   57  283  182  -52  108  211
- 472  211  354  216  113   60  218  307  254
- 266  128  161  -28 -127 -356  -64  267  326  170
- 274  126  153  -38 -118 -356  -69  258  325  168  999
--237  242  292  697  623  201  400  477  601   76  244  241
--214  292  440  690  630  167  403  481  565  152  264  262  971
--203  307  476  664  621  159  400  499  556  168  271  269  959  998
+ -17
+ -32  267
+-447  163  362
+ -16   72  120  411
+-211  -24 -101  230  229
+ 127  321  638  367  227  308
+   9  264  690  293  279   -8  398
+ 361   69   67  282  187  -49  104  206
+ 472  210  348  216  111   59  219  308  252
+ 265  128  162  -28 -125 -355  -65  266  327  169
+ 273  126  154  -38 -116 -355  -70  257  325  168  999
+-238  243  404  696  624  203  397  474  602   75  245  242
+-209  288  541  687  618  162  405  483  554  153  261  259  961
+-197  302  572  659  606  153  402  501  542  169  267  265  946  997
 """
 
-PLATELET_MEAN = 222.0
-FORMULA = {
-    "Age": (-6.92, 37.9, 17.0),
-    "SI": (-7.28, 0.756, 0.31),
-    "Delta.hemo": (6.53, -1.02, 1.88),
-    "Lactate": (-8.87, 2.77, 2.67),
-    "HR": (10.05, 89.0, 21.8),
-    "VE": (-3.96, 746.0, 549.0),
-    "RBC": (-8.91, 0.124, 0.33),
-    "SBP.min": (3.25, 110.0, 31.4),
+INTERCEPT = 224.7
+SLOPES = {
+    "Age": -0.376,
+    "SI": -5.89,
+    "Delta.hemo": 1.48,
+    "HR": 0.296,
+    "VE": -0.00618,
+    "RBC": -21.4,
+    "SBP.min": 0.0301,
 }
-"""The paper's model: each variable's effect per standard deviation, then its mean and standard deviation."""
-STRENGTH = 0.94
-"""At full strength the formula would explain 14% of the cohort's variance, against the registry's 12%."""
-NOISE_QUANTILES = (-3.5, -2.85, -1.72, -1.36, -1.13, -0.62, -0.06, 0.52, 1.23, 1.68, 2.08, 2.54, 7.0)
-NOISE_SPREAD = ((170.0, 215.0), (77.0, 63.5))
+FALLS = {
+    "HR": (55, 0, 43.7),
+    "Lactate": (4, 11, 37.6),
+    "SI": (1, 2, 21.5),
+    "Delta.hemo": (-3, -7, 35.5),
+    "SBP.min": (90, 50, 14.8),
+}
+"""From the first value to the second, the expected count falls by the third.
+
+Only the paper's eight variables act, and the straight line that fits best is close to the paper's formula.
+"""
+NOISE_QUANTILES = (-3.5, -2.91, -1.6, -1.45, -1.14, -0.58, -0.04, 0.53, 1.26, 1.7, 2.11, 2.52, 6.65)
+NOISE_SPREAD = ((90.0, 150.0, 190.0, 220.0), (58.0, 80.0, 76.0, 62.0))
 """Expected counts, and the scale of the noise at each."""
 LOWEST_COUNT = 3.0
