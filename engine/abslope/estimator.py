@@ -18,6 +18,7 @@ from abslope.arrays import Bools, Floats
 from abslope.blas import one_blas_thread
 from abslope.errors import InputError
 from abslope.fit.gaps import condition, find_patterns
+from abslope.fit.posterior.effects import EffectPosterior, PosteriorSource
 from abslope.fit.result import Diagnostics, Trace
 from abslope.fit.run import FitOptions, StandardFit, fit_table
 from abslope.fit.standardise import Scaling, check_size, standardise
@@ -53,6 +54,9 @@ class ABSLOPE(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         How missing cells are filled for the first lasso.
     expectation : {"exact", "plug-in"}, default "exact"
         "plug-in" is SLOBE as the paper has it, which underestimates σ. The other methods ignore it.
+    always : sequence of str or int, optional
+        Columns, by name or position, that stay in the model with no penalty. They are not discoveries: `q`
+        and `prior` concern the other columns.
 
     Attributes
     ----------
@@ -64,10 +68,12 @@ class ABSLOPE(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     sigma_ : float
         The standard deviation of the noise.
     support_ : ndarray of bool, shape (p,)
-        Which columns are selected.
+        Which columns are in the model: those selected, and those of `always`.
+    always_ : ndarray of bool, shape (p,)
+        Which columns `always` names.
     inclusion_probability_ : ndarray of shape (p,)
         The method's own probability that each column is a signal. For "slobe" and "saem" it is conditional
-        on the estimate, and so overconfident.
+        on the estimate, and so overconfident: report those of `posterior()`.
     selected_coef_ : ndarray of shape (p,)
         The closest regression to `coef_` that uses the selected columns alone.
     selected_intercept_ : float
@@ -113,6 +119,7 @@ class ABSLOPE(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         prior: tuple[float, float] | None = None,
         start: str = "conditional",
         expectation: str = "exact",
+        always: Sequence[str | int] | None = None,
     ) -> None:
         self.q = q
         self.method = method
@@ -121,6 +128,10 @@ class ABSLOPE(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         self.prior = prior
         self.start = start
         self.expectation = expectation
+        self.always = always
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"always": None} | state)  # earlier releases lack this parameter
 
     def fit(
         self, X: ArrayLike, y: ArrayLike, feature_names: Sequence[str] | None = None, *, warn: bool = True
@@ -151,8 +162,10 @@ class ABSLOPE(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         options = self._options()
         x, target = self._training_arrays(X, y)
         check_size(*x.shape)
+        names = self._names(feature_names)
+        self.always_ = self._always(names)
         with one_blas_thread():
-            table = standardise(x, target, self._names(feature_names))
+            table = standardise(x, target, names, self.always_)
             self._adopt(fit_table(table, options), table.scaling)
         problems: list[tuple[str, type[Warning]]] = [(notice, UserWarning) for notice in table.notices]
         if not self.converged_:
@@ -210,6 +223,31 @@ class ABSLOPE(RegressorMixin, BaseEstimator):  # type: ignore[misc]
                 condition(filled, patterns, mean, precision)
             x[rows[order]] = filled
         return x
+
+    def posterior(self) -> EffectPosterior:
+        """Inclusion probabilities, intervals and credible sets from the posterior, whichever method selected.
+
+        After "slobe" and "saem" the first call runs the sampler, with a fixed seed, on sums that `fit` kept.
+        """
+        check_is_fitted(self)
+        if not hasattr(self, "_source"):
+            raise InputError("This estimator was fitted by a release that kept no posterior: fit it again")
+        return self._source.effects
+
+    def coef_interval(self, level: float = 0.95) -> Floats:
+        """An interval for each effect, which allows for the missing values and for the selection.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The probability that an interval holds its effect.
+
+        Returns
+        -------
+        ndarray of shape (p, 2)
+            The lower and upper ends. They take in zero unless the column almost surely has an effect.
+        """
+        return self.posterior().interval(level)
 
     @property
     def penalty(self) -> str:
@@ -278,8 +316,27 @@ class ABSLOPE(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             raise InputError(f"X has {p} columns but {len(names)} names", field="feature_names")
         return [str(name) for name in names]
 
+    def _always(self, names: list[str]) -> Bools:
+        mask = np.zeros(len(names), dtype=np.bool_)
+        given: Any = () if self.always is None else self.always
+        for entry in given if np.iterable(given) and not isinstance(given, str) else [given]:
+            if isinstance(entry, str) and entry in names:
+                mask[names.index(entry)] = True
+            elif (
+                isinstance(entry, Integral)
+                and not isinstance(entry, bool)
+                and -len(names) <= int(entry) < len(names)
+            ):
+                mask[int(entry)] = True
+            else:
+                raise InputError(
+                    f"always names {entry!r}, which is no name or position of a column", field="always"
+                )
+        return mask
+
     def _adopt(self, fit: StandardFit, scaling: Scaling) -> None:
         estimate = fit.estimate
+        self._source = PosteriorSource(fit.evidence, fit.draws, scaling)
         self.coef_: Floats = scaling.coef(estimate.params.coef)
         self.intercept_: float = scaling.intercept(estimate.params.intercept, self.coef_)
         self.sigma_: float = float(estimate.params.sigma * abs(scaling.y_scale))
@@ -297,7 +354,10 @@ class ABSLOPE(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             scaling.coef(trace.beta), trace.sigma * abs(scaling.y_scale)
         )
         self.diagnostics_: Diagnostics | None = checks and replace(
-            checks, inclusion_error=scaling.spread(checks.inclusion_error)
+            checks,
+            inclusion_error=scaling.spread(
+                np.pad(checks.inclusion_error, (0, len(fit.mean) - len(checks.inclusion_error)))
+            ),
         )
 
     def _convergence_notice(self) -> str:

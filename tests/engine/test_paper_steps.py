@@ -90,7 +90,7 @@ def test_the_sampler_expects_wide_gaps_in_rows_that_lie_far_out(monkeypatch):
     monkeypatch.setattr(sampler, "sample_posterior", lambda *a: seen.append(a[0]) or sample(*a))
     ABSLOPE(method="posterior", random_state=0).fit(x, y, warn=False)
     (completion,) = seen
-    per_gap = completion.loadings(np.ones(60)).sum(axis=1) / np.diff(completion.patterns.slot_start)
+    per_gap = completion.gap_variance(np.ones(60)) / np.diff(completion.patterns.slot_start)
     far = completion.filled.var(axis=1) > 0.5
     assert per_gap[far].mean() / per_gap[~far].mean() == pytest.approx(9, rel=0.3)
 
@@ -129,7 +129,7 @@ def test_the_first_sweeps_are_discarded(table, monkeypatch):
         advance(*arguments)
         calls.append(None)
         if len(calls) <= 2 * sampler.CHAINS:
-            arguments[-1][:, 0] = 1e3
+            arguments[-2][:, 0] = 1e3
 
     monkeypatch.setattr(sampler, "advance", spoil_the_first_stretch)
     assert ABSLOPE(method="posterior", random_state=0).fit(*table()[:2]).sigma_ == pytest.approx(1, abs=0.2)

@@ -9,8 +9,7 @@ from abslope import ABSLOPE
 from abslope.fit.completion import Completion
 from abslope.fit.gaps import find_patterns
 from abslope.fit.posterior.mixing import effective_draws, indicator_r_hat, split_r_hat
-from abslope.fit.posterior.sampler import sample_posterior, select
-from abslope.fit.prior import Prior
+from abslope.fit.posterior.sampler import SignalPrior, sample_posterior, select
 from abslope.fit.result import RegressionParams
 
 
@@ -63,8 +62,8 @@ def test_sampler_agrees_with_full_enumeration(missing):
         block[np.ix_(row, row)] = np.linalg.inv(precision[np.ix_(row, row)])
 
     inclusion, summary = enumerate_models(x / norms, covariances / np.outer(norms, norms), y, 1, 2)
-    estimate = sample_posterior(
-        completion, start, Prior(np.ones(p), 1.0, 2.0), 0.1, 15_000, rng, enough=np.inf
+    estimate, _ = sample_posterior(
+        completion, start, SignalPrior(1.0, 2.0, p), 0.1, 15_000, rng, enough=np.inf
     )
     assert ((inclusion > 0.05) & (inclusion < 0.95)).sum() >= 2
     assert estimate.inclusion == pytest.approx(inclusion, abs=0.02)
@@ -73,10 +72,10 @@ def test_sampler_agrees_with_full_enumeration(missing):
 
 
 def test_selection_spends_no_more_than_q():
-    inclusion, exact = np.array([0.6, 1.0, 0.45, 0.95, 0.8]), np.zeros(5)
-    assert select(inclusion, exact, 0.1).tolist() == [False, True, False, True, True]
-    assert select(inclusion, exact, 0.9).tolist() == [True, True, False, True, True]
-    assert select(inclusion, exact + 0.05, 0.1).tolist() == [False, True, False, True, False]
+    inclusion = np.array([0.6, 1.0, 0.45, 0.95, 0.8])
+    assert select(inclusion, 0.1).tolist() == [False, True, False, True, True]
+    assert select(inclusion, 0.9).tolist() == [True, True, False, True, True]
+    assert select(inclusion, 0.05).tolist() == [False, True, False, True, False]
 
 
 def test_two_near_copies_share_the_probability_and_neither_is_claimed(table):

@@ -31,6 +31,11 @@ class SufficientStats:
         half = self.left.take(columns, axis=1).T @ self.right.take(columns, axis=1)
         return self.base[columns[:, None], columns] + half + half.T
 
+    def rows(self, columns: Ints) -> Floats:
+        return (
+            self.base[columns] + self.left[:, columns].T @ self.right + self.right[:, columns].T @ self.left
+        )
+
     def times(self, coef: Floats) -> Floats:
         used = coef.nonzero()[0]
         return (
@@ -85,11 +90,17 @@ class Completion:
         self.blocks.values[:] *= np.repeat(factors, np.diff(self.blocks.start[self.patterns.slot_start]))
         vars(self).pop("expected", None)
 
-    def loadings(self, coef: Floats) -> Floats:
-        """v = Cβ for each pattern."""
+    def loadings(self, coef: Floats) -> tuple[Ints, Floats]:
+        """v = Cβ for each pattern, in those columns where it can differ from zero."""
+        columns = np.arange(len(coef))
         loadings = np.zeros((len(self.patterns.row_start) - 1, len(coef)))
         _load(coef, self.patterns.slot_start, *self.blocks, loadings)
-        return loadings
+        return columns, loadings
+
+    def gap_variance(self, coef: Floats) -> Floats:
+        """βᵀCβ for each pattern."""
+        columns, loadings = self.loadings(coef)
+        return loadings @ coef[columns]
 
     def given(self, params: RegressionParams, *, exact: bool = True) -> SufficientStats:
         """The moments given y too. Unless `exact`, they leave out the covariances, as the paper does."""
@@ -125,7 +136,7 @@ class Completion:
             roots,
             rng.standard_normal(counts @ sizes),
         )
-        loadings = self.loadings(params.coef)
+        _, loadings = self.loadings(params.coef)
         error = (
             self.y - params.intercept - drawn @ params.coef - params.sigma * rng.standard_normal(len(drawn))
         )

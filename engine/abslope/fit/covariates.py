@@ -84,7 +84,7 @@ class CovariateFit:
         if not self.has_gaps:
             return False
         starts = self.patterns.row_start
-        loadings, counts = self.completion.loadings(params.coef), np.diff(starts)
+        (_, loadings), counts = self.completion.loadings(params.coef), np.diff(starts)
         deviation = np.sqrt(params.sigma**2 + loadings @ params.coef)
         loadings /= deviation[:, None]
         score = (self.y - params.intercept - self.filled @ params.coef) / np.repeat(deviation, counts)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit, gammainc, gammaincinv, hyp1f1
 
-from abslope.arrays import Floats
+from abslope.arrays import Floats, Ints
 from abslope.fit.completion import SufficientStats
 from abslope.fit.result import LEAST_SIGMA, RegressionParams
 from abslope.slope.penalty import sorted_l1
@@ -21,6 +21,7 @@ EDGE = 1e-12
 @dataclass(frozen=True)
 class Prior:
     lam: Floats
+    """One for each candidate. Any further columns are always in the model, with no penalty."""
     a: float
     b: float
     """θ ~ Beta(a, b)."""
@@ -48,15 +49,16 @@ class Latent:
 
 def first_latent(params: RegressionParams, norms: Floats, prior: Prior) -> Latent:
     """The paper's start: whatever the lasso selected is a signal."""
-    gamma = (params.coef != 0).astype(np.float64)
-    count, total = float(gamma.sum()), float(np.abs(params.coef) @ norms)
+    coef, norms = params.coef[: len(prior.lam)], norms[: len(prior.lam)]
+    gamma = (coef != 0).astype(np.float64)
+    count, total = float(gamma.sum()), float(np.abs(coef) @ norms)
     c = min(1.0, params.sigma * (count + 1) / (prior.lam[-1] * total)) if total else 1.0
     return Latent(gamma, prior.expected_theta(count), c)
 
 
 def spike_costs(params: RegressionParams, norms: Floats, latent: Latent, prior: Prior) -> Floats:
     """|β_j| λ_r(Wβ, j) / σ. The columns of one cluster share their λ evenly, since they have no order."""
-    sizes = np.abs(params.coef) * norms
+    sizes = (np.abs(params.coef) * norms)[: len(prior.lam)]
     weighted = sizes * latent.weights
     order = (-weighted).argsort()[: np.count_nonzero(weighted)]
     ranked = weighted[order]
@@ -96,10 +98,34 @@ def maximise(
     stats: SufficientStats, n: int, params: RegressionParams, latent: Latent, prior: Prior
 ) -> tuple[RegressionParams, bool]:
     """β by weighted SLOPE, then σ by equation 10. Also says whether the solver converged."""
-    weights = latent.weights * stats.norms
-    lam = params.sigma * prior.lam
-    solution = minimise(stats, lam, weights, params.coef, 2 * SOLVER_TOLERANCE / n, SOLVER_PASSES)
+    count = len(prior.lam)
+    profile = _Profile(stats, count) if count < len(params.coef) else None
+    weights, lam = latent.weights * stats.norms[:count], params.sigma * prior.lam
+    solution = minimise(
+        profile or stats, lam, weights, params.coef[:count], 2 * SOLVER_TOLERANCE / n, SOLVER_PASSES
+    )
     penalty = sorted_l1(weights * solution.coef, prior.lam)
     sigma = (penalty + math.sqrt(penalty**2 + 4 * n * solution.rss)) / (2 * n)
-    intercept = -float(stats.mean @ solution.coef)
-    return RegressionParams(solution.coef, intercept, max(sigma, LEAST_SIGMA)), solution.converged
+    coef = profile.whole(solution.coef) if profile else solution.coef
+    return RegressionParams(coef, -float(stats.mean @ coef), max(sigma, LEAST_SIGMA)), solution.converged
+
+
+class _Profile:
+    """The loss of the first `count` columns, when the others take their least-squares values."""
+
+    def __init__(self, stats: SufficientStats, count: int) -> None:
+        rows = stats.rows(np.arange(count, len(stats.mean)))
+        inverse = np.linalg.pinv(rows[:, count:], 1e-10, hermitian=True)
+        self._stats, self._links = stats, rows[:, :count]
+        self._lean, self._alone = inverse @ self._links, inverse @ stats.cross[count:]
+        self.cross = stats.cross[:count] - self._alone @ self._links
+        self.energy = stats.energy - float(self._alone @ stats.cross[count:])
+
+    def block(self, columns: Ints) -> Floats:
+        return self._stats.block(columns) - self._links[:, columns].T @ self._lean[:, columns]
+
+    def times(self, coef: Floats) -> Floats:
+        return self._stats.times(np.concatenate((coef, -self._lean @ coef)))[: len(coef)]
+
+    def whole(self, coef: Floats) -> Floats:
+        return np.concatenate((coef, self._alone - self._lean @ coef))

@@ -46,6 +46,7 @@ class MethodResult:
     params: RegressionParams
     support: Bools
     inclusion: Floats
+    """Like `support`, for the candidates alone."""
     n_iter: int
     converged: bool
     trace: Trace | None = None

@@ -8,10 +8,11 @@ from abslope.arrays import Floats
 from abslope.fit import saem, slobe
 from abslope.fit.covariates import CovariateFit
 from abslope.fit.posterior import sampler
+from abslope.fit.posterior.evidence import Evidence, no_evidence, weigh_evidence
 from abslope.fit.prior import Prior
 from abslope.fit.result import MethodResult, RegressionParams
 from abslope.fit.standardise import StandardTable
-from abslope.fit.start import impute_by_pca, lasso_start
+from abslope.fit.start import impute_by_pca, start_values
 from abslope.slope.penalty import bh_sequence
 
 
@@ -33,57 +34,52 @@ class StandardFit:
     """A whole fit, on the scale of the standard table."""
 
     estimate: MethodResult
+    """With `support` and `inclusion` extended to the columns that are always in."""
     selected: RegressionParams
     """The closest regression to the estimate that uses only the selected columns."""
     mean: Floats
     precision: Floats
+    evidence: Evidence
+    draws: sampler.Draws | None
 
 
 def fit_table(table: StandardTable, options: FitOptions) -> StandardFit:
-    p = table.filled.shape[1]
+    (n, p), candidates = table.filled.shape, table.candidates
     if not p:
-        nothing = np.zeros(0)
-        params = RegressionParams(nothing, 0.0, 1.0)
-        return StandardFit(
-            MethodResult(params, nothing != 0, nothing, 0, True), params, nothing, np.zeros((0, 0))
-        )
+        evidence, nothing = no_evidence(n), np.zeros(0)
+        estimate = MethodResult(evidence.params, nothing != 0, nothing, 0, True)
+        return StandardFit(estimate, evidence.params, nothing, np.zeros((0, 0)), evidence, None)
     covariates, start = _start(table, options.start)
-    prior = Prior(bh_sequence(p, options.q), *(options.prior or (1.0, 1.0 if covariates.tall else p)))
-    estimate = _METHODS[options.method](covariates, start, prior, options)
+    lam = bh_sequence(candidates, options.q) if candidates else np.zeros(0)
+    prior = Prior(lam, *(options.prior or (1.0, 1.0 if covariates.tall else max(candidates, 1))))
+    signals, draws = sampler.signal_prior(options.prior, candidates), None
+    if options.method == "slobe":
+        estimate = slobe.slobe(
+            covariates, start, prior, options.max_iter or slobe.MAX_ITER, exact=options.exact
+        )
+    elif options.method == "saem":
+        if covariates.tall or covariates.depends_on_target(start):
+            # The lasso can be many standard errors off here, further than twenty full steps would go.
+            start = slobe.slobe(covariates, start, prior, slobe.MAX_ITER).params
+        estimate = saem.saem(covariates, start, prior, options.max_iter or saem.MAX_ITER, options.rng)
+    else:
+        mode = slobe.slobe(covariates, start, prior, slobe.MAX_ITER).params
+        if covariates.has_gaps and not covariates.tall:
+            covariates.allow_for_tails()
+        sweeps = options.max_iter or sampler.MAX_ITER
+        estimate, draws = sampler.sample_posterior(
+            covariates.completion, mode, signals, options.q, sweeps, options.rng
+        )
+
+    always = np.ones(p - candidates, dtype=np.bool_)
+    estimate = replace(
+        estimate, support=np.append(estimate.support, always), inclusion=np.append(estimate.inclusion, always)
+    )
     selected = _project(estimate, covariates)
     if options.method == "saem":
         estimate = replace(estimate, params=selected)
-    return StandardFit(estimate, selected, covariates.mean, covariates.precision)
-
-
-def _by_slobe(
-    covariates: CovariateFit, start: RegressionParams, prior: Prior, options: FitOptions
-) -> MethodResult:
-    return slobe.slobe(covariates, start, prior, options.max_iter or slobe.MAX_ITER, exact=options.exact)
-
-
-def _by_saem(
-    covariates: CovariateFit, start: RegressionParams, prior: Prior, options: FitOptions
-) -> MethodResult:
-    if covariates.tall or covariates.depends_on_target(start):
-        # The lasso can be many standard errors off here, further than twenty full steps would go.
-        start = slobe.slobe(covariates, start, prior, slobe.MAX_ITER).params
-    return saem.saem(covariates, start, prior, options.max_iter or saem.MAX_ITER, options.rng)
-
-
-def _by_posterior(
-    covariates: CovariateFit, start: RegressionParams, prior: Prior, options: FitOptions
-) -> MethodResult:
-    mode = slobe.slobe(covariates, start, prior, slobe.MAX_ITER).params
-    if covariates.has_gaps and not covariates.tall:
-        covariates.allow_for_tails()
-    if options.prior is None:
-        prior = replace(prior, b=float(min(covariates.p, sampler.PRIOR_NULLS)))
-    max_iter = options.max_iter or sampler.MAX_ITER
-    return sampler.sample_posterior(covariates.completion, mode, prior, options.q, max_iter, options.rng)
-
-
-_METHODS = {"slobe": _by_slobe, "saem": _by_saem, "posterior": _by_posterior}
+    evidence = weigh_evidence(covariates, estimate.params, signals)
+    return StandardFit(estimate, selected, covariates.mean, covariates.precision, evidence, draws)
 
 
 def _project(estimate: MethodResult, covariates: CovariateFit) -> RegressionParams:
@@ -101,7 +97,7 @@ def _project(estimate: MethodResult, covariates: CovariateFit) -> RegressionPara
 def _start(table: StandardTable, imputation: str) -> tuple[CovariateFit, RegressionParams]:
     if imputation == "pca":
         impute_by_pca(table.filled, table.missing)
-    params = None if imputation == "conditional" else lasso_start(table.filled, table.y)
+    params = None if imputation == "conditional" else start_values(table.filled, table.y, table.candidates)
     covariates = CovariateFit(table.filled, table.y, table.patterns)
     known = None if covariates.has_gaps else covariates.completion.imputed
-    return covariates, params or lasso_start(covariates.filled, table.y, known)
+    return covariates, params or start_values(covariates.filled, table.y, table.candidates, known)

@@ -56,7 +56,7 @@ def saem(
         if converged:
             break
     trace = Trace(np.array([past.coef for past in path]), np.array([past.sigma for past in path]))
-    support = (inclusion > 0.5 + 1e-9) & (params.coef != 0)
+    support = (inclusion > 0.5 + 1e-9) & (params.coef[: len(inclusion)] != 0)
     return MethodResult(params, support, inclusion.clip(0, 1), len(path), converged, trace)
 
 

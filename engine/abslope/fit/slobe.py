@@ -42,9 +42,9 @@ def slobe(
 
         if solved and not moved and _is_still(params, previous, norms, covariates.n):
             if refreshing or not covariates.depends_on_target(params):
-                return MethodResult(params, params.coef != 0, gamma, iteration, converged=True)
+                return MethodResult(params, params.coef[: len(gamma)] != 0, gamma, iteration, converged=True)
             refreshing = True  # the paper's "Standardization for MAR": go on, with μ and Σ given y
-    return MethodResult(params, params.coef != 0, latent.gamma, max_iter, converged=False)
+    return MethodResult(params, params.coef[: len(prior.lam)] != 0, latent.gamma, max_iter, converged=False)
 
 
 def _damped(gamma: Floats, previous: Floats, iteration: int) -> Floats:

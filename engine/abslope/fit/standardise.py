@@ -46,10 +46,20 @@ class Scaling:
         padded = np.concatenate((values, np.zeros((*values.shape[:-1], 1))), axis=-1)
         return padded[..., self.source]
 
+    @property
+    def copies(self) -> Ints:
+        """How many of the user's columns have the same source as each."""
+        return np.bincount(self.source + 1)[self.source + 1]
+
     def coef(self, standard: Floats) -> Floats:
         """Duplicates share their effect evenly."""
-        copies = np.bincount(self.source + 1)[self.source + 1]
-        return self.spread(standard) * (self.y_scale / (self.scale * copies)) + 0.0
+        return self.spread(standard) * (self.y_scale / (self.scale * self.copies)) + 0.0
+
+    def standard_rows(self, x: Floats) -> Floats:
+        """Complete rows of the user's, as rows of the standard table. Duplicates are averaged."""
+        rows = np.zeros((self.source.max() + 2, len(x)))
+        np.add.at(rows, self.source, ((x - self.centre) / (self.scale * self.copies)).T)
+        return rows[:-1].T
 
     def mean(self, standard: Floats) -> Floats:
         return self.centre + self.scale * self.spread(standard)
@@ -81,22 +91,27 @@ class StandardTable:
     missing: Bools
     y: Floats
     patterns: Patterns
+    candidates: int
+    """The first columns, which are open to selection. The others are always in the model."""
     scaling: Scaling
     notices: list[str]
 
 
-def standardise(x: Floats, y: Floats, names: Sequence[str]) -> StandardTable:
+def standardise(x: Floats, y: Floats, names: Sequence[str], always: Bools | None = None) -> StandardTable:
+    always = np.zeros(len(names), dtype=np.bool_) if always is None else always
     target, y_centre, y_scale = _standard_target(y)
     missing = np.isnan(x)
     z, centre, scale, usable = _standard_columns(x, missing, names)
     # Two statistics that no change of unit or order alters give each column its sign and its place.
     association, tie_break = np.stack((target, np.sin(np.arange(1.0, len(y) + 1)))) @ z / len(y)
     signs = np.where(np.where(np.abs(association) > 1e-9, association, tie_break) < 0, -1.0, 1.0)
-    ranking = np.lexsort((-signs * tie_break, -np.abs(association).round(9)))
+    ranking = np.lexsort((-signs * tie_break, -np.abs(association).round(9), ~always))
     ranking = ranking[usable[ranking]]
 
     twin, whole = _find_duplicates(z, missing, ranking)
     kept = ranking[~whole[ranking]]
+    candidates = int(np.count_nonzero(~always[kept]))
+    kept = np.roll(kept, candidates)
     source = np.full(len(names), -1)
     source[kept] = np.arange(len(kept))
     for copy in np.flatnonzero(whole):
@@ -109,7 +124,7 @@ def standardise(x: Floats, y: Floats, names: Sequence[str]) -> StandardTable:
     z *= signs[kept]
     scaling = Scaling(centre, scale * signs, source, y_centre, y_scale)
     return StandardTable(
-        z[rows], missing[rows], target[rows], patterns, scaling, _notices(names, usable, twin)
+        z[rows], missing[rows], target[rows], patterns, candidates, scaling, _notices(names, usable, twin)
     )
 
 

@@ -33,13 +33,28 @@ def impute_by_pca(filled: Floats, missing: Bools) -> None:
             return
 
 
+def start_values(
+    filled: Floats, y: Floats, candidates: int, known: SufficientStats | None = None
+) -> RegressionParams:
+    """The lasso of the candidates, on what the columns that are always in leave unexplained."""
+    if candidates == filled.shape[1]:
+        return lasso_start(filled, y, known)
+    fixed = np.column_stack((filled[:, candidates:], np.ones(len(y))))
+    rest = np.column_stack((filled[:, :candidates], y))
+    lean = np.linalg.pinv(fixed, 1e-6) @ rest
+    rest -= fixed @ lean
+    lasso = lasso_start(rest[:, :-1], rest[:, -1])
+    others = lean[:, -1] - lean[:, :-1] @ lasso.coef
+    return RegressionParams(np.append(lasso.coef, others[:-1]), others[-1], lasso.sigma)
+
+
 def lasso_start(filled: Floats, y: Floats, known: SufficientStats | None = None) -> RegressionParams:
     """The lasso at the penalty with the least cross-validated error. The columns have variance near 1."""
     n, p = filled.shape
     mean = np.ones(n) @ filled / n
     x = filled - mean
     gram, cross = known.gram() if known else x.T @ x, y @ x
-    penalties = np.abs(cross).max() * PENALTIES
+    penalties = np.abs(cross).max(initial=0.0) * PENALTIES
     tolerance = LASSO_TOLERANCE / math.sqrt(n)
     errors, path = np.zeros(len(penalties)), np.empty((len(penalties), p))
     for fold in range(FOLDS):

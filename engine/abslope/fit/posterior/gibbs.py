@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from abslope.arrays import Floats, Ints
+from abslope.arrays import Bools, Floats, Ints
 from abslope.compiled import kernel, subroutine
 from abslope.fit.posterior.likelihood import (
     CENTRE,
@@ -19,13 +19,26 @@ from abslope.fit.posterior.likelihood import (
     approximate,
     excess,
     load_gaps,
+    log_likelihood,
     sum_of_logs,
     weigh,
 )
-from abslope.fit.posterior.slab import WIDE_SHARE, blurred, draw_coefficient, log_evidence, log_hyperprior
+from abslope.fit.posterior.slab import (
+    WIDE_SHARE,
+    blurred,
+    draw_coefficient,
+    draw_pair,
+    log_evidence,
+    log_hyperprior,
+)
 from abslope.fit.result import LEAST_SIGMA
 
 Generator = np.random.Generator
+
+PAIR_SHARE = 0.5
+"""How often a column and its rival are drawn together."""
+VAGUE_PRECISION = 0.01
+"""Of the prior of a column that is always in, for its standardised effect."""
 
 
 @subroutine
@@ -110,12 +123,63 @@ def _swap(data: SamplerData, chain: Chain, leaving: int, entering: int, rng: Gen
 
 
 @subroutine
-def _offer_swap(data: SamplerData, chain: Chain, j: int, rivals: Ints, rng: Generator) -> None:
-    """The pair is chosen without looking at the state, so the swap is reversible."""
-    rival = rivals[j, int(rng.random() * rivals.shape[1])] if rivals[j, 0] >= 0 else -1
-    if rival >= 0 and (chain.coef[j] == 0) != (chain.coef[rival] == 0):
-        leaving = rival if chain.coef[j] == 0 else j
-        _swap(data, chain, leaving, j + rival - leaving, rng)
+def _set_pair(data: SamplerData, chain: Chain, pair: tuple[int, int], values: tuple[float, float]) -> None:
+    for place in range(2):
+        j, change = pair[place], values[place] - chain.coef[pair[place]]
+        if change != 0:
+            load_gaps(data, chain, j)
+            account(data, chain, j, change, 1.0)
+            chain.coef[j] = values[place]
+
+
+@subroutine
+def _parabola_gain(
+    info: tuple[float, float, float], score: tuple[float, float], at: tuple[float, float]
+) -> float:
+    return at[0] * (score[0] - info[0] * at[0] / 2 - info[2] * at[1]) + at[1] * (
+        score[1] - info[1] * at[1] / 2
+    )
+
+
+@subroutine
+def _redraw_pair(
+    data: SamplerData, chain: Chain, pair: tuple[int, int], odds: tuple[float, float], rng: Generator
+) -> None:
+    """Two correlated columns at once, so that effects can split, merge, or come and go as a contrast.
+
+    One at a time, each of those passes through a model that fits badly. The proposal holds the variances
+    as they are without the pair.
+    """
+    first, second = data.columns[pair[0]], data.columns[pair[1]]
+    old, none = (chain.coef[pair[0]], chain.coef[pair[1]]), (0.0, 0.0)
+    level = 0.0 if old == none else log_likelihood(data, chain)
+    _set_pair(data, chain, pair, none)
+    (score_1, info_1), (score_2, info_2), between = weigh(first, chain), weigh(second, chain), 0.0
+    for i in range(len(first)):
+        between += chain.weight[i] * first[i] * second[i]
+    info, score = (info_1, info_2, between), (score_1, score_2)
+    new = draw_pair(info, score, odds, chain.scalars[CENTRE], chain.scalars[WIDTH], chain.cases, rng)
+    if old == none:
+        if new == none:
+            return
+        level = log_likelihood(data, chain)
+    _set_pair(data, chain, pair, new)
+    foreseen = _parabola_gain(info, score, new) - _parabola_gain(info, score, old)
+    if not _accept(log_likelihood(data, chain) - level - foreseen, rng):
+        _set_pair(data, chain, pair, old)
+
+
+@subroutine
+def _redraw_always(
+    data: SamplerData, chain: Chain, j: int, patients: float, settling: bool, rng: Generator
+) -> None:
+    old = _take_out(data, chain, j)
+    score, info = weigh(data.columns[j], chain)
+    parabola = approximate(data, chain, j, score, info)
+    precision = parabola.info + VAGUE_PRECISION / patients
+    new = parabola.score / precision + rng.standard_normal() / math.sqrt(precision)
+    log_ratio = excess(data, chain, j, parabola, new) - excess(data, chain, j, parabola, old)
+    _put_in(data, chain, j, new if (settling and log_ratio > -math.inf) or _accept(log_ratio, rng) else old)
 
 
 @subroutine
@@ -145,24 +209,24 @@ def _redraw_noise(data: SamplerData, chain: Chain, patients: float, rng: Generat
 
 
 @subroutine
-def _slab_level(chain: Chain, centre: float, width: float) -> float:
+def _slab_level(chain: Chain, candidates: int, centre: float, width: float) -> float:
     total = log_hyperprior(chain.scalars[SIGMA], centre, width)
-    for j in range(len(chain.coef)):
+    for j in range(candidates):
         if chain.coef[j] != 0:
             total += blurred(chain.coef[j], 0.0, centre, width)[0]
     return total
 
 
 @subroutine
-def _redraw_slab(chain: Chain, size: int, rng: Generator) -> None:
+def _redraw_slab(chain: Chain, candidates: int, size: int, rng: Generator) -> None:
     """Random walks on log μ and log τ. The first stride depends on τ alone, so it is the same both ways."""
     scalars = chain.scalars
-    level = _slab_level(chain, scalars[CENTRE], scalars[WIDTH])
+    level = _slab_level(chain, candidates, scalars[CENTRE], scalars[WIDTH])
     for moving in range(2):
         stride = rng.standard_normal() / math.sqrt(size + 1)
         centre = abs(scalars[CENTRE] + (0.0 if moving else 2.5 * stride * scalars[WIDTH]))
         width = scalars[WIDTH] * math.exp(1.8 * stride if moving else 0.0)
-        trial = _slab_level(chain, centre, width)
+        trial = _slab_level(chain, candidates, centre, width)
         if _accept(trial - level + math.log(scalars[CENTRE] / centre), rng):
             scalars[CENTRE], scalars[WIDTH], level = centre, width, trial
 
@@ -178,13 +242,14 @@ def advance(
     rng: Generator,
     sums: Floats,
     history: Floats,
+    models: Bools,
 ) -> None:
-    """Make one sweep for each row of `history`, which gets σ, the size of the model and the intercept.
+    """Make one sweep for each row of `history`, which gets σ and α, and of `models`, which gets γ.
 
-    `sums` gathers how often each column is in, and its coefficient. While `settling` every proposal is
-    accepted, since a start far in the tails of the parabola would otherwise never be left.
+    `sums` gathers the coefficients. The columns past those of `rivals` are always in. While `settling` every
+    proposal is accepted, since a start far in the tails of the parabola would otherwise never be left.
     """
-    coef, p = chain.coef, len(chain.coef)
+    coef, p = chain.coef, len(rivals)
     patients, size = 0.0, 0
     for i in range(len(data.patients)):
         patients += data.patients[i]
@@ -192,15 +257,28 @@ def advance(
         size += coef[j] != 0
     for sweep in range(len(history)):
         _redraw_noise(data, chain, patients, rng)  # 1. α and σ
-        _redraw_slab(chain, size, rng)  # 2. μ and τ
+        _redraw_slab(chain, p, size, rng)  # 2. μ and τ
         for j in range(p):
             size -= coef[j] != 0
-            prior_odds = (a + size) / (b + (p - 1 - size))  # θ of equation 18, integrated out
-            _redraw(data, chain, j, prior_odds, settling, rng)  # 3. γ_j and β_j together
+            odds = (a + size) / (b + (p - 1 - size))  # θ of equation 18, integrated out
+            _redraw(data, chain, j, odds, settling, rng)  # 3. γ_j and β_j together
             size += coef[j] != 0
-            _offer_swap(data, chain, j, rivals, rng)  # 4. j and a correlated column change places
+
+            # 4. j with a correlated column. That is chosen without looking at the state, to be reversible.
+            rival = rivals[j, int(rng.random() * rivals.shape[1])] if rivals[j, 0] >= 0 else -1
+            if rival >= 0 and rng.random() < PAIR_SHARE:
+                size -= (coef[j] != 0) + (coef[rival] != 0)
+                both = (a + size) / (b + (p - 1 - size)), (a + size + 1) / (b + (p - 2 - size))
+                _redraw_pair(data, chain, (j, rival), both, rng)
+                size += (coef[j] != 0) + (coef[rival] != 0)
+            elif rival >= 0 and (coef[j] == 0) != (coef[rival] == 0):
+                leaving = rival if coef[j] == 0 else j
+                _swap(data, chain, leaving, j + rival - leaving, rng)
+        for j in range(p, len(coef)):
+            _redraw_always(data, chain, j, patients, settling, rng)  # 5. the columns that are always in
+
+        for j in range(len(coef)):
+            sums[j] += coef[j]
         for j in range(p):
-            sums[0, j] += coef[j] != 0
-            sums[1, j] += coef[j]
-        history[sweep, 0], history[sweep, 1] = chain.scalars[SIGMA], size
-        history[sweep, 2] = chain.scalars[INTERCEPT]
+            models[sweep, j] = coef[j] != 0
+        history[sweep, 0], history[sweep, 1] = chain.scalars[SIGMA], chain.scalars[INTERCEPT]

@@ -30,6 +30,7 @@ class SamplerData(NamedTuple):
     """The data by column, with each column centred and of unit length."""
 
     columns: Floats
+    y: Floats
     unit: Floats
     """The column of the intercept."""
     patients: Floats
@@ -56,6 +57,8 @@ class Chain(NamedTuple):
     """1 / (σ² + extra)."""
     gaps: Floats
     """Scratch space for the gaps of one column, indexed by LOADING to RATIO."""
+    cases: Floats
+    """Scratch space for `draw_pair`."""
 
 
 class Parabola(NamedTuple):
@@ -69,8 +72,8 @@ class Parabola(NamedTuple):
     """The exact share of the rows that observe the column."""
 
 
-def lay_out(completion: Completion, stats: SufficientStats) -> tuple[SamplerData, Floats, Ints]:
-    """The sampler's view of the data, with the target and the pattern of each of its rows."""
+def lay_out(completion: Completion, stats: SufficientStats) -> tuple[SamplerData, Ints]:
+    """The sampler's view of the data, with the pattern of each of its rows."""
     patterns, blocks, norms = completion.patterns, completion.blocks, stats.norms
     table = np.column_stack(
         ((completion.filled - stats.mean) / norms, np.ones(len(completion.y)), completion.y)
@@ -91,7 +94,15 @@ def lay_out(completion: Completion, stats: SufficientStats) -> tuple[SamplerData
     gap_block = np.column_stack((at, head, widths[gap_slot])).astype(np.uint32)
     by_column = np.ascontiguousarray(table.T)
     gaps = gap_start, gap_row.astype(np.uint32), facts, gap_block, values, blocks.column.astype(np.uint32)
-    return SamplerData(by_column[:-2], by_column[-2], count, *gaps), by_column[-1], pattern
+    return SamplerData(by_column[:-2], by_column[-1], by_column[-2], count, *gaps), pattern
+
+
+def complete_data(columns: Floats, y: Floats, unit: Floats, patients: float) -> SamplerData:
+    """The sampler's view of rows without gaps that stand for so many patients."""
+    count, none = np.ones(len(y)), np.zeros(0, np.uint32)
+    count[0] += patients - len(y)
+    gaps = np.zeros(len(columns) + 1, np.int64), none, np.zeros((3, 0)), none.reshape(0, 3), np.zeros(0), none
+    return SamplerData(columns, y, unit, count, *gaps)
 
 
 def _ranges(starts: Ints, lengths: Ints) -> Ints:
@@ -137,14 +148,19 @@ def sum_of_logs(values: Floats, count: Floats) -> float:
         safe = 1e-250 < product < 1e250
         total += math.log(product) if safe else 0.0
         for i in range(0 if safe and patients == len(some) else len(some)):
-            if counts[i] > safe:
+            if counts[i] != safe:
                 total += (counts[i] - safe) * math.log(some[i])
     return total
 
 
 @subroutine
+def log_likelihood(data: SamplerData, chain: Chain) -> float:
+    return (sum_of_logs(chain.weight, data.patients) - weigh(chain.residual, chain)[1]) / 2
+
+
+@subroutine
 def load_gaps(data: SamplerData, chain: Chain, j: int) -> None:
-    """Note (Cβ)_j for each gap of column j, whose own coefficient must be zero."""
+    """Note (Cβ)_j for each gap of column j."""
     places, loadings = data.gap_block[data.gap_start[j] : data.gap_start[j + 1]], chain.gaps[LOADING]
     for gap in range(len(places)):
         at, head, left = np.uint64(places[gap, 0]), np.uint64(places[gap, 1]), places[gap, 2]

@@ -1,34 +1,66 @@
-"""Selection by posterior inclusion probabilities, from several chains of a spike-and-slab sampler."""
+"""Several chains of the spike-and-slab sampler, run until they agree, and selection by their draws."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from abslope.arrays import Bools, Floats, Ints
-from abslope.fit.completion import Completion, SufficientStats
+from abslope.fit.completion import Completion
 from abslope.fit.posterior.gibbs import advance
 from abslope.fit.posterior.likelihood import RATIO, Chain, SamplerData, lay_out
 from abslope.fit.posterior.mixing import effective_draws, indicator_r_hat, split_r_hat
-from abslope.fit.posterior.slab import CENTRE_KNEE, WIDTH_KNEE
-from abslope.fit.prior import Prior
+from abslope.fit.posterior.slab import CENTRE_KNEE, PAIR_CASES, WIDTH_KNEE
 from abslope.fit.result import Diagnostics, MethodResult, RegressionParams
 
-MAX_ITER = 400
-PRIOR_NULLS = 15
-"""The default b. A posterior pays for each further column by itself; under b = p it would pay twice."""
+MAX_ITER = 2000
+PRIOR_SIGNALS, PRIOR_NULLS = 1.0, 15
+"""The default (a, b). A posterior pays for each further column by itself; under b = p it would pay twice."""
 CHAINS = 4
 SETTLING = 5
 STRETCH = 20
 """Sweeps whose draws are summed together, and kept or discarded together."""
-FIRST_CHECK, FIRST_CHECK_IF_SMALL, SMALL_CELLS = 3, 8, 20_000
+FIRST_CHECK, FIRST_CHECK_IF_SMALL, SMALL_CELLS = 3, 8, 200_000
 """Stretches before the first check; where sweeps are cheap, more of them sharpen the probabilities."""
 BURN_IN = 0.25
-R_HAT_AIM, R_HAT_LIMIT = 1.1, 1.2
-"""The chains stop early at the first; if they end above the second, they have not converged."""
+R_HAT_AIM, R_HAT_LIMIT, PATIENCE = 1.1, 1.2, 400
+"""The chains stop at the aim, or at the limit once they have made this many sweeps."""
 ENOUGH_DRAWS = 50
+MODELS_KEPT = 1000
 RIVALS = 4
 RIVAL_CORRELATION = 0.5
 NULL_MODEL_SHARE = 0.25
+
+
+class SignalPrior(NamedTuple):
+    """Of the first `candidates` columns, a share θ ~ Beta(a, b) are signals. The others are always in."""
+
+    a: float
+    b: float
+    candidates: int
+
+
+def signal_prior(stated: tuple[float, float] | None, candidates: int) -> SignalPrior:
+    a, b = stated or (PRIOR_SIGNALS, float(np.clip(candidates, 1, PRIOR_NULLS)))
+    return SignalPrior(a, b, candidates)
+
+
+@dataclass(frozen=True)
+class Draws:
+    """What the chains drew after their burn-in."""
+
+    mean: RegressionParams
+    """On the scale of the sampler's columns."""
+    inclusion: Floats
+    """The share of draws that hold each candidate."""
+    models: Bools
+    """Evenly spaced draws × candidates."""
+    diagnostics: Diagnostics
+    sweeps: int
+
+    @property
+    def converged(self) -> bool:
+        return self.diagnostics.r_hat <= R_HAT_LIMIT and self.sweeps >= STRETCH
 
 
 class _Stretch(NamedTuple):
@@ -36,113 +68,124 @@ class _Stretch(NamedTuple):
 
     sums: Floats
     history: Floats
+    models: Bools
 
 
 def sample_posterior(
     completion: Completion,
     start: RegressionParams,
-    prior: Prior,
+    prior: SignalPrior,
     q: float,
     max_iter: int,
     rng: np.random.Generator,
     enough: float = ENOUGH_DRAWS,
-) -> MethodResult:
-    """Run the chains until they agree and hold `enough` effective draws."""
+) -> tuple[MethodResult, Draws]:
+    """Select by the posterior of y_i | x_obs ~ N(α + m_iᵀβ, σ² + βᵀC_iβ), and estimate by its mean."""
     stats = completion.given(start)
-    data, y, pattern = lay_out(completion, stats)
-    rivals, p = _rivals(completion.expected), len(stats.mean)
-    chains = [_chain(completion, stats, data, y, pattern, start) for _ in range(CHAINS)]
+    data, pattern = lay_out(completion, stats)
+    extra = completion.gap_variance(start.coef)[pattern]
+    first = RegressionParams(start.coef * stats.norms, 0.0, start.sigma)
+    draws = run_chains(data, first, extra, completion.expected.gram(), prior, max_iter, rng, enough)
+    support = select(draws.inclusion, q)
+    coef = draws.mean.coef / stats.norms
+    if not support.any() and np.mean(~draws.models.any(axis=1)) >= NULL_MODEL_SHARE:
+        coef[: prior.candidates] = 0.0  # plain noise: predict the mean
+    level = draws.mean.intercept if coef.any() else 0.0
+    params = RegressionParams(coef, level - float(stats.mean @ coef), draws.mean.sigma)
+    result = MethodResult(
+        params, support, draws.inclusion, draws.sweeps, draws.converged, None, draws.diagnostics
+    )
+    return result, draws
 
-    def run_chains(sweeps: int, *, settling: bool = False) -> _Stretch:
-        stretch = _Stretch(np.zeros((CHAINS, 2, p)), np.empty((CHAINS, sweeps, 3)))
-        for chain, sums, history in zip(chains, *stretch, strict=True):
-            advance(data, chain, rivals, prior.a, prior.b, settling, rng, sums, history)
+
+def run_chains(
+    data: SamplerData,
+    start: RegressionParams,
+    extra: Floats,
+    gram: Floats,
+    prior: SignalPrior,
+    max_iter: int,
+    rng: np.random.Generator,
+    enough: float = ENOUGH_DRAWS,
+) -> Draws:
+    """Run the chains until they agree and hold `enough` effective draws.
+
+    `extra` is each row's βᵀCβ at the start, and `gram` the columns' Gram matrix, which is used up.
+    """
+    rivals = _rivals(gram[: prior.candidates, : prior.candidates])
+    chains = [_chain(data, start, extra, prior.candidates) for _ in range(CHAINS)]
+
+    def run(sweeps: int, *, settling: bool = False) -> _Stretch:
+        models = np.empty((CHAINS, sweeps, prior.candidates), dtype=np.bool_)
+        stretch = _Stretch(np.zeros((CHAINS, len(start.coef))), np.empty((CHAINS, sweeps, 2)), models)
+        for chain, *records in zip(chains, *stretch, strict=True):
+            advance(data, chain, rivals, prior.a, prior.b, settling, rng, *records)
         return stretch
 
-    run_chains(SETTLING, settling=True)
+    run(SETTLING, settling=True)
     stretches, sweeps = list[_Stretch](), 0
-    next_check = FIRST_CHECK if completion.filled.size > SMALL_CELLS else FIRST_CHECK_IF_SMALL
-    while sweeps < max_iter:
+    next_check = FIRST_CHECK if data.columns.size > SMALL_CELLS else FIRST_CHECK_IF_SMALL
+    while True:
         while len(stretches) < next_check and sweeps < max_iter:
-            stretches.append(run_chains(min(STRETCH, max_iter - sweeps)))
+            stretches.append(run(min(STRETCH, max_iter - sweeps)))
             sweeps = min(sweeps + STRETCH, max_iter)
-        totals, draws = _after_burn_in(stretches)
-        diagnostics = _diagnose(draws, totals[:, 0] / draws.shape[1])
-        if diagnostics.r_hat <= R_HAT_AIM and diagnostics.effective_draws >= enough:
-            break
-        next_check = len(stretches) * 3 // 2 + 1
-    params, support, inclusion = _summarise(draws, totals, diagnostics.inclusion_error, stats, q)
-    converged = diagnostics.r_hat <= R_HAT_LIMIT and sweeps >= STRETCH
-    return MethodResult(params, support, inclusion, sweeps, converged, diagnostics=diagnostics)
+        draws = _summarise(stretches[int(len(stretches) * BURN_IN) :], sweeps)
+        agreed = draws.diagnostics.r_hat <= (R_HAT_AIM if sweeps < PATIENCE else R_HAT_LIMIT)
+        if sweeps >= max_iter or (agreed and draws.diagnostics.effective_draws >= enough):
+            return draws
+        next_check = len(stretches) * 4 // 3 + 1
 
 
-def select(inclusion: Floats, error: Floats, q: float) -> Bools:
-    """The likeliest columns, while each is above ½ and the expected share of false ones is within q.
-
-    That share is raised by the Monte Carlo error, or columns that a short chain favoured by luck would pass.
-    """
+def select(inclusion: Floats, q: float) -> Bools:
+    """The likeliest columns, while each is above ½ and the expected share of false ones is within q."""
     order = np.argsort(-inclusion, kind="stable")
     ranked = inclusion[order]
     chosen = np.zeros(len(inclusion), dtype=np.bool_)
-    chosen[order] = (ranked > 0.5) & (
-        np.cumsum(1 - ranked + error[order]) <= q * np.arange(1, len(ranked) + 1)
-    )
+    chosen[order] = (ranked > 0.5) & (np.cumsum(1 - ranked) <= q * np.arange(1, len(ranked) + 1))
     return chosen
 
 
-def _after_burn_in(stretches: list[_Stretch]) -> _Stretch:
-    sums, histories = zip(*stretches[int(len(stretches) * BURN_IN) :], strict=True)
-    return _Stretch(np.sum(sums, axis=0), np.concatenate(histories, axis=1))
+def _summarise(stretches: list[_Stretch], sweeps: int) -> Draws:
+    sums, histories, stretch_models = zip(*stretches, strict=True)
+    history, models = np.concatenate(histories, axis=1), np.concatenate(stretch_models, axis=1)
+    count, shares, noise = CHAINS * history.shape[1], models.mean(axis=1), np.log(history[..., 0])
+    r_hat = max(split_r_hat(noise), indicator_r_hat(shares))
+    error = shares.std(axis=0, ddof=1) / np.sqrt(CHAINS)
+    sigma, intercept = history.mean(axis=(0, 1))
+    return Draws(
+        RegressionParams(np.sum(sums, axis=(0, 1)) / count, intercept, sigma),
+        shares.mean(axis=0),
+        np.concatenate(models[:, :: -(-count // MODELS_KEPT)]),
+        Diagnostics(CHAINS, r_hat, effective_draws(noise), error),
+        sweeps,
+    )
 
 
-def _diagnose(draws: Floats, inclusion: Floats) -> Diagnostics:
-    noise = np.log(draws[..., 0])
-    r_hat = max(split_r_hat(noise), indicator_r_hat(inclusion))
-    return Diagnostics(CHAINS, r_hat, effective_draws(noise), inclusion.std(axis=0, ddof=1) / np.sqrt(CHAINS))
-
-
-def _summarise(
-    draws: Floats, totals: Floats, error: Floats, stats: SufficientStats, q: float
-) -> tuple[RegressionParams, Bools, Floats]:
-    inclusion, coef = totals.sum(axis=0) / draws[..., 0].size
-    sigma, _, level = draws.mean(axis=(0, 1))
-    support = select(inclusion, error, q)
-    if not support.any() and np.mean(draws[..., 1] == 0) >= NULL_MODEL_SHARE:
-        return (
-            RegressionParams(np.zeros_like(coef), 0.0, sigma),
-            support,
-            inclusion,
-        )  # plain noise: predict the mean
-    coef /= stats.norms
-    return RegressionParams(coef, level - float(stats.mean @ coef), sigma), support, inclusion
-
-
-def _rivals(stats: SufficientStats) -> Ints:
+def _rivals(gram: Floats) -> Ints:
     """For each column, those most correlated with it, or −1."""
-    closeness = stats.gram()
-    np.abs(closeness, out=closeness)
-    closeness /= stats.norms
+    norms = np.sqrt(gram.diagonal())
+    closeness = np.abs(gram, out=gram)
+    closeness /= norms
     np.fill_diagonal(closeness, 0.0)
     every, rivals = np.arange(len(closeness)), np.empty((len(closeness), RIVALS), dtype=np.int64)
-    for rank in range(RIVALS):
+    for rank in range(RIVALS if len(every) else 0):
         best = closeness.argmax(axis=1)
-        rivals[:, rank] = np.where(closeness[every, best] > RIVAL_CORRELATION * stats.norms, best, -1)
+        rivals[:, rank] = np.where(closeness[every, best] > RIVAL_CORRELATION * norms, best, -1)
         closeness[every, best] = 0.0
     return rivals
 
 
-def _chain(
-    completion: Completion,
-    stats: SufficientStats,
-    data: SamplerData,
-    y: Floats,
-    pattern: Ints,
-    params: RegressionParams,
-) -> Chain:
-    coef = params.coef * stats.norms
-    sizes = np.abs(coef[coef != 0])
-    centre = (sizes.sum() + CENTRE_KNEE * params.sigma) / (len(sizes) + 1)
+def _chain(data: SamplerData, start: RegressionParams, extra: Floats, candidates: int) -> Chain:
+    signals = start.coef[:candidates]
+    sizes = np.abs(signals[signals != 0])
+    centre = (sizes.sum() + CENTRE_KNEE * start.sigma) / (len(sizes) + 1)
     width = np.sqrt((((sizes - centre) ** 2).sum() + (WIDTH_KNEE * centre) ** 2) / (len(sizes) + 1))
-    extra = (completion.loadings(params.coef) @ params.coef)[pattern]
-    scalars, scratch = np.array([params.sigma, 0.0, centre, width]), np.empty((RATIO + 1, len(y)))
-    return Chain(coef, scalars, y - coef @ data.columns, extra, 1 / (params.sigma**2 + extra), scratch)
+    return Chain(
+        coef=start.coef.copy(),
+        scalars=np.array([start.sigma, 0.0, centre, width]),
+        residual=data.y - start.coef @ data.columns,
+        extra=extra.copy(),
+        weight=1 / (start.sigma**2 + extra),
+        gaps=np.empty((RATIO + 1, len(data.y))),
+        cases=np.empty(PAIR_CASES),
+    )
