@@ -1,5 +1,6 @@
 """What a model answers. Each type encodes, as it is, to the JSON of the HTTP API."""
 
+from collections.abc import Sequence
 from typing import Literal
 
 from msgspec import Struct
@@ -33,6 +34,42 @@ class Distribution(Struct, gc=False):
     density: list[float]
 
 
+class WarningDetail(Struct, gc=False):
+    """One warning, for a program that words it in its own language."""
+
+    code: str
+    """Stable across releases; a later one may add codes."""
+    names: list[str]
+    """The inputs that it is about."""
+    values: dict[str, float | str]
+    """What its text quotes."""
+
+
+class Unused(Struct, gc=False):
+    """A value that was given and could not count."""
+
+    name: str
+    reason: str
+    code: str
+    needs: list[str]
+    """Any one of these inputs would make it count."""
+
+
+class Evidence(Struct, gc=False):
+    """How far some given values move the prediction from that of an empty record. It is no cause."""
+
+    names: list[str]
+    effect: float
+
+
+class NextInput(Struct, gc=False):
+    """What knowing a missing input is expected to tell. It is no order for a test."""
+
+    name: str
+    gain: float
+    """The expected fall in the log loss of a risk, in nats, averaged over the thresholds."""
+
+
 class Prediction(Struct, gc=False, omit_defaults=True):
     """The answer for one patient.
 
@@ -56,6 +93,18 @@ class Prediction(Struct, gc=False, omit_defaults=True):
         What the reader must know about this answer.
     distribution : Distribution, optional
         The density, if it was asked for.
+    unused : list of Unused
+        Every value that was given and could not count. Each is in `warnings` too.
+    warning_details : list of WarningDetail
+        The code of each of `warnings`, in the same order.
+    redundant : list of str
+        Inputs that were read and checked, but add nothing once every selected variable is known.
+    id : str, optional
+        The record's own, if `ids` were given.
+    evidence : list of Evidence, optional
+        With `explain`: the change from an empty record, divided among the given values, largest first.
+    next : list of NextInput, optional
+        With `explain`: the missing inputs, the most telling first.
     """
 
     prediction: float
@@ -67,6 +116,13 @@ class Prediction(Struct, gc=False, omit_defaults=True):
     variables: list[VariableEstimate]
     warnings: list[str]
     distribution: Distribution | None = None
+    # An empty list is not this default, so it is always encoded; a released server sends none.
+    unused: Sequence[Unused] = ()
+    warning_details: Sequence[WarningDetail] = ()
+    redundant: Sequence[str] = ()
+    id: str | None = None
+    evidence: list[Evidence] | None = None
+    next: list[NextInput] | None = None
 
     def __repr__(self) -> str:
         interval = (
@@ -75,6 +131,27 @@ class Prediction(Struct, gc=False, omit_defaults=True):
         risks = "".join(f", {risk:.1%} below {threshold}" for threshold, risk in self.risk_below.items())
         warnings = f"; {counted(len(self.warnings), 'warning')}" if self.warnings else ""
         return f"<Prediction {self.prediction:.4g}, {interval}{risks}{warnings}>"
+
+
+class RecordFault(Struct, gc=False):
+    detail: str
+    field: str | None
+    code: str = "other"
+
+
+class RefusedRecord(Struct, gc=False, omit_defaults=True):
+    """What stands in the place of an answer under `on_error="record"`.
+
+    Parameters
+    ----------
+    error : RecordFault
+        The cause as `detail`, the `field` at fault, and a stable `code`.
+    id : str, optional
+        The record's own, if `ids` were given.
+    """
+
+    error: RecordFault
+    id: str | None = None
 
 
 class ModelLabel(Struct, frozen=True):

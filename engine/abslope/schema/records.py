@@ -30,6 +30,10 @@ class Encoded:
     """Which values came from a derivation; None where none did."""
     warnings: dict[int, list[str]] = field(default_factory=dict)
     """By row."""
+    readings: Floats | None = None
+    """One column per `Schema.readings`, with all that could be recovered; None where none is known."""
+    errors: dict[int, InputError] = field(default_factory=dict)
+    """The records that could not be read, by row. Their values are all missing."""
 
 
 class RecordReader:

@@ -11,6 +11,21 @@ Moment = Literal["arrival", "ambulance", "ambulance_highest", "ambulance_lowest"
 Formula = Literal["ratio", "mean_pressure", "difference"]
 
 
+class Labels(Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True):
+    """Plain words for a form, in English and French."""
+
+    en: str = ""
+    fr: str = ""
+
+
+class Slip(Struct, frozen=True, forbid_unknown_fields=True):
+    """Values that are possible, but more likely to be in another `unit`. They get a warning."""
+
+    unit: str
+    above: float
+    up_to: float
+
+
 class Variable(Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True):
     """An input or the target.
 
@@ -38,6 +53,16 @@ class Variable(Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=Tr
         Further codes for a missing value, such as -99.
     pooled : bool
         Whether a category's last level stands for every label that is not listed.
+    spellings : tuple of (str, str)
+        Other spellings or codes of a level, each with the level that it stands for.
+    gap_of : str
+        Makes it a flag that nobody gives: 1 exactly when the input named here is missing.
+    labels : Labels, optional
+        Its name in plain words, without the name of its group.
+    slips : tuple of Slip
+        Ranges that look like another unit.
+    critical_below : float, optional
+        With the rest fixed, no value below this level gets a milder answer than the level itself.
     """
 
     name: str
@@ -52,6 +77,11 @@ class Variable(Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=Tr
     moment: Moment = "arrival"
     missing: tuple[str, ...] = ()
     pooled: bool = False
+    spellings: tuple[tuple[str, str], ...] = ()
+    gap_of: str = ""
+    labels: Labels | None = None
+    slips: tuple[Slip, ...] = ()
+    critical_below: float | None = None
 
     def __post_init__(self) -> None:
         # `omit_defaults` compares by identity; equal variables must encode alike, also after pickling.
@@ -75,6 +105,40 @@ class Derivation(Struct, frozen=True, forbid_unknown_fields=True):
     """A given value further than this from the derived one is a contradiction."""
 
 
+class Extreme(Struct, frozen=True, forbid_unknown_fields=True):
+    """The input `name` is the lowest or highest of a series, and `reading` is one of that series.
+
+    The reading stands in for an extreme that is missing, or that it passes.
+    """
+
+    name: str
+    side: Literal["lowest", "highest"]
+    reading: str
+
+
+class Ordering(Struct, frozen=True, forbid_unknown_fields=True):
+    """A `lower` above its `upper` is a contradiction, and gets a warning."""
+
+    lower: str
+    upper: str
+
+
+class Pair(Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True):
+    """One value, such as 120/80, that holds two inputs."""
+
+    name: str
+    parts: tuple[str, str]
+    aliases: tuple[str, ...] = ()
+
+
+class Group(Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True):
+    """One section of a form, with its inputs in the order in which people take them."""
+
+    name: str
+    inputs: tuple[str, ...]
+    labels: Labels | None = None
+
+
 class Column(Struct, frozen=True):
     """One column of the design matrix: a variable, or one level of a category."""
 
@@ -96,9 +160,17 @@ class Schema(Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True
     thresholds : tuple of float
         Answers give the risk of a target below each.
     readings : tuple of Variable
-        Accepted inputs that only feed derivations.
+        Inputs that inform the variables, and are no candidates themselves.
     derivations : tuple of Derivation
         How variables follow from other inputs.
+    extremes : tuple of Extreme
+        Which readings bound a lowest or highest value, and stand in for it.
+    orderings : tuple of Ordering
+        Which inputs cannot be above which.
+    pairs : tuple of Pair
+        Names under which two inputs are given at once.
+    groups : tuple of Group
+        The sections of a form, in the patient's order.
     """
 
     target: Variable

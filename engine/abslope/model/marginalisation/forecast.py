@@ -1,16 +1,29 @@
 """What every form of model gives: its answers for many records as arrays, and its effects."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from itertools import repeat
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from abslope.arrays import Floats, Ints
+from abslope.errors import InputError
 from abslope.model.covariates.coding import Coder
 from abslope.model.options import PredictOptions
-from abslope.model.results import Distribution, Interval, Prediction, VariableEstimate
+from abslope.model.results import (
+    Distribution,
+    Evidence,
+    Interval,
+    NextInput,
+    Prediction,
+    RecordFault,
+    RefusedRecord,
+    Unused,
+    VariableEstimate,
+    WarningDetail,
+)
+from abslope.schema.cautions import UNUSED_CODES, Caution
 from abslope.schema.records import Encoded
 
 
@@ -30,6 +43,22 @@ class Forecast:
     distributions: list[Distribution] | None
     estimates: Callable[[], list[VariableEstimate]]
     """Worked out only on demand: a table of predictions does without them."""
+    errors: dict[int, InputError] = field(default_factory=dict)
+    """The records that could not be read, by row. Their numbers are NaN."""
+    redundant: list[tuple[str, ...]] | None = None
+    explanations: list[tuple[list[Evidence], list[NextInput]]] | None = None
+
+    def answers(self, ids: Sequence[str | None] | None = None) -> list[Prediction | RefusedRecord]:
+        """The predictions, with each record's id, and an error in the place of a record that has one."""
+        answers: list[Prediction | RefusedRecord] = [*self.predictions()]
+        for row, error in self.errors.items():
+            answers[row] = RefusedRecord(
+                RecordFault(str(error), error.field, getattr(error, "code", "other"))
+            )
+        if ids is not None:
+            for answer, one in zip(answers, ids, strict=True):
+                answer.id = one
+        return answers
 
     def predictions(self) -> list[Prediction]:
         count, estimates = len(self.prediction), self.estimates()
@@ -46,11 +75,31 @@ class Forecast:
                 map(list, zip(*[iter(estimates)] * terms, strict=True) if terms else repeat(())),
                 map(list, repeat(())),
                 self.distributions or repeat(None),
+                map(list, repeat(())),
             )
         )
         for row, warnings in self.warnings.items():
-            results[row].warnings = warnings
+            _add_warnings(results[row], warnings)
+        if self.redundant:
+            for result, names in zip(results, self.redundant, strict=True):
+                if names:
+                    result.redundant = list(names)
+        if self.explanations:
+            for result, explanation in zip(results, self.explanations, strict=True):
+                result.evidence, result.next = explanation
         return results
+
+
+def _add_warnings(result: Prediction, warnings: list[str]) -> None:
+    cautions = [text if isinstance(text, Caution) else Caution(text) for text in warnings]
+    result.warnings = list(map(str, cautions))
+    if cautions:
+        result.warning_details = [WarningDetail(c.code, list(c.names), dict(c.values)) for c in cautions]
+    result.unused = [
+        Unused(c.names[0], str(c), c.code, list(c.names[1:]) if c.code == "needs_other" else [])
+        for c in cautions
+        if c.code in UNUSED_CODES
+    ]
 
 
 class Effect(NamedTuple):

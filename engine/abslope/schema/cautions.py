@@ -1,0 +1,73 @@
+"""The stable codes of warnings and refusals, by which a dashboard can word them in its own language."""
+
+from collections.abc import Iterable
+from typing import Self
+
+from abslope.errors import InputError
+
+WARNING_CODES = {
+    # Reading one value. `value` is what was read.
+    "bound": "names[0] was written as a limit, such as <0.5, and was read as `value`",
+    "thousands": "the mark in names[0] was read as a separator of thousands, which gives `value`",
+    "pooled": "names[0] is not a listed level, and was read as `level`",
+    "bare": "a bare 0 or 1 for names[0] was read as `level`",
+    "converted": "names[0] came with another unit, and was converted to `value`",
+    "unit_slip": "names[0] is `value`, which looks like `unit`; it was not converted",
+    # Relations between values.
+    "out_of_order": "names[0] is `lower`, above names[1], which is `upper`; both are used as given",
+    "contradicted": "names[0] is `value`, but names[1] and names[2] give `derived`; the given value is used",
+    "underivable": "names[0] could not be derived from names[1] and names[2]",
+    "ratio_held": "names[1] over names[2] is past the range of names[0], which is held at `value`",
+    "gap_is_signal": "names[0] is not given, and the model reads that as a signal",
+    # The answer.
+    "nothing_observed": "no value counts, so this is the answer for the training population",
+    "outside_training_range": "names[0] is `value`, outside `low` to `high`, and is read as `read_as`",
+    "held_up": "the prediction is held at the lowest level that the training data support",
+    "critical_level": "names[0] is `value`; the model is milder there than at `level`, whose answer is given",
+    "critical_risk": "names[0] is `value`; a risk is raised to the one that the model gives at `level`",
+    # Values that did not count.
+    "needs_other": "names[0] counts only together with one of the other names",
+    "superseded": "names[0] only serves to work out the other names, which are given",
+    "overruled": "names[0] is `value`, but names[1] is `reading`, which passes it and is used in its place",
+    "not_learnt": "the model has learnt nothing from names[0]",
+    "not_derived": "names[0] only serves to work out the other names, which could not be derived",
+    "coded": "names[0] is a code for a missing value",
+    "other": "none of these; show the text",
+}
+UNUSED_CODES = frozenset({"needs_other", "superseded", "overruled", "not_learnt", "not_derived", "coded"})
+ERROR_CODES = {
+    "not_a_record": "the record is not an object of names and values",
+    "unknown_name": "the field is no input of the model",
+    "not_an_input": "the field is the target, or a flag that the model sets itself",
+    "given_twice": "the field is given under two names",
+    "unreadable": "the value is not a number, or not one of the levels",
+    "ambiguous": "the value's comma could be a decimal mark or separate thousands",
+    "implausible": "the value is outside the plausible range",
+    "other": "none of these; show the text",
+}
+
+
+class Caution(str):
+    """The text of a warning, which also knows its code, the inputs that it is about, and what it quotes."""
+
+    code: str
+    names: tuple[str, ...]
+    values: dict[str, float | str]
+
+    def __new__(
+        cls, text: str, code: str = "other", names: Iterable[str] = (), **values: float | str
+    ) -> Self:
+        caution = super().__new__(cls, text)
+        caution.code, caution.names = code, tuple(names)
+        caution.values = {key: v if isinstance(v, str) else float(v) for key, v in values.items()}
+        return caution
+
+
+class RecordError(InputError):
+    """A record that cannot be read. Its `code` is one of `ERROR_CODES`."""
+
+    def __init__(
+        self, message: str, code: str = "other", *, field: str | None = None, record: int | None = None
+    ) -> None:
+        super().__init__(message, field=field, record=record)
+        self.code = code
