@@ -1,83 +1,125 @@
-"""How often the retraining gate refuses sound tables, and how often spoilt ones.
+"""How often the retraining gate refuses sound exports, and how often spoilt ones.
 
-    python benchmarks/gate.py [--runs 40] [--rows 300 1000 3000] [--table FILE --target NAME]
+    python benchmarks/gate.py [--runs 50] [--rows 2000] [--only sound] [--form linear]
+                              [--table FILE --target NAME] [--data-only] [--verbose]
 
 Each run draws a live model's rows and a new export from the synthetic cohort, or from a table of your own.
+`--data-only` skips the candidate's training, and asks only whether the live model accepts the data.
 """
 
 import argparse
+import re
 import tempfile
 from collections import Counter
 from dataclasses import replace
 
+import msgspec
 import numpy as np
 
 from abslope.data.cohort import synthetic_cohort
 from abslope.data.loading import load_dataset
+from abslope.evaluation.answering import answer_rows
+from abslope.retraining import gate
+from abslope.retraining.continuity import as_read_by, doubled_rows
 from abslope.retraining.job import retrain
+from abslope.retraining.witness import data_changes
+from abslope.schema.variables import Variable
 from abslope.store import Store
 from abslope.training.options import TrainOptions
 from abslope.training.train import train_model
 
 
-def strongest(model):
-    """The columns of the model's effects, largest first."""
-    effects = model.describe().standardised_effects
-    names = [column.name for column in model.schema.columns]
-    return [names.index(name) for name in sorted(effects, key=lambda name: -abs(effects[name]))] or [0]
+def strongest_measurement(model):
+    effects, columns = model.describe().standardised_effects, model.schema.columns
+    numbers = [j for j, column in enumerate(columns) if column.variable.kind == "number"]
+    return max(numbers, key=lambda j: abs(effects.get(columns[j].name, 0)))
 
 
-def scaled(table, column, factor):
+def changed(table, column, change, rows=slice(None)):
     X = table.X.copy()
-    X[:, column] *= factor
+    X[rows, column] = change(X[rows, column])
     return replace(table, X=X)
 
 
-def cases(pool, rows, rng):
-    """Each is a name, the live model or None, and the new export."""
-    order = rng.permutation(len(pool.y))
-    old, fresh = pool.take(order[:rows]), pool.take(order[-rows:])
-    live = train_model(old)
-    measured = next((j for j in strongest(live) if pool.schema.columns[j].variable.kind == "number"), 0)
-    yield "sound: first model", None, fresh
-    yield "sound: new patients", live, fresh
-    yield "sound: 5% more rows", live, pool.take(order[: rows + rows // 20])
-    yield "spoilt: shuffled target", None, replace(fresh, y=rng.permutation(fresh.y))
-    mixed = np.concatenate([fresh.y[: rows // 2], rng.permutation(fresh.y[rows // 2 :])])
-    yield "spoilt: half shuffled", live, replace(fresh, y=mixed)
-    yield "spoilt: target × 10", live, replace(fresh, y=fresh.y * 10)
-    yield "spoilt: a column × 10", live, scaled(fresh, measured, 10)
-    yield "spoilt: a column empty", live, scaled(fresh, measured, np.nan)
+def widened(table, values, kind="number"):
+    variables = (*table.schema.variables, Variable("new", kind=kind))
+    schema = msgspec.structs.replace(table.schema, variables=variables)
+    return replace(table, schema=schema, X=np.column_stack([table.X, values]))
 
 
-def refusals(live, table):
+def exports(pool, order, rows, column, rng):
+    """By name. The live model was trained on the first `rows` of `order`."""
+    fresh = pool.take(order[-rows:])
+    y, noise, centre = fresh.y, rng.normal(size=rows), np.nanmean(fresh.X[:, column])
+    newest, half = slice(int(0.7 * rows), None), rows // 2
+    return {
+        "sound: first model": fresh,
+        "sound: new patients": fresh,
+        "sound: 5% more rows": pool.take(order[: rows + rows // 20]),
+        "sound: 50% more rows": pool.take(order[: rows + half]),
+        "sound: a new column": widened(fresh, y + 4 * y.std() * noise),
+        "spoilt: shuffled target": replace(fresh, y=rng.permutation(y)),
+        "spoilt: half shuffled": replace(fresh, y=np.r_[y[:half], rng.permutation(y[half:])]),
+        "spoilt: target + 0.3 SD": replace(fresh, y=y + 0.3 * y.std()),
+        "spoilt: target × 1.3": replace(fresh, y=y * 1.3),
+        "spoilt: 5% of targets 0": replace(fresh, y=np.where(rng.random(rows) < 0.05, 0, y)),
+        "spoilt: a column × 2": changed(fresh, column, lambda x: 2 * x),
+        "spoilt: a column mirrored": changed(fresh, column, lambda x: 2 * centre - x),
+        "spoilt: a column empty": changed(fresh, column, lambda x: np.nan),
+        "spoilt: a noisy leak": widened(fresh, y + 0.8 * y.std() * noise),
+        "spoilt: a leaking flag": widened(fresh, y < np.quantile(y, 0.04), "binary"),
+        "spoilt: first half": fresh.take(np.arange(half)),
+        "spoilt: every row twice": fresh.take(np.arange(2 * rows) % rows),
+        "doubtful: newest 30% × 10": changed(fresh, column, lambda x: 10 * x, newest),
+    }
+
+
+def whole_gate(live, table, options):
+    """The reasons to refuse, and the warnings."""
     with tempfile.TemporaryDirectory() as folder:
         store = Store(folder)
         if live:
             store.publish(live)
-        return {reason.check for reason in retrain(table, TrainOptions(), store, n_jobs=1).reasons}
+        decision = retrain(table, options, store, n_jobs=1)
+    return [reason.message for reason in decision.reasons], decision.warnings
+
+
+def data_checks(live, table, options):
+    changes = list(doubled_rows(table))
+    if live:
+        answers = answer_rows(live, as_read_by(live.schema, table))
+        changes += data_changes(live, live, table, gate.score(answers, answers))
+    return [[each.message for each in changes if each.refused == refused] for refused in (True, False)]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=40)
-    parser.add_argument("--rows", type=int, nargs="+", default=[300, 1000, 3000])
-    parser.add_argument("--only", default="", help="the cases whose name has this text, such as sound")
+    parser.add_argument("--runs", type=int, default=50)
+    parser.add_argument("--rows", type=int, nargs="+", default=[2000])
+    parser.add_argument("--only", default="", help="a pattern in the names of the cases, such as sound")
+    parser.add_argument("--form", default="auto")
+    parser.add_argument("--data-only", action="store_true")
+    parser.add_argument("--verbose", action="store_true", help="print every reason and warning")
     parser.add_argument("--table")
     parser.add_argument("--target")
     given = parser.parse_args()
     pool = load_dataset(given.table, target=given.target) if given.table else synthetic_cohort(60_000)
+    options, judge = TrainOptions(form=given.form), data_checks if given.data_only else whole_gate
     for rows in given.rows:
-        results = {}
+        refused, warned = Counter(), Counter()
         for run in range(given.runs):
-            for name, live, table in cases(pool, rows, np.random.default_rng([rows, run])):
-                if given.only in name:
-                    results.setdefault(name, []).append(refusals(live, table))
-        for name, runs in results.items():
-            checks = dict(Counter(check for run in runs for check in run))
-            print(
-                f"{rows:>6} rows  {name:<24} refused {sum(map(bool, runs))}/{len(runs)} {checks}", flush=True
-            )
+            rng = np.random.default_rng([rows, run])
+            order = rng.permutation(len(pool.y))
+            live = train_model(pool.take(order[:rows]), options, n_jobs=1)
+            for name, table in exports(pool, order, rows, strongest_measurement(live), rng).items():
+                if re.search(given.only, name):
+                    reasons, warnings = judge(None if "first model" in name else live, table, options)
+                    refused[name] += bool(reasons)
+                    warned[name] += bool(warnings) and not reasons
+                    if given.verbose and (reasons or warnings):
+                        print(f"run {run}, {name}: refused {reasons}, warned {warnings}", flush=True)
+        for name, count in refused.items():
+            print(f"{rows:>6} rows  {name:<26} refused {count}, only warned {warned[name]}, of {given.runs}")
 
 
 if __name__ == "__main__":

@@ -97,3 +97,13 @@ def test_retrain_promotes_then_rests_then_refuses(abslope, store, tmp_path):
     assert (outcome["status"], outcome["live"]) == ("refused", live)
     assert {reason["check"] for reason in outcome["reasons"]} == {"mean"}
     assert store.live_version() == live
+
+
+def test_hold_shows_the_candidate_beside_the_live_model(abslope, live_store, trained, tmp_path):
+    export = write_table(make_table(5), tmp_path / "export.csv")
+    said = abslope("retrain", export, "--target", "count", "--transform", "none", "--hold").out
+    (held,) = set(live_store.versions()) - {trained[0].version}
+    assert ["Version", held, trained[0].version] in [line.split() for line in said.splitlines()]
+    assert live_store.live_version() == trained[0].version
+    abslope(*said.splitlines()[-1].split("abslope ", 1)[1].split())
+    assert live_store.live_version() == held

@@ -7,7 +7,7 @@ from msgspec.structs import replace
 from abslope.data.dataset import Dataset
 from abslope.data.traumabase import TRAUMABASE
 from abslope.retraining.compatibility import interface_changes
-from abslope.retraining.continuity import values_for
+from abslope.retraining.continuity import as_read_by
 from abslope.schema.records import RecordReader
 from abslope.schema.variables import Schema, Variable
 
@@ -81,4 +81,4 @@ def test_the_live_model_gets_a_table_as_it_would_get_the_records(records, wards,
         new, RecordReader(new).read(records).values, np.zeros(len(records)), np.arange(len(records))
     )
     known = [{name: value for name, value in record.items() if value != "d"} for record in records]
-    np.testing.assert_array_equal(values_for(OLD, table), RecordReader(OLD).read(known).values)
+    np.testing.assert_array_equal(as_read_by(OLD, table).X, RecordReader(OLD).read(known).values)

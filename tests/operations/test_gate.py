@@ -6,8 +6,10 @@ import pytest
 
 from abslope import InputError
 from abslope.errors import LaterFormatError
+from abslope.evaluation.answering import answer_rows
+from abslope.evaluation.metrics import AnsweredRows
+from abslope.evaluation.uncertainty import PatientPool
 from abslope.retraining import gate, holdout
-from abslope.retraining.holdout import HeldOut
 from abslope.retraining.job import retrain
 from abslope.training.train import train_model
 from operations.tables import QUICK, SCHEMA, make_table, write_table
@@ -74,19 +76,25 @@ def test_the_live_model_is_allowed_for_flattery_as_far_as_overfitting_explains(
     live, table = trained[0], make_table(5, rows=2000)
     mean, validation = np.full(2000, 200.0), live.summary.validation
     errors = (table.y - mean) * validation.rmse / validation.rmse_of_mean / flattery
-    held = HeldOut(table, mean, table.y - ratio * errors, None, None, None)
-    assert bool(list(gate.comparison(held, live, table.y - errors))) == refused
+    of_live = replace(answer_rows(live, table), mean=mean, prediction=table.y - errors)
+    held = replace(of_live, prediction=table.y - ratio * errors)
+    assert bool(list(gate.comparison(held, live, of_live))) == refused
 
 
-def test_a_drifting_population_and_a_wild_target_pass(live_store):
-    table = with_column(make_table(5), 0, lambda age: 1.3 * age + 5)
-    table.y[:] += 40
-    table.y[7] = 221_000
-    assert run(table, live_store, replace(QUICK, transform="clip")).status == "promoted"
+def test_older_patients_and_a_wild_target_pass_with_a_warning(live_store):
+    table = make_table(5, rows=2500)
+    older = table.take(table.X[:, 0] + np.random.default_rng(0).normal(0, 10, 2500) > 60)
+    older.y[7] = 221_000
+    decision = run(older, live_store, replace(QUICK, transform="clip"))
+    assert decision.status == "promoted"
+    assert decision.warnings[0].startswith("age has drifted, and the target with it")
 
 
-def test_no_stand_in_sees_a_row_that_it_answers_or_a_copy_of_it(monkeypatch, trained):
+@pytest.mark.parametrize("by_id", [False, True])
+def test_no_stand_in_sees_a_patient_that_it_answers(monkeypatch, trained, by_id):
     table = make_table(5, rows=150).take(np.arange(300) % 150)
+    if by_id:
+        table = replace(table, X=make_table(6).X, patients=np.arange(300) % 150)
     seen = []
     monkeypatch.setattr(holdout, "train_model", lambda rows, *_, **__: seen.append(set(rows.y)) or trained[0])
     held = holdout.hold_out(table, QUICK, trained[0], print, 1)
@@ -130,7 +138,12 @@ def test_calibration_is_checked_against_what_happened(trained, width, risk, faul
     table = replace(table, y=rng.normal(centre, 40))
     reach = width * 40 * np.array([0.6745, 1.6449])
     risks = risk * np.mean(centre[:, None] + rng.normal(0, 40, 500) < 150, axis=1, keepdims=True)
-    held = HeldOut(table, np.full(2000, 200), centre, centre[:, None] - reach, centre[:, None] + reach, risks)
+    intervals = {
+        level: centre[:, None] + [-half, half] for level, half in zip((0.5, 0.9), reach, strict=True)
+    }
+    held = AnsweredRows(
+        PatientPool.of(2000), table.y, centre, np.full(2000, 200), intervals, (150.0,), risks, None
+    )
     reasons = list(gate.soundness(trained[0], held))
     assert bool(reasons) == bool(fault)
     assert all(reason.check == "calibrated" and fault in reason.message for reason in reasons)
@@ -181,6 +194,9 @@ def test_callers_of_a_demonstration_model_keep_the_inputs_of_its_registry(store)
 
 def test_too_few_rows_are_refused(store):
     assert failed(run(make_table(5, rows=20).take(np.arange(200) % 20), store)) == {"rows"}
+    assert (
+        "30 different patients" in run(make_table(5, patients=np.arange(300) % 25), store).reasons[0].message
+    )
 
 
 def test_a_target_that_one_fold_holds_all_of_is_explained(store):
@@ -237,3 +253,19 @@ def test_a_live_model_of_a_later_format_is_not_replaced(live_store, trained):
     with pytest.raises(LaterFormatError):
         run(make_table(1), live_store)
     assert live_store.live_version() == trained[0].version
+
+
+def test_a_held_candidate_waits_for_a_person(live_store, trained):
+    before, said = live_store.record(), []
+    decision = run(make_table(1), live_store, hold=True)
+    assert (decision.status, decision.candidate, decision.live) == ("held", trained[1].version, before.live)
+    assert live_store.record() == before
+    assert {name: each.rmse for name, each in decision.side_by_side.items()} == {
+        "candidate": decision.scores.rmse,
+        "live": decision.scores.rmse_of_live,
+    }
+    again = run(make_table(1), live_store, hold=True, progress=said.append)
+    assert (again.status, again.candidate, said) == ("unchanged", decision.candidate, [])
+    assert run(without_weight(make_table(2)), live_store, hold=True).status == "refused"
+    assert len(live_store.versions()) == 2
+    assert live_store.promote(decision.candidate).previous == before.live

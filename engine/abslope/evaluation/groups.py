@@ -8,6 +8,7 @@ import numpy as np
 from abslope.arrays import Bools, Floats, Ints
 from abslope.data.dataset import Dataset, distinct_rows
 from abslope.errors import InputError
+from abslope.evaluation.answering import column_owners
 from abslope.evaluation.metrics import AnsweredRows, rmse
 from abslope.evaluation.results import (
     MAIN_LEVEL,
@@ -103,11 +104,6 @@ def _score_group(label: str, group: AnsweredRows) -> GroupScore:
         coverage=group.coverage(MAIN_LEVEL).observed,
         auc=group.aucs(),
     )
-
-
-def column_owners(schema: Schema) -> Ints:
-    """The position of each column's variable; the columns of a category share one."""
-    return np.repeat(np.arange(len(schema.variables)), [variable.width for variable in schema.variables])
 
 
 def variable_values(dataset: Dataset) -> Floats:

@@ -1,6 +1,8 @@
 """Scores of predictions, intervals and risks against what was observed."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from statistics import fmean
 from typing import Self
 
 import numpy as np
@@ -17,6 +19,7 @@ from abslope.evaluation.results import (
     RiskScore,
 )
 from abslope.evaluation.uncertainty import IntervalEstimate, PatientPool
+from abslope.training.scores import log_loss
 
 MAX_POINTS = 10
 CUT_OFFS = (0.02, 0.05, 0.1, 0.2, 0.5)
@@ -40,6 +43,22 @@ class AnsweredRows:
     base_rates: Floats
     """Likewise, the share below each threshold."""
 
+    @classmethod
+    def joined(cls, parts: Sequence[Self], pool: PatientPool) -> Self:
+        return cls(
+            pool,
+            np.concatenate([part.y for part in parts]),
+            np.concatenate([part.prediction for part in parts]),
+            np.concatenate([part.mean for part in parts]),
+            {
+                level: np.concatenate([part.intervals[level] for part in parts])
+                for level in parts[0].intervals
+            },
+            parts[0].thresholds,
+            np.concatenate([part.risks for part in parts]),
+            np.concatenate([part.base_rates for part in parts]),
+        )
+
     def take(self, chosen: Bools) -> Self:
         return type(self)(
             self.pool.take(chosen),
@@ -54,6 +73,17 @@ class AnsweredRows:
 
     def coverage(self, level: float) -> Coverage:
         return score_coverage(self.pool, self.y, *self.intervals[level].T, level=level)
+
+    def coverage_bounds(self, level: float) -> tuple[float, float]:
+        """A count can sit on an interval's end, such as zero. It may then be taken as outside or inside."""
+        lower, upper = self.intervals[level].T
+        return float(np.mean((lower < self.y) & (self.y < upper))), coverage(self.y, lower, upper)
+
+    def mean_skill(self) -> float | None:
+        """Over the thresholds that have enough patients on each side."""
+        pairs = zip(self.thresholds, self.risks.T, strict=True)
+        skills = [score_skill(self.pool, self.y < threshold, risks) for threshold, risks in pairs]
+        return fmean(skill.value for skill in skills if skill) if any(skills) else None
 
     def explained(self) -> IntervalEstimate | None:
         return self.pool.skill((self.prediction - self.y) ** 2, (self.mean - self.y) ** 2)
@@ -150,8 +180,7 @@ def score_skill(pool: PatientPool, events: Bools, risks: Floats) -> IntervalEsti
     """100 × (1 - the log loss of the risks / that of the observed rate)."""
     if not _enough(pool, events):
         return None
-    given, rate = np.maximum(np.where(events, risks, 1 - risks), _SMALLEST_RISK), float(events.mean())
-    left = pool.ratio(-np.log(given), np.where(events, -np.log(rate), -np.log1p(-rate)))
+    left = pool.ratio(log_loss(risks, events), log_loss(np.full(len(events), events.mean()), events))
     return IntervalEstimate(100 * (1 - left.value), 100 * (1 - left.upper), 100 * (1 - left.lower))
 
 

@@ -9,7 +9,7 @@ from abslope.arrays import Bools, Floats
 from abslope.competitors import OWN_METHODS, make_method
 from abslope.data.dataset import Dataset
 from abslope.errors import AbslopeError
-from abslope.evaluation.groups import column_owners
+from abslope.evaluation.answering import column_owners
 from abslope.evaluation.metrics import coverage, rmse
 from abslope.evaluation.plan import MEAN, Contender
 from abslope.evaluation.results import HIDDEN_SHARES, LEVELS, MAIN_LEVEL

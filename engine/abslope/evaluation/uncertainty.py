@@ -139,7 +139,7 @@ class PatientPool:
         grid = np.bincount(places, log_odds) / np.maximum(counts, 1)
         centre = log_odds.mean()
         on_grid, design = (np.stack([np.ones(len(x)), x - centre][:terms]) for x in (grid, log_odds))
-        start = _fit_logistic(np.bincount(places, events), counts, on_grid, grid)
+        start = _fit_logistic(np.bincount(places[events], minlength=len(counts)), counts, on_grid, grid)
         if start is None:
             return None
         risks = _logistic(log_odds + start @ design)
@@ -183,7 +183,7 @@ def _logistic(log_odds: Floats) -> Floats:
     return risks
 
 
-def _fit_logistic(events: Floats, trials: Ints, design: Floats, offset: Floats) -> Floats | None:
+def _fit_logistic(events: Ints, trials: Ints, design: Floats, offset: Floats) -> Floats | None:
     """By Newton's method; None if that does not settle. `design` has a row for each term."""
     coefficients, last, reach = np.zeros(len(design)), np.zeros(len(design)), 2.0
     for _ in range(_NEWTON_STEPS):

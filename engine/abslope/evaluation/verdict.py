@@ -110,9 +110,8 @@ def _intervals(result: Evaluation) -> Finding:
 def bias_fault(bias: IntervalEstimate, rmse: float) -> list[str]:
     if not _misses(bias, 0, BIAS_TOLERANCE * rmse):
         return []
-    return [
-        f"Predictions ran {number(abs(bias.value), rmse)} too {'high' if bias.value > 0 else 'low'} on average."
-    ]
+    side = "high" if bias.value > 0 else "low"
+    return [f"Predictions ran {number(abs(bias.value), rmse)} too {side} on average."]
 
 
 def interval_faults(coverage: list[Coverage]) -> list[str]:

@@ -47,6 +47,8 @@ def _input_changes(old: Variable, new: Variable) -> Iterator[str]:
         yield f"{old.name} would no longer be accepted as {listed(gone)}"
     if change := _unit_change(old, new):
         yield change
+    if gone := [quoted(code) for code in old.missing if not math.isnan(Field(new).read(code).value)]:
+        yield f"{old.name} would read {listed(gone)} as a value, where it now means missing"
     if old.loinc and (old.loinc, old.moment) != (new.loinc, new.moment):
         yield f"{old.name} would no longer be read from LOINC code {old.loinc} ({old.moment})"
     if old.kind != "number":

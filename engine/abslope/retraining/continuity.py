@@ -1,32 +1,54 @@
-"""Whether a new table measures what the live model was trained on.
+"""Whether a new table is whole, and its columns hold what the live model's did.
 
 Scores cannot tell: on a table in other units the live model looks bad and the candidate good, while callers
 go on sending the old units.
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from abslope.arrays import Floats
-from abslope.data.dataset import Dataset
-from abslope.model.document import Profile, Validation
+from abslope.data.dataset import Dataset, distinct_rows
+from abslope.evaluation.answering import patient_numbers
+from abslope.model.document import Profile
 from abslope.model.model import Model
+from abslope.normal import generator
 from abslope.retraining.compatibility import counterpart, level_codes
-from abslope.retraining.gate import NOISE_IN_SES, HeldOutScores
 from abslope.schema.cells import Field, design_matrix
 from abslope.schema.names import NameIndex
-from abslope.schema.variables import Schema, Variable
-from abslope.training.robust import wild_values
+from abslope.schema.variables import Column, Schema, Variable
+from abslope.wording import counted
 
+MIN_VALUES = 20
 SCALE_FACTOR = 3.0
 """Populations drift by less than this; units nearly always differ by more."""
 SHIFT_IN_SPREADS = 2.0
-TARGET_SHIFT_IN_SDS = 5.0
-MIN_VALUES = 20
+MOVED, DRIFTED = 0.25, 0.12
+"""The largest gap between two cumulative distributions: a normal one's, moved by 0.65 and by 0.3 SD."""
+CUT, SHRUNK = 0.6, 0.9
+"""Of the live model's rows."""
+DOUBLED, REPEATED = 0.1, 0.02
+"""The share of rows that are copies."""
+EMPTIED, THINNED = 0.1, 0.8
+"""Of the share of a column that used to be recorded."""
+_GAP_NOISE = 2.5
+"""Times √(1/n + 1/m): Kolmogorov and Smirnov's two-sample test, at about 1 in 100,000."""
 
 
-def values_for(schema: Schema, dataset: Dataset) -> Floats:
+class Change(NamedTuple):
+    message: str
+    refused: bool = True
+    """False for one that is only warned of."""
+    column: int | None = None
+    """The live model's column that can no longer be trusted."""
+    restored: Floats | None = None
+    """Where new patients could explain the change: the column as it would be with its old distribution."""
+
+
+def as_read_by(schema: Schema, dataset: Dataset) -> Dataset:
     """The rows of `dataset` in the columns of another schema. What that one cannot read is missing."""
     names = NameIndex(dataset.schema.variables)
     owners = np.array([column.variable.name for column in dataset.schema.columns])
@@ -34,7 +56,16 @@ def values_for(schema: Schema, dataset: Dataset) -> Floats:
     for position, variable in enumerate(schema.variables):
         if source := counterpart(variable, names):
             values[:, position] = _translated(dataset.X[:, owners == source.name], source, variable)
-    return design_matrix(values, schema.variables)
+    readings = None
+    if dataset.readings is not None:
+        readings, names = (
+            np.full((len(dataset.y), len(schema.readings)), np.nan),
+            NameIndex(dataset.schema.readings),
+        )
+        for position, reading in enumerate(schema.readings):
+            if source := counterpart(reading, names):
+                readings[:, position] = dataset.readings[:, dataset.schema.readings.index(source)]
+    return replace(dataset, schema=schema, X=design_matrix(values, schema.variables), readings=readings)
 
 
 def _translated(columns: Floats, source: Variable, wanted: Variable) -> Floats:
@@ -47,74 +78,170 @@ def _translated(columns: Floats, source: Variable, wanted: Variable) -> Floats:
     return lookup[np.nan_to_num(codes, nan=-1).astype(np.int64)]
 
 
-def data_changes(live: Model, dataset: Dataset, scores: HeldOutScores) -> Iterator[str]:
-    yield from _column_changes(live, dataset)
-    if validation := live.summary.validation:
-        yield from _target_changes(live, validation, dataset.y[~wild_values(dataset.y)])
-        yield from _lost_signal(validation, live.summary.rows, scores)
+def patients_per_row(dataset: Dataset) -> float:
+    """Counts of rows are scaled by this before chance is allowed for."""
+    return float(patient_numbers(dataset).max() + 1) / len(dataset.y)
 
 
-def _column_changes(live: Model, dataset: Dataset) -> Iterator[str]:
-    """Columns that have gone empty or constant, and those that seem to be in another unit."""
-    values, names = values_for(live.schema, dataset), NameIndex(dataset.schema.variables)
-    for column, profile, cells in zip(live.schema.columns, live.profiles, values.T, strict=True):
-        if counterpart(column.variable, names) is None or not profile.sd > 0:
-            continue
-        observed = cells[~np.isnan(cells)]
-        if len(observed) < 2:
-            if len(cells) * (1 - profile.missing_rate) >= MIN_VALUES:
-                yield f"{column.name} is now empty, so the values that callers send would be ignored"
-        elif len(observed) >= MIN_VALUES and (change := _change(profile, observed, live.summary.rows)):
-            yield f"{column.name} {change}"
+def doubled_rows(dataset: Dataset) -> Iterator[Change]:
+    rows = len(dataset.y)
+    copies = rows - 1 - int(distinct_rows(dataset).max())
+    if copies > REPEATED * rows:
+        # A few coarse columns repeat by chance: about as often as they do with the target shuffled.
+        by_chance = rows - 1 - distinct_rows(replace(dataset, y=generator(0).permutation(dataset.y))).max()
+        if (excess := (copies - 2 * by_chance) / rows) > REPEATED and copies >= MIN_VALUES:
+            message = f"the export seems to hold rows twice: {copies:,} of its {rows:,} rows are exact copies"
+            yield Change(message, bool(excess > DOUBLED))
 
 
-def _change(profile: Profile, observed: Floats, live_rows: int) -> str | None:
-    edges, below = np.array(profile.edges), np.cumsum(profile.shares)[:-1]
-    inner = (below > 0) & (below < 1)
-    edges, below = edges[inner], below[inner]
-    if not _differs(edges, below, observed, live_rows * (1 - profile.missing_rate)):
-        return None
-    if np.ptp(observed) == 0:
-        return "is now constant, so the values that callers send would be ignored"
-    if len(edges) < 3:
-        return None
-    now = np.quantile(observed, below)
-    spread, middle = np.ptp(edges), len(edges) // 2
-    if _rescaled(spread, np.ptp(now)) or abs(now[middle] - edges[middle]) > SHIFT_IN_SPREADS * spread:
-        return (
-            f"seems to be in another unit: most values lay from {edges[0]:.3g} to {edges[-1]:.3g}, "
-            f"and now lie from {now[0]:.3g} to {now[-1]:.3g}"
-        )
-    return None
+def lost_rows(live: Model, dataset: Dataset) -> Iterator[Change]:
+    rows, before = len(dataset.y), live.summary.rows
+    if rows < SHRUNK * before:
+        message = f"it has {counted(rows, 'row')}, and the live model was trained on {before:,}"
+        yield Change(f"the export seems to be cut short: {message}", rows < CUT * before)
 
 
-def _differs(edges: Floats, below: Floats, observed: Floats, live_count: float) -> bool:
-    """The two-sample Kolmogorov-Smirnov test at the edges of the live model's bins, at about 1 in 100,000."""
-    now = np.searchsorted(np.sort(observed), edges, side="right") / len(observed)
-    return bool(np.any(np.abs(now - below) > 2.5 * np.sqrt(1 / len(observed) + 1 / max(live_count, 1))))
+def column_changes(live: Model, table: Dataset, offered: Schema) -> Iterator[Change]:
+    """`table` is in the live model's columns. One that `offered` lacks is a change of the interface."""
+    names, weight = NameIndex(offered.variables), patients_per_row(table)
+    for position, (column, profile) in enumerate(zip(live.schema.columns, live.profiles, strict=True)):
+        if counterpart(column.variable, names) and profile.sd > 0:
+            history = _ColumnHistory(column, profile, live.summary.rows, table.X[:, position], weight)
+            if change := history.change():
+                blamed = position if change.refused else None
+                yield change._replace(message=f"{column.name} {change.message}", column=blamed)
 
 
-def _rescaled(old: float, new: float) -> bool:
+def rescaled(old: float, new: float) -> bool:
     return bool(new > SCALE_FACTOR * old or old > SCALE_FACTOR * new)
 
 
-def _target_changes(live: Model, validation: Validation, y: Floats) -> Iterator[str]:
-    centre, sd = live.describe().baseline, validation.rmse_of_mean
-    if _rescaled(sd, float(y.std())) or abs(y.mean() - centre) > TARGET_SHIFT_IN_SDS * sd:
-        yield (
-            f"{live.schema.target.name} seems to be in another unit: it was about {centre:.3g} ± {sd:.3g}, "
-            f"and is now {y.mean():.3g} ± {y.std():.3g}"
+@dataclass
+class _ColumnHistory:
+    """One column, as the live model's profile remembers it and as the new table has it."""
+
+    column: Column
+    profile: Profile
+    live_rows: int
+    cells: Floats
+    weight: float
+
+    def __post_init__(self) -> None:
+        self.values = self.cells[~np.isnan(self.cells)]
+        edges, below = np.array(self.profile.edges), np.cumsum(self.profile.shares)[:-1]
+        inner = (below > 0) & (below < 1)
+        self.edges, self.below = edges[inner], below[inner]
+        self.recorded = 1 - self.profile.missing_rate
+
+    def change(self) -> Change | None:
+        """The gravest one."""
+        found = [self._lost_values()]
+        if len(self.values) >= MIN_VALUES and len(self.edges):
+            found += [self._other_values(), self._values_out_of_range()]
+        return max(filter(None, found), key=lambda change: change.refused, default=None)
+
+    def _noise(self, count: float, live_count: float) -> float:
+        return float(np.sqrt((1 / count + 1 / max(live_count, 1)) / self.weight))
+
+    def _lost_values(self) -> Change | None:
+        rows, ignored = len(self.cells), "so the values that callers send would be ignored"
+        if rows * self.recorded < MIN_VALUES:
+            return None
+        if len(self.values) < 2:
+            return Change(f"is now empty, {ignored}")
+        now = len(self.values) / rows
+        noise = 4.5 * np.sqrt(self.recorded * (1 - now)) * self._noise(rows, self.live_rows)
+        if now > THINNED * self.recorded or self.recorded - now < noise:
+            return None
+        counts = f"it is recorded in {now:.0%} of the rows, and was in {self.recorded:.0%}"
+        if now < EMPTIED * self.recorded:
+            return Change(f"is now almost empty: {counts}")
+        return Change(f"has lost values: {counts}", refused=False)
+
+    def _gaps(self, values: Floats) -> Floats:
+        gaps: Floats = np.abs(
+            np.searchsorted(np.sort(values), self.edges, "right") / len(values) - self.below
+        )
+        return gaps
+
+    def _other_values(self) -> Change | None:
+        gaps, values = self._gaps(self.values), self.values
+        gap, noise = float(gaps.max()), self._noise(len(values), self.live_rows * self.recorded)
+        if gap < _GAP_NOISE * noise:
+            return None
+        if np.ptp(values) == 0:
+            return Change("is now constant, so the values that callers send would be ignored")
+        measured, figures = self.column.variable.kind == "number", self._then_and_now()
+        mirrored = -values if measured else 1 - values
+        if (
+            gap > DRIFTED + noise
+            and self.column.variable.kind != "category"
+            and self._gaps(mirrored).max() < gap / 3
+        ):
+            return Change(f"seems to have its {'sign reversed' if measured else 'codes swapped'}: {figures}")
+        if len(self.edges) >= 3:
+            now = np.quantile(values, self.below)
+            spread, middle = np.ptp(self.edges), len(self.edges) // 2
+            if (
+                rescaled(spread, np.ptp(now))
+                or abs(now[middle] - self.edges[middle]) > SHIFT_IN_SPREADS * spread
+            ):
+                return Change(f"seems to be in another unit{self._where(int(gaps.argmax()))}: {figures}")
+        where = self._where(int(gaps.argmax()))
+        if gap > MOVED + noise or (gap > DRIFTED + noise and measured and self._multiplied(gap)):
+            restored = self._restored() if measured and not where else None
+            return Change(f"seems to be recoded or in another unit{where}: {figures}", restored=restored)
+        if where:
+            return Change(f"may be recoded or in another unit{where}: {figures}", refused=False)
+        return Change(f"has drifted: {figures}", refused=False) if gap > DRIFTED + noise else None
+
+    def _multiplied(self, gap: float) -> bool:
+        """A wide, skewed column can be doubled and still overlap its old self."""
+        factor = self.values.std() / self.profile.sd
+        return bool(max(factor, 1 / factor) > 1.5 and self._gaps(self.values / factor).max() < gap / 2)
+
+    def _values_out_of_range(self) -> Change | None:
+        low, high = self.profile.low, self.profile.high
+        outside = int(np.sum((self.values < low) | (self.values > high)))
+        # A new patient lies outside the range of m others twice in m + 1 times.
+        share = max(0.02, 12 / (self.live_rows * self.recorded * self.weight))
+        if outside * self.weight < 10 or outside < share * len(self.values):
+            return None
+        return Change(
+            f"has {outside:,} values outside {low:g} to {high:g}, the live model's whole range; "
+            "they may be codes, or in another unit",
+            refused=False,
         )
 
-
-def _lost_signal(validation: Validation, live_rows: int, scores: HeldOutScores) -> Iterator[str]:
-    """As when part of an export is joined to the wrong patients, which hurts both models alike."""
-    before = 1 - (validation.rmse / validation.rmse_of_mean) ** 2
-    now = 1 - (min(scores.rmse, scores.rmse_of_live or np.inf) / scores.rmse_of_mean) ** 2
-    # The standard error of an explained share is at most 0.77 / √rows.
-    noise = NOISE_IN_SES * 0.77 * np.sqrt(1 / live_rows + 1 / scores.rows)
-    if now > 0 and before - now > max(before / 2, noise):
-        yield (
-            f"the table has lost most of its signal: the live model explained {before:.0%} of the variance "
-            f"in its own, and neither model explains more than {now:.0%} here"
+    def _then_and_now(self) -> str:
+        if self.column.variable.kind != "number":
+            return f"it held for {self.profile.mean:.0%} of the rows, and now for {self.values.mean():.0%}"
+        if len(self.edges) < 3:
+            return f"its mean was {self.profile.mean:.3g}, and is now {self.values.mean():.3g}"
+        first, last = np.quantile(self.values, self.below[[0, -1]])
+        return (
+            f"most values lay from {self.edges[0]:.3g} to {self.edges[-1]:.3g}, "
+            f"and now lie from {first:.3g} to {last:.3g}"
         )
+
+    def _where(self, edge: int) -> str:
+        """A change made on some date shows in one end of an export, while the other end is as it was."""
+        excess, count = (self.values <= self.edges[edge]) - self.below[edge], len(self.values)
+        sizes = np.arange(1, count)
+        sums = np.cumsum(excess - excess.mean())[:-1]
+        evidence = np.abs(sums) / np.sqrt(sizes * (count - sizes) / count) * np.sqrt(self.weight)
+        split = int(evidence.argmax()) + 1
+        first, last = abs(excess[:split].mean()), abs(excess[split:].mean())
+        if evidence.max() < _GAP_NOISE or max(first, last) < max(MOVED, 3 * min(first, last)):
+            return ""
+        row = int(np.flatnonzero(~np.isnan(self.cells))[split])
+        return (
+            f" in the first {row:,} rows" if first > last else f" in the last {len(self.cells) - row:,} rows"
+        )
+
+    def _restored(self) -> Floats:
+        ordered, profile = np.sort(self.values), self.profile
+        ranks = (ordered.searchsorted(self.cells, "left") + ordered.searchsorted(self.cells, "right")) / 2
+        # Beyond the outer deciles, the live model remembers too little to do more than hold the values.
+        old = np.interp(ranks / len(ordered), self.below, self.edges) if len(self.edges) > 1 else profile.mean
+        return np.where(np.isnan(self.cells), np.nan, old)

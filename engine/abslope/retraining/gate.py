@@ -8,11 +8,11 @@ from typing import Literal
 
 import numpy as np
 from msgspec import Struct
+from msgspec.structs import replace
 
-from abslope.arrays import Floats
-from abslope.evaluation.metrics import coverage, rmse
+from abslope.evaluation.metrics import AnsweredRows, coverage, rmse
 from abslope.model.model import Model
-from abslope.retraining.holdout import LEVELS, HeldOut
+from abslope.wording import counted
 
 COVERAGE_TOLERANCE = 0.03
 RISK_TOLERANCE = 0.2
@@ -22,6 +22,7 @@ MATERIALLY_WORSE = 0.02
 """Of the RMSE. Where a model explains 12% of the variance, the mean itself is only 7% worse."""
 NOISE_IN_SES = 3.0
 EVIDENCE_IN_SES = 2.0
+_TERMS_OF_A_CURVE = 5
 
 Check = Literal["rows", "synthetic", "interface", "data", "converged", "calibrated", "mean", "live"]
 
@@ -39,27 +40,66 @@ class HeldOutScores(Struct, frozen=True):
     rmse_of_mean: float
     rmse_of_live: float | None
     coverage: dict[str, float]
+    patients: int
 
     def __str__(self) -> str:
         live = "" if self.rmse_of_live is None else f", live model {self.rmse_of_live:.4g}"
         return f"RMSE {self.rmse:.4g} on {self.rows:,} held-out rows (mean {self.rmse_of_mean:.4g}{live})"
 
 
-def score(held: HeldOut, live_prediction: Floats | None) -> HeldOutScores:
-    y = held.data.y
+class Standing(Struct, frozen=True):
+    """One model, to be seen beside another. The scores are on the held-out rows, if it could answer them."""
+
+    version: str
+    synthetic: bool
+    form: str
+    rows: int
+    selected_variables: list[str]
+    rmse: float | None = None
+    bias: float | None = None
+    coverage: float | None = None
+    """Of the 90% interval."""
+    skill: float | None = None
+    expected: dict[str, float] = {}
+    observed: dict[str, int] = {}
+    """The numbers of rows below each threshold."""
+
+
+def score(held: AnsweredRows, of_live: AnsweredRows | None) -> HeldOutScores:
     return HeldOutScores(
-        rows=len(y),
-        rmse=rmse(y, held.prediction),
-        rmse_of_mean=rmse(y, held.mean),
-        rmse_of_live=None if live_prediction is None else rmse(y, live_prediction),
-        coverage={
-            f"{level:g}": coverage(y, held.lower[:, column], held.upper[:, column])
-            for column, level in enumerate(LEVELS)
-        },
+        rows=len(held.y),
+        rmse=rmse(held.y, held.prediction),
+        rmse_of_mean=rmse(held.y, held.mean),
+        rmse_of_live=rmse(held.y, of_live.prediction) if of_live else None,
+        coverage={f"{level:g}": coverage(held.y, *ends.T) for level, ends in held.intervals.items()},
+        patients=held.pool.count(),
     )
 
 
-def soundness(candidate: Model, held: HeldOut) -> Iterator[Objection]:
+def standing(model: Model, answers: AnsweredRows | None) -> Standing:
+    summary = model.summary
+    outline = Standing(
+        model.version,
+        model.synthetic,
+        getattr(summary, "form", "linear"),
+        summary.rows,
+        model.selected_variables,
+    )
+    if answers is None:
+        return outline
+    events = answers.y[:, None] < np.array(answers.thresholds)
+    return replace(
+        outline,
+        rmse=rmse(answers.y, answers.prediction),
+        bias=float(np.mean(answers.prediction - answers.y)),
+        coverage=coverage(answers.y, *answers.intervals[0.9].T),
+        skill=answers.mean_skill(),
+        expected=dict(zip(model.risk_names, answers.risks.sum(axis=0).tolist(), strict=True)),
+        observed=dict(zip(model.risk_names, events.sum(axis=0).tolist(), strict=True)),
+    )
+
+
+def soundness(candidate: Model, held: AnsweredRows) -> Iterator[Objection]:
     """What is wrong with the candidate, whatever is live."""
     if not candidate.summary.converged:
         yield Objection("converged", f"the fit did not converge in {candidate.summary.iterations} iterations")
@@ -69,66 +109,64 @@ def soundness(candidate: Model, held: HeldOut) -> Iterator[Objection]:
         yield Objection("mean", f"it does not beat the mean: {fault}")
 
 
-def _interval_faults(held: HeldOut) -> Iterator[str]:
-    y = held.data.y
-    for level, lower, upper in zip(LEVELS, held.lower.T, held.upper.T, strict=True):
-        tolerance = COVERAGE_TOLERANCE + NOISE_IN_SES * np.sqrt(level * (1 - level) / len(y))
-        # A count can sit on a bound, such as zero. It may then be taken as inside or outside.
-        at_most, at_least = coverage(y, lower, upper), np.mean((lower < y) & (y < upper))
+def _interval_faults(held: AnsweredRows) -> Iterator[str]:
+    for level in held.intervals:
+        tolerance = COVERAGE_TOLERANCE + NOISE_IN_SES * np.sqrt(level * (1 - level) / held.pool.count())
+        at_least, at_most = held.coverage_bounds(level)
         if not at_least - tolerance <= level <= at_most + tolerance:
             yield f"its {level:.0%} intervals cover {at_most:.0%} of the held-out rows"
 
 
-def _risk_faults(held: HeldOut) -> Iterator[str]:
-    for threshold, risks in zip(held.data.schema.thresholds, held.risks.T, strict=True):
-        expected, seen = risks.sum(), np.sum(held.data.y < threshold)
+def _risk_faults(held: AnsweredRows) -> Iterator[str]:
+    rows_per_patient = len(held.y) / held.pool.count()
+    for threshold, risks in zip(held.thresholds, held.risks.T, strict=True):
+        expected, seen = risks.sum(), np.sum(held.y < threshold)
         larger = max(expected, seen, 1)
-        if abs(expected - seen) > RISK_TOLERANCE * larger + NOISE_IN_SES * np.sqrt(larger):
+        if abs(expected - seen) > RISK_TOLERANCE * larger + NOISE_IN_SES * np.sqrt(larger * rows_per_patient):
             yield f"it expects {expected:.0f} held-out rows below {threshold:g}, and there are {seen}"
 
 
-def _no_better_than_mean(candidate: Model, held: HeldOut) -> str | None:
+def _no_better_than_mean(candidate: Model, held: AnsweredRows) -> str | None:
     if not candidate.selected_variables:
         return "it selects no variable"
-    y = held.data.y
-    error, error_of_mean = rmse(y, held.prediction), rmse(y, held.mean)
+    error, error_of_mean = rmse(held.y, held.prediction), rmse(held.y, held.mean)
     figures = f"its RMSE is {error:.4g} and the mean's {error_of_mean:.4g}"
     if not error < (1 - LEAST_GAIN) * error_of_mean:
         return figures
     # Luck alone often lowers the error a little, but seldom makes the predictions follow the target.
-    agreement = (held.prediction - held.mean) * (y - held.mean)
-    if agreement.mean() <= EVIDENCE_IN_SES * _standard_error(agreement):
-        return f"{figures}, a gain that chance explains on {len(y):,} rows"
+    agreement = (held.prediction - held.mean) * (held.y - held.mean)
+    if agreement.mean() <= EVIDENCE_IN_SES * held.pool.standard_error(agreement):
+        return f"{figures}, a gain that chance explains on {counted(held.pool.count(), 'patient')}"
     return None
 
 
-def comparison(held: HeldOut, live: Model, live_prediction: Floats) -> Iterator[Objection]:
+def comparison(held: AnsweredRows, live: Model, of_live: AnsweredRows) -> Iterator[Objection]:
     """Whether the candidate is materially worse than the live model, by a paired test on the same rows."""
-    y = held.data.y
-    allowed = ((1 + MATERIALLY_WORSE) * _optimism(live, held, live_prediction) * (y - live_prediction)) ** 2
-    excess = (y - held.prediction) ** 2 - allowed
-    if excess.mean() > EVIDENCE_IN_SES * _standard_error(excess):
-        yield Objection(
-            "live",
-            f"it is materially worse than the live model: its RMSE is {rmse(y, held.prediction):.4g} "
-            f"and the live model's {rmse(y, live_prediction):.4g}",
-        )
+    y = held.y
+    error, error_of_live = rmse(y, held.prediction), rmse(y, of_live.prediction)
+    allowed = (1 + MATERIALLY_WORSE) * _optimism(live, error_of_live / rmse(y, held.mean))
+    excess = (y - held.prediction) ** 2 - (allowed * (y - of_live.prediction)) ** 2
+    if excess.mean() > EVIDENCE_IN_SES * held.pool.standard_error(excess):
+        figures = f"its RMSE is {error:.4g} and the live model's {error_of_live:.4g}"
+        yield Objection("live", f"it is materially worse than the live model: {figures}")
 
 
-def _optimism(live: Model, held: HeldOut, live_prediction: Floats) -> float:
+def _optimism(live: Model, error_over_means: float) -> float:
     """By what factor the live model's RMSE flatters it, if these are rows that it was fitted to.
 
     An export usually repeats them, and no model file can say which. So the live model is credited with no
     larger gain over the mean than it showed out of fold, as far as overfitting can explain the difference.
     """
-    validation, y = live.summary.validation, held.data.y
-    here = rmse(y, live_prediction) / rmse(y, held.mean)
-    if validation is None or here == 0:
+    validation = live.summary.validation
+    if validation is None or error_over_means == 0:
         return 1.0
-    # Twice Akaike's optimism for every column and term, since they were also selected and imputed.
-    explicable = 1 + 2 * (len(live.schema.columns) + len(live.selected_variables)) / live.summary.rows
-    return float(np.clip(validation.rmse / validation.rmse_of_mean / here, 1, explicable))
+    flattery = validation.rmse / validation.rmse_of_mean / error_over_means
+    return float(np.clip(flattery, 1, largest_optimism(live)))
 
 
-def _standard_error(values: Floats) -> float:
-    return float(values.std(ddof=1) / np.sqrt(len(values)))
+def largest_optimism(model: Model) -> float:
+    """Twice Akaike's optimism for every column and term, since they were also selected and imputed."""
+    terms = len(model.selected_variables) * (
+        _TERMS_OF_A_CURVE if getattr(model.summary, "form", "linear") == "flexible" else 1
+    )
+    return 1 + 2 * (len(model.schema.columns) + terms) / model.summary.rows

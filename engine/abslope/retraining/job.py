@@ -2,18 +2,22 @@
 
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any, Literal
 
 from msgspec import Struct
+from msgspec.structs import replace
 
-from abslope.data.dataset import Dataset, distinct_rows
+from abslope.data.dataset import Dataset
 from abslope.errors import InputError, LaterFormatError, ModelFileError
+from abslope.evaluation.answering import answer_rows
 from abslope.model.model import Model
 from abslope.retraining import gate
 from abslope.retraining.compatibility import interface_changes, target_change
-from abslope.retraining.continuity import data_changes, values_for
-from abslope.retraining.gate import HeldOutScores, Objection
-from abslope.retraining.holdout import HeldOut, hold_out, predict
+from abslope.retraining.continuity import Change, as_read_by, doubled_rows
+from abslope.retraining.gate import HeldOutScores, Objection, Standing
+from abslope.retraining.holdout import HeldOut, different_patients, hold_out
+from abslope.retraining.witness import data_changes
 from abslope.store import Store, StoreChangedError, StoreState
 from abslope.training.options import TrainOptions
 from abslope.training.train import fingerprint, prepare, train_model
@@ -21,7 +25,7 @@ from abslope.training.train import fingerprint, prepare, train_model
 if TYPE_CHECKING:
     from abslope.training.train import Data
 
-MIN_ROWS = 30
+MIN_PATIENTS = 30
 
 
 class GateDecision(Struct, frozen=True, kw_only=True):
@@ -29,7 +33,7 @@ class GateDecision(Struct, frozen=True, kw_only=True):
 
     Attributes
     ----------
-    status : {"promoted", "unchanged", "refused"}
+    status : {"promoted", "held", "unchanged", "refused"}
     candidate, live : str or None
         The candidate's version, and the live one once the job is done.
     synthetic : bool
@@ -39,15 +43,18 @@ class GateDecision(Struct, frozen=True, kw_only=True):
     warnings : tuple of str
     scores : HeldOutScores or None
         The candidate's error and coverage on rows left out of its training.
+    side_by_side : dict of Standing
+        The "candidate" and the model that was "live" when it was judged, on the same rows.
     """
 
-    status: Literal["promoted", "unchanged", "refused"]
+    status: Literal["promoted", "held", "unchanged", "refused"]
     candidate: str | None = None
     live: str | None
     synthetic: bool
     reasons: tuple[Objection, ...] = ()
     warnings: tuple[str, ...] = ()
     scores: HeldOutScores | None = None
+    side_by_side: dict[str, Standing] = {}
 
     def __repr__(self) -> str:
         why = "".join(f"; {reason.message}" for reason in self.reasons)
@@ -61,6 +68,7 @@ def retrain(
     store: Store | str | os.PathLike[str] | None = None,
     *,
     allow_changes: bool = False,
+    hold: bool = False,
     progress: Callable[[str], None] | None = None,
     n_jobs: int | None = None,
     **keywords: Any,
@@ -76,7 +84,9 @@ def retrain(
     store : Store or path
         Where the versions are kept. It is required.
     allow_changes : bool
-        Turn changed inputs, units and target from reasons to refuse into warnings.
+        Turn changes of the inputs and of the data from reasons to refuse into warnings.
+    hold : bool
+        Store a candidate that passes without making it live; `Store.promote` does that.
     progress : callable, optional
         Gets a line for each step, note and warning, as `print` would.
     n_jobs : int, optional
@@ -101,7 +111,7 @@ def retrain(
         raise InputError("retraining needs a store: pass store=FOLDER", field="store")
     dataset, options = prepare(dataset, options or TrainOptions(), progress, **keywords)
     store = store if isinstance(store, Store) else Store(store)
-    return _retrain(dataset, options, store, allow_changes, progress or (lambda _: None), n_jobs)
+    return _retrain(dataset, options, store, allow_changes, hold, progress or (lambda _: None), n_jobs)
 
 
 def _retrain(
@@ -109,6 +119,7 @@ def _retrain(
     options: TrainOptions,
     store: Store,
     allow_changes: bool,
+    hold: bool,
     progress: Callable[[str], None],
     n_jobs: int | None,
 ) -> GateDecision:
@@ -119,10 +130,15 @@ def _retrain(
             record = store.record()
             if decision := _foregone(dataset, job, store, record):
                 return decision
+            if hold and (decision := _held_already(job, store, record)):
+                return decision
             if trained is None:
                 candidate = train_model(dataset, options, progress=progress, n_jobs=n_jobs)
                 trained = candidate, hold_out(dataset, options, candidate, progress, n_jobs)
             decision = _judge(dataset, *trained, store, record, allow_changes)
+            if hold and decision.status == "promoted":
+                store.add(trained[0])
+                return replace(decision, status="held", live=record.live)
             try:
                 if decision.status == "promoted":
                     store.publish(trained[0], _reason_to_record(decision), judged_on=record)
@@ -152,13 +168,31 @@ def _foregone(dataset: Dataset, job: str, store: Store, record: StoreState) -> G
         reason = Objection(
             "synthetic", "a model trained on synthetic data never replaces one trained on real data"
         )
-    elif (rows := len(set(distinct_rows(dataset)))) < MIN_ROWS:
+    elif (count := different_patients(dataset).max() + 1) < MIN_PATIENTS:
+        noun = "rows" if dataset.patients is None else "patients"
         reason = Objection(
-            "rows", f"the gate needs {MIN_ROWS} different rows to test it, and there are {rows}"
+            "rows", f"the gate needs {MIN_PATIENTS} different {noun} to test it, and there are {count}"
         )
     else:
         return None
     return GateDecision(status="refused", live=record.live, synthetic=synthetic, reasons=(reason,))
+
+
+def _held_already(job: str, store: Store, record: StoreState) -> GateDecision | None:
+    """A schedule would otherwise train the same candidate again on every run."""
+    for version in sorted(set(store.versions()) - {event.version for event in record.history}):
+        with suppress(ModelFileError):
+            if (model := store.load(version)).summary.fingerprint == job:
+                remedy = f"`abslope models promote {version}` makes it live"
+                warning = f"this data and these options gave {version}, which is held; {remedy}"
+                return GateDecision(
+                    status="unchanged",
+                    candidate=version,
+                    live=record.live,
+                    synthetic=model.synthetic,
+                    warnings=(warning,),
+                )
+    return None
 
 
 def _withdrawn(record: StoreState) -> dict[str, str]:
@@ -184,23 +218,27 @@ def _judge(
     dataset: Dataset, candidate: Model, held: HeldOut, store: Store, record: StoreState, allow_changes: bool
 ) -> GateDecision:
     live, warnings = _incumbent(store, record)
-    reasons = list(gate.soundness(candidate, held))
-    scores = gate.score(held, None)
-    changes: list[Objection] = []
+    reasons = list(gate.soundness(candidate, held.answers))
+    scores, of_live = gate.score(held.answers, None), None
+    changes: dict[gate.Check, list[Change]] = {"interface": [], "data": list(doubled_rows(dataset))}
     if live is not None:
-        changes += [Objection("interface", text) for text in interface_changes(live.schema, candidate.schema)]
-        if live.synthetic and not candidate.synthetic:
-            # Simulated scores and scales bind nobody, and only the same registry can have the same callers.
-            allow_changes |= not live.schema.name or live.schema.name != candidate.schema.name
-        elif target_change(live.schema, candidate.schema) is None:
-            live_prediction = predict(live, values_for(live.schema, held.data))
-            scores = gate.score(held, live_prediction)
-            reasons += gate.comparison(held, live, live_prediction)
-            changes += [Objection("data", text) for text in data_changes(live, dataset, scores)]
-    if allow_changes:
-        warnings += [change.message for change in changes]
-    else:
-        reasons += changes
+        simulated = live.synthetic and not candidate.synthetic
+        # Simulated scores and scales bind nobody, and only the same registry can have the same callers.
+        binding = not simulated or live.schema.name == candidate.schema.name != ""
+        changes["interface"] = [
+            Change(text, binding) for text in interface_changes(live.schema, candidate.schema)
+        ]
+        if not simulated and target_change(live.schema, candidate.schema) is None:
+            of_live = answer_rows(live, as_read_by(live.schema, held.data))
+            scores = gate.score(held.answers, of_live)
+            reasons += gate.comparison(held.answers, live, of_live)
+            changes["data"] += data_changes(live, candidate, dataset, scores)
+    for check, found in changes.items():
+        reasons += [
+            Objection(check, change.message) for change in found if change.refused and not allow_changes
+        ]
+        warnings += [change.message for change in found if allow_changes or not change.refused]
+    standings = {"candidate": gate.standing(candidate, held.answers)}
     return GateDecision(
         status="refused" if reasons else "promoted",
         candidate=candidate.version,
@@ -209,6 +247,7 @@ def _judge(
         reasons=tuple(reasons),
         warnings=tuple(warnings),
         scores=scores,
+        side_by_side=standings | ({"live": gate.standing(live, of_live)} if live else {}),
     )
 
 

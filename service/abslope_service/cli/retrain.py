@@ -3,23 +3,27 @@
 from __future__ import annotations
 
 import re
+import shlex
 import signal
 import sys
 import time
 from collections.abc import Callable
 from datetime import UTC, datetime
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, NoReturn
 
 import typer
 
 from abslope.errors import AbslopeError, InputError
 from abslope.store import Store
+from abslope.wording import listed
 from abslope_service.cli import options as shared
 from abslope_service.cli.models import StoreFolder
 from abslope_service.cli.reading import Reading
-from abslope_service.console import SYNTHETIC_MARK, say, show, show_json, warn
+from abslope_service.console import SYNTHETIC_MARK, say, show, show_json, show_table, warn
 
 if TYPE_CHECKING:
+    from abslope.retraining.gate import Standing
     from abslope.retraining.job import GateDecision
 
 REFUSED = 3
@@ -27,7 +31,10 @@ _SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86_400, "w": 604_800}
 _LONGEST_PAUSE = 366 * _SECONDS["d"]
 
 AllowChanges = Annotated[
-    bool, typer.Option("--allow-changes", help="Accept lost inputs, or a change of unit or target.")
+    bool, typer.Option("--allow-changes", help="Accept lost inputs, or a change in what the table holds.")
+]
+Hold = Annotated[
+    bool, typer.Option("--hold", help="Store a candidate that passes, and leave its promotion to a person.")
 ]
 Every = Annotated[
     str | None,
@@ -43,6 +50,7 @@ def retrain(
     options: shared.Training,
     jobs: shared.Jobs = None,
     allow_changes: AllowChanges = False,
+    hold: Hold = False,
     every: Every = None,
     as_json: shared.AsJson = False,
 ) -> None:
@@ -52,17 +60,17 @@ def retrain(
         raise InputError(
             "--allow-changes is for one run that you have looked into; it cannot go with --every"
         )
-    # The first process of a container ignores SIGTERM unless it has a handler.
-    signal.signal(signal.SIGTERM, _stop_schedule if pause else _stop_job)
+    if pause:
+        signal.signal(signal.SIGTERM, _stop_schedule)
 
     def run() -> GateDecision:
         from abslope.retraining.job import retrain
 
         dataset = reading.load(file)
         decision = retrain(
-            dataset, options, Store(folder), allow_changes=allow_changes, progress=say, n_jobs=jobs
+            dataset, options, Store(folder), allow_changes=allow_changes, hold=hold, progress=say, n_jobs=jobs
         )
-        _report(decision, as_json)
+        _report(decision, folder, as_json)
         return decision
 
     if pause:
@@ -94,11 +102,7 @@ def _stop_schedule(number: int, frame: object) -> NoReturn:
     raise SystemExit(0)
 
 
-def _stop_job(number: int, frame: object) -> NoReturn:
-    raise SystemExit(128 + number)
-
-
-def _report(decision: GateDecision, as_json: bool) -> None:
+def _report(decision: GateDecision, folder: Path, as_json: bool) -> None:
     for warning in decision.warnings:
         warn(warning)
     if decision.synthetic:
@@ -109,6 +113,10 @@ def _report(decision: GateDecision, as_json: bool) -> None:
         show(_headline(decision))
         if decision.scores:
             show(f"It has {decision.scores}.")
+        if decision.status == "held":
+            _show_side_by_side(decision.side_by_side)
+            store = shlex.quote(str(folder))
+            show(f"\nTo make it live: abslope models promote {decision.candidate} --store {store}")
     for reason in decision.reasons:
         say(f"refused: {reason.message}")
     if any(reason.check in ("interface", "data") for reason in decision.reasons):
@@ -116,9 +124,44 @@ def _report(decision: GateDecision, as_json: bool) -> None:
 
 
 def _headline(decision: GateDecision) -> str:
-    standing = f"{decision.live} stays live" if decision.live else "the store stays empty"
+    standing = f"{decision.live} stays live" if decision.live else "nothing is live"
     return {
         "promoted": f"Promoted: {decision.live} is now live.",
+        "held": f"Held: {decision.candidate} passed the gate and is stored, and {standing}.",
         "unchanged": f"Unchanged data and options: nothing to do, and {standing}.",
         "refused": f"Refused: the candidate did not pass the gate, and {standing}.",
     }[decision.status]
+
+
+def _show_side_by_side(models: dict[str, Standing]) -> None:
+    columns = [_figures(model) for model in models.values()]
+    names = dict.fromkeys(name for column in columns for name in column)
+    show()
+    show_table(("", *models), [(name, *(column.get(name, "") for column in columns)) for name in names])
+    if live := models.get("live"):
+        old, new = live.selected_variables, models["candidate"].selected_variables
+        show()
+        for words, these, others in (("Newly selected", new, old), ("No longer selected", old, new)):
+            show(f"{words}: {listed(name for name in these if name not in others) or 'none'}.")
+        if live.rmse is not None:
+            show("The live model may have been trained on these rows, which would flatter it.")
+
+
+def _figures(model: Standing) -> dict[str, str]:
+    figures = {
+        "Version": model.version,
+        "Data": "SYNTHETIC" if model.synthetic else "real",
+        "Form": model.form,
+        "Training rows": f"{model.rows:,}",
+    }
+    if model.rmse is not None:
+        figures |= {
+            "RMSE": f"{model.rmse:.4g}",
+            "Bias": f"{model.bias:+.3g}",
+            "Inside the 90% interval": f"{model.coverage:.1%}",
+        }
+    if model.skill is not None:
+        figures["Skill of the risks"] = f"{model.skill:.1f}"
+    for name, expected in model.expected.items():
+        figures[f"Expected below {name} ({model.observed[name]:,} seen)"] = f"{expected:,.1f}"
+    return figures

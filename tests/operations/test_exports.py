@@ -1,0 +1,190 @@
+"""Exports that have gone wrong in ways that a candidate's own scores do not show."""
+
+import re
+from dataclasses import replace
+
+import msgspec
+import numpy as np
+import pytest
+
+from abslope.data.cohort import synthetic_cohort
+from abslope.data.dataset import Dataset
+from abslope.evaluation.answering import answer_rows
+from abslope.retraining import gate
+from abslope.retraining.continuity import as_read_by, doubled_rows
+from abslope.retraining.job import retrain
+from abslope.retraining.witness import data_changes
+from abslope.schema.variables import Schema, Variable
+from abslope.training.options import TrainOptions
+from abslope.training.train import train_model
+from operations.tables import QUICK, make_table
+
+CLIP = TrainOptions(transform="clip")
+ROWS = 3000
+NOISE = np.random.default_rng(0).normal(size=ROWS)
+NEWEST = np.arange(ROWS) >= 0.7 * ROWS
+
+
+@pytest.fixture(scope="module")
+def live():
+    return train_model(synthetic_cohort(ROWS, seed=1), CLIP)
+
+
+@pytest.fixture(scope="module")
+def export():
+    return synthetic_cohort(ROWS, seed=2)
+
+
+def changes(live, table, candidate=None):
+    """What is refused and what is warned of. Without a candidate, the live model's scores stand in."""
+    candidate = candidate or live
+    answers = answer_rows(candidate, as_read_by(candidate.schema, table))
+    found = [
+        *doubled_rows(table),
+        *data_changes(live, candidate, table, gate.score(answers, None)),
+    ]
+    return [[each.message for each in found if each.refused == refused] for refused in (True, False)]
+
+
+def target(change):
+    return lambda table: replace(table, y=change(table.y))
+
+
+def column(name, change):
+    def spoil(table):
+        X, place = table.X.copy(), [each.name for each in table.schema.columns].index(name)
+        X[:, place] = change(X[:, place])
+        return replace(table, X=X)
+
+    return spoil
+
+
+def new_column(make, name="new", **kind):
+    def spoil(table):
+        schema = msgspec.structs.replace(
+            table.schema, variables=(*table.schema.variables, Variable(name, **kind))
+        )
+        return replace(table, schema=schema, X=np.column_stack([table.X, make(table.y)]))
+
+    return spoil
+
+
+def bands(y):
+    return np.column_stack([y < 150, y > 300])
+
+
+LEAKS = "the new column new seems to leak the target"
+SPOILT = {
+    "target plus 100": (target(lambda y: y + 100), "Platelet seems to have shifted"),
+    "target less 25": (target(lambda y: y - 25), "Platelet seems to have shifted"),
+    "target 30% higher": (target(lambda y: 1.3 * y), "Platelet seems to have shifted or changed scale"),
+    "target stretched": (target(lambda y: 1.5 * y - y.mean() / 2), "Platelet seems to have changed in scale"),
+    "target squeezed": (target(lambda y: (y + y.mean()) / 2), "Platelet seems to have changed in scale"),
+    "low targets cut off": (target(lambda y: np.where(y < 100, 101 + 30 * abs(NOISE), y)), "rows below"),
+    "targets as 0": (target(lambda y: np.where(NOISE > 1.65, 0, y)), "Platelet is exactly 0 in"),
+    "targets as 999": (target(lambda y: np.where(NOISE > 1.9, 999, y)), "Platelet is exactly 999 in"),
+    "sign": (column("Delta.hemo", np.negative), "Delta.hemo seems to have its sign reversed"),
+    "swapped codes": (column("RBC", lambda x: 1 - x), "RBC seems to have its codes swapped"),
+    "doubled column": (column("VE", lambda x: 2 * x), "VE seems to be recoded or in another unit"),
+    "shuffled column": (
+        column("MBP.amb", lambda x: x[NOISE.argsort()]),
+        "MBP.amb seems to be recoded, or joined",
+    ),
+    "almost empty": (
+        column("Lactate", lambda x: np.where(NOISE > 2.3, x, np.nan)),
+        "Lactate is now almost empty",
+    ),
+    "later count": (new_column(lambda y: y + 40 * NOISE), LEAKS),
+    "seldom recorded": (new_column(lambda y: np.where(NOISE > 1.3, np.log(y), np.nan)), LEAKS),
+    "rare flag": (new_column(lambda y: y < 50, kind="binary"), LEAKS),
+    "flag at no threshold": (new_column(lambda y: y > 333, kind="binary"), LEAKS),
+    "bands": (new_column(bands, kind="category", levels=("normal", "low", "high")), LEAKS),
+    "first quarter": (lambda table: table.take(np.arange(ROWS // 4)), "cut short: it has 750 rows"),
+    "every row twice": (lambda table: table.take(np.arange(2 * ROWS) // 2), "3,000 of its 6,000 rows"),
+    "overlap": (lambda table: table.take(np.arange(ROWS + 700) % ROWS), "rows twice"),
+}
+DOUBTFUL = {
+    "new unit": (
+        column("Lactate", lambda x: np.where(NEWEST, 9 * x, x)),
+        "Lactate .* unit in the last (89|90)\\d rows",
+    ),
+    "newer unit": (column("Temp", lambda x: np.r_[x[:-250], 1.8 * x[-250:] + 32]), "Temp .* another unit"),
+    "thinned": (column("Temp", lambda x: np.where(NEWEST, np.nan, x)), "Temp has lost values"),
+    "shrunk": (lambda table: table.take(np.arange(2400)), "cut short"),
+}
+SOUND = {
+    "new patients": lambda table: table,
+    "sorted by age": lambda table: table.take(table.X[:, 0].argsort()),
+    "sorted by target": lambda table: table.take(table.y.argsort()),
+    "an idle new column": new_column(lambda y: NOISE),
+    "a useful new column": new_column(lambda y: y + 200 * NOISE),
+}
+
+
+@pytest.mark.parametrize(("spoil", "words"), SPOILT.values(), ids=SPOILT)
+def test_a_spoilt_export_is_refused_for_its_one_cause(live, export, spoil, words):
+    (reason,), _ = changes(live, spoil(export))
+    assert words in reason
+
+
+@pytest.mark.parametrize(("spoil", "pattern"), DOUBTFUL.values(), ids=DOUBTFUL)
+def test_a_change_that_is_only_arriving_is_named(live, export, spoil, pattern):
+    refused, warned = changes(live, spoil(export))
+    assert re.search(pattern, " ".join(refused + warned))
+
+
+@pytest.mark.parametrize("change", SOUND.values(), ids=SOUND)
+def test_a_sound_export_raises_no_doubt(live, export, change):
+    assert changes(live, change(export)) == [[], []]
+
+
+def test_a_shift_needs_the_operators_word(store, live, export):
+    store.publish(live)
+    shifted = replace(export, y=export.y + 100)
+    (reason,) = retrain(shifted, CLIP, store).reasons
+    assert reason.check == "data"
+    assert re.search(r"90% intervals hold [345]\d% of the rows", reason.message)
+    allowed = retrain(shifted, CLIP, store, allow_changes=True)
+    assert (allowed.status, allowed.warnings) == ("promoted", (reason.message,))
+
+
+def survey(seed, recode=lambda score, male, site: (score, male, site)):
+    """Columns whose distributions are the same when reversed or relabelled, and that go with no other."""
+    rng = np.random.default_rng(seed)
+    score, male, site = rng.normal(size=800), rng.integers(2, size=800), rng.integers(3, size=800)
+    y = 40 * score + 25 * male + 30 * (site == 1) + rng.normal(200, 20, 800)
+    score, male, site = recode(score, male, site)
+    variables = (
+        Variable("score"),
+        Variable("male", kind="binary"),
+        Variable("site", kind="category", levels=("a", "b", "c")),
+    )
+    X = np.column_stack([score, male, site == 1, site == 2])
+    return Dataset(Schema(Variable("y"), variables), X, y, np.arange(800))
+
+
+@pytest.mark.parametrize(
+    ("recode", "words"),
+    [
+        (lambda score, male, site: (-score, male, site), "score seems to be reversed"),
+        (lambda score, male, site: (score, 1 - male, site), "male seems to be reversed"),
+        (lambda score, male, site: (score, male, (site + 1) % 3), "site="),
+    ],
+)
+def test_a_recoding_that_keeps_the_distribution_shows_in_the_errors(recode, words):
+    live = train_model(survey(0), QUICK)
+    assert changes(live, survey(1)) == [[], []]
+    (reason,), _ = changes(live, survey(1, recode), train_model(survey(1, recode), QUICK))
+    assert reason.startswith(words)
+
+
+def test_two_new_columns_that_leak_only_together(trained):
+    offset = 200 * NOISE[:300]
+    table = new_column(lambda y: y + offset, "after")(new_column(lambda y: offset, "change")(make_table(5)))
+    (reason,), _ = changes(trained[0], table, train_model(table, QUICK))
+    assert reason.startswith("the new columns change, after seem to leak")
+
+
+def test_coarse_columns_repeat_by_chance_and_are_no_doubled_export():
+    table = make_table(5, rows=2000)
+    assert not list(doubled_rows(replace(table, X=1.0 * (table.X > [50, 5, 90, 75]), y=table.y.round())))
