@@ -11,7 +11,7 @@ from abslope.data.traumabase import PLATELET, PLATELET_THRESHOLDS
 from abslope.errors import InputError
 from abslope.schema.cells import LARGEST, tidy
 from abslope.schema.names import MAX_NAME_LENGTH, NameIndex, fold, nearest
-from abslope.schema.variables import Derivation, Schema, Variable
+from abslope.schema.variables import Derivation, Extreme, Group, Ordering, Pair, Schema, Variable
 from abslope.wording import quoted, shown
 
 MAX_THRESHOLDS = 20
@@ -28,6 +28,10 @@ class Declaration(Struct, frozen=True):
     thresholds: tuple[float, ...] = ()
     readings: tuple[Variable, ...] = ()
     derivations: tuple[Derivation, ...] = ()
+    extremes: tuple[Extreme, ...] = ()
+    orderings: tuple[Ordering, ...] = ()
+    pairs: tuple[Pair, ...] = ()
+    groups: tuple[Group, ...] = ()
     unlisted: Literal["ignore", "use"] = "ignore"
     missing: tuple[str, ...] = ()
     """Codes for a missing value in every column."""
