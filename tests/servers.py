@@ -34,6 +34,7 @@ class Server:
     process: subprocess.Popen
     log_file: Path
     url: str = ""
+    last_words: str | None = None
 
     @property
     def port(self):
@@ -41,7 +42,7 @@ class Server:
 
     def logs(self):
         """All that the server has written so far."""
-        return self.log_file.read_text(encoding="utf-8")
+        return self.log_file.read_text(encoding="utf-8") if self.last_words is None else self.last_words
 
     def events(self, event):
         lines = [json.loads(line) for line in self.logs().split("\n")[:-1]]
@@ -63,8 +64,8 @@ def serve(*arguments, env=None, command=ABSLOPE, **options):
     with tempfile.TemporaryDirectory() as folder, (Path(folder) / "log").open("ab") as log:
         full_command = [*command, "serve", *map(str, arguments)]
         process = subprocess.Popen(full_command, env=environment, stdout=log, stderr=log, **options)
+        server = Server(process, Path(log.name))
         try:
-            server = Server(process, Path(log.name))
             wait_for(server.listening, seconds=300)
             yield server
         finally:
@@ -73,3 +74,4 @@ def serve(*arguments, env=None, command=ABSLOPE, **options):
                 process.wait(60)
             finally:
                 process.kill()
+                server.last_words = server.logs()

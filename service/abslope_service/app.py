@@ -19,14 +19,14 @@ from abslope_service.gateway import Gateway
 from abslope_service.monitoring.access import Observer, log_failure
 from abslope_service.monitoring.logs import log
 from abslope_service.monitoring.shared import SHARE_SECONDS
-from abslope_service.routes import cds, fhir, inference, monitoring, openapi, page, predict
+from abslope_service.routes import cds, fhir, inference, ledger, monitoring, openapi, page, predict
 from abslope_service.settings import Settings, read_settings
 from abslope_service.web.middleware import Dispatcher
 from abslope_service.web.origins import OriginGuard
 from abslope_service.web.problems import ErrorAnswers
 
 POLL_SECONDS = 0.5
-ROUTES = (predict, fhir, cds, inference, monitoring, openapi, page)
+ROUTES = (predict, fhir, cds, inference, ledger, monitoring, openapi, page)
 
 
 class Service(FastAPI):
@@ -102,6 +102,7 @@ async def _background_work(app: Service) -> AsyncIterator[None]:
             await asyncio.sleep(SHARE_SECONDS)
 
     sharing = asyncio.create_task(share_counts())
+    keeping = gateway.ledger and asyncio.create_task(gateway.ledger.keep_up())
     # A daemon, so that a network volume that hangs cannot hold up the exit.
     threading.Thread(target=follow, name="follow", daemon=True).start()
     try:
@@ -109,4 +110,7 @@ async def _background_work(app: Service) -> AsyncIterator[None]:
     finally:
         stop.set()
         sharing.cancel()
+        if gateway.ledger and keeping:
+            keeping.cancel()
+            await gateway.ledger.close()
         gateway.metrics.share()

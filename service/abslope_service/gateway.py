@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 from starlette.requests import Request
 
@@ -22,6 +22,9 @@ from abslope_service.web.middleware import header
 from abslope_service.web.problems import Refusal
 from abslope_service.web.request_body import ENCODINGS, BodyReader
 from abslope_service.web.scheduling import Coalescer, Lanes
+
+if TYPE_CHECKING:
+    from abslope_service.ledger.keeper import Ledger
 
 T = TypeVar("T")
 Records = Sequence[Mapping[str, object]]
@@ -48,6 +51,8 @@ class _Job(NamedTuple):
     render: Render[Any]
     real_patients: bool
     """False for trial records, which stay out of the drift."""
+    for_ledger: bool
+    """Whether each answer comes in a pair with its figures."""
 
 
 class _Block(NamedTuple):
@@ -65,6 +70,11 @@ class Gateway:
         self.metrics = Metrics(shared)
         self.source = ModelSource(settings, self.metrics, model)
         self.drift = DriftMonitor(settings.drift_window_hours, shared)
+        self.ledger: Ledger | None = None
+        if settings.ledger:
+            from abslope_service.ledger import keeper
+
+            self.ledger = keeper.Ledger(settings, self.metrics)
         self._bodies = BodyReader(settings)
         self._lanes = Lanes(settings.max_batches)
         self._coalescer: Coalescer[_Job, Mapping[str, object], Any] = Coalescer(
@@ -114,19 +124,31 @@ class Gateway:
         return await self._lanes.run(size / self.settings.max_body_bytes, function)
 
     async def predict(
-        self, request: Request, model: Model, records: Records, options: PredictOptions, render: Render[T]
+        self,
+        request: Request,
+        model: Model,
+        records: Records,
+        options: PredictOptions,
+        render: Render[T],
+        *,
+        ids: Sequence[str] | None = None,
     ) -> list[T]:
         """One item per record, as `render` makes them, by the quickest way for the request's size.
 
         Small requests share a forecast if they have the same `render`, so it must be a plain function.
+        With `ids`, one for each record, the answers go to the ledger if there is one.
         """
         share = self.check_size(model, len(records), options)
-        job = _Job(model, options, render, header(request.scope, b"abslope-drift") != b"skip")
+        real_patients = header(request.scope, b"abslope-drift") != b"skip"
+        job = _Job(model, options, render, real_patients, for_ledger=bool(ids and self.ledger))
         if _is_small(model, len(records), options):
             answers = await self._coalescer.submit(job, records)
         else:
             blocks = await self._lanes.run(share, partial(_answer_in_blocks, job, records))
             answers = [answer for block in blocks for answer in self._count(job, block)]
+        if ids and self.ledger:
+            self.ledger.add(model, ids, [figures for _, figures in answers])
+            answers = [answer for answer, _ in answers]
         request.scope[ANSWERED] = (model.version, len(records))
         return answers
 
@@ -166,7 +188,17 @@ def _is_small(model: Model, count: int, options: PredictOptions) -> bool:
 def _answer(job: _Job, records: Records) -> _Block:
     encoded = job.model.reader.read(records)
     forecast = job.model.forecast(encoded, job.options)
-    return _Block(encoded.values, len(forecast.warnings), job.render(forecast))
+    answers = job.render(forecast)
+    if job.for_ledger:
+        answers = list(zip(answers, _ledger_figures(forecast), strict=True))
+    return _Block(encoded.values, len(forecast.warnings), answers)
+
+
+def _ledger_figures(forecast: Forecast) -> list[list[float]]:
+    """All that the ledger keeps of an answer. Its other parts quote the inputs."""
+    columns = (forecast.prediction, forecast.lower, forecast.upper, forecast.risks)
+    rows = zip(*(column.tolist() for column in columns), strict=True)
+    return [[prediction, lower, upper, forecast.level, *risks] for prediction, lower, upper, risks in rows]
 
 
 def _answer_in_blocks(job: _Job, records: Records) -> list[_Block]:

@@ -12,6 +12,7 @@ from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 from abslope.errors import AbslopeError
 
 PREFIX = "ABSLOPE_"
+MIN_LEDGER_KEY = 16
 _ORIGIN = re.compile(r"[a-z][a-z0-9+.-]*://[^/?#*\s]+")
 
 
@@ -30,6 +31,7 @@ def _as_list(value: object) -> object:
 CommaList = Annotated[list[str], NoDecode, BeforeValidator(_as_list)]
 Count = Annotated[int, Field(ge=1)]
 Duration = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+Days = Annotated[float, Field(gt=0, le=36_500)]
 
 
 class Settings(BaseSettings):
@@ -65,6 +67,15 @@ class Settings(BaseSettings):
     body_timeout_seconds: Duration = 30
     shutdown_seconds: Count = 25
 
+    ledger: str | None = Field(None, min_length=1, repr=False)
+    """A SQLite file, or a PostgreSQL URL."""
+    ledger_key: str | None = Field(None, min_length=MIN_LEDGER_KEY, repr=False)
+    ledger_key_file: Path | None = None
+    ledger_days: Days = 365
+    ledger_queue: Count = 50_000
+    """The answers that one worker holds while the ledger is slow or down."""
+    performance_days: Days = 30
+
     access_log: bool = True
     drift_window_hours: Duration = 168
 
@@ -76,6 +87,11 @@ class Settings(BaseSettings):
             if not _ORIGIN.fullmatch(origin):
                 raise ValueError(f"{origin!r} is not an origin such as https://dashboard.example.org")
         return origins
+
+    @field_validator("ledger", "ledger_key", mode="before")
+    @classmethod
+    def _as_text(cls, given: object) -> object:
+        return str(given).strip() if isinstance(given, str | Path) else given
 
     @field_validator("public_url")
     @classmethod
@@ -90,6 +106,8 @@ class Settings(BaseSettings):
             raise ValueError("give either --model or --store, not both")
         if self.tls_key and not self.tls_cert:
             raise ValueError("--tls-key (ABSLOPE_TLS_KEY) needs --tls-cert (ABSLOPE_TLS_CERT)")
+        if self.ledger_key and self.ledger_key_file:
+            raise ValueError("give either ABSLOPE_LEDGER_KEY or ABSLOPE_LEDGER_KEY_FILE, not both")
         if self.cds_jwks and not (self.public_url and self.cds_issuers):
             raise ValueError(
                 "ABSLOPE_CDS_JWKS needs ABSLOPE_PUBLIC_URL and ABSLOPE_CDS_ISSUERS, "

@@ -8,6 +8,7 @@ from abslope.training.options import TrainOptions
 from abslope.training.train import train_model
 from abslope_service.app import create_app
 from abslope_service.settings import Settings
+from databases import running_postgres
 from servers import serve
 
 
@@ -84,3 +85,18 @@ def linear_model_file(linear_model, tmp_path_factory):
     path = tmp_path_factory.mktemp("models") / "linear.json"
     linear_model.save(path)
     return path
+
+
+@pytest.fixture(scope="session")
+def postgres():
+    with running_postgres() as server:
+        yield server
+
+
+@pytest.fixture(params=["sqlite", "postgres"])
+def ledger(request, tmp_path, monkeypatch):
+    """Where an empty ledger is to be, in each kind of database."""
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path))
+    if request.param == "sqlite":
+        return str(tmp_path / "ledger.db")
+    return request.getfixturevalue("postgres").new_database()

@@ -13,6 +13,7 @@ from abslope import AbslopeError, __version__
 from abslope_service.cli.cohort import cohort
 from abslope_service.cli.evaluate import evaluate
 from abslope_service.cli.models import models
+from abslope_service.cli.outcomes import outcomes
 from abslope_service.cli.predict import predict
 from abslope_service.cli.retrain import retrain
 from abslope_service.cli.serve import serve
@@ -48,7 +49,7 @@ def options(
     pass
 
 
-for command in (train, predict, serve, evaluate, retrain, cohort, study):
+for command in (train, predict, serve, evaluate, retrain, outcomes, cohort, study):
     app.command()(command)
 app.add_typer(models, name="models")
 

@@ -32,6 +32,9 @@ def serve(
         Path | None, Option(metavar="FILE", help="A PEM certificate chain, for HTTPS.")
     ] = None,
     tls_key: Annotated[Path | None, Option(metavar="FILE", help="The certificate's private key.")] = None,
+    ledger: Annotated[
+        str | None, Option(metavar="FILE|URL", help="Keep answers and outcomes, in SQLite or PostgreSQL.")
+    ] = None,
 ) -> None:
     """Serve predictions over HTTP; with no model, from the synthetic demonstration model.
 
@@ -52,6 +55,7 @@ def serve(
         cors_origins=cors_origins,
         tls_cert=tls_cert,
         tls_key=tls_key,
+        ledger=ledger,
     )
     from abslope_service.process.server import run
 

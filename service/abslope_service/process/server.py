@@ -5,6 +5,7 @@ import os
 import socket
 import ssl
 import sys
+from contextlib import closing
 from functools import partial
 
 from abslope.errors import AbslopeError
@@ -25,6 +26,8 @@ def run(settings: Settings) -> None:
         announce(f"A model file is given, so the store {store} is not followed.")
     keyed = KeyRing(settings).required
     _check_files(settings)
+    if settings.ledger:
+        _check_ledger(settings)
     with bind(settings, keyed) as listener:
         demo = None if settings.model or settings.store else demo_model().to_bytes()
         announce_address = partial(_announce_address, settings, listener, keyed)
@@ -56,6 +59,20 @@ def _check_files(settings: Settings) -> None:
                 f"TLS needs a PEM certificate in {settings.tls_cert} and its unencrypted key "
                 f"in {settings.tls_key or 'the same file or in --tls-key'}"
             ) from None
+
+
+def _check_ledger(settings: Settings) -> None:
+    """A wrong file, format or key stops the start. A database that is only down does not."""
+    from abslope_service.ledger.database import Database, LedgerUnavailable
+
+    with closing(Database(settings)) as database:
+        try:
+            with database.transaction():
+                announce(
+                    f"Keeping answers in the ledger {database.name}, with the key in {database.key_origin}"
+                )
+        except LedgerUnavailable as error:
+            announce(f"{error}; answers will wait for it", "warning")
 
 
 def bind(settings: Settings, keyed: bool) -> socket.socket:

@@ -50,6 +50,9 @@ async def metrics(request: Request) -> Response:
     gauges = list(model_gauges(model, refused=gateway.source.problem is not None, named=admitted))
     if model and admitted:
         gauges += drift_gauges(gateway.drift.report(model))
+        gauges += await gateway.ledger.performance_gauges(model) if gateway.ledger else []
+    if gateway.ledger:
+        gauges += gateway.ledger.state_gauges()
     return Response(gateway.metrics.scrape(gauges), media_type=CONTENT_TYPE_PLAIN_0_0_4)
 
 

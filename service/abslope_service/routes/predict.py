@@ -1,14 +1,14 @@
 """`POST /v1/predict` and `GET /v1/model`."""
 
 from functools import partial
-from typing import Any, cast
+from typing import cast
 
 from fastapi import APIRouter, Request, Response
 from starlette.routing import Route
 
 from abslope.model.card import ModelCard
 from abslope_service.gateway import gateway_of
-from abslope_service.protocols.native import Predictions, encode_each, read_request
+from abslope_service.protocols.native import Predictions, encode_each, read_request, reply
 from abslope_service.routes.replies import NEEDS_KEY, json_reply, replies
 
 router = APIRouter(tags=["Prediction"])
@@ -31,9 +31,9 @@ async def predict(request: Request) -> Response:
     gateway.authorise(request)
     model = gateway.model()
     body = await gateway.read_body(request)
-    records, options = await gateway.offload(len(body), partial(read_request, body))
-    answers: list[Any] = await gateway.predict(request, model, records, options, encode_each)
-    return json_reply(Predictions(model.label, model.selected_variables, answers))
+    records, options, ids = await gateway.offload(len(body), partial(read_request, body))
+    answers = await gateway.predict(request, model, records, options, encode_each, ids=ids)
+    return json_reply(reply(model, answers, ids))
 
 
 ROUTE = cast(Route, router.routes[0])

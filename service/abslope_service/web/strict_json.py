@@ -16,6 +16,8 @@ MAX_DEPTH = 64
 MAX_CONTAINERS = 1_000_000
 """An empty list takes 3 bytes in a body and 64 in memory."""
 MAX_DIGITS = 308
+_PLAIN_LISTS = 3
+"""Records, ids and names to ignore."""
 _FEWEST_FOR_NUMPY = 10_000
 _ESCAPED_SURROGATE = re.compile(r"\\u[dD][89a-fA-F]")
 _SURROGATE = re.compile("[\ud800-\udfff]")
@@ -38,18 +40,18 @@ def parse_json(body: bytes) -> Any:
     lists = _count(body, b"[")
     if len(body) > MAX_CONTAINERS and lists + _count(body, b"{") > MAX_CONTAINERS:
         raise Refusal(413, f"the body holds more than {MAX_CONTAINERS:,} lists and objects")
-    if lists == 1:
+    if 1 <= lists <= _PLAIN_LISTS:
         try:
             document = _decode(body)
         except (ValueError, RecursionError):
             pass
         else:
-            if _is_plain_batch(document, body):
+            if _is_plain_batch(document, body, lists):
                 return document
     return _parse_carefully(body)
 
 
-def _is_plain_batch(document: Any, body: bytes) -> bool:
+def _is_plain_batch(document: Any, body: bytes, lists: int) -> bool:
     """Whether this is a flat list of records in which the fast decoder cannot have dropped a repeated key.
 
     Every key in the text has its colon, so if the keys kept are as many as the colons, none was lost
@@ -57,6 +59,8 @@ def _is_plain_batch(document: Any, body: bytes) -> bool:
     """
     records = document.get("records") if type(document) is dict else None
     if type(records) is not list or set(map(type, records)) != {dict}:
+        return False
+    if lists > 1 and lists != list(map(type, document.values())).count(list):
         return False
     return len(document) + sum(map(len, records)) == _count(body, b":")
 

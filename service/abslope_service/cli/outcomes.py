@@ -1,0 +1,203 @@
+"""`abslope outcomes`: a laboratory's file of true values, into the ledger."""
+
+from collections import defaultdict
+from contextlib import closing
+from dataclasses import dataclass
+from datetime import datetime, tzinfo
+from pathlib import Path
+from time import time as now
+from typing import TYPE_CHECKING, Annotated
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+from typer import Argument, Option
+
+from abslope.errors import InputError
+from abslope.wording import counted, listed, quoted
+from abslope_service.cli.options import AsJson
+from abslope_service.console import say, show, show_json, warn
+
+if TYPE_CHECKING:
+    from abslope.data.table import Table
+    from abslope.schema.variables import Variable
+    from abslope_service.ledger.book import Outcome
+
+_TRANSACTION_ROWS = 10_000
+"""So that a server's own writes never wait long for the import."""
+_SHOWN_FAULTS = 10
+_UNSCORED = {
+    "unknown": "with an id for which the ledger holds no answer, not stored",
+    "early": "timed before the first answer for the id, stored but not scored",
+    "later": "passed over for an earlier result of the same id",
+}
+
+
+@dataclass(frozen=True)
+class _Clock:
+    """How the file writes times."""
+
+    pattern: str | None
+    zone: tzinfo | None
+
+    def read(self, text: str) -> float:
+        from abslope_service.protocols.outcomes import check_time
+
+        try:
+            if not self.pattern and len(text) <= len("2026-03-01"):
+                raise ValueError
+            time = datetime.strptime(text, self.pattern) if self.pattern else datetime.fromisoformat(text)
+        except ValueError:
+            spelling = self.pattern or "2026-03-01 14:30; for another spelling give --time-format"
+            raise InputError(f"{quoted(text)} is not a date and time such as {spelling}") from None
+        if not (time.tzinfo or self.zone):
+            raise InputError(f"{quoted(text)} has no zone; give --timezone, such as Europe/Paris")
+        return check_time(time.replace(tzinfo=time.tzinfo or self.zone)).timestamp()
+
+
+def outcomes(
+    file: Annotated[Path, Argument(metavar="FILE", help="A table with one row per result.")],
+    ledger: Annotated[
+        str | None, Option(metavar="FILE|URL", help="The service's ledger.  [default: ABSLOPE_LEDGER]")
+    ] = None,
+    id_column: Annotated[
+        str, Option("--id", metavar="COLUMN", help="The ids that were sent with the records.")
+    ] = "id",
+    value: Annotated[
+        str | None, Option(metavar="COLUMN", help="The true values.  [default: value, or the target's name]")
+    ] = None,
+    time: Annotated[
+        str, Option(metavar="COLUMN", help="When each became known; `now` if there is none.")
+    ] = "time",
+    timezone: Annotated[
+        str | None, Option(metavar="ZONE", help="Of times that state none, such as Europe/Paris.")
+    ] = None,
+    time_format: Annotated[
+        str | None, Option(metavar="PATTERN", help="Such as '%d/%m/%Y %H:%M'.  [default: ISO 8601]")
+    ] = None,
+    replace: Annotated[
+        bool, Option("--replace", help="Replace an id's stored outcome even by one with a later time.")
+    ] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Import true values into the ledger. Of an id's several results, the earliest counts."""
+    from abslope.data.table import open_table
+    from abslope.schema.names import NameIndex
+    from abslope.schema.variables import Variable
+    from abslope_service.ledger.book import Book
+    from abslope_service.ledger.database import Database
+    from abslope_service.settings import read_settings
+
+    settings, clock = read_settings(ledger=ledger), _Clock(time_format, _zone(timezone))
+    if not settings.ledger:
+        raise InputError("give the service's ledger in --ledger or ABSLOPE_LEDGER")
+    with closing(Database(settings, create=False)) as database:
+        book = Book(database)
+        if (model := book.latest_model()) is None:
+            raise InputError(f"the ledger {database.name} holds no answer yet; send records with ids first")
+        target = model.target
+        titles = dict.fromkeys(title.casefold() for title in (id_column, time, value or "value"))
+        with open_table(file, NameIndex([target, *map(Variable, titles)])) as table:
+            columns = _find_columns(table, id_column, value, time, target)
+            results, faults, remarks = _read_results(table, columns, target, clock)
+        earliest = _earliest(results)
+        rows: dict[str, list[int]] = defaultdict(list, later=sorted(results.keys() - set(earliest)))
+        for start in range(0, len(earliest), _TRANSACTION_ROWS):
+            some = earliest[start : start + _TRANSACTION_ROWS]
+            fates = book.add_outcomes([results[row] for row in some], now(), keep_earlier=not replace)
+            for row, fate in zip(some, fates, strict=True):
+                rows[fate].append(row)
+    _report(rows, faults, remarks, as_json)
+
+
+def _zone(name: str | None) -> tzinfo | None:
+    try:
+        return ZoneInfo(name) if name else None
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        raise InputError(
+            f"--timezone: {quoted(name or '')} is not a zone such as Europe/Paris or UTC"
+        ) from None
+
+
+def _find_columns(
+    table: "Table", id_column: str, value: str | None, time: str, target: "Variable"
+) -> list[int]:
+    """The positions of the id, the value and, unless it is `now`, the time."""
+    from abslope.schema.names import NameIndex
+
+    for notice in table.notices:
+        say(f"note: {notice}")
+    if value is None:
+        is_target = NameIndex([target]).find
+        value = next((title for title in table.header if title and is_target(title)), "value")
+    positions = []
+    for name, option in ((id_column, "--id"), (value, "--value"), (time, "--time COLUMN, or --time now")):
+        if name == time == "now":
+            continue
+        if not (found := table.find(name)):
+            raise table.lacks(name, option)
+        if len(found) > 1:
+            raise table.named_twice(*found[:2])
+        positions.append(found[0])
+    return positions
+
+
+def _read_results(
+    table: "Table", columns: list[int], target: "Variable", clock: _Clock
+) -> tuple[dict[int, "Outcome"], dict[int, str], dict[int, str]]:
+    """By row: the results, why a row has none, and what to know about one."""
+    from abslope.schema.cells import Field
+    from abslope_service.protocols.native import check_id
+    from abslope_service.protocols.outcomes import read_value
+
+    field = Field(target)
+    results: dict[int, Outcome] = {}
+    faults: dict[int, str] = {}
+    remarks: dict[int, str] = {}
+    for chunk in table.chunks():
+        for position, row in enumerate(chunk.numbers):
+            patient_id, text, *time = (chunk.columns[column][position].strip() for column in columns)
+            if position in chunk.misfits:
+                faults[row] = chunk.misfits[position].reason
+            elif patient_id or text:
+                try:
+                    check_id(patient_id, "id")
+                    value, remark = read_value(field, text)
+                    results[row] = (patient_id, value, clock.read(time[0]) if time else None)
+                except InputError as error:
+                    faults[row] = str(error)
+                else:
+                    if remark:
+                        remarks[row] = remark
+    if not results:
+        first = next((f". Row {row}: {fault}" for row, fault in faults.items()), "")
+        raise InputError(f"no row holds a usable result{first}")
+    return results, faults, remarks
+
+
+def _earliest(results: dict[int, "Outcome"]) -> list[int]:
+    """The row of each id's first result. Of two with one time, the one further down is a correction."""
+    order = sorted(
+        results, key=lambda row: (time, -row) if (time := results[row][2]) is not None else (0, row)
+    )
+    return sorted({results[row][0]: row for row in reversed(order)}.values())
+
+
+def _report(
+    rows: dict[str, list[int]], faults: dict[int, str], remarks: dict[int, str], as_json: bool
+) -> None:
+    for notes, what in ((faults, "is not imported"), (remarks, "is imported")):
+        for row, note in list(notes.items())[:_SHOWN_FAULTS]:
+            warn(f"row {row} {what}: {note}")
+        if len(notes) > _SHOWN_FAULTS:
+            warn(f"and {len(notes) - _SHOWN_FAULTS:,} more such rows; --json lists all")
+    for fate, meaning in _UNSCORED.items():
+        if rows[fate]:
+            warn(f"{counted(len(rows[fate]), 'row')} {meaning}: {listed(map(str, sorted(rows[fate])))}")
+    counts = {fate: len(rows[fate]) for fate in ("stored", "corrected", "unchanged")}
+    if as_json:
+        show_json(
+            counts
+            | {fate: sorted(rows[fate]) for fate in _UNSCORED}
+            | {"refused": faults, "warnings": remarks}
+        )
+    else:
+        show(", ".join(f"{count:,} {fate}" for fate, count in counts.items()))

@@ -1,0 +1,235 @@
+"""The ledger's tables, the connection to SQLite or PostgreSQL, and the key under which ids are hashed."""
+
+import os
+import secrets
+import sqlite3
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from hashlib import blake2b
+from pathlib import Path
+from typing import Any
+
+import sqlalchemy as sql
+from sqlalchemy.dialects import postgresql, sqlite
+
+from abslope.errors import AbslopeError
+from abslope_service.settings import MIN_LEDGER_KEY, Settings
+
+FORMAT = 1
+_SQLITE_WAIT_SECONDS = 10
+_CREATION_LOCK = int.from_bytes(b"abslope")
+# A database that has gone silent must be noticed within seconds. The operator's URL overrides each.
+_POSTGRES_DEFAULTS = {
+    "connect_timeout": "5",
+    "keepalives_idle": "10",
+    "keepalives_interval": "5",
+    "tcp_user_timeout": "20000",
+}
+
+# Times are microseconds since 1970. SQLite keeps both large tables in the order of the hash, as they
+# are read.
+SCHEMA = sql.MetaData()
+ABOUT = sql.Table(
+    "abslope_ledger",
+    SCHEMA,
+    sql.Column("format", sql.Integer, primary_key=True, autoincrement=False),
+    sql.Column("key_check", sql.BigInteger, nullable=False),
+)
+MODELS = sql.Table(
+    "abslope_models",
+    SCHEMA,
+    sql.Column("version", sql.Text, primary_key=True),
+    sql.Column("description", sql.Text, nullable=False),
+)
+ANSWERS = sql.Table(
+    "abslope_answers",
+    SCHEMA,
+    sql.Column("id_hash", sql.BigInteger, primary_key=True),
+    sql.Column("time", sql.BigInteger, primary_key=True),
+    sql.Column("version", sql.Text, nullable=False),
+    sql.Column(
+        "figures", sql.Text, nullable=False
+    ),  # a JSON list: prediction, lower, upper, level, each risk
+    sql.Index("abslope_answers_by_time", "time", "version"),
+    sqlite_with_rowid=False,
+)
+OUTCOMES = sql.Table(
+    "abslope_outcomes",
+    SCHEMA,
+    sql.Column("id_hash", sql.BigInteger, primary_key=True, autoincrement=False),
+    sql.Column("time", sql.BigInteger, nullable=False),
+    sql.Column("value", sql.Double, nullable=False),
+    sql.Index("abslope_outcomes_by_time", "time"),
+    sqlite_with_rowid=False,
+)
+
+
+class LedgerError(AbslopeError):
+    """A ledger that cannot be used. The message holds no password and no stored value."""
+
+
+class LedgerUnavailable(LedgerError):
+    """A database that is down, full or locked, and may come back."""
+
+
+class Database:
+    def __init__(self, settings: Settings, *, create: bool = True) -> None:
+        """Without `create`, neither a file nor a key is made. Nothing connects before the first use."""
+        url = _parse(settings.ledger or "")
+        self._file = Path(url.database or "") if url.get_backend_name() == "sqlite" else None
+        self._file_number: int | None = None
+        self.name = str(self._file or url.set(query={}).render_as_string(hide_password=True))
+        if self._file and self._file.is_dir():
+            raise LedgerError(f"the ledger {self.name} is a folder; give a file in it")
+        if self._file and not self._file.is_file() and not (create and self._file.parent.is_dir()):
+            what = f"its folder {self._file.parent}" if create else "it"
+            raise LedgerError(f"the ledger {self.name} cannot be used: {what} does not exist")
+        self._engine = _sqlite_engine(url) if self._file else _postgres_engine(url)
+        if settings.ledger_key:
+            key, self.key_origin = settings.ledger_key, "ABSLOPE_LEDGER_KEY"
+        else:
+            key_file = settings.ledger_key_file or _default_key_file(self._file)
+            key, self.key_origin = _read_key(key_file, create), str(key_file)
+        self._hasher = blake2b(key=blake2b(key.encode()).digest(), digest_size=8)
+        self._prepared = False
+        self._preparing = threading.Lock()
+
+    @property
+    def is_sqlite(self) -> bool:
+        return self._file is not None
+
+    def hash_of(self, patient_id: str) -> int:
+        hasher = self._hasher.copy()
+        hasher.update(patient_id.strip().encode())
+        return int.from_bytes(hasher.digest(), signed=True)
+
+    def insert(self, table: sql.Table) -> sqlite.Insert | postgresql.Insert:
+        """Both dialects spell ON CONFLICT alike."""
+        return (sqlite if self.is_sqlite else postgresql).insert(table)  # type: ignore[no-any-return]
+
+    @contextmanager
+    def transaction(self) -> Iterator[sql.Connection]:
+        """Durable once the block has ended."""
+        try:
+            with self._preparing:
+                self._prepare()
+            with self._engine.begin() as connection:
+                yield connection
+        except (sql.exc.SQLAlchemyError, OSError) as error:
+            self._prepared = False
+            raise self._explained(error) from None
+
+    def close(self) -> None:
+        self._engine.dispose()
+
+    def _prepare(self) -> None:
+        """On first use and after any failure, since the database may have been replaced meanwhile."""
+        if self._file:
+            with suppress(FileExistsError):
+                os.close(_create_private(self._file))
+            # An open connection would go on writing to a file that has been removed.
+            if (number := self._file.stat().st_ino) != self._file_number:
+                self._file_number, self._prepared = number, False
+        if self._prepared:
+            return
+        self._engine.dispose()
+        with self._engine.begin() as connection:
+            # Workers and replicas start together, and only one of them may create the tables.
+            if self.is_sqlite:
+                connection.exec_driver_sql("BEGIN IMMEDIATE")
+            else:
+                connection.execute(sql.select(sql.func.pg_advisory_xact_lock(_CREATION_LOCK)))
+            if not sql.inspect(connection).has_table(ABOUT.name):
+                SCHEMA.create_all(connection)
+                connection.execute(ABOUT.insert().values(format=FORMAT, key_check=self.hash_of("")))
+            self._check(connection)
+        self._prepared = True
+
+    def _check(self, connection: sql.Connection) -> None:
+        if (written := connection.scalar(sql.select(sql.func.max(ABOUT.c.format)))) != FORMAT:
+            raise LedgerError(
+                f"the ledger {self.name} has format {written}, and this release reads format {FORMAT}"
+            )
+        if connection.scalar(sql.select(ABOUT.c.key_check)) != self.hash_of(""):
+            raise LedgerError(
+                f"the ledger {self.name} was begun with another key than that in {self.key_origin}; give "
+                "that key in ABSLOPE_LEDGER_KEY or ABSLOPE_LEDGER_KEY_FILE, or begin a new ledger"
+            )
+
+    def _explained(self, error: Exception) -> LedgerError:
+        """Only the first line of an operational error is quoted: any other text may hold a stored value."""
+        cause = getattr(error, "orig", None) or error
+        passing = isinstance(error, sql.exc.OperationalError | sql.exc.TimeoutError | OSError)
+        is_quotable = passing or isinstance(cause, sqlite3.Error)
+        reason = str(cause).partition("\n")[0] if is_quotable else type(cause).__name__
+        is_lasting = type(cause) is sqlite3.DatabaseError or isinstance(error, PermissionError)
+        kind = LedgerError if is_lasting else LedgerUnavailable
+        return kind(f"the ledger {self.name} cannot be used: {reason}")
+
+
+def _parse(location: str) -> sql.URL:
+    if "://" not in location:
+        return sql.URL.create("sqlite", database=str(Path(location).expanduser()))
+    with suppress(sql.exc.ArgumentError, ValueError):
+        url = sql.make_url(location)
+        if url.get_backend_name() in ("postgresql", "postgres"):
+            return url.set(drivername="postgresql+psycopg", query=_POSTGRES_DEFAULTS | dict(url.query))
+        if url.get_backend_name() == "sqlite" and url.database not in (None, "", ":memory:"):
+            return sql.URL.create("sqlite", database=url.database)
+    raise LedgerError("the ledger must be a file, or a URL such as postgresql://user:password@host/database")
+
+
+def _sqlite_engine(url: sql.URL) -> sql.Engine:
+    engine = sql.create_engine(url, hide_parameters=True, connect_args={"timeout": _SQLITE_WAIT_SECONDS})
+
+    @sql.event.listens_for(engine, "connect")
+    def configure(connection: sqlite3.Connection, _record: Any) -> None:
+        # With a write-ahead log, scoring blocks no worker's writes. Expired entries are overwritten.
+        connection.executescript("PRAGMA journal_mode=WAL; PRAGMA synchronous=FULL; PRAGMA secure_delete=ON;")
+
+    return engine
+
+
+def _postgres_engine(url: sql.URL) -> sql.Engine:
+    try:
+        return sql.create_engine(url, hide_parameters=True, pool_pre_ping=True, pool_size=2)
+    except ImportError:
+        raise LedgerError(
+            'a ledger in PostgreSQL needs the extra `postgres`: pip install ".[postgres]"'
+        ) from None
+
+
+def _default_key_file(database: Path | None) -> Path:
+    if database:
+        return database.with_name(f"{database.name}.key")
+    try:
+        return Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state", "abslope/ledger.key")
+    except RuntimeError:
+        raise LedgerError("there is no home folder for the ledger's key: give ABSLOPE_LEDGER_KEY") from None
+
+
+def _create_private(path: Path) -> int:
+    return os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+
+
+def _read_key(path: Path, create: bool) -> str:
+    try:
+        if create and not path.exists():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with suppress(FileExistsError), os.fdopen(_create_private(path), "w") as file:
+                file.write(secrets.token_hex(32) + "\n")
+                file.flush()
+                os.fsync(file.fileno())
+        if not path.stat().st_size:  # another replica is writing it
+            time.sleep(1)
+        key = path.read_text(encoding="utf-8-sig").strip()
+    except (OSError, UnicodeError) as error:
+        raise LedgerError(
+            f"the ledger's key file {path} cannot be used: {getattr(error, 'strerror', 'it is not text')}; "
+            "give the key in ABSLOPE_LEDGER_KEY, or another file in ABSLOPE_LEDGER_KEY_FILE"
+        ) from None
+    if len(key) < MIN_LEDGER_KEY:
+        raise LedgerError(f"the ledger's key in {path} must have at least {MIN_LEDGER_KEY} characters")
+    return key
