@@ -20,6 +20,7 @@ nav:
       - api.md
       - integration.md
       - operations.md
+      - ledger.md
       - deploy.md
       - retraining.md
   - Evidence:
