@@ -106,7 +106,7 @@ def test_case_aliases_and_accents_are_accepted():
     ("record", "field", "words"),
     [
         ({"lactat": 2}, "lactat", 'nearest known name is "Lactate"'),
-        ({"ward": None}, "ward", "nearest known name"),
+        ({"ward": None}, "ward", "name it in ignore"),
         ({"Temp (°F)": 40}, "Temp (°F)", '"Temp"'),
         ({"HR": 80, "FC": 80}, "FC", "given twice"),
         ({"age": None, "Age": 5}, "Age", "given twice"),
@@ -170,6 +170,7 @@ def test_readings_give_the_derived_variables():
     record = {"HR": 120, "SBP": 80, "DBP": 50, "Hb": 10, "Hb.amb": 12.5}
     record |= {"HR.amb": 100, "SBP.amb": 125, "DBP.amb": 65}
     derived = {"SI": 1.5, "MBP": 60, "Delta.hemo": -2.5, "SI.amb": 0.8, "MBP.amb": 85}
+    derived |= {"HR.max": 100, "SBP.min": 125, "DBP.min": 65}
     encoded = READER.read([{}, record])
     assert known(record) == derived | {"HR": 120}
     assert [NAMES[column] for column in np.flatnonzero(encoded.derived[1])] == list(derived)
@@ -182,8 +183,7 @@ def test_readings_give_the_derived_variables():
     [
         ({"SI": 1.45, "HR": 120, "SBP": 80}, {"SI": 1.45, "HR": 120}, None),
         ({"SI": 0.6, "HR": 120, "SBP": 80}, {"SI": 0.6, "HR": 120}, "given as 0.6 but HR and SBP give 1.5"),
-        ({"HR": 0, "SBP": 0}, {"HR": 0}, "SBP is zero"),
-        ({"HR": 120, "SBP": 2}, {"HR": 120}, "60 is outside the plausible range"),
+        ({"Hb": 25, "Hb.amb": 2}, {}, "23 is outside the plausible range"),
         ({"SBP": 70, "DBP": 120}, {}, "DBP is above SBP"),
         ({"SBP": 120}, {}, None),
     ],

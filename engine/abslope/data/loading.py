@@ -18,6 +18,7 @@ from abslope.data.notes import ReadingNotes
 from abslope.data.table import Chunk, Table, open_table
 from abslope.errors import InputError, LimitError
 from abslope.schema.cells import Field, design_matrix, tidy
+from abslope.schema.consistency import restricted
 from abslope.schema.variables import Schema, Variable
 from abslope.wording import counted, listed, quoted, shown
 
@@ -86,6 +87,7 @@ def load_dataset(
     for variable in settled.variables:
         if variable.levels and variable.name in draft.inferred:
             notes.say(_coding(variable))
+    settled = restricted(settled)
     X = design_matrix(values, settled.variables)
     return Dataset(settled, X, y, rows, synthetic, notes.notices, notes.audit)
 

@@ -15,8 +15,8 @@ from abslope.model.covariates.coding import Coder
 from abslope.model.description import describe
 from abslope.model.document import Profile
 from abslope.model.file import MAX_BYTES, decode_document
-from abslope.model.marginalisation.forecast import Forecast, Marginalisation, risk_names
-from abslope.model.marginalisation.linear import LinearMarginalisation
+from abslope.model.marginalisation.forecast import Forecast, risk_names
+from abslope.model.marginalisation.forms import marginalisation_of
 from abslope.model.options import PredictOptions
 from abslope.model.results import ModelLabel, Prediction
 from abslope.schema.records import Encoded, RecordReader
@@ -63,7 +63,7 @@ class Model:
             self.version, self.schema.target.name, self.schema.target.unit, self.synthetic
         )
         self.reader = RecordReader(self.schema)
-        self.marginalisation: Marginalisation = LinearMarginalisation(self.document)
+        self.marginalisation = marginalisation_of(self.document)
         self.risk_names = risk_names(self.schema.thresholds)
         self.selected_variables = list(self.marginalisation.names)
         self._cautions = _Cautions(self.schema.columns, self.profiles, self.marginalisation.coder)

@@ -9,6 +9,8 @@ from abslope.schema.variables import Variable
 from abslope.wording import _SHOWN_LENGTH
 
 MAX_NAME_LENGTH = 200
+_ALIKE = 0.8
+_BRACKETS = re.compile(r"\s*[(\[].*")
 _SEPARATORS = re.compile(r"[\s._]+")
 
 
@@ -56,3 +58,20 @@ class NameIndex:
     def nearest(self, name: str) -> tuple[Variable, float]:
         spelling, likeness = nearest(name, self._exact)
         return self._exact[spelling], likeness
+
+    def likely(self, name: str) -> Variable | None:
+        """What an unknown name probably means: the same letters in another order, or nearly the same name.
+
+        Short names that differ in one letter, such as RR and HR, are different measurements.
+        """
+        bare = fold(_BRACKETS.sub("", name[:_SHOWN_LENGTH]))
+        if bare in self._folded:
+            return self._folded[bare]
+        letters = sorted(filter(str.isalnum, bare))
+        if len(letters) < 3:
+            return None
+        for spelling, variable in self._folded.items():
+            if abs(len(spelling) - len(bare)) < 4 and sorted(filter(str.isalnum, spelling)) == letters:
+                return variable
+        spelling, likeness = nearest(bare, self._folded)
+        return self._folded[spelling] if likeness >= _ALIKE and len(letters) > 3 else None

@@ -1,8 +1,8 @@
 """From records, as JSON or Python callers give them, to the model's columns."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cache
 from itertools import chain
 from operator import itemgetter
 from typing import Any
@@ -10,111 +10,123 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from abslope.arrays import Bools, Floats
+from abslope.arrays import Floats
 from abslope.errors import InputError
-from abslope.schema.cells import FAULTS, Field, design_matrix
-from abslope.schema.derivations import Doubt, rules_of
-from abslope.schema.names import NameIndex
+from abslope.schema.cautions import WARNING_CODES, Caution, RecordError
+from abslope.schema.cells import FAULTS, Field
+from abslope.schema.names import MAX_NAME_LENGTH, NameIndex, fold
+from abslope.schema.relations import Encoded, Relations
 from abslope.schema.variables import Schema, Variable
 from abslope.wording import quoted, shown
 
+__all__ = ["Encoded", "RecordReader", "cell_caution"]
+
 _FEWEST_FOR_ARRAYS = 100
 _NUMBERS = list[float | None]  # to msgspec, neither True nor "1" is a number
-
-
-@dataclass(slots=True)
-class Encoded:
-    values: Floats
-    """One row per record and one column per `Schema.columns`, in the user's units; NaN is missing."""
-    derived: Bools | None = None
-    """Which values came from a derivation; None where none did."""
-    warnings: dict[int, list[str]] = field(default_factory=dict)
-    """By row."""
-    readings: Floats | None = None
-    """One column per `Schema.readings`, with all that could be recovered; None where none is known."""
-    errors: dict[int, InputError] = field(default_factory=dict)
-    """The records that could not be read, by row. Their values are all missing."""
+# Looking for a likely name is slow, and a batch may hold a different stranger in each record.
+_SUGGESTIONS_A_CALL = 20
 
 
 class RecordReader:
     """Checks records against a schema. It keeps nothing between calls, so threads may share it."""
 
-    def __init__(self, schema: Schema) -> None:
+    def __init__(self, schema: Schema, *, released: bool = False) -> None:
         self.schema = schema
-        self._names = NameIndex(schema.inputs)
-        self._target = NameIndex([schema.target])
+        self.relations = Relations(schema, released=released)
         self._fields = [Field(variable) for variable in schema.inputs]
         self._positions = {variable.name: position for position, variable in enumerate(schema.inputs)}
+        self._names = NameIndex(variable for variable in schema.inputs if not variable.gap_of)
+        self._not_inputs = NameIndex([schema.target, *(v for v in schema.inputs if v.gap_of)])
+        self._pairs = NameIndex(Variable(pair.name, aliases=pair.aliases) for pair in schema.pairs)
+        self._parts = {pair.name: [self._positions[part] for part in pair.parts] for pair in schema.pairs}
         self._ranges = {
             field.variable.name: (position, *_unchecked_range(field))
             for position, field in enumerate(self._fields)
+            if not field.variable.gap_of
         }
         self._zero_or_one = frozenset(
             field.variable.name
             for field in self._fields
-            if field.variable.kind == "binary" and all(field.read(x).value == x for x in (0, 1))
+            if field.variable.kind == "binary" and all(field.read(x)[:2] == (x, "") for x in (0, 1))
         )
         self._blank = [math.nan] * len(self._fields)
-        self._rules = rules_of(schema)
-        self._has_categories = any(variable.kind == "category" for variable in schema.variables)
 
     def resolve(self, name: str) -> Variable:
         """The input that a name or alias stands for, in any letter case."""
-        if not isinstance(name, str):
-            raise InputError(f"a variable's name must be text, not a {shown(type(name).__name__)}")
-        variable = self._names.find(name)
-        if variable is not None:
-            return variable
-        if self._target.find(name):
-            message = f"{shown(name)} is what the model predicts, not an input; leave it out"
-        else:
-            closest, _ = self._names.nearest(name)
-            message = f"unknown variable {quoted(name)}; the nearest known name is {quoted(closest.name)}"
-        raise InputError(message, field=shown(name))
+        variable = self._names.find(name) if isinstance(name, str) else None
+        if variable is None:
+            raise self._no_input(name, self._names.likely)
+        return variable
 
-    def read(self, records: Sequence[Mapping[str, object]]) -> Encoded:
-        """Raises InputError, with the record and the field, at the first value that cannot be used."""
+    def read(
+        self, records: Sequence[Mapping[str, object]], *, ignore: Sequence[str] = (), on_error: str = "refuse"
+    ) -> Encoded:
+        """Raises RecordError, with the record and the field, at the first value that cannot be used.
+
+        With `on_error="record"` such a record is left empty, and its error goes to `Encoded.errors`.
+        """
+        if ignore:
+            records = self._without(records, ignore)
         if len(records) >= _FEWEST_FOR_ARRAYS and (uniform := self._uniform_values(records)) is not None:
-            return Encoded(uniform)
-        flat: list[float] = []
+            return self.relations.encode(uniform)
+        rows: list[list[float]] = []
         warnings: dict[int, list[str]] = {}
-        derived: list[tuple[int, int]] = []
-        count = len(self.schema.variables)
+        errors: dict[int, InputError] = {}
+        suggestions: dict[str, Variable | None] = {}
         for index, record in enumerate(records):
             row = self._plain_row(record)
             if row is None:
-                row = self._checked_row(record, index, warnings)
-            for rule in self._rules:
-                b = row[rule.second]
-                if b == b and (a := row[rule.first]) == a:  # neither is NaN
-                    outcome = rule.apply(row[rule.position], a, b)
-                    if isinstance(outcome, Doubt):
-                        warnings.setdefault(index, []).append(outcome.message)
-                    elif outcome is not None:
-                        row[rule.position] = outcome
-                        derived.append((index, rule.column))
-            flat += row[:count]
-        values = np.fromiter(flat, np.float64, len(flat)).reshape(-1, count)
-        if self._has_categories:
-            values = design_matrix(values, self.schema.variables)
-        encoded = Encoded(values, None, warnings)
-        if derived:
-            encoded.derived = np.zeros(values.shape, dtype=np.bool_)
-            for place in derived:
-                encoded.derived[place] = True
+                try:
+                    row, cautions = self._checked_row(record, suggestions)
+                except RecordError as error:
+                    error.record = index
+                    if on_error == "refuse":
+                        raise
+                    errors[index] = error.with_traceback(None)
+                    row, cautions = self._blank.copy(), []
+                if cautions:
+                    warnings[index] = cautions
+            rows.append(row)
+        if len(rows) >= _FEWEST_FOR_ARRAYS:
+            encoded = self.relations.encode(np.array(rows, dtype=np.float64), warnings)
+        else:
+            encoded = self.relations.encode_rows(rows, warnings)
+        encoded.errors = errors
         return encoded
 
+    def _without(self, records: Sequence[Any], ignore: Sequence[str]) -> list[Any]:
+        """Copies without the ignored names, in any spelling. To ignore an input is to ignore its aliases."""
+        folded, inputs = self._ignored(tuple(ignore))
+
+        @cache
+        def kept(name: object) -> bool:
+            if not isinstance(name, str) or len(name) > 2 * MAX_NAME_LENGTH:
+                return True
+            return (
+                fold(name) not in folded and (self._names.find(name) or self._pairs.find(name)) not in inputs
+            )
+
+        return [
+            {name: value for name, value in record.items() if kept(name)}
+            if isinstance(record, Mapping)
+            else record
+            for record in records
+        ]
+
+    def _ignored(self, names: tuple[str, ...]) -> tuple[set[str], set[Variable]]:
+        names = tuple(name for name in names if len(name) <= 2 * MAX_NAME_LENGTH)
+        found = (self._names.find(name) or self._pairs.find(name) for name in names)
+        return set(map(fold, names)), set(filter(None, found))
+
     def _uniform_values(self, records: Sequence[Mapping[str, object]]) -> Floats | None:
-        """A batch of plain records with the same names and nothing to derive, checked as one array."""
-        if self._has_categories or set(map(type, records)) != {dict}:
+        """A batch of plain records with the same names, checked as one array."""
+        if set(map(type, records)) != {dict}:
             return None
         names = list(records[0])
         if len(names) < 2 or set(map(len, records)) != {len(names)}:
             return None
         try:
             positions, low, high = zip(*map(self._ranges.__getitem__, names), strict=True)
-            if any(rule.first in positions and rule.second in positions for rule in self._rules):
-                return None
             cells = msgspec.convert(list(chain.from_iterable(map(itemgetter(*names), records))), _NUMBERS)
             given = np.fromiter(cells, np.float64, len(cells)).reshape(-1, len(names))
         except (KeyError, ValueError, msgspec.ValidationError):
@@ -124,7 +136,7 @@ class RecordReader:
             return None
         values = np.full((len(records), len(self._fields)), np.nan)
         values[:, positions] = given
-        return np.ascontiguousarray(values[:, : len(self.schema.variables)])
+        return values
 
     def _plain_row(self, record: Mapping[str, Any]) -> list[float] | None:
         """The usual case, quickly: exact names, and numbers in range or nulls. None for anything else."""
@@ -147,31 +159,69 @@ class RecordReader:
             return None
         return row
 
-    def _checked_row(self, record: object, index: int, warnings: dict[int, list[str]]) -> list[float]:
+    def _checked_row(
+        self, record: object, suggestions: dict[str, Variable | None]
+    ) -> tuple[list[float], list[str]]:
         if not isinstance(record, Mapping):
-            raise InputError("a record must be an object of variable names and values", record=index)
+            raise RecordError("a record must be an object of variable names and values", "not_a_record")
         row = self._blank.copy()
         names: dict[int, str] = {}
-        remarks: dict[int, str] = {}
-        for name, value in record.items():
-            try:
-                position = self._positions[self.resolve(name).name]
-            except InputError as error:
-                error.record = index
-                raise
+        cautions: dict[int, str] = {}
+        for position, name, value in self._cells(record, suggestions):
             field = self._fields[position]
             if position in names:
                 message = f"{field.name} is given twice, as {quoted(names[position])} and {quoted(name)}"
-                raise InputError(message, field=shown(name), record=index)
+                raise RecordError(message, "given_twice", field=shown(name))
             names[position] = name
             row[position], remark, message = field.read(value)
             if remark in FAULTS:
-                raise InputError(message, field=shown(name), record=index)
+                raise RecordError(message, remark, field=shown(name))
             if message:
-                remarks[position] = message
-        if remarks:
-            warnings[index] = [remarks[position] for position in sorted(remarks)]
-        return row
+                cautions[position] = cell_caution(field.variable, row[position], remark, message)
+        return row, [cautions[position] for position in sorted(cautions)]
+
+    def _cells(
+        self, record: Mapping[Any, object], suggestions: dict[str, Variable | None]
+    ) -> Iterator[tuple[int, str, object]]:
+        """Each value with its input's position and the name that it came under."""
+
+        def likely(name: str) -> Variable | None:
+            if name not in suggestions and len(suggestions) < _SUGGESTIONS_A_CALL:
+                suggestions[name] = self._names.likely(name)
+            return suggestions.get(name)
+
+        for name, value in record.items():
+            if isinstance(name, str) and (variable := self._names.find(name)):
+                yield self._positions[variable.name], name, value
+            else:
+                raise self._no_input(name, likely)
+
+    def _no_input(self, name: object, likely: Callable[[str], Variable | None]) -> RecordError:
+        if not isinstance(name, str):
+            kind = shown(type(name).__name__)
+            return RecordError(f"a variable's name must be text, not a {kind}", "unknown_name")
+        if other := self._not_inputs.find(name):
+            role = (
+                f"set by the model from {shown(other.gap_of)}" if other.gap_of else "what the model predicts"
+            )
+            message = f"{shown(name)} is {role}, not an input; leave it out"
+            return RecordError(message, "not_an_input", field=shown(name))
+        if pair := self._pairs.find(name):
+            first, second = (self._fields[position].name for position in self._parts[pair.name])
+            hint = f"give {first} and {second} apart here"
+        elif closest := likely(name):
+            hint = f"the nearest known name is {quoted(closest.name)}"
+        else:
+            hint = "the model has no such input: leave it out, or name it in ignore"
+        return RecordError(f"unknown variable {quoted(name)}; {hint}", "unknown_name", field=shown(name))
+
+
+def cell_caution(variable: Variable, value: float, remark: str, message: str) -> Caution:
+    """A remark on one cell, which was read as `value`, as a warning with its code."""
+    values: dict[str, float | str] = {}
+    if not math.isnan(value):
+        values = {"level": variable.levels[int(value)]} if variable.levels else {"value": value}
+    return Caution(message, remark if remark in WARNING_CODES else "other", [variable.name], **values)
 
 
 def _unchecked_range(field: Field) -> tuple[float, float]:

@@ -179,6 +179,10 @@ class Schema(Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True
     thresholds: tuple[float, ...] = ()
     readings: tuple[Variable, ...] = ()
     derivations: tuple[Derivation, ...] = ()
+    extremes: tuple[Extreme, ...] = ()
+    orderings: tuple[Ordering, ...] = ()
+    pairs: tuple[Pair, ...] = ()
+    groups: tuple[Group, ...] = ()
 
     @property
     def inputs(self) -> tuple[Variable, ...]:

@@ -1,0 +1,315 @@
+"""What follows from the values that were given, and what contradicts them: one way for records and tables."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from abslope.arrays import Bools, Floats
+from abslope.errors import InputError
+from abslope.schema.arithmetic import CAPPED, EQUATIONS, RAISED, SAME, ZERO_WITH_IT, Solution
+from abslope.schema.cautions import Caution
+from abslope.schema.cells import Field, design_matrix
+from abslope.schema.variables import Derivation, Extreme, Schema, Slip
+
+_FEWEST_FOR_ARRAYS = 64
+
+
+@dataclass(slots=True)
+class Encoded:
+    values: Floats
+    """One row per record and one column per `Schema.columns`, in the user's units; NaN is missing."""
+    derived: Bools | None = None
+    """Which values came from a relation; None where none did."""
+    warnings: dict[int, list[str]] = field(default_factory=dict)
+    """By row."""
+    readings: Floats | None = None
+    """One column per `Schema.readings`, with all that could be recovered; None where none is known."""
+    errors: dict[int, InputError] = field(default_factory=dict)
+    """The records that could not be read, by row. Their values are all missing."""
+    given: Floats | None = None
+    """One column per `Schema.inputs`, as it was read. A category is the position of its level."""
+    inputs: Floats | None = None
+    """The same, once the relations are applied."""
+
+
+class Fill(NamedTuple):
+    """How a missing input follows from two others, or from one that is named twice. All are positions."""
+
+    target: int
+    first: int
+    second: int
+    solution: Solution
+
+
+class Relations:
+    """A schema's relations, applied to rows that hold one value per `Schema.inputs`.
+
+    Given values are checked first. Then gaps are filled, in this order: by the derivations, by their
+    inverses, by readings that stand in for extremes, and by pressures of zero. The last come last so that
+    the variables of a table without readings stay as they are.
+
+    With `released`, as for a model file of format 1, only the derivations fill gaps, and no ratio is held.
+    """
+
+    def __init__(self, schema: Schema, *, released: bool = False) -> None:
+        self.schema, self.released = schema, released
+        self._inputs = schema.inputs
+        self._fields = [Field(variable) for variable in self._inputs]
+        self._ranges = [(field.low, field.high) for field in self._fields]
+        self._at = at = {variable.name: position for position, variable in enumerate(self._inputs)}
+        self._widths = [variable.width for variable in schema.variables]
+        self._has_categories = any(variable.kind == "category" for variable in schema.variables)
+
+        self._slips = [(at[v.name], s.above, s.up_to, s) for v in self._inputs for s in v.slips]
+        self._orderings = list(dict.fromkeys((at[low], at[high]) for low, high in self._ordered_names()))
+        self._bounds = [] if released else [(*map(at.get, _in_order(e)), e) for e in schema.extremes]
+        self._derivations = [(*self._derivation_fill(d), d) for d in schema.derivations]
+        forward = list(map(self._derivation_fill, schema.derivations))
+        inverses, stand_ins, zeros = (
+            list(fills) for fills in (self._inverses(), self._stand_ins(), self._zeros())
+        )
+        # Twice, since one recovered value may give another: SBP from HR and SI, then DBP from MBP.
+        self._recoveries = inverses + inverses + zeros
+        self._later_fills = [] if released else inverses + inverses + forward + stand_ins + zeros
+        self.fills = forward + self._later_fills
+        """Every way to fill a gap, in the order in which they are tried."""
+        self.flags = [(at[v.name], at[v.gap_of]) for v in schema.variables if v.gap_of]
+        """The position of each flag of a gap, and of the input that it watches."""
+
+    def encode(self, given: Floats, warnings: dict[int, list[str]] | None = None) -> Encoded:
+        """Apply the relations to a matrix. Their warnings are added to those of reading its cells."""
+        warnings = {} if warnings is None else warnings
+        if len(given) < _FEWEST_FOR_ARRAYS:
+            return self.encode_rows(given.tolist(), warnings)
+        inputs = given.copy(order="F")
+        remarkable = self._apply_to_columns(inputs).nonzero()[0]
+        if len(remarkable):
+            rows = given[remarkable].tolist()
+            for index, row in zip(remarkable.tolist(), rows, strict=True):
+                if cautions := self._apply(row):
+                    warnings.setdefault(index, []).extend(cautions)
+            inputs[remarkable] = rows
+        return self._encoded(given, np.ascontiguousarray(inputs), warnings, changed=True)
+
+    def encode_rows(self, rows: list[list[float]], warnings: dict[int, list[str]]) -> Encoded:
+        """As `encode`, for rows as lists, which it changes."""
+        flat: list[float] = []
+        count, changed = len(self._widths), False
+        for index, row in enumerate(rows):
+            flat += row
+            before = row[:count]
+            if cautions := self._apply(row):
+                warnings.setdefault(index, []).extend(cautions)
+            changed = changed or row[:count] != before  # an untouched NaN is the same object, hence equal
+            flat += row
+        both = np.fromiter(flat, np.float64, len(flat)).reshape(-1, 2, len(self._inputs))
+        return self._encoded(both[:, 0], both[:, 1], warnings, changed)
+
+    def adopt(self, encoded: Encoded) -> Encoded:
+        """Complete an `Encoded` that was made from a design matrix. Its `values` stay as they are."""
+        given = np.full((len(encoded.values), len(self._inputs)), np.nan)
+        count = len(self._widths)
+        given[:, :count] = self._by_variable(encoded.values)
+        if encoded.readings is not None:
+            given[:, count:] = encoded.readings
+        inputs = given.copy()
+        if not self.released:
+            for fill in self._recoveries:
+                if fill.target >= count:
+                    self._fill_column(inputs, fill)
+        given[:, [flag for flag, _ in self.flags]] = np.nan
+        readings = inputs[:, count:] if self.schema.readings else None
+        return Encoded(
+            encoded.values, encoded.derived, encoded.warnings, readings, encoded.errors, given, inputs
+        )
+
+    def _by_variable(self, values: Floats) -> Floats:
+        if not self._has_categories:
+            return values
+        blocks = np.split(values, np.cumsum(self._widths)[:-1], axis=1)
+        return np.column_stack([block @ np.arange(1.0, block.shape[1] + 1) for block in blocks])
+
+    def _encoded(
+        self, given: Floats, inputs: Floats, warnings: dict[int, list[str]], changed: bool
+    ) -> Encoded:
+        count = len(self._widths)
+        values, derived = inputs[:, :count], None
+        if changed:
+            derived = (values == values) & (values != given[:, :count])
+        if self._has_categories:
+            values = design_matrix(values, self.schema.variables)
+            derived = None if derived is None else np.repeat(derived, self._widths, axis=1)
+        readings = inputs[:, count:] if self.schema.readings else None
+        return Encoded(np.ascontiguousarray(values), derived, warnings, readings, {}, given, inputs)
+
+    def _apply(self, row: list[float]) -> list[str]:
+        """One row, in place. A comparison with NaN is false, and `x == x` asks whether x is known."""
+        cautions: list[str] = []
+        for position, above, up_to, slip in self._slips:
+            if above < row[position] <= up_to:
+                cautions.append(self._slipped(position, row[position], slip))
+        for lower, upper in self._orderings:
+            if row[lower] > row[upper]:
+                cautions.append(self._out_of_order(row, lower, upper))
+        for lower, upper, extreme in self._bounds:
+            if row[lower] > row[upper]:
+                cautions.append(self._overrule(row, extreme))
+        for target, first, second, solution, derivation in self._derivations:
+            if (b := row[second]) == b and (a := row[first]) == a:
+                value = solution.value(a, b) if solution.exists(a, b) else math.nan
+                if caution := self._derive(row, target, value, derivation):
+                    cautions.append(caution)
+        for target, first, second, solution in self._later_fills:
+            if (a := row[first]) == a and row[target] != row[target] and (b := row[second]) == b:
+                low, high = self._ranges[target]
+                if solution.exists(a, b) and low <= (value := solution.value(a, b)) <= high:
+                    row[target] = value
+        for flag, watched in self.flags:
+            row[flag] = float(row[watched] != row[watched])
+            if row[flag]:
+                text = f"{self._fields[watched].name} is not given, and this model reads that as a signal."
+                cautions.append(Caution(text, "gap_is_signal", [self._inputs[watched].name]))
+        return cautions
+
+    def _apply_to_columns(self, inputs: Floats) -> Bools:
+        """The ordinary rows, in place. It returns the others, which `_apply` must do afresh."""
+        remarkable = np.zeros(len(inputs), dtype=np.bool_)
+        for position, above, up_to, _ in self._slips:
+            remarkable |= (above < inputs[:, position]) & (inputs[:, position] <= up_to)
+        for lower, upper, *_ in (*self._orderings, *self._bounds):
+            remarkable |= inputs[:, lower] > inputs[:, upper]
+        for target, first, second, solution, derivation in self._derivations:
+            value = self._fill_column(inputs, Fill(target, first, second, solution))
+            agrees = np.abs(inputs[:, target] - value) <= derivation.tolerance
+            remarkable |= ~(agrees | np.isnan(inputs[:, first]) | np.isnan(inputs[:, second]))
+        for fill in self._later_fills:
+            self._fill_column(inputs, fill)
+        for flag, watched in self.flags:
+            inputs[:, flag] = gap = np.isnan(inputs[:, watched])
+            remarkable |= gap
+        return remarkable
+
+    def _fill_column(self, inputs: Floats, fill: Fill) -> Floats:
+        """It returns the solution of every row, or NaN where there is no plausible one."""
+        a, b, target = inputs[:, fill.first], inputs[:, fill.second], inputs[:, fill.target]
+        low, high = self._ranges[fill.target]
+        with np.errstate(all="ignore"):
+            value = fill.solution.value(a, b)
+        value = np.where(fill.solution.exists(a, b) & (low <= value) & (value <= high), value, np.nan)
+        np.copyto(target, value, where=np.isnan(target))
+        return value
+
+    def _derive(self, row: list[float], target: int, value: float, derivation: Derivation) -> Caution | None:
+        """Fill in a derived `value`, or hold it against the given one, which always stands."""
+        low, high = self._ranges[target]
+        given = row[target]
+        if low <= value <= high:
+            if given != given:
+                row[target] = value
+            elif abs(given - value) > derivation.tolerance:
+                return self._contradicted(derivation, given, value)
+            return None
+        a, b = (row[self._at[name]] for name in derivation.inputs)
+        first, second = (self._fields[self._at[name]].name for name in derivation.inputs)
+        field, names = self._fields[target], (derivation.name, *derivation.inputs)
+        if value == value:
+            cause = f"{value:.3g} is outside the plausible range, {field.plausible_range}"
+        elif derivation.formula == "ratio":
+            cause, value = f"{second} is zero", a * math.inf
+        else:
+            return None  # the ordering of the two pressures has its own warning
+        limit = field.variable.maximum if value > high else field.variable.minimum if value < low else None
+        if self.released or derivation.formula != "ratio" or limit is None:
+            text = f"{field.name} was not derived from {first} and {second}: {cause}"
+            return Caution(text, "underivable", names) if given != given else None
+        if given == given:
+            far = abs(given - limit) > derivation.tolerance
+            return self._contradicted(derivation, given, limit) if far else None
+        row[target] = limit
+        text = f"{first} over {second} is {a:g}/{b:g}, so {field.name} is held at its limit, {limit:g}"
+        return Caution(text, "ratio_held", names, value=limit)
+
+    def _contradicted(self, derivation: Derivation, given: float, derived: float) -> Caution:
+        names = (derivation.name, *derivation.inputs)
+        name, first, second = (self._fields[self._at[each]].name for each in names)
+        text = f"{name} is given as {given:g} but {first} and {second} give {derived:.3g}; the given value is used"
+        return Caution(text, "contradicted", names, value=given, derived=derived)
+
+    def _slipped(self, position: int, value: float, slip: Slip) -> Caution:
+        variable = self._inputs[position]
+        read_as = f"{value:g} {variable.unit}".rstrip()
+        text = (
+            f"{self._fields[position].name} of {value:g} looks like {slip.unit}; "
+            f"it was read as {read_as}, with no conversion"
+        )
+        return Caution(text, "unit_slip", [variable.name], value=value, unit=slip.unit)
+
+    def _out_of_order(self, row: list[float], lower: int, upper: int) -> Caution:
+        text = (
+            f"{self._fields[lower].name} is above {self._fields[upper].name} "
+            f"({row[lower]:g} against {row[upper]:g}), which is a contradiction; check both"
+        )
+        names = (self._inputs[lower].name, self._inputs[upper].name)
+        return Caution(text, "out_of_order", names, lower=row[lower], upper=row[upper])
+
+    def _overrule(self, row: list[float], extreme: Extreme) -> Caution:
+        target, source = self._at[extreme.name], self._at[extreme.reading]
+        given, reading = row[target], row[source]
+        row[target] = reading
+        text = (
+            f"{self._fields[target].name} is given as {given:g} but {self._fields[source].name} is {reading:g}, "
+            f"which is a contradiction; {reading:g} is used as the {extreme.side} value, until one is corrected"
+        )
+        return Caution(text, "overruled", (extreme.name, extreme.reading), value=given, reading=reading)
+
+    def _ordered_names(self) -> Iterator[tuple[str, str]]:
+        for derivation in self.schema.derivations:
+            if derivation.formula == "mean_pressure":
+                systolic, diastolic = derivation.inputs
+                yield from ((diastolic, systolic), (diastolic, derivation.name), (derivation.name, systolic))
+        yield from ((ordering.lower, ordering.upper) for ordering in self.schema.orderings)
+        if self.released:
+            yield from map(_in_order, self.schema.extremes)
+
+    def _derivation_fill(self, derivation: Derivation) -> Fill:
+        first, second = (self._at[name] for name in derivation.inputs)
+        return Fill(self._at[derivation.name], first, second, EQUATIONS[derivation.formula].result)
+
+    def _inverses(self) -> Iterator[Fill]:
+        for derivation in self.schema.derivations:
+            result, first, second, _ = self._derivation_fill(derivation)
+            yield Fill(second, result, first, EQUATIONS[derivation.formula].second)
+            yield Fill(first, result, second, EQUATIONS[derivation.formula].first)
+
+    def _stand_ins(self) -> Iterator[Fill]:
+        """A reading stands in only as far as the orderings let it: the lowest diastolic stays below the systolic."""
+        for extreme in self.schema.extremes:
+            target, reading = self._at[extreme.name], self._at[extreme.reading]
+            for lower, upper in self._orderings:
+                if extreme.side == "lowest" and lower == target and upper != reading:
+                    yield Fill(target, reading, upper, CAPPED)
+                elif extreme.side == "highest" and upper == target and lower != reading:
+                    yield Fill(target, reading, lower, RAISED)
+            yield Fill(target, reading, reading, SAME)
+
+    def _zeros(self) -> Iterator[Fill]:
+        for derivation in self.schema.derivations:
+            if derivation.formula == "mean_pressure":
+                mean, systolic, diastolic, _ = self._derivation_fill(derivation)
+                yield Fill(mean, systolic, systolic, ZERO_WITH_IT)
+                yield Fill(systolic, mean, mean, ZERO_WITH_IT)
+                yield Fill(diastolic, mean, mean, ZERO_WITH_IT)
+
+
+def _in_order(extreme: Extreme) -> tuple[str, str]:
+    """The lower of the two names, then the upper."""
+    return (extreme.name, extreme.reading) if extreme.side == "lowest" else (extreme.reading, extreme.name)
+
+
+def recovered_readings(schema: Schema, X: Floats, readings: Floats | None = None) -> Floats:
+    """One column per `schema.readings`: those given, and all that the derivations let us recover from `X`."""
+    recovered = Relations(schema).adopt(Encoded(X, readings=readings)).readings
+    return np.empty((len(X), 0)) if recovered is None else recovered
