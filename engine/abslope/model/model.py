@@ -1,32 +1,38 @@
 """A trained model, and the one prediction call behind every way in."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, overload
+from typing import TYPE_CHECKING, Any, Literal, overload
 
 import numpy as np
+from msgspec.structs import replace
 
 import abslope
 from abslope.errors import InputError, ModelFileError
 from abslope.files import write_atomically
 from abslope.model.card import ModelCard
 from abslope.model.covariates.coding import Coder
+from abslope.model.critical import CriticalLevels
 from abslope.model.description import describe
-from abslope.model.document import Profile
+from abslope.model.document import Document
+from abslope.model.explanation import Explainer
 from abslope.model.file import MAX_BYTES, decode_document
 from abslope.model.marginalisation.forecast import Forecast, risk_names
 from abslope.model.marginalisation.forms import marginalisation_of
-from abslope.model.options import PredictOptions
-from abslope.model.results import ModelLabel, Prediction
+from abslope.model.options import PredictOptions, checked_ids
+from abslope.model.results import ModelLabel, Prediction, RefusedRecord
+from abslope.model.usage import Usage
+from abslope.schema.cautions import Caution
 from abslope.schema.records import Encoded, RecordReader
+from abslope.schema.traumabase import brought_up_to_date
 from abslope.schema.variables import Column
 from abslope.wording import listed, shown
 
 if TYPE_CHECKING:
     from narwhals.typing import IntoDataFrameT
 
-NOTHING_OBSERVED = "No variable is observed, so this is the answer for the training population."
 _DEFAULTS = PredictOptions()
 _VERSION_LENGTH = 12
 
@@ -51,23 +57,41 @@ class Model:
         Whether it was trained on simulated patients.
     schema : Schema
         Its inputs, target and thresholds.
+    explanation_rows : int
+        An explained record takes at most the work of this many plain ones.
     """
 
     def __init__(self, content: bytes) -> None:
         self._content = content
         self.document, checksum = decode_document(content)
         self.version = checksum[:_VERSION_LENGTH]
+        self._released = getattr(self.document, "format", 2) == 1
         self.schema, self.synthetic = self.document.schema, self.document.synthetic
+        if self._released:
+            self.schema = brought_up_to_date(self.schema)
         self.summary, self.profiles = self.document.training, self.document.profiles
         self.label = ModelLabel(
             self.version, self.schema.target.name, self.schema.target.unit, self.synthetic
         )
-        self.reader = RecordReader(self.schema)
+        self.reader = RecordReader(self.schema, released=self._released)
         self.marginalisation = marginalisation_of(self.document)
         self.risk_names = risk_names(self.schema.thresholds)
         self.selected_variables = list(self.marginalisation.names)
-        self._cautions = _Cautions(self.schema.columns, self.profiles, self.marginalisation.coder)
 
+        relations, columns = self.reader.relations, self.schema.columns
+        selected = {columns[j].variable.name for j in self.marginalisation.used}
+        if not hasattr(self.marginalisation, "informative"):
+            self.marginalisation.informative = frozenset(v.name for v in self.schema.variables)
+        self._ranges = _TrainingRanges(self.document, self.marginalisation.coder)
+        self._usage = Usage(relations, self.marginalisation.informative, selected)
+        self._critical = CriticalLevels(relations, self.marginalisation)
+        self._explainer = Explainer(relations, self.marginalisation, self._critical, selected)
+        self.explanation_rows = self._explainer.rows
+
+    @overload
+    def predict(  # type: ignore[overload-overlap]
+        self, records: Sequence[Mapping[str, object]], *, on_error: Literal["record"], **options: Any
+    ) -> list[Prediction | RefusedRecord]: ...
     @overload
     def predict(self, records: Sequence[Mapping[str, object]], **options: Any) -> list[Prediction]: ...
     @overload
@@ -84,6 +108,10 @@ class Model:
         seed: int = _DEFAULTS.seed,
         level: float = _DEFAULTS.level,
         distribution: bool = _DEFAULTS.distribution,
+        explain: bool = _DEFAULTS.explain,
+        ids: Sequence[str] | None = None,
+        on_error: str = _DEFAULTS.on_error,
+        ignore: Sequence[str] = _DEFAULTS.ignore,
     ) -> Any:
         """Answer for patients whose records may have gaps.
 
@@ -94,13 +122,24 @@ class Model:
         method : {"monte_carlo", "exact"}
             Draw the missing values, or integrate over them without a seed.
         samples : int
-            The number of draws.
+            The answer is about as precise as this many independent draws. A flexible model makes fewer,
+            better placed.
         seed : int
             Seeds the draws.
         level : float
             The share of patients that the interval holds.
         distribution : bool
             Also give the predicted density.
+        explain : bool
+            Also give `evidence`, what the given values did to the prediction, and `next`, what each missing
+            input is expected to tell.
+        ids : list of str, optional
+            One for each record, which its answer repeats as `id`.
+        on_error : {"refuse", "record"}
+            With "record", a bad record gets a `RefusedRecord` in the place of its answer, and the others
+            are answered.
+        ignore : list of str
+            Names to pass over, such as "bed". Any other unknown name is refused.
 
         Returns
         -------
@@ -117,19 +156,29 @@ class Model:
         >>> ward = pd.DataFrame({"Age": [54, 20], "Lactate": [9.5, None]}, index=["bed 1", "bed 2"])
         >>> model.predict(ward)["risk_below_100"].idxmax()
         'bed 1'
+        >>> [unused.name for unused in model.predict({"Age": 54, "Hb": 5}).unused]
+        ['Hb']
         """
-        options = PredictOptions(method, samples, seed, level, distribution)
+        options = PredictOptions(method, samples, seed, level, distribution, explain, on_error, ignore)
         if isinstance(records, Mapping):
-            return self.forecast(self.reader.read([records]), options).predictions()[0]
+            return self._answers([records], options, ids)[0]
         if hasattr(records, "columns"):
             # Reading a table is no part of a model, and a server never loads it: the front door does that.
-            return abslope.predict_frame(self, records, options)
+            return abslope.predict_frame(self, records, options, **({} if ids is None else {"ids": ids}))
         if isinstance(records, str | os.PathLike):
             raise InputError(
                 'records must be a mapping such as {"Age": 54}, a list of mappings or a DataFrame',
                 field="records",
             )
-        return self.forecast(self.reader.read(records), options).predictions()
+        return self._answers(records, options, ids)
+
+    def _answers(
+        self, records: Sequence[Mapping[str, object]], options: PredictOptions, ids: Sequence[str] | None
+    ) -> list[Prediction | RefusedRecord]:
+        if ids is not None:
+            ids = checked_ids(ids, len(records))
+        encoded = self.reader.read(records, ignore=options.ignore, on_error=options.on_error)
+        return self.forecast(encoded, options).answers(ids)
 
     def forecast(self, encoded: Encoded, options: PredictOptions = _DEFAULTS) -> Forecast:
         """The answers of `predict` as arrays.
@@ -141,14 +190,29 @@ class Model:
         options : PredictOptions
             The options of `predict`.
         """
-        forecast = self.marginalisation.forecast(encoded, options)
-        for row, cautions in self._cautions.for_records(encoded).items():
-            forecast.warnings[row] = cautions + forecast.warnings.get(row, [])
+        if encoded.given is None:
+            encoded = self.reader.relations.adopt(encoded)
+        forecast = self._critical.forecast(encoded, options)
+        patterns = self._usage.patterns(encoded)
+        warnings = {row: list(texts) for row, texts in encoded.warnings.items()}
+        for row, cautions in self._usage.cautions(encoded, patterns).items():
+            warnings.setdefault(row, []).extend(cautions)
+        for row, caution in self._ranges.cautions(encoded):
+            warnings.setdefault(row, []).append(caution)
+        for row, texts in forecast.warnings.items():
+            warnings.setdefault(row, []).extend(texts)
+        forecast.warnings = warnings
+        if not self._released:
+            forecast.redundant = partial(self._usage.redundant, patterns)
+        if encoded.errors:
+            forecast.withhold(encoded.errors)
+        if options.explain:
+            forecast.explanations = self._explainer.explain(encoded, forecast, options)
         return forecast
 
     def describe(self) -> ModelCard:
         """The inputs, the selected variables with their effects, and how the model was trained."""
-        return describe(self.document, self.version, self.marginalisation)
+        return describe(replace(self.document, schema=self.schema), self.version, self.marginalisation)
 
     def to_bytes(self) -> bytes:
         """The content of the model's file."""
@@ -199,26 +263,36 @@ def load_model(path: str | os.PathLike[str]) -> Model:
         raise type(error)(f"{path}: {error}") from None
 
 
-class _Cautions:
-    """The warnings that a record gets under any form of model."""
+class _TrainingRanges:
+    """Warns of each value that lies outside what training saw."""
 
-    def __init__(self, columns: Sequence[Column], profiles: Sequence[Profile], coder: Coder) -> None:
-        self._columns, self._coder = columns, coder
+    def __init__(self, document: Document, coder: Coder) -> None:
+        schema, self._coder = document.schema, coder
+        by_name = {reading.name: position for position, reading in enumerate(schema.readings)}
+        readings = getattr(document, "readings", {})
+        self._readings = np.array([len(schema.variables) + by_name[name] for name in readings], np.int64)
+        self._columns = [
+            *schema.columns,
+            *(Column(name, schema.readings[by_name[name]]) for name in readings),
+        ]
+        profiles = (*document.profiles, *readings.values())
         self._low = np.array([p.low if p.missing_rate < 1 else -np.inf for p in profiles])
         self._high = np.array([p.high if p.missing_rate < 1 else np.inf for p in profiles])
 
-    def for_records(self, encoded: Encoded) -> dict[int, list[str]]:
-        warnings = {row: list(texts) for row, texts in encoded.warnings.items()}
-        for row in np.logical_and.reduce(np.isnan(encoded.values), axis=1).nonzero()[0].tolist():
-            warnings.setdefault(row, []).append(NOTHING_OBSERVED)
-        rows, columns = ((encoded.values < self._low) | (encoded.values > self._high)).nonzero()
+    def cautions(self, encoded: Encoded) -> Iterator[tuple[int, Caution]]:
+        values = encoded.values
+        if len(self._readings) and encoded.given is not None:
+            # Only as given: a recovered reading is nothing that the caller could check.
+            values = np.concatenate([values, encoded.given.take(self._readings, axis=1)], axis=1)
+        rows, columns = ((values < self._low) | (values > self._high)).nonzero()
         for row, column in zip(rows.tolist(), columns.tolist(), strict=True):
-            warnings.setdefault(row, []).append(self._outside(column, encoded.values[row, column]))
-        return warnings
+            yield row, self._outside(column, values[row, column])
 
-    def _outside(self, index: int, value: float) -> str:
-        column = self._columns[index]
-        span = f"{self._low[index]:g} to {self._high[index]:g} {column.variable.unit}".rstrip()
+    def _outside(self, index: int, value: float) -> Caution:
+        column, low, high = self._columns[index], self._low[index], self._high[index]
+        span = f"{low:g} to {high:g} {column.variable.unit}".rstrip()
         held = min(max(value, self._coder.low[index]), self._coder.high[index])
         effect = "the answer is an extrapolation" if held == value else f"the model reads it as {held:.4g}"
-        return f"{column.name} is outside the training range ({span}); {effect}."
+        text = f"{column.name} is outside the training range ({span}); {effect}."
+        names = [column.variable.name]
+        return Caution(text, "outside_training_range", names, value=value, low=low, high=high, read_as=held)

@@ -24,7 +24,7 @@ class PredictOptions:
     method : {"monte_carlo", "exact"}
         Draw the missing values, or integrate over them without a seed.
     samples : int
-        The number of draws.
+        The answer is about as precise as this many independent draws.
     seed : int
         Seeds the draws.
     level : float
@@ -46,7 +46,7 @@ class PredictOptions:
     distribution: bool = False
     explain: bool = False
     on_error: str = "refuse"
-    ignore: tuple[str, ...] = ()
+    ignore: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:

@@ -12,6 +12,9 @@ WARNING_CODES = {
     "pooled": "names[0] is not a listed level, and was read as `level`",
     "bare": "a bare 0 or 1 for names[0] was read as `level`",
     "converted": "names[0] came with another unit, and was converted to `value`",
+    "flagged": "names[0] came with a laboratory's flag, such as H, and was read as `value`",
+    "duration": "names[0] looks like a time of day, and was read as a duration of `value`",
+    "unit": "names[0] came with a unit though the model knows none for it, and was read as `value`",
     "unit_slip": "names[0] is `value`, which looks like `unit`; it was not converted",
     # Relations between values.
     "out_of_order": "names[0] is `lower`, above names[1], which is `upper`; both are used as given",

@@ -45,8 +45,16 @@ class Forecast:
     """Worked out only on demand: a table of predictions does without them."""
     errors: dict[int, InputError] = field(default_factory=dict)
     """The records that could not be read, by row. Their numbers are NaN."""
-    redundant: list[tuple[str, ...]] | None = None
+    redundant: Callable[[], list[tuple[str, ...]]] | None = None
     explanations: list[tuple[list[Evidence], list[NextInput]]] | None = None
+
+    def withhold(self, errors: dict[int, InputError]) -> None:
+        """A record that could not be read must not pass for one of which nothing is known."""
+        self.errors, rows = errors, list(errors)
+        for numbers in (self.prediction, self.mode, self.mc_error, self.lower, self.upper, self.risks):
+            numbers[rows] = np.nan
+        for row in rows:
+            self.warnings.pop(row, None)
 
     def answers(self, ids: Sequence[str | None] | None = None) -> list[Prediction | RefusedRecord]:
         """The predictions, with each record's id, and an error in the place of a record that has one."""
@@ -81,7 +89,7 @@ class Forecast:
         for row, warnings in self.warnings.items():
             _add_warnings(results[row], warnings)
         if self.redundant:
-            for result, names in zip(results, self.redundant, strict=True):
+            for result, names in zip(results, self.redundant(), strict=True):
                 if names:
                     result.redundant = list(names)
         if self.explanations:

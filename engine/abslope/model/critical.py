@@ -1,0 +1,108 @@
+"""The guarantee that a value below its critical level never gets a milder answer than the level itself.
+
+Few patients are seen there, so a fitted curve may turn the wrong way. A record is therefore also answered
+with each subset of its critical values raised to their levels. It gets the answer with the lowest mean,
+and for each threshold the highest risk. Raising one more value only takes candidates away, which is why
+the guarantee holds for each value whatever the others are.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from itertools import compress, product
+
+import numpy as np
+
+from abslope.arrays import Floats
+from abslope.model.marginalisation.forecast import Forecast
+from abslope.model.marginalisation.forms import Marginalisation
+from abslope.model.options import PredictOptions
+from abslope.model.results import VariableEstimate
+from abslope.schema.cautions import Caution
+from abslope.schema.relations import Encoded, Relations
+from abslope.wording import shown
+
+Estimates = Callable[[], list[VariableEstimate]]
+
+
+class CriticalLevels:
+    def __init__(self, relations: Relations, marginalisation: Marginalisation) -> None:
+        self._relations, self._marginalisation = relations, marginalisation
+        self._inputs = relations.schema.inputs
+        levels = [None if relations.released else variable.critical_below for variable in self._inputs]
+        self._levels = np.array([-np.inf if level is None else level for level in levels])
+        self._declared = any(level is not None for level in levels)
+
+    def forecast(self, encoded: Encoded, options: PredictOptions, first: int | None = None) -> Forecast:
+        """The marginalisation's forecast, with the guarantee for every record or for the `first` few."""
+        forecast = self._marginalisation.forecast(encoded, options)
+        given = encoded.given
+        assert given is not None
+        if not self._declared or not np.count_nonzero(past := given[:first] < self._levels):
+            return forecast
+        variants = {
+            row: self._variants(past[row].nonzero()[0].tolist()) for row in past.any(1).nonzero()[0].tolist()
+        }
+        raised = [positions for subsets in variants.values() for positions in subsets]
+        others = given[[row for row, subsets in variants.items() for _ in subsets]]
+        for other, positions in zip(others, raised, strict=True):
+            other[positions] = self._levels[positions]
+        at_level = self._marginalisation.forecast(self._relations.encode(others), options)
+
+        replaced, start = {}, 0
+        for row, subsets in variants.items():
+            span = slice(start, start + len(subsets))
+            worst = start + int(at_level.prediction[span].argmin())
+            own_risks, cautions = forecast.risks[row].copy(), []
+            if at_level.prediction[worst] < forecast.prediction[row]:
+                _copy_answer(at_level, worst, forecast, row)
+                replaced[row] = worst
+                cautions += [self._caution(given[row], p, "critical_level") for p in raised[worst]]
+            highest = np.maximum(own_risks, at_level.risks[span].max(axis=0))
+            if (highest > forecast.risks[row]).any():
+                forecast.risks[row] = highest
+                cautions += [self._caution(given[row], p, "critical_risk") for p in subsets[-1]]
+            if cautions:
+                forecast.warnings[row] = cautions + forecast.warnings.get(row, [])
+            start = span.stop
+        if replaced:
+            terms = len(self._marginalisation.names)
+            forecast.estimates = partial(_estimates, forecast.estimates, at_level.estimates, replaced, terms)
+        return forecast
+
+    @staticmethod
+    def _variants(positions: list[int]) -> list[list[int]]:
+        """Every subset but the empty one; the last is the whole."""
+        return [list(compress(positions, picks)) for picks in product((0, 1), repeat=len(positions))][1:]
+
+    def _caution(self, given: Floats, position: int, code: str) -> Caution:
+        variable, level = self._inputs[position], self._levels[position]
+        at = f"{level:g} {variable.unit}".rstrip()
+        consequence = (
+            f"the model is milder there than at {at}, so the answer for {at} is given."
+            if code == "critical_level"
+            else f"each risk is the higher of those for this value and for {at}, "
+            "which can be more than the interval and the density imply."
+        )
+        text = f"{shown(variable.name)} is {given[position]:g}: {consequence}"
+        return Caution(text, code, [variable.name], value=given[position], level=level)
+
+
+def _copy_answer(source: Forecast, index: int, target: Forecast, row: int) -> None:
+    for name in ("prediction", "mode", "mc_error", "lower", "upper", "risks"):
+        getattr(target, name)[row] = getattr(source, name)[index]
+    if target.distributions and source.distributions:
+        target.distributions[row] = source.distributions[index]
+    target.warnings.pop(row, None)
+    if index in source.warnings:
+        target.warnings[row] = source.warnings[index]
+
+
+def _estimates(
+    own: Estimates, at_level: Estimates, replaced: dict[int, int], terms: int
+) -> list[VariableEstimate]:
+    """The values as the record has them, with the contributions that add up to the answer that it got."""
+    estimates, others = own(), at_level()
+    for row, index in replaced.items():
+        for term in range(terms):
+            estimates[row * terms + term].contribution = others[index * terms + term].contribution
+    return estimates
