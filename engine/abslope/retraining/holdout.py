@@ -56,7 +56,10 @@ def hold_out(
     # One entry error in the target would decide any comparison of squared errors.
     scored = ~wild_values(dataset.y)
     needed = min(FOLDS, math.ceil(FOLDS * ENOUGH_PATIENTS / (patients.max() + 1)))
-    options = replace(options, transform=candidate.summary.transform)
+    if getattr(candidate.summary, "form", "linear") == "linear":
+        options = replace(options, transform=candidate.summary.transform)
+    else:
+        options = replace(options, form="flexible")
     places, answers = [], []
     for fold in range(needed):
         progress(f"Testing the candidate on held-out rows ({fold + 1} of {needed})")

@@ -3,6 +3,7 @@ column, and the columns go together as they did."""
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.stats import rankdata
@@ -60,7 +61,7 @@ def data_changes(live: Model, candidate: Model, dataset: Dataset, scores: HeldOu
 class _Witness:
     def __init__(self, live: Model, table: Dataset) -> None:
         self.live, self.columns = live, live.schema.columns
-        self._coder = Coder(live.document.regression.codings)
+        self._coder = Coder(_covariate_model(live).codings[: len(self.columns)])
         sound = np.flatnonzero(~wild_values(table.y))
         self.rows = sound[np.linspace(0, len(sound) - 1, min(len(sound), MOST_ROWS)).round().astype(np.int64)]
         self.table = table.take(self.rows)
@@ -217,13 +218,32 @@ class _Witness:
         return False
 
 
+def _covariate_model(live: Model) -> Any:
+    return live.document.regression or getattr(live.document, "flexible", None)
+
+
 def _remembered_correlations(live: Model) -> Floats:
-    precision = np.zeros((len(live.profiles), len(live.profiles)))
-    for i, row in enumerate(live.document.regression.precision):
-        precision[i, row.columns] = precision[row.columns, i] = row.values
-    covariance = np.linalg.inv(precision)
-    sd = np.sqrt(np.diag(covariance))
-    correlations: Floats = covariance / np.outer(sd, sd)
+    """Of the columns' scores, in the live model's one Gaussian or over its whole mixture."""
+    form = _covariate_model(live)
+    covariance = np.eye(len(form.codings))
+    if live.document.regression:
+        for i, row in enumerate(form.precision):
+            covariance[i, row.columns] = covariance[row.columns, i] = row.values
+        covariance = np.linalg.inv(covariance)
+    else:
+        weights, means = (
+            [each.weight for each in form.classes],
+            np.array([each.mean for each in form.classes]),
+        )
+        within = np.zeros((means.shape[1],) * 2)
+        within[np.tril_indices_from(within)] = np.average(
+            [each.covariance for each in form.classes], 0, weights
+        )
+        centred = means - np.average(means, 0, weights)
+        pooled = within + np.tril(within, -1).T + (centred.T * weights) @ centred / sum(weights)
+        covariance[np.ix_(form.mixed, form.mixed)] = pooled[: len(form.mixed), : len(form.mixed)]
+    sd, columns = np.sqrt(np.diag(covariance)), len(live.profiles)
+    correlations: Floats = (covariance / np.outer(sd, sd))[:columns, :columns]
     return correlations
 
 
