@@ -28,6 +28,13 @@ def demo_model(cohort):
 
 
 @pytest.fixture(scope="session")
+def linear_model(cohort):
+    from abslope.training.train import train_model
+
+    return train_model(cohort, form="linear")
+
+
+@pytest.fixture(scope="session")
 def demo_model_file(demo_model, tmp_path_factory):
     path = tmp_path_factory.mktemp("models") / "demo.json"
     demo_model.save(path)

@@ -44,7 +44,7 @@ def conditional(covariance, row):
     return gain @ row[seen], covariance - gain @ covariance[seen]
 
 
-def model_of(covariance, terms, *, baseline=10.0, sd=1.0, thresholds=(8.0, 10.0), floor=None):
+def model_of(covariance, terms, *, baseline=10.0, sd=1.0, thresholds=(8.0, 10.0), floor=None, format=2):
     """Scores equal values, and `terms` maps a term's factors to its coefficient."""
     size = len(covariance)
     regression = Regression(
@@ -58,5 +58,7 @@ def model_of(covariance, terms, *, baseline=10.0, sd=1.0, thresholds=(8.0, 10.0)
     profiles = (Profile(0.1, 0.0, 1.0, -20.0, 20.0, (), (1.0,)),) * size
     noise = Noise(sd, None, floor)
     return Model(
-        encode_document(Document(False, schema_of(size, thresholds), summary, profiles, regression, noise))
+        encode_document(
+            Document(False, schema_of(size, thresholds), summary, profiles, regression, noise, format=format)
+        )
     )

@@ -109,14 +109,15 @@ def test_a_wild_value_is_held_and_named(terms):
     assert all(np.isfinite([v.value, v.sd]).all() for v in wild.variables)
 
 
-def test_nothing_goes_below_the_floor():
-    model = model_of(COVARIANCE, LINEAR, floor=0.0, thresholds=(0.0, 1.0))
+@pytest.mark.parametrize("format", [1, 2])
+def test_nothing_goes_below_the_floor(format):
+    model = model_of(COVARIANCE, LINEAR, floor=0.0, thresholds=(0.0, 1.0), format=format)
     [answer] = model.predict([{"a": -9, "c": 0, "d": 0}], distribution=True)
     assert answer.prediction == answer.mode == answer.interval.lower == 0
     assert answer.risk_below["0"] == pytest.approx(0)
     assert answer.baseline + sum(v.contribution for v in answer.variables) == pytest.approx(0)
     assert min(answer.distribution.values) >= 0
-    assert "lowest level" in answer.warnings[0]
+    assert any("lowest level" in warning for warning in answer.warnings) == (format == 1)
 
 
 def test_the_density_is_the_gaussian_one():

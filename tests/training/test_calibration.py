@@ -8,7 +8,7 @@ from abslope.model.options import PredictOptions
 from abslope.schema.records import Encoded
 from abslope.training.calibration import noise_sd
 from abslope.training.options import TrainOptions
-from abslope.training.train import train_model
+from abslope.training.train import train_model, train_stand_in
 from support import data_file
 from toys import correlated, dataset_of, with_holes
 
@@ -16,7 +16,7 @@ from toys import correlated, dataset_of, with_holes
 def out_of_fold(dataset, options):
     """A function from the table's cells and a level to each row's answer from the fold that left it out."""
     fold = np.arange(len(dataset.y)) % 5
-    models = [train_model(dataset.take(fold != k), options) for k in range(5)]
+    models = [train_stand_in(dataset.take(fold != k), options) for k in range(5)]
     back = np.argsort(np.argsort(fold, kind="stable"))
 
     def answers(X, level):
@@ -42,14 +42,18 @@ def check_calibration(dataset, options):
     return [np.sqrt(np.mean((y - answer) ** 2)) for answer in (prediction, hidden)]
 
 
-def test_the_synthetic_cohort_is_calibrated(cohort):
-    as_is, hidden = check_calibration(cohort, TrainOptions())
+@pytest.mark.parametrize("form", ["linear", "flexible"])
+def test_the_synthetic_cohort_is_calibrated(cohort, form):
+    as_is, hidden = check_calibration(cohort, TrainOptions(form=form))
     assert as_is < hidden < cohort.y.std()
 
 
 @pytest.mark.parametrize(
     ("options", "bounds"),
-    [(TrainOptions(), (100.0, 104.5)), (TrainOptions(interactions=True, transform="normal"), (98.6, 103.5))],
+    [
+        (TrainOptions(form="linear"), (100.0, 104.5)),
+        (TrainOptions(interactions=True, transform="normal"), (98.6, 103.5)),
+    ],
     ids=["main effects", "interactions"],
 )
 def test_real_patients_are_predicted_well_and_calibrated(options, bounds):
@@ -60,7 +64,9 @@ def test_real_patients_are_predicted_well_and_calibrated(options, bounds):
 def test_intervals_follow_the_level_and_the_skew_and_agree_with_the_risks():
     rng = np.random.default_rng(0)
     X = rng.uniform(1, 10, (8000, 2))
-    model = train_model(dataset_of(X, 10 * X[:, 0] * rng.gamma(4, 0.25, 8000), thresholds=(20.0,)))
+    model = train_model(
+        dataset_of(X, 10 * X[:, 0] * rng.gamma(4, 0.25, 8000), thresholds=(20.0,)), form="linear"
+    )
     low, high, unknown = model.predict([{"a": 2}, {"a": 9}, {}])
     # The 5% and 95% points of the gamma factor are 0.342 and 1.938, and its mode is 0.75.
     for answer, level in ((low, 20), (high, 90)):
@@ -72,16 +78,15 @@ def test_intervals_follow_the_level_and_the_skew_and_agree_with_the_risks():
 
 
 @pytest.mark.parametrize("bends", [False, True])
-def test_the_lowest_predictions_are_held_only_where_they_overshoot(bends):
+def test_the_lowest_predictions_of_a_line_are_corrected_only_where_they_overshoot(bends):
     rng = np.random.default_rng(0)
     X = rng.standard_normal((6000, 1))
     y = 100 + 20 * (np.maximum(X[:, 0], -1.5) if bends else X[:, 0]) + rng.normal(0, 5, 6000)
     model = train_model(dataset_of(X, y), TrainOptions(transform="none"))
     low, lower = model.predict([{"a": -2.5}, {"a": -3}])
     if bends:
-        assert lower.prediction == low.prediction > 60
+        assert (low.prediction, lower.prediction) == pytest.approx((70, 70), abs=4)
         assert lower.baseline + lower.variables[0].contribution == pytest.approx(lower.prediction)
-        assert "held" in lower.warnings[0]
         [lowest] = model.predict([{"a": -9}])
         assert lowest.interval.lower < lowest.prediction < lowest.interval.upper
     else:
@@ -92,7 +97,7 @@ def test_intervals_widen_with_what_is_missing_and_keep_their_coverage():
     rng = np.random.default_rng(0)
     X = correlated(rng, 6000, 4)
     y = X @ [4, 0, 3, 0] + rng.standard_normal(6000)
-    model = train_model(dataset_of(with_holes(rng, X[:3000], 0.2), y[:3000]))
+    model = train_model(dataset_of(with_holes(rng, X[:3000], 0.2), y[:3000]), form="linear")
     widths = []
     for gaps in ([], [2], [0, 2], [0, 1, 2, 3]):
         answer = model.forecast(Encoded(np.where(np.isin(range(4), gaps), np.nan, X[3000:])))

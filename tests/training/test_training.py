@@ -111,7 +111,7 @@ def test_the_file_holds_no_patients_value(transform):
     stored = np.array(re.findall(r"-?\d+\.\d+(?:e-?\d+)?", content), dtype=float)
     for values in (X[:, :5].ravel(), y):
         assert not np.isclose(values[:, None], stored, rtol=1e-12, atol=0).any()
-    assert json.loads(content)["format"] == 1
+    assert json.loads(content)["format"] == 2
 
 
 @pytest.mark.parametrize("method", METHODS)

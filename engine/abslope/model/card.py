@@ -2,8 +2,8 @@
 
 from msgspec import Struct
 
-from abslope.model.document import TrainingSummary
-from abslope.schema.variables import Derivation, Kind
+from abslope.model.document import Posterior, TrainingSummary
+from abslope.schema.variables import Derivation, Extreme, Group, Kind, Labels
 from abslope.wording import listed, shown
 
 
@@ -18,14 +18,23 @@ class InputCard(Struct, frozen=True):
     maximum: float | None
     """The plausible range; a value outside it is refused."""
     training_range: tuple[float, float] | None
-    """A value outside it gets a warning. None for a category and for a reading."""
+    """A value outside it gets a warning. None for a category, and for a reading that is no covariate."""
     mean: float | None
     sd: float | None
     missing_rate: float | None
     selected: bool
     """Whether it is a selected variable or a factor of a selected second-order term."""
     reading: bool
-    """Whether it only feeds derivations."""
+    """Whether it is no candidate for selection, and counts through other variables."""
+    labels: Labels | None = None
+    group: str = ""
+
+
+class Curve(Struct, frozen=True):
+    """What a variable adds to the prediction at each of its values, on average over the other variables."""
+
+    values: list[float]
+    effects: list[float]
 
 
 class ModelCard(Struct, frozen=True):
@@ -39,7 +48,7 @@ class ModelCard(Struct, frozen=True):
     selected_variables: list[str]
     baseline: float
     coefficients: dict[str, float]
-    """Per unit of each selected variable; under normal scores, the mean slope over its middle 80%."""
+    """Per unit of each selected variable; for a curve, its mean slope."""
     standardised_effects: dict[str, float]
     """Per standard deviation of each selected variable."""
     inclusion_probabilities: dict[str, float]
@@ -47,6 +56,15 @@ class ModelCard(Struct, frozen=True):
     inputs: list[InputCard]
     derivations: tuple[Derivation, ...]
     training: TrainingSummary
+    form: str = "linear"
+    rates: dict[str, float] = {}
+    """The share of the training patients below each threshold; empty for format 1."""
+    curves: dict[str, Curve] = {}
+    posterior: Posterior | None = None
+    """Where it is given, `inclusion_probabilities` are its own."""
+    target_labels: Labels | None = None
+    groups: tuple[Group, ...] = ()
+    extremes: tuple[Extreme, ...] = ()
 
     def __repr__(self) -> str:
         effects = listed(

@@ -1,8 +1,10 @@
 """From a model's document to its card."""
 
-from abslope.model.card import InputCard, ModelCard
+from abslope.model.card import Curve, InputCard, ModelCard
 from abslope.model.document import Document, Profile
-from abslope.model.marginalisation.forecast import Marginalisation
+from abslope.model.marginalisation.forecast import risk_names
+from abslope.model.marginalisation.forms import Marginalisation
+from abslope.model.outcome.linear import term_name
 from abslope.schema.variables import Variable
 
 
@@ -11,7 +13,9 @@ def describe(document: Document, version: str, marginalisation: Marginalisation)
     effects = dict(zip(marginalisation.names, marginalisation.effects(), strict=True))
     selected = {columns[j].variable.name for j in marginalisation.used}
     profiles = {c.variable.name: profile for c, profile in zip(columns, document.profiles, strict=True)}
-    probabilities = zip((c.name for c in columns), document.regression.probabilities, strict=True)
+    profiles |= document.readings
+    group_of = {name: group.name for group in schema.groups for name in group.inputs}
+    curves = zip(marginalisation.names, marginalisation.curves(), strict=False)
     return ModelCard(
         version=version,
         target=schema.target.name,
@@ -22,14 +26,38 @@ def describe(document: Document, version: str, marginalisation: Marginalisation)
         baseline=marginalisation.baseline,
         coefficients={name: effect.per_unit for name, effect in effects.items()},
         standardised_effects={name: effect.per_sd for name, effect in effects.items()},
-        inclusion_probabilities=dict(probabilities) | {name: e.probability for name, e in effects.items()},
-        inputs=[_input_card(v, profiles.get(v.name), v.name in selected) for v in schema.inputs],
+        inclusion_probabilities=_probabilities(document),
+        inputs=[
+            _input_card(
+                v, profiles.get(v.name), v.name in selected, v in schema.readings, group_of.get(v.name, "")
+            )
+            for v in schema.inputs
+            if not v.gap_of
+        ],
         derivations=schema.derivations,
         training=document.training,
+        form=document.training.form,
+        rates=dict(zip(risk_names(schema.thresholds), document.rates, strict=False)),
+        curves={name: Curve(values.tolist(), effects.tolist()) for name, (values, effects) in curves},
+        posterior=document.posterior,
+        target_labels=schema.target.labels,
+        groups=schema.groups,
+        extremes=schema.extremes,
     )
 
 
-def _input_card(variable: Variable, profile: Profile | None, selected: bool) -> InputCard:
+def _probabilities(document: Document) -> dict[str, float]:
+    """The posterior's; format 1 has only those of the method that selected."""
+    if document.posterior or not document.regression:
+        return document.posterior.probabilities if document.posterior else {}
+    names, terms = [column.name for column in document.schema.columns], document.regression.terms
+    own = dict(zip(names, document.regression.probabilities, strict=True))
+    return own | {term_name(term.factors, names): term.probability for term in terms}
+
+
+def _input_card(
+    variable: Variable, profile: Profile | None, selected: bool, reading: bool, group: str
+) -> InputCard:
     measured = profile if profile and profile.missing_rate < 1 and variable.kind != "category" else None
     return InputCard(
         name=variable.name,
@@ -45,5 +73,7 @@ def _input_card(variable: Variable, profile: Profile | None, selected: bool) -> 
         sd=measured.sd if measured else None,
         missing_rate=profile.missing_rate if profile else None,
         selected=selected,
-        reading=profile is None,
+        reading=reading,
+        labels=variable.labels,
+        group=group,
     )

@@ -4,6 +4,8 @@ from msgspec import Struct
 
 from abslope.schema.variables import Schema
 
+FORMAT = 2
+
 
 class Profile(Struct, frozen=True):
     """One column of the training table, in the user's units."""
@@ -27,6 +29,10 @@ class Validation(Struct, frozen=True):
     rmse_of_mean: float
     """The error of predicting the mean for everyone."""
     rmse_by_transform: dict[str, float]
+    skill: dict[str, float] = {}
+    """By threshold, the percentage of the observed rate's log loss that the risks save."""
+    score_by_form: dict[str, float] = {}
+    """The mean skill, over full and masked rows, by which "auto" chose."""
 
 
 class TrainingSummary(Struct, frozen=True):
@@ -45,6 +51,9 @@ class TrainingSummary(Struct, frozen=True):
     fingerprint: str
     """A hash of the data and options; equal fingerprints mean the same training job."""
     notices: tuple[str, ...]
+    form: str = "linear"
+    form_reason: str = ""
+    """Why "auto" chose it."""
 
 
 class Coding(Struct, frozen=True):
@@ -88,6 +97,8 @@ class Calibration(Struct, frozen=True):
     scores: tuple[float, ...]
     """The quantiles' probabilities, as normal scores."""
     quantiles: tuple[tuple[float, ...], ...]
+    biases: tuple[float, ...] = ()
+    """From format 2 the quantiles have a mean of zero, and this is the mean residual at each level."""
 
 
 class Noise(Struct, frozen=True):
@@ -97,13 +108,80 @@ class Noise(Struct, frozen=True):
     floor: float | None
     """No answer goes below it."""
     lowest_mean: float | None = None
-    """Where the lowest sums of terms were seen to overshoot, the level at which predictions are held."""
+    """Format 1 only: the level at which the lowest sums of terms are held, if they overshot."""
+
+
+class PatientClass(Struct, frozen=True):
+    """One Gaussian of the mixture."""
+
+    weight: float
+    mean: tuple[float, ...]
+    covariance: tuple[float, ...]
+    """Its lower triangle, row after row."""
+
+
+class Shape(Struct, frozen=True):
+    """A selected variable, at the knots of its coding."""
+
+    column: int
+    indices: tuple[tuple[float, ...], ...]
+    """What it adds to each index."""
+    effects: tuple[float, ...]
+    """Its curve: what it adds to the prediction, on average over patients."""
+    slope: float
+
+
+class FlexibleForm(Struct, frozen=True):
+    codings: tuple[Coding, ...]
+    mixed: tuple[int, ...]
+    """The covariates in the mixture, in order."""
+    classes: tuple[PatientClass, ...]
+    runs: tuple[int, ...]
+    """How many of the classes come from each run of EM."""
+    quantiles: tuple[float, ...]
+    """Of the target, at evenly spaced normal scores from -4 to 4."""
+    bands: tuple[float, ...] = ()
+    """Their centres, as normal scores."""
+    shapes: tuple[Shape, ...] = ()
+    plain: int = 0
+    """This many indices come first and act throughout; the others act only above zero."""
+    offsets: tuple[float, ...] = ()
+    loadings: tuple[tuple[float, ...], ...] = ()
+    """What a unit of each index adds to the log weight of each band."""
+    log_weights: tuple[float, ...] = ()
+    baseline: float = 0.0
+
+
+class CredibleSet(Struct, frozen=True):
+    """Variables of which at least one has an effect, with this probability."""
+
+    names: tuple[str, ...]
+    probability: float
+
+
+class Posterior(Struct, frozen=True):
+    """How sure the selection and the effects are, whichever method selected."""
+
+    probabilities: dict[str, float]
+    """That each variable, and each selected second-order term, has an effect."""
+    intervals: dict[str, tuple[float, float]]
+    """95% intervals of the selected effects, per standard deviation."""
+    credible_sets: tuple[CredibleSet, ...]
 
 
 class Document(Struct, frozen=True):
+    """Format 1 ends with `noise`. A model has either `regression` and `noise`, or `flexible`."""
+
     synthetic: bool
     schema: Schema
     training: TrainingSummary
     profiles: tuple[Profile, ...]
-    regression: Regression
-    noise: Noise
+    regression: Regression | None
+    noise: Noise | None
+    flexible: FlexibleForm | None = None
+    readings: dict[str, Profile] = {}
+    """Those that are covariates, which come after the columns in codings and covariances."""
+    rates: tuple[float, ...] = ()
+    """The share of the training patients below each threshold."""
+    posterior: Posterior | None = None
+    format: int = FORMAT

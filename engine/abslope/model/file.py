@@ -8,9 +8,9 @@ from typing import Any
 import msgspec
 
 from abslope.errors import LaterFormatError, ModelFileError
-from abslope.model.document import Document
+from abslope.model.document import FORMAT, Coding, Document, FlexibleForm, Noise, Regression
+from abslope.model.outcome.flexible import TARGET_SCORES
 
-FORMAT = 1
 MAX_BYTES = 256 * 2**20
 # With at most 15 significant digits, no changed digit can read back as the same number.
 _DIGITS = 15
@@ -18,7 +18,7 @@ _DIGITS = 15
 
 def encode_document(document: Document) -> bytes:
     body = _rounded(msgspec.to_builtins(document))
-    whole = {"format": FORMAT, "checksum": _checksum({"format": FORMAT, **body}), **body}
+    whole = {"format": document.format, "checksum": _checksum(body), **body}
     return json.dumps(whole, separators=(",", ":"), allow_nan=False).encode()
 
 
@@ -76,27 +76,74 @@ def _rounded(value: Any) -> Any:
 
 
 def _fits_together(document: Document) -> bool:
-    regression, calibration = document.regression, document.noise.calibration
-    count = len(document.schema.columns)
-    per_column = (document.profiles, regression.codings, regression.precision, regression.probabilities)
+    schema, regression, noise, flexible = (
+        document.schema,
+        document.regression,
+        document.noise,
+        document.flexible,
+    )
+    columns = len(schema.columns)
+    covariates = columns + len(document.readings)
+    if len(document.profiles) != columns or document.readings.keys() - {r.name for r in schema.readings}:
+        return False
+    if flexible:
+        return not (regression or noise) and _is_flexible(flexible, columns, covariates)
+    return bool(regression and noise and _is_linear(regression, noise, columns, covariates))
+
+
+def _is_linear(regression: Regression, noise: Noise, columns: int, covariates: int) -> bool:
+    calibration = noise.calibration
     return (
-        all(len(part) == count for part in per_column)
-        and all(len(c.knots) == len(c.scores) > 1 and _ascending(c.knots) for c in regression.codings)
+        _are_codings(regression.codings, covariates)
+        and (len(regression.precision), len(regression.probabilities)) == (covariates, columns)
         and all(
             len(row.columns) == len(row.values) and all(0 <= j <= i for j in row.columns)
             for i, row in enumerate(regression.precision)
         )
-        and all(len(t.factors) in (1, 2) and all(0 <= j < count for j in t.factors) for t in regression.terms)
-        and document.noise.sd > 0
+        and all(
+            len(t.factors) in (1, 2) and all(0 <= j < columns for j in t.factors) for t in regression.terms
+        )
+        and noise.sd > 0
         and (
             calibration is None
             or (
                 len(calibration.quantiles) == len(calibration.levels) > 0
+                and len(calibration.biases) in (0, len(calibration.levels))
                 and all(len(row) == len(calibration.scores) > 1 for row in calibration.quantiles)
             )
         )
     )
 
 
-def _ascending(values: tuple[float, ...]) -> bool:
-    return all(a <= b for a, b in pairwise(values))
+def _is_flexible(form: FlexibleForm, columns: int, covariates: int) -> bool:
+    width, selected = len(form.mixed), [shape.column for shape in form.shapes]
+    return (
+        _are_codings(form.codings, covariates)
+        and _rising((-1, *form.mixed, covariates))
+        and _rising((-1, *selected, columns))
+        and set(selected) <= set(form.mixed)
+        and sum(form.runs) == len(form.classes) >= min(form.runs, default=0) > 0
+        and all(
+            c.weight > 0 and len(c.mean) == width and 2 * len(c.covariance) == width * (width + 1)
+            for c in form.classes
+        )
+        and all(
+            len(s.indices) == len(s.effects) == len(form.codings[s.column].knots)
+            and all(len(row) == len(form.offsets) for row in s.indices)
+            for s in form.shapes
+        )
+        and len(form.loadings) == len(form.offsets) > 0
+        and all(len(row) == len(form.bands) > 1 for row in (*form.loadings, form.log_weights))
+        and len(form.quantiles) == len(TARGET_SCORES)
+        and _rising(form.quantiles)
+    )
+
+
+def _are_codings(codings: tuple[Coding, ...], count: int) -> bool:
+    return len(codings) == count and all(
+        len(c.knots) == len(c.scores) > 1 and all(a <= b for a, b in pairwise(c.knots)) for c in codings
+    )
+
+
+def _rising(values: tuple[float, ...]) -> bool:
+    return all(a < b for a, b in pairwise(values))

@@ -1,11 +1,14 @@
-"""The noise model, from out-of-fold residuals."""
+"""The linear form's noise model, from out-of-fold residuals."""
 
 import numpy as np
 
 from abslope.arrays import Floats
-from abslope.model.document import Calibration
-from abslope.normal import normal_cdf, normal_score
-from abslope.training.robust import blurred_quantiles, bulk
+from abslope.model.document import Calibration, Noise
+from abslope.normal import central_scores, normal_cdf, normal_score
+from abslope.training.folds import OutOfFold
+from abslope.training.linear import LinearFit
+from abslope.training.robust import bulk
+from abslope.training.sample import Sample
 
 FEWEST_ROWS = 200
 _SCORES: Floats = np.concatenate([[-9.0], np.linspace(-4.0, 4.0, 41), [9.0]])
@@ -13,9 +16,23 @@ _SCORES: Floats = np.concatenate([[-9.0], np.linspace(-4.0, 4.0, 41), [9.0]])
 _WINDOWS = normal_cdf(np.linspace(-2.4, 2.4, 7)[:, None] + np.array([-0.6, 0.6]))
 _LEAST_RISE = 1e-6
 _EXTREME_TAIL = 0.0005
-_MOST_HELD = 0.02
-_FEWEST_HELD = 20
-_CLEAR_GAIN = 2.0  # standard errors
+_CHANCE = 2.0  # standard errors
+_EQUALLY_LIKELY = central_scores(4000)
+
+
+def fit_noise(sample: Sample, fit: LinearFit, out_of_fold: OutOfFold | None, minimum: float | None) -> Noise:
+    """The floor is the schema's `minimum`; failing that zero, for a target that was never negative."""
+    floor = 0.0 if minimum is None and sample.y.min() >= 0 else minimum
+    floor = None if floor is None else min(float(floor), fit.regression.baseline)
+    if out_of_fold is None:
+        return Noise(float(fit.estimator.sigma_), None, floor)
+    predicted = out_of_fold.mean if floor is None else np.maximum(out_of_fold.mean, floor)
+    residuals = sample.y - predicted
+    sd = noise_sd(residuals, out_of_fold.missing_variance)
+    if len(sample.one_row_each().y) < FEWEST_ROWS:
+        return Noise(sd, None, floor)
+    scales = np.sqrt(sd**2 + out_of_fold.missing_variance)
+    return Noise(sd, _calibrate(predicted, residuals, scales, by_level=bool(fit.regression.terms)), floor)
 
 
 def noise_sd(residuals: Floats, missing_variance: Floats) -> float:
@@ -30,34 +47,33 @@ def noise_sd(residuals: Floats, missing_variance: Floats) -> float:
     return float(np.exp(high / 2))
 
 
-def lowest_supported_mean(predicted: Floats, y: Floats) -> float | None:
-    """A sum of terms can fall without bound, and a count cannot. This is the level at which holding the
-    lowest predictions lowers their error most, if it does so beyond chance."""
-    order = np.argsort(predicted, kind="stable")[: int(_MOST_HELD * len(y))]
-    if len(order) < _FEWEST_HELD:
-        return None
-    predicted, y = predicted[order], y[order]
-    levels = blurred_quantiles(predicted, np.linspace(0.05, 1, 20))[:, None]
-    gains = (y - predicted) ** 2 - (y - np.maximum(predicted, levels)) ** 2
-    best = gains.sum(axis=1).argmax()
-    beyond_chance = gains[best].sum() > _CLEAR_GAIN * np.linalg.norm(gains[best])
-    return float(levels[best, 0]) if beyond_chance else None
-
-
-def calibrate(predicted: Floats, standardised: Floats, by_level: bool) -> Calibration:
+def _calibrate(predicted: Floats, residuals: Floats, scales: Floats, by_level: bool) -> Calibration:
     order = np.argsort(predicted, kind="stable")
-    predicted, standardised = predicted[order], standardised[order]
+    predicted, residuals, standardised = predicted[order], residuals[order], (residuals / scales)[order]
     windows = _windows(predicted) if by_level else [slice(None)]
-    rows = {float(predicted[window].mean()): _quantiles(standardised[window]) for window in windows}
+    rows = {
+        float(predicted[window].mean()): (_bias(residuals[window]), _quantiles(standardised[window]))
+        for window in windows
+    }
     if len(rows) > 1:
         # The most extreme predictions tend to overshoot, so the end windows' trend is followed out to them.
         for window, level in zip((windows[0], windows[-1]), bulk(predicted, _EXTREME_TAIL), strict=True):
             centre = float(predicted[window].mean())
-            trend = _trend(predicted[window] - centre, standardised[window])
-            rows.setdefault(level, rows[centre] + trend * (level - centre))
-    levels = sorted(rows)
-    quantiles = tuple(tuple(rows[level].tolist()) for level in levels)
-    return Calibration(tuple(levels), tuple(_SCORES.tolist()), quantiles)
+            trend = max(_trend(predicted[window] - centre, residuals[window]), -1.0)
+            bias, quantiles = rows[centre]
+            rows.setdefault(level, (bias + trend * (level - centre), quantiles))
+    levels = np.array(sorted(rows))
+    # A higher sum of terms never gives a lower prediction.
+    corrected = np.maximum.accumulate([level + rows[level][0] for level in levels])
+    biases = corrected - levels + _LEAST_RISE * (levels - levels.mean())
+    table = tuple(tuple(rows[level][1].tolist()) for level in levels)
+    return Calibration(tuple(levels.tolist()), tuple(_SCORES.tolist()), table, tuple(biases.tolist()))
+
+
+def _bias(residuals: Floats) -> float:
+    """Their mean, shrunk so that the line stays as it is where chance can explain that."""
+    mean, chance = float(residuals.mean()), _CHANCE**2 * float(residuals.var()) / len(residuals)
+    return mean - chance / mean if mean**2 > chance else 0.0
 
 
 def _trend(centred_levels: Floats, residuals: Floats) -> float:
@@ -82,10 +98,11 @@ def _windows(predicted: Floats) -> list[slice]:
 
 def _quantiles(residuals: Floats) -> Floats:
     """Plotting positions k / (n + 1) give the stated coverage on new rows. Past the second most extreme
-    residual each tail goes on at the slope of its last stretch."""
+    residual each tail goes on at the slope of its last stretch. Their mean is moved to zero."""
     edge = -normal_score(2 / (len(residuals) + 1))
     inside = np.clip(_SCORES, -edge, edge)
     probes = np.concatenate([inside, [-edge, 1 - edge, edge - 1, edge]])
     *quantiles, a, b, c, d = np.quantile(residuals, normal_cdf(probes), method="weibull")
     extended: Floats = quantiles + (_SCORES - inside) * np.where(_SCORES < 0, b - a, d - c)
+    extended -= np.interp(_EQUALLY_LIKELY, _SCORES, extended).mean()
     return extended + _LEAST_RISE * _SCORES

@@ -1,4 +1,4 @@
-"""Cross-validation: the choice of transform, and the out-of-fold residuals for calibration."""
+"""The linear form across folds: the choice of transform, and the residuals for calibration."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -7,14 +7,12 @@ from itertools import product
 import numpy as np
 from joblib import Parallel, delayed
 
-from abslope.arrays import Bools, Floats
-from abslope.data.dataset import Dataset
-from abslope.model.document import Validation
-from abslope.normal import generator
+from abslope.arrays import Floats
+from abslope.model.document import Regression
 from abslope.training.linear import fit_regression, predicted_moments
 from abslope.training.options import TrainOptions
+from abslope.training.sample import FOLDS, Sample
 
-FOLDS = 5
 _FIRST_ROUND = 2
 _CLEARLY_WORSE = 3.0  # standard errors
 _LARGE_TABLE = 2000  # rows
@@ -26,31 +24,31 @@ class OutOfFold:
     transform: str
     mean: Floats
     missing_variance: Floats
-    validation: Validation
-
-
-def assign_folds(rows: int, seed: int) -> list[Bools]:
-    order = generator(seed).permutation(rows) % FOLDS
-    return [order == fold for fold in range(FOLDS)]
+    regressions: list[Regression]
+    """By the fold that each left out."""
+    rmse_by_transform: dict[str, float]
 
 
 def cross_validate(
-    dataset: Dataset,
+    sample: Sample,
     transforms: Sequence[str],
     options: TrainOptions,
     progress: Callable[[str], None],
     n_jobs: int,
 ) -> OutOfFold:
     """`transforms` come simplest first. One that is clearly worse after two folds runs no further."""
-    y, folds = dataset.y, assign_folds(len(dataset.y), options.seed)
+    y, folds = sample.y, [sample.folds == fold for fold in range(FOLDS)]
+    regressions: dict[tuple[str, int], Regression] = {}
     options = _for_folds(options, len(y))
     means = {name: np.empty(len(y)) for name in transforms}
     variances = {name: np.empty(len(y)) for name in transforms}
 
     def run(transform: str, fold: int) -> tuple[str, int]:
         held_out = folds[fold]
-        regression = fit_regression(dataset.take(~held_out), transform, options).regression
-        moments = predicted_moments(regression, dataset.X[held_out])
+        regression = regressions[transform, fold] = fit_regression(
+            sample.take(~held_out), transform, options
+        ).regression
+        moments = predicted_moments(regression, sample.X[held_out])
         means[transform][held_out], variances[transform][held_out] = moments
         return transform, fold
 
@@ -68,9 +66,8 @@ def cross_validate(
 
     errors = {name: float(np.sqrt(np.mean((y - means[name]) ** 2))) for name in contenders}
     chosen = next(name for name in contenders if errors[name] <= min(errors.values()) * _near_tie(len(y)))
-    of_mean = np.concatenate([y[fold] - y[~fold].mean() for fold in folds])
-    validation = Validation(FOLDS, errors[chosen], float(np.sqrt(np.mean(of_mean**2))), errors)
-    return OutOfFold(chosen, means[chosen], variances[chosen], validation)
+    fitted = [regressions[chosen, fold] for fold in range(FOLDS)]
+    return OutOfFold(chosen, means[chosen], variances[chosen], fitted, errors)
 
 
 def _for_folds(options: TrainOptions, rows: int) -> TrainOptions:

@@ -8,8 +8,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 from msgspec.structs import replace
 
-from abslope.arrays import Floats
-from abslope.data.dataset import Dataset
+from abslope.arrays import Floats, Ints
 from abslope.errors import LimitError
 from abslope.estimator import ABSLOPE
 from abslope.model.covariates.coding import Coder
@@ -19,12 +18,16 @@ from abslope.model.marginalisation.moments import Integrator
 from abslope.model.outcome.linear import Polynomial, term_name
 from abslope.schema.variables import Column
 from abslope.training.columns import learn_coding
+from abslope.training.mixture import fit_gaussian
 from abslope.training.options import TrainOptions
 from abslope.training.robust import ordered
+from abslope.training.sample import Sample
 
 MAX_INTERACTING_COLUMNS = 100
 MAX_DESIGN_CELLS = 150_000_000
 _FEWEST_TOGETHER = 10
+_ROWS_FOR_READINGS = 20_000
+_STEPS_FOR_READINGS = 12
 
 Factors = tuple[int, ...]
 
@@ -81,22 +84,22 @@ def expected_design(scores: Floats, precision: Floats, pairs: Sequence[Factors])
 
 
 @dataclass(frozen=True)
-class Fit:
+class LinearFit:
     regression: Regression
-    sigma: float
-    converged: bool
-    iterations: int
+    estimator: ABSLOPE
+    factors: list[Factors]
+    """The term behind each of the estimator's columns."""
     notices: tuple[str, ...]
 
 
-def fit_regression(dataset: Dataset, transform: str, options: TrainOptions) -> Fit:
-    columns = dataset.schema.columns
+def fit_regression(sample: Sample, transform: str, options: TrainOptions) -> LinearFit:
+    columns, once = sample.columns, sample.one_row_each()
     names = [column.name for column in columns]
-    codings = [learn_coding(column, transform) for column in dataset.X.T]
-    scores = Coder(codings).scores(dataset.X)
+    codings = [learn_coding(column, transform) for column in once.X.T]
+    scores = Coder(codings).scores(once.X)
     # With interactions this fit only supplies the covariate model, so the quickest method will do.
-    main = _estimator(options, "slobe" if options.interactions else options.method)
-    main.fit(scores, dataset.y, feature_names=names, warn=False)
+    main = _estimator(options, sample.always, "slobe" if options.interactions else options.method)
+    main.fit(scores, once.y, feature_names=names, warn=False)
     scores -= main.mean_
 
     factors: list[Factors] = [(j,) for j in range(len(names))]
@@ -105,8 +108,8 @@ def fit_regression(dataset: Dataset, transform: str, options: TrainOptions) -> F
         pairs = candidate_pairs(scores, columns)
         factors += pairs
         design = expected_design(scores, main.precision_, pairs)
-        final = _estimator(options, options.method, prior=(1.0, float(len(factors))))
-        final.fit(design, dataset.y, feature_names=[term_name(f, names) for f in factors], warn=False)
+        final = _estimator(options, sample.always, options.method, prior=(1.0, float(len(factors))))
+        final.fit(design, once.y, feature_names=[term_name(f, names) for f in factors], warn=False)
         baseline = final.selected_intercept_
 
     terms = _terms(factors, final, main.precision_, design)
@@ -117,8 +120,36 @@ def fit_regression(dataset: Dataset, transform: str, options: TrainOptions) -> F
         terms=terms,
         probabilities=tuple(final.inclusion_probability_[: len(names)].tolist()),
     )
-    notices = tuple(dict.fromkeys([*main.notices_, *final.notices_]))
-    return Fit(regression, float(final.sigma_), bool(final.converged_), int(final.n_iter_), notices)
+    if once is not sample:
+        regression = _refitted(regression, sample)
+    return LinearFit(regression, final, factors, tuple(dict.fromkeys([*main.notices_, *final.notices_])))
+
+
+def _refitted(regression: Regression, sample: Sample) -> Regression:
+    """The selected terms by least squares on all the rows of each patient."""
+    polynomial = Polynomial([replace(term, coefficient=1.0) for term in regression.terms])
+    integrator = Integrator(GaussianCovariates(regression.codings, regression.precision), polynomial)
+    design = integrator.moments(sample.X, np.isnan(sample.X), None).contributions
+    baseline, *sizes = np.linalg.lstsq(np.column_stack([np.ones(len(design)), design]), sample.y)[0].tolist()
+    terms = tuple(replace(term, coefficient=size) for term, size in zip(polynomial.terms, sizes, strict=True))
+    return replace(regression, baseline=baseline, terms=terms)
+
+
+def with_readings(regression: Regression, sample: Sample, transform: str) -> Regression:
+    """Join each reading to the covariates by its regression on them, which leaves their model as it is."""
+    if not sample.reading_names:
+        return regression
+    covariates = GaussianCovariates(regression.codings, regression.precision)
+    codings = [learn_coding(column, transform) for column in sample.readings.T]
+    scores = Coder([*regression.codings, *codings]).scores(np.hstack([sample.X, sample.readings]))
+    gaussian, own = fit_gaussian(scores[:_ROWS_FOR_READINGS], _STEPS_FOR_READINGS), covariates.width
+    [mean], [covariance] = gaussian.means, gaussian.covariances
+    slopes = np.linalg.solve(covariance[:own, :own], covariance[:own, own:]).T
+    link = np.hstack([-slopes, np.eye(len(codings))])
+    joint = link.T @ np.linalg.inv(link @ covariance @ link.T) @ link
+    joint[:own, :own] += covariates.precision
+    centred = map(_centred, codings, (link @ mean).tolist())
+    return replace(regression, codings=(*regression.codings, *centred), precision=pack_precision(joint))
 
 
 def predicted_moments(regression: Regression, X: Floats) -> tuple[Floats, Floats]:
@@ -128,9 +159,16 @@ def predicted_moments(regression: Regression, X: Floats) -> tuple[Floats, Floats
     return regression.baseline + moments.contributions.sum(axis=1), moments.variance
 
 
-def _estimator(options: TrainOptions, method: str, prior: tuple[float, float] | None = None) -> ABSLOPE:
+def _estimator(
+    options: TrainOptions, always: Ints, method: str, prior: tuple[float, float] | None = None
+) -> ABSLOPE:
     return ABSLOPE(
-        q=options.q, method=method, random_state=options.seed, max_iter=options.max_iter, prior=prior
+        q=options.q,
+        method=method,
+        random_state=options.seed,
+        max_iter=options.max_iter,
+        prior=prior,
+        always=always.tolist(),
     )
 
 

@@ -1,8 +1,12 @@
 """The options of a training job."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 from abslope.errors import InputError
+
+if TYPE_CHECKING:
+    from abslope.model.document import TrainingSummary
 
 METHODS = ("slobe", "saem", "posterior")
 TRANSFORMS = ("auto", "none", "clip", "normal")
@@ -31,6 +35,8 @@ class TrainOptions:
     form : {"auto", "linear", "flexible"}
         The paper's straight line, or curves over a mixture of kinds of patient; "auto" cross-validates.
         `interactions`, or a `transform` other than "auto", means "linear".
+    always : sequence of str
+        Variables that stay in the model, unpenalised and outside the count of discoveries.
     """
 
     method: str = "slobe"
@@ -40,8 +46,12 @@ class TrainOptions:
     transform: str = "auto"
     max_iter: int | None = None
     form: str = "auto"
+    always: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
+        object.__setattr__(
+            self, "always", (self.always,) if isinstance(self.always, str) else tuple(self.always or ())
+        )
         for name, choices in (("method", METHODS), ("transform", TRANSFORMS), ("form", FORMS)):
             if getattr(self, name) not in choices:
                 raise InputError(
@@ -63,3 +73,9 @@ class TrainOptions:
     @property
     def asks_for_a_line(self) -> bool:
         return self.form == "linear" or self.interactions or self.transform != "auto"
+
+    def as_chosen(self, summary: "TrainingSummary") -> "TrainOptions":
+        """The same options, with the form and the transform that training chose for a model."""
+        return replace(
+            self, form=summary.form, transform=summary.transform if summary.form == "linear" else "auto"
+        )

@@ -16,15 +16,15 @@ from abslope.blas import one_blas_thread
 from abslope.data.dataset import Dataset
 from abslope.data.loading import load_dataset
 from abslope.errors import InputError
-from abslope.model.document import Document, Noise, TrainingSummary
+from abslope.model.document import Document, TrainingSummary
 from abslope.model.file import encode_document
 from abslope.model.model import Model
-from abslope.training.calibration import FEWEST_ROWS, calibrate, lowest_supported_mean, noise_sd
-from abslope.training.columns import SIMPLEST_FIRST, profile
-from abslope.training.folds import OutOfFold, assign_folds, cross_validate
-from abslope.training.linear import Fit, fit_regression, refuse_too_many_pairs
+from abslope.training.columns import profile
+from abslope.training.forms import FlexibleTraining, LinearTraining
+from abslope.training.linear import refuse_too_many_pairs
 from abslope.training.options import TrainOptions
 from abslope.training.robust import screen
+from abslope.training.sample import Sample, sample_of
 from abslope.wording import listed
 
 if TYPE_CHECKING:
@@ -33,8 +33,14 @@ if TYPE_CHECKING:
     Data = Dataset | IntoDataFrame | str | os.PathLike[str]
 
 FEWEST_ROWS_TO_TRAIN = 10
-FEWEST_ROWS_TO_VALIDATE = 20
-_FINAL_SWEEPS = 4000
+FEWEST_PATIENTS_TO_BEND = 100
+"""Below this the flexible form is refused."""
+FEWEST_PATIENTS_TO_GAIN = 500
+PATIENTS_PER_COLUMN = 20
+MOST_COLUMNS_TO_GAIN = 100
+FEWEST_TARGET_VALUES = 15
+LEAST_GAIN = 0.1
+"""In points of skill; on a tie the simpler form wins."""
 _DEFAULTS = TrainOptions()
 
 
@@ -80,8 +86,12 @@ def train_model(
     ['lactate']
     """
     dataset, options = prepare(dataset, options, progress, **keywords)
-    with one_blas_thread():
-        return _train(dataset, options, progress or (lambda _: None), n_jobs)
+    return _train(dataset, options, progress or (lambda _: None), n_jobs, described=True)
+
+
+def train_stand_in(dataset: Dataset, options: TrainOptions, n_jobs: int | None = None) -> Model:
+    """A model that answers as `train_model`'s does, without the figures that only people read."""
+    return _train(dataset, options, lambda _: None, n_jobs, described=False)
 
 
 def prepare(
@@ -105,14 +115,19 @@ def prepare(
     dataset = load_dataset(data, **keywords)
     if progress:
         for notice in dataset.notices:
-            progress(f"note: {notice}")
+            progress(f"{'warning' if notice in dataset.doubts else 'note'}: {notice}")
     elif dataset.notices:
         warnings.warn("\n".join(dataset.notices), stacklevel=3)
     return dataset, options
 
 
+@one_blas_thread()
 def _train(
-    dataset: Dataset, options: TrainOptions, report: Callable[[str], None], n_jobs: int | None
+    dataset: Dataset,
+    options: TrainOptions,
+    report: Callable[[str], None],
+    n_jobs: int | None,
+    described: bool,
 ) -> Model:
     _check(dataset, options)
     job = fingerprint(dataset, options)
@@ -124,98 +139,98 @@ def _train(
         for notice in dataset.notices:
             report(f"note: {notice}")
 
-    transforms = SIMPLEST_FIRST if options.transform == "auto" else (options.transform,)
-    out_of_fold = None
-    if _can_validate(dataset, options.seed):
-        out_of_fold = cross_validate(dataset, transforms, options, report, n_jobs or joblib.cpu_count())
-    transform = out_of_fold.transform if out_of_fold else transforms[0]
-    report(f"Fitting all {len(dataset.y):,} rows with {options.method} and the transform {transform}")
-    fit = fit_regression(dataset, transform, _for_the_final_fit(options))
-    noise = _noise(dataset, fit, out_of_fold)
-
-    notices = list(fit.notices)
-    if noise.calibration is None:
-        notices.append(
-            f"The table is too small to calibrate ({len(dataset.y)} rows; that takes {FEWEST_ROWS} with a "
-            "varied target): intervals and risks fall back to the Gaussian form."
-        )
+    sample = sample_of(dataset, options)
+    shared = (sample, _blank(dataset, sample, options, job), options, report, n_jobs or joblib.cpu_count())
+    chosen, reason, scores = _choose(LinearTraining(*shared), FlexibleTraining(*shared))
+    if reason:
+        report(reason)
+    document = chosen.document(described)
+    validation, notices = document.training.validation, document.training.notices
+    if described and validation and chosen.trial:
+        validation = msgspec.structs.replace(validation, skill=chosen.trial.skill(), score_by_form=scores)
+        notices = (*chosen.trial.audit(), *notices)
     for notice in notices:
         report(f"warning: {notice}")
+    summary = msgspec.structs.replace(
+        document.training, validation=validation, notices=(*screened, *notices), form_reason=reason
+    )
+    return Model(encode_document(msgspec.structs.replace(document, training=summary)))
+
+
+def _choose(
+    linear: LinearTraining, flexible: FlexibleTraining
+) -> tuple[LinearTraining | FlexibleTraining, str, dict[str, float]]:
+    """The form, and where "auto" chose it, the reason and the scores."""
+    options, once = linear.options, linear.sample.one_row_each()
+    if options.asks_for_a_line or options.form == "flexible":
+        return linear if options.asks_for_a_line else flexible, "", {}
+    patients, columns = once.X.shape
+    needed = max(FEWEST_PATIENTS_TO_GAIN, PATIENTS_PER_COLUMN * columns)
+    if columns > MOST_COLUMNS_TO_GAIN:
+        why = f"{columns:,} columns are too many for the flexible one to gain (over {MOST_COLUMNS_TO_GAIN})"
+    elif patients < needed:
+        why = f"{patients:,} patients are too few for the flexible one to gain (under {needed:,})"
+    elif len(np.unique(once.y)) < FEWEST_TARGET_VALUES or not (linear.trial and flexible.trial):
+        why = "the target has too few different values for the flexible one"
+    else:
+        scores = {"linear": linear.trial.score(), "flexible": flexible.trial.score()}
+        gains = scores["flexible"] > scores["linear"] + LEAST_GAIN
+        name, other = ("flexible", "linear") if gains else ("linear", "flexible")
+        reason = (
+            f"Chose the {name} form: out of fold, over full and masked rows, its risks have a skill of "
+            f"{scores[name]:z.1f}, and the {other} form's {scores[other]:z.1f}."
+        )
+        return flexible if gains else linear, reason, scores
+    return linear, f"Chose the linear form: {why}.", {}
+
+
+def _blank(dataset: Dataset, sample: Sample, options: TrainOptions, job: str) -> Document:
+    """A model's file before any fit."""
     summary = TrainingSummary(
-        rows=len(dataset.y),
+        rows=len(sample.y),
         method=options.method,
         q=float(options.q),
         seed=int(options.seed),
         interactions=options.interactions,
-        transform=transform,
-        converged=fit.converged,
-        iterations=fit.iterations,
-        sigma=noise.sd if options.interactions else fit.sigma,
-        calibrated=noise.calibration is not None,
-        validation=out_of_fold.validation if out_of_fold else None,
+        transform=options.transform,
+        converged=False,
+        iterations=0,
+        sigma=0.0,
+        calibrated=False,
+        validation=None,
         fingerprint=job,
-        notices=(*screened, *notices),
+        notices=(),
     )
-    profiles = tuple(map(profile, dataset.X.T))
-    document = Document(dataset.synthetic, dataset.schema, summary, profiles, fit.regression, noise)
-    return Model(encode_document(document))
+    return Document(
+        dataset.synthetic,
+        dataset.schema,
+        summary,
+        profiles=tuple(map(profile, sample.X.T)),
+        regression=None,
+        noise=None,
+        readings=dict(zip(sample.reading_names, map(profile, sample.readings.T), strict=True)),
+        rates=tuple(float(np.mean(sample.y < threshold)) for threshold in dataset.schema.thresholds),
+    )
 
 
 def fingerprint(dataset: Dataset, options: TrainOptions) -> str:
     digest = hashlib.sha256(msgspec.json.encode([dataset.schema, dataset.synthetic]))
     digest.update(repr(sorted((name, str(value)) for name, value in asdict(options).items())).encode())
-    for values in (dataset.X, dataset.y):
+    parts = (dataset.X, dataset.y, dataset.readings, dataset.patients)
+    for values in (part for part in parts if part is not None):
         # One bit pattern for all NaNs and for both zeros.
         digest.update(np.ascontiguousarray(np.where(np.isnan(values), np.nan, values + 0.0)).data)
     return digest.hexdigest()
 
 
 def _check(dataset: Dataset, options: TrainOptions) -> None:
-    rows, target = len(dataset.y), dataset.schema.target.name
-    if rows < FEWEST_ROWS_TO_TRAIN:
-        raise InputError(
-            f"too few rows: training needs {FEWEST_ROWS_TO_TRAIN} with a value of {target}, and has {rows}"
-        )
+    rows = len(dataset.y if dataset.patients is None else np.unique(dataset.patients))
+    target, counted = dataset.schema.target.name, "rows" if rows == len(dataset.y) else "patients"
+    needed = FEWEST_PATIENTS_TO_BEND if options.form == "flexible" else FEWEST_ROWS_TO_TRAIN
+    if rows < needed:
+        what = "the flexible form" if options.form == "flexible" else "training"
+        raise InputError(f"too few {counted}: {what} needs {needed} with a value of {target}, and has {rows}")
     if dataset.y.min() == dataset.y.max():
         raise InputError(f"the target {target} is constant, so there is nothing to predict", field=target)
     if options.interactions:
         refuse_too_many_pairs(*dataset.X.shape)
-
-
-def _for_the_final_fit(options: TrainOptions) -> TrainOptions:
-    """The selection rests on this one fit, so its chains get longer to agree than those of the folds."""
-    if options.method == "posterior" and options.max_iter is None:
-        return replace(options, max_iter=_FINAL_SWEEPS)
-    return options
-
-
-def _can_validate(dataset: Dataset, seed: int) -> bool:
-    y = dataset.y
-    return len(y) >= FEWEST_ROWS_TO_VALIDATE and all(
-        np.ptp(y[~fold]) > 0 for fold in assign_folds(len(y), seed)
-    )
-
-
-def _noise(dataset: Dataset, fit: Fit, out_of_fold: OutOfFold | None) -> Noise:
-    floor = _floor(dataset, fit.regression.baseline)
-    if out_of_fold is None:
-        return Noise(fit.sigma, None, floor)
-    predicted = out_of_fold.mean if floor is None else np.maximum(out_of_fold.mean, floor)
-    residuals = dataset.y - predicted
-    sd = noise_sd(residuals, out_of_fold.missing_variance)
-    if len(residuals) < FEWEST_ROWS:
-        return Noise(sd, None, floor)
-    standardised = residuals / np.sqrt(sd**2 + out_of_fold.missing_variance)
-    calibration = calibrate(predicted, standardised, by_level=bool(fit.regression.terms))
-    lowest = (
-        None if floor is None or not fit.regression.terms else lowest_supported_mean(predicted, dataset.y)
-    )
-    return Noise(sd, calibration, floor, None if lowest is None else min(lowest, fit.regression.baseline))
-
-
-def _floor(dataset: Dataset, baseline: float) -> float | None:
-    """The schema's minimum; failing that zero, for a target that was never negative."""
-    floor = dataset.schema.target.minimum
-    if floor is None and dataset.y.min() >= 0:
-        floor = 0.0
-    return None if floor is None else min(float(floor), baseline)

@@ -25,6 +25,10 @@ Form = Annotated[
         metavar="auto|linear|flexible", help="The paper's straight line, or curves; auto cross-validates."
     ),
 ]
+Always = Annotated[
+    list[str] | None,
+    Option(metavar="COLUMN", help="A variable to keep in the model, unpenalised; repeatable."),
+]
 MaxIter = Annotated[int | None, Option(help="The cap on iterations of the fit.")]
 Ignore = Annotated[list[str] | None, Option(metavar="COLUMN", help="A column to leave out; repeatable.")]
 Missing = Annotated[
@@ -76,9 +80,10 @@ def _training_options(
     seed: Seed = TrainOptions.seed,
     interactions: Interactions = False,
     transform: Transform = TrainOptions.transform,
+    always: Always = None,
     max_iter: MaxIter = None,
 ) -> TrainOptions:
-    return TrainOptions(method, q, seed, interactions, transform, max_iter, form)
+    return TrainOptions(method, q, seed, interactions, transform, max_iter, form, tuple(always or ()))
 
 
 Training = Annotated[TrainOptions, Group(_training_options)]

@@ -1,10 +1,12 @@
 """`abslope train`."""
 
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
+from abslope.wording import listed
 from abslope_service.cli import options as shared
 from abslope_service.cli.reading import Reading
 from abslope_service.console import SYNTHETIC_MARK, check_output, say, show, show_json, show_table
@@ -50,8 +52,10 @@ def show_model(model: "Model") -> None:
     show(f"Model {card.version} of {card.target}{unit}, from {card.training.rows:,} rows")
     show()
     if card.selected_variables:
-        header = ("Selected", "Effect per SD", "Effect per unit", "Inclusion probability", "Missing")
-        show_table(header, _effect_rows(model, card))
+        effects = ("Effect per SD", "95% interval", "Effect per unit")
+        show_table(
+            ("Selected", "Curve", *effects, "Inclusion probability", "Missing"), _effect_rows(model, card), 2
+        )
     else:
         show("No variable was selected, so the model predicts the mean for everyone.")
     show()
@@ -65,7 +69,9 @@ def _effect_rows(model: "Model", card: "ModelCard") -> list[list[str]]:
     return [
         [
             name,
+            _sketch(card, name),
             f"{effects[name]:+.4g}",
+            "{:+.3g} to {:+.3g}".format(*card.posterior.intervals[name]) if card.posterior else "",
             f"{card.coefficients[name]:+.4g}",
             f"{card.inclusion_probabilities[name]:.2f}",
             f"{rates[name]:.1%}" if name in rates else "",
@@ -74,16 +80,34 @@ def _effect_rows(model: "Model", card: "ModelCard") -> list[list[str]]:
     ]
 
 
+def _sketch(card: "ModelCard", name: str) -> str:
+    """From the lowest value to the highest, on one scale for all variables."""
+    import numpy as np
+
+    if name not in card.curves:
+        return ""
+    curve, effects = card.curves[name], np.concatenate([curve.effects for curve in card.curves.values()])
+    heights = np.interp(np.linspace(curve.values[0], curve.values[-1], 10), curve.values, curve.effects)
+    bars = "▁▂▃▄▅▆▇█" if (sys.stdout.encoding or "").lower().startswith("utf") else "_.,-~=*^"
+    steps = np.interp(heights, (effects.min(), effects.max()), (0, len(bars) - 1))
+    return "".join(bars[round(step)] for step in steps)
+
+
 def _footnotes(card: "ModelCard") -> list[str]:
     training, lines = card.training, []
     others = [entry.name for entry in card.inputs if not entry.selected and not entry.reading]
     if others:
         more = f" and {len(others) - 30:,} more" if len(others) > 30 else ""
         lines.append(f"Not selected, but used to impute: {', '.join(others[:30])}{more}.")
-    if card.selected_variables and training.method != "posterior":
-        lines.append(
-            "These probabilities overstate certainty; `abslope evaluate` shows how stable the selection is."
-        )
+    if card.selected_variables:
+        slopes = "A curve's effect is its mean slope. " if card.form == "flexible" else ""
+        lines.append(f"{slopes}Effects are associations, not causes; probabilities are the posterior's.")
+    lines += [
+        f"At least one of {listed(found.names)} has an effect (probability {found.probability:.2f})."
+        for found in (card.posterior.credible_sets if card.posterior else ())
+        if len(found.names) > 1
+    ]
+    lines.append(training.form_reason or f"Form: {training.form}, as asked.")
     state = "converged" if training.converged else "DID NOT CONVERGE"
     lines.append(
         f"Fit: {training.method} at q = {training.q:g}, {state} in {training.iterations} iterations; "
@@ -95,5 +119,10 @@ def _footnotes(card: "ModelCard") -> list[str]:
             f"Out of fold: RMSE {validation.rmse:.4g}, against {validation.rmse_of_mean:.4g} for the mean; "
             f"the model explains {explained:.0%} of the variance."
         )
+        if validation.skill:
+            skills = ", ".join(f"{skill:z.1f} below {name}" for name, skill in validation.skill.items())
+            lines.append(f"Skill of the risks (0 is the rate for all patients, 100 is certainty): {skills}.")
+    if card.form == "flexible":
+        return [*lines, "Intervals and risks: from the fitted distribution of the target."]
     form = "calibrated on out-of-fold residuals" if training.calibrated else "Gaussian, not calibrated"
     return [*lines, f"Intervals and risks: {form}."]

@@ -17,7 +17,7 @@ class Coder:
     """All columns' transforms at once. Their curves are laid end to end, so that one lookup serves all."""
 
     def __init__(self, codings: Sequence[Coding]) -> None:
-        self._codings = codings
+        self.codings = codings
         self.low, self.high = (np.array([c.knots[end] for c in codings]) for end in (0, -1))
         self._first, self._last = (np.array([c.scores[end] for c in codings]) for end in (0, -1))
         self._curved = np.array([len(c.knots) > 2 for c in codings])
@@ -61,7 +61,7 @@ class Coder:
 
     def slope(self, column: int) -> float:
         """Score per unit; for a curve, the mean slope over its middle 80%."""
-        coding = self._codings[column]
+        coding = self.codings[column]
         ends = np.clip(_MIDDLE_80, coding.scores[0], coding.scores[-1])
         left, right = np.interp(ends, coding.scores, coding.knots)
         if len(coding.knots) == 2 or left == right:

@@ -1,12 +1,15 @@
 """The Gaussian covariate model: missing scores given the observed ones."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
 from abslope.arrays import Bools, Floats, Ints
 from abslope.model.covariates.coding import Coder
 from abslope.model.document import Coding, PrecisionRow
+
+_WIDE = 64
 
 
 def pack_precision(precision: Floats) -> tuple[PrecisionRow, ...]:
@@ -21,14 +24,36 @@ class GaussianCovariates:
     def __init__(self, codings: Sequence[Coding], precision: Sequence[PrecisionRow]) -> None:
         self.coder = Coder(codings)
         self.width = len(precision)
-        self._precision = np.zeros((self.width, self.width))
+        self.precision = np.zeros((self.width, self.width))
         for i, row in enumerate(precision):
-            self._precision[i, row.columns] = self._precision[row.columns, i] = row.values
+            self.precision[i, row.columns] = self.precision[row.columns, i] = row.values
 
     def given(self, missing: Bools, wanted: Ints) -> tuple[Floats, Floats]:
         """The gain of the `wanted` missing columns, and a square root of their covariance."""
-        gain, covariance = condition(self._precision, missing, wanted)
+        seen = (~missing).nonzero()[0]
+        if self.width > _WIDE and 2 * len(seen) < self.width:
+            # Solve for the few values that are known, not for the many that are not.
+            rows = self._covariance[wanted]
+            between, gain = rows[:, seen], np.zeros(rows.shape)
+            solved = np.linalg.solve(self._covariance[seen[:, None], seen], between.T).T
+            gain[:, seen] = solved
+            covariance = rows[:, wanted] - solved @ between.T
+        else:
+            gain, covariance = condition(self.precision, missing, wanted)
         return gain, np.asarray(np.linalg.cholesky(covariance), np.float64)
+
+    def tied_to(self, columns: Ints) -> Ints:
+        """These columns, and every other that is correlated with one of them."""
+        reached = np.isin(np.arange(self.width), columns)
+        while len(columns):
+            neighbours = self.precision[columns].any(axis=0)
+            columns = (neighbours & ~reached).nonzero()[0]
+            reached |= neighbours
+        return reached.nonzero()[0]
+
+    @cached_property
+    def _covariance(self) -> Floats:
+        return np.asarray(np.linalg.inv(self.precision), np.float64)
 
 
 def condition(precision: Floats, missing: Bools, wanted: Ints) -> tuple[Floats, Floats]:

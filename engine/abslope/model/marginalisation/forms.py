@@ -1,9 +1,48 @@
 """What every form of model can do, and the form that a file holds."""
 
+from typing import Protocol
+
+from abslope.arrays import Floats, Ints
+from abslope.model.covariates.coding import Coder
 from abslope.model.document import Document
-from abslope.model.marginalisation.forecast import Marginalisation as Marginalisation
+from abslope.model.marginalisation.flexible import FlexibleMarginalisation
+from abslope.model.marginalisation.forecast import Forecast
 from abslope.model.marginalisation.linear import LinearMarginalisation
+from abslope.model.marginalisation.terms import Effect
+from abslope.model.options import PredictOptions
+from abslope.schema.records import Encoded
+
+
+class Marginalisation(Protocol):
+    """One form of model: its covariates and its outcome, joined."""
+
+    coder: Coder
+    """Of the schema's columns, then of the document's readings."""
+    used: Ints
+    """The columns that enter the outcome."""
+    names: list[str]
+    """Of the selected terms, in the order of `effects` and of an answer's `variables`."""
+    informative: frozenset[str]
+    """The inputs that can inform an answer by themselves."""
+    baseline: float
+
+    def forecast(self, encoded: Encoded, options: PredictOptions) -> Forecast:
+        """With the form's own warnings only."""
+
+    def scenarios(self, encoded: Encoded, count: int) -> dict[str, Floats]:
+        """For one record, `count` equally likely values of each informative input that it lacks."""
+
+    def draws(self, options: PredictOptions) -> int:
+        """The most that one record takes, in the plain draws of `samples`: a measure of work."""
+
+    def effects(self) -> list[Effect]: ...
+
+    def curves(self) -> list[tuple[Floats, Floats]]:
+        """Values, and their effects on the prediction, for the first of `names`: all but the products."""
 
 
 def marginalisation_of(document: Document) -> Marginalisation:
-    return LinearMarginalisation(document)
+    if document.flexible:
+        return FlexibleMarginalisation(document, document.flexible)
+    assert document.regression and document.noise
+    return LinearMarginalisation(document, document.regression, document.noise)

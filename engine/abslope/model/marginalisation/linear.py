@@ -8,56 +8,96 @@ import numpy as np
 from abslope.arrays import Bools, Floats, Ints
 from abslope.errors import InputError
 from abslope.model.covariates.gaussian import GaussianCovariates
-from abslope.model.document import Document
-from abslope.model.marginalisation.forecast import Effect, Forecast, risk_names
+from abslope.model.covariates.inputs import CovariateInputs
+from abslope.model.document import Document, Noise, Regression
+from abslope.model.marginalisation.forecast import Forecast, risk_names
 from abslope.model.marginalisation.moments import Integrator, Moments, Sampling
+from abslope.model.marginalisation.terms import DERIVED, Effect, add_up_to, list_estimates, sources
 from abslope.model.options import PredictOptions
 from abslope.model.outcome.linear import Polynomial, Residuals, Spread, term_name
-from abslope.model.results import Distribution, Source, VariableEstimate
+from abslope.model.results import Distribution, VariableEstimate
+from abslope.schema.cautions import Caution
 from abslope.schema.records import Encoded
 
 HELD_UP = "The record is extreme: its prediction is held at the lowest level that the training data support."
 # Past this share of the noise variance, products of missing values visibly skew the answer.
 _SKEWING_SHARE = 0.05
-_SOURCES: tuple[Source, ...] = ("observed", "derived", "imputed")
-_SOURCE_NAMES = np.array(_SOURCES, dtype=object)
-_DERIVED, _IMPUTED = 1, 2
 
 
 class LinearMarginalisation:
-    def __init__(self, document: Document) -> None:
-        regression, schema = document.regression, document.schema
-        covariates = GaussianCovariates(regression.codings, regression.precision)
+    def __init__(self, document: Document, regression: Regression, noise: Noise) -> None:
+        schema, self._inputs = document.schema, CovariateInputs(document)
+        self._covariates = GaussianCovariates(regression.codings, regression.precision)
         self._polynomial = Polynomial(regression.terms)
-        self._residuals = Residuals(document.noise, schema.thresholds)
-        self._integrator = Integrator(covariates, self._polynomial)
-        self.coder, self.used, self.baseline = covariates.coder, self._polynomial.used, regression.baseline
-
+        self._residuals = Residuals(noise, schema.thresholds)
+        self._integrator = Integrator(self._covariates, self._polynomial)
+        self.coder, self.used = self._covariates.coder, self._polynomial.used
+        self.informative = self._inputs.names(self._covariates.tied_to(self.used))
         columns = [column.name for column in schema.columns]
         self.names = [term_name(term.factors, columns) for term in self._polynomial.terms]
         self._risk_names = risk_names(schema.thresholds)
-        self._low = np.array([profile.low for profile in document.profiles])
-        self._high = np.array([profile.high for profile in document.profiles])
+
+        self._intercept = self.baseline = regression.baseline
+        self._keeps_first_answers = document.format == 1
+        if not self._keeps_first_answers:
+            nothing = np.full((1, self._covariates.width), np.nan)
+            variance = self._integrator.moments(nothing, np.isnan(nothing), None).variance
+            self._whole_variance = max(float(variance[0]), 1e-300)
+            self.baseline = float(self._residuals.mean(np.array([self._intercept]), variance)[0])
 
     def effects(self) -> list[Effect]:
         return [
             Effect(
                 per_unit=term.coefficient * prod(map(self.coder.slope, term.factors)),
                 per_sd=term.coefficient * term.sd,
-                probability=term.probability,
             )
             for term in self._polynomial.terms
         ]
 
+    def curves(self) -> list[tuple[Floats, Floats]]:
+        terms = [term for term in self._polynomial.terms if len(term.factors) == 1]
+        squares = {t.factors[0]: t for t in self._polynomial.terms if t.factors == t.factors[:1] * 2}
+        curves = []
+        for term in terms:
+            [column] = term.factors
+            coding, ends = self.coder.codings[column], (self._inputs.low[column], self._inputs.high[column])
+            values = np.unique(
+                np.clip([*coding.knots, *np.linspace(*ends, 12 if column in squares else 2)], *ends)
+            )
+            scores = np.interp(values, coding.knots, coding.scores)
+            effects = term.coefficient * scores
+            if square := squares.get(column):
+                effects += square.coefficient * (scores**2 - square.centre)
+            curves.append((values, effects))
+        return curves
+
+    def draws(self, options: PredictOptions) -> int:
+        return 0 if options.method == "exact" else options.samples
+
+    def scenarios(self, encoded: Encoded, count: int) -> dict[str, Floats]:
+        [scores] = self.coder.scores(self._inputs.values(encoded))
+        missing = np.isnan(scores)
+        gaps = np.array(
+            [j for j in missing.nonzero()[0] if self._inputs.variables[j].name in self.informative], np.int64
+        )
+        gain, root = self._covariates.given(missing, gaps)
+        means, sds = gain @ np.nan_to_num(scores), np.linalg.norm(root, axis=1)
+        return self._inputs.scenarios(self.coder, gaps, np.ones(1), means[None], sds[None], count)
+
     def forecast(self, encoded: Encoded, options: PredictOptions) -> Forecast:
-        sampling = self._sampling(options)
-        missing = np.isnan(encoded.values)
-        moments = self._integrator.moments(encoded.values, missing, sampling)
+        sampling, values = self._sampling(options), self._inputs.values(encoded)
+        missing = np.isnan(values)
+        moments = self._integrator.moments(values, missing, sampling)
         warnings: dict[int, list[str]] = {}
-        total = np.add.reduce(moments.contributions, axis=1) + self.baseline
-        mean = self._bounded_mean(total, moments, warnings)
-        # Calibration has its own account of overshoot, and still tells the lowest records apart.
-        centre = np.maximum(total, self._residuals.lowest_centre)
+        total = np.add.reduce(moments.contributions, axis=1) + self._intercept
+        if self._keeps_first_answers:
+            mean = self._bounded_mean(total, moments, warnings)
+            centre = np.maximum(total, self._residuals.lowest_centre)
+        else:
+            # The bias was seen in patients of whom much is known. Of an empty record there is none.
+            known = np.maximum(1 - moments.variance / self._whole_variance, 0.0)
+            centre = total + known * self._residuals.bias(total)
+            mean = self._residuals.mean(centre, moments.variance)
         spread = self._residuals.spread(centre, moments.variance, options.level)
         distributions = None
         if options.distribution or self._polynomial.has_pairs:
@@ -77,7 +117,7 @@ class LinearMarginalisation:
             baseline=self.baseline,
             warnings=warnings,
             distributions=distributions,
-            estimates=partial(self._estimates, encoded, missing, moments),
+            estimates=partial(self._estimates, encoded, missing, moments, mean),
         )
 
     def _sampling(self, options: PredictOptions) -> Sampling:
@@ -91,11 +131,11 @@ class LinearMarginalisation:
         return None
 
     def _bounded_mean(self, total: Floats, moments: Moments, warnings: dict[int, list[str]]) -> Floats:
-        """Where the mean is held up, the contributions shrink so that they still add up to it."""
+        """Format 1. Where the mean is held up, the contributions shrink so that they still add up to it."""
         lowest = self._residuals.lowest_mean
         for row in (total < lowest).nonzero()[0].tolist():
             moments.contributions[row] *= (self.baseline - lowest) / (self.baseline - total[row])
-            warnings.setdefault(row, []).append(HELD_UP)
+            warnings.setdefault(row, []).append(Caution(HELD_UP, "held_up"))
         return np.maximum(total, lowest)
 
     def _refine(
@@ -113,33 +153,30 @@ class LinearMarginalisation:
             else:
                 outcomes = residuals.outcomes(mean[row], moments.variance[row])
             if options.distribution:
-                distributions.append(residuals.distribution(outcomes))
+                shown = residuals.distribution if self._keeps_first_answers else residuals.whole_distribution
+                distributions.append(shown(outcomes))
         return distributions or None
 
-    def _estimates(self, encoded: Encoded, missing: Bools, moments: Moments) -> list[VariableEstimate]:
+    def _estimates(
+        self, encoded: Encoded, missing: Bools, moments: Moments, mean: Floats
+    ) -> list[VariableEstimate]:
         """One estimate for each term of each record, record after record."""
         used = self._polynomial.used
         value, unknown = encoded.values.take(used, axis=1), missing.take(used, axis=1)
-        sd, source = np.zeros(value.shape), unknown * _IMPUTED
-        if encoded.derived is not None:
-            source += encoded.derived.take(used, axis=1)
+        sd, source = np.zeros(value.shape), sources(encoded, used, unknown)
         columns = used[unknown.nonzero()[1]]
         if len(columns):
             imputed, sd[unknown] = self.coder.in_units(columns, moments.mean[unknown], moments.sd[unknown])
             # The Gaussian model knows no bounds, and would otherwise show a negative lactate.
-            value[unknown] = np.minimum(np.maximum(imputed, self._low[columns]), self._high[columns])
+            value[unknown] = np.minimum(
+                np.maximum(imputed, self._inputs.low[columns]), self._inputs.high[columns]
+            )
         if self._polynomial.has_pairs:
             value, sd, source = self._with_products(value, sd, source, moments)
-        return list(
-            map(
-                VariableEstimate,
-                self.names * len(value),
-                value.ravel().tolist(),
-                _SOURCE_NAMES[source.ravel()].tolist(),
-                sd.ravel().tolist(),
-                moments.contributions.ravel().tolist(),
-            )
-        )
+        contributions = moments.contributions
+        if not self._keeps_first_answers:
+            contributions = add_up_to(mean - self.baseline, contributions)
+        return list_estimates(self.names, value, source, sd, contributions)
 
     def _with_products(
         self, value: Floats, sd: Floats, source: Ints, moments: Moments
@@ -151,7 +188,7 @@ class LinearMarginalisation:
         both = sd_a * sd_b
         covariance = moments.pair_covariance / np.maximum(score_sds, 1e-300) * both
         variance = (a * sd_b) ** 2 + (b * sd_a) ** 2 + both**2 + covariance * (covariance + 2 * a * b)
-        pair_source = np.maximum(np.maximum(source.take(left, 1), source.take(right, 1)), _DERIVED)
+        pair_source = np.maximum(np.maximum(source.take(left, 1), source.take(right, 1)), DERIVED)
         return (
             np.concatenate([value.take(singles, 1), a * b + covariance], axis=1),
             np.concatenate([sd.take(singles, 1), np.sqrt(np.abs(variance))], axis=1),

@@ -1,7 +1,7 @@
 """The linear form's outcome: a sum of terms, and the distribution of the target around it."""
 
 from collections.abc import Sequence
-from functools import cache, lru_cache
+from functools import cache, cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ _LEVEL_STEPS = 512
 _NOISE_POINTS = 4000
 _DENSITY_BINS = 160
 _SHOWN_TAIL = 0.002
+_FAINT_TAIL = 0.0005
 _BANDWIDTH = 0.35  # standard deviations
 _NORMAL_IQR = 1.349
 
@@ -70,6 +71,8 @@ class Residuals:
 
         # Tabulated so finely that a record takes the nearest level, and its risks and interval agree.
         levels, quantiles = calibration.levels, np.array(calibration.quantiles)
+        self._levels, self._biases = levels, calibration.biases or (0.0,) * len(levels)
+        levels = tuple(np.add(levels, self._biases))
         grid = np.linspace(levels[0], levels[-1], _LEVEL_STEPS if len(levels) > 1 else 1)
         self._borders = (grid[1:] + grid[:-1]) / 2
         self._quantiles = np.column_stack([np.interp(grid, levels, column) for column in quantiles.T])
@@ -83,6 +86,29 @@ class Residuals:
         self._track = (np.hstack([-edge, self._quantiles, edge]) + self._lanes).ravel()
         self._track_scores = np.tile(np.pad(self._scores, 1, mode="edge"), len(grid))
         self._landmarks = lru_cache(maxsize=16)(self._tabulate_landmarks)
+
+    def bias(self, total: Floats) -> Floats:
+        """By how much the target exceeded such sums of terms, out of fold."""
+        return np.asarray(np.interp(total, self._levels, self._biases))
+
+    def mean(self, centre: Floats, missing_variance: Floats) -> Floats:
+        """Of the distribution that `spread` describes, in which the floor lifts what would fall below it."""
+        if self.floor == -np.inf:
+            return centre
+        scale = np.sqrt(missing_variance + self.variance)
+        depth = np.minimum(np.maximum((self.floor - centre) / scale, -self._reach), self._reach)
+        lift = np.interp(depth + self._lanes[self._rows(centre), 0], *self._lifts)
+        return np.asarray(np.maximum(centre + scale * lift, self.floor))
+
+    @cached_property
+    def _lifts(self) -> tuple[Floats, Floats]:
+        """E[max(a - residual, 0)], the integral of the residuals' distribution up to a, along the lanes."""
+        scores = np.linspace(-7.0, 7.0, 141)
+        points = np.array([np.interp(scores, self._scores, row) for row in self._quantiles])
+        points = np.pad(points, ((0, 0), (1, 1)), constant_values=(-self._reach, self._reach))
+        below = np.pad(normal_cdf((scores[1:] + scores[:-1]) / 2), 1, constant_values=(0, 1))
+        lifts = np.pad((np.diff(points) * below).cumsum(axis=1), ((0, 0), (1, 0)))
+        return (points + self._lanes).ravel(), lifts.ravel()
 
     def spread(self, mean: Floats, missing_variance: Floats, level: float) -> Spread:
         rows = self._rows(mean)
@@ -115,6 +141,12 @@ class Residuals:
         shown = values >= self.floor
         return Distribution(values[shown].tolist(), density[shown].tolist())
 
+    def whole_distribution(self, outcomes: Floats) -> Distribution:
+        """With the mean of the outcomes, and with what the floor holds up reflected into view."""
+        held = np.maximum(outcomes, self.floor)
+        values, density = _density(held, _FAINT_TAIL, float(held.mean()), self.floor)
+        return Distribution(values.tolist(), density.tolist())
+
     def _rows(self, mean: Floats) -> Ints:
         return self._borders.searchsorted(mean)
 
@@ -139,18 +171,24 @@ def _noise_order() -> Ints:
     return generator(0).permutation(_NOISE_POINTS)
 
 
-def _density(outcomes: Floats) -> tuple[Floats, Floats]:
+def _density(
+    outcomes: Floats, tail: float = _SHOWN_TAIL, pivot: float | None = None, floor: float = -np.inf
+) -> tuple[Floats, Floats]:
     """A kernel estimate from ordered, equally likely values, narrowed by what the kernel adds to a normal."""
     count = len(outcomes)
-    shares = np.array([_SHOWN_TAIL, 0.25, 0.5, 0.75, 1 - _SHOWN_TAIL])
+    shares = np.array([tail, 0.25, 0.5, 0.75, 1 - tail])
     low, first, median, third, high = outcomes[(shares * count).astype(int)]
-    narrowed = median + (outcomes - median) * np.sqrt(1 - _BANDWIDTH**2)
+    pivot = median if pivot is None else pivot
+    narrowed = pivot + (outcomes - pivot) * np.sqrt(1 - _BANDWIDTH**2)
     step = max((high - low) / _DENSITY_BINS, 4 * np.spacing(abs(low) + abs(high) + 1e-100))
     width = max(_BANDWIDTH * (third - first) / _NORMAL_IQR / step, 1.0)
     reach = int(3 * width) + 1
     edges = low + step * np.arange(-reach, _DENSITY_BINS + reach + 1)
     kernel = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2)
-    smooth = np.convolve(np.diff(narrowed.searchsorted(edges)), kernel / kernel.sum(), mode="valid")
+    counts = np.diff(narrowed.searchsorted(edges))
+    if low <= floor:
+        counts[:reach] = counts[reach : 2 * reach][::-1]
+    smooth = np.convolve(counts, kernel / kernel.sum(), mode="valid")
     return low + step * (np.arange(_DENSITY_BINS) + 0.5), smooth / (count * step)
 
 

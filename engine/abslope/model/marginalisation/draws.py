@@ -1,0 +1,74 @@
+"""Well-placed draws for the flexible form: standard normal points, and their share among the classes.
+
+Draws come in blocks. A block holds one point of each of `REPLICATES` independent sequences, and the mirror
+images of these. Each class takes a run of blocks and keeps its exact weight. Every replicate is thus an
+unbiased answer by itself, and their spread gives the Monte Carlo error whatever the placing gains.
+"""
+
+from functools import cache, lru_cache
+
+import numpy as np
+
+from abslope.arrays import Floats, Ints
+from abslope.model.outcome.flexible import Singles
+from abslope.normal import central_scores, generator
+
+REPLICATES = 8
+BLOCK = 2 * REPLICATES
+_NEGLIGIBLE = 1e-5
+_SLICES = 8192
+_SMALL = 2**16
+_RUNS = np.array([2, 4, 8, 16, 32, 64])
+
+
+def normal_blocks(seed: int, blocks: int, variables: int) -> Singles:
+    """Blocks × variables × `BLOCK`. The last variable has the best-placed points."""
+    return (_small_blocks if blocks * variables * BLOCK <= _SMALL else _place)(seed, blocks, variables)
+
+
+def share_out(weights: Floats, blocks: int) -> tuple[Ints, Floats]:
+    """The class of each block of each record, and the weight of each of its draws.
+
+    A rare class gets more than its share, since it holds the patients who differ most.
+    """
+    counted = weights > _NEGLIGIBLE
+    weights = weights * counted
+    claims = np.cumsum(weights**0.75, axis=1)
+    spare = blocks - np.add.reduce(counted, axis=1, keepdims=True, dtype=np.int64)
+    counts = np.rint(claims * (spare / claims[:, -1:])).astype(np.int64)
+    counts[:, 1:] -= counts[:, :-1].copy()
+    counts += counted
+    each = weights / (np.maximum(counts, 1) * (BLOCK * np.add.reduce(weights, axis=1, keepdims=True)))
+    classes = np.arange(counts.size).repeat(counts.ravel()).reshape(-1, blocks)
+    return classes, each.take(classes)
+
+
+def _place(seed: int, blocks: int, variables: int) -> Singles:
+    """Kronecker sequences, which are even in any run of points, each with a random shift."""
+    shifts = generator(seed).random_sample((variables, REPLICATES))
+    uniform = (np.arange(blocks)[:, None, None] * _strides(variables)[:, None] + shifts) % 1.0
+    points = _slices()[(uniform[:, ::-1] * _SLICES).astype(np.intp)]
+    return np.concatenate([points, -points], axis=2)
+
+
+_small_blocks = lru_cache(maxsize=16)(_place)
+
+
+@cache
+def _slices() -> Singles:
+    return central_scores(_SLICES).astype(np.float32)
+
+
+@cache
+def _strides(variables: int) -> Floats:
+    """For one variable after another, the stride that makes short runs most even, alone and in pairs."""
+    candidates = np.arange(1, 400) * (np.sqrt(5) - 1) / 2 % 0.5
+    lags = np.arange(1, _RUNS[-1])
+    importance = np.maximum(1 - lags / _RUNS[:, None], 0).sum(axis=0)
+    gap = np.outer(candidates, lags) % 1.0
+    clumping = gap**2 - gap + 1 / 6  # the Bernoulli polynomial, whose sum over lags is a lattice rule's error
+    earlier, chosen = np.ones(len(lags)), []
+    for _ in range(variables):
+        chosen.append(int((clumping @ (importance * earlier)).argmin()))
+        earlier = earlier + 4 * clumping[chosen[-1]]
+    return np.asarray(candidates[chosen])

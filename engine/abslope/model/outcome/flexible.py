@@ -1,0 +1,143 @@
+"""The flexible form's outcome.
+
+Each selected variable adds to a few indices, along curves of its own. Some indices act throughout; the others
+act only once they are above zero, so that signs can count for more together than apart. The indices weigh
+overlapping bands of the target's distribution, from its lowest values to its highest. An average over draws
+is therefore a set of weights again, and mean, interval, risks and density all follow from that one set.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from abslope.arrays import Bools, Floats
+from abslope.model.document import Coding, FlexibleForm
+from abslope.model.results import Distribution
+from abslope.normal import normal_cdf
+
+Singles = NDArray[np.float32]
+
+TARGET_SCORES = np.linspace(-4.0, 4.0, 161)
+"""The normal scores at which a model keeps the quantiles of its target."""
+STEPS = 512
+"""A variable's curves are tabulated at this many scores, of which a draw takes the nearest."""
+_LOOSE_ENDS = 3.0
+_BAND_WIDTH = 0.55  # of the distance between two bands
+_DENSITY_BINS = 160
+_SHOWN_TAIL = 0.0005
+
+
+def band_shares(scores: Floats, centres: Floats) -> Floats:
+    """How each of the target's normal scores is shared among the bands."""
+    log = -0.5 * ((scores[:, None] - centres) / (_BAND_WIDTH * (centres[1] - centres[0]))) ** 2
+    odds = np.exp(log - log.max(axis=1, keepdims=True))
+    shares: Floats = odds / odds.sum(axis=1, keepdims=True)
+    return shares
+
+
+def tabulate(coding: Coding, at_knots: Floats) -> tuple[Floats, Floats]:
+    """`STEPS` scores, and at each the curves that are given at the knots.
+
+    A yes/no variable's line goes on past its ends: its draws are Gaussian, and only so is their mean right.
+    """
+    knots = np.array(coding.scores)
+    if len(knots) == 2:
+        scores = np.linspace(knots[0] - _LOOSE_ENDS, knots[1] + _LOOSE_ENDS, STEPS)
+        return scores, at_knots[0] + np.outer((scores - knots[0]) / np.ptp(knots), at_knots[1] - at_knots[0])
+    scores = np.linspace(knots[0], knots[-1], STEPS)
+    return scores, np.column_stack([np.interp(scores, knots, curve) for curve in at_knots.T])
+
+
+class Indices:
+    """From the scores of the selected variables to the weights of the bands."""
+
+    def __init__(self, form: FlexibleForm) -> None:
+        count, self.width = len(form.shapes), len(form.offsets)
+        self._offsets = np.array(form.offsets)
+        self._floors = np.where(np.arange(self.width) < form.plain, -np.inf, 0).astype(np.float32)
+        self._loadings = np.array(form.loadings, np.float32).T.copy()
+        self._log_weights = np.array(form.log_weights, np.float32)[:, None]
+
+        # One more variable, which adds nothing, stands for any gap that is not selected.
+        self.first, self.per_score = np.zeros(count + 1), np.zeros(count + 1)
+        self.centres, self.spans = np.zeros(count), np.ones(count)
+        tables = np.zeros((count + 1, STEPS, self.width + 3))
+        for j, shape in enumerate(form.shapes):
+            coding = form.codings[shape.column]
+            knots = np.array(coding.knots)
+            self.centres[j], self.spans[j] = np.median(knots), np.ptp(knots)
+            scaled = (knots - self.centres[j]) / self.spans[j]
+            scores, tables[j, :, :-1] = tabulate(
+                coding, np.column_stack([shape.indices, shape.effects, scaled])
+            )
+            self.first[j], self.per_score[j] = scores[0], 1 / (scores[1] - scores[0])
+        tables[:, :, -1] = tables[:, :, -2] ** 2
+        rows = tables.reshape(-1, self.width + 3)
+        self.table: Singles = rows[:, : self.width].astype(np.float32)
+        """By variable and step, what it adds to the indices."""
+        self.moments: Singles = np.pad(rows[:, self.width :], ((0, 0), (0, 1))).astype(np.float32)
+        """Likewise its effect, its scaled value and the square of that; four numbers are quicker to fetch."""
+        self._known = rows[:, : self.width + 1].copy()
+        self._rises = np.diff(self._known, axis=0)
+        self._starts = STEPS * np.arange(count)
+
+    def of_known(self, scores: Floats, missing: Bools) -> tuple[Singles, Floats]:
+        """Each record's indices without its missing variables, and the effect of each known one."""
+        place = (np.where(missing, 0.0, scores) - self.first[:-1]) * self.per_score[:-1]
+        step = np.minimum(np.maximum(place, 0), STEPS - 2).astype(np.intp)
+        rows = np.where(missing, len(self._starts) * STEPS, step + self._starts).T
+        added = self._rises.take(rows, axis=0) * (place - step).T[:, :, None]
+        added += self._known.take(rows, axis=0)
+        total = np.add.reduce(added, axis=0)[:, :-1] + self._offsets
+        return total.astype(np.float32), added[:, :, -1].T.copy()
+
+    def odds(self, indices: Singles) -> Singles:
+        """From records × draws × indices, which it overwrites, to records × bands × draws."""
+        log: Singles = self._loadings @ np.maximum(indices, self._floors, out=indices).swapaxes(1, 2)
+        log += self._log_weights
+        log -= np.maximum.reduce(log, axis=1, keepdims=True)
+        return np.exp(np.maximum(log, -60, out=log), out=log)  # denormal numbers are slow
+
+
+class Summary(NamedTuple):
+    mean: Floats
+    mode: Floats
+    lower: Floats
+    upper: Floats
+    risks: Floats
+
+
+class Bands:
+    """The target's distribution, cut into overlapping bands."""
+
+    def __init__(self, quantiles: Floats, centres: Floats, thresholds: tuple[float, ...] = ()) -> None:
+        self._values, self._middles = quantiles, (quantiles[1:] + quantiles[:-1]) / 2
+        cells = band_shares((TARGET_SCORES[1:] + TARGET_SCORES[:-1]) / 2, centres).T
+        cells *= np.diff(normal_cdf(TARGET_SCORES))
+        self.population = cells.sum(axis=1) / cells.sum()
+        """The weights that give the target's distribution over all patients."""
+        cells /= cells.sum(axis=1, keepdims=True)
+        self.means = cells @ self._middles
+        self._below = np.pad(cells.cumsum(axis=1), ((0, 0), (1, 0)))
+        risks = [np.interp(thresholds, quantiles, below) for below in self._below]
+        self._table = np.column_stack([self._below, cells / np.diff(quantiles), self.means, risks])
+
+    def summarise(self, weights: Floats, level: float) -> Summary:
+        count = len(self._values)
+        mixed = (weights[:, None, :] @ self._table)[:, 0]
+        below, density = mixed[:, :count], mixed[:, count : 2 * count - 1]
+        shares, rows = np.array([(1 - level) / 2, (1 + level) / 2]), np.arange(len(weights))[:, None]
+        cell = np.add.reduce(below[:, None, 1:-1] < shares[:, None], axis=2, dtype=np.intp)
+        start = below[rows, cell]
+        inside = np.minimum((shares - start) / np.maximum(below[rows, cell + 1] - start, 1e-300), 1.0)
+        lower, upper = (self._values[cell] + inside * (self._values[cell + 1] - self._values[cell])).T
+        risks = np.minimum(mixed[:, 2 * count :], 1.0)
+        return Summary(mixed[:, 2 * count - 1], self._middles[density.argmax(axis=1)], lower, upper, risks)
+
+    def distribution(self, weights: Floats) -> Distribution:
+        below = weights @ self._below
+        low, high = np.interp([_SHOWN_TAIL, 1 - _SHOWN_TAIL], below, self._values)
+        edges = np.linspace(low, high, _DENSITY_BINS + 1)
+        density = np.diff(np.interp(edges, self._values, below)) / np.maximum(np.diff(edges), 1e-300)
+        return Distribution(((edges[1:] + edges[:-1]) / 2).tolist(), density.tolist())

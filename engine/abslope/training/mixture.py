@@ -1,0 +1,134 @@
+"""Fitting the mixture of Gaussians by EM despite gaps, and drawing the gaps from it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from abslope.arrays import Bools, Floats, Ints
+from abslope.model.covariates.gaussian import pattern_keys
+from abslope.model.covariates.mixture import Mixture, alike, padded_gaps, with_padding
+from abslope.model.outcome.flexible import Singles
+
+FEWEST_IN_CLASS = 10
+"""A smaller class is dropped: its mean would come close to describing one patient."""
+_RIDGE = 0.01
+_PULL = 1.0
+_GAUSSIAN_STEPS = 5
+_CLUSTER_STEPS = 10
+_WORKING_CELLS = 2**19
+
+
+class _Batch(NamedTuple):
+    """Rows with equally many gaps."""
+
+    rows: Ints
+    filled: Floats
+    patterns: Ints
+    pattern_of_row: Ints
+
+
+def fit_gaussian(scores: Floats, steps: int = _GAUSSIAN_STEPS) -> Mixture:
+    identity = np.eye(scores.shape[1])
+    start = Mixture(np.ones(1), np.zeros((1, len(identity))), identity[None])
+    return _climb(start, _batches(scores, 1), identity / 10, steps)
+
+
+def fit_mixture(
+    scores: Floats, classes: int, starts: int, steps: int, apart: list[Bools], rng: np.random.RandomState
+) -> Mixture:
+    """Several runs of EM from k-means. Each set of rows in `apart` starts as a further class."""
+    gaussian = fit_gaussian(scores)
+    [pooled] = gaussian.covariances
+    filled = complete(gaussian, scores, 2, rng).mean(axis=1).astype(np.float64)
+    batches, runs = _batches(scores, classes + len(apart)), []
+    for _ in range(starts):
+        labels = _clusters(filled, classes, rng)
+        for number, rows in enumerate(apart, classes):
+            labels[rows] = number
+        members = [rows for _, rows in alike(labels) if len(rows) >= FEWEST_IN_CLASS] or [
+            np.arange(len(labels))
+        ]
+        means = np.array([filled[rows].mean(axis=0) for rows in members])
+        weights = np.array([len(rows) for rows in members]) / len(labels)
+        runs.append(_climb(Mixture(weights, means, np.array([pooled] * len(means))), batches, pooled, steps))
+    return Mixture(
+        np.concatenate([run.weights for run in runs]),
+        np.concatenate([run.means for run in runs]),
+        np.concatenate([run.covariances for run in runs]),
+        tuple(run.classes for run in runs),
+    )
+
+
+def complete(mixture: Mixture, scores: Floats, draws: int, rng: np.random.RandomState) -> Singles:
+    """Rows × draws × columns: mirrored pairs of completions, from classes drawn by strata."""
+    completed = np.empty((len(scores), draws, mixture.width + 1), np.float32)
+    for batch in _batches(scores, max(mixture.classes, draws)):
+        gaps, roots, weights, means = _condition(mixture, batch)
+        own, rows = roots.astype(np.float32)[batch.pattern_of_row], np.arange(len(gaps))[:, None]
+        strata = (np.arange(draws // 2) + rng.random_sample(rows.shape)) / (draws // 2)
+        chosen = (strata[:, :, None] > weights.cumsum(axis=1)[:, None, :-1]).sum(axis=2)
+        normals = rng.standard_normal((*chosen.shape, gaps.shape[1])).astype(np.float32)
+        centres, offsets = means[rows, chosen], np.einsum("ndij,ndj->ndi", own[rows, chosen], normals)
+        block = np.repeat(batch.filled[:, None].astype(np.float32), draws, axis=1)
+        block[rows, :, gaps] = np.concatenate([centres + offsets, centres - offsets], axis=1).swapaxes(1, 2)
+        completed[batch.rows] = block
+    return completed[:, :, :-1]
+
+
+def _batches(scores: Floats, classes: int) -> list[_Batch]:
+    missing, batches = np.isnan(scores), []
+    keys = np.array(pattern_keys(missing), dtype=f"S{missing.shape[1]}")
+    for size, rows in alike(missing.sum(axis=1)):
+        rows = rows[keys[rows].argsort(kind="stable")]
+        step = max(1, _WORKING_CELLS // (classes * (size**2 + 2 * missing.shape[1])))
+        for part in np.array_split(rows, -(-len(rows) // step)):
+            _, first, inverse = np.unique(keys[part], return_index=True, return_inverse=True)
+            patterns = padded_gaps(missing[part[first]], size)
+            batches.append(_Batch(part, with_padding(scores[part]), patterns, inverse))
+    return batches
+
+
+def _condition(mixture: Mixture, batch: _Batch) -> tuple[Ints, Floats, Floats, Floats]:
+    gaps, roots = batch.patterns[batch.pattern_of_row], mixture.roots(batch.patterns)
+    return gaps, roots, *mixture.condition(batch.filled, gaps, roots[batch.pattern_of_row])
+
+
+def _climb(mixture: Mixture, batches: list[_Batch], pooled: Floats, steps: int) -> Mixture:
+    """Each class's covariance is pulled towards `pooled` by as many rows as there are columns."""
+    width = mixture.width
+    for _ in range(steps):
+        moments = [_moments(mixture, batch) for batch in batches]
+        sizes, sums, squares = (np.sum(part, axis=0) for part in zip(*moments, strict=True))
+        kept = (sizes >= FEWEST_IN_CLASS) | (sizes == sizes.max())
+        sizes, sums, squares = sizes[kept], sums[kept], squares[kept]
+        means = sums / sizes[:, None]
+        scatter = squares - sums[:, :, None] * means[:, None, :] + _PULL * width * pooled
+        covariances = scatter / (sizes + _PULL * width)[:, None, None] + _RIDGE * np.eye(width)
+        mixture = Mixture(sizes / sizes.sum(), means, covariances)
+    return mixture
+
+
+def _moments(mixture: Mixture, batch: _Batch) -> tuple[Floats, Floats, Floats]:
+    """By class, the expected count, sum and sum of squares of the rows."""
+    gaps, roots, weights, means = _condition(mixture, batch)
+    classes, width = mixture.classes, mixture.width
+    completed = np.repeat(batch.filled[None, :, :-1], classes, axis=0)
+    completed[:, np.arange(len(gaps))[:, None], gaps] = means.swapaxes(0, 1)
+    weighted = completed * weights.T[:, :, None]
+    squares = weighted.swapaxes(1, 2) @ completed
+
+    firsts = batch.pattern_of_row.searchsorted(np.arange(len(roots)))
+    spread = (roots * np.add.reduceat(weights, firsts)[:, :, None, None]) @ roots.swapaxes(2, 3)
+    cells = batch.patterns[:, None, :, None] * width + batch.patterns[:, None, None, :]
+    cells = cells + np.arange(classes)[:, None, None] * width**2
+    squares += np.bincount(cells.ravel(), spread.ravel(), squares.size).reshape(squares.shape)
+    return weights.sum(axis=0), weighted.sum(axis=1), squares
+
+
+def _clusters(points: Floats, count: int, rng: np.random.RandomState) -> Ints:
+    """k-means from random rows."""
+    centres = points[rng.choice(len(points), count, replace=False)]
+    for _ in range(_CLUSTER_STEPS):
+        labels: Ints = (points @ centres.T - (centres**2).sum(axis=1) / 2).argmax(axis=1)
+        centres = np.array([points[rows].mean(axis=0) for _, rows in alike(labels)])
+    return labels
