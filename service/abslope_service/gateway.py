@@ -3,8 +3,9 @@
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, cast
 
+import numpy as np
 from starlette.requests import Request
 
 from abslope.arrays import Floats
@@ -28,17 +29,20 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 Records = Sequence[Mapping[str, object]]
+"""Under `on_error="record"`, an InputError may stand for a record that a protocol could not read."""
 Render = Callable[[Forecast], list[T]]
 
 MAX_CELLS = 4_000_000
 """Records times the model's columns: an empty record is two bytes to send and a whole row to impute."""
 MAX_DISTRIBUTIONS = 1000
+MAX_EXPLAINED = 200
 
 # Work up to these sizes takes a few milliseconds, and is done on the event loop. More goes to a thread.
 SMALL_BYTES = 64 * 1024
 SMALL_RECORDS = 16
 SMALL_DRAWS = 32_000
 SMALL_CELLS = 512
+SMALL_IGNORED = 100
 BLOCK_RECORDS = 1000
 USUAL_COMPRESSION = 20
 
@@ -57,6 +61,7 @@ class _Job(NamedTuple):
 
 class _Block(NamedTuple):
     values: Floats
+    """Of the records that were answered."""
     warned: int
     answers: list[Any]
 
@@ -147,7 +152,8 @@ class Gateway:
             blocks = await self._lanes.run(share, partial(_answer_in_blocks, job, records))
             answers = [answer for block in blocks for answer in self._count(job, block)]
         if ids and self.ledger:
-            self.ledger.add(model, ids, [figures for _, figures in answers])
+            kept = [row for row, (_, figures) in enumerate(answers) if figures]
+            self.ledger.add(model, [ids[row] for row in kept], [answers[row][1] for row in kept])
             answers = [answer for answer, _ in answers]
         request.scope[ANSWERED] = (model.version, len(records))
         return answers
@@ -155,23 +161,26 @@ class Gateway:
     def check_size(self, model: Model, count: int, options: PredictOptions) -> float:
         """Refuse a request past a limit. Otherwise give its size, where the largest allowed is 1."""
         most = min(self.settings.max_records, MAX_CELLS // len(model.profiles))
+        kind = "records"
         if options.distribution:
-            most = min(most, MAX_DISTRIBUTIONS)
+            most, kind = min(most, MAX_DISTRIBUTIONS), "records with distributions"
+        if options.explain:
+            most, kind = min(most, MAX_EXPLAINED), "explained records"
         if count > most:
-            kind = "records with distributions" if options.distribution else "records"
             raise LimitError(f"{count:,} {kind} are over the limit of {most:,} a request", field="records")
-        draws = 0 if options.method == "exact" else count * options.samples
-        if draws > self.settings.max_draws:
+        each = model.marginalisation.draws(options) * (1 + options.explain * model.explanation_rows)
+        if count * each > self.settings.max_draws:
             raise LimitError(
-                f"{count:,} records × {options.samples:,} samples are over the limit of "
-                f"{self.settings.max_draws:,} draws a request; send fewer records or ask for fewer samples",
+                f"{count:,} {kind} × {each:,} draws are over the limit of {self.settings.max_draws:,} draws "
+                "a request; send fewer records or ask for fewer samples",
                 field="records",
             )
-        return max(count / most, draws / self.settings.max_draws)
+        return max(count / most, count * each / self.settings.max_draws)
 
     def _count(self, job: _Job, block: _Block) -> list[Any]:
         self.metrics.count("predictions", len(block.values))
         self.metrics.count("prediction_warnings", block.warned)
+        self.metrics.count("refused_records", len(block.answers) - len(block.values))
         if job.real_patients and job.model is self.source.model:
             self.drift.add(job.model, block.values)
         return block.answers
@@ -180,25 +189,34 @@ class Gateway:
 def _is_small(model: Model, count: int, options: PredictOptions) -> bool:
     return (
         count <= SMALL_RECORDS
-        and count * options.samples <= SMALL_DRAWS
+        and not options.explain
+        and count * model.marginalisation.draws(options) <= SMALL_DRAWS
         and count * len(model.profiles) <= SMALL_CELLS
+        and len(options.ignore) <= SMALL_IGNORED
     )
 
 
 def _answer(job: _Job, records: Records) -> _Block:
-    encoded = job.model.reader.read(records)
+    encoded = job.model.reader.read(records, ignore=job.options.ignore, on_error=job.options.on_error)
+    for row in encoded.errors:
+        if isinstance(unread := cast(object, records[row]), InputError):
+            encoded.errors[row] = unread
     forecast = job.model.forecast(encoded, job.options)
     answers = job.render(forecast)
     if job.for_ledger:
         answers = list(zip(answers, _ledger_figures(forecast), strict=True))
-    return _Block(encoded.values, len(forecast.warnings), answers)
+    values = np.delete(encoded.values, list(encoded.errors), axis=0) if encoded.errors else encoded.values
+    return _Block(values, len(forecast.warnings), answers)
 
 
 def _ledger_figures(forecast: Forecast) -> list[list[float]]:
-    """All that the ledger keeps of an answer. Its other parts quote the inputs."""
+    """All that the ledger keeps of an answer, whose other parts quote the inputs; nothing of an error."""
     columns = (forecast.prediction, forecast.lower, forecast.upper, forecast.risks)
     rows = zip(*(column.tolist() for column in columns), strict=True)
-    return [[prediction, lower, upper, forecast.level, *risks] for prediction, lower, upper, risks in rows]
+    figures = [[prediction, lower, upper, forecast.level, *risks] for prediction, lower, upper, risks in rows]
+    for row in forecast.errors:
+        figures[row] = []
+    return figures
 
 
 def _answer_in_blocks(job: _Job, records: Records) -> list[_Block]:

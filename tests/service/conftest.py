@@ -76,11 +76,6 @@ def other_registry():
 
 
 @pytest.fixture(scope="session")
-def linear_model(cohort):
-    return train_model(cohort, form="linear")
-
-
-@pytest.fixture(scope="session")
 def linear_model_file(linear_model, tmp_path_factory):
     path = tmp_path_factory.mktemp("models") / "linear.json"
     linear_model.save(path)

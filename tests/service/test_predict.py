@@ -114,7 +114,7 @@ def test_simultaneous_callers_get_their_own_answers_and_errors(demo_model, recor
         (r'"Age": 54, "\u0041ge": 55', "Age", "twice"),
         ('"Age": 54, "age": 55', "age", "twice"),
         ('"lactat": 2', "lactat", "Lactate"),
-        ('"ward": "B"', "ward", "nearest"),
+        ('"ward": "B"', "ward", "ignore"),
         ('"Temp": 98.6', "Temp", "10 to 46 °C"),
     ],
     ids=lambda value: value[:24],

@@ -145,8 +145,7 @@ def _read_results(
 ) -> tuple[dict[int, "Outcome"], dict[int, str], dict[int, str]]:
     """By row: the results, why a row has none, and what to know about one."""
     from abslope.schema.cells import Field
-    from abslope_service.protocols.native import check_id
-    from abslope_service.protocols.outcomes import read_value
+    from abslope_service.protocols.outcomes import check_id, read_value
 
     field = Field(target)
     results: dict[int, Outcome] = {}
@@ -159,7 +158,7 @@ def _read_results(
                 faults[row] = chunk.misfits[position].reason
             elif patient_id or text:
                 try:
-                    check_id(patient_id, "id")
+                    check_id(patient_id)
                     value, remark = read_value(field, text)
                     results[row] = (patient_id, value, clock.read(time[0]) if time else None)
                 except InputError as error:

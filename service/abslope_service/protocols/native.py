@@ -1,5 +1,6 @@
 """Our own JSON: the request and the answer of `POST /v1/predict`."""
 
+from collections.abc import Sequence
 from dataclasses import fields
 from difflib import get_close_matches
 from typing import Any, NamedTuple
@@ -10,14 +11,13 @@ from msgspec import Struct
 from abslope.errors import InputError
 from abslope.model.marginalisation.forecast import Forecast
 from abslope.model.model import Model
-from abslope.model.options import PredictOptions
+from abslope.model.options import PredictOptions, checked_ids
 from abslope.model.results import ModelLabel, Prediction
 from abslope_service.gateway import Records
 from abslope_service.web.strict_json import parse_json
 
 DEFAULTS = PredictOptions()
 KEYS = ("records", "ids", *(option.name for option in fields(PredictOptions)))
-MAX_ID_LENGTH = 256
 _EXAMPLE = 'such as {"records": [{"name": value}]}'
 _encode = msgspec.json.Encoder().encode
 
@@ -33,11 +33,12 @@ class Predictions(Struct, gc=False):
 class PredictRequest(NamedTuple):
     records: Records
     options: PredictOptions = DEFAULTS
-    ids: list[str] | None = None
+    ids: Sequence[str] | None = None
 
 
 def read_request(body: bytes) -> PredictRequest:
-    document = parse_json(body)
+    faults: dict[int, InputError] = {}
+    document = parse_json(body, faults)
     if not isinstance(document, dict):
         raise InputError(f"the body must be an object, {_EXAMPLE}")
     if "records" not in document:
@@ -45,8 +46,13 @@ def read_request(body: bytes) -> PredictRequest:
     records = document.pop("records")
     if not isinstance(records, list):
         raise InputError(f"records must be a list of objects, {_EXAMPLE}", field="records")
-    ids = _read_ids(document.pop("ids", None), len(records))
-    return PredictRequest(records, read_options(document) if document else DEFAULTS, ids)
+    ids = document.pop("ids", None)
+    options = read_options(document) if document else DEFAULTS
+    for record, fault in faults.items():
+        if options.on_error == "refuse":
+            raise fault
+        records[record] = fault
+    return PredictRequest(records, options, None if ids is None else checked_ids(ids, len(records)))
 
 
 def read_options(document: dict[str, Any]) -> PredictOptions:
@@ -64,31 +70,15 @@ def read_options(document: dict[str, Any]) -> PredictOptions:
     return PredictOptions(**given)
 
 
-def check_id(given: object, field: str, record: int | None = None) -> None:
-    if not (isinstance(given, str) and given.strip() and len(given) <= MAX_ID_LENGTH):
-        message = f'an id must be a string of 1 to {MAX_ID_LENGTH} characters, such as "a1"'
-        raise InputError(message, field=field, record=record)
-
-
 def encode_each(forecast: Forecast) -> list[bytes]:
     """Each record's answer as JSON text, which takes a fraction of the memory of its objects."""
-    return list(map(_encode, forecast.predictions()))
+    return list(map(_encode, forecast.answers()))
 
 
-def reply(model: Model, answers: list[bytes], ids: list[str] | None) -> Predictions:
+def reply(model: Model, answers: list[bytes], ids: Sequence[str] | None) -> Predictions:
     if ids:
         answers = [
             b'{"id":%b,%b' % (_encode(each), answer[1:]) for each, answer in zip(ids, answers, strict=True)
         ]
     encoded: list[Any] = list(map(msgspec.Raw, answers))
     return Predictions(model.label, model.selected_variables, encoded)
-
-
-def _read_ids(ids: object, count: int) -> list[str] | None:
-    if ids is None:
-        return None
-    if not isinstance(ids, list) or len(ids) != count:
-        raise InputError(f"ids must be a list of strings, one for each record: {count:,} in all", field="ids")
-    for record, given in enumerate(ids):
-        check_id(given, "ids", record)
-    return ids

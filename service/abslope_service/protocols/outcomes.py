@@ -10,10 +10,10 @@ from msgspec import Struct
 
 from abslope.errors import InputError, LimitError
 from abslope.evaluation.performance import Performance
+from abslope.model.options import MAX_ID_LENGTH
 from abslope.model.results import ModelLabel
 from abslope.schema.cells import FAULTS, Field
 from abslope.wording import listed, quoted
-from abslope_service.protocols.native import check_id
 from abslope_service.web.strict_json import parse_json
 
 LATEST = timedelta(days=1)
@@ -103,6 +103,13 @@ def read_value(target: Field, value: object) -> tuple[float, str]:
     return cell.value, cell.message
 
 
+def check_id(given: object) -> None:
+    if not (isinstance(given, str) and given.strip() and len(given) <= MAX_ID_LENGTH):
+        raise InputError(
+            f'an id must be a string of 1 to {MAX_ID_LENGTH} characters, such as "a1"', field="id"
+        )
+
+
 def check_time(time: datetime) -> datetime:
     if time > datetime.now(UTC) + LATEST:
         raise InputError("the time is more than a day in the future", field="time")
@@ -139,7 +146,7 @@ def _read_outcome(item: Any, target: Field) -> tuple[TrueValue, str]:
         raise InputError(f"an outcome must be an object, in a body {_EXAMPLE}")
     for key in item.keys() - TrueValue.__struct_fields__:
         raise InputError(f"unknown key {quoted(key)}; an outcome has id, value and time", field=key)
-    check_id(item.get("id"), "id")
+    check_id(item.get("id"))
     value, warning = read_value(target, item.get("value"))
     time = None if item.get("time") is None else check_time(_instant(item["time"], "time"))
     return TrueValue(item["id"], value, time), warning

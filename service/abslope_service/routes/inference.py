@@ -16,8 +16,10 @@ from abslope.wording import quoted
 from abslope_service.gateway import gateway_of
 from abslope_service.protocols.inference.request import HEADER_LENGTH, InferenceRequest, read_inference
 from abslope_service.protocols.inference.response import (
+    DETAILS,
     MODEL_NAME,
     OutputRow,
+    detailed_rows,
     encode_answer,
     metadata,
     output_rows,
@@ -161,7 +163,8 @@ async def model_ready(request: Request) -> Response:
 async def infer(request: Request) -> Response:
     """Send one input per variable, or a single matrix in the model's order. Null and NaN mean missing.
 
-    `parameters` may hold `method`, `samples`, `seed` and `level`. Binary tensors work both ways.
+    `parameters` may hold `method`, `samples`, `seed`, `level`, `explain`, `on_error` and `ignore`. An input
+    `id` names the rows. Binary tensors work both ways.
     """
     gateway = gateway_of(request)
     gateway.authorise(request)
@@ -171,8 +174,11 @@ async def infer(request: Request) -> Response:
     inference = await gateway.offload(
         len(body), partial(read_inference, body, header_length, model, check_size)
     )
+    render = output_rows if inference.outputs.keys().isdisjoint(DETAILS) else detailed_rows
     try:
-        rows = await gateway.predict(request, model, inference.records, inference.options, output_rows)
+        rows = await gateway.predict(
+            request, model, inference.records, inference.options, render, ids=inference.ids
+        )
     except InputError as error:
         if error.record is None:
             raise
@@ -192,7 +198,7 @@ def _named_model(request: Request) -> Model:
 
 
 def _render(model: Model, inference: InferenceRequest, accepted: str, rows: list[OutputRow]) -> Response:
-    header, binary = encode_answer(model, rows, inference.id, inference.outputs)
+    header, binary = encode_answer(model, rows, inference.ids, inference.id, inference.outputs)
     body = header + binary
     headers = {HEADER_LENGTH: str(len(header))} if binary else {}
     if len(body) >= _COMPRESSED_FROM and (encoding := _encoding(accepted)):

@@ -9,6 +9,7 @@ from starlette.requests import Request
 from starlette.responses import Response
 
 from abslope.errors import InputError
+from abslope.schema.cautions import RecordError
 
 MEDIA_TYPE = "application/problem+json"
 MAX_DETAIL = 2000
@@ -28,7 +29,7 @@ class Refusal(Exception):
 
 
 class Problem(msgspec.Struct, omit_defaults=True):
-    """An RFC 9457 problem document. `record` counts from 0."""
+    """An RFC 9457 problem document. `record` counts from 0, and `code` says what is wrong with it."""
 
     type: str
     title: str
@@ -36,6 +37,7 @@ class Problem(msgspec.Struct, omit_defaults=True):
     detail: str
     record: int | None = None
     field: str | None = None
+    code: str | None = None
 
 
 def overloaded(what: str) -> Refusal:
@@ -49,8 +51,8 @@ class ErrorAnswers:
     async def answer(self, request: Request, error: Exception) -> Response:
         refusal = _as_refusal(request, error)
         record, field = (error.record, error.field) if isinstance(error, InputError) else (None, None)
-        detail = _quotable(refusal.detail, MAX_DETAIL)
-        field = None if field is None else _quotable(field, MAX_FIELD)
+        detail = quotable(refusal.detail, MAX_DETAIL)
+        field = None if field is None else quotable(field, MAX_FIELD)
         for prefix, render in self._formats:
             if request.scope["path"].startswith(prefix):
                 response = render(refusal.status, detail, field)
@@ -58,7 +60,8 @@ class ErrorAnswers:
         else:
             title = HTTPStatus(refusal.status).phrase
             detail = detail if record is None else f"record {record}: {detail}"
-            problem = Problem("about:blank", title, refusal.status, detail, record, field)
+            code = error.code if isinstance(error, RecordError) else None
+            problem = Problem("about:blank", title, refusal.status, detail, record, field, code)
             response = Response(msgspec.json.encode(problem), refusal.status, media_type=MEDIA_TYPE)
         response.headers.update(refusal.headers or {})
         return response
@@ -78,7 +81,7 @@ def _as_refusal(request: Request, error: Exception) -> Refusal:
     return Refusal(500, "the service failed; its log has the place, under this answer's X-Request-ID")
 
 
-def _quotable(text: str, length: int) -> str:
+def quotable(text: str, length: int) -> str:
     """A caller's text, cut short and without the lone surrogates that UTF-8 cannot carry."""
     short = text if len(text) <= length else text[:length] + "…"
     return short.encode(errors="backslashreplace").decode()

@@ -10,7 +10,8 @@ import msgspec
 import numpy as np
 
 from abslope.errors import InputError, LimitError
-from abslope_service.web.problems import Refusal
+from abslope.schema.cautions import RecordError
+from abslope_service.web.problems import MAX_FIELD, Refusal, quotable
 
 MAX_DEPTH = 64
 MAX_CONTAINERS = 1_000_000
@@ -33,10 +34,14 @@ class _Fault:
     """Stands where a bad value stood, so that its place can be reported."""
 
     reason: str
+    code: str = "unreadable"
 
 
-def parse_json(body: bytes) -> Any:
-    """A bare `NaN` is accepted, as Python's own encoder writes it."""
+def parse_json(body: bytes, by_record: dict[int, InputError] | None = None) -> Any:
+    """A bare `NaN` is accepted, as Python's own encoder writes it.
+
+    With `by_record`, the first fault within each of the body's `records` goes there and is not raised.
+    """
     lists = _count(body, b"[")
     if len(body) > MAX_CONTAINERS and lists + _count(body, b"{") > MAX_CONTAINERS:
         raise Refusal(413, f"the body holds more than {MAX_CONTAINERS:,} lists and objects")
@@ -48,7 +53,7 @@ def parse_json(body: bytes) -> Any:
         else:
             if _is_plain_batch(document, body, lists):
                 return document
-    return _parse_carefully(body)
+    return _parse_carefully(body, by_record)
 
 
 def _is_plain_batch(document: Any, body: bytes, lists: int) -> bool:
@@ -88,11 +93,11 @@ class _Hooks:
             self.found_fault = True
             members = {}
             for key, value in pairs:
-                members[key] = _Fault("is given twice") if key in members else value
+                members[key] = _Fault("is given twice", "given_twice") if key in members else value
         return members
 
 
-def _parse_carefully(body: bytes) -> Any:
+def _parse_carefully(body: bytes, by_record: dict[int, InputError] | None) -> Any:
     hooks = _Hooks()
     try:
         text = body.decode("utf-8-sig")
@@ -106,8 +111,13 @@ def _parse_carefully(body: bytes) -> Any:
         raise LimitError(_TOO_DEEP) from None
     _check_depth(document)
     if hooks.found_fault or _ESCAPED_SURROGATE.search(text):
-        for place, reason in _faults(document, ()):
-            raise _located(place, reason)
+        for place, fault in _faults(document, ()):
+            match place:
+                case ("records", int(record), *_) if by_record is not None:
+                    if record not in by_record:
+                        by_record[record] = _located(place, fault)
+                case _:
+                    raise _located(place, fault)
     return document
 
 
@@ -125,11 +135,11 @@ def _check_depth(document: Any) -> None:
     raise LimitError(_TOO_DEEP)
 
 
-def _faults(value: Any, place: Place) -> Iterator[tuple[Place, str]]:
+def _faults(value: Any, place: Place) -> Iterator[tuple[Place, _Fault]]:
     if isinstance(value, _Fault):
-        yield place, value.reason
+        yield place, value
     elif isinstance(value, str) and _SURROGATE.search(value):
-        yield place, "holds a lone surrogate, which is not text"
+        yield place, _Fault("holds a lone surrogate, which is not text")
     elif isinstance(value, list):
         for index, item in enumerate(value):
             yield from _faults(item, (*place, index))
@@ -139,12 +149,13 @@ def _faults(value: Any, place: Place) -> Iterator[tuple[Place, str]]:
             yield from _faults(item, (*place, key))
 
 
-def _located(place: Place, reason: str) -> InputError:
+def _located(place: Place, fault: _Fault) -> InputError:
     match place:
         case ("records", int(record), str(field), *_):
-            return InputError(f"{field[:50]} {reason}", field=field, record=record)
+            field = quotable(field, MAX_FIELD)
+            return RecordError(f"{field[:50]} {fault.reason}", fault.code, field=field, record=record)
     path = "".join(f"[{step}]" if isinstance(step, int) else f".{step}" for step in place).removeprefix(".")
-    return InputError(f"{path or 'the body'} {reason}", field=path or None)
+    return InputError(f"{path or 'the body'} {fault.reason}", field=path or None)
 
 
 def convert(value: object, kind: type[T], place: str) -> T:

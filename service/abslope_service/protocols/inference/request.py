@@ -1,6 +1,6 @@
 """An inference request as records."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,16 +8,17 @@ from msgspec import Struct
 
 from abslope.errors import InputError
 from abslope.model.model import Model
-from abslope.model.options import PredictOptions
+from abslope.model.options import PredictOptions, checked_ids
 from abslope.schema.variables import Variable
-from abslope.wording import listed, quoted
+from abslope.wording import listed, quoted, shown
 from abslope_service.protocols.inference.response import output_types
 from abslope_service.protocols.inference.tensors import Input, as_sent, elements, split_binary
 from abslope_service.protocols.native import read_options
 from abslope_service.web.strict_json import convert, parse_json
 
 HEADER_LENGTH = "Inference-Header-Content-Length"
-OPTIONS = ("method", "samples", "seed", "level")
+OPTIONS = ("method", "samples", "seed", "level", "explain", "on_error", "ignore")
+ID_INPUTS = ("id", "ids")
 
 
 class OutputParameters(Struct, frozen=True):
@@ -43,6 +44,7 @@ class InferenceRequest:
     id: str | None
     records: list[dict[str, object]]
     options: PredictOptions
+    ids: Sequence[str] | None
     outputs: dict[str, bool]
     """Each output asked for, and whether in binary."""
 
@@ -57,21 +59,46 @@ def read_inference(
     split = len(content) if header_length is None else _json_length(header_length, len(content))
     body = convert(parse_json(content[:split]), RequestDocument, "the request")
     parameters = body.parameters or {}
-    options = read_options({name: parameters[name] for name in OPTIONS if name in parameters})
-    outputs = _outputs(body.outputs, parameters.get("binary_data_output") is True, model)
-    layout = _layout(body.inputs, model)
-    check_size(_row_count(body.inputs), options)
+    options = _options(parameters)
+    id_tensor = next((each for each in body.inputs if _holds_ids(each, model, options)), None)
+    layout = _layout([each for each in body.inputs if each is not id_tensor], model, options)
+    count = _row_count(body.inputs)
+    check_size(count, options)
 
     columns: dict[str, list[Any]] = {}
-    shares = split_binary(body.inputs, memoryview(content)[split:])
-    for tensor, variables, share in zip(body.inputs, layout, shares, strict=True):
+    ids = parameters.get("ids")
+    variables = {variable.name: variable for variable in model.schema.inputs}
+    for tensor, share in zip(
+        body.inputs, split_binary(body.inputs, memoryview(content)[split:]), strict=True
+    ):
         values = elements(tensor, share)
-        for position, variable in enumerate(variables):
-            columns[variable.name] = _with_edges(
-                values[position :: len(variables)], variable, tensor.datatype
+        if tensor is id_tensor:
+            if ids is not None:
+                raise tensor.error("and the parameter ids cannot both be given")
+            ids = values
+            continue
+        names = layout[tensor.name]
+        for position, name in enumerate(names):
+            column = values[position :: len(names)]
+            columns[name] = (
+                _with_edges(column, variables[name], tensor.datatype) if name in variables else column
             )
     records = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
-    return InferenceRequest(body.id, records, options, outputs)
+    ids = None if ids is None else checked_ids(ids, count)
+    outputs = _outputs(body, model, options, ids is not None)
+    return InferenceRequest(body.id, records, options, ids, outputs)
+
+
+def _options(parameters: dict[str, Any]) -> PredictOptions:
+    given = {name: parameters[name] for name in OPTIONS if name in parameters}
+    if isinstance(given.get("ignore"), str):  # the protocol's parameters hold no lists
+        given["ignore"] = [name.strip() for name in given["ignore"].split(",")]
+    return read_options(given)
+
+
+def _holds_ids(tensor: Input, model: Model, options: PredictOptions) -> bool:
+    name = tensor.name
+    return name in ID_INPUTS and name not in options.ignore and not _is_variable(name, model)
 
 
 def _json_length(header: str, size: int) -> int:
@@ -82,34 +109,46 @@ def _json_length(header: str, size: int) -> int:
     return int(header)
 
 
-def _outputs(asked: list[Output] | None, binary: bool, model: Model) -> dict[str, bool]:
-    known = output_types(model)
+def _outputs(body: RequestDocument, model: Model, options: PredictOptions, has_ids: bool) -> dict[str, bool]:
+    """An option brings its own outputs. `unused` and `warning_details` can always be asked for by name."""
+    usual = list(output_types(model))
+    usual += ["id"] if has_ids else []
+    usual += ["error"] if options.on_error == "record" else []
+    usual += ["unused", "warning_details", "evidence", "next"] if options.explain else []
+    known = list(dict.fromkeys([*usual, "unused", "warning_details"]))
+    binary = (body.parameters or {}).get("binary_data_output") is True
     outputs = {}
-    for output in asked or map(Output, known):
+    for output in body.outputs or map(Output, usual):
         parameters = output.parameters or OutputParameters()
         if output.name not in known:
-            raise InputError(f"unknown output {quoted(output.name)}; the outputs are {listed(known)}")
+            raise InputError(f"unknown output {quoted(output.name)}; these options give {listed(known, 40)}")
         if parameters.classification or parameters.shared_memory_region:
             raise InputError("the classification and shared memory extensions are not offered")
         outputs[output.name] = binary if parameters.binary_data is None else parameters.binary_data
     return outputs
 
 
-def _layout(inputs: list[Input], model: Model) -> list[tuple[Variable, ...]]:
-    """The variables in each tensor: its own, or all of them for a single matrix."""
+def _layout(inputs: list[Input], model: Model, options: PredictOptions) -> dict[str, list[str]]:
+    """The names in each tensor: its own, or all the variables for a single matrix."""
     if not inputs:
         raise InputError("inputs must hold one tensor for each variable that is known, or a single matrix")
     if len(inputs) == 1 and (matrix := _matrix_columns(inputs[0], model)):
-        return [matrix]
-    variables: dict[str, Variable] = {}
+        return {inputs[0].name: [variable.name for variable in matrix]}
+    tensors: dict[str, str] = {}
     for tensor in inputs:
-        variable = model.reader.resolve(tensor.name)
-        if variable.name in variables:
-            raise tensor.error(f"gives {variable.name} a second time")
+        name = model.reader.resolve(tensor.name).name if _is_variable(tensor.name, model) else tensor.name
+        if name in tensors:
+            raise tensor.error(f"gives {shown(name)} a second time")
+        tensors[name] = tensor.name
+    try:  # a name is every row's, so a wrong one refuses the request whatever `on_error` says
+        model.reader.read([dict.fromkeys(tensors)], ignore=options.ignore)
+    except InputError as error:
+        error.record = None
+        raise
+    for tensor in inputs:
         if tensor.shape[1:] not in ([], [1]):
             raise tensor.error(f"must have the shape [N] or [N, 1], not {tensor.shape}")
-        variables[variable.name] = variable
-    return [(variable,) for variable in variables.values()]
+    return {given: [name] for name, given in tensors.items()}
 
 
 def _matrix_columns(tensor: Input, model: Model) -> tuple[Variable, ...] | None:

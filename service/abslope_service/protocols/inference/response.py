@@ -1,6 +1,7 @@
 """A model's metadata, and a forecast as output tensors."""
 
 import uuid
+from collections.abc import Sequence
 from typing import Any
 
 import msgspec
@@ -13,11 +14,14 @@ from abslope_service.protocols.inference.tensors import BYTES, to_bytes
 
 MODEL_NAME = "abslope"
 _FIGURES = ("prediction", "mode", "mc_error", "lower", "upper")
+DETAILS = ("unused", "warning_details", "evidence", "next", "error")
+"""Further outputs. Each holds the JSON text that `/v1/predict` has under its name, or nothing."""
 OutputRow = tuple[Any, ...]
-"""One record's figures, risks and warnings, in the order of `output_types`."""
+"""One record's figures, risks and warnings, in the order of `output_types`; then perhaps its details."""
 
 
 def output_types(model: Model) -> dict[str, str]:
+    """The outputs that a request gets unless it names its own."""
     risks = [f"risk_below_{name}" for name in model.risk_names]
     return dict.fromkeys([*_FIGURES, *risks], "FP64") | {"synthetic": "BOOL", "warnings": BYTES}
 
@@ -38,19 +42,36 @@ def metadata(model: Model) -> dict[str, Any]:
 def output_rows(forecast: Forecast) -> list[OutputRow]:
     figures = [*(getattr(forecast, name).tolist() for name in _FIGURES), *forecast.risks.T.tolist()]
     warnings = ["\n".join(forecast.warnings.get(row, ())) for row in range(len(forecast.prediction))]
+    for row, error in forecast.errors.items():
+        warnings[row] = str(error)
     return list(zip(*figures, warnings, strict=True))
 
 
+def detailed_rows(forecast: Forecast) -> list[OutputRow]:
+    def text(detail: object) -> str:
+        return "" if detail is None else msgspec.json.encode(detail).decode()
+
+    return [
+        (*row, *(text(getattr(answer, name, None)) for name in DETAILS))
+        for row, answer in zip(output_rows(forecast), forecast.answers(), strict=True)
+    ]
+
+
 def encode_answer(
-    model: Model, rows: list[OutputRow], request_id: str | None, wanted: dict[str, bool]
+    model: Model,
+    rows: list[OutputRow],
+    ids: Sequence[str] | None,
+    request_id: str | None,
+    wanted: dict[str, bool],
 ) -> tuple[bytes, bytes]:
     """The JSON, and the binary tensors that follow it."""
-    types, columns = output_types(model), _columns(model, rows)
+    types, columns = output_types(model), _columns(model, rows, ids)
     outputs, binary = [], []
     for name, as_binary in wanted.items():
-        output: dict[str, Any] = {"name": name, "datatype": types[name], "shape": columns[name].shape}
+        datatype = types.get(name, BYTES)
+        output: dict[str, Any] = {"name": name, "datatype": datatype, "shape": columns[name].shape}
         if as_binary:
-            binary.append(to_bytes(columns[name], types[name]))
+            binary.append(to_bytes(columns[name], datatype))
             output["parameters"] = {"binary_data_size": len(binary[-1])}
         else:
             output["data"] = columns[name].tolist()
@@ -69,7 +90,10 @@ def _described(datatypes: dict[str, str]) -> list[dict[str, Any]]:
     return [{"name": name, "datatype": datatype, "shape": [-1]} for name, datatype in datatypes.items()]
 
 
-def _columns(model: Model, rows: list[OutputRow]) -> dict[str, NDArray[Any]]:
-    *figures, warnings = zip(*rows, strict=True)
-    columns = [*map(np.array, figures), np.full(len(rows), model.synthetic), np.array(warnings, dtype=object)]
-    return dict(zip(output_types(model), columns, strict=True))
+def _columns(model: Model, rows: list[OutputRow], ids: Sequence[str] | None) -> dict[str, NDArray[Any]]:
+    names = [name for name in output_types(model) if name != "synthetic"]
+    columns = dict(zip([*names, *DETAILS], zip(*rows, strict=True), strict=False)) | {"id": tuple(ids or ())}
+    return {"synthetic": np.full(len(rows), model.synthetic)} | {
+        name: np.array(column, dtype=float if name in names[:-1] else object)
+        for name, column in columns.items()
+    }
