@@ -19,8 +19,9 @@ import numpy as np
 from abslope.data.cohort import synthetic_cohort
 from abslope.data.loading import load_dataset
 from abslope.evaluation.answering import answer_rows
+from abslope.evaluation.compatibility import as_read_by
 from abslope.retraining import gate
-from abslope.retraining.continuity import as_read_by, doubled_rows
+from abslope.retraining.continuity import doubled_rows
 from abslope.retraining.job import retrain
 from abslope.retraining.witness import data_changes
 from abslope.schema.variables import Variable

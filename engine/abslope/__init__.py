@@ -24,9 +24,11 @@ if TYPE_CHECKING:
     from abslope.data.frames import predict_frame
     from abslope.data.loading import load_dataset
     from abslope.estimator import ABSLOPE
+    from abslope.evaluation.performance import Performance
     from abslope.evaluation.report.page import write_report
     from abslope.evaluation.results import Evaluation
     from abslope.evaluation.run import evaluate
+    from abslope.evaluation.validation import ExternalValidation, validate
     from abslope.model.card import ModelCard
     from abslope.model.model import Model, load_model
     from abslope.model.options import PredictOptions
@@ -43,12 +45,14 @@ __all__ = [
     "AbslopeError",
     "Dataset",
     "Evaluation",
+    "ExternalValidation",
     "GateDecision",
     "InputError",
     "LimitError",
     "Model",
     "ModelCard",
     "ModelFileError",
+    "Performance",
     "PredictOptions",
     "Prediction",
     "Schema",
@@ -63,6 +67,7 @@ __all__ = [
     "retrain",
     "synthetic_cohort",
     "train_model",
+    "validate",
     "write_report",
 ]
 
@@ -73,9 +78,11 @@ _HOMES = {
     "data.frames": ("predict_frame",),
     "data.loading": ("load_dataset",),
     "estimator": ("ABSLOPE",),
+    "evaluation.performance": ("Performance",),
     "evaluation.report.page": ("write_report",),
     "evaluation.results": ("Evaluation",),
     "evaluation.run": ("evaluate",),
+    "evaluation.validation": ("ExternalValidation", "validate"),
     "model.card": ("ModelCard",),
     "model.model": ("Model", "load_model"),
     "model.options": ("PredictOptions",),

@@ -12,10 +12,10 @@ from sklearn.metrics import brier_score_loss, roc_auc_score, root_mean_squared_e
 from abslope.data.dataset import Dataset
 from abslope.errors import InputError, LimitError
 from abslope.evaluation.groups import variable_values
-from abslope.evaluation.plan import Contender, EvaluationOptions, make_plan
+from abslope.evaluation.plan import Contender, EvaluationOptions, Splitter, held_out, make_plan
 from abslope.evaluation.report.page import render_report
 from abslope.evaluation.results import GroupScore, SelectionCount
-from abslope.evaluation.trials import held_out, hide, make_split, try_model, try_rival
+from abslope.evaluation.trials import Split, hide, try_model, try_rival
 from abslope.evaluation.verdict import judge
 from abslope.model.options import PredictOptions
 from abslope.schema.records import Encoded
@@ -47,7 +47,7 @@ def test_each_run_of_five_splits_tests_every_row_once(rows, seed):
 
 
 def test_hiding_takes_a_whole_variable_and_more_at_a_larger_share(ward):
-    less, more = (hide(ward.dataset.X, ward.dataset.schema, share, 0, 0) for share in (0.2, 0.6))
+    less, more = (hide(ward.dataset, share, 0, 0).X for share in (0.2, 0.6))
     assert np.isnan(more[np.isnan(less)]).all()
     assert (np.isnan(more[:, -1]) == np.isnan(more[:, -2])).all()
     assert np.isnan(more[~np.isnan(ward.dataset.X)]).mean() == pytest.approx(0.6, abs=0.03)
@@ -132,7 +132,9 @@ def test_nothing_is_learnt_from_test_rows(ward):
         lambda split: try_rival(split, Contender("bic", True), PLAIN),
         lambda split: try_rival(split, Contender("mean"), PLAIN),
     ):
-        before, after = (attempt(make_split(each, 0, 0)) for each in (dataset, spoilt))
+        before, after = (
+            attempt(Split(each, Splitter(np.arange(len(tested)), 0), 0)) for each in (dataset, spoilt)
+        )
         assert before.effects == after.effects
         assert before.prediction[0] == pytest.approx(after.prediction[0], rel=1e-12)
 

@@ -26,7 +26,8 @@ def figure_texts(page):
 
 
 def test_users_text_stays_text_in_the_figures(page):
-    boxes, calibration, _, _ = figure_texts(page)
+    forest, curves, boxes, calibration, *_ = figure_texts(page)
+    assert "|<b>x</b>|" in forest and "|<b>x</b>|" in curves
     assert "|<i>$a$</i>|" in calibration
     assert "$\\nosuch$ <u>|" in boxes
 
@@ -65,7 +66,7 @@ def test_in_a_browser(page, tab, audit, tmp_path):
         .startswith("The model explains much of the variation in <i>$a$</i>")
     )
     assert "age × <b>x</b>" in tab.locator("#stability").inner_text()
-    assert tab.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 4
+    assert tab.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 7
     assert tab.evaluate("[...document.links].every(link => document.querySelector(link.hash))")
     items = " ".join(tab.locator("#tripod th strong").all_inner_texts())
     assert set(map(int, re.findall(r"\d+", items))) == set(range(1, 28))

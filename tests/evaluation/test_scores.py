@@ -8,7 +8,7 @@ from scipy import stats
 from sklearn.metrics import r2_score, roc_auc_score, root_mean_squared_error
 
 from abslope.evaluation.metrics import coverage, relative_error, risk_ratio, rmse
-from abslope.evaluation.trials import held_out
+from abslope.evaluation.plan import held_out
 from abslope.evaluation.uncertainty import PatientPool
 
 RNG = np.random.default_rng(0)

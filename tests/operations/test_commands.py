@@ -27,10 +27,11 @@ def abslope(monkeypatch, capsys, store):
     signal.signal(signal.SIGTERM, handler)
 
 
-def test_promote_list_and_roll_back(abslope, store, trained, demo_model, demo_model_file, tmp_path):
-    real, demo = trained[0].version, demo_model.version
+def test_promote_list_and_roll_back(abslope, store, trained, linear_model, tmp_path):
+    real, demo = trained[0].version, linear_model.version
+    linear_model.save(tmp_path / "demo.json")
     trained[0].save(tmp_path / "real.json")
-    assert "SYNTHETIC" in abslope("models", "promote", demo_model_file).err
+    assert "SYNTHETIC" in abslope("models", "promote", tmp_path / "demo.json").err
     said = abslope("models", "promote", tmp_path / "real.json", "--reason", "[red]ours\x1b[0m")
     assert f"{real} is now live, in place of {demo}" in said.out
     assert "no longer be accepted: Age" not in said.err

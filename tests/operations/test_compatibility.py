@@ -6,8 +6,7 @@ from msgspec.structs import replace
 
 from abslope.data.dataset import Dataset
 from abslope.data.traumabase import TRAUMABASE
-from abslope.retraining.compatibility import interface_changes
-from abslope.retraining.continuity import as_read_by
+from abslope.evaluation.compatibility import as_read_by, interface_changes
 from abslope.schema.records import RecordReader
 from abslope.schema.variables import Schema, Variable
 

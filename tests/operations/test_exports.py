@@ -10,8 +10,9 @@ import pytest
 from abslope.data.cohort import synthetic_cohort
 from abslope.data.dataset import Dataset
 from abslope.evaluation.answering import answer_rows
+from abslope.evaluation.compatibility import as_read_by
 from abslope.retraining import gate
-from abslope.retraining.continuity import as_read_by, doubled_rows
+from abslope.retraining.continuity import doubled_rows
 from abslope.retraining.job import retrain
 from abslope.retraining.witness import data_changes
 from abslope.schema.variables import Schema, Variable

@@ -96,7 +96,9 @@ def test_no_stand_in_sees_a_patient_that_it_answers(monkeypatch, trained, by_id)
     if by_id:
         table = replace(table, X=make_table(6).X, patients=np.arange(300) % 150)
     seen = []
-    monkeypatch.setattr(holdout, "train_model", lambda rows, *_, **__: seen.append(set(rows.y)) or trained[0])
+    monkeypatch.setattr(
+        holdout, "train_stand_in", lambda rows, *_, **__: seen.append(set(rows.y)) or trained[0]
+    )
     held = holdout.hold_out(table, QUICK, trained[0], print, 1)
     assert sorted(held.data.y) == sorted(table.y)
     for training, answered in zip(seen, held.data.y.reshape(5, 60), strict=True):

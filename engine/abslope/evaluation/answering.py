@@ -27,7 +27,7 @@ def answer_rows(
     intervals = {level: np.empty((rows, 2)) for level in levels}
     for start in range(0, rows, _ROWS_AT_ONCE):
         part = slice(start, start + _ROWS_AT_ONCE)
-        encoded = Encoded(table.X[part])
+        encoded = Encoded(table.X[part], readings=None if table.readings is None else table.readings[part])
         for level in levels:
             forecast = model.forecast(encoded, PredictOptions(level=level))
             intervals[level][part] = np.column_stack([forecast.lower, forecast.upper])

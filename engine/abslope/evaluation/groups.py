@@ -1,13 +1,14 @@
 """The patients of a table in groups: their typical values, and the model's scores among them."""
 
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import pairwise
 
 import numpy as np
 
 from abslope.arrays import Bools, Floats, Ints
 from abslope.data.dataset import Dataset, distinct_rows
-from abslope.errors import InputError
+from abslope.errors import InputError, LimitError
 from abslope.evaluation.answering import column_owners
 from abslope.evaluation.metrics import AnsweredRows, rmse
 from abslope.evaluation.results import (
@@ -18,21 +19,29 @@ from abslope.evaluation.results import (
     TableSummary,
     VariableSummary,
 )
-from abslope.schema.names import fold
+from abslope.evaluation.uncertainty import PatientPool
+from abslope.schema.names import NameIndex, fold
 from abslope.schema.records import RecordReader
 from abslope.schema.variables import Schema, Variable
+from abslope.wording import quoted, shown
 
 DEMOGRAPHICS = {"age", "sex", "sexe", "gender", "genre", "ethnicity"}
+MAX_GROUPS = 200
+_MOST_NUMBERS_AS_LABELS = 20
+
+
+def demographics(schema: Schema) -> list[Variable]:
+    return [
+        variable
+        for variable in schema.variables
+        if any(fold(name) in DEMOGRAPHICS for name in (variable.name, *variable.aliases))
+    ]
 
 
 def subgroup_variables(schema: Schema, names: Sequence[str]) -> list[Variable]:
     """The variables named or, if none is, the demographic ones."""
     if not names:
-        return [
-            variable
-            for variable in schema.variables
-            if any(fold(name) in DEMOGRAPHICS for name in (variable.name, *variable.aliases))
-        ]
+        return demographics(schema)
     reader = RecordReader(schema)
     variables = list(dict.fromkeys(reader.resolve(name) for name in names))
     for variable in variables:
@@ -42,41 +51,76 @@ def subgroup_variables(schema: Schema, names: Sequence[str]) -> list[Variable]:
     return variables
 
 
+def group_rows(dataset: Dataset, name: str) -> dict[str, Bools]:
+    """By the column of that name: a measured variable in thirds, and any other by its labels.
+
+    A label of few patients could name them, so such labels are joined.
+    """
+    pool, variable = (
+        PatientPool.of(len(dataset.y), dataset.patients),
+        NameIndex(dataset.schema.variables).find(name),
+    )
+    labels = dataset.groups
+    if variable:
+        values = variable_values(dataset)[:, dataset.schema.variables.index(variable)]
+        if variable.kind != "number" or len(np.unique(values)) > _MOST_NUMBERS_AS_LABELS:
+            return {label: rows for label, rows in _divide(variable, values, pool) if rows.any()}
+        labels = np.array(["" if np.isnan(value) else f"{value:g}" for value in values.tolist()])
+    if labels is None:
+        raise InputError(f"this Dataset has no variable {quoted(name)}: read it with group={quoted(name)}")
+    distinct, places = np.unique(labels, return_inverse=True)
+    sizes = np.bincount(np.unique(np.column_stack([places, pool.patients]), axis=0)[:, 0])
+    named = np.flatnonzero((sizes >= MIN_GROUP) & (distinct != ""))
+    if len(named) > MAX_GROUPS:
+        raise LimitError(f"{shown(name)} has {len(named):,} groups, past the limit of {MAX_GROUPS}")
+    groups = {
+        str(distinct[place]): places == place
+        for place in sorted(named, key=lambda place: _natural(str(distinct[place])))
+    }
+    groups |= {"(smaller groups)": ~np.isin(places, named) & (labels != ""), "(not recorded)": labels == ""}
+    return {label: rows for label, rows in groups.items() if rows.any()}
+
+
+def _natural(label: str) -> str:
+    """A key that puts "site 2" before "site 10"."""
+    return re.sub(r"[0-9]+", lambda digits: digits[0].zfill(20), label.casefold())
+
+
 def score_subgroups(
-    dataset: Dataset, answered: AnsweredRows, variables: Sequence[Variable]
+    tested: Dataset, answered: AnsweredRows, variables: Sequence[Variable]
 ) -> list[Subgroups]:
-    values = variable_values(dataset)[answered.pool.patients]
-    found = []
+    """`tested` has the row of each answer."""
+    values, found = variable_values(tested), []
     for variable in variables:
-        groups = _divide(variable, values[:, dataset.schema.variables.index(variable)], answered)
-        found.append(Subgroups(variable.name, _score_groups(answered, groups)))
+        groups = _divide(variable, values[:, tested.schema.variables.index(variable)], answered.pool)
+        found.append(Subgroups(variable.name, score_groups(answered, groups)))
     low, high = np.quantile(answered.prediction, [0.1, 0.9])
     lowest, highest = answered.prediction < low, answered.prediction > high
     tenths = {"lowest tenth": lowest, "middle": ~lowest & ~highest, "highest tenth": highest}
-    return [*found, Subgroups("Prediction", _score_groups(answered, iter(tenths.items())))]
+    return [*found, Subgroups("Prediction", score_groups(answered, tenths.items()))]
 
 
-def score_by_missing(dataset: Dataset, answered: AnsweredRows) -> list[GroupScore]:
+def score_by_missing(tested: Dataset, answered: AnsweredRows) -> list[GroupScore]:
     """Complete records unless they are rare, then quartiles of the rest; a common count stands alone."""
-    counts = np.isnan(variable_values(dataset)).sum(axis=1)[answered.pool.patients]
+    counts = np.isnan(variable_values(tested)).sum(axis=1)
     incomplete = counts[counts > 0] if counts.any() else counts
     quartiles = np.quantile(incomplete, [0.25, 0.5, 0.75], method="lower")
     common = np.flatnonzero(np.bincount(incomplete) > len(incomplete) / 4)
     complete = [0] if np.mean(counts == 0) >= 0.05 else []
     bands = np.searchsorted(np.unique([*complete, *quartiles, *(common[common > 1] - 1)]), counts)
     groups = (bands == band for band in np.unique(bands))
-    return _score_groups(answered, ((_extent(counts[group]), group) for group in groups))
+    return score_groups(answered, ((_extent(counts[group]), group) for group in groups))
 
 
 def _extent(counts: Ints) -> str:
     return f"{counts.min()} to {counts.max()}" if np.ptp(counts) else str(counts[0])
 
 
-def _divide(variable: Variable, values: Floats, answered: AnsweredRows) -> Iterator[tuple[str, Bools]]:
+def _divide(variable: Variable, values: Floats, pool: PatientPool) -> Iterator[tuple[str, Bools]]:
     missing = np.isnan(values)
     if variable.kind != "number":
         yield from ((label, values == code) for code, label in enumerate(level_labels(variable)))
-    elif answered.pool.count(~missing) < 3 * MIN_GROUP:
+    elif pool.count(~missing) < 3 * MIN_GROUP:
         yield "recorded", ~missing
     else:
         cuts = sorted(set(rounded(np.quantile(values[~missing], [1 / 3, 2 / 3]))))
@@ -87,7 +131,7 @@ def _divide(variable: Variable, values: Floats, answered: AnsweredRows) -> Itera
     yield "not recorded", missing
 
 
-def _score_groups(answered: AnsweredRows, groups: Iterator[tuple[str, Bools]]) -> list[GroupScore]:
+def score_groups(answered: AnsweredRows, groups: Iterable[tuple[str, Bools]]) -> list[GroupScore]:
     return [_score_group(label, answered.take(members)) for label, members in groups if members.any()]
 
 
@@ -103,6 +147,7 @@ def _score_group(label: str, group: AnsweredRows) -> GroupScore:
         bias=group.pool.mean(errors),
         coverage=group.coverage(MAIN_LEVEL).observed,
         auc=group.aucs(),
+        risk_ratio=group.risk_ratios(),
     )
 
 
@@ -135,14 +180,20 @@ def summarise_table(dataset: Dataset) -> TableSummary:
         variables=[_summarise(*pair) for pair in zip(dataset.schema.variables, values.T, strict=True)],
         columns=[column.name for column in dataset.schema.columns],
         audit=dataset.audit,
+        patients=None if dataset.patients is None else len(np.unique(dataset.patients)),
     )
 
 
 def _summarise(variable: Variable, values: Floats) -> VariableSummary:
     seen = values[~np.isnan(values)]
-    quartiles, shares = None, None
+    quartiles, shares, mean = None, None, None
     if variable.kind == "number" and len(seen) >= 4 * MIN_GROUP:
-        quartiles = rounded(np.quantile(seen, [0.25, 0.5, 0.75]))
+        *quartiles, mean = rounded(np.append(np.quantile(seen, [0.25, 0.5, 0.75]), seen.mean()))
     elif variable.kind != "number" and len(seen) >= MIN_GROUP:
         shares = {label: float(np.mean(seen == code)) for code, label in enumerate(level_labels(variable))}
-    return VariableSummary(variable.name, len(seen), 1 - len(seen) / len(values), quartiles, shares)
+    return VariableSummary(variable.name, len(seen), 1 - len(seen) / len(values), quartiles, shares, mean)
+
+
+def as_names(given: Iterable[str]) -> tuple[str, ...]:
+    """One name is taken as a list of one, not of its letters."""
+    return (given,) if isinstance(given, str) else tuple(given)

@@ -100,6 +100,14 @@ class AnsweredRows:
             for threshold, risks in zip(self.thresholds, self.risks.T, strict=True)
         ]
 
+    def risk_ratios(self) -> list[IntervalEstimate | None]:
+        return [
+            self.pool.ratio(risks, (self.y < threshold).astype(np.float64))
+            if _enough(self.pool, self.y < threshold)
+            else None
+            for threshold, risks in zip(self.thresholds, self.risks.T, strict=True)
+        ]
+
     def risk_scores(self) -> list[RiskScore]:
         """By threshold, with the curves and the cut-offs of a report."""
         scores = []

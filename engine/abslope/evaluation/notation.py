@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Callable
 
-from abslope.evaluation.results import SelectionCount
+from abslope.evaluation.results import LoneReading, SelectionCount
 from abslope.evaluation.uncertainty import IntervalEstimate
 
 ABSENT = "n/a"
@@ -22,6 +22,10 @@ def number(value: float, scale: float | None = None, sign: str = "") -> str:
 
 def percent(share: float, decimals: int = 1) -> str:
     return f"{share:z,.{decimals}%}"
+
+
+def one_decimal(value: float | None) -> str:
+    return ABSENT if value is None else f"{value:z,.1f}"
 
 
 def two_decimals(value: float) -> str:
@@ -59,3 +63,7 @@ def signed_count(tally: SelectionCount | None) -> str:
         return "0"
     sign = "±" if tally.positive and tally.negative else "+" if tally.positive else "−"
     return f"{tally.selected} {sign}"
+
+
+def lone_group_label(group: LoneReading) -> str:
+    return f"{group.variable} of {group.limit:g} or {'less' if group.end == 'lowest' else 'more'}"

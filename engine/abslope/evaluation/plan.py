@@ -3,17 +3,23 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
+from abslope.arrays import Bools, Ints
 from abslope.competitors import METHOD_LABELS
 from abslope.data.dataset import Dataset
 from abslope.errors import InputError, LimitError
-from abslope.evaluation.groups import subgroup_variables
+from abslope.evaluation.answering import patient_numbers
+from abslope.evaluation.groups import group_rows, subgroup_variables
+from abslope.evaluation.little_known import MAX_AUDITED_COLUMNS, View, plan_views
+from abslope.evaluation.results import MIN_GROUP
 from abslope.evaluation.uncertainty import FOLDS
 from abslope.schema.variables import Variable
 from abslope.training.linear import refuse_too_many_pairs
 from abslope.training.options import TrainOptions
 from abslope.training.robust import wild_values
 from abslope.training.train import FEWEST_ROWS_TO_TRAIN
-from abslope.wording import counted
+from abslope.wording import counted, quoted, shown
 
 MEAN = "mean"
 DEFAULT_COMPETITORS = ("slope", "lasso", "adaptive_lasso", "ssl", "bic", "forest", "boosting")
@@ -37,6 +43,10 @@ class EvaluationOptions:
     """Whether to run both with and without second-order terms; None leaves it to the table's size."""
     subgroups: tuple[str, ...] = ()
     """By default age and sex, where the table has them."""
+    split_by: str | None = None
+    """A column whose groups are left out in turn, in the place of random splits."""
+    known: tuple[str, ...] = ()
+    """The inputs of the last view with few variables known."""
 
     def __post_init__(self) -> None:
         if not 1 <= self.splits <= MAX_SPLITS:
@@ -52,11 +62,39 @@ class EvaluationOptions:
 class Contender:
     name: str
     interactions: bool = False
+    flexible: bool = False
 
     @property
     def label(self) -> str:
         method = "The mean" if self.name == MEAN else METHOD_LABELS[self.name]
+        if self.flexible:
+            return f"{method}, flexible"
         return f"{method} + interactions" if self.interactions else method
+
+
+@dataclass(frozen=True)
+class Splitter:
+    """Which rows each split tests. No patient is on both sides of one."""
+
+    patients: Ints
+    seed: int
+    groups: Ints | None = None
+    """The split that tests each row; None for random splits."""
+
+    def tested(self, split: int) -> Bools:
+        if self.groups is None:
+            return held_out(self.patients.max() + 1, split, self.seed)[self.patients]
+        return np.asarray(self.groups == split)
+
+    def trained(self, split: int) -> Bools:
+        return ~np.isin(self.patients, self.patients[self.tested(split)])
+
+
+def held_out(patients: int, split: int, seed: int) -> Bools:
+    """A random fifth. Each run of five splits tests every patient once."""
+    run, fold = divmod(split, FOLDS)
+    places = np.random.default_rng([seed, 0, run]).permutation(patients)
+    return np.asarray(places % FOLDS == fold)
 
 
 @dataclass(frozen=True)
@@ -70,6 +108,12 @@ class EvaluationPlan:
     subgroups: list[Variable]
     left_out: list[str]
     """A sentence for each thing that does not run, with the reason."""
+    splitter: Splitter
+    split_by: str | None
+    split_labels: list[str]
+    views: list[View]
+    compare_forms: bool
+    """Whether the linear form runs beside a flexible model."""
 
     @property
     def model(self) -> Contender:
@@ -91,6 +135,11 @@ def make_plan(dataset: Dataset, training: TrainOptions, options: EvaluationOptio
         raise InputError(
             f"too few rows: an evaluation needs {MIN_ROWS} with a value of {target}, and has {rows}"
         )
+    splitter, labels = _split(scored, training.seed, options.split_by)
+    if labels and options.splits != EvaluationOptions.splits:
+        left_out.append(
+            f"The {counted(options.splits, 'random split')}: --split-by makes one for each group."
+        )
     names = _affordable(rows, columns, left_out) if options.competitors is None else options.competitors
     forms = _forms(scored, training, options, left_out)
     if True in forms:
@@ -104,9 +153,42 @@ def make_plan(dataset: Dataset, training: TrainOptions, options: EvaluationOptio
         if name != MEAN and (name, form) != (training.method, training.interactions)
     ]
     subgroups = subgroup_variables(dataset.schema, options.subgroups)
+    if dataset.schema.thresholds and columns > MAX_AUDITED_COLUMNS:
+        left_out.append(f"The audit of lone readings, which takes at most {MAX_AUDITED_COLUMNS} columns.")
     return EvaluationPlan(
-        dataset, scored, training, options.splits, [*rivals, Contender(MEAN)], subgroups, left_out
+        dataset=dataset,
+        scored=scored,
+        training=training,
+        splits=len(labels) or options.splits,
+        rivals=[*rivals, Contender(MEAN)],
+        subgroups=subgroups,
+        left_out=left_out,
+        splitter=splitter,
+        split_by=options.split_by,
+        split_labels=labels,
+        views=plan_views(dataset.schema, options.known),
+        compare_forms=bool(rivals),
     )
+
+
+def _split(dataset: Dataset, seed: int, column: str | None) -> tuple[Splitter, list[str]]:
+    patients = patient_numbers(dataset)
+    if patients.max() + 1 < MIN_ROWS:
+        raise InputError(f"too few patients: an evaluation needs {MIN_ROWS}, and has {patients.max() + 1}")
+    if column is None:
+        return Splitter(patients, seed), []
+    groups = group_rows(dataset, column)
+    if len(groups) < 2:
+        message = (
+            f"cannot split by {shown(column)}: it needs two groups, one with at least {MIN_GROUP} patients"
+        )
+        raise InputError(message, field="split_by")
+    splitter = Splitter(patients, seed, np.argmax(list(groups.values()), axis=0))
+    for split, label in enumerate(groups):
+        if (left := splitter.trained(split).sum()) < FEWEST_ROWS_TO_TRAIN:
+            message = f"without the patients of {quoted(label)}, training would have only {left} rows"
+            raise InputError(f"cannot split by {shown(column)}: {message}", field="split_by")
+    return splitter, list(groups)
 
 
 def _without_wild_targets(dataset: Dataset, left_out: list[str]) -> Dataset:

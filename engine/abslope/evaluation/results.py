@@ -1,6 +1,7 @@
 """What an evaluation finds: aggregates only. Each type encodes, as it is, to the JSON of `--json`."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 from msgspec import Struct
 
@@ -46,6 +47,7 @@ class MethodScore(Struct, frozen=True):
     mean_selected: float | None
     unconverged: int
     """The number of splits in which ABSLOPE stopped at its cap on iterations."""
+    flexible: bool = False
 
 
 class Coverage(Struct, frozen=True):
@@ -117,11 +119,51 @@ class GroupScore(Struct, frozen=True):
     """Of the 90% interval."""
     auc: list[IntervalEstimate | None] = []
     """By threshold."""
+    risk_ratio: list[IntervalEstimate | None] = []
+    """Expected over observed, by threshold."""
 
 
 class Subgroups(Struct, frozen=True):
     by: str
     groups: list[GroupScore]
+
+
+class ViewScore(Struct, frozen=True):
+    """The same patients, with only a few of their variables known."""
+
+    label: str
+    rmse: IntervalEstimate
+    coverage: IntervalEstimate
+    """Of the 90% interval."""
+    skill: float | None
+    """The mean over the thresholds."""
+    mean_risks: list[float]
+
+
+class LoneReading(Struct, frozen=True):
+    """The patients at one end of a variable, of whom the model is told that variable alone."""
+
+    variable: str
+    end: Literal["lowest", "highest"]
+    limit: float
+    """Where the end begins, to three figures."""
+    patients: int
+    expected: float
+    observed: float
+    """The numbers of them below the audited threshold."""
+    fails: bool
+
+
+class LoneReadingAudit(Struct, frozen=True):
+    threshold: float
+    groups: list[LoneReading]
+
+    @property
+    def failing(self) -> list[LoneReading]:
+        """False reassurance first, and the largest first."""
+        return sorted(
+            (each for each in self.groups if each.fails), key=lambda each: each.expected - each.observed
+        )
 
 
 class VariableSummary(Struct, frozen=True):
@@ -132,6 +174,8 @@ class VariableSummary(Struct, frozen=True):
     """Of a number, to three figures."""
     shares: dict[str, float] | None
     """Of the labels of a binary variable or a category."""
+    mean: float | None = None
+    """Where there are quartiles; to three figures."""
 
 
 class TableSummary(Struct, frozen=True):
@@ -146,6 +190,8 @@ class TableSummary(Struct, frozen=True):
     """What the methods select from: a category has one for each level but its first."""
     audit: tuple[str, ...]
     """What reading did to the file."""
+    patients: int | None = None
+    """None unless the table tells which rows are of one patient."""
 
 
 class Evaluation(Struct, frozen=True):
@@ -179,6 +225,15 @@ class Evaluation(Struct, frozen=True):
         The model trained on every row, as `train_model` would.
     schema : Schema
         The table's variables.
+    skill, skill_hidden : float or None, and a list of them
+        The percentage of the observed rate's log loss that the risks avoid, as a mean over the thresholds:
+        on the rows as they are, and at each of the `hidden_shares`.
+    few_known : list of ViewScore
+        Scores with only a few variables known.
+    lone_readings : LoneReadingAudit or None
+        Whether the risks are right for patients of whom one extreme value is known.
+    split_by : Subgroups or None
+        With `split_by`, the scores of each group while it was left out.
     """
 
     synthetic: bool
@@ -198,18 +253,62 @@ class Evaluation(Struct, frozen=True):
     table: TableSummary
     model: ModelCard
     schema: Schema | None = None
+    skill: float | None = None
+    skill_hidden: list[float | None] = []
+    few_known: list[ViewScore] = []
+    lone_readings: LoneReadingAudit | None = None
+    split_by: Subgroups | None = None
 
     @property
     def rmse(self) -> float:
         """The model's root mean squared error on the test rows."""
         return self.methods[0].rmse.value
 
+    @property
+    def rmse_of_mean(self) -> float:
+        """That of giving everyone the mean of the training rows."""
+        return self.methods[-1].rmse.value
+
     def __repr__(self) -> str:
         return (
             f"<{'SYNTHETIC ' if self.synthetic else ''}Evaluation of {shown(self.model.target)}: RMSE "
-            f"{self.rmse:.4g} against the mean's {self.methods[-1].rmse.value:.4g}, on "
+            f"{self.rmse:.4g} against the mean's {self.rmse_of_mean:.4g}, on "
             f"{counted(self.tested, 'patient')} in {counted(self.splits, 'split')}>"
         )
+
+
+class ValidationDetails(Struct, frozen=True):
+    """What the report of a validation shows. The fields mean what they do in an `Evaluation`."""
+
+    synthetic: bool
+    """Whether the model or the table is."""
+    tested: int
+    error: IntervalEstimate
+    """The RMSE."""
+    rmse_of_mean: float
+    bias: IntervalEstimate
+    explained: IntervalEstimate | None
+    coverage: list[Coverage]
+    calibration: list[CalibrationPoint]
+    risks: list[RiskScore]
+    skill: float | None
+    by_missing: list[GroupScore]
+    few_known: list[ViewScore]
+    lone_readings: LoneReadingAudit | None
+    split_by: Subgroups | None
+    subgroups: list[Subgroups]
+    is_training_table: bool
+    """Whether its size and its columns' means are those of the model's own table."""
+    table: TableSummary
+    model: ModelCard
+    schema: Schema
+
+    @property
+    def rmse(self) -> float:
+        return self.error.value
+
+
+Assessment = Evaluation | ValidationDetails
 
 
 @dataclass(frozen=True)

@@ -2,27 +2,42 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from abslope.data.dataset import Dataset
 from abslope.errors import AbslopeError, InputError
-from abslope.evaluation.groups import score_by_missing, score_subgroups, summarise_table
+from abslope.evaluation.groups import (
+    as_names,
+    score_by_missing,
+    score_groups,
+    score_subgroups,
+    summarise_table,
+)
+from abslope.evaluation.little_known import audit_lone_readings
 from abslope.evaluation.metrics import (
     AnsweredRows,
     relative_error,
     rmse,
 )
 from abslope.evaluation.plan import Contender, EvaluationOptions, EvaluationPlan, make_plan
-from abslope.evaluation.results import HIDDEN_SHARES, LEVELS, Evaluation, MethodScore, SelectionCount
-from abslope.evaluation.trials import ModelTrial, Trial, held_out, make_split, try_model, try_rival
+from abslope.evaluation.results import (
+    HIDDEN_SHARES,
+    LEVELS,
+    MAIN_LEVEL,
+    Evaluation,
+    MethodScore,
+    SelectionCount,
+    Subgroups,
+)
+from abslope.evaluation.trials import ModelTrial, Split, Trial, try_model, try_rival
 from abslope.evaluation.uncertainty import PatientPool
 from abslope.model.card import ModelCard
 from abslope.parallel import run_tasks
 from abslope.training.options import TrainOptions
 from abslope.training.train import prepare, train_model
+from abslope.wording import quoted
 
 if TYPE_CHECKING:
     from abslope.training.train import Data
@@ -30,8 +45,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class PlannedFit:
-    dataset: Dataset
-    training: TrainOptions
+    plan: EvaluationPlan
     split: int | None = None
     """None trains the model on every row."""
     rival: Contender | None = None
@@ -46,6 +60,8 @@ def evaluate(
     competitors: Iterable[str] | None = None,
     compare_interactions: bool | None = None,
     subgroups: Iterable[str] = (),
+    split_by: str | None = None,
+    known: Iterable[str] = (),
     progress: Callable[[str], None] | None = None,
     n_jobs: int | None = None,
     scheduler: str | None = None,
@@ -69,6 +85,11 @@ def evaluate(
         table's size allows.
     subgroups : list of str
         The variables to score by; by default age and sex, where the table has them.
+    split_by : str, optional
+        A column such as the centre or the year. Each of its groups is left out in turn, in the place of
+        random splits.
+    known : list of str
+        The inputs that callers have early on, for a view in which only those are known.
     progress : callable, optional
         Gets a line for each note and each finished fit, as `print` would.
     n_jobs : int, optional
@@ -92,8 +113,10 @@ def evaluate(
     >>> [method.label for method in result.methods]
     ['ABSLOPE (SLOBE)', 'Lasso', 'The mean']
     """
-    rivals = None if competitors is None else _names(competitors)
-    wanted = EvaluationOptions(splits, rivals, compare_interactions, _names(subgroups))
+    rivals = None if competitors is None else as_names(competitors)
+    wanted = EvaluationOptions(
+        splits, rivals, compare_interactions, as_names(subgroups), split_by, as_names(known)
+    )
     plan = make_plan(*prepare(data, options or TrainOptions(), progress, **keywords), wanted)
 
     def count(done: int) -> None:
@@ -101,10 +124,6 @@ def evaluate(
             progress(f"{done:,} of {plan.size:,} fits done")
 
     return run_evaluation(plan, progress=count, n_jobs=n_jobs, scheduler=scheduler)
-
-
-def _names(given: Iterable[str]) -> tuple[str, ...]:
-    return (given,) if isinstance(given, str) else tuple(given)
 
 
 def run_evaluation(
@@ -115,54 +134,95 @@ def run_evaluation(
     scheduler: str | None = None,
 ) -> Evaluation:
     """One plan gives one result, on any workers. `progress` hears how many fits are done."""
-    dataset, training, splits = plan.scored, plan.training, range(plan.splits)
-    jobs = [PlannedFit(plan.dataset, training)]
-    jobs += [
-        PlannedFit(dataset, training, split, rival) for rival in (None, *plan.rivals) for split in splits
-    ]
-    done = {}
-    progress(0)
-    for index, result in run_tasks(_run, jobs, n_jobs=n_jobs, scheduler=scheduler):
-        done[jobs[index].rival, jobs[index].split] = result
-        progress(len(done))
+    splits = range(plan.splits)
+    done: dict[tuple[Contender | None, int | None], ModelCard | Trial | str] = {}
 
-    trials = cast(list[ModelTrial], [done[None, split] for split in splits])
-    answered = _pool_answers(dataset, trials, training.seed)
+    def run(fits: list[PlannedFit]) -> None:
+        for index, result in run_tasks(_run, fits, n_jobs=n_jobs, scheduler=scheduler):
+            done[fits[index].rival, fits[index].split] = result
+            progress(len(done))
+
+    progress(0)
+    run([PlannedFit(plan), *(PlannedFit(plan, split, rival) for rival in plan.rivals for split in splits)])
+    card = cast(ModelCard, done[None, None])
+    # The form is chosen once: a choice between two flatters little, and it is the costly step.
+    chosen = replace(plan, training=replace(plan.training, form=card.form))
+    run([PlannedFit(chosen, split) for split in splits])
     rivals, failures = _sort_out({rival: [done[rival, split] for split in splits] for rival in plan.rivals})
-    contenders: dict[Contender, Sequence[Trial]] = {plan.model: trials, **rivals}
-    errors, errors_of_mean = answered.prediction - answered.y, answered.mean - answered.y
-    sizes = [len(trial.prediction) for trial in trials]
+    trials = cast(list[ModelTrial], [done[None, split] for split in splits])
+    return _gather(plan, card, trials, rivals, failures)
+
+
+def _gather(
+    plan: EvaluationPlan,
+    card: ModelCard,
+    trials: list[ModelTrial],
+    rivals: dict[Contender, list[Trial]],
+    failures: list[str],
+) -> Evaluation:
+    dataset, splitter = plan.scored, plan.splitter
+    splits, rows = np.nonzero([splitter.tested(split) for split in range(plan.splits)])
+    pool, tested = PatientPool(splitter.patients[rows], splits, plan.split_by is None), dataset.take(rows)
+    answered = AnsweredRows.joined([trial.answers for trial in trials], pool)
+    hidden = [
+        AnsweredRows.joined(parts, pool) for parts in zip(*(trial.hidden for trial in trials), strict=True)
+    ]
+    views = (
+        AnsweredRows.joined(parts, pool) for parts in zip(*(trial.views for trial in trials), strict=True)
+    )
+    contenders: dict[Contender, Sequence[Trial]] = {
+        replace(plan.model, flexible=card.form == "flexible"): trials
+    }
+    if linear := [trial.linear for trial in trials if trial.linear]:
+        contenders[plan.model] = linear
+    expected_alone = np.sum([trial.expected_alone for trial in trials], axis=0)
+    groups = ((label, splits == split) for split, label in enumerate(plan.split_labels))
     return Evaluation(
         synthetic=dataset.synthetic,
         splits=plan.splits,
-        tested=answered.pool.count(),
-        explained=answered.pool.skill(errors**2, errors_of_mean**2),
-        methods=[score_method(*each, answered) for each in contenders.items()],
+        tested=pool.count(),
+        explained=answered.explained(),
+        methods=[score_method(*each, answered) for each in (contenders | rivals).items()],
         left_out=plan.left_out + failures,
         coverage=[answered.coverage(level) for level in LEVELS],
         calibration=answered.calibration(),
         risks=answered.risk_scores(),
-        by_missing=score_by_missing(dataset, answered),
+        by_missing=score_by_missing(tested, answered),
         hidden_shares=HIDDEN_SHARES,
-        coverage_hidden=np.average([each.coverage_hidden for each in trials], axis=0, weights=sizes).tolist(),
-        subgroups=score_subgroups(dataset, answered, plan.subgroups),
+        coverage_hidden=[each.coverage(MAIN_LEVEL).observed.value for each in hidden],
+        subgroups=score_subgroups(tested, answered, plan.subgroups),
         transforms=dict(Counter(trial.transform for trial in trials).most_common()),
         table=summarise_table(dataset),
-        model=cast(ModelCard, done[None, None]),
+        model=card,
         schema=dataset.schema,
+        skill=answered.mean_skill(),
+        skill_hidden=[each.mean_skill() for each in hidden],
+        few_known=[view.score(each) for view, each in zip(plan.views, views, strict=True)],
+        lone_readings=audit_lone_readings(
+            dataset, expected_alone, np.bincount(rows, minlength=len(dataset.y))
+        ),
+        split_by=None if plan.split_by is None else Subgroups(plan.split_by, score_groups(answered, groups)),
     )
 
 
-def _run(job: PlannedFit) -> ModelCard | Trial | str:
+def _run(fit: PlannedFit) -> ModelCard | Trial | str:
     """A rival that refuses the rows answers with its reason, so that the others still count."""
-    if job.split is None:
-        return train_model(job.dataset, job.training, n_jobs=1).describe()
-    split = make_split(job.dataset, job.split, job.training.seed)
+    plan, training = fit.plan, fit.plan.training
+    if fit.split is None:
+        return train_model(plan.dataset, training, n_jobs=1).describe()
+    split = Split(plan.scored, plan.splitter, fit.split)
     try:
-        return try_rival(split, job.rival, job.training) if job.rival else try_model(split, job.training)
+        if fit.rival:
+            return try_rival(split, fit.rival, training)
+        return try_model(split, training, plan.views, plan.compare_forms and training.form == "flexible")
     except AbslopeError as error:
-        reason = f"in split {job.split + 1}, with {len(split.train.y):,} training rows, {error}"
-        if job.rival is None:
+        place = (
+            f"without {quoted(plan.split_labels[fit.split])}"
+            if plan.split_labels
+            else f"in split {fit.split + 1}"
+        )
+        reason = f"{place}, with {len(split.train.y):,} training rows, {error}"
+        if fit.rival is None:
             raise InputError(reason) from error
         return reason
 
@@ -178,23 +238,6 @@ def _sort_out(
         else:
             finished[rival] = cast(list[Trial], trials)
     return finished, failures
-
-
-def _pool_answers(dataset: Dataset, trials: list[ModelTrial], seed: int) -> AnsweredRows:
-    tests = [held_out(len(dataset.y), split, seed) for split in range(len(trials))]
-    splits, patients = np.nonzero(tests)
-    thresholds = dataset.schema.thresholds
-    events = dataset.y[:, None] < np.array(thresholds)
-    return AnsweredRows(
-        pool=PatientPool(patients, splits),
-        y=dataset.y[patients],
-        prediction=np.concatenate([trial.prediction for trial in trials]),
-        mean=np.array([dataset.y[~test].mean() for test in tests])[splits],
-        intervals={level: np.concatenate([trial.intervals[level] for trial in trials]) for level in LEVELS},
-        thresholds=thresholds,
-        risks=np.concatenate([trial.risks for trial in trials]),
-        base_rates=np.array([events[~test].mean(axis=0) for test in tests])[splits],
-    )
 
 
 def score_method(contender: Contender, trials: Sequence[Trial], model: AnsweredRows) -> MethodScore:
@@ -217,6 +260,7 @@ def score_method(contender: Contender, trials: Sequence[Trial], model: AnsweredR
         selection=_tally(effects) if effects else None,
         mean_selected=float(np.mean([len(terms) for terms in effects])) if effects else None,
         unconverged=sum(not trial.converged for trial in trials),
+        flexible=contender.flexible,
     )
 
 

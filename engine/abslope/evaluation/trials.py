@@ -1,28 +1,24 @@
 """One method on one split: fitted on the training rows alone, then asked about the test rows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from abslope.arrays import Bools, Floats
+from abslope.arrays import Floats
 from abslope.competitors import OWN_METHODS, make_method
 from abslope.data.dataset import Dataset
 from abslope.errors import AbslopeError
-from abslope.evaluation.answering import column_owners
-from abslope.evaluation.metrics import coverage, rmse
-from abslope.evaluation.plan import MEAN, Contender
-from abslope.evaluation.results import HIDDEN_SHARES, LEVELS, MAIN_LEVEL
-from abslope.evaluation.uncertainty import FOLDS
-from abslope.model.marginalisation.forecast import Forecast
-from abslope.model.model import Model
-from abslope.model.options import PredictOptions
+from abslope.evaluation.answering import answer_rows, column_owners, without
+from abslope.evaluation.little_known import View, expect_alone
+from abslope.evaluation.metrics import AnsweredRows, rmse
+from abslope.evaluation.plan import MEAN, Contender, Splitter
+from abslope.evaluation.results import HIDDEN_SHARES, LEVELS
 from abslope.model.outcome.linear import term_name
-from abslope.schema.records import Encoded
-from abslope.schema.variables import Schema
 from abslope.training.linear import candidate_pairs
 from abslope.training.options import TrainOptions
-from abslope.training.train import train_model
+from abslope.training.train import train_stand_in
 
 
 @dataclass(frozen=True)
@@ -38,43 +34,48 @@ class Trial:
 class ModelTrial(Trial):
     """The evaluated model's, with its intervals and risks."""
 
-    intervals: dict[float, Floats]
-    risks: Floats
-    coverage_hidden: list[float]
+    answers: AnsweredRows
+    hidden: list[AnsweredRows]
+    views: list[AnsweredRows]
+    expected_alone: Floats
     transform: str
+    linear: Trial | None
+    """The paper's form on the same rows, to be seen beside a flexible model."""
 
 
-@dataclass(frozen=True)
 class Split:
-    train: Dataset
-    test: Dataset
-    hidden: list[Floats]
-    """The test rows at each share of hidden cells."""
+    def __init__(self, dataset: Dataset, splitter: Splitter, number: int) -> None:
+        self.dataset, self.tested, self.seed = dataset, splitter.tested(number), [splitter.seed, 2, number]
+        self.train, self.test = dataset.take(splitter.trained(number)), dataset.take(self.tested)
+        self.hidden = [hide(self.test, share, number, splitter.seed) for share in HIDDEN_SHARES]
 
-    def rmse_hidden(self, predict: Callable[[Floats], Floats]) -> list[float]:
-        return [rmse(self.test.y, predict(X)) for X in self.hidden]
-
-
-def make_split(dataset: Dataset, number: int, seed: int) -> Split:
-    tested = held_out(len(dataset.y), number, seed)
-    test = dataset.take(tested)
-    hidden = [hide(test.X, test.schema, share, number, seed) for share in HIDDEN_SHARES]
-    return Split(dataset.take(~tested), test, hidden)
+    def rmse_hidden(self, predict: Callable[[Dataset], Floats]) -> list[float]:
+        return [rmse(self.test.y, predict(table)) for table in self.hidden]
 
 
-def try_model(split: Split, options: TrainOptions) -> ModelTrial:
-    model = train_model(split.train, options, n_jobs=1)
-    forecasts = {level: _forecast(model, split.test.X, level) for level in LEVELS}
-    hidden = [_forecast(model, X) for X in split.hidden]
+def hide(table: Dataset, share: float, split: int, seed: int) -> Dataset:
+    """Blank each variable of each row with probability `share`; a larger share blanks the same and more."""
+    draws = np.random.default_rng([seed, 1, split]).random((len(table.y), len(table.schema.variables)))
+    return without(table, draws[:, column_owners(table.schema)] < share)
+
+
+def try_model(
+    split: Split, options: TrainOptions, views: Sequence[View] = (), beside_linear: bool = False
+) -> ModelTrial:
+    model = train_stand_in(split.train, options, n_jobs=1)
+    answer = partial(answer_rows, model, trained_on=split.train.y)
+    answers, hidden = answer(split.test, LEVELS), list(map(answer, split.hidden))
     return ModelTrial(
-        prediction=forecasts[MAIN_LEVEL].prediction,
-        rmse_hidden=[rmse(split.test.y, forecast.prediction) for forecast in hidden],
+        prediction=answers.prediction,
+        rmse_hidden=[rmse(each.y, each.prediction) for each in hidden],
         effects=model.describe().standardised_effects,
         converged=model.summary.converged,
-        intervals={level: np.column_stack([each.lower, each.upper]) for level, each in forecasts.items()},
-        risks=forecasts[MAIN_LEVEL].risks,
-        coverage_hidden=[coverage(split.test.y, forecast.lower, forecast.upper) for forecast in hidden],
+        answers=answers,
+        hidden=hidden,
+        views=[answer(view.of(split.test, model, split.seed)) for view in views],
+        expected_alone=expect_alone(model, split.dataset, split.tested),
         transform=model.summary.transform,
+        linear=try_rival(split, Contender(options.method), options) if beside_linear else None,
     )
 
 
@@ -83,7 +84,9 @@ def try_rival(split: Split, rival: Contender, options: TrainOptions) -> Trial:
         mean = np.full(len(split.test.y), split.train.y.mean())
         return Trial(mean, split.rmse_hidden(lambda _: mean))
     if rival.name in OWN_METHODS:
-        return _try_variant(split, replace(options, method=rival.name, interactions=rival.interactions))
+        return _try_variant(
+            split, replace(options, method=rival.name, interactions=rival.interactions, form="linear")
+        )
     try:
         with np.errstate(over="raise"):
             return _try_competitor(split, rival, options)
@@ -92,13 +95,13 @@ def try_rival(split: Split, rival: Contender, options: TrainOptions) -> Trial:
 
 
 def _try_variant(split: Split, options: TrainOptions) -> Trial:
-    model = train_model(split.train, options, n_jobs=1)
+    model = train_stand_in(split.train, options, n_jobs=1)
 
-    def predict(X: Floats) -> Floats:
-        return _forecast(model, X).prediction
+    def predict(table: Dataset) -> Floats:
+        return answer_rows(model, table).prediction
 
     effects = model.describe().standardised_effects
-    return Trial(predict(split.test.X), split.rmse_hidden(predict), effects, model.summary.converged)
+    return Trial(predict(split.test), split.rmse_hidden(predict), effects, model.summary.converged)
 
 
 def _try_competitor(split: Split, rival: Contender, options: TrainOptions) -> Trial:
@@ -106,32 +109,15 @@ def _try_competitor(split: Split, rival: Contender, options: TrainOptions) -> Tr
     method = make_method(rival.name, q=options.q, seed=options.seed)
     method.fit(products.expand(split.train.X), split.train.y)
 
-    def predict(X: Floats) -> Floats:
-        return np.asarray(method.predict(products.expand(X)), dtype=np.float64)
+    def predict(table: Dataset) -> Floats:
+        return np.asarray(method.predict(products.expand(table.X)), dtype=np.float64)
 
     effects = None
     if hasattr(method, "support_"):
         effects = {
             products.names[term]: float(method.coef_[term]) for term in np.flatnonzero(method.support_)
         }
-    return Trial(predict(split.test.X), split.rmse_hidden(predict), effects)
-
-
-def _forecast(model: Model, X: Floats, level: float = MAIN_LEVEL) -> Forecast:
-    return model.forecast(Encoded(X), PredictOptions(level=level))
-
-
-def held_out(rows: int, split: int, seed: int) -> Bools:
-    """A random fifth of the rows. Each run of five splits tests every row once."""
-    run, fold = divmod(split, FOLDS)
-    places = np.random.default_rng([seed, 0, run]).permutation(rows)
-    return np.asarray(places % FOLDS == fold)
-
-
-def hide(X: Floats, schema: Schema, share: float, split: int, seed: int) -> Floats:
-    """Blank each variable of each row with probability `share`; a larger share blanks the same and more."""
-    draws = np.random.default_rng([seed, 1, split]).random((len(X), len(schema.variables)))
-    return np.where(draws[:, column_owners(schema)] < share, np.nan, X)
+    return Trial(predict(split.test), split.rmse_hidden(predict), effects)
 
 
 class Products:

@@ -1,17 +1,31 @@
 """The findings in plain words. They describe the model and never advise on care."""
 
+from functools import partial
+
 from msgspec import Struct
 
-from abslope.evaluation.notation import after_number, number, percent, span, two_decimals
+from abslope.evaluation.notation import (
+    after_number,
+    lone_group_label,
+    number,
+    percent,
+    span,
+    two_decimals,
+    with_span,
+)
 from abslope.evaluation.results import (
     FEW_EVENTS,
     HIDDEN_SHARES,
     MAIN_LEVEL,
+    Assessment,
     Coverage,
     Evaluation,
+    GroupScore,
+    LoneReading,
     MethodScore,
     RiskScore,
     Subgroups,
+    ValidationDetails,
 )
 from abslope.evaluation.uncertainty import IntervalEstimate
 from abslope.wording import counted, listed
@@ -26,6 +40,7 @@ FEW_PATIENTS = 200
 STEADY = 0.8
 REPEATED_TOLERANCE = 0.01
 TERMS_NAMED = 8
+GROUPS_NAMED = 4
 
 
 class Finding(Struct, frozen=True):
@@ -41,9 +56,11 @@ class Verdict(Struct, frozen=True):
 
 def judge(result: Evaluation) -> Verdict:
     findings = [
-        _accuracy(result),
+        _accuracy(result, "For patients it had not seen"),
         _intervals(result),
         *(judge_risk(risk, result.tested) for risk in result.risks),
+        *_little_known(result),
+        *_between_groups(result, "Each {} left out"),
         _variables(result),
         *_alternatives(result),
         _missing(result),
@@ -53,7 +70,36 @@ def judge(result: Evaluation) -> Verdict:
     return Verdict(_headline(result), findings)
 
 
-def main_coverage(result: Evaluation) -> Coverage:
+def judge_validation(result: ValidationDetails) -> Verdict:
+    bias = bias_fault(result.bias, result.rmse)
+    signed = partial(number, scale=result.rmse, sign="+")
+    findings = [
+        _accuracy(result, "On this table"),
+        Finding(
+            "Bias",
+            " ".join([*bias, f"Predicted less observed was {with_span(result.bias, signed)}."]),
+            bool(bias),
+        ),
+        _intervals(result),
+        *(judge_risk(risk, result.tested) for risk in result.risks),
+        *_little_known(result),
+        *_between_groups(result, "By {}"),
+        *_weak_groups(result),
+        *_reservations_of_validation(result),
+    ]
+    faults = {
+        "predictions": bias,
+        "intervals": interval_faults(result.coverage),
+        "risks": any(_risks_are_off(risk.risk_ratio) for risk in result.risks),
+    }
+    headline = _headline(result)
+    if off := [part for part, fault in faults.items() if fault]:
+        parts = " and ".join(filter(None, [", ".join(off[:-1]), off[-1]]))
+        headline = f"The model is not calibrated on this table: its {parts} are off."
+    return Verdict(headline, findings)
+
+
+def main_coverage(result: Assessment) -> Coverage:
     return next(each for each in result.coverage if each.level == MAIN_LEVEL)
 
 
@@ -66,11 +112,11 @@ def _misses(estimate: IntervalEstimate, aim: float, tolerance: float) -> bool:
     return abs(estimate.value - aim) > tolerance and not estimate.lower <= aim <= estimate.upper
 
 
-def _in_units(result: Evaluation, value: float) -> str:
-    return number(value, result.methods[0].rmse.value) + after_number(result.model.unit)
+def _in_units(result: Assessment, value: float) -> str:
+    return number(value, result.rmse) + after_number(result.model.unit)
 
 
-def _headline(result: Evaluation) -> str:
+def _headline(result: Assessment) -> str:
     explained, target = result.explained, result.model.target
     if explained is None or explained.value < 0.005:
         return f"The model predicts {target} no better than the mean."
@@ -80,13 +126,13 @@ def _headline(result: Evaluation) -> str:
     return f"The model explains {_grade(explained.value, EXPLAINED)} of the variation in {target}: {share}."
 
 
-def _accuracy(result: Evaluation) -> Finding:
-    model, mean = result.methods[0].rmse.value, result.methods[-1].rmse.value
+def _accuracy(result: Assessment, setting: str) -> Finding:
+    model, mean = result.rmse, result.rmse_of_mean
     text = (
-        f"For patients it had not seen, its typical error (RMSE) was {_in_units(result, model)}, against "
+        f"{setting}, its typical error (RMSE) was {_in_units(result, model)}, against "
         f"{number(mean, model)} from giving everyone the mean."
     )
-    if result.explained:
+    if result.explained and result.explained.value > 0:
         text += (
             f" It explained {percent(result.explained.value)} of the variation "
             f"(95% confidence interval {span(result.explained, percent)})."
@@ -97,7 +143,7 @@ def _accuracy(result: Evaluation) -> Finding:
     return Finding("Accuracy", text, weak)
 
 
-def _intervals(result: Evaluation) -> Finding:
+def _intervals(result: Assessment) -> Finding:
     main = main_coverage(result)
     text = (
         f"The 90% interval held the measured value for {percent(main.observed.value)} of patients, and was "
@@ -124,6 +170,10 @@ def interval_faults(coverage: list[Coverage]) -> list[str]:
     return faults
 
 
+def _risks_are_off(ratio: IntervalEstimate | None) -> bool:
+    return ratio is not None and _misses(ratio, 1, RISK_TOLERANCE)
+
+
 def judge_risk(risk: RiskScore, tested: int) -> Finding:
     topic = f"Risk below {risk.threshold:g}"
     if risk.auc is None or risk.risk_ratio is None:
@@ -137,7 +187,7 @@ def judge_risk(risk: RiskScore, tested: int) -> Finding:
         f"It ranked patients {manner} (AUC {two_decimals(risk.auc.value)}{skill}). Its mean risk was "
         f"{percent(risk.mean_risk)}, and {percent(risk.observed_rate.value)} of patients fell below"
     )
-    off = _misses(risk.risk_ratio, 1, RISK_TOLERANCE)
+    off = _risks_are_off(risk.risk_ratio)
     text += f": the risks run too {'low' if risk.risk_ratio.value < 1 else 'high'}." if off else "."
     if risk.slope and _misses(risk.slope, 1, SLOPE_TOLERANCE):
         fault = "extreme" if risk.slope.value < 1 else "timid"
@@ -148,6 +198,76 @@ def judge_risk(risk: RiskScore, tested: int) -> Finding:
         side = "below" if rarer == risk.events else "above"
         text += f" With only {rarer} {side}, there are too few for firm figures."
     return Finding(topic, text, off or few or not ranked)
+
+
+def _little_known(result: Assessment) -> list[Finding]:
+    sentences, audit = [], result.lone_readings
+    if len(result.few_known) > 1:
+        view = result.few_known[-1]
+        sentence = f"Told only {view.label}, its error was {number(view.rmse.value, result.rmse)}"
+        if view.skill is not None and result.skill is not None:
+            sentence += f", and the skill of its risks {view.skill:z.1f}"
+            sentence += f" (against {result.skill:z.1f} with all that was recorded)"
+        sentences.append(f"{sentence}.")
+    failing = audit.failing if audit else []
+    if audit:
+        asked = f"Told one extreme value alone, its risk below {audit.threshold:g} was"
+        groups = counted(len(audit.groups), "group")
+        sentences.append(
+            f"{asked} wrong for {len(failing)} of {groups}."
+            if failing
+            else f"{asked} not clearly wrong in any of {groups}."
+        )
+    for fault, reassures in (("falsely reassuring", True), ("too alarming", False)):
+        if named := [_lone_group(each) for each in failing if (each.expected < each.observed) == reassures]:
+            sentences.append(f"It was {fault} for {listed(named, GROUPS_NAMED)}.")
+    return [Finding("Little known", " ".join(sentences), bool(failing))] if sentences else []
+
+
+def _lone_group(group: LoneReading) -> str:
+    said, seen = (percent(count / group.patients, 0) for count in (group.expected, group.observed))
+    return f"{lone_group_label(group)} (it said {said}, and {seen} were below)"
+
+
+def _between_groups(result: Assessment, topic: str) -> list[Finding]:
+    if result.split_by is None:
+        return []
+    errors = [group.rmse.value for group in result.split_by.groups if group.rmse]
+    if not errors:
+        return [Finding(topic.format(result.split_by.by), "Every group is too small to judge.", True)]
+    low, high = (number(value, result.rmse) for value in (min(errors), max(errors)))
+    text = f"Over {counted(len(errors), 'group')}, the error ran from {low} to {high}."
+    faults = [
+        f"In {group.label}, {' and '.join(found)}."
+        for group in result.split_by.groups
+        if (found := _faults_in(group, result))
+    ]
+    rest = f" So it went in {len(faults) - GROUPS_NAMED} more." if len(faults) > GROUPS_NAMED else ""
+    text += " " + (" ".join(faults[:GROUPS_NAMED]) + rest or "In none was the model clearly off.")
+    return [Finding(topic.format(result.split_by.by), text, bool(faults))]
+
+
+def _faults_in(group: GroupScore, result: Assessment) -> list[str]:
+    if not (group.rmse and group.bias):
+        return []
+    faults = [
+        fault.lower().removesuffix(" on average.") for fault in bias_fault(group.bias, group.rmse.value)
+    ]
+    if group.coverage and _holds_too_few(group.coverage):
+        faults.append(f"the 90% interval held {percent(group.coverage.value, 0)}")
+    for side, low in (("low", True), ("high", False)):
+        ratios = zip(result.risks, group.risk_ratio, strict=True)
+        if off := [
+            f"{risk.threshold:g}"
+            for risk, ratio in ratios
+            if ratio and _risks_are_off(ratio) and (ratio.value < 1) == low
+        ]:
+            faults.append(f"the risks below {listed(off)} ran too {side}")
+    return faults
+
+
+def _holds_too_few(coverage: IntervalEstimate) -> bool:
+    return coverage.value < MAIN_LEVEL - 0.03 and coverage.upper < MAIN_LEVEL
 
 
 def _variables(result: Evaluation) -> Finding:
@@ -169,11 +289,17 @@ def _alternatives(result: Evaluation) -> list[Finding]:
         best = min(competitors, key=lambda each: each.rmse.value)
         sentences.append(f"The best competitor, {best.label}, had {_compared(best, model)}.")
     sentences += [
-        f"{'With' if each.interactions else 'Without'} interactions, ABSLOPE had {_compared(each, model)}."
+        f"{_variant(each, model)}, ABSLOPE had {_compared(each, model)}."
         for each in others
         if each.name == model.name
     ]
     return [Finding("Other methods", " ".join(sentences))] if sentences else []
+
+
+def _variant(other: MethodScore, model: MethodScore) -> str:
+    if model.flexible:
+        return "As a line with interactions" if other.interactions else "As a straight line"
+    return "With interactions" if other.interactions else "Without interactions"
 
 
 def _compared(other: MethodScore, model: MethodScore) -> str:
@@ -196,25 +322,40 @@ def _missing(result: Evaluation) -> Finding:
     return Finding("Missing values", text)
 
 
-def _weak_groups(result: Evaluation) -> list[Finding]:
+def _weak_groups(result: Assessment) -> list[Finding]:
     weak = [
         f"{percent(group.coverage.value)} where {subgroups.by} is {group.label}"
         for subgroups in (*result.subgroups, Subgroups("the number of missing values", result.by_missing))
         for group in subgroups.groups
-        if group.coverage and group.coverage.value < MAIN_LEVEL - 0.03 and group.coverage.upper < MAIN_LEVEL
+        if group.coverage and _holds_too_few(group.coverage)
     ]
     return [Finding("Subgroups", f"The 90% interval held only {listed(weak)}.", True)] if weak else []
 
 
-def _reservations(result: Evaluation) -> list[Finding]:
-    notes = []
+def _doubts_of_the_table(result: Assessment, of_copies: str) -> list[str]:
+    notes, table = [], result.table
     if result.tested < FEW_PATIENTS:
         notes.append(f"With only {counted(result.tested, 'patient')} tested, every figure is uncertain.")
-    if result.table.repeated_rows > REPEATED_TOLERANCE * result.table.rows:
-        notes.append(
-            f"The table repeats {counted(result.table.repeated_rows, 'row')} exactly. If these are the same "
-            "patients, some were both trained and tested on, and the figures are too good."
-        )
+    if table.patients is None and table.repeated_rows > REPEATED_TOLERANCE * table.rows:
+        copies = counted(table.repeated_rows, "row")
+        notes.append(f"The table repeats {copies} exactly. If these are the same patients, {of_copies}.")
+    return notes
+
+
+def _reservations_of_validation(result: ValidationDetails) -> list[Finding]:
+    notes = _doubts_of_the_table(result, "the confidence intervals are too narrow")
+    if result.is_training_table:
+        notes.append("This seems to be the table that the model was trained on, so the figures flatter it.")
+    selected = {each.name for each in result.model.inputs if each.selected}
+    if absent := [
+        each.name for each in result.table.variables if each.name in selected and not each.recorded
+    ]:
+        notes.append(f"The model uses {listed(absent, TERMS_NAMED)}, of which the table has no value.")
+    return [Finding("Reservations", " ".join(notes), True)] if notes else []
+
+
+def _reservations(result: Evaluation) -> list[Finding]:
+    notes = _doubts_of_the_table(result, "some were both trained and tested on, and the figures are too good")
     if not result.model.training.calibrated:
         notes.append("The table is too small to calibrate on: intervals and risks assume a bell curve.")
     notes += [

@@ -13,13 +13,12 @@ import numpy as np
 from abslope.arrays import Floats
 from abslope.data.dataset import Dataset, distinct_rows
 from abslope.evaluation.answering import patient_numbers
+from abslope.evaluation.compatibility import counterpart
 from abslope.model.document import Profile
 from abslope.model.model import Model
 from abslope.normal import generator
-from abslope.retraining.compatibility import counterpart, level_codes
-from abslope.schema.cells import Field, design_matrix
 from abslope.schema.names import NameIndex
-from abslope.schema.variables import Column, Schema, Variable
+from abslope.schema.variables import Column, Schema
 from abslope.wording import counted
 
 MIN_VALUES = 20
@@ -46,36 +45,6 @@ class Change(NamedTuple):
     """The live model's column that can no longer be trusted."""
     restored: Floats | None = None
     """Where new patients could explain the change: the column as it would be with its old distribution."""
-
-
-def as_read_by(schema: Schema, dataset: Dataset) -> Dataset:
-    """The rows of `dataset` in the columns of another schema. What that one cannot read is missing."""
-    names = NameIndex(dataset.schema.variables)
-    owners = np.array([column.variable.name for column in dataset.schema.columns])
-    values = np.full((len(dataset.y), len(schema.variables)), np.nan)
-    for position, variable in enumerate(schema.variables):
-        if source := counterpart(variable, names):
-            values[:, position] = _translated(dataset.X[:, owners == source.name], source, variable)
-    readings = None
-    if dataset.readings is not None:
-        readings, names = (
-            np.full((len(dataset.y), len(schema.readings)), np.nan),
-            NameIndex(dataset.schema.readings),
-        )
-        for position, reading in enumerate(schema.readings):
-            if source := counterpart(reading, names):
-                readings[:, position] = dataset.readings[:, dataset.schema.readings.index(source)]
-    return replace(dataset, schema=schema, X=design_matrix(values, schema.variables), readings=readings)
-
-
-def _translated(columns: Floats, source: Variable, wanted: Variable) -> Floats:
-    """One number per row: the value itself, or the place of its level among those of `wanted`."""
-    codes: Floats = columns @ np.arange(1.0, columns.shape[1] + 1)
-    if source.kind == "number":
-        field = Field(wanted)
-        return codes if wanted.kind == "number" else np.array([field.read(code).value for code in codes])
-    lookup = np.array([*level_codes(source, wanted).values(), np.nan])
-    return lookup[np.nan_to_num(codes, nan=-1).astype(np.int64)]
 
 
 def patients_per_row(dataset: Dataset) -> float:

@@ -81,7 +81,7 @@ def standing(model: Model, answers: AnsweredRows | None) -> Standing:
     outline = Standing(
         model.version,
         model.synthetic,
-        getattr(summary, "form", "linear"),
+        summary.form,
         summary.rows,
         model.selected_variables,
     )
@@ -166,7 +166,5 @@ def _optimism(live: Model, error_over_means: float) -> float:
 
 def largest_optimism(model: Model) -> float:
     """Twice Akaike's optimism for every column and term, since they were also selected and imputed."""
-    terms = len(model.selected_variables) * (
-        _TERMS_OF_A_CURVE if getattr(model.summary, "form", "linear") == "flexible" else 1
-    )
+    terms = len(model.selected_variables) * (_TERMS_OF_A_CURVE if model.summary.form == "flexible" else 1)
     return 1 + 2 * (len(model.schema.columns) + terms) / model.summary.rows

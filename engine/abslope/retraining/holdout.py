@@ -6,7 +6,7 @@ same training job, with the candidate's form and transform, run without that pat
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from abslope.model.model import Model
 from abslope.normal import generator
 from abslope.training.options import TrainOptions
 from abslope.training.robust import screen, wild_values
-from abslope.training.train import train_model
+from abslope.training.train import train_stand_in
 
 FOLDS = 5
 ENOUGH_PATIENTS = 2000
@@ -56,16 +56,13 @@ def hold_out(
     # One entry error in the target would decide any comparison of squared errors.
     scored = ~wild_values(dataset.y)
     needed = min(FOLDS, math.ceil(FOLDS * ENOUGH_PATIENTS / (patients.max() + 1)))
-    if getattr(candidate.summary, "form", "linear") == "linear":
-        options = replace(options, transform=candidate.summary.transform)
-    else:
-        options = replace(options, form="flexible")
+    options = options.as_chosen(candidate.summary)
     places, answers = [], []
     for fold in range(needed):
         progress(f"Testing the candidate on held-out rows ({fold + 1} of {needed})")
         seen, unseen = dataset.take(folds != fold), np.flatnonzero(scored & (folds == fold))
         try:
-            stand_in = train_model(seen, options, n_jobs=n_jobs)
+            stand_in = train_stand_in(seen, options, n_jobs)
         except InputError as error:
             raise InputError(
                 f"the candidate cannot be tested: without a fifth of the rows, {error}"

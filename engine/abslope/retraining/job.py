@@ -11,10 +11,10 @@ from msgspec.structs import replace
 from abslope.data.dataset import Dataset
 from abslope.errors import InputError, LaterFormatError, ModelFileError
 from abslope.evaluation.answering import answer_rows
+from abslope.evaluation.compatibility import as_read_by, interface_changes, target_change
 from abslope.model.model import Model
 from abslope.retraining import gate
-from abslope.retraining.compatibility import interface_changes, target_change
-from abslope.retraining.continuity import Change, as_read_by, doubled_rows
+from abslope.retraining.continuity import Change, doubled_rows
 from abslope.retraining.gate import HeldOutScores, Objection, Standing
 from abslope.retraining.holdout import HeldOut, different_patients, hold_out
 from abslope.retraining.witness import data_changes

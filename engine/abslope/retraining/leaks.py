@@ -8,10 +8,10 @@ from scipy.stats import rankdata
 from abslope.arrays import Bools, Floats, Ints
 from abslope.data.dataset import Dataset
 from abslope.evaluation.answering import answer_rows, column_owners, without
+from abslope.evaluation.compatibility import counterpart
 from abslope.evaluation.groups import variable_values
 from abslope.evaluation.metrics import AnsweredRows
 from abslope.model.model import Model
-from abslope.retraining.compatibility import counterpart
 from abslope.retraining.continuity import (
     MIN_VALUES,
     Change,

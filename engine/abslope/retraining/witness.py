@@ -3,7 +3,6 @@ column, and the columns go together as they did."""
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy.stats import rankdata
@@ -11,13 +10,14 @@ from scipy.stats import rankdata
 from abslope.arrays import Bools, Floats
 from abslope.data.dataset import Dataset
 from abslope.evaluation.answering import answer_rows, column_owners, without
+from abslope.evaluation.compatibility import as_read_by
 from abslope.evaluation.metrics import AnsweredRows, coverage
 from abslope.model.covariates.coding import Coder
+from abslope.model.document import FlexibleForm, Regression
 from abslope.model.model import Model
 from abslope.retraining.continuity import (
     MIN_VALUES,
     Change,
-    as_read_by,
     column_changes,
     lost_rows,
     patients_per_row,
@@ -61,7 +61,9 @@ def data_changes(live: Model, candidate: Model, dataset: Dataset, scores: HeldOu
 class _Witness:
     def __init__(self, live: Model, table: Dataset) -> None:
         self.live, self.columns = live, live.schema.columns
-        self._coder = Coder(_covariate_model(live).codings[: len(self.columns)])
+        form = live.document.regression or live.document.flexible
+        assert form
+        self._form, self._coder = form, Coder(form.codings[: len(self.columns)])
         sound = np.flatnonzero(~wild_values(table.y))
         self.rows = sound[np.linspace(0, len(sound) - 1, min(len(sound), MOST_ROWS)).round().astype(np.int64)]
         self.table = table.take(self.rows)
@@ -99,7 +101,7 @@ class _Witness:
 
     def broken_ties(self) -> Iterator[Change]:
         """Columns that no longer go with the others as the live covariate model says."""
-        old, X = _remembered_correlations(self.live), self.table.X
+        old, X = _remembered_correlations(self._form, len(self.columns)), self.table.X
         # A few extreme patients can make a correlation of scores, or break it: the ranks must agree.
         (new, pairs), (of_ranks, _) = map(
             _correlations, (self._coder.scores(X), rankdata(X, axis=0, nan_policy="omit"))
@@ -218,31 +220,23 @@ class _Witness:
         return False
 
 
-def _covariate_model(live: Model) -> Any:
-    return live.document.regression or getattr(live.document, "flexible", None)
-
-
-def _remembered_correlations(live: Model) -> Floats:
-    """Of the columns' scores, in the live model's one Gaussian or over its whole mixture."""
-    form = _covariate_model(live)
-    covariance = np.eye(len(form.codings))
-    if live.document.regression:
+def _remembered_correlations(form: Regression | FlexibleForm, columns: int) -> Floats:
+    """Of the first columns' scores, in the live model's one Gaussian or over its whole mixture."""
+    covariance: Floats = np.eye(len(form.codings))
+    if isinstance(form, Regression):
         for i, row in enumerate(form.precision):
             covariance[i, row.columns] = covariance[row.columns, i] = row.values
-        covariance = np.linalg.inv(covariance)
-    else:
-        weights, means = (
-            [each.weight for each in form.classes],
-            np.array([each.mean for each in form.classes]),
-        )
-        within = np.zeros((means.shape[1],) * 2)
-        within[np.tril_indices_from(within)] = np.average(
+        covariance = np.linalg.inv(covariance).astype(np.float64)
+    elif form.mixed:
+        weights = np.array([each.weight for each in form.classes])
+        means = np.array([each.mean for each in form.classes])
+        lower = np.zeros((len(form.mixed),) * 2)
+        lower[np.tril_indices_from(lower)] = np.average(
             [each.covariance for each in form.classes], 0, weights
         )
-        centred = means - np.average(means, 0, weights)
-        pooled = within + np.tril(within, -1).T + (centred.T * weights) @ centred / sum(weights)
-        covariance[np.ix_(form.mixed, form.mixed)] = pooled[: len(form.mixed), : len(form.mixed)]
-    sd, columns = np.sqrt(np.diag(covariance)), len(live.profiles)
+        between = np.cov(means, rowvar=False, ddof=0, aweights=weights)
+        covariance[np.ix_(form.mixed, form.mixed)] = lower + np.tril(lower, -1).T + between
+    sd = np.sqrt(np.diag(covariance))
     correlations: Floats = (covariance / np.outer(sd, sd))[:columns, :columns]
     return correlations
 

@@ -2,25 +2,24 @@
 
 from __future__ import annotations
 
-import textwrap
 from functools import partial
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
 from abslope.wording import counted
 from abslope_service.cli import options as shared
+from abslope_service.cli.findings import Known, Report, Subgroup, show_reliability, show_verdict, show_wrapped
 from abslope_service.cli.reading import Reading
 from abslope_service.console import SYNTHETIC_MARK, check_output, say, show, show_json, show_table, warn
 
 if TYPE_CHECKING:
     from abslope.evaluation.results import Evaluation
 
-LINE_WIDTH = 100
-
-Report = Annotated[Path | None, Option(metavar="FILE.html", help="Also write a report for a clinical lead.")]
 Splits = Annotated[int, Option(help="The number of 80/20 splits.")]
+SplitBy = Annotated[
+    str | None, Option(metavar="COLUMN", help="Leave out one centre or period at a time, not random fifths.")
+]
 Competitors = Annotated[
     list[str] | None,
     Option(
@@ -37,9 +36,6 @@ CompareInteractions = Annotated[
         show_default=False,
     ),
 ]
-Subgroup = Annotated[
-    list[str] | None, Option(metavar="COLUMN", help="Score by this variable, not age and sex; repeatable.")
-]
 
 
 @shared.with_groups
@@ -49,9 +45,11 @@ def evaluate(
     training: shared.Training,
     report: Report = None,
     splits: Splits = 10,
+    split_by: SplitBy = None,
     competitors: Competitors = None,
     compare_interactions: CompareInteractions = None,
     subgroup: Subgroup = None,
+    known: Known = None,
     jobs: shared.Jobs = None,
     scheduler: shared.Scheduler = None,
     as_json: shared.AsJson = False,
@@ -67,7 +65,9 @@ def evaluate(
     from abslope.evaluation.run import run_evaluation
 
     names = tuple(name for name in split_list(competitors) if name != "none") if competitors else None
-    options = EvaluationOptions(splits, names, compare_interactions, tuple(subgroup or ()))
+    options = EvaluationOptions(
+        splits, names, compare_interactions, tuple(subgroup or ()), split_by, tuple(known or ())
+    )
     plan = make_plan(dataset, training, options)
     say(f"Evaluating {plan.model.label} on {len(plan.scored.y):,} rows, in {plan.size:,} fits")
     with fit_progress(plan.size) as progress:
@@ -99,27 +99,17 @@ def _show_document(result: Evaluation) -> None:
 def _show_text(result: Evaluation) -> None:
     from abslope.evaluation.verdict import judge
 
-    verdict = judge(result)
-    if result.synthetic:
-        show(SYNTHETIC_MARK)
-    show(verdict.headline)
-    show()
-    for finding in verdict.findings:
-        _show_wrapped(f"{finding.topic}: {finding.text}")
+    show_verdict(judge(result), result.synthetic)
     _show_errors(result)
     _show_selections(result, result.model.training.interactions)
     _show_selections(result, not result.model.training.interactions)
-    _show_reliability(result)
+    show_reliability(result)
     if result.left_out:
         show()
     for sentence in result.left_out:
-        _show_wrapped(f"Left out: {sentence}")
+        show_wrapped(f"Left out: {sentence}")
     if result.synthetic:  # the first line has scrolled away by now
         show(f"\n{SYNTHETIC_MARK}")
-
-
-def _show_wrapped(text: str) -> None:
-    show(textwrap.fill(text, LINE_WIDTH, subsequent_indent="  ", break_on_hyphens=False))
 
 
 def _show_errors(result: Evaluation) -> None:
@@ -152,31 +142,8 @@ def _show_selections(result: Evaluation, interactions: bool) -> None:
     show(f"\nTimes selected out of {result.splits}, and sign of the effect, {form} interactions")
     tallies = [method.selection or {} for method in table.methods]
     rows = [(term, *(signed_count(tally.get(term)).ljust(3) for tally in tallies)) for term in table.terms]
-    show_table(("Term", *(method.name for method in table.methods)), rows)
+    show_table(
+        ("Term", *(method.name + ("/flexible" if method.flexible else "") for method in table.methods)), rows
+    )
     if table.omitted:
         show(f"Not shown: {table.omitted:,} more, selected at least once; --json lists them.")
-
-
-def _show_reliability(result: Evaluation) -> None:
-    from abslope.evaluation.notation import four_decimals, number, percent, two_decimals, with_span
-
-    show()
-    show_table(
-        ("Interval", "Coverage", "Mean width"),
-        [(f"{c.level:.0%}", with_span(c.observed, percent), number(c.mean_width)) for c in result.coverage],
-    )
-    rows = [
-        (
-            f"{risk.threshold:g}",
-            f"{risk.events:,}",
-            percent(risk.observed_rate.value),
-            percent(risk.mean_risk),
-            with_span(risk.auc, two_decimals),
-            four_decimals(risk.brier.value),
-            four_decimals(risk.brier_of_base_rate),
-        )
-        for risk in result.risks
-    ]
-    if rows:
-        show()
-        show_table(("Below", "Patients", "Observed", "Predicted", "AUC", "Brier", "Brier of base rate"), rows)

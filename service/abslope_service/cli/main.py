@@ -19,6 +19,7 @@ from abslope_service.cli.retrain import retrain
 from abslope_service.cli.serve import serve
 from abslope_service.cli.study import study
 from abslope_service.cli.train import train
+from abslope_service.cli.validate import validate
 from abslope_service.console import say, show
 
 BAD_INPUT = 2
@@ -49,7 +50,7 @@ def options(
     pass
 
 
-for command in (train, predict, serve, evaluate, retrain, outcomes, cohort, study):
+for command in (train, predict, serve, evaluate, validate, retrain, outcomes, cohort, study):
     app.command()(command)
 app.add_typer(models, name="models")
 

@@ -1,1 +1,1 @@
-"""An evaluation as one self-contained HTML page."""
+"""An evaluation or a validation as one self-contained HTML page."""

@@ -2,19 +2,25 @@
 
 from base64 import b64encode
 from collections.abc import Sequence
+from textwrap import fill
 from typing import Any
 
 import numpy as np
+from msgspec.structs import astuple
 
 from abslope.evaluation.notation import typeset
 from abslope.evaluation.plan import MEAN
-from abslope.evaluation.results import CalibrationPoint, Evaluation, MethodScore
+from abslope.evaluation.results import Assessment, CalibrationPoint, Evaluation, MethodScore
 from abslope.evaluation.uncertainty import IntervalEstimate
+from abslope.model.card import ModelCard
 from abslope.plotting import COLOURS, GREY, INK, Axes, Figure, figure, render
 from abslope.wording import shown
 
 WIDTH = 8.6
 PANELS_ACROSS = 3
+CURVES_ACROSS = 4
+MOST_CURVES = 16
+MOST_EFFECTS = 40
 MODEL_COLOUR = COLOURS[0]
 RISK_TICKS = (0, 1, 2, 5, 10, 20, 40, 70, 100)
 _BELOW: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.2), "ncols": 2, "fontsize": 8}
@@ -39,7 +45,7 @@ def error_boxes(result: Evaluation) -> str:
         return _embed(drawing, result)
 
 
-def calibration(result: Evaluation) -> str:
+def calibration(result: Assessment) -> str:
     with figure(WIDTH, 3.1) as drawing:
         values, levels = drawing.subplots(1, 2)
         _curve(values, result.calibration)
@@ -50,7 +56,7 @@ def calibration(result: Evaluation) -> str:
         return _embed(drawing, result)
 
 
-def risk_curves(result: Evaluation) -> str:
+def risk_curves(result: Assessment) -> str:
     risks = [risk for risk in result.risks if risk.curve]
     rows = -(-len(risks) // PANELS_ACROSS)
     with figure(WIDTH, 2.8 * rows) as drawing:
@@ -59,6 +65,79 @@ def risk_curves(result: Evaluation) -> str:
             _curve(axes, risk.curve, 100)
             _spread_low_risks(axes)
             axes.set(title=f"Below {risk.threshold:g}", xlabel="Predicted risk (%)", ylabel="Observed (%)")
+        return _embed(drawing, result)
+
+
+def decision_curves(result: Assessment) -> str:
+    risks = [risk for risk in result.risks if risk.decision_curve]
+    rows = -(-len(risks) // PANELS_ACROSS)
+    with figure(WIDTH, 0.3 + 2.6 * rows) as drawing:
+        for place, risk in enumerate(risks, start=1):
+            axes = drawing.add_subplot(rows, PANELS_ACROSS, place)
+            cut_offs, model, flag_all = 100 * np.array([astuple(point) for point in risk.decision_curve]).T
+            axes.plot(cut_offs, model, color=MODEL_COLOUR, label="Flag by this model", zorder=3)
+            axes.plot(cut_offs, flag_all, color=COLOURS[1], linewidth=1, label="Flag everyone")
+            axes.axhline(0, color=GREY, linewidth=1, linestyle="--", label="Flag no one")
+            top = 100 * risk.observed_rate.value
+            axes.set(
+                title=f"Below {risk.threshold:g}",
+                xlabel="Cut-off of the risk (%)",
+                ylabel="Net benefit per 100 patients",
+            )
+            axes.set(xlim=(0, cut_offs[-1]), ylim=(max(min(model.min(), -0.1 * top), -top), 1.05 * top))
+        drawing.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3, fontsize=8)
+        return _embed(drawing, result)
+
+
+def by_size(model: ModelCard) -> list[str]:
+    """The selected terms, strongest first."""
+    return sorted(model.standardised_effects, key=lambda term: -abs(model.standardised_effects[term]))
+
+
+def forest(result: Evaluation) -> str:
+    model = result.model
+    terms, intervals = by_size(model)[:MOST_EFFECTS], model.posterior.intervals if model.posterior else {}
+    with figure(WIDTH, 0.9 + 0.26 * len(terms)) as drawing:
+        axes = drawing.subplots()
+        for place, term in enumerate(terms):
+            effect = model.standardised_effects[term]
+            colour = MODEL_COLOUR if effect > 0 else COLOURS[1]
+            axes.plot(effect, place, "s", color=colour, markersize=5)
+            if term in intervals:
+                axes.hlines(place, *intervals[term], color=colour, linewidth=1.2)
+        axes.axvline(0, color=INK, linewidth=0.8)
+        axes.set_yticks(range(len(terms)), [shown(term) for term in terms])
+        axes.set(ylim=(len(terms) - 0.4, -0.6), xlabel=_with_unit("Effect of one standard deviation", result))
+        return _embed(drawing, result)
+
+
+def effect_curves(result: Assessment) -> str:
+    model = result.model
+    names = [name for name in by_size(model) if name in model.curves][:MOST_CURVES]
+    inputs, rows = {each.name: each for each in model.inputs}, -(-len(names) // CURVES_ACROSS)
+    with figure(WIDTH, 0.3 + 1.8 * rows) as drawing:
+        panels = drawing.subplots(rows, CURVES_ACROSS, sharey=True, squeeze=False).ravel()
+        for axes, name in zip(panels, names, strict=False):
+            curve, variable = model.curves[name], inputs.get(name)
+            axes.axhline(0, color=GREY, linewidth=0.8)
+            if variable and variable.kind == "number":
+                axes.plot(curve.values, curve.effects, color=MODEL_COLOUR)
+                axes.set_xlabel(shown(typeset(variable.unit)))
+            else:
+                labels = variable.levels if variable and variable.levels else ("no", "yes")
+                axes.plot(
+                    [0, 1],
+                    np.interp([0, 1], curve.values, curve.effects),
+                    "o",
+                    color=MODEL_COLOUR,
+                    markersize=6,
+                )
+                axes.set_xticks([0, 1], [shown(label)[:14] for label in labels])
+                axes.set_xlim(-0.5, 1.5)
+            axes.set_title(fill(shown(name), 24, max_lines=2, placeholder="…"))
+        for axes in panels[len(names) :]:
+            axes.set_visible(False)
+        drawing.supylabel(_with_unit("Effect", result), fontsize="medium")
         return _embed(drawing, result)
 
 
@@ -157,11 +236,11 @@ def _points(
     axes.errorbar(places, ends[1], margins, fmt="o", color=MODEL_COLOUR, elinewidth=1, label=label)
 
 
-def _with_unit(label: str, result: Evaluation) -> str:
+def _with_unit(label: str, result: Assessment) -> str:
     return f"{label}, {shown(typeset(result.model.unit))}" if result.model.unit else label
 
 
-def _embed(drawing: Figure, result: Evaluation) -> str:
+def _embed(drawing: Figure, result: Assessment) -> str:
     if result.synthetic:  # a figure may be copied out of the page
-        drawing.suptitle("SYNTHETIC DATA", x=0.995, ha="right", color="#a4262c", size=8, weight="bold")
+        drawing.suptitle("SYNTHETIC", x=0.995, ha="right", color="#a4262c", size=8, weight="bold")
     return "data:image/svg+xml;base64," + b64encode(render(drawing, "svg")).decode()

@@ -11,8 +11,9 @@ from abslope.competitors import METHOD_LABELS
 from abslope.errors import InputError
 from abslope.evaluation import notation
 from abslope.evaluation.report import figures
-from abslope.evaluation.results import MIN_EVENTS, MIN_GROUP, Evaluation, selection_table
-from abslope.evaluation.verdict import judge, main_coverage
+from abslope.evaluation.results import MIN_EVENTS, MIN_GROUP, Assessment, Evaluation, selection_table
+from abslope.evaluation.validation import ExternalValidation
+from abslope.evaluation.verdict import Verdict, judge, main_coverage
 from abslope.files import write_atomically
 from abslope.schema.variables import Schema
 from abslope.wording import counted
@@ -20,25 +21,35 @@ from abslope.wording import counted
 TRANSFORMS = {"none": "no transform", "clip": "clipping of extreme values", "normal": "normal scores"}
 
 
-def write_report(result: Evaluation, path: str | os.PathLike[str], *, source: str = "a table") -> None:
+def write_report(
+    result: Evaluation | ExternalValidation, path: str | os.PathLike[str], *, source: str = "a table"
+) -> None:
     """Write a self-contained HTML page for a clinical lead. It holds summaries only, and no patient's row.
 
     Parameters
     ----------
-    result : Evaluation
-        What `evaluate` returned.
+    result : Evaluation or ExternalValidation
+        What `evaluate` or `validate` returned.
     path : str or path
         The file to write.
     source : str
         How the page names the table.
     """
-    if result.schema is None:
+    if isinstance(result, ExternalValidation):
+        page = _render("validation.html", result.details, result.details.schema, result.verdict, source)
+    elif result.schema is None:
         raise InputError("this evaluation has no schema: pass one to render_report")
-    write_atomically(path, render_report(result, result.schema, source).encode(errors="replace"))
+    else:
+        page = render_report(result, result.schema, source)
+    write_atomically(path, page.encode(errors="replace"))
 
 
 def render_report(result: Evaluation, schema: Schema, source: str) -> str:
     """`source` names the table for the reader."""
+    return _render("evaluation.html", result, schema, judge(result), source)
+
+
+def _render(template: str, result: Assessment, schema: Schema, verdict: Verdict, source: str) -> str:
     pages = Environment(
         loader=PackageLoader(__package__),
         autoescape=True,
@@ -53,8 +64,7 @@ def render_report(result: Evaluation, schema: Schema, source: str) -> str:
         "typeset": notation.typeset,
         "thousands": "{:,}".format,
     }
-    effects = result.model.standardised_effects
-    error = partial(notation.number, scale=result.methods[0].rmse.value)
+    error = partial(notation.number, scale=result.rmse)
     pages.globals |= {
         "result": result,
         "model": result.model,
@@ -62,12 +72,12 @@ def render_report(result: Evaluation, schema: Schema, source: str) -> str:
         "source": source,
         "today": date.today().isoformat(),
         "version": abslope.__version__,
-        "verdict": judge(result),
+        "verdict": verdict,
         "figures": figures,
         "selection_table": selection_table,
         "labels": METHOD_LABELS,
         "main_coverage": main_coverage(result),
-        "by_size": sorted(effects, key=lambda term: -abs(effects[term])),
+        "by_size": figures.by_size(result.model),
         "transforms": TRANSFORMS,
         "notation": notation,
         "error": error,
@@ -75,4 +85,4 @@ def render_report(result: Evaluation, schema: Schema, source: str) -> str:
         "MIN_GROUP": MIN_GROUP,
         "MIN_EVENTS": MIN_EVENTS,
     }
-    return pages.get_template("report.html").render()
+    return pages.get_template(template).render()

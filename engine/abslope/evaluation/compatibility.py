@@ -1,9 +1,14 @@
-"""What would change for callers if one model took the place of another."""
+"""One schema beside another: what would change for callers, and one's rows as the other reads them."""
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
-from abslope.schema.cells import Field
+import numpy as np
+
+from abslope.arrays import Floats
+from abslope.data.dataset import Dataset
+from abslope.schema.cells import Field, design_matrix
 from abslope.schema.names import NameIndex
 from abslope.schema.variables import Schema, Variable
 from abslope.wording import listed, quoted
@@ -24,6 +29,12 @@ def target_change(old: Schema, new: Schema) -> str | None:
     if counterpart(old.target, NameIndex([new.target])) is None:
         return f"the target changes from {old.target.name} to {new.target.name}"
     return _unit_change(old.target, new.target)
+
+
+def unit_changes(old: Schema, new: Schema) -> list[str]:
+    names = NameIndex(new.inputs)
+    pairs = ((variable, counterpart(variable, names)) for variable in old.inputs)
+    return [change for before, after in pairs if after and (change := _unit_change(before, after))]
 
 
 def interface_changes(old: Schema, new: Schema) -> list[str]:
@@ -64,3 +75,33 @@ def _unit_change(old: Variable, new: Variable) -> str | None:
     if old.unit and new.unit and old.unit != new.unit:
         return f"the unit of {old.name} changes from {old.unit} to {new.unit}"
     return None
+
+
+def as_read_by(schema: Schema, dataset: Dataset) -> Dataset:
+    """The rows of `dataset` in the columns of another schema. What that one cannot read is missing."""
+    names = NameIndex(dataset.schema.variables)
+    owners = np.array([column.variable.name for column in dataset.schema.columns])
+    values = np.full((len(dataset.y), len(schema.variables)), np.nan)
+    for position, variable in enumerate(schema.variables):
+        if source := counterpart(variable, names):
+            values[:, position] = _translated(dataset.X[:, owners == source.name], source, variable)
+    readings = None
+    if dataset.readings is not None:
+        readings, names = (
+            np.full((len(dataset.y), len(schema.readings)), np.nan),
+            NameIndex(dataset.schema.readings),
+        )
+        for position, reading in enumerate(schema.readings):
+            if source := counterpart(reading, names):
+                readings[:, position] = dataset.readings[:, dataset.schema.readings.index(source)]
+    return replace(dataset, schema=schema, X=design_matrix(values, schema.variables), readings=readings)
+
+
+def _translated(columns: Floats, source: Variable, wanted: Variable) -> Floats:
+    """One number per row: the value itself, or the place of its level among those of `wanted`."""
+    codes: Floats = columns @ np.arange(1.0, columns.shape[1] + 1)
+    if source.kind == "number":
+        field = Field(wanted)
+        return codes if wanted.kind == "number" else np.array([field.read(code).value for code in codes])
+    lookup = np.array([*level_codes(source, wanted).values(), np.nan])
+    return lookup[np.nan_to_num(codes, nan=-1).astype(np.int64)]

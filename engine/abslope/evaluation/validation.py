@@ -1,0 +1,236 @@
+"""A saved model scored on another table, without refitting."""
+
+import os
+import warnings
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from msgspec.structs import asdict
+
+from abslope.data.dataset import Dataset
+from abslope.data.loading import load_dataset
+from abslope.errors import InputError
+from abslope.evaluation.answering import answer_rows
+from abslope.evaluation.compatibility import as_read_by, target_change, unit_changes
+from abslope.evaluation.groups import (
+    as_names,
+    group_rows,
+    score_by_missing,
+    score_groups,
+    score_subgroups,
+    subgroup_variables,
+    summarise_table,
+    variable_values,
+)
+from abslope.evaluation.little_known import audit_lone_readings, expect_alone, plan_views
+from abslope.evaluation.metrics import AnsweredRows, rmse, score_risk
+from abslope.evaluation.performance import Performance, summarise
+from abslope.evaluation.results import LEVELS, MIN_GROUP, RiskScore, Subgroups, ValidationDetails
+from abslope.evaluation.verdict import Verdict, judge_validation
+from abslope.model.model import Model, load_model
+from abslope.model.results import ModelLabel
+from abslope.store import Store
+from abslope.training.robust import wild_values
+from abslope.wording import counted, listed, shown
+
+if TYPE_CHECKING:
+    from abslope.training.train import Data
+
+_MOST_ROWS_IN_VIEWS = 20_000
+
+
+class ExternalValidation(Performance, frozen=True, kw_only=True):
+    """A saved model's `Performance` on a table. `write_report` makes a page of it.
+
+    Attributes
+    ----------
+    model : ModelLabel
+        Its version, target and unit, and whether it is synthetic.
+    synthetic : bool
+        Whether the model or the table is.
+    verdict : Verdict
+        A `headline` and `findings` in plain words.
+    by : str or None
+        The column that forms the groups.
+    groups : dict of Performance
+        By label. A group of fewer than 10 patients is only counted.
+    details : ValidationDetails
+        The report's curves, cut-offs and subgroups.
+    """
+
+    model: ModelLabel
+    synthetic: bool
+    verdict: Verdict
+    by: str | None
+    groups: dict[str, Performance]
+    details: ValidationDetails
+
+    def __repr__(self) -> str:
+        return ("<SYNTHETIC " if self.synthetic else "<") + Performance.__repr__(self)[1:]
+
+
+def validate(
+    model: Model | str | os.PathLike[str],
+    data: "Data",
+    *,
+    by: str | None = None,
+    subgroups: Iterable[str] = (),
+    known: Iterable[str] = (),
+    progress: Callable[[str], None] | None = None,
+    **reading: Any,
+) -> ExternalValidation:
+    """Score a trained model on other patients, such as another hospital's or this year's.
+
+    Parameters
+    ----------
+    model : Model or path
+        A model, its file, or a store, whose live version is taken. It is not refitted.
+    data : DataFrame, path or Dataset
+        With the true values. It is read by the model's own names, units and codes for missing.
+    by : str, optional
+        A column such as the centre or the year, whose groups are also scored one by one.
+    subgroups : list of str
+        The model's variables to score by in the report; by default age and sex, where it has them.
+    known : list of str
+        The inputs that callers have early on, for a view in which only those are known.
+    progress : callable, optional
+        Gets a line for each note, as `print` would. Without it, they come as one warning.
+    **reading
+        `target`, if the true values stand under another name; `ignore`, `missing`, `patient` and `sheet`,
+        as for `load_dataset`.
+
+    Returns
+    -------
+    ExternalValidation
+        With `rmse`, `bias`, `coverage`, `thresholds` and the other attributes of a `Performance`.
+
+    Examples
+    --------
+    >>> import abslope
+    >>> model = abslope.train_model(abslope.synthetic_cohort(2000), transform="clip")
+    >>> result = abslope.validate(model, abslope.synthetic_cohort(1000, seed=1))
+    >>> result.rows, round(result.coverage["0.9"], 1), list(result.thresholds)
+    (1000, 0.9, ['50', '100', '150'])
+    """
+    model = model if isinstance(model, Model) else _load(Path(model))
+    variables, views = (
+        subgroup_variables(model.schema, as_names(subgroups)),
+        plan_views(model.schema, as_names(known)),
+    )
+    table = _without_wild_targets(_read(model, data, by, reading))
+    if progress:
+        for notice in table.notices:
+            progress(f"{'warning' if notice in table.doubts else 'note'}: {notice}")
+    elif table.notices:
+        warnings.warn("\n".join(table.notices), stacklevel=2)
+    groups = {} if by is None else group_rows(table, by)
+
+    answered, rows = answer_rows(model, table, LEVELS), len(table.y)
+    errors, risks = answered.prediction - table.y, answered.risk_scores()
+    sample = table.take(np.sort(np.random.default_rng(0).permutation(rows)[:_MOST_ROWS_IN_VIEWS]))
+    details = ValidationDetails(
+        synthetic=model.synthetic or table.synthetic,
+        tested=answered.pool.count(),
+        error=answered.pool.root_mean_square(errors),
+        rmse_of_mean=rmse(table.y, answered.mean),
+        bias=answered.pool.mean(errors),
+        explained=answered.explained() if np.ptp(table.y) else None,
+        coverage=[answered.coverage(level) for level in LEVELS],
+        calibration=answered.calibration(),
+        risks=risks,
+        skill=answered.mean_skill(),
+        by_missing=score_by_missing(table, answered),
+        few_known=[view.score(answer_rows(model, view.of(sample, model, [0]))) for view in views],
+        lone_readings=audit_lone_readings(
+            table, expect_alone(model, table, np.ones(rows, bool)), np.ones(rows, np.int64)
+        ),
+        split_by=None if by is None else Subgroups(by, score_groups(answered, groups.items())),
+        subgroups=score_subgroups(table, answered, variables),
+        is_training_table=_is_training_table(model, table),
+        table=summarise_table(table),
+        model=model.describe(),
+        schema=model.schema,
+    )
+    return ExternalValidation(
+        **asdict(_performance(model, answered, risks)),
+        model=model.label,
+        synthetic=details.synthetic,
+        verdict=judge_validation(details),
+        by=by,
+        groups={label: _of_group(model, answered.take(members)) for label, members in groups.items()},
+        details=details,
+    )
+
+
+def _load(path: Path) -> Model:
+    if not path.is_dir():
+        return load_model(path)
+    store = Store(path)
+    if (live := store.live_version()) is None:
+        raise InputError(f"{path} is a folder, but no store with a live model", field="model")
+    return store.load(live)
+
+
+def _read(model: Model, data: "Data", by: str | None, reading: dict[str, Any]) -> Dataset:
+    keywords = ("target", "ignore", "missing")
+    if unknown := reading.keys() - set(keywords):
+        raise InputError(
+            f"unknown keyword {min(unknown)!r}; those of reading are {listed(keywords)}", field=min(unknown)
+        )
+    if not isinstance(data, Dataset):
+        data = load_dataset(data, schema=model.schema, **reading)
+    elif reading:
+        name = min(reading)
+        raise InputError(f"a Dataset is already read, so {name} cannot apply to it", field=name)
+    if changes := [
+        *filter(None, [target_change(model.schema, data.schema)]),
+        *unit_changes(model.schema, data.schema),
+    ]:
+        raise InputError(f"the model cannot be scored on this Dataset: {changes[0]}")
+    table = as_read_by(model.schema, data)
+    absent = [
+        each.name
+        for each, values in zip(model.schema.variables, variable_values(table).T, strict=True)
+        if np.isnan(values).all()
+    ]
+    notes = (f"The table has no value of {listed(map(shown, absent))}.",) if absent else ()
+    return replace(table, notices=(*table.notices, *notes), audit=(*table.audit, *notes))
+
+
+def _without_wild_targets(table: Dataset) -> Dataset:
+    """One entry error would be the whole RMSE. Training leaves such rows out too."""
+    if not len(table.y):
+        raise InputError(f"no row has a value of {table.schema.target.name}, so there is nothing to score")
+    if not (wild := wild_values(table.y)).any():
+        return table
+    rows, target = counted(int(wild.sum()), "row"), table.schema.target.name
+    note = f"Left out {rows} whose {target} is far from all others, as entry errors are"
+    notices = (*table.notices, f"{note}: {listed(table.rows[wild], 5)}.")
+    return replace(table.take(~wild), notices=notices, audit=(*table.audit, f"{note}."))
+
+
+def _is_training_table(model: Model, table: Dataset) -> bool:
+    if len(table.y) != model.summary.rows:
+        return False
+    means = np.nansum(table.X, axis=0) / np.maximum(np.sum(~np.isnan(table.X), axis=0), 1)
+    return bool(np.mean(np.isclose(means, [profile.mean for profile in model.profiles], rtol=1e-9)) > 0.5)
+
+
+def _performance(model: Model, answered: AnsweredRows, risks: list[RiskScore]) -> Performance:
+    scores = {name: (score, answered.pool) for name, score in zip(model.risk_names, risks, strict=True)}
+    coverage = [answered.coverage(level) for level in LEVELS]
+    return summarise(answered.pool, answered.y, answered.prediction, coverage, scores)
+
+
+def _of_group(model: Model, group: AnsweredRows) -> Performance:
+    if group.pool.count() < MIN_GROUP:
+        caution = f"Fewer than {MIN_GROUP} patients: too few to judge."
+        return Performance(rows=len(group.y), patients=group.pool.count(), cautions=[caution])
+    risks = [
+        score_risk(group.pool, threshold, group.y < threshold, risks, rates)
+        for threshold, risks, rates in zip(group.thresholds, group.risks.T, group.base_rates.T, strict=True)
+    ]
+    return _performance(model, group, risks)

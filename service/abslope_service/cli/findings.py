@@ -1,0 +1,97 @@
+"""What `abslope evaluate` and `abslope validate` share: some options, and the findings on a terminal."""
+
+import textwrap
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from abslope_service.console import SYNTHETIC_MARK, show, show_table
+
+if TYPE_CHECKING:
+    from abslope.evaluation.results import Assessment
+    from abslope.evaluation.verdict import Verdict
+
+LINE_WIDTH = 100
+
+Report = Annotated[Path | None, Option(metavar="FILE.html", help="Also write a report for a clinical lead.")]
+Subgroup = Annotated[
+    list[str] | None, Option(metavar="COLUMN", help="Score by this variable, not age and sex; repeatable.")
+]
+Known = Annotated[
+    list[str] | None,
+    Option(metavar="COLUMN", help="Also score with only this input known, as early on; repeatable."),
+]
+
+
+def show_wrapped(text: str) -> None:
+    show(textwrap.fill(text, LINE_WIDTH, subsequent_indent="  ", break_on_hyphens=False))
+
+
+def show_verdict(verdict: "Verdict", synthetic: bool) -> None:
+    if synthetic:
+        show(SYNTHETIC_MARK)
+    show(verdict.headline)
+    show()
+    for finding in verdict.findings:
+        show_wrapped(f"{finding.topic}: {finding.text}")
+
+
+def show_reliability(result: "Assessment") -> None:
+    from abslope.evaluation.notation import (
+        four_decimals,
+        number,
+        one_decimal,
+        percent,
+        two_decimals,
+        with_span,
+    )
+
+    error = partial(number, scale=result.rmse)
+    show()
+    show_table(
+        ("Interval", "Coverage", "Mean width"),
+        [(f"{c.level:.0%}", with_span(c.observed, percent), number(c.mean_width)) for c in result.coverage],
+    )
+    columns = [
+        {
+            "Patients below": f"{risk.events:,}",
+            "Observed rate": with_span(risk.observed_rate, percent),
+            "Mean risk": percent(risk.mean_risk),
+            "Expected over observed": with_span(risk.risk_ratio, two_decimals),
+            "AUC": with_span(risk.auc, two_decimals),
+            "Skill": with_span(risk.skill, one_decimal),
+            "Calibration slope": with_span(risk.slope, two_decimals),
+            "Calibration intercept": with_span(risk.intercept, two_decimals),
+            "Brier score": with_span(risk.brier, four_decimals),
+            "Brier of base rate": four_decimals(risk.brier_of_base_rate),
+        }
+        for risk in result.risks
+    ]
+    if columns:
+        show()
+        header = ("Risk", *(f"Below {risk.threshold:g}" for risk in result.risks))
+        show_table(header, [(name, *(column[name] for column in columns)) for name in columns[0]])
+    show()
+    show_table(
+        ("Known", "RMSE", "Inside the 90% interval", "Skill"),
+        [
+            (view.label, error(view.rmse.value), percent(view.coverage.value), one_decimal(view.skill))
+            for view in result.few_known
+        ],
+    )
+    if result.split_by:
+        signed = partial(error, sign="+")
+        rows = [
+            (
+                group.label,
+                f"{group.patients:,}",
+                with_span(group.rmse, error),
+                with_span(group.bias, signed),
+                with_span(group.coverage, percent),
+            )
+            for group in result.split_by.groups
+        ]
+        show()
+        show_table((result.split_by.by, "Patients", "RMSE", "Bias", "Inside the 90% interval"), rows)
