@@ -67,3 +67,10 @@ def load_columns(write):
         return load_dataset(write(content, delimiter=delimiter), **({"target": "y"} | options))
 
     return load
+
+
+@pytest.fixture(scope="session")
+def linear_model_file(linear_model, tmp_path_factory):
+    path = tmp_path_factory.mktemp("models") / "linear.json"
+    linear_model.save(path)
+    return path

@@ -32,7 +32,7 @@ def test_a_users_code_matches_however_it_is_spelt(load_columns):
     assert last_column(dataset) == [None] * 5 + [-99, 999]
 
 
-@pytest.mark.parametrize("word", ["haemolysed", "inf", "1_0", "(2.5)", "#DIV/0!"])
+@pytest.mark.parametrize("word", ["haemolysed", "inf", "1_0", "(2.5)", "#1"])
 def test_another_word_among_numbers_is_reported_with_its_place(load_columns, word):
     with pytest.raises(InputError, match=r'row 4, column "a".*(must be a number).*--missing') as caught:
         load_columns({"a": ["1.5", "2.5", word, "4"]})
@@ -104,9 +104,10 @@ def test_two_valued_columns(load_columns, no, yes, levels):
     assert last_column(dataset) == [1, 1, 0, None, 1]
 
 
-def test_a_stray_word_among_yes_and_no_is_reported(load_columns):
-    with pytest.raises(InputError, match=r"row 42.*maybe"):
-        load_columns({"a": ["yes", "no"] * 20 + ["maybe"]})
+def test_a_stray_word_among_yes_and_no_is_missing_and_reported(load_columns):
+    dataset = load_columns({"a": ["yes", "no"] * 20 + ["maybe"]})
+    assert last_column(dataset)[-3:] == [1, 0, None]
+    assert any("Row 42" in notice and "maybe" in notice for notice in dataset.notices)
 
 
 def test_text_with_few_levels_is_dummy_coded(load_columns):

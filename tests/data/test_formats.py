@@ -11,9 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from abslope import InputError, LimitError
-from abslope.data import loading
-from abslope.data.formats import text
-from abslope.data.formats import workbook as workbooks
+from abslope.data import assembly
+from abslope.data.formats import source, text
 from abslope.data.formats.text import DelimitedText
 from abslope.data.loading import load_dataset
 from abslope.data.table import MAX_COLUMNS
@@ -116,7 +115,7 @@ def test_a_workbook_without_the_table_names_its_sheets(workbook):
 def test_a_workbook_that_would_fill_the_memory_is_refused(write, workbook, monkeypatch):
     with pytest.raises(LimitError, match="row 4,000 and column 16,384"):
         load_dataset(workbook(S=[["y", "x"], *[[]] * 3998, {"XFD": 1}]), target="y")
-    monkeypatch.setattr(workbooks, "MAX_UNPACKED_BYTES", 1_000_000)
+    monkeypatch.setattr(source, "MAX_UNPACKED_BYTES", 1_000_000)
     path = workbook(S=[["y", "x"], [1, 2]])
     with zipfile.ZipFile(path, "a", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("xl/padding.xml", b" " * 2_000_000)
@@ -141,7 +140,7 @@ def test_one_long_text_in_many_cells_counts_every_time(workbook, monkeypatch):
     texts = f"<sst><si><t>y</t></si><si><t>x</t></si><si><t>{'a' * 30_000}</t></si></sst>"
     path = workbook(S=[["y", "x"], *([i, 2] for i in range(3, 103))])
     rewritten(path, b't="n"><v>2<', b't="s"><v>2<', sharedStrings=texts)
-    monkeypatch.setattr(workbooks, "MAX_UNPACKED_BYTES", 1_000_000)
+    monkeypatch.setattr(source, "MAX_UNPACKED_BYTES", 1_000_000)
     with pytest.raises(LimitError, match="unpacks to more than"):
         load_dataset(path, target="y")
 
@@ -179,8 +178,8 @@ def test_a_cut_workbook_and_a_plain_archive(workbook, write):
         ("y,é,è\n1,2,3\n".encode() + b"4,5,\xe9\n", "line 3 is not text"),
         ("y,x\n1,2\n".encode("utf-16")[:-1], "cut short"),
         (np.random.default_rng(0).bytes(5000), "binary"),
-        (gzip.compress(b"y,x\n1,2\n"), "unpack it first"),
-        (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1", "old xls"),
+        (gzip.compress(b"y,x\n1,2\n")[:-9], "cut short"),
+        (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1", "no xls workbook"),
     ],
     ids=lambda value: value if isinstance(value, str) and len(value) < 40 else "",
 )
@@ -195,7 +194,7 @@ def test_damaged_files(write, content, words):
 def test_limits(write, monkeypatch):
     with pytest.raises(LimitError, match="20,001 columns"):
         load_dataset(write("y" + ",x" * MAX_COLUMNS + "\n"), target="y")
-    monkeypatch.setattr(loading, "MAX_CELLS", 100)
+    monkeypatch.setattr(assembly, "MAX_CELLS", 100)
     with pytest.raises(LimitError, match="at most 100 cells"):
         load_dataset(write("y,x\n" + "1,2\n" * 51), target="y")
     monkeypatch.setattr(text, "MAX_LINE_LENGTH", 100)

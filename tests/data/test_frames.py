@@ -86,12 +86,12 @@ def arrivals():
 
 
 def test_the_answer_is_the_commands_with_the_callers_index(
-    arrivals, demo_model, demo_model_file, write, abslope_command
+    arrivals, linear_model, linear_model_file, write, abslope_command
 ):
     with pytest.warns(UserWarning, match="no column for SI"):
-        answer = predict_frame(demo_model, arrivals, PredictOptions(level=0.8), keep="bed")
+        answer = predict_frame(linear_model, arrivals, PredictOptions(level=0.8), keep="bed")
     printed = abslope_command(
-        "predict", demo_model_file, write(arrivals.to_csv(index=False)), "--keep", "bed", "--level", 0.8
+        "predict", linear_model_file, write(arrivals.to_csv(index=False)), "--keep", "bed", "--level", 0.8
     )
     expected = pd.read_csv(
         io.StringIO(printed.out),
@@ -100,17 +100,17 @@ def test_the_answer_is_the_commands_with_the_callers_index(
     )
     pd.testing.assert_frame_equal(answer, expected.set_axis(arrivals.index), check_exact=True)
     notices = []
-    polars = predict_frame(demo_model, pl.from_pandas(arrivals), notify=notices.append)
+    polars = predict_frame(linear_model, pl.from_pandas(arrivals), notify=notices.append)
     assert isinstance(polars, pl.DataFrame)
     assert polars["prediction"].to_list() == answer["prediction"].tolist()
     assert "Left out bed" in notices[0]
-    assert list(predict_frame(demo_model, arrivals[:0], keep=["bed"], notify=print)) == list(answer)
+    assert list(predict_frame(linear_model, arrivals[:0], keep=["bed"], notify=print)) == list(answer)
 
 
-def test_a_bad_cell_to_predict_is_named(arrivals, demo_model):
+def test_a_bad_cell_to_predict_is_named(arrivals, linear_model):
     arrivals.loc["a", "Lactates"] = "high"
     with pytest.raises(InputError, match=r'row "a".*, column "Lactates": Lactate must be') as caught:
-        predict_frame(demo_model, arrivals)
+        predict_frame(linear_model, arrivals)
     assert (caught.value.record, caught.value.field) == (1, "Lactates")
 
 

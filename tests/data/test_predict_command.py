@@ -19,8 +19,8 @@ from support import run_cli
 
 
 @pytest.fixture
-def invoke(demo_model_file):
-    def run(path, *options, model=demo_model_file):
+def invoke(linear_model_file):
+    def run(path, *options, model=linear_model_file):
         return CliRunner().invoke(
             app, ["predict", *map(str, (model, path, *options))], catch_exceptions=False
         )
@@ -41,12 +41,12 @@ def expected(model, records):
     return [prediction.prediction for prediction in model.predict(records)]
 
 
-def test_the_numbers_are_those_of_the_http_service(rows, write, demo_model_file, invoke, predict):
+def test_the_numbers_are_those_of_the_http_service(rows, write, linear_model_file, invoke, predict):
     table = [[*row, "95" if number else "SBP"] for number, row in enumerate(rows)]
     table[1][6] = "<0,5"
     table[2][2] = ""
     records = [dict(zip([*table[0][1:-2], "SBP"], row[1:-2] + row[-1:], strict=True)) for row in table[1:]]
-    with serve("--model", demo_model_file) as server:
+    with serve("--model", linear_model_file) as server:
         body = {"records": records, "level": 0.8, "seed": 7, "samples": 500}
         reply = httpx.post(f"{server.url}/v1/predict", json=body, timeout=60, trust_env=False).json()
     arguments = (write(table), "--level", 0.8, "--seed", 7, "--samples", 500)
@@ -62,10 +62,10 @@ def test_the_numbers_are_those_of_the_http_service(rows, write, demo_model_file,
     assert document == reply
 
 
-def test_unreadable_rows_keep_their_place(write, predict, invoke, demo_model):
+def test_unreadable_rows_keep_their_place(write, predict, invoke, linear_model):
     path = write('id,Age,Temp\na,54,36\nb,old,98.6\nc,3\nd,"40,35\n\n,,\nf,20,\n')
     answers = predict(path, "--keep", "ID")
-    first, blank, last = expected(demo_model, [{"Age": 54, "Temp": 36}, {}, {"Age": 20}])
+    first, blank, last = expected(linear_model, [{"Age": 54, "Temp": 36}, {}, {"Age": 20}])
     assert numbers(answers) == [first, None, None, None, blank, last]
     assert [answer["id"] for answer in answers] == ["a", "b", "c", "d", "", "f"]
     assert 'Age must be a number, not "old"; Temp: 98.6 is outside' in answers[1]["error"]
@@ -82,9 +82,9 @@ def test_unreadable_rows_keep_their_place(write, predict, invoke, demo_model):
     assert "3 rows could not be read. The first is row 3" in result.stderr
 
 
-def test_a_blank_line_is_a_row_in_a_table_of_one_column(write, predict, demo_model):
+def test_a_blank_line_is_a_row_in_a_table_of_one_column(write, predict, linear_model):
     records = [{"Lactate": 2.4}, {}, {"Lactate": 7}]
-    assert numbers(predict(write("Lactate\n2,4\n\n7\n"))) == expected(demo_model, records)
+    assert numbers(predict(write("Lactate\n2,4\n\n7\n"))) == expected(linear_model, records)
 
 
 def test_a_header_alone_gives_a_header(write, invoke):
@@ -129,28 +129,28 @@ def test_refusals_write_nothing(write, invoke, tmp_path, header, options, words)
     assert not (tmp_path / "out.csv").exists()
 
 
-def test_ignore_and_missing(write, predict, demo_model):
+def test_ignore_and_missing(write, predict, linear_model):
     answers = predict(
         write("Age,Lactat,Temp,HR\n40,2,-99.0,80\n"),
         *["--ignore", "Lactat", "--ignore", "FC", "--missing", "-99"],
     )
-    assert numbers(answers) == expected(demo_model, [{"Age": 40}])
+    assert numbers(answers) == expected(linear_model, [{"Age": 40}])
 
 
-def test_the_input_is_never_overwritten(write, invoke, demo_model_file):
+def test_the_input_is_never_overwritten(write, invoke, linear_model_file):
     path = write("Age\n40\n")
-    for out in (path, demo_model_file):
+    for out in (path, linear_model_file):
         with pytest.raises(InputError, match="would replace the input"):
             invoke(path, "--out", out)
     assert path.read_text() == "Age\n40\n"
 
 
-def test_answers_do_not_depend_on_the_chunks(write, invoke, predict, demo_model, monkeypatch):
+def test_answers_do_not_depend_on_the_chunks(write, invoke, predict, linear_model, monkeypatch):
     path = write("Age;SI\n" + "40;1,250\n" * 7 + "x;\n50;0,8\n")
     whole = [invoke(path, *option).stdout for option in ([], ["--json"])]
     monkeypatch.setattr(tables, "MAX_CHUNK_ROWS", 3)
     assert [invoke(path, *option).stdout for option in ([], ["--json"])] == whole
-    assert numbers(predict(path))[:1] == expected(demo_model, [{"Age": 40, "SI": 1.25}])
+    assert numbers(predict(path))[:1] == expected(linear_model, [{"Age": 40, "SI": 1.25}])
 
 
 def test_memory_does_not_grow_with_the_table(write, invoke, tmp_path, monkeypatch):
@@ -178,7 +178,7 @@ def test_labels_work_in_a_workbook_to_predict(write, workbook, predict, tmp_path
     assert answers[0]["synthetic"] == "false"
 
 
-def test_as_a_process_from_a_pipe_and_with_a_bad_file(demo_model_file, demo_model, tmp_path):
-    done = run_cli("predict", demo_model_file, "/dev/stdin", input="Age\n40\n")
-    assert numbers(csv.DictReader(io.StringIO(done.stdout))) == expected(demo_model, [{"Age": 40}])
-    assert "absent.csv" in run_cli("predict", demo_model_file, tmp_path / "absent.csv", status=2).stderr
+def test_as_a_process_from_a_pipe_and_with_a_bad_file(linear_model_file, linear_model, tmp_path):
+    done = run_cli("predict", linear_model_file, "/dev/stdin", input="Age\n40\n")
+    assert numbers(csv.DictReader(io.StringIO(done.stdout))) == expected(linear_model, [{"Age": 40}])
+    assert "absent.csv" in run_cli("predict", linear_model_file, tmp_path / "absent.csv", status=2).stderr

@@ -1,6 +1,8 @@
 """A table to predict, read in batches so that its length does not matter, and the answers to it."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import lru_cache
 from itertools import repeat
 from typing import NamedTuple
 
@@ -8,9 +10,11 @@ import msgspec
 import numpy as np
 
 from abslope.arrays import Floats
-from abslope.data.columns.matching import absent, match_columns, refuse_misspellings
+from abslope.data.choices import ReadingChoices
+from abslope.data.columns.matching import match_model
 from abslope.data.columns.survey import Survey
-from abslope.data.columns.values import Finding, TableReader
+from abslope.data.columns.values import Finding, column_readers
+from abslope.data.header import StackedSheets
 from abslope.data.notes import ReadingNotes
 from abslope.data.table import Chunk, Table
 from abslope.data.writing import number_lines, text_cell, text_line
@@ -18,11 +22,13 @@ from abslope.errors import InputError
 from abslope.model.marginalisation.forecast import Forecast
 from abslope.model.model import Model
 from abslope.model.options import PredictOptions
-from abslope.schema.cells import FAULTS, design_matrix
+from abslope.schema.cautions import UNUSED_CODES, Caution, RecordError
+from abslope.schema.cells import FAULTS
 from abslope.schema.names import NameIndex
-from abslope.schema.records import Encoded
-from abslope.schema.variables import Schema
-from abslope.wording import listed, shown
+from abslope.schema.records import Encoded, cell_caution
+from abslope.wording import quoted, shown
+
+_REMEMBERED_LINES = 256
 
 
 class InputBatch(NamedTuple):
@@ -30,11 +36,9 @@ class InputBatch(NamedTuple):
     """Where each row stands in its file."""
     kept: list[list[str]]
     """One list of cells per kept column."""
+    ids: list[str] | None
     encoded: Encoded
-    errors: dict[int, str]
-    """Why a row cannot be read, by position in the batch. Its values are all missing."""
-    bad_columns: dict[int, str]
-    """The title of the first column at fault in such a row, if a cell is the cause."""
+    """Its `errors` say why a row cannot be read. Their `field` is the first column at fault, if any."""
 
 
 class InputBatches:
@@ -43,23 +47,28 @@ class InputBatches:
     def __init__(
         self,
         table: Table,
-        schema: Schema,
+        model: Model,
+        choices: ReadingChoices,
         keep: Sequence[str] = (),
-        ignore: Sequence[str] = (),
-        missing: Sequence[str] = (),
+        ids: str | None = None,
     ) -> None:
-        self._table, self._schema = table, schema
+        self._table, self._schema, self._relations = table, model.schema, model.reader.relations
         self.kept = list(dict.fromkeys(self._column_to_keep(name) for name in keep))
         self.kept_titles = [table.header[position] for position in self.kept]
-        notes = ReadingNotes(table.notices, table.row_name)
-        positions = self._match(ignore, notes)
-        survey = Survey(positions.values())
+        self.id_column = None if ids is None else self._column_to_keep(ids, "the ids")
+        notes = ReadingNotes(table)
+        match = match_model(table, self._schema, choices, notes, [*self.kept, self.id_column])
+        match.positions.pop(self._schema.target.name, None)
+        survey = Survey(match.positions.values())
         for chunk in table.chunks():
             survey.add(chunk)
-        self._reader = TableReader(schema, positions, survey.decimal_marks(table, positions, notes), missing)
-        self.notices = notes.notices
+        marks = survey.decimal_marks(table, match.positions, notes)
+        readers = column_readers(self._schema.inputs, match, marks)
+        self._readers = {i: readers[v.name] for i, v in enumerate(self._schema.inputs) if v.name in readers}
+        self._split_from = match.split_from
+        self.notices, self.doubts = notes.notices, notes.doubts
 
-    def _column_to_keep(self, name: str) -> int:
+    def _column_to_keep(self, name: str, role: str = "to keep") -> int:
         names = NameIndex((self._schema.target, *self._schema.inputs))
         variable = names.find(name)
         aliased = [
@@ -67,52 +76,56 @@ class InputBatches:
         ]
         found = self._table.find(name) or aliased
         if not found:
-            raise self._table.lacks(name, "to keep")
+            raise self._table.lacks(name, role)
         if len(found) > 1:
             raise self._table.named_twice(*found[:2])
         return found[0]
-
-    def _match(self, ignore: Sequence[str], notes: ReadingNotes) -> dict[str, int]:
-        table, schema = self._table, self._schema
-        match = match_columns(table, (schema.target, *schema.inputs), ignore)
-        match.positions.pop(schema.target.name, None)
-        others = [table.header[position] for position in match.others if position not in self.kept]
-        lacking = absent(schema.variables, schema.derivations, match)
-        readings = [reading for reading in schema.readings if reading.name not in match.positions]
-        refuse_misspellings(others, lacking, readings, schema.derivations)
-        if not match.positions:
-            raise InputError(
-                f"no column is an input of the model. The table has {listed(map(shown, table.header))}; "
-                f"the model takes {listed(shown(variable.name) for variable in schema.inputs)}"
-            )
-        notes.leave_out(filter(None, others), "not an input of the model")
-        if lacking:
-            names = listed((shown(variable.name) for variable in lacking), 50)
-            notes.say(f"The table has no column for {names}: treated as missing in every row.")
-        return match.positions
 
     def __iter__(self) -> Iterator[InputBatch]:
         return map(self._batch, self._table.chunks())
 
     def _batch(self, chunk: Chunk) -> InputBatch:
         findings: list[Finding] = []
-        values, derived = self._reader.read(chunk, findings)
-        errors = {row: misfit.reason for row, misfit in chunk.misfits.items()}
+        given = np.full((len(chunk.numbers), len(self._schema.inputs)), np.nan)
+        for column, reader in self._readers.items():
+            given[:, column] = reader.read(chunk, findings)
+        errors: dict[int, InputError] = {
+            row: RecordError(misfit.reason, "not_a_record") for row, misfit in chunk.misfits.items()
+        }
         warnings: dict[int, list[str]] = {}
-        bad_columns: dict[int, str] = {}
-        for row, position, _, kind, message in findings:
-            if kind not in FAULTS:
-                warnings.setdefault(row, []).append(message)
+        for row, position, variable, (value, remark, message) in findings:
+            if remark not in FAULTS:
+                warnings.setdefault(row, []).append(cell_caution(variable, value, remark, message))
+            elif row in errors:
+                errors[row].args = (f"{errors[row]}; {message}",)
             else:
-                errors[row] = f"{errors[row]}; {message}" if row in errors else message
-                bad_columns.setdefault(row, self._table.header[position])
-        values[list(errors)] = np.nan
-        derived[list(errors)] = False
-        variables = self._schema.variables
-        widths = [variable.width for variable in variables]
-        encoded = Encoded(design_matrix(values, variables), np.repeat(derived, widths, axis=1), warnings)
-        kept = [_cells(chunk, position) for position in self.kept]
-        return InputBatch(chunk.numbers, kept, encoded, errors, bad_columns)
+                title = self._table.header[self._split_from.get(position, position)]
+                errors[row] = RecordError(message, remark, field=shown(title))
+        given[list(errors)] = np.nan
+        encoded = self._relations.encode(given, warnings)
+        encoded.errors = errors
+        ids = None if self.id_column is None else _cells(chunk, self.id_column)
+        return InputBatch(chunk.numbers, [_cells(chunk, position) for position in self.kept], ids, encoded)
+
+    def refuse_errors(self, batch: InputBatch) -> None:
+        """Raise the first error of a batch, with its place."""
+        if errors := batch.encoded.errors:
+            number, error = batch.numbers[min(errors)], errors[min(errors)]
+            column = f", column {quoted(error.field)}" if error.field else ""
+            raise InputError(
+                f"row {self._table.row_name(number)}{column}: {error}", field=error.field, record=number
+            )
+
+    def row_name(self, number: int) -> str:
+        return self._table.row_name(number)
+
+    def place(self, number: int) -> dict[str, object]:
+        """A row's number, and its sheet where several are read."""
+        source = self._table.source
+        if not isinstance(source, StackedSheets):
+            return {"row": number}
+        sheet, row = source.place(number)
+        return {"row": row, "sheet": sheet}
 
 
 def _cells(chunk: Chunk, position: int) -> list[str]:
@@ -128,25 +141,28 @@ class TableAnswers:
     def __init__(self, model: Model, options: PredictOptions) -> None:
         self._model, self._options = model, options
         # A trial also refuses a method that the model lacks, before anything is written.
-        risks = model.forecast(model.reader.read([{}]), options).risk_names
+        risks = model.forecast(model.reader.read([{}]), replace(options, explain=False)).risk_names
         self.number_titles = ["prediction", "lower", "upper", *(f"risk_below_{name}" for name in risks)]
         self.number_titles += ["mode", "mc_error"]
-        self.titles = [*self.number_titles, "model_version", "synthetic", "warnings", "error"]
+        self.text_titles = ["warnings", "error", "unused", *(["evidence", "next"] if options.explain else [])]
+        self.titles = [*self.number_titles, "model_version", "synthetic", *self.text_titles]
         self.rows = self.unreadable = self.warned = 0
         self.first_error = self.first_warning = ""
 
     def as_csv(self, batches: InputBatches) -> Iterator[bytes]:
-        yield text_line([*kept_titles(batches, self.titles), *self.titles]).encode()
+        ids = [] if batches.id_column is None else ["id"]
+        yield text_line([*ids, *kept_titles(batches, [*ids, *self.titles]), *self.titles]).encode()
         label = f"{self._model.version},{str(self._model.synthetic).lower()}"
+        blank, line = text_line([""] * len(self.text_titles)), lru_cache(_REMEMBERED_LINES)(text_line)
         for batch, forecast in self.forecasts(batches):
-            numbers = answer_numbers(batch, forecast)
-            endings = [",\n"] * len(batch.numbers)
-            for row, warnings in forecast.warnings.items():
-                endings[row] = text_line([" | ".join(warnings), ""])
-            for row, reason in batch.errors.items():
-                endings[row] = text_line(["", reason])
-            kept = [map(text_cell, cells) for cells in batch.kept]
-            yield "".join(map(",".join, zip(*kept, number_lines(numbers), repeat(label), endings))).encode()
+            endings = [blank] * len(batch.numbers)
+            for row, texts in answer_texts(forecast).items():
+                endings[row] = line(texts)
+            kept = [
+                map(text_cell, cells) for cells in ([] if batch.ids is None else [batch.ids]) + batch.kept
+            ]
+            numbers = number_lines(answer_numbers(forecast))
+            yield "".join(map(",".join, zip(*kept, numbers, repeat(label), endings))).encode()
 
     def as_json(self, batches: InputBatches) -> Iterator[bytes]:
         """The document of the HTTP API, with each row's number and kept cells; one row a line."""
@@ -156,42 +172,71 @@ class TableAnswers:
         separator = b"\n"
         for batch, forecast in self.forecasts(batches):
             lines = []
-            for row, prediction in enumerate(forecast.predictions()):
+            for row, answer in enumerate(forecast.answers(batch.ids)):
                 kept = {
                     title: cells[row] for title, cells in zip(batches.kept_titles, batch.kept, strict=True)
                 }
-                answer = (
-                    {"prediction": None, "error": batch.errors[row]} if row in batch.errors else prediction
-                )
+                body = encode(answer)
+                if error := forecast.errors.get(row):
+                    own = {} if batch.ids is None else {"id": batch.ids[row]}
+                    body = encode({"prediction": None, "error": str(error), **own})
                 lines.append(
-                    encode({"row": batch.numbers[row], "kept": kept})[:-1] + b"," + encode(answer)[1:]
+                    encode(batches.place(batch.numbers[row]) | {"kept": kept})[:-1] + b"," + body[1:]
                 )
             yield separator + b",\n".join(lines)
             separator = b",\n"
         yield b"\n]}\n"
 
-    def forecasts(self, batches: Iterable[InputBatch]) -> Iterator[tuple[InputBatch, Forecast]]:
+    def forecasts(self, batches: InputBatches) -> Iterator[tuple[InputBatch, Forecast]]:
         for batch in batches:
+            if self._options.on_error == "refuse":
+                batches.refuse_errors(batch)
             forecast = self._model.forecast(batch.encoded, self._options)
-            warned = forecast.warnings.keys() - batch.errors.keys()
-            if batch.errors and not self.unreadable:
-                row = min(batch.errors)
-                self.first_error = f"row {batch.numbers[row]}: {batch.errors[row]}"
+            warned = {
+                row: text for row, texts in forecast.warnings.items() if (text := _first_of_note(texts))
+            }
+            if forecast.errors and not self.unreadable:
+                row = min(forecast.errors)
+                self.first_error = f"row {batches.row_name(batch.numbers[row])}: {forecast.errors[row]}"
             if warned and not self.warned:
                 row = min(warned)
-                self.first_warning = f"row {batch.numbers[row]}: {forecast.warnings[row][0]}"
+                self.first_warning = f"row {batches.row_name(batch.numbers[row])}: {warned[row]}"
             self.rows += len(batch.numbers)
-            self.unreadable += len(batch.errors)
+            self.unreadable += len(forecast.errors)
             self.warned += len(warned)
             yield batch, forecast
 
 
-def answer_numbers(batch: InputBatch, forecast: Forecast) -> Floats:
+def _first_of_note(warnings: Iterable[str]) -> str:
+    """That a complete record holds more than the model needs is no cause for a look."""
+    return next((text for text in warnings if getattr(text, "code", "") != "redundant"), "")
+
+
+def answer_numbers(forecast: Forecast) -> Floats:
     """One column per `TableAnswers.number_titles`; NaN in a row that could not be read."""
     columns = (forecast.prediction, forecast.lower, forecast.upper, forecast.risks)
-    numbers = np.column_stack([*columns, forecast.mode, forecast.mc_error])
-    numbers[list(batch.errors)] = np.nan
-    return numbers
+    return np.column_stack([*columns, forecast.mode, forecast.mc_error])
+
+
+def answer_texts(forecast: Forecast) -> dict[int, tuple[str, ...]]:
+    """One cell per `TableAnswers.text_titles`, for the rows that have any."""
+    texts: dict[int, tuple[str, ...]] = {}
+    for row, warnings in forecast.warnings.items():
+        unused = [
+            name
+            for text in warnings
+            if isinstance(text, Caution) and text.code in UNUSED_CODES
+            for name in text.names[:1]
+        ]
+        texts[row] = " | ".join(warnings), "", " | ".join(unused)
+    texts |= {row: ("", str(error), "") for row, error in forecast.errors.items()}
+    for row, (evidence, telling) in enumerate(forecast.explanations or ()):
+        texts[row] = (
+            *texts.get(row, ("", "", "")),
+            " | ".join(f"{' + '.join(each.names)}: {each.effect:+.4g}" for each in evidence),
+            " | ".join(f"{each.name}: {each.gain:.2g}" for each in telling if each.gain > 0),
+        )
+    return texts
 
 
 def kept_titles(batches: InputBatches, own: list[str]) -> list[str]:

@@ -1,22 +1,20 @@
 """What is known of a table before it is read, and the checks that make it a sound schema."""
 
-import re
 from collections.abc import Iterable, Iterator
 from typing import Literal, Self
 
 from msgspec import Struct
 from msgspec.structs import asdict, replace
 
-from abslope.data.traumabase import PLATELET, PLATELET_THRESHOLDS
+from abslope.data.columns.target import counts_platelets, with_platelet_defaults
 from abslope.errors import InputError
 from abslope.schema.cells import LARGEST, tidy
-from abslope.schema.names import MAX_NAME_LENGTH, NameIndex, fold, nearest
+from abslope.schema.consistency import relation_faults
+from abslope.schema.names import MAX_NAME_LENGTH, fold, nearest
 from abslope.schema.variables import Derivation, Extreme, Group, Ordering, Pair, Schema, Variable
 from abslope.wording import quoted, shown
 
 MAX_THRESHOLDS = 20
-_PLATELET_NAMES = NameIndex([PLATELET])
-_PER_CUBIC_MILLIMETRE = re.compile(r"(cells|platelets)? ?(/|per) ?(mm\^?[3³]|[μu]l|mcl)")
 
 
 class Declaration(Struct, frozen=True):
@@ -45,30 +43,11 @@ class Declaration(Struct, frozen=True):
         return (*([self.target] if self.target else []), *self.variables, *self.readings)
 
 
-def counts_platelets(target: Variable) -> bool:
-    return _PLATELET_NAMES.find(target.name) is not None or target.loinc == PLATELET.loinc
-
-
-def may_be_per_cubic_millimetre(target: Variable) -> bool:
-    """Whether a table may hold the target at a thousand times its declared unit."""
-    return counts_platelets(target) and not _PER_CUBIC_MILLIMETRE.fullmatch(tidy(target.unit))
-
-
-def with_platelet_defaults(declared: Declaration) -> Declaration:
-    """A platelet count gets its usual unit, range and thresholds, where none are declared."""
-    target = declared.target
-    if target is None or not counts_platelets(target):
+def with_target_defaults(declared: Declaration) -> Declaration:
+    if declared.target is None or not counts_platelets(declared.target):
         return declared
-    assert PLATELET.maximum is not None
-    scale = 1 if may_be_per_cubic_millimetre(target) else 1000
-    target = replace(
-        target,
-        unit=target.unit or PLATELET.unit,
-        minimum=PLATELET.minimum if target.minimum is None else target.minimum,
-        maximum=PLATELET.maximum * scale if target.maximum is None else target.maximum,
-    )
-    thresholds = declared.thresholds or tuple(threshold * scale for threshold in PLATELET_THRESHOLDS)
-    return replace(declared, target=target, thresholds=thresholds)
+    target, thresholds = with_platelet_defaults(declared.target)
+    return replace(declared, target=target, thresholds=declared.thresholds or thresholds)
 
 
 def check(declared: Declaration) -> None:
@@ -87,6 +66,8 @@ def check(declared: Declaration) -> None:
         raise InputError("the target must be a number")
     if len(declared.thresholds) > MAX_THRESHOLDS or not _are_ordinary(declared.thresholds):
         raise InputError(f"thresholds must be at most {MAX_THRESHOLDS} finite numbers")
+    for fault in relation_faults(declared):
+        raise InputError(fault)
     for derivation in declared.derivations:
         for fault in _derivation_faults(derivation, declared):
             raise InputError(f"derivation of {quoted(derivation.name)}: {fault}")
@@ -113,6 +94,10 @@ def _faults(variable: Variable) -> Iterator[str]:
         yield "a binary variable has two levels: the labels of 0 and 1"
     if variable.kind == "category" and len(labels) == 1:
         yield "a category needs at least two levels"
+    levels = set(variable.levels)
+    for spelling, level in variable.spellings:
+        if level not in levels or (tidy(spelling) in labels and tidy(spelling) != tidy(level)):
+            yield f"the spelling {quoted(spelling)} must stand for one of its levels, and not be another"
     if variable.pooled and variable.kind != "category":
         yield "only a category can be pooled"
 

@@ -1,21 +1,20 @@
 """A model's answers to a DataFrame, as a DataFrame."""
 
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import narwhals as nw
 import numpy as np
 from narwhals.typing import IntoDataFrameT
 
-from abslope.data.answers import InputBatch, InputBatches, TableAnswers, answer_numbers, kept_titles
+from abslope.data.answers import InputBatches, TableAnswers, answer_numbers, answer_texts, kept_titles
+from abslope.data.choices import Codes, GivenCodes, ReadingChoices, as_list
 from abslope.data.formats.frame import FrameRows
-from abslope.data.loading import as_list
-from abslope.data.table import Table, frame_table
+from abslope.data.table import frame_table
 from abslope.errors import InputError
 from abslope.model.model import Model
-from abslope.model.options import PredictOptions
-from abslope.wording import quoted, shown
+from abslope.model.options import PredictOptions, checked_ids
 
 _DEFAULTS = PredictOptions()
 
@@ -27,7 +26,8 @@ def predict_frame(
     *,
     keep: Iterable[str] = (),
     ignore: Iterable[str] = (),
-    missing: Iterable[str] = (),
+    missing: Codes = (),
+    ids: str | Sequence[str] | None = None,
     notify: Callable[[str], None] | None = None,
 ) -> IntoDataFrameT:
     """Answer each row of a frame, by the rules of `abslope predict`.
@@ -40,13 +40,15 @@ def predict_frame(
         A pandas or polars frame with one row per patient. Any cell may be empty, and any input absent. The
         target's column is passed over.
     options : PredictOptions, optional
-        The interval's level, and how to average over missing values.
+        The interval's level, how to average over missing values, `explain`, `on_error` and `ignore`.
     keep : list of str, optional
         Columns to copy to the answer.
     ignore : list of str, optional
         Columns to pass over.
-    missing : list of str, optional
-        Further codes for a missing value.
+    missing : list of str or dict, optional
+        Further codes for a missing value, as for `load_dataset`.
+    ids : str or list of str, optional
+        The column of each row's id, or one id for each row. The answer repeats them as `id`.
     notify : callable, optional
         Gets each notice about the frame as a whole, such as a column that is no input of the model. By
         default each is a `UserWarning`.
@@ -56,28 +58,32 @@ def predict_frame(
     DataFrame
         Of the caller's kind and with the caller's index: the kept columns, `prediction`, `lower`, `upper`,
         a `risk_below_<threshold>` for each threshold, `mode`, `mc_error`, `model_version`, `synthetic`,
-        `warnings` and `error`.
+        `warnings`, `error` and `unused`; with `explain`, also `evidence` and `next`.
 
     Raises
     ------
     InputError
-        At the first cell that cannot be read. The message names its row and column; `record` is the row's
-        position and `field` the column.
+        At the first cell that cannot be read, unless `on_error` is "record". The message names its row and
+        column; `record` is the row's position and `field` the column.
     """
     if options.distribution:
         raise InputError("a frame has no room for a density; give a list of records", field="distribution")
     source = FrameRows(frame)
-    table = frame_table(source)
-    answers = TableAnswers(model, options)
-    batches = InputBatches(table, model.schema, as_list(keep), as_list(ignore), as_list(missing))
-    numbers = np.empty((len(source.frame), len(answers.number_titles)))
-    cautions = [""] * len(numbers)
+    answers, length = TableAnswers(model, options), len(source.frame)
+    own_ids = None if ids is None or isinstance(ids, str) else list(checked_ids(ids, length))
+    choices = ReadingChoices(
+        ignore=[*as_list(ignore), *options.ignore], missing=GivenCodes(missing), ignored_must_exist=False
+    )
+    batches = InputBatches(
+        frame_table(source), model, choices, as_list(keep), ids if isinstance(ids, str) else None
+    )
+    numbers = np.empty((length, len(answers.number_titles)))
+    texts = [[""] * length for _ in answers.text_titles]
     for batch, forecast in answers.forecasts(batches):
-        if batch.errors:
-            raise _first_fault(table, batch)
-        numbers[batch.numbers] = answer_numbers(batch, forecast)
-        for row, texts in forecast.warnings.items():
-            cautions[batch.numbers[row]] = " | ".join(texts)
+        numbers[batch.numbers] = answer_numbers(forecast)
+        for row, cells in answer_texts(forecast).items():
+            for column, cell in zip(texts, cells, strict=True):
+                column[batch.numbers[row]] = cell
     for notice in batches.notices:
         if notify:
             notify(notice)
@@ -87,26 +93,18 @@ def predict_frame(
     def series(values: Any, kind: Any) -> "nw.Series[Any]":
         return nw.new_series("", values, kind, backend=source.frame.implementation)
 
-    columns = {
-        title: source.frame[:, position]
-        for title, position in zip(kept_titles(batches, answers.titles), batches.kept, strict=True)
+    columns = {} if own_ids is None else {"id": series(own_ids, nw.String)}
+    if batches.id_column is not None:
+        columns["id"] = source.frame[:, batches.id_column]
+    titles = kept_titles(batches, [*columns, *answers.titles])
+    columns |= {
+        title: source.frame[:, position] for title, position in zip(titles, batches.kept, strict=True)
     }
-    own = [series(column, nw.Float64) for column in numbers.T]
-    own += [series([model.version] * len(numbers), nw.String)]
-    own += [series([model.synthetic] * len(numbers), nw.Boolean)]
-    own += [series(cautions, nw.String), series([""] * len(numbers), nw.String)]
+    own = [series(column, nw.Float64).fill_nan(None) for column in numbers.T]
+    own += [series([model.version] * length, nw.String), series([model.synthetic] * length, nw.Boolean)]
+    own += [series(column, nw.String) for column in texts]
     columns = {title: nw.maybe_reset_index(column) for title, column in columns.items()}
     columns |= dict(zip(answers.titles, own, strict=True))
     answer: Any = nw.from_dict(columns, backend=source.frame.implementation).to_native()
     result: IntoDataFrameT = answer if source.index is None else answer.set_axis(source.index)
     return result
-
-
-def _first_fault(table: Table, batch: InputBatch) -> InputError:
-    row = min(batch.errors)
-    place, column = f"row {table.row_name(batch.numbers[row])}", batch.bad_columns.get(row)
-    if column is not None:
-        place += f", column {quoted(column)}"
-    return InputError(
-        f"{place}: {batch.errors[row]}", field=column and shown(column), record=batch.numbers[row]
-    )

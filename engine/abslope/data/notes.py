@@ -1,9 +1,11 @@
 """Notes on what reading did to a table."""
 
+import shlex
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
+from abslope.data.table import Table
 from abslope.wording import counted, listed, shown
 
 _LISTED_ROWS = 20
@@ -17,8 +19,20 @@ _SENTENCES = {
     "pooled": "{name}: {n} with a rare label pooled in one level",
     "contradicted": "{name}: {n} at odds with the readings kept as given",
     "underivable": "{name}: {n} not derived because the readings do not allow it",
+    "out_of_order": "{name}: {n} at odds with another input kept as given",
+    "overruled": "{name}: {n} passed by a reading replaced by that reading",
+    "ratio_held": "{name}: {n} past the plausible range held at its limit",
+    "unit_slip": "{name}: {n} that may be in another unit kept as given",
+    "stray": "{name}: {n} with a stray label treated as missing",
+    "unreadable": "{name}: {n} that could not be read treated as missing",
+    "bare": "{name}: {n} written as a number read as a label",
+    "converted": "{name}: {n} in another unit converted",
+    "flagged": "{name}: {n} with a laboratory's flag read as the number",
+    "duration": "{name}: {n} of more than four hours read as a duration, not as a time of day",
+    "summary": "{n} of totals or statistics left out",
+    "later instance": "{n} of a record's later instances left out; --patient {name} keeps them",
 }
-_ABOUT_ROWS = ("untargeted", "remark", "bad target")
+_ABOUT_ROWS = ("untargeted", "remark", "bad target", "summary", "later instance")
 
 
 @dataclass
@@ -31,16 +45,32 @@ class _Tally:
 class ReadingNotes:
     """Collects sentences in two forms: `notices` may name rows and quote cells, `audit` never does."""
 
-    def __init__(self, sentences: Iterable[str], row_name: Callable[[int], str]) -> None:
-        self._row_name = row_name
+    def __init__(self, table: Table) -> None:
         self.gaps: Counter[str] = Counter()
-        self._sentences = list(sentences)
+        self.left_out: dict[str, str] = {}
+        """The reason, by title."""
+        self.doubted: list[tuple[str, str]] = []
+        """What calls for a decision, and the column that it is about, if any."""
+        self._row_name = table.row_name
+        self._sentences = [(sentence, sentence) for sentence in table.notices]
+        self._audited_doubts: list[str] = []
         self._tallies: dict[tuple[str, str], _Tally] = {}
+        if table.is_sheet:  # a sheet may bear a patient's name
+            self._sentences = [(sentence, "") for sentence in table.notices]
+        for sentence in table.doubts:
+            self.doubt("", sentence, "Some sheets with the same columns were not read.")
 
-    def say(self, sentence: str) -> None:
-        self._sentences.append(sentence)
+    def say(self, sentence: str, audit: str | None = None) -> None:
+        """`audit` stands in for a sentence that quotes a cell."""
+        self._sentences.append((sentence, sentence if audit is None else audit))
+
+    def doubt(self, column: str, sentence: str, audit: str | None = None) -> None:
+        self.doubted.append((column, sentence))
+        self._audited_doubts.append(sentence if audit is None else audit)
 
     def leave_out(self, titles: Iterable[str], reason: str) -> None:
+        titles = list(titles)
+        self.left_out |= dict.fromkeys(titles, reason)
         if names := [shown(title) or "an unnamed column" for title in titles]:
             self.say(f"Left out {listed(names, 50)}: {reason}.")
 
@@ -50,27 +80,38 @@ class ReadingNotes:
         if len(tally.rows) < _LISTED_ROWS:
             tally.rows.append(self._row_name(row))
 
+    def counted(self, kind: str, name: str) -> int:
+        return self._tallies[kind, name].count if (kind, name) in self._tallies else 0
+
+    def rows_named(self, rows: Iterable[int]) -> str:
+        return listed(map(self._row_name, rows), _LISTED_ROWS)
+
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        return tuple(sentence for _, sentence in self.doubted)
+
     @property
     def notices(self) -> tuple[str, ...]:
-        return tuple(sentence + detail for sentence, detail in self._all())
+        return (*(notice for notice, _ in self._all()), *self.doubts)
 
     @property
     def audit(self) -> tuple[str, ...]:
-        return tuple(sentence for sentence, _ in self._all())
+        return tuple(filter(None, [*(audit for _, audit in self._all()), *self._audited_doubts]))
 
     def _all(self) -> list[tuple[str, str]]:
-        sentences = [(sentence, "") for sentence in self._sentences]
+        sentences = list(self._sentences)
         for (kind, name), tally in sorted(
             self._tallies.items(), key=lambda item: item[0][0] not in _ABOUT_ROWS
         ):
             number = counted(tally.count, "row" if kind in _ABOUT_ROWS else "value")
-            sentences.append(
-                (_SENTENCES[kind].format(n=number, name=shown(name)) + ".", _detail(name, tally))
-            )
+            template = _SENTENCES.get(kind, "{name}: {n} with a warning")
+            sentence = template.format(n=number, name=shown(name)) + "."
+            sentences.append((sentence + _detail(name, tally), sentence))
         if self.gaps.total():
             columns = listed((f"{shown(name)} {number:,}" for name, number in self.gaps.items()), 50)
             cells = counted(self.gaps.total(), "cell")
-            sentences.append((f"{cells} treated as missing (empty, coded or implausible): {columns}.", ""))
+            sentence = f"{cells} treated as missing (empty, coded or implausible): {columns}."
+            sentences.append((sentence, sentence))
         return sentences
 
 
@@ -79,3 +120,8 @@ def _detail(name: str, tally: _Tally) -> str:
     rows = f" {'Row' if tally.count == 1 else 'Rows'} {', '.join(tally.rows)}{rest}"
     example = tally.example.removeprefix(f"{shown(name)}: ")
     return f"{rows}; {'' if tally.count == 1 else 'in the first, '}{example}." if example else f"{rows}."
+
+
+def option(flag: str, value: str) -> str:
+    """An option as it can be pasted into a shell."""
+    return f"{flag} {shlex.quote(value if value.isprintable() else shown(value))}"

@@ -1,4 +1,4 @@
-"""A schema that a user wrote, in TOML or JSON."""
+"""Schema files, in TOML or JSON: reading a user's, and writing one to edit."""
 
 import json
 import re
@@ -8,21 +8,42 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import msgspec
+import numpy as np
 from msgspec.structs import asdict
 
 from abslope.data.declaration import Declaration, check
+from abslope.data.formats.source import MAX_COLUMNS
 from abslope.data.formats.text import detect_encoding
 from abslope.data.traumabase import TRAUMABASE
 from abslope.errors import InputError, LimitError
 from abslope.schema.cells import format_number
+from abslope.schema.consistency import MAX_RELATIONS
 from abslope.schema.names import nearest
-from abslope.schema.variables import Derivation, Variable
+from abslope.schema.variables import Derivation, Extreme, Group, Ordering, Pair, Schema, Variable
 from abslope.wording import quoted, shown
 
 FORMAT = 1
 MAX_BYTES = 8_000_000
+MAX_DEPTH = 12
+MAX_ENTRIES = MAX_COLUMNS
+_TEXT_OR_COMMENT = re.compile(
+    r"""\#[^\n]*+ | "{3}(?:[^"\\]++|\\.|"(?!"{2}))*+(?:"{3,5})? | '{3}(?:[^']++|'(?!'{2}))*+(?:'{3,5})?
+      | "(?:[^"\\\n]++|\\.)*+"? | '[^'\n]*+'?""",
+    re.VERBOSE | re.DOTALL,
+)
+_DEEP_KEY = re.compile(rf"\.(?:[^.\n=,\[\]{{}}]*+\.){{{MAX_DEPTH}}}")
+_RELATIONS = {
+    "derivations": Derivation,
+    "extremes": Extreme,
+    "orderings": Ordering,
+    "pairs": Pair,
+    "groups": Group,
+}
 _LISTS_OF_TEXT = ("aliases", "levels", "missing")
 _KEYS = (*Declaration.__struct_fields__, "format", "extends")
+_ADVICE = """# Edit this file, then pass it with --schema. Only the columns that it lists are used.
+# Give each number its unit, minimum and maximum, so that a value in another unit is refused.
+"""
 T = TypeVar("T")
 
 
@@ -42,14 +63,22 @@ def read_schema_file(path: Path) -> Declaration:
 
 def _parse(text: str, suffix: str) -> Any:
     is_json = suffix == ".json" or (suffix != ".toml" and text.lstrip().startswith("{"))
+    _check_depth(text)
     try:
         document = json.loads(text, object_pairs_hook=_without_repeats) if is_json else tomllib.loads(text)
         json.dumps(document, ensure_ascii=False, default=str).encode()  # refuses lone surrogates
-    except RecursionError:
-        raise InputError("the schema is nested too deeply") from None
     except ValueError as error:
         raise InputError(f"not valid {'JSON' if is_json else 'TOML'}: {error}") from None
     return document
+
+
+def _check_depth(text: str) -> None:
+    """Before parsing, whose memory grows with the square of a dotted key's length."""
+    bare = _TEXT_OR_COMMENT.sub("", text)
+    marks = np.frombuffer(bare.encode(errors="replace"), np.uint8)
+    steps = np.isin(marks, list(b"[{")).astype(np.int8) - np.isin(marks, list(b"]}"))
+    if _DEEP_KEY.search(bare) or steps[steps != 0].cumsum().max(initial=0) > MAX_DEPTH:
+        raise LimitError(f"the schema is nested too deeply; the limit is {MAX_DEPTH} levels")
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -72,15 +101,20 @@ def _declaration(document: Any) -> Declaration:
     parts = asdict(inherited)
     if "target" in given:
         parts["target"] = _variable(given.pop("target"), "the target", inherited)
-    for key, read in (("variables", _variable), ("readings", _variable), ("derivations", _derivation)):
+    for key in ("variables", "readings", *_RELATIONS):
         entries = given.pop(key, [])
         if not isinstance(entries, list):
             raise InputError(f"{key} must be a list; in TOML, start each entry with [[{key}]]")
-        own = [read(entry, f"entry {number} of {key}", inherited) for number, entry in enumerate(entries, 1)]
-        names = {item.name for item in parts[key]}
-        replaced = {item.name: item for item in own}
-        parts[key] = [replaced.get(item.name, item) for item in parts[key]]
-        parts[key] += [item for item in own if item.name not in names]
+        if len(entries) > (most := MAX_RELATIONS if key in _RELATIONS else MAX_ENTRIES):
+            raise LimitError(f"a schema may have at most {most:,} {key}")
+        own = [
+            _part(key, entry, f"entry {number} of {key}", inherited)
+            for number, entry in enumerate(entries, 1)
+        ]
+        names = set(map(_identity, parts[key]))
+        replaced = {_identity(item): item for item in own}
+        parts[key] = [replaced.get(_identity(item), item) for item in parts[key]]
+        parts[key] += [item for item in own if _identity(item) not in names]
     parts["unlisted"] = "ignore" if parts["variables"] else "use"
     declared = _convert(parts | given, Declaration, "the schema")
     return msgspec.structs.replace(declared, thresholds=tuple(sorted(set(declared.thresholds))))
@@ -98,8 +132,16 @@ def _variable(entry: Any, place: str, inherited: Declaration) -> Variable:
     return _convert(base | given, Variable, place)
 
 
-def _derivation(entry: Any, place: str, inherited: Declaration) -> Derivation:
-    return _convert(_entry(entry, Derivation.__struct_fields__, place), Derivation, place)
+def _part(key: str, entry: Any, place: str, inherited: Declaration) -> Any:
+    if key not in _RELATIONS:
+        return _variable(entry, place, inherited)
+    kind: Any = _RELATIONS[key]
+    return _convert(_entry(entry, kind.__struct_fields__, place), kind, place)
+
+
+def _identity(item: object) -> object:
+    """An entry takes the place of an inherited one of the same name. An ordering has none."""
+    return getattr(item, "name", item)
 
 
 def _entry(entry: Any, keys: Collection[str], place: str) -> dict[str, Any]:
@@ -113,6 +155,8 @@ def _entry(entry: Any, keys: Collection[str], place: str) -> dict[str, Any]:
             if key in _KEYS:
                 hint = "in TOML it belongs above the first [section]"
             raise InputError(f"{place} has an unknown key {quoted(key)}; {hint}")
+        if isinstance(value, list) and len(value) > MAX_ENTRIES:
+            raise LimitError(f"{place} may have at most {MAX_ENTRIES:,} {key}")
         if value is not None and key in _LISTS_OF_TEXT:
             value = [_as_text(item) for item in (value if isinstance(value, list) else [value])]
         if value is not None:
@@ -130,3 +174,27 @@ def _convert(entry: dict[str, Any], kind: type[T], place: str) -> T:
     except msgspec.ValidationError as error:
         reason = re.sub(r"(.*) - at `\$\.(.*)`", r"\2: \1", str(error)).replace("`", "")
         raise InputError(f"{place}: {reason[:300]}") from None
+
+
+def schema_text(schema: Schema, suffix: str = ".toml") -> str:
+    """The content of a file that `read_schema_file` reads as this schema."""
+    document = {"format": FORMAT} | msgspec.to_builtins(schema)
+    if suffix.lower() == ".json":
+        return json.dumps(document, ensure_ascii=False, indent=2) + "\n"
+    sections = [("", {key: document.pop(key) for key in ("format", "name", "thresholds") if key in document})]
+    sections.append(("\n[target]\n", document.pop("target")))
+    sections += [(f"\n[[{key}]]\n", entry) for key, entries in document.items() for entry in entries]
+    return _ADVICE + "".join(
+        heading + "".join(f"{key} = {_toml(value)}\n" for key, value in entry.items())
+        for heading, entry in sections
+    )
+
+
+def _toml(value: object) -> str:
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{key} = {_toml(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, list | tuple):
+        return "[" + ", ".join(map(_toml, value)) + "]"
+    if isinstance(value, float):
+        return format_number(value)
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")

@@ -1,32 +1,47 @@
-"""The layout of a table: finding its sheet, separator and header, and reading its rows in chunks."""
+"""A table's rows below its header, in chunks, with those that are no patient set apart."""
 
 import re
-import unicodedata
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
 from itertools import dropwhile, islice
 from pathlib import Path
 from statistics import median_low
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from abslope.data.formats.files import sources_in
 from abslope.data.formats.frame import FrameRows, TableLike, is_path
-from abslope.data.formats.source import BrokenRow, Row, Source
+from abslope.data.formats.source import MAX_COLUMNS, BrokenRow, Row, TitledSource
 from abslope.data.formats.text import WINDOWS, DelimitedText
 from abslope.data.formats.workbook import Sheet
-from abslope.errors import InputError, LimitError
-from abslope.schema.cells import parse_number, tidy
+from abslope.data.header import ROWS_PER_SHEET, Header, StackedSheets, choose_header, is_empty, repeats
+from abslope.errors import InputError
+from abslope.schema.cells import parse_number, parse_pair, parse_quantity, split_pair, tidy
+from abslope.schema.labels import MISSING_CODES
 from abslope.schema.names import NameIndex, fold, nearest
 from abslope.wording import counted, listed, quoted, shown
 
-MAX_COLUMNS = 20_000
 CHUNK_CELLS = 100_000
 MAX_CHUNK_ROWS = 500
 """Larger chunks are slower: they leave the processor's cache and wake the garbage collector."""
-_HEADER_SEARCH_ROWS = 100
 _SAMPLE_ROWS = 20
-_LETTER = re.compile(r"[^\W\d_]")
+_MOST_SUMMARY_ROWS = 50
+_SUBTOTAL = r"(grand |sub-? ?|sous-? ?)?total(s|e)?|totaux|mean|average|avg|moyenne|mittelwert"
+_STATISTIC = (
+    rf"{_SUBTOTAL}|sum|somme|summe|median|m[eé]diane|moy|s\.?d|std|st(d|andard)?\.? ?dev(iation)?"
+    r"|[eé]cart.?type"
+    r"|sem?|var(iance)?|min(imum)?|max(imum)?|range|iqr|q[13]|count|n|nb|effectif|(% ?|n )?(missing"
+    r"|manquants?)|%"
+)
+_TOTAL = rf"({_SUBTOTAL})([ .:(].{{0,30}})?"
+_SUMMARY = re.compile(
+    rf"\s*({_TOTAL}|({_STATISTIC})(\.| ?\(.{{1,20}}\)| ?[/±] ?({_STATISTIC}))? ?:?)\s*", re.IGNORECASE
+)
+_SUMMARY_AMONG_ROWS = re.compile(rf"\s*{_TOTAL}", re.IGNORECASE)
+_FIGURES = re.compile(r"[-\d\s.,±()%/–+eE]*")
+
+
+class SummaryRow(list[str]):
+    """The cells of a row of totals, means or the like."""
 
 
 class Misfit(NamedTuple):
@@ -34,8 +49,12 @@ class Misfit(NamedTuple):
 
     reason: str
     cells: list[str]
-    is_remark: bool
-    """Whether it is a line of prose or a repeat of the header, rather than damaged data."""
+    kind: Literal["damaged", "remark", "summary"]
+    """A remark is a line of prose, or a repeat of the header."""
+
+    @property
+    def is_remark(self) -> bool:
+        return self.kind != "damaged"
 
 
 class Chunk(NamedTuple):
@@ -45,25 +64,37 @@ class Chunk(NamedTuple):
     """By position in the chunk. Their cells in `columns` are empty."""
 
 
-@dataclass
 class Table:
-    source: Source
-    header_row: int
-    header: list[str]
-    """Tidied names; an unnamed column has the empty one."""
-    notices: list[str] = field(default_factory=list)
+    def __init__(self, header: Header) -> None:
+        self.source, self.header_row, self._lines = header.source, header.row, header.lines
+        self.header = list(header.titles)
+        """Tidied names; an unnamed column has the empty one. Columns split off others come last."""
+        self.notices: list[str] = []
+        self.doubts: list[str] = []
+        self.edits: list[Callable[[Chunk], None]] = []
+        """What later stages do to every chunk before it is read."""
+        titled = self.source if isinstance(self.source, TitledSource) else None
+        self.value_labels = dict(titled.value_labels) if titled else {}
+        self.missing = titled.missing if titled else {}
+        self._width = len(self.header)
+        self._sample = [cells for _, cells in islice(self._rows(), _SAMPLE_ROWS) if not is_empty(cells)]
+        self._widen_header()
+        self._width = len(self.header)
 
     @property
     def is_sheet(self) -> bool:
-        return isinstance(self.source, Sheet)
+        return isinstance(self.source, Sheet | StackedSheets)
 
     def find(self, name: str) -> list[int]:
-        """The columns with this name: spelt exactly so if there are any, else in any case."""
-        exact = [position for position, title in enumerate(self.header) if title == name]
+        """The columns with this name: spelt exactly so if any are, else in any case, else so described."""
+        if exact := [position for position, title in enumerate(self.header) if title == name]:
+            return exact
         key = fold(name)
-        return exact or [
-            position for position, title in enumerate(self.header) if title and fold(title) == key
-        ]
+        described = self.source.descriptions if isinstance(self.source, TitledSource) else []
+        for titles in (self.header, described):
+            if found := [position for position, title in enumerate(titles) if title and fold(title) == key]:
+                return found
+        return []
 
     def lacks(self, name: str, role: str) -> InputError:
         titles = [title for title in self.header if title]
@@ -74,7 +105,7 @@ class Table:
         )
 
     def named_twice(self, first: int, second: int) -> InputError:
-        place = "" if isinstance(self.source, FrameRows) else f"row {self.header_row}: "
+        place = "" if isinstance(self.source, TitledSource) else f"row {self.header_row}: "
         return InputError(
             f"{place}columns {first + 1} ({quoted(self.header[first])}) and {second + 1} "
             f"({quoted(self.header[second])}) name the same variable; rename or remove one",
@@ -83,23 +114,47 @@ class Table:
 
     def row_name(self, number: int) -> str:
         """What the user calls a row: its number in a file, its label in a frame."""
-        return self.source.label(number) if isinstance(self.source, FrameRows) else str(number)
+        return self.source.row_name(number) if isinstance(self.source, TitledSource) else str(number)
+
+    def may_hold_pairs(self, position: int) -> bool:
+        """Whether the first rows have a cell such as 120/80 in a column, or at least no plain number."""
+        cells = [tidy(row[position]) for row in self._sample if position < len(row)]
+        return any(map(parse_pair, cells)) or not any(map(parse_number, cells))
+
+    def split(self, position: int, titles: Sequence[str]) -> tuple[int, int]:
+        """Add two columns for the halves of one that holds cells such as 120/80."""
+
+        def add_halves(chunk: Chunk) -> None:
+            cells = chunk.columns[position]
+            halves = {cell: tuple(map(str, split_pair(cell))) for cell in set(cells)}
+            chunk.columns.extend(zip(*map(halves.__getitem__, cells), strict=True))
+
+        self.edits.append(add_halves)
+        self.header += titles
+        return len(self.header) - 2, len(self.header) - 1
 
     def chunks(self) -> Iterator[Chunk]:
         """The rows below the header, column by column."""
-        size = min(MAX_CHUNK_ROWS, max(50, CHUNK_CELLS // len(self.header)))
-        body = self._body()
+        size = min(MAX_CHUNK_ROWS, max(50, CHUNK_CELLS // self._width))
+        body = self._with_summaries_marked(self._rows())
         while batch := list(islice(body, size)):
             rows = [cells for _, cells in batch]
             misfits = self._square(rows)
-            yield Chunk([number for number, _ in batch], list(zip(*rows, strict=True)), misfits)
+            chunk = Chunk([number for number, _ in batch], list(zip(*rows, strict=True)), misfits)
+            for position, labels in self.value_labels.items():
+                chunk.columns[position] = tuple(
+                    map(labels.get, chunk.columns[position], chunk.columns[position])
+                )
+            for edit in self.edits:
+                edit(chunk)
+            yield chunk
 
     def _square(self, rows: list[list[str]]) -> dict[int, Misfit]:
         """Give every row the header's width, emptying those that cannot have it."""
-        width, last = len(self.header), self.header[-1]
+        width, lasts = self._width, {line[-1] for line in self._lines}
         misfits = {}
         for position, cells in enumerate(rows):
-            if len(cells) == width and cells[-1] != last and type(cells) is list:
+            if len(cells) == width and cells[-1] not in lasts and type(cells) is list:
                 continue
             if misfit := self._misfit(cells):
                 misfits[position] = misfit
@@ -108,110 +163,116 @@ class Table:
 
     def _misfit(self, cells: list[str]) -> Misfit | None:
         if isinstance(cells, BrokenRow):
-            return Misfit("a quote opens and does not close", cells, False)
-        if cells[0].strip("\ufeff ") == self.header[0] and _titles(cells)[: len(self.header)] == self.header:
-            return Misfit("the row repeats the header", cells, True)
-        named = max((position for position, title in enumerate(self.header, 1) if title), default=0)
-        if named <= len(cells) <= len(self.header) or _is_empty(cells):
+            return Misfit("a quote opens and does not close", cells, "damaged")
+        if isinstance(cells, SummaryRow):
+            return Misfit("the row sums up others", cells, "summary")
+        if repeats(cells, self._lines):
+            return Misfit("the row repeats the header", cells, "remark")
+        if len(cells) == self._width or is_empty(cells):
+            return None
+        named = max(
+            (position for position, title in enumerate(self.header[: self._width], 1) if title), default=0
+        )
+        if named <= len(cells) <= self._width:
             return None
         reason = f"the row has {counted(len(cells), 'cell')} where the header has {named:,}"
-        return Misfit(reason, cells, len(cells) == 1 and parse_number(tidy(cells[0])) is None)
+        is_prose = len(cells) == 1 and parse_number(tidy(cells[0])) is None
+        return Misfit(reason, cells, "remark" if is_prose else "damaged")
 
-    def widen_header(self) -> None:
+    def _widen_header(self) -> None:
         """Add the unnamed columns that the rows have: after a closing separator, or R's row numbers."""
-        sample = [cells for _, cells in islice(self._body(), _SAMPLE_ROWS) if not _is_empty(cells)]
-        width = median_low(map(len, sample)) if sample else 0
-        usual = [cells for cells in sample if len(cells) == width]
+        width = median_low(map(len, self._sample)) if self._sample else 0
+        usual = [cells for cells in self._sample if len(cells) == width]
         surplus = width - len(self.header)
         if surplus <= 0 or width > MAX_COLUMNS:
             return
-        numbered = all(cells[0] == str(number) for number, cells in enumerate(sample, 1))
+        numbered = all(cells[0] == str(number) for number, cells in enumerate(self._sample, 1))
         splits_decimals = isinstance(self.source, DelimitedText) and self.source.delimiter == ","
-        if all(_is_empty(cells[-surplus:]) for cells in usual):
+        if all(is_empty(cells[-surplus:]) for cells in usual):
             self.header += [""] * surplus
+            self._lines = [line + [""] * surplus for line in self._lines]
         elif surplus == 1 and numbered and not splits_decimals:
             self.header.insert(0, "")
 
-    def _body(self) -> Iterator[Row]:
+    def _rows(self) -> Iterator[Row]:
         """Blank lines are no rows, except in a table of one column."""
         rows = dropwhile(lambda row: row[0] <= self.header_row, self.source.rows())
-        if len(self.header) == 1:
+        if self._width == 1:
             return rows
         return (row for row in rows if len(row[1]) > 1 or row[1][0].strip())
 
+    def _with_summaries_marked(self, rows: Iterator[Row]) -> Iterator[Row]:
+        """A row of figures that starts with "Mean" or the like sums up others, unless that is a label.
 
-def _is_empty(cells: list[str]) -> bool:
-    return not any(map(str.strip, cells))
+        Such rows wait until a patient follows, or the sheet ends: only at the end does "Max" or "n" count.
+        """
+        waiting: list[Row] = []
+        labels: set[str] = set()
+        starts_summary = _SUMMARY.fullmatch
+        for row in rows:
+            first = row[1][0] or next(filter(None, row[1]), "")
+            sums_up = not first[:1].isdigit() and starts_summary(first) and _is_figures(row[1], first)
+            if waiting:
+                sheet_ends = self.is_sheet and row[0] // ROWS_PER_SHEET != waiting[0][0] // ROWS_PER_SHEET
+                if sheet_ends or (first and not sums_up) or len(waiting) > _MOST_SUMMARY_ROWS:
+                    yield from self._marked(waiting, labels, sheet_ends)
+                    waiting = []
+            if sums_up or waiting:
+                waiting.append(row)
+            else:
+                yield row
+        yield from self._marked(waiting, labels, True)
+
+    def _marked(self, rows: list[Row], labels: set[str], at_end: bool) -> Iterator[Row]:
+        firsts = [next(filter(None, cells), "") for _, cells in rows]
+        lone_letters = all(len(first) < 2 for first in firsts)  # N is more often "no" than a count
+        for (number, cells), first in zip(rows, firsts, strict=True):
+            if first and first not in labels and not lone_letters and len(self._sample) > len(rows):
+                position = cells.index(first)
+                above = [row[position] for row in self._sample if len(row) > position]
+                words = [cell for cell in above if _is_word(cell) and not _SUMMARY.fullmatch(cell)]
+                is_category = len(set(words)) < len(words)
+                if (words and above.count(first) > 1) or (is_category and not at_end):
+                    labels.add(first)
+                elif at_end or _SUMMARY_AMONG_ROWS.fullmatch(first):
+                    cells = SummaryRow(cells)
+            yield number, cells
+
+
+def _is_word(cell: str) -> bool:
+    word = tidy(cell)
+    return not (word in MISSING_CODES or parse_number(word) or parse_quantity(cell))
+
+
+def _is_figures(cells: list[str], label: str) -> bool:
+    others = cells[cells.index(label) + 1 :]
+    return all(_FIGURES.fullmatch(cell) or tidy(cell) in MISSING_CODES for cell in others)
 
 
 @contextmanager
-def open_table(path: TableLike, expected: NameIndex) -> Iterator[Table]:
+def open_table(path: TableLike, expected: NameIndex, sheets: Sequence[str] = ()) -> Iterator[Table]:
     """The table whose header holds most of the expected names. Errors in the block gain the file's name."""
     if not is_path(path):
-        yield frame_table(FrameRows(path))
+        yield _table(*choose_header([FrameRows(path)], expected, sheets))
         return
     given = Path(path)
     try:
         with ExitStack() as stack:
-            yield _find_table(sources_in(given, stack), expected)
+            yield _table(*choose_header(sources_in(given, stack, bool(sheets)), expected, sheets))
     except InputError as error:
         error.args = (f"{given}: {error}",)
         raise
 
 
-def frame_table(frame: FrameRows) -> Table:
-    _check_width(len(frame.titles))
-    return Table(frame, -1, _titles(frame.titles))
+def frame_table(source: FrameRows) -> Table:
+    return _table(*choose_header([source], NameIndex(()), ()))
 
 
-def _check_width(columns: int) -> None:
-    if columns > MAX_COLUMNS:
-        raise LimitError(f"the table has {columns:,} columns; the limit is {MAX_COLUMNS:,}")
-
-
-class _Candidate(NamedTuple):
-    score: tuple[int, int]
-    source: Source
-    row: Row
-
-
-def _find_table(sources: Iterable[Source], expected: NameIndex) -> Table:
-    best: _Candidate | None = None
-    sheets = []
-    for source in sources:
-        if isinstance(source, Sheet):
-            sheets.append(source.content.name)
-        for candidate in _candidates(source, expected):
-            if best is None or candidate.score > best.score:
-                best = candidate
-    if best is None:
-        raise InputError("the file holds no table")
-    number, cells = best.row
-    _check_width(len(cells))
-    table = Table(best.source, number, _titles(cells))
-    table.widen_header()
-    if isinstance(best.source, Sheet) and len(sheets) > 1:
-        sheets.remove(name := best.source.content.name)
-        if not best.score[0]:
-            raise InputError(f"no sheet has the expected columns: {listed(map(quoted, [name, *sheets]))}")
-        table.notices.append(f"Read the sheet {quoted(name)}, not {listed(map(quoted, sheets))}.")
-    if isinstance(best.source, DelimitedText) and best.source.encoding == WINDOWS:
-        table.notices.append("The file is not UTF-8 and was read as Windows-1252.")
+def _table(header: Header, notices: list[str], doubts: list[str]) -> Table:
+    table = Table(header)
+    table.notices, table.doubts = notices, doubts
+    if isinstance(header.source, DelimitedText) and header.source.encoding == WINDOWS:
+        notices.append("The file is not UTF-8 and was read as Windows-1252.")
+    if len(header.lines) > 1:
+        notices.append(f"The header has two rows, down to row {header.row}; each column is named from both.")
     return table
-
-
-def _candidates(source: Source, expected: NameIndex) -> Iterator[_Candidate]:
-    """The first rows, each scored as a header: by the expected names in it, then by its cells of text."""
-    budget = CHUNK_CELLS
-    filled = (row for row in source.rows() if not _is_empty(row[1]))
-    for number, cells in islice(filled, _HEADER_SEARCH_ROWS):
-        words = [cell for cell in cells[: MAX_COLUMNS + 1] if _LETTER.search(cell)]
-        known = {variable.name for word in words if (variable := expected.find(word))}
-        yield _Candidate((len(known), len(words)), source, (number, cells))
-        budget -= len(cells)
-        if budget < 0:
-            return
-
-
-def _titles(cells: list[str]) -> list[str]:
-    return [" ".join(unicodedata.normalize("NFC", cell).replace("\ufeff", "").split()) for cell in cells]

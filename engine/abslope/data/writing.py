@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Iterable, Iterator
+from functools import partial
+from pathlib import Path
 
 import msgspec
 import numpy as np
@@ -9,6 +11,7 @@ import numpy as np
 from abslope.arrays import Floats
 from abslope.data.columns.matching import SYNTHETIC_COLUMN
 from abslope.data.dataset import Dataset
+from abslope.data.formats.text import MAX_LINE_LENGTH
 from abslope.schema.cells import parse_number, tidy
 
 _FORMULA = re.compile(r"[\t\r]|\s*[=+\-@＝＋－＠]")
@@ -42,3 +45,16 @@ def cohort_csv(dataset: Dataset) -> Iterator[bytes]:
         block = slice(start, start + _BLOCK_ROWS)
         lines = number_lines(np.column_stack([dataset.y[block], dataset.X[block]]))
         yield "".join(f"{line},1\n" for line in lines).replace(".0,", ",").encode()
+
+
+def is_cohort(path: Path) -> bool:
+    """Whether a file is empty, or a table like `cohort_csv`'s in which every row is marked synthetic."""
+    with path.open("rb") as stream:
+        lines = filter(None, map(bytes.strip, iter(partial(stream.readline, MAX_LINE_LENGTH), b"")))
+        header = next(lines, None)
+        if header is None:
+            return True
+        marked = re.fullmatch(rb'[^\r]*([,;\t])"?%b"?' % SYNTHETIC_COLUMN.encode(), header)
+        return marked is not None and all(
+            line.endswith(marked[1] + b"1") and b"\r" not in line for line in lines
+        )

@@ -12,13 +12,15 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from abslope.arrays import Floats
+from abslope.schema.labels import MISSING_CODES as MISSING_CODES
+from abslope.schema.labels import PLAIN_GAPS, YES_NO, label_key, opposites_in, yes_among
+from abslope.schema.units import convert, is_time, is_unit, parse_duration
 from abslope.schema.variables import Variable
 from abslope.wording import listed, quoted, shown
 
-MISSING_CODES = frozenset(
-    {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "\\n", ".", "?", "nd", "nr", "nf", "imp"}
-)
 MAX_NUMBER_LENGTH = 100
+_LONE = " alone"
+"""Marks a number that stands where a pair is due, so that it is read as neither half."""
 
 _SIGNS = str.maketrans(dict.fromkeys("−‐‑‒–", "-") | {"’": "'"} | dict.fromkeys("\u200b\u200e\u200f\ufeff"))
 _NUMBER = re.compile(
@@ -27,14 +29,26 @@ _NUMBER = re.compile(
         (?: (?P<mark>[.,]) (?P<fraction>[0-9]*) )? (?P<exponent>e[+-]?[0-9]+)?""",
     re.VERBOSE,
 )
+_FLAG = r"[(\[]?(?:hh?|ll?|high|low|crit|critical|haut|bas|[*!↑↓▲▼]{1,3})[)\]]?"
+_QUANTITY = re.compile(
+    rf"""(?P<number> [<>≤≥=+\-\ .,]*+ [0-9] (?:[0-9.,'] | \ (?=[0-9]{{3}}\b))*+ ) \ ?
+         (?P<unit> .*? ) (?P<flag> (?: (?<![^\W\d])(?<!/) | (?![a-z]) ) \ ?{_FLAG}[*!]? )?""",
+    re.VERBOSE | re.IGNORECASE,
+)
+_PAIR = re.compile(
+    r"([0-9]{1,3}(?:[.,][0-9])?|[^/0-9]{1,3}) ?/ ?([0-9]{1,3}(?:[.,][0-9])?|[^/0-9]*?)( ?[cm]m ?hg)?"
+)
 _OTHER_MARK = {".": ",", ",": "."}
 LARGEST = 1e30
 """No measurement is larger, and products of such values stay finite."""
 MAX_CELL_LENGTH = 1000
-YES_NO = dict.fromkeys(("no", "non", "n", "false", "faux"), 0.0) | dict.fromkeys(
-    ("yes", "oui", "y", "o", "true", "vrai"), 1.0
-)
-Remark = Literal["", "bound", "pooled", "thousands", "unreadable", "ambiguous", "implausible"]
+_LONGEST_PLAIN_DURATION = 240
+"""In minutes. A longer one, written as hours and minutes, may be a time of day."""
+
+Remark = Literal[
+    "", "bare", "bound", "coded", "converted", "duration", "flagged", "pooled", "thousands", "unit",
+    "unreadable", "ambiguous", "implausible",
+]  # fmt: skip
 FAULTS = frozenset({"unreadable", "ambiguous", "implausible"})
 
 
@@ -74,6 +88,52 @@ def parse_number(text: str) -> Number | None:
     return Number(value, mark or _OTHER_MARK.get(group, ""), grouped, bool(bound))
 
 
+class Quantity(NamedTuple):
+    number: Number
+    unit: str
+    flag: str
+    """A laboratory's mark of a high or low result. A lone H or L may as well be hours or litres."""
+
+
+def parse_quantity(text: str) -> Quantity | None:
+    """A number with a unit or a flag after it, such as 2.6 mmol/L, 95% or 38 (L). The unit keeps its case."""
+    if len(text) > MAX_NUMBER_LENGTH:
+        return None
+    match = _QUANTITY.fullmatch(" ".join(text.translate(_SIGNS).split()))
+    number = parse_number(tidy(match["number"])) if match else None
+    if not match or not number:
+        return None
+    unit, flag = match["unit"].strip(), (match["flag"] or "").strip()
+    return Quantity(number, unit, flag) if (is_unit(unit) if unit else flag) else None
+
+
+def parse_pair(word: str) -> tuple[str, str] | None:
+    """The halves of a tidied cell such as 120/80. One may be missing, as in 80/P for a palpated pressure."""
+    match = _PAIR.fullmatch(word) if len(word) <= MAX_NUMBER_LENGTH else None
+    if match is None:
+        return None
+    first, second, unit = match.groups("")
+    halves = ["" if h.strip() in MISSING_CODES or h in ("p", "palp") else h for h in (first, second)]
+    if not any(halves) or not all(half[0].isdigit() for half in halves if half):
+        return None
+    return halves[0] and halves[0] + unit, halves[1] and halves[1] + unit
+
+
+def split_pair(value: object) -> tuple[object, object]:
+    """What a cell such as 120/80 gives to each of its two variables. Reading the halves finds any fault."""
+    if _is_null(value) or (isinstance(value, float) and math.isnan(value)):
+        return None, None
+    if isinstance(value, float | int) and not isinstance(value, bool) and abs(value) < LARGEST:
+        value = format_number(float(value))
+    if not isinstance(value, str):
+        return value, value
+    word = tidy(value[:MAX_CELL_LENGTH])
+    if word == "0":  # no pressure at all
+        return word, word
+    lone = f"{word}{_LONE}" if parse_number(word) else value
+    return parse_pair(word) or (lone, lone)
+
+
 def format_number(value: float) -> str:
     """The shortest text that reads back as `value`."""
     return repr(float(value)).removesuffix(".0")
@@ -83,9 +143,9 @@ class MissingCodes:
     """The standard codes and a user's own; a numeric code matches however the number is spelt."""
 
     def __init__(self, codes: Iterable[str] = ()) -> None:
-        own = {tidy(code) for code in codes}
+        self.own = own = {tidy(code) for code in codes}
         numbers = [parse_number(code) for code in own]
-        self.words = MISSING_CODES | own
+        self.words = MISSING_CODES | own if own else MISSING_CODES
         self.numbers = frozenset(number.value for number in numbers if number and not number.bound)
 
 
@@ -98,16 +158,22 @@ class Cell(NamedTuple):
 
 
 _MISSING = Cell(math.nan)
+_CODED = Cell(math.nan, "coded")
 
 
 class Field:
     """Reads the values of one variable.
 
     `decimal_mark` settles numbers such as 1,250. Left at None, 1.250 is a decimal and 1,250 is refused.
+    With `adopts_unit`, a variable without a unit takes the first that a cell states, and holds others to it.
     """
 
     def __init__(
-        self, variable: Variable, missing: Iterable[str] = (), decimal_mark: str | None = None
+        self,
+        variable: Variable,
+        missing: Iterable[str] = (),
+        decimal_mark: str | None = None,
+        adopts_unit: bool = False,
     ) -> None:
         self.variable = variable
         self.name = shown(variable.name)
@@ -115,17 +181,20 @@ class Field:
         self.high = LARGEST if variable.maximum is None else variable.maximum
         self.codes = MissingCodes((*variable.missing, *missing))
         self.decimal_mark = decimal_mark
+        self.unit, self._adopts_unit = variable.unit, adopts_unit
         self._labels = {tidy(level): float(position) for position, level in enumerate(variable.levels)}
-        if variable.kind == "binary" and all(label in YES_NO for label in self._labels):
-            self._labels = YES_NO | self._labels
-        self._takes_booleans = variable.kind == "binary" and "true" in self._labels
+        self._spellings, self._yes = _spellings(variable)
+        for spelling, level in variable.spellings:
+            if tidy(level) in self._labels and parse_number(tidy(spelling)) is None:
+                self._labels.setdefault(tidy(spelling), self._labels[tidy(level)])
 
     def read(self, value: object) -> Cell:
         """A value from JSON or from a Python caller."""
         if isinstance(value, str):
             return self.read_text(value)
         if isinstance(value, bool | np.bool_):
-            return Cell(float(value)) if self._takes_booleans else self._unreadable(str(value).lower())
+            word = str(value).lower()
+            return Cell(self._spellings[word]) if word in self._spellings else self._unreadable(word)
         if isinstance(value, float | int | Real | Decimal) and not isinstance(value, np.timedelta64):
             try:
                 return self.read_number(float(value))
@@ -142,23 +211,35 @@ class Field:
         word = tidy(text)
         if word in self._labels:
             return Cell(self._labels[word])
-        if word in self.codes.words:
+        if word in PLAIN_GAPS:
             return _MISSING
         number = parse_number(word)
-        if number is None or (number.bound and self.variable.kind != "number"):
-            return self._unlisted(quoted(text.strip()))
-        return self._read_spelt(number, text.strip())
+        if number and not (number.bound and (self.variable.kind != "number" or word in self.codes.words)):
+            return self._read_spelt(number, text.strip())
+        if word in self.codes.words:
+            return _CODED
+        if self.variable.kind == "number":
+            return self._read_quantity(text.strip(), word)
+        position = self._spellings.get(label_key(word))
+        return self._unlisted(quoted(text.strip())) if position is None else Cell(position)
 
     def read_number(self, value: float) -> Cell:
-        if math.isnan(value) or value in self.codes.numbers:
+        if math.isnan(value):
             return _MISSING
+        if value in self.codes.numbers:
+            return Cell(math.nan, "coded", f"{self.name}: {value:.10g} is a code for a missing value")
         if self.variable.kind == "number":
             return Cell(value) if self.low <= value <= self.high else self._implausible(value)
         label = format_number(value)
         if label in self._labels:
             return Cell(self._labels[label])
-        if self.variable.kind == "binary" and value in (0, 1) and not self._labels.keys() & {"0", "1"}:
-            return Cell(value)
+        if label in self._spellings:
+            return self._bare(value, self._spellings[label])
+        numbered = any(
+            zero_or_one in known for zero_or_one in "01" for known in (self._labels, self._spellings)
+        )
+        if self.variable.kind == "binary" and value in (0, 1) and not numbered:
+            return self._bare(value, value)
         if not math.isfinite(value):
             return self._unreadable(label)
         cell = self._unlisted(label)
@@ -171,7 +252,48 @@ class Field:
             return f"{low} {self.variable.unit}".strip() + " or more"
         return f"{low} to {high} {self.variable.unit}".strip()
 
-    def _read_spelt(self, number: Number, text: str) -> Cell:
+    def _bare(self, value: float, position: float) -> Cell:
+        """A number for a label: the caller is told which, unless it is 1 for yes or 0 for no."""
+        if value == (position == self._yes) and self._yes is not None:
+            return Cell(position)
+        label = quoted(self.variable.levels[int(position)])
+        return Cell(position, "bare", f"{self.name}: {value:g} was read as {label}")
+
+    def _read_quantity(self, text: str, word: str) -> Cell:
+        if word.endswith(_LONE):
+            if (lone := self.read_text(word.removesuffix(_LONE))).remark == "coded":
+                return lone
+            message = f"{self.name} comes from two numbers such as 120/80, not from {quoted(word)}"
+            return Cell(math.nan, "unreadable", message)
+        quantity = parse_quantity(text)
+        if quantity is None:
+            minutes = parse_duration(word) if is_time(self.unit) else None
+            return self._unreadable(quoted(text)) if minutes is None else self._read_duration(minutes, text)
+        number, unit, flag = quantity
+        if not unit and convert(1.0, flag, self.unit) is not None:
+            unit, flag = flag, ""
+        adopted = bool(unit) and not self.variable.unit
+        if adopted and self._adopts_unit:
+            self.unit = self.unit or unit
+        if unit and convert(1.0, unit, self.unit) is None:
+            why = f"is not in {shown(self.unit)}" if self.unit else "has a unit, and the model knows of none"
+            return Cell(math.nan, "unreadable", f"{self.name} must be a number: {quoted(text)} {why}")
+        cell = self._read_spelt(number, text, unit)
+        if cell.remark or not (flag or adopted):
+            return cell
+        message = f"{self.name}: {quoted(text)} was read as {format_number(cell.value)}"
+        if adopted:
+            return Cell(cell.value, "unit", f"{message}; check the unit, as the schema states none")
+        return Cell(cell.value, "flagged", message)
+
+    def _read_duration(self, minutes: float, text: str) -> Cell:
+        cell = self.read_number(convert(minutes, "min", self.unit) or 0.0)
+        if cell.remark or minutes <= _LONGEST_PLAIN_DURATION or minutes >= 1440:
+            return cell
+        message = f"{self.name}: {quoted(text)} was read as a duration of {minutes:g} min, not a time of day"
+        return Cell(cell.value, "duration", message)
+
+    def _read_spelt(self, number: Number, text: str, unit: str = "") -> Cell:
         value = number.value
         mark = "." if self.decimal_mark is None and number.mark == "." else self.decimal_mark
         if number.grouped is not None and number.mark != mark:
@@ -180,11 +302,16 @@ class Field:
                 message = f"{self.name}: {quoted(text)} could be {readings}; write it one of these ways"
                 return Cell(math.nan, "ambiguous", message)
             value = number.grouped
+        remark: Remark = "bound" if number.bound else "" if value == number.value else "thousands"
+        if unit and value not in self.codes.numbers:
+            converted = convert(value, unit, self.unit)
+            if converted is not None and converted != value:
+                value, remark = converted, remark or "converted"
         cell = self.read_number(value)
-        if cell.remark or cell is _MISSING or (value == number.value and not number.bound):
+        if cell.remark or not remark:
             return cell
-        message = f"{self.name}: {quoted(text)} was read as {format_number(value)}"
-        return Cell(cell.value, "bound" if number.bound else "thousands", message)
+        amount = f"{format_number(value)} {self.unit if unit else ''}".rstrip()
+        return Cell(cell.value, remark, f"{self.name}: {quoted(text)} was read as {amount}")
 
     def _unlisted(self, label: str) -> Cell:
         if not self.variable.pooled:
@@ -208,6 +335,27 @@ class Field:
         else:
             message = f"{self.name}: {value:.10g} is outside the plausible range, {self.plausible_range}"
         return Cell(math.nan, "implausible", message)
+
+
+def _spellings(variable: Variable) -> tuple[dict[str, float], int | None]:
+    """The level that each spelling stands for, by its key, and the level that means yes."""
+    if variable.kind == "number":
+        return {}, None
+    keys = [label_key(tidy(level)) for level in variable.levels or ("no", "yes")]
+    yes = yes_among(keys) if variable.kind == "binary" else None
+    spellings: dict[str, float] = {}
+    if yes is not None:
+        spellings = dict.fromkeys(YES_NO.first, 1.0 - yes) | dict.fromkeys(YES_NO.second, float(yes))
+    if pair := opposites_in(keys):
+        for position, key in reversed(list(enumerate(keys))):
+            if (side := pair.side(key)) is not None:
+                spellings |= dict.fromkeys(pair.second if side else pair.first, float(position))
+    spellings |= {key: float(position) for position, key in enumerate(keys)}
+    positions = {level: float(position) for position, level in enumerate(variable.levels)}
+    own = {
+        label_key(tidy(text)): positions[level] for text, level in variable.spellings if level in positions
+    }
+    return spellings | own, yes
 
 
 def _is_null(value: object) -> bool:

@@ -10,6 +10,7 @@ from typer import Argument, Option
 
 from abslope.model.options import PredictOptions
 from abslope_service.cli import options as shared
+from abslope_service.cli.reading import Missing, Sheets, say_notices
 from abslope_service.console import SYNTHETIC_MARK, check_output, say, warn
 
 if TYPE_CHECKING:
@@ -34,27 +35,41 @@ def predict(
     samples: Annotated[int, Option(help="Monte Carlo draws for each row.")] = _DEFAULTS.samples,
     seed: shared.Seed = _DEFAULTS.seed,
     ignore: shared.Ignore = None,
-    missing: shared.Missing = None,
+    missing: Missing = None,
     as_json: shared.AsJson = False,
+    sheet: Sheets = None,
+    ids: Annotated[
+        str | None, Option("--ids", "--id", metavar="COLUMN", help="A column that each answer repeats as id.")
+    ] = None,
+    on_error: Annotated[
+        str, Option(metavar="record|refuse", help="Whether a bad row gets its error in place, or stops all.")
+    ] = "record",
+    explain: Annotated[
+        bool, Option("--explain", help="Add what each value did, and what a missing one would tell.")
+    ] = False,
 ) -> None:
     """Predict every row of a table, and write CSV in the same order."""
     from abslope.data.answers import InputBatches, TableAnswers
+    from abslope.data.choices import GivenCodes, ReadingChoices
     from abslope.data.table import open_table
     from abslope.files import replacing
     from abslope.model.model import load_model
     from abslope.schema.names import NameIndex
 
-    options = PredictOptions(method, samples, seed, level)
+    options = PredictOptions(method, samples, seed, level, explain=explain, on_error=on_error)
+    choices = ReadingChoices(ignore=ignore or [], missing=GivenCodes(missing or ()), ignored_must_exist=False)
     if out is not None:
         check_output(out, file, model_file)
     model = load_model(model_file)
     answers = TableAnswers(model, options)
     if model.synthetic:
         say(SYNTHETIC_MARK)
-    with open_table(file, NameIndex((model.schema.target, *model.schema.inputs))) as table:
-        batches = InputBatches(table, model.schema, keep or (), ignore or (), missing or ())
-        for notice in batches.notices:
-            say(f"note: {notice}")
+    with open_table(file, NameIndex((model.schema.target, *model.schema.inputs)), sheet or ()) as table:
+        batches = InputBatches(table, model, choices, keep or (), ids)
+        say_notices(batches.notices, batches.doubts)
+        if on_error == "refuse":  # before anything is written, since a pipe cannot be taken back
+            for batch in batches:
+                batches.refuse_errors(batch)
         with replacing(out) if out else nullcontext(sys.stdout.buffer) as stream:
             stream.writelines(answers.as_json(batches) if as_json else answers.as_csv(batches))
             stream.flush()

@@ -2,30 +2,34 @@
 
 import os
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from msgspec.structs import replace
 
-from abslope.data.columns import inference
+from abslope.data.choices import ReadingChoices
+from abslope.data.columns import identifiers, inference
+from abslope.data.columns.levels import PERSONAL, LabelCounts, with_codes, with_levels
 from abslope.data.columns.matching import (
     SYNTHETIC_COLUMN,
     ColumnMatch,
     absent,
     derivable,
-    match_columns,
     refuse_misspellings,
 )
 from abslope.data.columns.survey import CellCounts, Survey
-from abslope.data.declaration import Declaration, check, counts_platelets, with_platelet_defaults
+from abslope.data.columns.target import counts_platelets, is_plain_count, target_titled
+from abslope.data.declaration import Declaration, check, with_target_defaults
 from abslope.data.notes import ReadingNotes
+from abslope.data.rows.redcap import bookkeeping
 from abslope.data.schema_file import read_schema_file
 from abslope.data.table import Table
 from abslope.data.traumabase import PLATELET, TRAUMABASE
 from abslope.errors import InputError
 from abslope.schema.cells import MissingCodes
+from abslope.schema.consistency import restricted
 from abslope.schema.names import NameIndex, fold
-from abslope.schema.variables import Schema, Variable
+from abslope.schema.units import split_title
+from abslope.schema.variables import Pair, Schema, Variable
 from abslope.wording import listed, quoted, shown
 
 SchemaSource = str | os.PathLike[str] | Schema | None
@@ -52,109 +56,124 @@ def declare(schema: SchemaSource, target: str | None) -> Declaration | None:
             declared, target=chosen, variables=tuple(v for v in declared.variables if v != chosen)
         )
         check(declared)
-    elif target is not None and not NameIndex([declared.target]).find(target):
+    elif target is not None and not _may_hold(target, declared):
         raise InputError(
             f"the schema's target is {quoted(declared.target.name)}, not {quoted(target)}; "
             "leave out --target, or give the schema that target or alias",
             field="target",
         )
-    return with_platelet_defaults(declared)
+    return with_target_defaults(declared)
 
 
-def expected_names(declared: Declaration | None, target: str | None) -> NameIndex:
+def _may_hold(title: str, declared: Declaration) -> bool:
+    """Whether a column of this title may be the declared target: PLT is a name for any platelet count."""
+    assert declared.target is not None
+    if claim := NameIndex(declared.everything).find(title):
+        return claim is declared.target
+    return counts_platelets(declared.target) and counts_platelets(Variable(title))
+
+
+def expected_names(declared: Declaration | None, choices: ReadingChoices) -> NameIndex:
     """The names by which the header is known."""
-    if declared is None and target is not None:
-        return NameIndex([Variable(target), *([PLATELET] if counts_platelets(Variable(target)) else [])])
-    return NameIndex((declared or _TRAUMABASE).everything)
+    named = [] if choices.target is None else [Variable(choices.target)]
+    if declared is None and named:
+        return NameIndex([*named, *([PLATELET] if counts_platelets(named[0]) else [])])
+    return NameIndex([*named, *(declared or _TRAUMABASE).everything])
 
 
-def recognise(table: Table, target: str | None, ignore: Sequence[str]) -> Declaration:
+class NoTargetError(InputError):
+    """Neither the options nor the table say what to predict."""
+
+
+def recognise(table: Table, choices: ReadingChoices) -> Declaration:
     """The schema of a table for which none was given."""
-    if (target is None or counts_platelets(Variable(target))) and _is_traumabase(table, target, ignore):
+    target = choices.target
+    if (target is None or counts_platelets(Variable(target))) and _is_traumabase(table, choices):
         return _TRAUMABASE if target is None else replace(_TRAUMABASE, unlisted="use")
     if target is None:
         titles = listed(shown(title) for title in table.header if title)
-        raise InputError(
+        raise NoTargetError(
             "this is not a TraumaBase table, so name the column to predict with --target; "
             f"its columns are: {titles}",
             field="target",
         )
     found = table.find(target)
-    if not found:
+    if not found and not (is_plain_count(target) and sum(map(is_plain_count, table.header)) == 1):
         raise table.lacks(target, "the target")
-    return with_platelet_defaults(Declaration(Variable(table.header[found[0]]), unlisted="use"))
+    chosen = target_titled(table.header[found[0]] if found else target)
+    if found and chosen.aliases and table.find(chosen.name):  # its title without the unit is another column's
+        chosen = Variable(table.header[found[0]])
+    return with_target_defaults(Declaration(chosen, unlisted="use"))
 
 
-def _is_traumabase(table: Table, target: str | None, ignore: Sequence[str]) -> bool:
+def _is_traumabase(table: Table, choices: ReadingChoices) -> bool:
     """Most of the registry's variables, or some of them and nothing else, make a TraumaBase table."""
-    names = NameIndex(_TRAUMABASE.everything)
-    match = ColumnMatch(
-        {v.name: position for position, title in enumerate(table.header) if (v := names.find(title))}
-    )
-    inputs = match.positions.keys() - {PLATELET.name}
-    distinctive = bool(inputs - _FOUND_IN_ANY_REGISTRY)
-    held = len(TRAUMABASE.variables) - len(absent(TRAUMABASE.variables, TRAUMABASE.derivations, match))
+    names, target = NameIndex(_TRAUMABASE.everything), choices.target
+    found = {variable.name for title in table.header if (variable := names.find(title))}
+    if target is not None and PLATELET.name in found and table.find(target) and not names.find(target):
+        return False  # another count than the one on arrival
+    distinctive = bool(found - {PLATELET.name} - _FOUND_IN_ANY_REGISTRY)
+    derived = {d.name for d in TRAUMABASE.derivations if found.issuperset(d.inputs)}
+    held = sum(variable.name in found | derived for variable in TRAUMABASE.variables)
     if distinctive and 2 * held > len(TRAUMABASE.variables):
-        return target is None or PLATELET.name in match.positions or not table.find(target)
-    passed_over = {fold(name) for name in (*ignore, SYNTHETIC_COLUMN)}
+        return True
+    books = (table.header[position] for position in bookkeeping(table.header))
+    asked = filter(None, (*choices.ignore, choices.patient, choices.group))
+    passed_over = {fold(name) for name in (*asked, *books, SYNTHETIC_COLUMN)}
     strangers = [
-        t for t in table.header if not (names.find(t) or inference.is_identifier(t) or fold(t) in passed_over)
+        t
+        for t in table.header
+        if not (names.find(t) or identifiers.is_identifier(t) or fold(t) in passed_over)
     ]
-    return PLATELET.name in match.positions and held > 0 and not strangers and (distinctive or target is None)
+    return PLATELET.name in found and held > 0 and not strangers and (distinctive or target is None)
 
 
 class SchemaDraft:
     """The columns to read. `survey` must see the table before `schema` is asked for."""
 
     def __init__(
-        self,
-        table: Table,
-        declared: Declaration,
-        ignore: Sequence[str],
-        missing: Sequence[str],
-        notes: ReadingNotes,
+        self, table: Table, declared: Declaration, choices: ReadingChoices, notes: ReadingNotes
     ) -> None:
         assert declared.target is not None
         self.target = declared.target
-        self.match = match_columns(table, declared.everything, ignore)
-        self.inferred: list[str] = []
+        inputs = (*declared.variables, *declared.readings)
+        self.match = match = ColumnMatch(table, self.target, inputs, declared.pairs, choices, notes)
+        self.inferred: set[str] = set()
+        """The variables that no schema lists."""
+        self.labelled: set[str] = set()
+        """The variables whose levels come from the table."""
         self._table, self._declared, self._notes = table, declared, notes
+        self._pairs = list(declared.pairs)
         self._check_columns()
         self._unlisted = self._choose_unlisted()
-        positions = self.match.positions
-        codes = (*missing, *declared.missing)
-        contents = {position: CellCounts(MissingCodes(codes)) for position in self._unlisted}
-        for variable in filter(_lacks_levels, declared.variables):
-            if variable.name in positions:
-                contents[positions[variable.name]] = CellCounts(MissingCodes((*codes, *variable.missing)))
-        self.survey = Survey(positions.values(), contents)
+        open_columns = {position: Variable(table.header[position]) for position in self._unlisted}
+        open_columns |= {
+            match.positions[v.name]: v for v in inputs if _lacks_levels(v) and v.name in match.positions
+        }
+        contents = {p: CellCounts(MissingCodes(self._coded(v, p).missing)) for p, v in open_columns.items()}
+        self.survey = Survey(match.positions.values(), contents)
 
     def _check_columns(self) -> None:
-        table, declared, match = self._table, self._declared, self.match
-        if self.target.name in match.unwanted:
-            raise InputError(
-                f"{quoted(self.target.name)} is the target and cannot be ignored", field="ignore"
-            )
-        if self.target.name not in match.positions:
-            raise table.lacks(self.target.name, "the target")
+        declared, match = self._declared, self.match
+        match.require_target()
         lacking = absent(declared.variables, declared.derivations, match)
         readings = [reading for reading in declared.readings if reading.name not in match.positions]
-        refuse_misspellings(self._titles(match.others), lacking, readings, declared.derivations)
+        others = match.titles(position for position in match.others if position != match.group)
+        refuse_misspellings(others, lacking, readings, declared.derivations)
         if lacking:
             names = listed((shown(variable.name) for variable in lacking), 50)
             self._notes.say(f"The table has no column for {names}; the model will not take them.")
-        self._notes.leave_out(self._titles(match.ignored), "as asked")
+        self._notes.leave_out(match.titles(match.ignored), "as asked")
 
     def _choose_unlisted(self) -> list[int]:
-        header = self._table.header
-        identifiers = {
-            position for position in self.match.others if inference.is_identifier(header[position])
-        }
-        others = [position for position in self.match.others if position not in identifiers]
-        self._notes.leave_out(dict.fromkeys(self._titles(sorted(identifiers))), "an identifier or index")
+        header, match = self._table.header, self.match
+        keys = {position for position in match.others if identifiers.is_identifier(header[position])}
+        others = [position for position in match.others if position not in keys and position != match.group]
+        self._notes.leave_out(dict.fromkeys(match.titles(sorted(keys))), "an identifier or index")
+        self._notes.leave_out(match.titles(p for p in match.others if p == match.group), "it groups the rows")
         if self._declared.unlisted == "ignore":
             hint = " (with --target and no --schema, they are used)" if self._declared is _TRAUMABASE else ""
-            self._notes.leave_out(self._titles(others), f"not in the schema{hint}")
+            self._notes.leave_out(match.titles(others), f"not in the schema{hint}")
             return []
         firsts: dict[str, int] = {}
         for position in others:
@@ -163,62 +182,92 @@ class SchemaDraft:
         return others
 
     def schema(self) -> Schema:
-        declared, positions = self._declared, self.match.positions
-        held = positions.keys() | derivable(declared.derivations, self.match)
+        declared, match = self._declared, self.match
+        held = match.positions.keys() | derivable(declared.derivations, match)
         variables = [self._completed(v) for v in declared.variables if v.name in held]
         variables += self._classify_unlisted()
         derivations = tuple(
-            d for d in declared.derivations if d.name in held and not self.match.unwanted & {*d.inputs}
+            d for d in declared.derivations if d.name in held and not match.unwanted & {*d.inputs}
         )
         sources = {name for derivation in derivations for name in derivation.inputs}
-        readings = [
-            v for v in (*declared.variables, *declared.readings) if v.name in sources and v not in variables
-        ]
-        unused = [
-            positions[v.name] for v in declared.readings if v.name in positions and v.name not in sources
-        ]
-        self._notes.leave_out(self._titles(unused), "nothing in the model is derived from it")
-        settled = replace(
-            declared,
+        sources |= {e.reading for e in declared.extremes if e.name in held} - match.unwanted
+        readings = [v for v in declared.variables if v.name in sources - held]
+        readings += [self._completed(v) for v in declared.readings if v.name in sources | held]
+        settled = Schema(
+            **{
+                name: getattr(declared, name)
+                for name in ("name", "thresholds", "extremes", "orderings", "groups")
+            },
             target=self._coded(self.target),
             variables=tuple(map(self._coded, variables)),
             readings=tuple(map(self._coded, readings)),
             derivations=derivations,
+            pairs=tuple(self._pairs),
         )
-        check(settled)
-        return Schema(**{name: getattr(settled, name) for name in Schema.__struct_fields__})
+        check(Declaration.of(settled := restricted(settled)))
+        return settled
 
     def _completed(self, variable: Variable) -> Variable:
-        if not _lacks_levels(variable):
+        position = self.match.positions.get(variable.name)
+        if position is None or not _lacks_levels(variable):
             return variable
-        outcome = inference.with_levels(variable, self.survey.contents[self.match.positions[variable.name]])
+        labels = LabelCounts(self.survey.contents[position])
+        is_personal = identifiers.are_personal(variable.name, labels.rows)
+        outcome = PERSONAL if is_personal else with_levels(variable, labels)
         if isinstance(outcome, str):
             raise InputError(
                 f"the column of {quoted(variable.name)} holds {outcome}; list its levels in the schema"
             )
-        return outcome
+        self.labelled.add(variable.name)
+        return with_codes(outcome, self._table.value_labels.get(position, {}))
 
     def _classify_unlisted(self) -> list[Variable]:
         variables = []
         left_out = defaultdict(list)
         for position in self._unlisted:
-            title = self._table.header[position]
-            outcome = inference.classify(title, self.survey.contents[position])
+            title, content = self._table.header[position], self.survey.contents[position]
+            outcome = inference.classify(title, content, LabelCounts(content))
+            if isinstance(outcome, Pair) and self._is_taken(outcome):
+                outcome = "two numbers, under names that other columns have"
             if isinstance(outcome, str):
                 left_out[outcome].append(title)
+                if outcome != inference.DATES:
+                    self.match.keys.append(position)
+            elif isinstance(outcome, Pair):
+                variables += self._halves(outcome, position)
             else:
-                variables.append(outcome)
+                if outcome.unit and outcome.unit != split_title(title)[1]:
+                    self._notes.say(f"{shown(title)} was read in {shown(outcome.unit)}, going by its cells.")
                 self.match.positions[title] = position
-                self.inferred.append(title)
+                variables.append(with_codes(outcome, self._table.value_labels.get(position, {})))
         for reason, titles in left_out.items():
             self._notes.leave_out(titles, reason)
-        return variables
+        self.inferred.update(variable.name for variable in variables)
+        self.labelled.update(variable.name for variable in variables if variable.levels)
+        return [self._in_learnt_unit(variable) for variable in variables]
 
-    def _coded(self, variable: Variable) -> Variable:
-        return replace(variable, missing=(*variable.missing, *self._declared.missing))
+    def _is_taken(self, pair: Pair) -> bool:
+        known = NameIndex(
+            [*self._declared.everything, *(Variable(p.name, aliases=p.aliases) for p in self._pairs)]
+        )
+        return any(map(self._table.find, pair.parts)) or any(map(known.find, (pair.name, *pair.parts)))
 
-    def _titles(self, positions: Iterable[int]) -> list[str]:
-        return [self._table.header[position] for position in positions]
+    def _halves(self, pair: Pair, position: int) -> list[Variable]:
+        self._pairs.append(pair)
+        self.match.positions |= zip(pair.parts, self.match.split(position, pair), strict=True)
+        self._notes.say(
+            f"{shown(pair.name)} holds two numbers, read as {' and '.join(map(shown, pair.parts))}."
+        )
+        return [Variable(name) for name in pair.parts]
+
+    def _in_learnt_unit(self, variable: Variable) -> Variable:
+        learnt = self.match.choices.earlier.find(variable.name)
+        is_bare = variable.kind == "number" and not variable.unit
+        return replace(variable, unit=learnt.unit) if learnt and is_bare else variable
+
+    def _coded(self, variable: Variable, position: int | None = None) -> Variable:
+        codes = (*variable.missing, *self._declared.missing, *self.match.codes(variable, position))
+        return replace(variable, missing=tuple(dict.fromkeys(codes)))
 
 
 def _lacks_levels(variable: Variable) -> bool:

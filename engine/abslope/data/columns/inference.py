@@ -4,106 +4,115 @@ import re
 from collections import Counter
 
 import numpy as np
-from msgspec.structs import replace
 
 from abslope.arrays import Floats
+from abslope.data.columns import identifiers
+from abslope.data.columns.levels import MIN_LEVEL_ROWS, PERSONAL, LabelCounts, as_binary, with_levels
 from abslope.data.columns.survey import CellCounts
-from abslope.schema.cells import YES_NO, format_number, parse_number, tidy
+from abslope.schema.cells import parse_number, parse_quantity, tidy
 from abslope.schema.names import fold
-from abslope.schema.variables import Variable
+from abslope.schema.units import is_time, split_title, unit_key
+from abslope.schema.variables import Pair, Variable
 
-MAX_LEVELS = 30
-MAX_LABEL_LENGTH = 60
-MIN_LEVEL_ROWS = 5
-"""A rarer label might point to a patient, so it stays out of the schema and of the model file."""
-MAX_POOLED_SHARE = 0.25
-POOLED_LEVEL = "other"
+DATES = "dates or times"
+IDENTIFIER = "an identifier"
 _MIN_SERIAL_ROWS = 20
 _MAX_GRADES = 10
-
-_IDENTIFIER = re.compile(
-    r"(.* )?(id|identifier|identifiant|uuid|mrn|ipp|nip|nir|ssn)|id .*|unnamed: \d+( level \d+)?"
-    r"|(record|patient|subject|stay|case|encounter|admission|visit|row|study|dossier|sejour) ?"
-    r"(id|no|nr|num|number|code)|(no|n°|num|numero) (de |du )?(patient|dossier|sejour)"
-    r"|patient|subject|index|row|row ?names|#|n°|pid|u?subjid"
-)
-_PERSONAL = re.compile(
-    r"((patient|first|last|family|given|full) ?)?name|surname|(nom|prenom)( .*)?|initiale?s"
-    r"|address|adresse|e-?mail|(tele)?phone|comments?|commentaires?|notes?|remarks?|remarques?"
-)
 _DATE = re.compile(r"\b(date|dob|datetime|timestamp)\b")
-_SEXES = frozenset({"female", "male", "woman", "man", "femme", "homme", "féminin", "masculin"})
-_ZERO_OR_ONE = YES_NO.keys() | {"0", "1"}
+_TIME_OF_DAY = re.compile(
+    r"\b(time of|heure|hour|clock|(arrival|admission|call|start|end|injury) time|at$|arrival$)"
+)
+_DURATION = re.compile(
+    r"\b(duration|duree|delay|delai|elapsed|length|interval|time (to|from|since|in)|los)\b"
+)
+_LONGEST_USUAL_DURATION = 360
 
 
-def is_identifier(title: str) -> bool:
-    return not title or _IDENTIFIER.fullmatch(fold(title)) is not None
-
-
-def classify(title: str, content: CellCounts) -> Variable | str:
-    """The variable that a column holds, or the reason to leave it out."""
-    personal = _PERSONAL.fullmatch(fold(title))
-    if personal and content.words >= content.numbers:
-        return "free text or an identifier"
+def classify(title: str, content: CellCounts, labels: LabelCounts) -> Variable | Pair | str:
+    """What a column holds, or the reason to leave it out."""
+    if identifiers.is_personal(title) and content.words >= content.numbers:
+        return PERSONAL
+    number = Variable(title, _unit(title, content))
     if not content.words:
-        return Variable(title)
-    if content.dates * 2 > content.words + content.numbers:
-        return "dates or times"
-    labels = _labels(content)
-    yes_no = sum(count for label, count in labels.items() if tidy(label) in _ZERO_OR_ONE)
-    if yes_no >= 0.95 * (content.words + content.numbers) and any(tidy(label) in YES_NO for label in labels):
-        return _binary(Variable(title))
-    return Variable(title) if _is_measurement(content, labels) else with_levels(Variable(title), content)
+        return number
+    cells = content.words + content.numbers
+    if _are_pressures(content.pairs, cells):
+        return _pressures(title)
+    if durations := content.durations.total():
+        timed = 2 * durations > cells or is_time(number.unit)
+        if timed and 10 * (durations + content.quantities + content.numbers) >= 9 * cells:
+            unit = number.unit if is_time(split_title(title)[1]) else "min"
+            return Variable(title, unit) if are_durations(title, content.durations) else DATES
+    if content.dates * 2 > cells:
+        return DATES
+    if labels.are_yes_and_no():
+        return as_binary(Variable(title))
+    if _is_measurement(content, labels.rows):
+        return number
+    return PERSONAL if identifiers.are_personal(title, labels.rows) else with_levels(Variable(title), labels)
+
+
+def _unit(title: str, content: CellCounts) -> str:
+    """The title's unit, else the one that most cells state."""
+    if unit := split_title(title)[1]:
+        return unit
+    stated = content.units.copy()
+    for letter in ("L", "h"):  # on nearly every cell, these are litres and hours and not flags
+        count = content.flags[letter.lower()] + content.flags[letter.upper()]
+        if 10 * count >= 9 * (content.numbers + content.flags.total()) and count:
+            stated[letter] = count
+    totals: Counter[str] = Counter()
+    for unit, count in stated.items():
+        totals[unit_key(unit)] += count
+    return max(sorted(stated), key=lambda unit: (totals[unit_key(unit)], stated[unit]), default="")
+
+
+def _are_pressures(pairs: Counter[tuple[float, float]], cells: int) -> bool:
+    """Unlike a date, a score out of 15 or an acuity, the first half is large and nearly always larger."""
+    falling = sum(count for (first, second), count in pairs.items() if first >= max(second, 7) or not first)
+    large = sum(count for (first, _), count in pairs.items() if first > 31)
+    in_centimetres = sum(count for (first, second), count in pairs.items() if second < first <= 25)
+    varied = len({second for _, second in pairs}) > 2
+    total = pairs.total()
+    return (
+        2 * total > cells
+        and 10 * falling >= 9 * total
+        and (2 * large > total or (varied and 10 * in_centimetres >= 9 * total))
+    )
+
+
+def _pressures(title: str) -> Pair:
+    name = split_title(title)[0]
+    halves = [half.strip() for half in name.split("/")]
+    if len(halves) == 2 and all(halves) and fold(halves[0]) != fold(halves[1]):
+        return Pair(title, (halves[0], halves[1]))
+    return Pair(title, (f"{name} systolic", f"{name} diastolic"))
+
+
+def are_durations(title: str, minutes: Counter[float]) -> bool:
+    """Times of day spread over the clock; durations are mostly short, or pass 24 hours."""
+    name = fold(title)
+    if max(minutes) > 1440 or _DURATION.search(name):
+        return True
+    short = sum(count for value, count in minutes.items() if value <= _LONGEST_USUAL_DURATION)
+    return not _TIME_OF_DAY.search(name) and 10 * short >= 9 * minutes.total()
 
 
 def _is_measurement(content: CellCounts, labels: Counter[str]) -> bool:
     """Whether a column of numbers and words is numeric, so that its words are faults to report."""
-    words = {label: count for label, count in labels.items() if parse_number(tidy(label)) is None}
+    numbers, others = content.numbers + content.quantities, content.words - content.quantities
+    quantities = [quantity for label in labels if (quantity := parse_quantity(label))]
+    words = {
+        label: n for label, n in labels.items() if not (parse_number(tidy(label)) or parse_quantity(label))
+    }
     if not labels or len(labels) - len(words) > _MAX_GRADES:
-        return 4 * content.numbers >= content.words
+        return 4 * numbers >= others
+    if quantities and min(labels.values()) >= MIN_LEVEL_ROWS:
+        bands = sum(quantity.number.bound for quantity in quantities) > 1  # <5 min and >5 min
+        if bands or len(labels) <= 2:
+            return False
     grades = all(word[0].isdigit() and count >= MIN_LEVEL_ROWS for word, count in words.items())  # 4a, 40-60
-    return content.numbers >= content.words and not grades
-
-
-def with_levels(variable: Variable, content: CellCounts) -> Variable | str:
-    """The variable with the column's common labels as its levels, or the reason why it has none."""
-    labels = _labels(content)
-    common = [label for label, count in labels.items() if _may_be_kept(label, count)]
-    rare = labels.total() - sum(labels[label] for label in common)
-    if not common or rare > MAX_POOLED_SHARE * labels.total():
-        return "free text or an identifier"
-    if len(common) > MAX_LEVELS:
-        return f"text with more than {MAX_LEVELS} levels"
-    common.sort(key=tidy)
-    if len(common) == 2 and not rare:
-        return _binary(replace(variable, levels=tuple(common)))
-    common.sort(key=lambda label: -labels[label])  # the commonest level is the reference
-    if rare:
-        common = [label for label in common if tidy(label) != POOLED_LEVEL] + [POOLED_LEVEL]
-    if len(common) == 1:
-        return "the same text in every row"
-    return replace(variable, kind="category", levels=tuple(common), pooled=rare > 0)
-
-
-def _may_be_kept(label: str, count: int) -> bool:
-    harmless = len(label) == 1 or tidy(label) in _SEXES or tidy(label) in YES_NO
-    return harmless or (count >= MIN_LEVEL_ROWS and len(label) <= MAX_LABEL_LENGTH)
-
-
-def _labels(content: CellCounts) -> Counter[str]:
-    """Rows per label; spellings that differ in case or padding count under the commonest."""
-    spelt: dict[str, str] = {}
-    labels: Counter[str] = Counter()
-    for cell, count in sorted((content.spellings or {}).items(), key=lambda item: (-item[1], item[0])):
-        label = " ".join(cell.split())
-        if (number := parse_number(tidy(cell))) and not number.bound:
-            label = format_number(number.value)
-        labels[spelt.setdefault(tidy(label), label)] += count
-    return labels
-
-
-def _binary(variable: Variable) -> Variable:
-    return replace(variable, kind="binary", minimum=0.0, maximum=1.0)
+    return not words or (numbers >= others and not grades)
 
 
 def refine(variable: Variable, values: Floats) -> Variable | str:
@@ -113,17 +122,20 @@ def refine(variable: Variable, values: Floats) -> Variable | str:
         return variable
     low, high = seen.min(), seen.max()
     if low > 3000 and _DATE.search(fold(variable.name)):  # days or seconds since an epoch, not years
-        return "dates or times"
+        return DATES
     if (seen != np.round(seen)).any():
         return variable
     if (low, high) == (0, 1):
-        return _binary(variable)
+        return as_binary(variable)
     if low >= 1900_01_01 and high <= 2100_12_31 and _are_days(seen):
-        return "dates or times"
-    if seen.size == values.size >= _MIN_SERIAL_ROWS and np.unique(seen).size == seen.size:
+        return DATES
+    if high >= 1e5 and not variable.unit and identifiers.are_serial_numbers(np.unique(seen)):
+        return IDENTIFIER
+    if seen.size == values.size >= _MIN_SERIAL_ROWS and high - low + 1 >= seen.size:
         counts_rows = (low in (0, 1) or low >= 1000) and high - low + 1 == seen.size
-        if counts_rows or (low >= 1e7 and len(f"{low:.0f}") == len(f"{high:.0f}")):
-            return "an identifier"
+        is_long = low >= 1e7 and len(f"{low:.0f}") == len(f"{high:.0f}")
+        if (counts_rows or is_long) and np.unique(seen).size == seen.size:
+            return IDENTIFIER
     return variable
 
 

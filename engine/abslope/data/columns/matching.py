@@ -1,15 +1,21 @@
 """Which column of a table holds which variable."""
 
 import re
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass, field
 
-from abslope.data.columns.inference import is_identifier
+from abslope.data.choices import ReadingChoices
+from abslope.data.columns.identifiers import is_identifier, is_personal
+from abslope.data.columns.target import counts_platelets, is_plain_count
+from abslope.data.notes import ReadingNotes
+from abslope.data.rows.redcap import bookkeeping, join_records
 from abslope.data.table import Table
 from abslope.errors import InputError
+from abslope.schema.cells import FAULTS, Field
 from abslope.schema.names import NameIndex, fold
-from abslope.schema.variables import Derivation, Variable
-from abslope.wording import quoted, shown
+from abslope.schema.units import split_title
+from abslope.schema.variables import Derivation, Pair, Schema, Variable
+from abslope.wording import listed, quoted, shown
 
 SYNTHETIC_COLUMN = "synthetic"
 _ALIKE = 0.8
@@ -17,41 +23,225 @@ _MAX_COMPARISONS = 50_000
 _BRACKETS = re.compile(r"\s*[(\[].*")
 
 
-@dataclass
 class ColumnMatch:
-    positions: dict[str, int] = field(default_factory=dict)
-    """By variable name."""
-    others: list[int] = field(default_factory=list)
-    """Columns that no variable claims."""
-    synthetic_marks: list[int] = field(default_factory=list)
-    """Columns that flag synthetic rows."""
-    ignored: list[int] = field(default_factory=list)
-    unwanted: set[str] = field(default_factory=set)
-    """Variables that the user asked to ignore, whether or not they have a column."""
+    """The role of each column. Making it also prepares the table: records are joined and pairs are split."""
+
+    def __init__(
+        self,
+        table: Table,
+        target: Variable,
+        inputs: Sequence[Variable],
+        pairs: Sequence[Pair],
+        choices: ReadingChoices,
+        notes: ReadingNotes,
+    ) -> None:
+        self.table, self.target, self.choices = table, target, choices
+        self.positions: dict[str, int] = {}
+        """By variable name."""
+        self.others: list[int] = []
+        """Columns that no variable claims."""
+        self.synthetic_marks: list[int] = []
+        self.ignored: list[int] = []
+        self.unwanted: set[str] = set()
+        """Variables that the user asked to ignore, whether or not they have a column."""
+        self.copies: set[int] = set()
+        self.split_from: dict[int, int] = {}
+        """The column of which each half of a pair is one."""
+        self.patient = self.column(choices.patient or None, "the patient")
+        """The column that the user gave, else REDCap's record."""
+        self.keys = [
+            p
+            for p, title in enumerate(table.header)
+            if title and (is_identifier(title) or is_personal(title))
+        ]
+        """The columns that may name patients."""
+        self.group = self.column(choices.group, "to group by")
+        self._names = NameIndex((target, *(variable for variable in inputs if not variable.gap_of)))
+        self._claims = [self._names.find(title) for title in table.header]
+        self._claim_target(notes)
+        self.records = join_records(table, [p for p, claim in enumerate(self._claims) if claim is target])
+        if self.records and self.records.joins:
+            notes.say(
+                f"Rows were joined by {shown(table.header[self.records.record])}, as REDCap spreads a record "
+                "over several."
+            )
+        if self.records and choices.patient is None:
+            self.patient = self.records.record
+        dropped = self._to_ignore(notes)
+        for pair in pairs:
+            self._split_declared(pair, dropped)
+        self._assign(dropped, self._set_aside(dropped, notes))
+        for name in choices.missing.columns:
+            if not table.find(name) and not self._names.find(name) and not _pair_named(name, pairs):
+                raise table.lacks(name, "given to --missing")
+
+    def column(self, name: str | None, role: str) -> int | None:
+        found = [] if name is None else self.table.find(name)
+        if name is not None and not found:
+            raise self.table.lacks(name, role)
+        return found[0] if found else None
+
+    def require_target(self) -> None:
+        name = self.target.name
+        if name in self.unwanted:
+            raise InputError(f"{quoted(name)} is the target and cannot be ignored", field="ignore")
+        if self.patient is not None and self._claims[self.patient] is self.target:
+            raise InputError(f"{quoted(name)} is the target and cannot name the patient", field="patient")
+        if name not in self.positions:
+            raise self.table.lacks(name, "the target")
+
+    def titles(self, positions: Iterable[int]) -> list[str]:
+        return [self.table.header[position] for position in positions]
+
+    def codes(self, variable: Variable, position: int | None = None) -> tuple[str, ...]:
+        """The codes for a missing value that the user, the file and an earlier model give for a variable."""
+        position = self.positions.get(variable.name) if position is None else position
+        earlier = self.choices.earlier.find(variable.name)
+        learnt = earlier.missing if earlier else ()
+        if position is None:
+            return (*learnt, *self.choices.missing.of(variable))
+        titles = self.titles([position, self.split_from.get(position, position)])
+        return (*learnt, *self.choices.missing.of(variable, *titles), *self.table.missing.get(position, ()))
+
+    def split(self, position: int, pair: Pair) -> tuple[int, int]:
+        halves = self.table.split(position, pair.parts)
+        self.split_from |= dict.fromkeys(halves, position)
+        return halves
+
+    def _claim_target(self, notes: ReadingNotes) -> None:
+        """The column that the user names, or the one platelet count, where the target has another name."""
+        header, target, named = self.table.header, self.target, self.choices.target
+        if named is not None and self._names.find(named) is not target:
+            found = [self.column(named, "the target")]
+        elif counts_platelets(target) and not any(claim is target for claim in self._claims):
+            ignored = set(map(fold, self.choices.ignore))
+            unclaimed = (
+                p for p, claim in enumerate(self._claims) if not claim and fold(header[p]) not in ignored
+            )
+            found = [position for position in unclaimed if is_plain_count(header[position])]
+        else:
+            return
+        if len(found) == 1 and (position := found[0]) is not None:
+            self._claims = [None if claim is target else claim for claim in self._claims]
+            self._claims[position] = target
+            notes.say(f"The column {shown(header[position])} is the target, {shown(target.name)}.")
+
+    def _to_ignore(self, notes: ReadingNotes) -> set[int]:
+        dropped: set[int] = set()
+        unknown = []
+        for name in self.choices.ignore:
+            found, variable = self.table.find(name), self._names.find(name)
+            if not found and variable is None:
+                if self.choices.ignored_must_exist or self._is_misspelt_input(name):
+                    raise self.table.lacks(name, "to ignore")
+                unknown.append(shown(name))
+            dropped.update(found)
+            # Where two columns claim one variable, ignoring one of them by its own title leaves the other.
+            if variable and sum(claim is variable for claim in self._claims) <= max(len(found), 1):
+                self.unwanted.add(variable.name)
+        if unknown:
+            notes.say(f"The table has no column {listed(unknown)} to ignore.")
+        return dropped
+
+    def _is_misspelt_input(self, name: str) -> bool:
+        """A slip in the name must not let the input count after all."""
+        likely = (
+            self._names.likely(name)
+            if len(self.choices.ignore) * len(self._claims) < _MAX_COMPARISONS
+            else None
+        )
+        return likely is not None and any(claim is likely for claim in self._claims)
+
+    def _split_declared(self, pair: Pair, dropped: set[int]) -> None:
+        if any(claim and claim.name in pair.parts for claim in self._claims):
+            return
+        for position, title in enumerate(self.table.header):
+            if position not in dropped and _pair_named(title, [pair]) and self.table.may_hold_pairs(position):
+                self.split(position, pair)
+                self._claims += map(self._names.find, pair.parts)
+                return
+
+    def _set_aside(self, dropped: set[int], notes: ReadingNotes) -> set[int]:
+        """REDCap's bookkeeping, and columns that repeat another's title and cells."""
+        books = [p for p in bookkeeping(self.table.header) if not self._claims[p] and p not in dropped]
+        notes.leave_out(dict.fromkeys(self.titles(books)), "REDCap's bookkeeping")
+        namesakes = defaultdict(list)
+        for position, (title, claim) in enumerate(zip(self.table.header, self._claims, strict=True)):
+            if title and position not in dropped and position not in books:
+                namesakes[fold(claim.name if claim else title)].append(position)
+        copies = {later: first for first, *others in namesakes.values() for later in others}
+        for chunk in self.table.chunks() if copies else ():
+            copies = {p: first for p, first in copies.items() if chunk.columns[p] == chunk.columns[first]}
+            if not copies:
+                break
+        if copies:
+            names = listed(map(shown, dict.fromkeys(self.titles(copies))), 50)
+            notes.say(f"Left out an identical copy of {names}.")
+        self.copies.update(copies)
+        aside = {*books, *copies, *self.split_from.values()}
+        if self.patient is not None:
+            notes.leave_out(self.titles([self.patient]), "it names the patient")
+            self.unwanted.update(
+                claim.name for claim in [self._claims[self.patient]] if claim and claim is not self.target
+            )
+            aside.add(self.patient)
+        return aside
+
+    def _assign(self, dropped: set[int], aside: set[int]) -> None:
+        for position, (title, variable) in enumerate(zip(self.table.header, self._claims, strict=True)):
+            if position in aside:
+                continue
+            if variable is None and fold(title) == SYNTHETIC_COLUMN:
+                self.synthetic_marks.append(position)
+            elif position in dropped or (variable and variable.name in self.unwanted):
+                self.ignored.append(position)
+            elif variable is None:
+                self.others.append(position)
+            elif self.positions.setdefault(variable.name, position) != position:
+                raise self.table.named_twice(self.positions[variable.name], position)
+            elif position in self.table.value_labels and _takes_codes(
+                variable, self.table.value_labels[position]
+            ):
+                del self.table.value_labels[position]
 
 
-def match_columns(table: Table, variables: Iterable[Variable], ignore: Iterable[str] = ()) -> ColumnMatch:
-    names = NameIndex(variables)
-    match = ColumnMatch()
-    dropped: set[int] = set()
-    for name in ignore:
-        found, variable = table.find(name), names.find(name)
-        if not found and variable is None:
-            raise table.lacks(name, "to ignore")
-        dropped.update(found)
-        # Where two columns claim one variable, ignoring one of them by its own title leaves the other.
-        if variable and sum(names.find(title) is variable for title in table.header) <= max(len(found), 1):
-            match.unwanted.add(variable.name)
-    for position, title in enumerate(table.header):
-        variable = names.find(title)
-        if variable is None and fold(title) == SYNTHETIC_COLUMN:
-            match.synthetic_marks.append(position)
-        elif position in dropped or (variable and variable.name in match.unwanted):
-            match.ignored.append(position)
-        elif variable is None:
-            match.others.append(position)
-        elif match.positions.setdefault(variable.name, position) != position:
-            raise table.named_twice(match.positions[variable.name], position)
+def _takes_codes(variable: Variable, value_labels: dict[str, str]) -> bool:
+    """Whether a variable knows the codes of a statistical file, and not their labels."""
+    field = Field(variable)
+    unknown = any(field.read(label).remark in (*FAULTS, "pooled") for label in value_labels.values())
+    knows_codes = all(field.read(code).remark not in (*FAULTS, "pooled") for code in value_labels)
+    return variable.kind == "number" or (
+        unknown and knows_codes and bool(variable.levels or variable.kind == "binary")
+    )
+
+
+def _pair_named(title: str, pairs: Iterable[Pair]) -> bool:
+    keys = {fold(title), fold(split_title(title)[0])}
+    return any(fold(name) in keys for pair in pairs for name in (pair.name, *pair.aliases))
+
+
+def match_model(
+    table: Table,
+    schema: Schema,
+    choices: ReadingChoices,
+    notes: ReadingNotes,
+    kept: Collection[int | None] = (),
+) -> ColumnMatch:
+    """A table's columns as the inputs of a trained model."""
+    match = ColumnMatch(table, schema.target, schema.inputs, schema.pairs, choices, notes)
+    others = match.titles(p for p in match.others if p not in (*kept, match.group))
+    lacking = absent(schema.variables, schema.derivations, match)
+    readings = [reading for reading in schema.readings if reading.name not in match.positions]
+    refuse_misspellings(others, lacking, readings, schema.derivations)
+    if not match.positions.keys() - {schema.target.name}:
+        raise InputError(
+            f"no column is an input of the model. The table has {listed(map(shown, table.header))}; "
+            f"the model takes {listed(shown(v.name) for v in schema.inputs if not v.gap_of)}"
+        )
+    notes.leave_out(filter(None, others), "not an input of the model")
+    if lacking:
+        names = listed((shown(variable.name) for variable in lacking), 50)
+        notes.say(f"The table has no column for {names}: treated as missing in every row.")
     return match
 
 
@@ -69,7 +259,7 @@ def absent(
 ) -> list[Variable]:
     """The variables that the table neither holds nor lets us derive, and that the user did not ignore."""
     accounted = match.positions.keys() | match.unwanted | derivable(derivations, match)
-    return [variable for variable in variables if variable.name not in accounted]
+    return [variable for variable in variables if variable.name not in accounted and not variable.gap_of]
 
 
 def refuse_misspellings(

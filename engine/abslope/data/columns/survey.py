@@ -8,10 +8,15 @@ from itertools import filterfalse
 
 from abslope.data.notes import ReadingNotes
 from abslope.data.table import Chunk, Table
-from abslope.schema.cells import MissingCodes, parse_number, tidy
+from abslope.schema.cells import MissingCodes, Number, parse_number, parse_pair, parse_quantity, tidy
+from abslope.schema.labels import PLAIN_GAPS
+from abslope.schema.units import parse_duration
 from abslope.wording import shown
 
 MAX_SPELLINGS = 200
+_LONGEST_TIME = 20
+_MINUTES_IN_A_WEEK = 10_080
+_AFTER_DIGITS = re.compile(r"\D.*")
 _PLAIN_NUMBER = re.compile(r"-?[0-9]++[.,]?[0-9]*+")
 _NOT_PLAIN = re.compile(rf"\x00(?!{_PLAIN_NUMBER.pattern}(?:\x00|\Z))([^\x00]*)")
 _DATE_OR_TIME = re.compile(
@@ -36,10 +41,15 @@ class DecimalMarks:
 
     def _look_for(self, sign: str, cells: Iterable[str]) -> None:
         for cell in cells:
-            if sign in cell and (number := parse_number(tidy(cell))):
+            if sign in cell and (number := parse_number(tidy(cell)) or _number_before_unit(cell)):
                 (self.certain if number.grouped is None else self.doubtful).add(number.mark)
                 if sign in self.certain:
                     return
+
+
+def _number_before_unit(cell: str) -> Number | None:
+    quantity = parse_quantity(cell)
+    return quantity and quantity.number
 
 
 @dataclass
@@ -51,6 +61,16 @@ class CellCounts:
     words: int = 0
     dates: int = 0
     """How many of the words look like a date or a time."""
+    quantities: int = 0
+    """How many of the words are a number with a unit or a flag."""
+    units: Counter[str] = field(default_factory=Counter)
+    flags: Counter[str] = field(default_factory=Counter)
+    durations: Counter[float] = field(default_factory=Counter)
+    """The words that could be hours and minutes, by their whole minutes."""
+    pairs: Counter[tuple[float, float]] = field(default_factory=Counter)
+    """The words such as 120/80, by their halves."""
+    gap_words: Counter[str] = field(default_factory=Counter)
+    """The standard words for "missing" that might be labels after all."""
     spellings: Counter[str] | None = field(default_factory=Counter)
     """None once there are too many to be the levels of a category."""
 
@@ -61,18 +81,39 @@ class CellCounts:
         words = 0
         for cell in list(counts if codes.numbers else filterfalse(_PLAIN_NUMBER.fullmatch, counts)):
             word = tidy(cell)
-            number = parse_number(word)
-            if word in codes.words or (number and number.value in codes.numbers):
+            if word in codes.words:
+                if word not in PLAIN_GAPS and word not in codes.own and len(self.gap_words) < MAX_SPELLINGS:
+                    self.gap_words[cell] += counts[cell]
                 del counts[cell]
-            elif number is None:
+            elif (number := parse_number(word)) is None:
                 words += counts[cell]
-                self.dates += counts[cell] if _DATE_OR_TIME.match(word) else 0
+                self._count_shape(cell, word, counts[cell])
+            elif number.value in codes.numbers:
+                del counts[cell]
         self.words += words
         self.numbers += counts.total() - words
         if self.spellings is not None and len(self.spellings.keys() | counts.keys()) <= MAX_SPELLINGS:
             self.spellings.update(counts)
         else:
             self.spellings = None
+
+    def _count_shape(self, cell: str, word: str, count: int) -> None:
+        if is_date := _DATE_OR_TIME.match(word):
+            self.dates += count
+            if is_date[1] or len(word) > _LONGEST_TIME:
+                return
+        if word[0].isalpha() and not word.startswith("pt"):
+            return
+        if quantity := parse_quantity(cell):
+            self.quantities += count
+            self.dates -= count if is_date else 0
+            if len(self.units) < MAX_SPELLINGS:
+                (self.units if quantity.unit else self.flags)[quantity.unit or quantity.flag] += count
+        elif (minutes := parse_duration(word)) is not None:
+            self.durations[min(minutes // 1, _MINUTES_IN_A_WEEK)] += count
+        elif halves := parse_pair(word):
+            first, second = (float(_AFTER_DIGITS.sub("", half) or 0) for half in halves)
+            self.pairs[first, second] += count
 
     def _count_plain_numbers(self, cells: Sequence[str]) -> list[str]:
         """Count them in one sweep, and return the other cells."""
@@ -98,10 +139,10 @@ class Survey:
         self, table: Table, positions: Mapping[str, int], notes: ReadingNotes
     ) -> dict[int, str | None]:
         """Each column's own mark, else the one on which the others agree, else None."""
-        shared = {mark for position in positions.values() for mark in self._marks[position].certain}
+        seen = {position: self._marks.get(position, DecimalMarks()) for position in positions.values()}
+        shared = {mark for marks in seen.values() for mark in marks.certain}
         decided: dict[int, str | None] = {}
-        for position in positions.values():
-            marks = self._marks[position]
+        for position, marks in seen.items():
             found = marks.certain or shared
             mark = next(iter(found)) if len(found) == 1 else None
             # The numeric cells of a sheet always come with a point, whatever its text cells use.

@@ -1,17 +1,18 @@
 """From a table's cells to a schema's values: one reader for training, evaluation and prediction."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterable, Mapping
 from itertools import compress, count
 from typing import NamedTuple
 
 import numpy as np
 
-from abslope.arrays import Bools, Floats
+from abslope.arrays import Floats
+from abslope.data.columns.matching import ColumnMatch
 from abslope.data.table import Chunk
 from abslope.schema.cells import Cell, Field
-from abslope.schema.derivations import Doubt, rules_of
-from abslope.schema.variables import Schema
+from abslope.schema.variables import Variable
 
 _REMEMBERED_CELLS = 100_000
 _USUAL_GAPS = dict.fromkeys(("", "NA", "ND"), "nan")
@@ -21,10 +22,9 @@ class Finding(NamedTuple):
     row: int
     """The row's position in its chunk."""
     position: int
-    """The column in the file; -1 for a doubt about a derivation."""
-    name: str
-    kind: str
-    message: str
+    """The column in the file."""
+    variable: Variable
+    cell: Cell
 
 
 class ColumnReader(dict[str, float]):
@@ -34,25 +34,34 @@ class ColumnReader(dict[str, float]):
     """
 
     def __init__(self, field: Field, position: int, memory: int = _REMEMBERED_CELLS) -> None:
-        self.position = position
-        self._field, self._memory = field, memory
+        self.field, self.position, self._memory = field, position, memory
+        self.coded: Counter[str] = Counter()
+        """The words and numbers that stood for a missing value, where `read` was asked to count them."""
         self._numeric = field.variable.kind == "number"
         self._remarkable: dict[str, Cell] = {}
+        self._codes: dict[str, Cell] = {}
         self._in_bulk = False
 
-    def read(self, chunk: Chunk, findings: list[Finding]) -> Floats:
+    def read(self, chunk: Chunk, findings: list[Finding], coded: list[bool] | bool = False) -> Floats:
+        """`coded` says in which rows codes for a missing value are counted. If in none, they are findings."""
         cells = chunk.columns[self.position]
         values = self._bulk(cells) if self._numeric and (self._in_bulk or len(cells) > self._memory) else None
         if values is None:
             values = np.fromiter(map(self.__getitem__, cells), np.float64, len(cells))
-        if self._remarkable:
-            for row in compress(count(), map(self._remarkable.__contains__, cells)):
-                _, remark, message = self._remarkable[cells[row]]
-                findings.append(Finding(row, self.position, self._field.variable.name, remark, message))
-        self._in_bulk |= len(self) > self._memory
-        if len(self) > self._memory or self._remarkable:
-            self.clear()
-            self._remarkable.clear()
+        remarkable = self._remarkable
+        if self._codes and coded:
+            self.coded.update(
+                filter(self._codes.__contains__, cells if coded is True else compress(cells, coded))
+            )
+        elif self._codes:
+            remarkable = remarkable | {text: cell for text, cell in self._codes.items() if cell.message}
+        if remarkable:
+            for row in compress(count(), map(remarkable.__contains__, cells)):
+                findings.append(Finding(row, self.position, self.field.variable, remarkable[cells[row]]))
+        if len(self) > self._memory:
+            self._in_bulk = True
+            for memory in (self, self._remarkable, self._codes):
+                memory.clear()
         return values
 
     def _bulk(self, cells: tuple[str, ...]) -> Floats | None:
@@ -62,20 +71,23 @@ class ColumnReader(dict[str, float]):
             values = np.array(list(map(float, map(_USUAL_GAPS.get, texts, texts))))
         except ValueError:
             return None
-        field = self._field
-        if len(values) != len(cells) or field.codes.numbers:
+        field = self.field
+        if len(values) != len(cells):
             return None
-        for row in np.flatnonzero(~((values >= field.low) & (values <= field.high))).tolist():
+        plain = (values >= field.low) & (values <= field.high)
+        if field.codes.numbers:
+            plain &= ~np.isin(values, list(field.codes.numbers))
+        for row in np.flatnonzero(~plain).tolist():
             values[row] = self[cells[row]]
         return values
 
     def _for_float(self, text: str) -> str:
         """Text that `float` reads as the field would, or not at all."""
         text = text.replace("_", "?")
-        return text.replace(".", "?").replace(",", ".") if self._field.decimal_mark == "," else text
+        return text.replace(".", "?").replace(",", ".") if self.field.decimal_mark == "," else text
 
     def __missing__(self, text: str) -> float:
-        field = self._field
+        field = self.field
         try:  # a plain, plausible number needs no closer look
             value = float(self._for_float(text)) if self._numeric else math.nan
         except ValueError:
@@ -84,42 +96,18 @@ class ColumnReader(dict[str, float]):
             cell = field.read_text(text)
             value = cell.value
             if cell.remark:
-                self._remarkable[text] = cell
+                (self._codes if cell.remark == "coded" else self._remarkable)[text] = cell
         self[text] = value
         return value
 
 
-class TableReader:
-    def __init__(
-        self,
-        schema: Schema,
-        positions: Mapping[str, int],
-        marks: Mapping[int, str | None],
-        missing: Sequence[str],
-    ) -> None:
-        self._schema = schema
-        self._rules = rules_of(schema)
-        self._columns: dict[int, ColumnReader] = {}
-        for column, variable in enumerate(schema.inputs):
-            if (position := positions.get(variable.name)) is not None:
-                field = Field(variable, missing, marks[position])
-                self._columns[column] = ColumnReader(field, position, _REMEMBERED_CELLS // len(positions))
-
-    def read(self, chunk: Chunk, findings: list[Finding]) -> tuple[Floats, Bools]:
-        """One column per `Schema.variables`, and which of the values were derived."""
-        values = np.full((len(chunk.numbers), len(self._schema.inputs)), np.nan)
-        for column, reader in self._columns.items():
-            values[:, column] = reader.read(chunk, findings)
-        derived = np.zeros(values.shape, dtype=np.bool_)
-        for rule in self._rules:
-            operands = values[:, [rule.position, rule.first, rule.second]]
-            ready = np.flatnonzero(~np.isnan(operands[:, 1:]).any(axis=1))
-            for index, (given, a, b) in zip(ready.tolist(), operands[ready].tolist(), strict=True):
-                outcome = rule.apply(given, a, b)
-                if isinstance(outcome, Doubt):
-                    findings.append(Finding(index, -1, *outcome))
-                elif outcome is not None:
-                    values[index, rule.position] = outcome
-                    derived[index, rule.position] = True
-        width = len(self._schema.variables)
-        return values[:, :width], derived[:, :width]
+def column_readers(
+    inputs: Iterable[Variable], match: ColumnMatch, marks: Mapping[int, str | None]
+) -> dict[str, ColumnReader]:
+    """By name, a reader for each input that has a column."""
+    readers = {}
+    for variable in inputs:
+        if (position := match.positions.get(variable.name)) is not None:
+            field = Field(variable, match.codes(variable), marks[position], adopts_unit=True)
+            readers[variable.name] = ColumnReader(field, position, _REMEMBERED_CELLS // len(match.positions))
+    return readers

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias, TypeGuard
 import numpy as np
 
 from abslope.arrays import Ints
-from abslope.data.formats.source import Row, typed_cell
+from abslope.data.formats.source import Row, TitledSource, typed_cell
 from abslope.errors import InputError
 from abslope.wording import quoted, shown
 
@@ -24,7 +24,7 @@ def is_path(table: object) -> TypeGuard[str | os.PathLike[str]]:
     return isinstance(table, str | os.PathLike)
 
 
-class FrameRows:
+class FrameRows(TitledSource):
     """Rows are numbered by position, from 0."""
 
     def __init__(self, native: Any) -> None:
@@ -32,8 +32,8 @@ class FrameRows:
 
         if nw.dependencies.is_pandas_like_dataframe(native):
             # Its titles may repeat, or not be text; the rules for a file's header judge them.
-            self.titles = [_title(name) for name in native.columns]
-            native = native.set_axis([str(position) for position in range(len(self.titles))], axis=1)
+            titles = [_title(name) for name in native.columns]
+            native = native.set_axis([str(position) for position in range(len(titles))], axis=1)
             self.frame = nw.from_native(native, eager_only=True)
         else:
             frame = nw.from_native(native, pass_through=True)
@@ -41,23 +41,22 @@ class FrameRows:
                 kind = shown(type(native).__name__)
                 raise InputError(f"a table must be a path, or a pandas or polars DataFrame, not a {kind}")
             self.frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
-            self.titles = self.frame.columns
-        if not self.titles:
-            raise InputError("the frame has no columns")
+            titles = self.frame.columns
+        super().__init__(titles)
         self.index = nw.maybe_get_index(self.frame)
 
     def rows(self) -> Iterator[Row]:
         size = max(_FEWEST_BLOCK_ROWS, _BLOCK_CELLS // len(self.titles))
         for start in range(0, len(self.frame), size):
-            columns = map(_cells, self.frame[start : start + size].iter_columns())
+            columns = map(column_cells, self.frame[start : start + size].iter_columns())
             yield from enumerate(map(list, zip(*columns, strict=True)), start)
 
-    def label(self, position: int) -> str:
+    def row_name(self, number: int) -> str:
         if self.index is None:
-            return str(position)
-        label = self.index[position : position + 1].tolist()[0]
+            return str(number)
+        label = self.index[number : number + 1].tolist()[0]
         name = quoted(label) if isinstance(label, str) else shown(str(label))
-        return name if self.index.is_unique else f"{name} (position {position})"
+        return name if self.index.is_unique else f"{name} (position {number})"
 
     def numbers(self, positions: Ints) -> Ints:
         """The rows' labels where they are distinct integers, else their positions."""
@@ -72,10 +71,11 @@ class FrameRows:
 
 
 def _title(name: object) -> str:
-    return " ".join(map(str, name)) if isinstance(name, tuple) else str(name)
+    parts = map(str, name) if isinstance(name, tuple) else [str(name)]
+    return " ".join(part for part in parts if "_level_" not in part)  # pandas names blank levels so
 
 
-def _cells(column: "nw.Series[Any]") -> list[str]:
+def column_cells(column: "nw.Series[Any]") -> list[str]:
     import narwhals as nw
 
     values = column.to_list()

@@ -1,9 +1,17 @@
 """What every format gives: rows of text, which all later stages read by the same rules."""
 
+import datetime
 from collections.abc import Iterator
-from typing import Protocol
+from importlib import import_module
+from typing import Any, Protocol
 
+from abslope.errors import InputError, LimitError
 from abslope.schema.cells import format_number
+
+MAX_COLUMNS = 20_000
+MAX_UNPACKED_BYTES = 1_000_000_000
+MAX_LOADED_CELLS = 30_000_000
+"""For the formats that are read whole."""
 
 
 class BrokenRow(list[str]):
@@ -18,8 +26,51 @@ class Source(Protocol):
     def rows(self) -> Iterator[Row]: ...
 
 
+class TitledSource:
+    """A format that keeps its titles apart from its rows, so that no header has to be found."""
+
+    def __init__(self, titles: list[str]) -> None:
+        check_width(len(titles))
+        if not titles:
+            raise InputError("the table has no columns")
+        self.titles = titles
+        self.descriptions: list[str] = []
+        """By column, the longer name that a statistical file may give it."""
+        self.value_labels: dict[int, dict[str, str]] = {}
+        """By column, the label of each code."""
+        self.missing: dict[int, tuple[str, ...]] = {}
+        """By column, the codes that the file declares missing."""
+
+    def rows(self) -> Iterator[Row]:
+        raise NotImplementedError
+
+    def row_name(self, number: int) -> str:
+        return str(number)
+
+
+def check_width(columns: int) -> None:
+    if columns > MAX_COLUMNS:
+        raise LimitError(f"the table has {columns:,} columns; the limit is {MAX_COLUMNS:,}")
+
+
+def check_unpacked(size: int) -> None:
+    if size > MAX_UNPACKED_BYTES:
+        raise LimitError(f"the file unpacks to more than {MAX_UNPACKED_BYTES:,} bytes; save it as plain CSV")
+
+
+def library(module: str, kind: str) -> Any:
+    try:
+        return import_module(module)
+    except ImportError:
+        raise InputError(
+            f"reading {kind} files needs the extra \"formats\": pip install 'abslope[formats]'"
+        ) from None
+
+
 def typed_cell(cell: object) -> str:
     """A cell of a format that knows numbers from text."""
+    if isinstance(cell, datetime.timedelta):
+        return f"{typed_cell(cell.total_seconds() / 60)} min"
     if not isinstance(cell, float):
         return str(cell)
     text = format_number(cell)

@@ -25,6 +25,10 @@ _MARKS = (
 WINDOWS = "windows-1252"
 
 
+class NotTextError(InputError):
+    """The file holds bytes that no text does."""
+
+
 def detect_encoding(path: Path) -> str:
     """The encoding in which the whole file is text: the one it marks, else UTF-8, else Windows-1252."""
     with path.open("rb") as stream:
@@ -36,7 +40,7 @@ def detect_encoding(path: Path) -> str:
         line = _first_bad_line(path, encoding)
     if line:
         expected = "UTF-8, UTF-16 or Windows-1252" if encoding == WINDOWS else "the file's encoding"
-        raise InputError(f"line {line} is not text in {expected}; the file is binary, damaged or cut short")
+        raise NotTextError(f"line {line} is not text in {expected}; the file is binary, or cut short")
     return encoding
 
 

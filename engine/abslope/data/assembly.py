@@ -1,0 +1,257 @@
+"""The stages of reading a table with a target: survey, rows, columns, patients, relations, checks."""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+from msgspec.structs import replace
+
+from abslope.arrays import Floats, Ints
+from abslope.data import checks
+from abslope.data.choices import ReadingChoices
+from abslope.data.columns import identifiers, settling
+from abslope.data.columns.draft import SchemaDraft
+from abslope.data.columns.groups import group_labels
+from abslope.data.columns.inference import IDENTIFIER
+from abslope.data.columns.matching import SYNTHETIC_COLUMN, ColumnMatch, match_model
+from abslope.data.columns.related import apply_relations, gap_flags
+from abslope.data.columns.survey import Survey
+from abslope.data.dataset import Dataset
+from abslope.data.declaration import Declaration, check
+from abslope.data.formats.frame import FrameRows
+from abslope.data.header import ROWS_PER_SHEET
+from abslope.data.notes import ReadingNotes, option
+from abslope.data.rows.patients import Traits, find_patients, keys_of_values, numbered
+from abslope.data.rows.reading import RowReader, RowValues
+from abslope.data.rows.summaries import summaries_at_foot
+from abslope.data.table import Table
+from abslope.errors import InputError, LimitError
+from abslope.schema.cells import Field, design_matrix
+from abslope.schema.consistency import restricted
+from abslope.schema.variables import Schema, Variable
+from abslope.wording import counted, listed, quoted, shown
+
+MAX_CELLS = 100_000_000
+_MOST_KEY_COLUMNS = 12
+
+
+class ReadTable(NamedTuple):
+    dataset: Dataset
+    match: ColumnMatch
+    notes: ReadingNotes
+    patient: str | None
+    """The title of the column by which rows are one patient's."""
+
+
+def read_for_training(table: Table, declared: Declaration, choices: ReadingChoices) -> ReadTable:
+    notes = ReadingNotes(table)
+    draft = SchemaDraft(table, declared, choices, notes)
+    stages = _Stages(draft.match, draft.survey, notes)
+    stages.read_rows(draft.schema())
+    stages.settle_columns(draft.inferred)
+    stages.find_patients(draft.inferred)
+    stages.settle_levels(draft.labelled)
+    schema, columns, y = stages.settled_schema(), stages.read.columns, stages.read.y
+    # A model learns from what was measured, so no reading stands in for another here.
+    columns |= apply_relations(schema, stages.read, notes, only_derivations=True)
+    flags = gap_flags(schema, declared, draft.match, stages.read, notes)
+    checks.check_target(schema, y, notes)
+    checks.check_leaks(schema, columns, y, notes)
+    checks.check_gaps(schema, columns, y, {flag.gap_of for flag in flags}, notes)
+    if flags:
+        schema = replace(schema, variables=(*schema.variables, *flags))
+        check(Declaration.of(schema))
+    return stages.finished(schema)
+
+
+def read_for_model(table: Table, schema: Schema, choices: ReadingChoices, released: bool) -> ReadTable:
+    notes = ReadingNotes(table)
+    match = match_model(table, schema, choices, notes)
+    match.require_target()
+    stages = _Stages(match, Survey(match.positions.values()), notes)
+    stages.read_rows(schema)
+    stages.settle_columns(())
+    stages.find_patients(())
+    stages.read.columns |= apply_relations(schema, stages.read, notes, only_derivations=released)
+    return stages.finished(schema)
+
+
+class _Stages:
+    """Making it takes the first pass over the table."""
+
+    read: RowValues
+
+    def __init__(self, match: ColumnMatch, survey: Survey, notes: ReadingNotes) -> None:
+        self._table, self._match, self._survey, self._notes = match.table, match, survey, notes
+        self._synthetic = self._first_pass()
+        self._patients: Ints | None = None
+        self._patient: str | None = None
+
+    def _first_pass(self) -> bool:
+        """Survey the columns, refuse damaged rows, and tell whether any row is marked synthetic."""
+        table, notes, marks = self._table, self._notes, self._match.synthetic_marks
+        synthetic, rows = False, 0
+        mark = Field(Variable(SYNTHETIC_COLUMN, kind="binary"))
+        for chunk in table.chunks():
+            rows += len(chunk.numbers)
+            if rows * len(table.header) > MAX_CELLS:
+                raise LimitError(f"a training table may have at most {MAX_CELLS:,} cells")
+            for index, misfit in chunk.misfits.items():
+                if misfit.kind == "damaged":
+                    raise InputError(f"row {table.row_name(chunk.numbers[index])}: {misfit.reason}")
+                notes.count(misfit.kind, "", chunk.numbers[index])
+            self._survey.add(chunk)
+            cells = {cell for position in marks for cell in chunk.columns[position]}
+            synthetic = synthetic or any(mark.read_text(cell).value == 1 for cell in cells)
+        if synthetic:
+            notes.say("The table is marked synthetic, and so is a model trained on it.")
+        elif marks:
+            notes.leave_out([table.header[marks[0]]], "it marks no row as simulated")
+        return synthetic
+
+    def read_rows(self, schema: Schema) -> None:
+        """The second pass. Only patients with a plausible target stay."""
+        match, notes = self._match, self._notes
+        marks = self._survey.decimal_marks(self._table, match.positions, notes)
+        self._reading = RowReader(self._table, match, schema.target, schema.inputs, marks, notes)
+        read = self._without_summaries(self._reading.read(self._key_columns()))
+        target, self.read = settling.settle_target(schema.target, self._reading, read, notes)
+        self._schema = replace(schema, target=target)
+        self._inputs = {variable.name: variable for variable in schema.inputs}
+
+    def _key_columns(self) -> list[int]:
+        match = self._match
+        if match.patient is not None or match.choices.patient is not None:
+            return [] if match.patient is None else [match.patient]
+        unread = sorted(set(match.keys) - set(match.positions.values()) - match.copies)
+        unread.sort(key=lambda position: not identifiers.names_patients(self._table.header[position]))
+        return unread[:_MOST_KEY_COLUMNS]
+
+    def _without_summaries(self, read: RowValues) -> RowValues:
+        kept = np.ones(len(read.y), dtype=np.bool_)
+        sheets = read.rows // ROWS_PER_SHEET if self._table.is_sheet else np.zeros(1)
+        start, doubtful = 0, []
+        for end in (*(np.flatnonzero(np.diff(sheets)) + 1).tolist(), len(kept)):
+            certain, unsure = summaries_at_foot([c[start:end] for c in (read.y, *read.columns.values())])
+            kept[[start + index for index in certain]] = False
+            doubtful += [int(read.rows[start + index]) for index in unsure]
+            start = end
+        for row in read.rows[~kept].tolist():
+            self._notes.count("summary", "", row)
+        if doubtful:
+            finding = f"{counted(len(doubtful), 'row')} at the foot may be statistics and no patient's"
+            rows = self._notes.rows_named(doubtful)
+            self._notes.doubt("", f"{finding}: {rows}. If so, delete them from the file.", f"{finding}.")
+        return read.take(kept)
+
+    def settle_columns(self, inferred: Collection[str]) -> None:
+        self._inputs = settling.refined(self._inputs, inferred, self.read, self._notes)
+        for name in self._reading.readers:
+            if name in self._inputs:
+                self._inputs[name] = settling.settle_numbers(
+                    self._inputs[name], self._reading, self.read, self._notes
+                )
+
+    def find_patients(self, inferred: Collection[str]) -> None:
+        read, match, notes = self.read, self._match, self._notes
+        numbers = {
+            name: read.columns[name]
+            for name, v in self._inputs.items()
+            if v.kind == "number" and name in read.columns
+        }
+        traits = Traits(numbers, read.y)
+        hidden = settling.hidden_keys(self._inputs, inferred, read, traits)
+        notes.leave_out(hidden, IDENTIFIER)
+        for name in hidden:
+            read.keys[name] = keys_of_values(read.columns[name])
+            del self._inputs[name]
+        if match.patient is not None:
+            self._patient = self._table.header[match.patient]
+            self._patients = numbered(read.keys[self._patient])
+        elif match.choices.patient is None:
+            suspects = [
+                t
+                for t in read.keys
+                if t in inferred or identifiers.is_identifier(t) or identifiers.is_personal(t)
+            ]
+            self._patient, self._patients = find_patients(read.keys, suspects, traits, notes) or (None, None)
+        if self._patients is None or (count := int(self._patients.max()) + 1) == len(read.y):
+            self._patients = None
+            return
+        way_out = "" if match.choices.patient else f" If they are not, pass {option('--patient', '')}"
+        notes.say(
+            f"{shown(self._patient or '')} repeats: the {len(read.y):,} rows are "
+            f"{counted(count, 'patient')}, and folds and selection count patients.{way_out}"
+        )
+
+    def settle_levels(self, labelled: Collection[str]) -> None:
+        left_out = defaultdict(list)
+        for name, variable in list(self._inputs.items()):
+            if name not in labelled:
+                continue
+            outcome = (
+                variable
+                if self._patients is None
+                else settling.with_common_levels(variable, self.read, self._patients)
+            )
+            if isinstance(outcome, str):
+                left_out[outcome].append(name)
+                del self._inputs[name]
+            else:
+                self._inputs[name] = outcome
+                self._notes.say(_coding(outcome))
+        for reason, names in left_out.items():
+            self._notes.leave_out(names, reason)
+
+    def settled_schema(self) -> Schema:
+        variables, readings = (
+            tuple(self._inputs[v.name] for v in part if v.name in self._inputs)
+            for part in (self._schema.variables, self._schema.readings)
+        )
+        if not variables:
+            raise InputError(" ".join(["no column is left to predict from.", *self._notes.audit]))
+        return restricted(replace(self._schema, variables=variables, readings=readings))
+
+    def finished(self, schema: Schema) -> ReadTable:
+        read, notes, table = self.read, self._notes, self._table
+        for variable in schema.inputs:
+            if variable.name in read.columns and (gaps := int(np.isnan(read.columns[variable.name]).sum())):
+                notes.gaps[variable.name] = gaps
+        group = self._match.group
+        labels = None if group is None else group_labels(table.header[group], read.groups, self._patients)
+        columns, blank = read.columns, np.full(len(read.y), np.nan)
+        readings = None
+        if any(reading.name in columns for reading in schema.readings):
+            readings = np.column_stack([columns.get(reading.name, blank) for reading in schema.readings])
+        X = np.column_stack(list(_design_columns(schema, columns, blank)))
+        rows = table.source.numbers(read.rows) if isinstance(table.source, FrameRows) else read.rows
+        dataset = Dataset(
+            schema,
+            X,
+            read.y,
+            rows,
+            self._synthetic,
+            notes.notices,
+            notes.audit,
+            self._patients,
+            readings,
+            labels,
+            notes.doubts,
+        )
+        return ReadTable(dataset, self._match, notes, self._patient)
+
+
+def _design_columns(schema: Schema, columns: Mapping[str, Floats], blank: Floats) -> Iterator[Floats]:
+    for variable in schema.variables:
+        column = columns.get(variable.name, blank)
+        if variable.gap_of and variable.name not in columns:
+            column = np.isnan(columns.get(variable.gap_of, blank)).astype(np.float64)
+        yield design_matrix(column[:, None], (variable,)) if variable.kind == "category" else column
+
+
+def _coding(variable: Variable) -> str:
+    first, *others = map(quoted, variable.levels)
+    if variable.kind == "binary":
+        return f"{shown(variable.name)} is coded 0 for {first} and 1 for {others[0]}."
+    return f"{shown(variable.name)} is a category: {listed(others)}, each against {first}."

@@ -1,0 +1,175 @@
+"""Traps for the statistics, looked for once a table is read. Each becomes a doubt with its way out."""
+
+from collections.abc import Collection, Mapping
+
+import numpy as np
+
+from abslope.arrays import Floats
+from abslope.data.columns.codes import ValueCounts, likely_codes
+from abslope.data.columns.scales import two_scales
+from abslope.data.columns.target import mentions_platelets
+from abslope.data.notes import ReadingNotes, option
+from abslope.schema.cells import Field, format_number
+from abslope.schema.variables import Schema, Variable
+from abslope.wording import counted, listed, shown
+
+_SUSPICIOUS_SHARE = 0.8
+_SUSPICIOUS_SHARE_OF_KIN = 0.4
+"""For another column about platelets, where the target counts them."""
+_FEWEST_ROWS = 20
+_FEWEST_GAPS = 5
+_MOST_ROWS_TO_RANK = 2000
+_TELLING_SHIFT = 0.75
+"""In standard deviations of the target."""
+_SURE_SHIFT = 4.5
+"""In standard errors."""
+NOT_MEASURED = "abslope models a measured quantity: its intervals and risks mean nothing for a yes/no outcome"
+
+
+def check_numbers(variable: Variable, title: str, seen: ValueCounts, notes: ReadingNotes) -> list[float]:
+    """Name the likely codes among a column's numbers, implausible ones included, and return them."""
+    field = Field(variable)
+    codes = likely_codes(variable.name, seen, field.low, field.high)
+    if codes:
+        name, count = shown(variable.name), sum(map(seen.count, codes))
+        found = " and ".join(f"{format_number(code)} in {counted(seen.count(code), 'row')}" for code in codes)
+        options = " ".join(option("--missing", f"{title}={format_number(code)}") for code in codes)
+        used = any(field.low <= code <= field.high for code in codes)
+        fate = (
+            "It is read as a value" if used else "It is missing here, but a later request with it is refused"
+        )
+        notes.doubt(
+            variable.name,
+            f"{name} has {found}, which looks like a code for a missing value. {fate}; if it is a code, pass "
+            f"{options}",
+            f"{name} has {counted(count, 'value')} that may be a code for a missing value.",
+        )
+    return codes
+
+
+def check_scales(variable: Variable, seen: ValueCounts, notes: ReadingNotes) -> None:
+    if scales := two_scales(seen):
+        name = shown(variable.name)
+        heaps = " and ".join(
+            f"{n:,} values around {m:.3g}" for n, m in zip(scales.counts, scales.medians, strict=True)
+        )
+        notes.doubt(
+            variable.name,
+            f"{name} seems to hold two scales: {heaps}, {scales.medians[1] / scales.medians[0]:.3g} times as "
+            "large. "
+            f"None was converted: export it in one unit, or pass {option('--ignore', variable.name)}",
+            f"{name} seems to hold two scales.",
+        )
+
+
+def check_erased(
+    variable: Variable, seen: ValueCounts, erased: Mapping[float, int], notes: ReadingNotes
+) -> None:
+    """A code that was given for every column may be a true value in one."""
+    for code, count in erased.items():
+        at = int(seen.values.searchsorted(code))
+        if 1 < at < len(seen.values) - 1 and count <= 3 * seen.counts[at - 2 : at + 2].max():
+            step = np.median(np.diff(seen.values))
+            if seen.values[at] - seen.values[at - 1] <= 4 * step:
+                name, text = shown(variable.name), format_number(code)
+                notes.doubt(
+                    variable.name,
+                    f"--missing {text} also erased {counted(count, 'value')} of {name}, where it lies among "
+                    "the true ones. To keep them, give the code for its own columns only: --missing "
+                    f"COLUMN={text}",
+                    f"A code for a missing value erased {counted(count, 'value')} of {name} that may be "
+                    "true.",
+                )
+
+
+def check_target(schema: Schema, y: Floats, notes: ReadingNotes) -> None:
+    name = shown(schema.target.name)
+    if y.min() < y.max() and ((y == y.min()) | (y == y.max())).all() and len(y) > 2:
+        kind = "is 0 or 1" if (y.min(), y.max()) == (0, 1) else "takes two values only"
+        notes.doubt(schema.target.name, f"{name} {kind}, and {NOT_MEASURED}. Use a classifier for that.")
+    elif not schema.thresholds and y.min() < y.max():
+        notes.say(
+            f"{name} has no thresholds, so answers carry no risks. To get them, put a line such as "
+            "thresholds = [100, 150] in a file, and pass it with --schema."
+        )
+
+
+def check_leaks(schema: Schema, columns: Mapping[str, Floats], y: Floats, notes: ReadingNotes) -> None:
+    """A column that all but gives the target away is seldom known when the prediction is needed."""
+    sample = slice(None, None, 1 + len(y) // _MOST_ROWS_TO_RANK)
+    of_platelets = mentions_platelets(schema.target.name)
+    y, ranks = y[sample], _ranks(y[sample])
+    for variable in schema.variables:
+        if variable.name not in columns:
+            continue
+        column = columns[variable.name][sample]
+        known = ~np.isnan(column)
+        x, target = column[known], y[known]
+        if len(x) < _FEWEST_ROWS or np.ptp(x) == 0 or np.ptp(target) == 0:
+            continue
+        if variable.kind == "number":
+            share = max(_explained(x, target), _explained(_ranks(x), ranks[known]))
+        else:
+            levels = x.astype(np.int64)
+            means = np.bincount(levels, target) / np.maximum(np.bincount(levels), 1)
+            share = 1 - (target - means[levels]).var() / target.var() * (len(x) - 1) / max(
+                len(x) - len(means), 1
+            )
+        is_kin = of_platelets and mentions_platelets(variable.name)
+        if share >= (_SUSPICIOUS_SHARE_OF_KIN if is_kin else _SUSPICIOUS_SHARE):
+            finding = f"alone explains {share:.0%} of the variance of"
+        elif variable.kind == "binary" and _parts_cleanly(x, target):
+            finding = "parts the low from the high values, without one exception, of"
+        else:
+            continue
+        notes.doubt(
+            variable.name,
+            f"{shown(variable.name)} {finding} {shown(schema.target.name)}, which is suspiciously much. If "
+            "it is "
+            f"worked out from the target, or known only later, pass {option('--ignore', variable.name)}",
+        )
+
+
+def _ranks(values: Floats) -> Floats:
+    _, inverse, counts = np.unique(values, return_inverse=True, return_counts=True)
+    ranks: Floats = (counts.cumsum() - counts / 2)[inverse]
+    return ranks
+
+
+def _explained(x: Floats, y: Floats) -> float:
+    x, y = x - x.mean(), y - y.mean()
+    return float((x @ y) ** 2 / max((x @ x) * (y @ y), 1e-300))
+
+
+def _parts_cleanly(flags: Floats, y: Floats) -> bool:
+    no, yes = y[flags == 0], y[flags == 1]
+    return min(len(no), len(yes)) >= _FEWEST_GAPS and bool(no.max() <= yes.min() or yes.max() <= no.min())
+
+
+def check_gaps(
+    schema: Schema, columns: Mapping[str, Floats], y: Floats, signals: Collection[str], notes: ReadingNotes
+) -> None:
+    """Imputation takes a gap to say nothing of the target. Name the columns where that is far off."""
+    centred = y - y.mean()
+    telling: dict[bytes, list[tuple[str, float, float]]] = {}
+    for variable in schema.variables:
+        if variable.name not in columns or variable.name in signals:
+            continue
+        empty = np.isnan(columns[variable.name])
+        gaps = int(empty.sum())
+        if min(gaps, len(y) - gaps) < _FEWEST_GAPS or len(y) < _FEWEST_ROWS:
+            continue
+        total, weight = float(centred[empty].sum()), 1 / gaps + 1 / (len(y) - gaps)
+        shift = total * weight
+        sd = np.sqrt(max(centred @ centred - total * shift, 0) / (len(y) - 2))
+        if abs(shift) > sd * max(_TELLING_SHIFT, _SURE_SHIFT * np.sqrt(weight)):
+            mean = float(y.mean()) + total / gaps
+            telling.setdefault(np.packbits(empty).tobytes(), []).append((variable.name, mean, mean - shift))
+    for (name, without, beside), *others in telling.values():  # columns that are empty together need one flag
+        also = f" (as for {listed(shown(other[0]) for other in others)})" if others else ""
+        notes.doubt(
+            name,
+            f"Whether {shown(name)} is empty tells the target{also}: {shown(schema.target.name)} averages "
+            f"{without:.3g} where it is empty and {beside:.3g} elsewhere, and the model will miss that. If "
+            f"callers leave it empty for the same reason, pass {option('--gap-is-signal', name)}",
+        )

@@ -1,0 +1,131 @@
+"""Numbers that look like codes for a missing value. They are named, and never removed unasked."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from abslope.arrays import Floats, Ints
+from abslope.schema.cells import format_number
+from abslope.schema.names import fold
+
+_SHAPE = re.compile(r"-?(9+[5-9]?|8{2,}|7{2,}|6{3,}|5{3,})(\.9+|\.8+)?")
+_NEVER_ZERO = re.compile(
+    r"\b(height|taille|weight|poids|bmi|imc|temp|temperature|ph|glucose|glycemie|ha?emoglobine?|hb|hgb|hct|"
+    r"ha?ematocrite?|sodium|potassium|creatinine?|cholesterol|albumine?|inr|gcs|glasgow|platelets?|plt|plaquettes)\b"
+)
+_CHANGE = re.compile(r"\b(delta|change|diff\w*|gain|loss|z|score|given|dose|units?|transfus\w+)\b")
+_NEIGHBOURS = 5
+_MOST_CODES = 4
+
+
+class ValueCounts(NamedTuple):
+    """A column's distinct values, ascending, and how often each occurs."""
+
+    values: Floats
+    counts: Ints
+
+    @classmethod
+    def of(cls, column: Floats) -> "ValueCounts":
+        return cls(*np.unique(column[~np.isnan(column)], return_counts=True))
+
+    def without(self, codes: list[float]) -> "ValueCounts":
+        kept = ~np.isin(self.values, codes)
+        return ValueCounts(self.values[kept], self.counts[kept])
+
+    def count(self, value: float) -> int:
+        return int(self.counts[self.values == value].sum())
+
+
+def has_code_shape(value: float) -> bool:
+    """Runs of one digit, such as 999, 99.9, 9998 and -88."""
+    return _SHAPE.fullmatch(format_number(value)) is not None
+
+
+def likely_codes(name: str, seen: ValueCounts, low: float = -np.inf, high: float = np.inf) -> list[float]:
+    """The repeated values that stand apart from the rest, or that lie outside the range `low` to `high`."""
+    values, counts = seen
+    outside = (values < low) | (values > high)
+    codes = [
+        value
+        for value, count in zip(values[outside].tolist(), counts[outside].tolist(), strict=True)
+        if count > 1
+        and (outside.sum() <= _MOST_CODES or (has_code_shape(value) and 4 * count > counts[outside].sum()))
+    ]
+    seen = ValueCounts(values[~outside], counts[~outside])
+    for find in (_negative, _at_the_top, _at_the_bottom, _spikes):
+        if len(seen.values) > 2 and (found := find(seen)):
+            codes += found
+            seen = seen.without(found)
+    if _is_impossible_zero(name, seen):
+        codes.append(0.0)
+    return sorted(codes)
+
+
+def _negative(seen: ValueCounts) -> list[float]:
+    """A few whole negative numbers in a column that is otherwise never negative."""
+    negative = seen.values[seen.values < 0]
+    rest = ValueCounts(seen.values[len(negative) :], seen.counts[len(negative) :])
+    if not 0 < len(negative) <= _MOST_CODES or len(rest.values) < 2 or (negative % 1).any():
+        return []
+    if negative[-1] == -1 and rest.values[:3].tolist() == [0, 1, 2] and not (rest.values % 1).any():
+        # A scale that passes through zero thins out below it, or is as long on both sides.
+        below, zero, one = seen.counts[len(negative) - 1 : len(negative) + 2]
+        runs_on = len(negative) > 1 and negative[-2] == -2
+        if runs_on or len(rest.values) < 5 or below < zero <= 1.5 * one:
+            return []
+    return [value for value in negative.tolist() if seen.count(value) > 1]
+
+
+def _at_the_top(seen: ValueCounts) -> list[float]:
+    """The highest values, if a gap parts them from the rest. Those shaped like a code need less of a gap."""
+    values, counts = seen
+    for first in range(max(2, len(values) - _MOST_CODES), len(values)):
+        top, rest = values[first:].tolist(), values[:first]
+        gap, width = top[0] - rest[-1], rest[-1] - rest[0]
+        if all(has_code_shape(abs(value)) or value == 8 for value in top) and top != [8]:
+            near = rest[-_NEIGHBOURS - 1 :]
+            heaped = counts[first:].max() >= max(3, 3 * counts[:first][-_NEIGHBOURS:].mean())
+            apart = gap > max(width / 2, 1.5 * np.diff(near).min()) or (
+                heaped and gap > 3 * np.median(np.diff(near))
+            )
+        else:
+            is_scale = len(rest) > _NEIGHBOURS or rest.tolist() == [0, 1]
+            apart = len(top) == 1 and counts[-1] > 2 and gap >= 2 * width and is_scale and top[0] != 0
+        if apart:
+            return [value for value, count in zip(top, counts[first:], strict=True) if count > 1]
+    return []
+
+
+def _at_the_bottom(seen: ValueCounts) -> list[float]:
+    """As at the top, for negative numbers only: zero and small values are real in the sickest patients."""
+    if seen.values[0] >= 0:
+        return []
+    mirrored = ValueCounts(-seen.values[::-1], seen.counts[::-1])
+    return [-value for value in _at_the_top(mirrored) if value > 0]
+
+
+def _spikes(seen: ValueCounts) -> list[float]:
+    """Runs of nines within the range, far more common than the values around them."""
+    found = []
+    for code in (-9999, -999, -99, 99, 99.9, 99.99, 888, 998, 999, 999.9, 8888, 9998, 9999, 99999, 999999):
+        at = int(seen.values.searchsorted(code))
+        if at < len(seen.values) and seen.values[at] == code and len(seen.values) > 2 * _NEIGHBOURS:
+            around = np.r_[
+                max(at - _NEIGHBOURS, 0) : at, at + 1 : min(at + _NEIGHBOURS + 1, len(seen.values))
+            ]
+            # People round to 100 and 1,000, so those say nothing of how common their neighbours are.
+            usual = seen.counts[around[seen.values[around] % 50 != 0]]
+            ceiling = code == 99 and seen.values[-1] <= 100 and seen.count(98) > 0  # a saturation
+            if seen.counts[at] >= 4 + 4 * usual.max(initial=1) and not ceiling:
+                found.append(float(code))
+    return found
+
+
+def _is_impossible_zero(name: str, seen: ValueCounts) -> bool:
+    values, counts = seen
+    if len(values) <= _NEIGHBOURS or values[0] != 0 or counts[0] < 2:
+        return False
+    words = fold(re.sub(r"\W", " ", name))
+    is_apart = values[1] > 2 * np.median(np.diff(values[1:]))
+    return bool(is_apart and _NEVER_ZERO.search(words) and not _CHANGE.search(words))

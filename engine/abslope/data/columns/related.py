@@ -1,0 +1,94 @@
+"""Columns that follow from others: derived variables, and flags that say that a value is missing."""
+
+import numpy as np
+from msgspec.structs import replace
+
+from abslope.arrays import Floats
+from abslope.data.columns.levels import as_binary
+from abslope.data.columns.matching import ColumnMatch
+from abslope.data.declaration import Declaration
+from abslope.data.notes import ReadingNotes
+from abslope.data.rows.reading import RowValues
+from abslope.errors import InputError
+from abslope.schema.cautions import Caution
+from abslope.schema.names import NameIndex
+from abslope.schema.relations import Relations
+from abslope.schema.variables import Schema, Variable
+from abslope.wording import counted, listed, quoted, shown
+
+_BLOCK_ROWS = 10_000
+
+
+def apply_relations(
+    schema: Schema, read: RowValues, notes: ReadingNotes | None, *, only_derivations: bool
+) -> dict[str, Floats]:
+    """By name, the variables in which the schema's relations change something. Contradictions are counted."""
+    names = {name for d in schema.derivations for name in (d.name, *d.inputs)}
+    names |= {name for e in schema.extremes for name in (e.name, e.reading)}
+    names |= {name for o in schema.orderings for name in (o.lower, o.upper)}
+    inputs = tuple(variable for variable in schema.inputs if variable.name in names or variable.slips)
+    if not inputs:
+        return {}
+    relations = Relations(replace(schema, variables=inputs, readings=()), released=only_derivations)
+    blank = np.full(len(read.y), np.nan)
+    given = [read.columns.get(variable.name, blank) for variable in inputs]
+    candidates = {variable.name for variable in schema.variables}
+    changed: dict[str, Floats] = {}
+    for start in range(0, len(blank), _BLOCK_ROWS):
+        block = slice(start, start + _BLOCK_ROWS)
+        encoded = relations.encode(np.column_stack([column[block] for column in given]))
+        for position in (
+            () if encoded.derived is None else np.flatnonzero(encoded.derived.any(axis=0)).tolist()
+        ):
+            if (name := inputs[position].name) in candidates:
+                if name not in changed:
+                    changed[name] = given[position].copy()
+                changed[name][block] = encoded.values[:, position]
+        for index, cautions in encoded.warnings.items():
+            for caution in cautions:
+                if notes and isinstance(caution, Caution):
+                    notes.count(caution.code, caution.names[0], int(read.rows[start + index]), caution)
+    for variable, before in zip(inputs, given, strict=True):
+        if (
+            notes
+            and variable.name in changed
+            and (filled := int(np.isnan(before).sum() - np.isnan(changed[variable.name]).sum()))
+        ):
+            notes.say(f"{shown(variable.name)}: {counted(filled, 'value')} derived from readings.")
+    # A derived variable has a column even where no row allows it.
+    return {d.name: blank for d in schema.derivations if d.name not in read.columns} | changed
+
+
+def gap_flags(
+    schema: Schema, declared: Declaration, match: ColumnMatch, read: RowValues, notes: ReadingNotes
+) -> list[Variable]:
+    """A 0/1 variable for each input whose gap is a signal. Their columns join `read`."""
+    choices, inputs = match.choices, NameIndex(schema.inputs)
+    earlier = choices.learnt.variables if choices.learnt else ()
+    flags = {flag.gap_of: flag for flag in (*earlier, *declared.variables) if flag.gap_of}
+    flags = {v.name: flags[v.name] for v in schema.inputs if v.name in flags}
+    halves = NameIndex(Variable(pair.parts[0], aliases=(pair.name, *pair.aliases)) for pair in schema.pairs)
+    for name in choices.gap_is_signal:
+        if (variable := inputs.find(name) or halves.find(name)) is None:
+            raise InputError(
+                f"--gap-is-signal names {quoted(name)}, which is no input of the model; "
+                f"the inputs are {listed(shown(v.name) for v in schema.inputs)}",
+                field="gap_is_signal",
+            )
+        description = f"Whether {variable.name} is not given"
+        flags.setdefault(
+            variable.name,
+            as_binary(Variable(f"{variable.name} missing", "", description, gap_of=variable.name)),
+        )
+    if not flags:
+        return []
+    # A request sets the flag only where no relation fills the gap.
+    columns = read.columns | apply_relations(schema, read, None, only_derivations=False)
+    for name, flag in flags.items():
+        empty = np.isnan(columns[name]) if name in columns else np.ones(len(read.y), dtype=np.bool_)
+        read.columns[flag.name] = empty.astype(np.float64)
+        notes.say(
+            f"{shown(flag.name)} is 1 in the {counted(int(empty.sum()), 'row')} without {shown(name)}. "
+            "The model will read a request without it in the same way."
+        )
+    return list(flags.values())

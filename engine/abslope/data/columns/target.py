@@ -1,0 +1,170 @@
+"""The column to predict. A platelet count is known by its name, and brought to one scale."""
+
+import re
+from typing import TypeVar
+
+import numpy as np
+from msgspec.structs import replace
+
+from abslope.arrays import Bools, Floats
+from abslope.data.columns.codes import has_code_shape
+from abslope.data.notes import ReadingNotes
+from abslope.data.traumabase import PLATELET, PLATELET_THRESHOLDS
+from abslope.schema.names import fold
+from abslope.schema.units import count_scale, split_title
+from abslope.schema.variables import Variable
+from abslope.wording import counted, shown
+
+_PLATELET_WORD = re.compile(
+    r"\b(plate?lets?|platlets?|plts?|plat|plq|plaq|plaquettes?|plaquettaire|thrombo[cz]yte?[sn]?|trombocyten|"
+    r"plaquetas|piastrine)(co?u?nt|ct)?\b"
+)
+_NOT_A_COUNT = re.compile(
+    r"\b(vol\w*|mpv|vpm|crit|distribution|width|pdw|ratio|transfus\w*|tx|given|units?|bags?|pools?|packs?|"
+    r"concentr\w*|dose|delta|change|diff\w*|drop|log\d*|ln|sqrt|z|score|aggreg\w*|function|fraction|immature|large|"
+    r"giant|clumps?|low|below|under|flag|anti\w*|inhib\w*|cat\w*|group|class|date|time|lymph\w*|ml|fl|pct|percent)\b|[<>%]"
+)
+_PLAIN_WORDS = frozenset(
+    {
+        "count",
+        "cnt",
+        "ct",
+        "level",
+        "blood",
+        "numeration",
+        "taux",
+        "de",
+        "des",
+        "on",
+        "at",
+        "arrival",
+        "admission",
+    }
+)
+_WORD_BREAK = re.compile(r"(?<=[a-z]{2})(?=[A-Z][a-z])|(?<=[A-Za-z])(?=\d)|[-()\[\],:/#]")
+_UNIT_IN_NAME = re.compile(r"(?:[x×]? ?10\S{1,4} ?|k ?|lakhs? ?)?(?:/|per )\s*\S+$")
+_USUAL_MEDIANS = (5.0, 2000.0)
+_LOW_MEDIAN = 50
+_SCALE_NAMES = {
+    1e-9: "per litre",
+    1e-6: "per mL",
+    1e-3: "per mm³",
+    1: "in 10^9/L",
+    10: "in 10^4/µL",
+    100: "in lakhs per mm³",
+}
+_FEWEST_PER_CUBIC_MILLIMETRE = 1000
+_MOST_PER_NANOLITRE = 5000
+Values = TypeVar("Values", float, Floats)
+
+
+def mentions_platelets(title: str) -> bool:
+    return _PLATELET_WORD.search(fold(_WORD_BREAK.sub(" ", title))) is not None
+
+
+def counts_platelets(target: Variable) -> bool:
+    """By its code, or by a name such as PLT or "Platelet count (K/µL)", but not "Platelets transfused"."""
+    name, unit = split_title(target.name)
+    if target.loinc == PLATELET.loinc:
+        return True
+    if unit and count_scale(unit) is None:
+        return False
+    return mentions_platelets(name) and not _NOT_A_COUNT.search(fold(_WORD_BREAK.sub(" ", name)))
+
+
+def is_plain_count(title: str) -> bool:
+    """Whether a title names the platelet count and no more, unlike "Platelets at 24 h"."""
+    words = _PLATELET_WORD.sub("", fold(_WORD_BREAK.sub(" ", split_title(title)[0]))).split()
+    return counts_platelets(Variable(title)) and _PLAIN_WORDS.issuperset(words)
+
+
+def stated_scale(title: str) -> float | None:
+    unit = _UNIT_IN_NAME.search(title.replace("_", " ").lower()[-40:])
+    return count_scale(split_title(title)[1]) or (count_scale(unit[0]) if unit else None)
+
+
+def target_titled(title: str) -> Variable:
+    """The target that a column holds, where no schema describes it."""
+    name, unit = split_title(title)
+    if not counts_platelets(Variable(title)):
+        return Variable(title, unit)
+    # Answers are in 10⁹/L, so the name must not claim another unit.
+    return Variable(title) if count_scale(unit) in (None, 1) else Variable(name, aliases=(title,))
+
+
+def with_platelet_defaults(target: Variable) -> tuple[Variable, tuple[float, ...]]:
+    """A platelet count with its usual unit and range, where none are declared, and its usual thresholds."""
+    assert PLATELET.maximum is not None
+    scale = count_scale(target.unit) or 1.0
+    target = replace(
+        target,
+        unit=target.unit or PLATELET.unit,
+        minimum=PLATELET.minimum if target.minimum is None else target.minimum,
+        maximum=_rescaled(PLATELET.maximum, 1 / scale) if target.maximum is None else target.maximum,
+    )
+    return target, tuple(_rescaled(threshold, 1 / scale) for threshold in PLATELET_THRESHOLDS)
+
+
+def _rescaled(values: Values, factor: float) -> Values:
+    """Exact for powers of ten, as multiplying by 0.001 is not."""
+    return values * float(round(factor)) if factor >= 1 else values / float(round(1 / factor))
+
+
+def in_declared_scale(target: Variable, title: str, y: Floats, notes: ReadingNotes) -> tuple[Floats, Bools]:
+    """Platelet counts in the target's unit, and which of them have a certain scale."""
+    name, declared = shown(target.name), count_scale(target.unit) or 1.0
+    counts = np.sort(y[y > 0])
+    if not counts.size:
+        return y, np.ones(len(y), dtype=np.bool_)
+    median = float(counts[len(counts) // 2])
+    stated = stated_scale(title) or (declared if declared != 1 else None)
+    scale = _scale(median, counts, stated)
+    converted, certain = _rescaled(y, scale / declared), np.ones(len(y), dtype=np.bool_)
+    if scale != declared:
+        given = _SCALE_NAMES.get(scale, "in another unit")
+        notes.say(f"{name} is given {given} and was converted to {shown(target.unit)}.")
+    if scale in (1, 1e-3):
+        other = 1e-3 if scale == 1 else 1.0
+        small = (y > 0) & (y < _FEWEST_PER_CUBIC_MILLIMETRE)
+        strangers = (y > _MOST_PER_NANOLITRE) if scale == 1 else small
+        certain = ~small if scale != 1 else certain
+        strangers[strangers] = [not has_code_shape(value) or value < 100 for value in y[strangers].tolist()]
+        # A lone small count among counts per mm³ may be a slip; only a second heap like the first is a scale.
+        if (
+            np.unique(y[strangers]).size > 2
+            and 1 / 3 < np.median(y[strangers]) * other / (median * scale) < 3
+        ):
+            converted[strangers] = _rescaled(y[strangers], other / declared)
+            certain = (y < _FEWEST_PER_CUBIC_MILLIMETRE) | (y > _MOST_PER_NANOLITRE)
+            certain &= ~small | strangers | (scale == 1)
+            notes.doubt(
+                target.name,
+                f"{name} holds two scales, per mm³ and 10^9/L. The {counted(int(strangers.sum()), 'value')} "
+                f"{_SCALE_NAMES[other]} were converted too; check the export.",
+            )
+    if median * scale < _LOW_MEDIAN and stated is None and len(counts) >= 10:
+        notes.doubt(
+            target.name,
+            f"{name} was read in 10^9/L, where half of its values are below {_LOW_MEDIAN}. If its unit is "
+            "another, such as 10^4/µL, state it in brackets after the column's title or in a schema file.",
+        )
+    return converted, certain
+
+
+def _scale(median: float, counts: Floats, stated: float | None) -> float:
+    """The stated scale, unless the counts rule it out; else the one in which they are possible."""
+    low, high = _USUAL_MEDIANS
+    if stated is not None and low <= median * stated <= high:
+        return stated
+    for scale in (1e-9, 1e-6, 1e-3):
+        if median * scale > low:
+            return scale
+    # Only lakhs are reported to two decimals with a median of 1 to 5.
+    if (
+        1 <= median < low
+        and len(counts) >= 10
+        and (counts.round(2) == counts).all()
+        and np.mean(counts.round(1) != counts) > 0.5
+    ):
+        return 100.0
+    return 1.0 if stated is None or low <= median <= high else stated

@@ -1,0 +1,265 @@
+"""The layout of a file: which sheets, separator and rows hold the table's header."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
+from typing import NamedTuple
+
+from abslope.data.formats.source import MAX_COLUMNS, Row, Source, TitledSource, check_width
+from abslope.data.formats.workbook import Sheet
+from abslope.data.traumabase import TRAUMABASE
+from abslope.errors import InputError
+from abslope.schema.cells import parse_number, tidy
+from abslope.schema.labels import MISSING_CODES
+from abslope.schema.names import NameIndex, fold
+from abslope.schema.units import is_unit
+from abslope.wording import listed, quoted, shown
+
+ROWS_PER_SHEET = 1 << 21
+"""More than a sheet can hold, so that one number tells the sheet and the row."""
+_SEARCH_ROWS = 100
+_SEARCH_CELLS = 100_000
+_ROWS_OF_EVIDENCE = 20
+_LETTER = re.compile(r"[^\W\d_]")
+
+
+class Header(NamedTuple):
+    source: Source
+    row: int
+    """The number of its last row."""
+    titles: list[str]
+    """Tidied names; an unnamed column has the empty one."""
+    lines: list[list[str]]
+    """Its one or two rows as they stand in the file."""
+    score: tuple[int, int] = (0, 0)
+    """How many expected names it holds, and how many cells of text."""
+
+
+def is_empty(cells: Iterable[str]) -> bool:
+    return not any(map(str.strip, cells))
+
+
+def tidy_titles(cells: Iterable[str]) -> list[str]:
+    return [" ".join(unicodedata.normalize("NFC", cell).replace("\ufeff", "").split()) for cell in cells]
+
+
+def repeats(cells: list[str], lines: list[list[str]]) -> bool:
+    """Whether a row says the header again."""
+    first = cells[0].strip("\ufeff ")
+    return any(first == line[0] and tidy_titles(cells[: len(line)]) == line for line in lines)
+
+
+def find_header(source: Source, expected: NameIndex) -> Header | None:
+    """Of the first rows, the one with most expected names; with its neighbour if the two make one header."""
+    if isinstance(source, TitledSource):
+        return Header(source, -1, tidy_titles(source.titles), [])
+    rows: list[Row] = []
+    budget = _SEARCH_CELLS
+    for row in islice((row for row in source.rows() if not is_empty(row[1])), _SEARCH_ROWS):
+        rows.append(row)
+        budget -= len(row[1])
+        if budget < 0 and len(rows) > 2:
+            break
+    if not rows:
+        return None
+    scores = [_score(cells, expected) for _, cells in rows]
+    best = scores.index(max(scores))
+    number, titles = rows[best][0], tidy_titles(rows[best][1][: MAX_COLUMNS + 1])
+    header = Header(source, number, titles, [titles], scores[best])
+    if len(titles) > MAX_COLUMNS:
+        return header._replace(titles=rows[best][1])
+    for upper in (best, best - 1):
+        if 0 <= upper < len(rows) - 2 and (
+            joined := _two_rows(header, rows[upper:], upper != best, expected)
+        ):
+            header = joined
+            break
+    return (
+        header._replace(source=source._replace(header_row=header.row))
+        if isinstance(source, Sheet)
+        else header
+    )
+
+
+def _score(cells: list[str], expected: NameIndex) -> tuple[int, int]:
+    words = [cell for cell in cells[: MAX_COLUMNS + 1] if _LETTER.search(cell)]
+    return len({variable.name for word in words if (variable := expected.find(word))}), len(words)
+
+
+def _two_rows(header: Header, rows: list[Row], lower_leads: bool, expected: NameIndex) -> Header | None:
+    """The first two rows as one header, if the other one names what `header` leaves blank or repeats."""
+    counts = Counter(map(fold, header.titles))
+    unsettled = {p for p, title in enumerate(header.titles) if not title or counts[fold(title)] > 1}
+    (top, upper), (bottom, lower), *below = rows[: _ROWS_OF_EVIDENCE + 2]
+    width = max(len(upper), len(lower))
+    if not unsettled or bottom > top + 1 + "".join(upper).count("\n") or width > MAX_COLUMNS:
+        return None
+    upper, lower = (tidy_titles(cells) + [""] * (width - len(cells)) for cells in (upper, lower))
+    if not (_holds_groups(upper, unsettled) if lower_leads else _holds_names(upper, lower, below, unsettled)):
+        return None
+    titles = _joined(upper, lower, lower_leads, expected)
+    counts = Counter(map(fold, titles))
+    if not any(titles[p] and counts[fold(titles[p])] == 1 for p in unsettled):
+        return None
+    return Header(header.source, bottom, titles, [upper, lower], max(header.score, _score(titles, expected)))
+
+
+def _holds_groups(upper: list[str], unsettled: set[int]) -> bool:
+    """Whether the row above the header is more than a title, or a line such as "Exported by, J. Doe"."""
+    return sum(map(bool, upper)) > 1 and not upper[0].endswith(":") and (any(upper[2:]) or unsettled != {0})
+
+
+def _holds_names(upper: list[str], lower: list[str], below: list[Row], unsettled: set[int]) -> bool:
+    """Whether the row below the header is no patient: over columns of numbers it has words, or nothing."""
+    spanned, words = _spanned(upper), [tidy(cell) for cell in lower]
+    numeric = {
+        p for _, cells in below for p, cell in enumerate(cells[: len(lower)]) if parse_number(tidy(cell))
+    }
+    if not any(lower[p] for p in unsettled & spanned):
+        return False
+    if any(parse_number(word) for p, word in enumerate(words) if p not in spanned):
+        return False
+    named = any(_LETTER.search(words[p]) and words[p] not in MISSING_CODES for p in numeric & unsettled)
+    return named or (bool(numeric - spanned) and not any(lower[p] for p in numeric - spanned))
+
+
+def _spanned(upper: list[str]) -> set[int]:
+    """The columns under a title that spans several."""
+    first = next((p for p, title in enumerate(upper) if title), len(upper))
+    continued = {p for p in range(first + 1, len(upper)) if upper[p] in ("", upper[p - 1])}
+    return continued | {p - 1 for p in continued}
+
+
+def _joined(upper: list[str], lower: list[str], lower_leads: bool, expected: NameIndex) -> list[str]:
+    usual = NameIndex(TRAUMABASE.inputs)
+    counts, spanned = Counter(map(fold, lower)), _spanned(upper)
+    titles, group = [], ""
+    for position, (above, below) in enumerate(zip(upper, lower, strict=True)):
+        group = above or (group if below else "")
+        is_name = counts[fold(below)] == 1 and (lower_leads or expected.find(below) or usual.find(below))
+        if not below or not group or fold(below) == fold(group):
+            title = below or group
+        elif lower_leads and is_name:
+            title = below
+        elif position not in spanned and expected.find(above):
+            title = above
+        elif is_unit(below.strip("()[]")) and position not in spanned:
+            title = f"{group} ({below.strip('()[]')})"
+        else:
+            title = below if is_name else f"{group} {below}"
+        titles.append(title)
+        group = group if below else ""
+    return titles
+
+
+def choose_header(
+    sources: Iterable[Source], expected: NameIndex, sheets: Sequence[str]
+) -> tuple[Header, list[str], list[str]]:
+    """The header of the file's table, with notices and doubts about the choice."""
+    if sheets:
+        return _named_sheets(sources, expected, sheets)
+    best: Header | None = None
+    seen: dict[str, set[str]] = {}
+    for source in sources:
+        header = find_header(source, expected)
+        if isinstance(source, Sheet):
+            seen[source.content.name] = set(map(fold, header.titles if header else ())) - {""}
+        if header and (best is None or header.score > best.score):
+            best = header
+    if best is None:
+        raise InputError("the file holds no table")
+    check_width(len(best.titles))
+    if not isinstance(best.source, Sheet) or len(seen) == 1:
+        return best, [], []
+    own = seen.pop(name := best.source.content.name)
+    alike = [other for other, titles in seen.items() if 2 * len(titles & own) > len(titles | own)]
+    if not best.score[0] and len(alike) < len(seen):
+        raise InputError(
+            f"no sheet has the expected columns: {listed(map(quoted, [name, *seen]))}; name one with --sheet"
+        )
+    options = " ".join(f"--sheet {quoted(sheet)}" for sheet in [name, *alike][:20])
+    doubts = [
+        f"The same columns are in {listed(map(quoted, alike))}; to read all these rows, pass {options}."
+    ]
+    return best, [f"Read the sheet {quoted(name)}, not {listed(map(quoted, seen))}."], doubts if alike else []
+
+
+def _named_sheets(
+    sources: Iterable[Source], expected: NameIndex, names: Sequence[str]
+) -> tuple[Header, list[str], list[str]]:
+    wanted: dict[str, Header | None] = dict.fromkeys(map(fold, names))
+    present = []
+    for source in sources:
+        if not isinstance(source, Sheet):
+            raise InputError(
+                "the table is not a workbook, so it has no sheets; leave out --sheet", field="sheet"
+            )
+        present.append(source.content.name)
+        if fold(source.content.name) in wanted:
+            wanted[fold(source.content.name)] = find_header(source, expected)
+    for name in names:
+        if wanted[fold(name)] is None:
+            sheets = listed(map(quoted, present))
+            raise InputError(
+                f"no sheet with a table is named {quoted(name)}; there are {sheets}", field="sheet"
+            )
+    headers = [header for header in wanted.values() if header]
+    if len(headers) == 1:
+        check_width(len(headers[0].titles))
+        return headers[0], [], []
+    stacked = StackedSheets(headers)
+    return Header(stacked, -1, stacked.titles, []), stacked.notices, []
+
+
+class StackedSheets(TitledSource):
+    """Several sheets as one table, with their columns matched by title."""
+
+    def __init__(self, headers: Sequence[Header]) -> None:
+        self._headers = headers
+        self._names = [header.source.content.name for header in headers if isinstance(header.source, Sheet)]
+        self._places = [_numbered_titles(header.titles) for header in headers]
+        titles = {
+            key: header.titles[p]
+            for header, own in zip(headers[::-1], self._places[::-1], strict=True)
+            for key, p in own.items()
+        }
+        self._keys = list(dict.fromkeys(key for own in self._places for key in own))
+        super().__init__([titles[key] for key in self._keys])
+        self.notices = [f"Read the sheets {listed(map(quoted, self._names))} as one table."]
+        first = self._places[0].keys()
+        for name, own in zip(self._names, self._places, strict=True):
+            if 2 * len(first & own.keys()) <= min(len(first), len(own)):
+                raise InputError(
+                    f"the sheets {quoted(self._names[0])} and {quoted(name)} hold different columns; "
+                    "--sheet puts the rows of one below those of the other",
+                    field="sheet",
+                )
+            if lacking := [shown(titles[key]) for key in self._keys if key not in own and key[0]]:
+                self.notices.append(f"The sheet {quoted(name)} lacks {listed(lacking)}: missing in its rows.")
+
+    def rows(self) -> Iterator[Row]:
+        for sheet, (header, own) in enumerate(zip(self._headers, self._places, strict=True)):
+            places = [own.get(key) for key in self._keys]
+            for number, cells in header.source.rows():
+                if number > header.row and not repeats(cells, header.lines):
+                    yield sheet * ROWS_PER_SHEET + number, ["" if p is None else cells[p] for p in places]
+
+    def place(self, number: int) -> tuple[str, int]:
+        sheet, row = divmod(number, ROWS_PER_SHEET)
+        return self._names[sheet], row
+
+    def row_name(self, number: int) -> str:
+        sheet, row = self.place(number)
+        return f"{row} of {quoted(sheet)}"
+
+
+def _numbered_titles(titles: list[str]) -> dict[tuple[str, int], int]:
+    """The position of the first, second and later column with each title."""
+    counts: Counter[str] = Counter()
+    places = {}
+    for position, key in enumerate(map(fold, titles)):
+        counts[key] += 1
+        places[key, counts[key]] = position
+    return places

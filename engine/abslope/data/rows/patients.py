@@ -1,0 +1,117 @@
+"""Telling that several rows are one patient's, and which column says so."""
+
+from collections.abc import Collection, Mapping, Sequence
+from itertools import islice
+
+import numpy as np
+
+from abslope.arrays import Floats, Ints
+from abslope.data.columns import identifiers
+from abslope.data.columns.codes import ValueCounts
+from abslope.data.notes import ReadingNotes, option
+from abslope.schema.labels import MISSING_CODES
+from abslope.wording import shown
+
+FEWEST_PATIENTS = 10
+_FEWEST_REPEATED = 8
+_MOST_ROWS = 3000
+_MOST_COLUMNS = 60
+_ROWS_OF_A_SITE = 50
+_NO_KEY = 0
+
+
+def keys_of(cells: Sequence[str]) -> Ints:
+    """A number for each cell, equal where the cells are but for case and padding."""
+    words = [cell.strip().lower().removesuffix(".0") for cell in cells]
+    return np.array([_NO_KEY if word in MISSING_CODES else hash(word) for word in words], dtype=np.int64)
+
+
+def numbered(keys: Ints) -> Ints:
+    """From 0 in order of first appearance. A row without a key is a patient of its own."""
+    _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
+    firsts = np.where(keys == _NO_KEY, np.arange(len(keys)), first[inverse])
+    return np.unique(firsts, return_inverse=True)[1]
+
+
+def keys_of_values(column: Floats) -> Ints:
+    return np.where(np.isnan(column), _NO_KEY, np.unique(column, return_inverse=True)[1] + 1)
+
+
+class Traits:
+    """The many-valued columns of a table, in which two patients seldom agree but a patient's rows may."""
+
+    def __init__(self, columns: Mapping[str, Floats], y: Floats) -> None:
+        self._names = list(islice(columns, _MOST_COLUMNS))
+        self._table = np.column_stack(
+            [column[:_MOST_ROWS] for column in (*map(columns.__getitem__, self._names), y)]
+        )
+        seen = [ValueCounts.of(column) for column in self._table.T]
+        self._chance = np.array(
+            [(counts**2).sum() / counts.sum() ** 2 if counts.size else 1.0 for _, counts in seen]
+        )
+        self._codes = np.array([len(v) if len(v) and np.ptp(v) == len(v) - 1 else 0 for v, _ in seen])
+        """For a column of consecutive numbers, how many there are."""
+
+    def fixed_by(self, keys: Ints, own: str = "", fewest: int = 1) -> bool:
+        """Whether rows with one key share a trait, such as an age, that others hardly share."""
+        patients = numbered(keys[:_MOST_ROWS])
+        count, order = patients.max() + 1, np.argsort(patients, kind="stable")
+        same = np.flatnonzero(np.diff(patients[order]) == 0)
+        if np.unique(patients[order][same]).size < _FEWEST_REPEATED:
+            return False
+        first, second = self._table[order[same]], self._table[order[same + 1]]
+        compared = (~np.isnan(first) & ~np.isnan(second)).sum(axis=0)
+        fixed = ((first == second).sum(axis=0) >= 0.95 * compared) & (compared >= _FEWEST_REPEATED)
+        fixed &= (self._chance < 0.2) & (self._codes != count)  # a label's own number is no trait
+        if own in self._names:
+            fixed[self._names.index(own)] = False
+        # A centre has many rows, and may fix one trait: its size, say.
+        return int(fixed.sum()) >= max(fewest, 2 if len(patients) > _ROWS_OF_A_SITE * count else 1)
+
+    def repeat(self) -> bool:
+        """Whether many rows agree with another in three traits at once, without being its copy."""
+        varied = np.flatnonzero(self._chance[:-1] < 0.1)
+        if len(varied) < 3:
+            return False
+        agree = (self._table[1:] == self._table[:-1])[:, varied]
+        alike = (agree.sum(axis=1) >= max(3, len(varied) // 4)) & (
+            self._table[1:, -1] != self._table[:-1, -1]
+        )
+        return bool(alike.sum() >= max(_FEWEST_REPEATED, 0.25 * len(alike)))
+
+
+def find_patients(
+    candidates: Mapping[str, Ints], suspects: Collection[str], traits: Traits, notes: ReadingNotes
+) -> tuple[str, Ints] | None:
+    """The column that plainly names patients, if it repeats. A suspect that only might gets a doubt."""
+    doubtful = []
+    for title in sorted(candidates, key=lambda title: not identifiers.names_patients(title)):
+        keys = candidates[title]
+        patients = numbered(keys)
+        count, is_titled = int(patients.max()) + 1, identifiers.names_patients(title)
+        if count == len(keys):
+            continue
+        if count >= FEWEST_PATIENTS and (is_titled or traits.fixed_by(keys)):
+            return title, patients
+        if is_titled or (
+            title in suspects
+            and count >= FEWEST_PATIENTS
+            and 1.5 * count <= len(keys) <= _ROWS_OF_A_SITE * count
+        ):
+            doubtful.append(title)
+    for title in doubtful[:3]:
+        if not identifiers.names_sites(title):
+            notes.doubt(
+                title,
+                f"{shown(title)} repeats. If rows with one value are one patient's, pass "
+                f"{option('--patient', title)}; "
+                "otherwise each row counts as a patient, and chance findings look firm.",
+            )
+    if not doubtful and traits.repeat():
+        notes.doubt(
+            "",
+            "Many rows agree with the one above in several measurements, as the rows of one patient do. Add "
+            "a "
+            "column that names the patient and pass it with --patient; otherwise chance findings look firm.",
+        )
+    return None

@@ -1,0 +1,92 @@
+"""Rows of statistics at the foot of a table that no label gives away."""
+
+from collections.abc import Sequence
+from itertools import islice
+
+import numpy as np
+
+from abslope.arrays import Floats
+from abslope.schema.cells import format_number
+
+_FOOT = 8
+_FEWEST_ABOVE = 10
+_MOST_COLUMNS = 40
+_VARIED = 8
+"""The distinct values that a column needs before a match in it means anything."""
+
+
+def summaries_at_foot(columns: Sequence[Floats]) -> tuple[list[int], list[int]]:
+    """Of the last rows, those that are the mean, SD or sum of the others, and those unlike any other."""
+    certain: list[int] = []
+    doubtful: list[int] = []
+    varied = list(
+        islice(
+            (c for c in columns[: 5 * _MOST_COLUMNS] if np.unique(c[-200:]).size >= _VARIED), _MOST_COLUMNS
+        )
+    )
+    start = max(len(columns[0]) - _FOOT, _FEWEST_ABOVE)
+    if len(varied) < 2 or start >= len(columns[0]):
+        return certain, doubtful
+    table = np.array(varied).T
+    above = _Statistics(table[:start])
+    for row in range(start, len(table)):
+        cells = table[row]
+        seen = ~np.isnan(cells) & (above.count > 1)
+        slack = np.array([_rounding(cell) for cell in cells.tolist()])
+        matches = [
+            seen.sum() > 1 and (np.abs(cells - figure) <= slack)[seen].all() for figure in above.figures()
+        ]
+        outside = ((cells < above.low) | (cells > above.high))[seen].sum()
+        if any(matches[:4]) and seen.sum() > 2:
+            certain.append(row)
+        elif any(matches) or (outside > 1 and 2 * outside > seen.sum()) or (certain and seen.any()):
+            doubtful.append(row)
+        elif not doubtful:
+            above.add(cells)
+    return certain, doubtful
+
+
+def _rounding(value: float) -> float:
+    text = format_number(value)
+    return 0.501 * 10.0 ** -min(len(text.partition(".")[2]), 6) if "e" not in text else 0.0
+
+
+class _Statistics:
+    def __init__(self, rows: Floats) -> None:
+        self.count, self._sum, self._squares = (
+            (~np.isnan(rows)).sum(0),
+            np.nansum(rows, 0),
+            np.nansum(rows**2, 0),
+        )
+        self.low, self.high = np.fmin.reduce(rows), np.fmax.reduce(rows)
+        self._rows = rows if len(rows) <= 10_000 else None  # a median is not worth sorting more
+
+    def add(self, cells: Floats) -> None:
+        known = np.nan_to_num(cells)
+        self.count, self._sum, self._squares = (
+            self.count + ~np.isnan(cells),
+            self._sum + known,
+            self._squares + known**2,
+        )
+        self.low, self.high = np.fmin(self.low, cells), np.fmax(self.high, cells)
+        if self._rows is not None:
+            self._rows = np.vstack([self._rows, cells])
+
+    def figures(self) -> list[Floats]:
+        """The mean, both SDs and the sum; then those that a patient could have by chance."""
+        count = np.maximum(self.count, 2)
+        mean = self._sum / count
+        squares = np.maximum(self._squares - count * mean**2, 0)
+        figures = [
+            mean,
+            np.sqrt(squares / (count - 1)),
+            np.sqrt(squares / count),
+            self._sum,
+            self.low,
+            self.high,
+            self.count * 1.0,
+        ]
+        if self._rows is not None:
+            ordered, columns = np.sort(self._rows, axis=0), np.arange(len(mean))
+            figures.append((ordered[(count - 1) // 2, columns] + ordered[count // 2, columns]) / 2)
+        return figures
