@@ -260,10 +260,8 @@ class Relations:
         given, reading = row[target], row[source]
         row[target] = reading
         text = (
-            f"{self._fields[target].name} is given as {given:g} but {self._fields[source].name} is "
-            f"{reading:g}, "
-            f"which is a contradiction; {reading:g} is used as the {extreme.side} value, until one is "
-            "corrected"
+            f"{self._fields[target].name} is given as {given:g} but {self._fields[source].name} is {reading:g}, "
+            f"which is a contradiction; {reading:g} is used as the {extreme.side} value, until one is corrected"
         )
         return Caution(text, "overruled", (extreme.name, extreme.reading), value=given, reading=reading)
 
