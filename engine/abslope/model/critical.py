@@ -4,6 +4,8 @@ Few patients are seen there, so a fitted curve may turn the wrong way. A record 
 with each subset of its critical values raised to their levels. It gets the answer with the lowest mean,
 and for each threshold the highest risk. Raising one more value only takes candidates away, which is why
 the guarantee holds for each value whatever the others are.
+
+A model file of format 1 keeps its released answers, and gets a warning in the place of the guarantee.
 """
 
 from collections.abc import Callable
@@ -22,13 +24,19 @@ from abslope.schema.relations import Encoded, Relations
 from abslope.wording import shown
 
 Estimates = Callable[[], list[VariableEstimate]]
+_CONSEQUENCES = {
+    "critical_level": "the model is milder there than at {at}, so the answer for {at} is given.",
+    "critical_risk": "each risk is the higher of those for this value and for {at}, "
+    "which can be more than the interval and the density imply.",
+    "old_model": "below {at} a model file of format 1 can understate the risk; train the model again.",
+}
 
 
 class CriticalLevels:
     def __init__(self, relations: Relations, marginalisation: Marginalisation) -> None:
         self._relations, self._marginalisation = relations, marginalisation
         self._inputs = relations.schema.inputs
-        levels = [None if relations.released else variable.critical_below for variable in self._inputs]
+        levels = [variable.critical_below for variable in self._inputs]
         self._levels = np.array([-np.inf if level is None else level for level in levels])
         self._declared = any(level is not None for level in levels)
 
@@ -38,6 +46,10 @@ class CriticalLevels:
         given = encoded.given
         assert given is not None
         if not self._declared or not np.count_nonzero(past := given[:first] < self._levels):
+            return forecast
+        if self._relations.released:
+            for row, position in np.argwhere(past).tolist():
+                forecast.warnings.setdefault(row, []).append(self._caution(given[row], position, "old_model"))
             return forecast
         variants = {
             row: self._variants(past[row].nonzero()[0].tolist()) for row in past.any(1).nonzero()[0].tolist()
@@ -77,13 +89,7 @@ class CriticalLevels:
     def _caution(self, given: Floats, position: int, code: str) -> Caution:
         variable, level = self._inputs[position], self._levels[position]
         at = f"{level:g} {variable.unit}".rstrip()
-        consequence = (
-            f"the model is milder there than at {at}, so the answer for {at} is given."
-            if code == "critical_level"
-            else f"each risk is the higher of those for this value and for {at}, "
-            "which can be more than the interval and the density imply."
-        )
-        text = f"{shown(variable.name)} is {given[position]:g}: {consequence}"
+        text = f"{shown(variable.name)} is {given[position]:g}: {_CONSEQUENCES[code].format(at=at)}"
         return Caution(text, code, [variable.name], value=given[position], level=level)
 
 

@@ -3,7 +3,7 @@
 Both are read off the model's own answers for variants of the record, in one batch.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
 from math import comb
@@ -17,15 +17,19 @@ from abslope.model.marginalisation.forms import Marginalisation
 from abslope.model.options import PredictOptions
 from abslope.model.results import Evidence, NextInput
 from abslope.normal import generator
-from abslope.schema.cautions import UNUSED_CODES, Caution
-from abslope.schema.relations import Encoded, Relations
+from abslope.schema.arithmetic import BOUNDS
+from abslope.schema.cautions import Caution
+from abslope.schema.relations import MISSING, Encoded, Relations
 
 MAX_EXACT_GROUPS = 7
 MAX_GROUPS = 32
 """Past it the last groups are pooled; those with a selected variable come first."""
 MAX_CANDIDATES = 32
-SCENARIOS = 8
-_SAMPLED_COALITIONS = 160
+_QUANTILES = 200
+_STRATA = np.array([0, 4, 20, 66, 134, 180, 196, _QUANTILES])
+"""Of a missing input's quantiles. They are finest in the tails, where the risks change most."""
+SCENARIOS = len(_STRATA) - 1
+_SAMPLED_COALITIONS = 112
 _FEWEST_PAIRS_OF_ORDERS = 4
 _WIDTH_OF_90_PERCENT = 3.29  # in standard deviations of a normal
 
@@ -38,13 +42,13 @@ class Explainer:
         relations: Relations,
         marginalisation: Marginalisation,
         critical: CriticalLevels,
-        selected: Collection[str],
+        selected: set[int],
     ) -> None:
         self._relations, self._marginalisation, self._critical = relations, marginalisation, critical
         self._schema = schema = relations.schema
         self._names = [variable.name for variable in schema.inputs]
         self._at = {name: position for position, name in enumerate(self._names)}
-        self._selected = {self._at[name] for name in selected}
+        self._selected = selected
         self._flags = {flag for flag, _ in relations.flags}
         links = [(d.name, *d.inputs) for d in schema.derivations]
         links += [] if relations.released else [(e.name, e.reading) for e in schema.extremes]
@@ -66,30 +70,37 @@ class Explainer:
     def _explain(
         self, given: Floats, prediction: float, warnings: Sequence[str], options: PredictOptions
     ) -> Explanation:
-        unused = {c.names[0] for c in warnings if isinstance(c, Caution) and c.code in UNUSED_CODES}
-        groups = self._groups(given, unused)
+        counted = given.copy()
+        counted[[self._at[name] for c in warnings if isinstance(c, Caution) for name in c.unused]] = np.nan
+        groups = self._groups(counted)
         members, weights = shapley_design(len(groups))
         kept = np.zeros((len(members), len(given)), dtype=np.bool_)
         for group, present in zip(groups, members.T, strict=True):
             kept[:, group] = present[:, None]
+        variants = [np.where(kept, counted, np.nan)[:-1]]  # the last is the record itself
 
-        scenarios = self._scenarios(given)
-        revealed = np.tile(given, (len(scenarios), SCENARIOS, 1))
-        for variants, (position, values) in zip(revealed, scenarios.items(), strict=True):
-            variants[:, position] = values
+        alone = self._relations.encode(given[None])
+        assert alone.origins is not None
+        missing = set((alone.origins[0] == MISSING).nonzero()[0].tolist()) - self._flags
+        scenarios, untried = self._scenarios(alone) if missing & self._selected else ({}, [])
+        for position, (values, _) in scenarios.items():
+            variants.append(np.tile(given, (len(values), 1)))
+            variants[-1][:, position] = values
 
-        batch = np.concatenate([np.where(kept, given, np.nan), revealed.reshape(-1, len(given))])
-        answers = self._critical.forecast(self._relations.encode(batch), options, first=len(members))
-        worths = answers.prediction[: len(members)].copy()
-        worths[-1] = prediction
+        start = len(members) - 1
+        answers = self._critical.forecast(self._relations.encode(np.concatenate(variants)), options, start)
+        effects = weights @ np.append(answers.prediction[:start], prediction)
         evidence = [
-            Evidence([name for p in group if (name := self._names[p]) not in unused], effect)
-            for group, effect in zip(groups, (weights @ worths).tolist(), strict=True)
+            Evidence([self._names[position] for position in group], effect)
+            for group, effect in zip(groups, effects.tolist(), strict=True)
         ]
-        gains = dict(zip(scenarios, _gains(answers, len(members)).tolist(), strict=True))
-        return sorted(evidence, key=lambda one: -abs(one.effect)), self._ranked(gains, given)
+        gains = {}
+        for position, (_, chances) in scenarios.items():
+            gains[position] = _gain(answers, slice(start, start + len(chances)), chances)
+            start += len(chances)
+        return sorted(evidence, key=lambda one: -abs(one.effect)), self._ranked(gains, missing, untried)
 
-    def _groups(self, given: Floats, unused: Collection[str]) -> list[list[int]]:
+    def _groups(self, given: Floats) -> list[list[int]]:
         """The given inputs, joined where a relation has two of them. Neither depends on a record's order."""
         known = set((given == given).nonzero()[0].tolist())
         group_of = {position: {position} for position in known}
@@ -97,28 +108,44 @@ class Explainer:
             joined = set().union(*(group_of[position] for position in link & known))
             group_of.update(dict.fromkeys(joined, joined))
         groups = [sorted(group) for position, group in sorted(group_of.items()) if position == min(group)]
-        groups = [group for group in groups if any(self._names[p] not in unused for p in group)]
         if len(groups) > MAX_GROUPS:
             groups.sort(key=self._selected.isdisjoint)
             groups[MAX_GROUPS - 1 :] = [sorted(p for group in groups[MAX_GROUPS - 1 :] for p in group)]
         return groups
 
-    def _scenarios(self, given: Floats) -> dict[int, Floats]:
-        if not hasattr(self._marginalisation, "scenarios"):
-            return {}
-        found = self._marginalisation.scenarios(self._relations.encode(given[None]), SCENARIOS)
+    def _scenarios(self, encoded: Encoded) -> tuple[dict[int, tuple[Floats, Floats]], list[int]]:
+        """A few values of each missing input with their chances, and the inputs past `MAX_CANDIDATES`."""
+        found = self._marginalisation.scenarios(encoded, _QUANTILES)
         positions = sorted({self._at[name] for name in found} - self._flags)
         positions.sort(key=lambda position: position not in self._selected)
-        return {position: found[self._names[position]] for position in positions[:MAX_CANDIDATES]}
+        tried = {
+            position: _condensed(found[self._names[position]]) for position in positions[:MAX_CANDIDATES]
+        }
+        return tried, positions[MAX_CANDIDATES:]
 
-    def _ranked(self, gains: dict[int, float], given: Floats) -> list[NextInput]:
-        """A reading that is all that a derivation lacks tells as much as the derived variable."""
-        for derivation in self._schema.derivations:
-            lacking = [p for p in map(self._at.__getitem__, derivation.inputs) if np.isnan(given[p])]
-            if len(lacking) == 1 and self._at[derivation.name] in gains:
-                gains.setdefault(lacking[0], gains[self._at[derivation.name]])
-        ranked = sorted(gains.items(), key=lambda item: -item[1])
+    def _ranked(self, gains: dict[int, float], missing: set[int], untried: list[int]) -> list[NextInput]:
+        """A reading that would fill in a missing input tells as much as that input. The rest tell nothing."""
+        borrowed = dict.fromkeys(sorted(missing.difference(gains, untried)), 0.0)
+        for target, first, second, solution in self._relations.fills:
+            lacking = missing & {first, second}
+            if (
+                target in gains
+                and solution not in BOUNDS
+                and len(lacking) == 1
+                and lacking <= borrowed.keys()
+            ):
+                [reading] = lacking
+                borrowed[reading] = max(borrowed[reading], gains[target])
+        ranked = sorted((gains | borrowed).items(), key=lambda item: -item[1])
         return [NextInput(self._names[position], gain) for position, gain in ranked]
+
+
+def _condensed(quantiles: Floats) -> tuple[Floats, Floats]:
+    """At most `SCENARIOS` values that stand for these, and their chances."""
+    values, counts = np.unique(quantiles, return_counts=True)
+    if len(values) > SCENARIOS:
+        values, counts = quantiles[(_STRATA[:-1] + _STRATA[1:]) // 2], np.diff(_STRATA)
+    return values, counts / len(quantiles)
 
 
 @cache
@@ -136,7 +163,7 @@ def shapley_design(players: int) -> tuple[Bools, Floats]:
             others = int(members[coalition].sum()) - inside
             weights[player, coalition] = (2 * inside - 1) / (players * comb(players - 1, others))
         return members, weights
-    ranks = generator(0).permuted(np.tile(np.arange(players), (_pairs_of_orders(players), 1)), axis=1)
+    ranks = generator(0).random_sample((_pairs_of_orders(players), players)).argsort(axis=1)
     ranks = np.concatenate([ranks, players - 1 - ranks])
     prefixes = ranks[:, None, :] < np.arange(players + 1)[:, None]
     members, index = np.unique(prefixes.reshape(-1, players), axis=0, return_inverse=True)
@@ -155,21 +182,18 @@ def _coalition_count(players: int) -> int:
     return 1 << players if players <= MAX_EXACT_GROUPS else 2 + 2 * _pairs_of_orders(players) * (players - 1)
 
 
-def _gains(answers: Forecast, start: int) -> Floats:
-    """For each input's scenarios, the mutual information with being below a threshold, averaged over these.
+def _gain(answers: Forecast, rows: slice, chances: Floats) -> float:
+    """The mutual information of one input's scenarios with being below a threshold, averaged over these.
 
     Without thresholds it is that with the target itself, taken as normal.
     """
-    gains: Floats
     if answers.risk_names:
-        risks = answers.risks[start:].reshape(-1, SCENARIOS, len(answers.risk_names))
-        gains = (_entropy(risks.mean(axis=1)) - _entropy(risks).mean(axis=1)).mean(axis=1)
-    else:
-        between = answers.prediction[start:].reshape(-1, SCENARIOS).var(axis=1)
-        widths = (answers.upper - answers.lower)[start:].reshape(-1, SCENARIOS)
-        within = np.mean((widths / _WIDTH_OF_90_PERCENT) ** 2, axis=1)
-        gains = np.log1p(between / np.maximum(within, 1e-300)) / 2
-    return np.maximum(gains, 0.0)
+        risks = answers.risks[rows]
+        return max(float(np.mean(_entropy(chances @ risks) - chances @ _entropy(risks))), 0.0)
+    means, widths = answers.prediction[rows], answers.upper[rows] - answers.lower[rows]
+    between = chances @ (means - chances @ means) ** 2
+    within = chances @ (widths / _WIDTH_OF_90_PERCENT) ** 2
+    return float(np.log1p(between / max(within, 1e-300)) / 2)
 
 
 def _entropy(risks: Floats) -> Floats:

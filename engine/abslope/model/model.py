@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, overload
 
@@ -65,27 +65,24 @@ class Model:
         self._content = content
         self.document, checksum = decode_document(content)
         self.version = checksum[:_VERSION_LENGTH]
-        self._released = getattr(self.document, "format", 2) == 1
+        released = self.document.format == 1
         self.schema, self.synthetic = self.document.schema, self.document.synthetic
-        if self._released:
+        if released:
             self.schema = brought_up_to_date(self.schema)
         self.summary, self.profiles = self.document.training, self.document.profiles
         self.label = ModelLabel(
             self.version, self.schema.target.name, self.schema.target.unit, self.synthetic
         )
-        self.reader = RecordReader(self.schema, released=self._released)
+        self.reader = RecordReader(self.schema, released=released)
         self.marginalisation = marginalisation_of(self.document)
         self.risk_names = risk_names(self.schema.thresholds)
         self.selected_variables = list(self.marginalisation.names)
 
-        relations, columns = self.reader.relations, self.schema.columns
-        selected = {columns[j].variable.name for j in self.marginalisation.used}
-        if not hasattr(self.marginalisation, "informative"):
-            self.marginalisation.informative = frozenset(v.name for v in self.schema.variables)
+        relations = self.reader.relations
         self._ranges = _TrainingRanges(self.document, self.marginalisation.coder)
-        self._usage = Usage(relations, self.marginalisation.informative, selected)
+        self._usage = Usage(self.document, relations, self.marginalisation)
         self._critical = CriticalLevels(relations, self.marginalisation)
-        self._explainer = Explainer(relations, self.marginalisation, self._critical, selected)
+        self._explainer = Explainer(relations, self.marginalisation, self._critical, self._usage.selected)
         self.explanation_rows = self._explainer.rows
 
     @overload
@@ -193,17 +190,12 @@ class Model:
         if encoded.given is None:
             encoded = self.reader.relations.adopt(encoded)
         forecast = self._critical.forecast(encoded, options)
-        patterns = self._usage.patterns(encoded)
         warnings = {row: list(texts) for row, texts in encoded.warnings.items()}
-        for row, cautions in self._usage.cautions(encoded, patterns).items():
-            warnings.setdefault(row, []).extend(cautions)
         for row, caution in self._ranges.cautions(encoded):
             warnings.setdefault(row, []).append(caution)
-        for row, texts in forecast.warnings.items():
+        for row, texts in chain(forecast.warnings.items(), self._usage.cautions(encoded)):
             warnings.setdefault(row, []).extend(texts)
         forecast.warnings = warnings
-        if not self._released:
-            forecast.redundant = partial(self._usage.redundant, patterns)
         if encoded.errors:
             forecast.withhold(encoded.errors)
         if options.explain:
@@ -269,7 +261,7 @@ class _TrainingRanges:
     def __init__(self, document: Document, coder: Coder) -> None:
         schema, self._coder = document.schema, coder
         by_name = {reading.name: position for position, reading in enumerate(schema.readings)}
-        readings = getattr(document, "readings", {})
+        readings = document.readings
         self._readings = np.array([len(schema.variables) + by_name[name] for name in readings], np.int64)
         self._columns = [
             *schema.columns,

@@ -45,13 +45,13 @@ class WarningDetail(Struct, gc=False):
     """What its text quotes."""
 
 
-class Unused(Struct, gc=False):
+class Unused(Struct, frozen=True, gc=False):
     """A value that was given and could not count."""
 
     name: str
     reason: str
     code: str
-    needs: list[str]
+    needs: tuple[str, ...]
     """Any one of these inputs would make it count."""
 
 
@@ -97,8 +97,6 @@ class Prediction(Struct, gc=False, omit_defaults=True):
         Every value that was given and could not count. Each is in `warnings` too.
     warning_details : list of WarningDetail
         The code of each of `warnings`, in the same order.
-    redundant : list of str
-        Inputs that were read and checked, but add nothing once every selected variable is known.
     id : str, optional
         The record's own, if `ids` were given.
     evidence : list of Evidence, optional
@@ -119,7 +117,6 @@ class Prediction(Struct, gc=False, omit_defaults=True):
     # An empty list is not this default, so it is always encoded; a released server sends none.
     unused: Sequence[Unused] = ()
     warning_details: Sequence[WarningDetail] = ()
-    redundant: Sequence[str] = ()
     id: str | None = None
     evidence: list[Evidence] | None = None
     next: list[NextInput] | None = None

@@ -1,93 +1,123 @@
 """Which of the values that were given count, and why the others do not."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from functools import lru_cache
 
 import numpy as np
 
+from abslope.arrays import Bools
 from abslope.model.covariates.gaussian import pattern_keys
-from abslope.schema.arithmetic import ZERO_WITH_IT
-from abslope.schema.cautions import Caution
-from abslope.schema.relations import Encoded, Relations
+from abslope.model.covariates.inputs import CovariateInputs
+from abslope.model.document import Document
+from abslope.model.marginalisation.forms import Marginalisation
+from abslope.schema.arithmetic import BOUNDS
+from abslope.schema.cautions import Caution, jointly_unused
+from abslope.schema.relations import FIRST_FILL, GIVEN, MISSING, Encoded, Relations
 from abslope.wording import shown
 
 NOTHING_OBSERVED = Caution(
     "No variable is observed, so this is the answer for the training population.", "nothing_observed"
 )
-_MISSING, _FILLED, _GIVEN = range(3)
 _FEW_RECORDS = 8
 _REMEMBERED_INPUTS = 100_000
 
 
 class Usage:
-    """A value counts if it is informative, or if it went into filling in one that is.
+    """A value counts if it is selected, if it bears on a selected variable that is missing, or if it went
+    into filling in one that counts.
 
-    That depends only on a record's pattern: for each input, whether it is given, filled in or missing.
+    That depends only on a record's `Encoded.origins`, so the findings are kept by these.
     """
 
-    def __init__(self, relations: Relations, informative: Collection[str], selected: Collection[str]) -> None:
+    def __init__(self, document: Document, relations: Relations, marginalisation: Marginalisation) -> None:
         self._relations = relations
         self._names = names = [variable.name for variable in relations.schema.inputs]
-        self._informative = {position for position, name in enumerate(names) if name in informative}
-        self._selected = {position for position, name in enumerate(names) if name in selected}
-        self._flags = {flag for flag, _ in relations.flags}
-        self._direct = sorted(self._informative - self._flags)
-        self._indirect = sorted(set(range(len(names))) - self._informative)
-        remember = lru_cache(max(_REMEMBERED_INPUTS // len(names), 16))
-        self._cautions, self._redundant = remember(self._find_cautions), remember(self._find_redundant)
+        at = {name: position for position, name in enumerate(names)}
+        self._owners = np.array([at[variable.name] for variable in CovariateInputs(document).variables])
+        self._used, self._ties = marginalisation.used, _ties(document)
+        self.selected = set(self._owners[self._used].tolist())
+        self._informative = {at[name] for name in marginalisation.informative} | self.selected
+        self._watched = dict(relations.flags)
+        self._routes: dict[int, list[tuple[int, int]]] = {}
+        for target, first, second, solution in relations.fills:
+            if target in self._informative and solution not in BOUNDS:
+                self._routes.setdefault(first, []).append((target, second))
+                self._routes.setdefault(second, []).append((target, first))
+        self._cautions = lru_cache(max(_REMEMBERED_INPUTS // len(names), 16))(self._find_cautions)
 
-    def patterns(self, encoded: Encoded) -> list[bytes]:
-        given, inputs = encoded.given, encoded.inputs
-        assert given is not None and inputs is not None
-        return pattern_keys(np.add(given == inputs, inputs == inputs, dtype=np.int8))
+    def cautions(self, encoded: Encoded) -> Iterator[tuple[int, tuple[Caution, ...]]]:
+        """By row: the unused values, and whether nothing counts at all."""
+        origins = encoded.origins
+        assert origins is not None
+        rows: Sequence[int] = range(len(origins))
+        if len(origins) > _FEW_RECORDS and self._ties is None:
+            given = origins == GIVEN
+            direct = given[:, sorted(self._informative)].sum(axis=1)
+            complete = (origins[:, sorted(self.selected - self._watched.keys())] != MISSING).all(axis=1)
+            doubtful = complete | (direct == 0) | (direct < given.sum(axis=1))
+            rows, origins = doubtful.nonzero()[0].tolist(), origins[doubtful]
+        found = map(self._cautions, pattern_keys(origins.view(np.uint8)))
+        return (item for item in zip(rows, found, strict=True) if item[1])
 
-    def cautions(self, encoded: Encoded, patterns: list[bytes]) -> dict[int, tuple[Caution, ...]]:
-        """By row: each unused value, and whether nothing counts at all."""
-        rows: Collection[int] = range(len(patterns))
-        if len(patterns) > _FEW_RECORDS:
-            assert encoded.given is not None
-            absent = np.isnan(encoded.given)
-            doubtful = absent[:, self._direct].all(axis=1) | ~absent[:, self._indirect].all(axis=1)
-            rows = doubtful.nonzero()[0].tolist()
-        return {row: found for row in rows if (found := self._cautions(patterns[row]))}
+    def _find_cautions(self, key: bytes) -> tuple[Caution, ...]:
+        origins: list[int] = np.frombuffer(key, self._relations.origin_type).tolist()
+        bearing = self._bearing(origins)
+        counting = self._behind(bearing, origins)
+        cautions: list[Caution] = []
+        spare, unlearnt = [], []
+        for position, origin in enumerate(origins):
+            if origin != GIVEN or position in counting:
+                continue
+            if routes := [route for route in self._routes.get(position, ()) if route[0] in bearing]:
+                cautions.append(self._why_not(position, routes, origins))
+            elif position in self._informative or position in self._routes:
+                spare.append(self._names[position])
+            else:
+                unlearnt.append(self._names[position])
+        cautions += [jointly_unused("not_learnt", unlearnt)] if unlearnt else []
+        cautions += [] if counting else [NOTHING_OBSERVED]
+        cautions += [jointly_unused("redundant", spare)] if spare else []
+        return tuple(cautions)
 
-    def redundant(self, patterns: list[bytes]) -> list[tuple[str, ...]]:
-        """By row: the values that would count if a selected variable were missing, where none is."""
-        return list(map(self._redundant, patterns))
+    def _bearing(self, origins: list[int]) -> set[int]:
+        """The inputs whose values can move this record's answer by themselves."""
+        if all(origins[position] != MISSING or position in self._watched for position in self.selected):
+            return self.selected
+        if self._ties is None:
+            return self._informative
+        # A known value cuts every path through it: the Markov property of a Gaussian.
+        missing = np.array(origins) == MISSING
+        missing[list(self._watched)] = False
+        missing = missing[self._owners]
+        reached = np.zeros(len(missing), np.bool_)
+        reached[self._used] = True
+        frontier = reached & missing
+        while frontier.any():
+            new = self._ties[frontier].any(axis=0) & ~reached
+            reached |= new
+            frontier = new & missing
+        return set(self._owners[reached].tolist()) & self._informative
 
-    def _find_cautions(self, pattern: bytes) -> tuple[Caution, ...]:
-        counting = self._behind(self._informative, pattern)
-        unused = [
-            self._why_not(p, pattern) for p in self._indirect if pattern[p] == _GIVEN and p not in counting
-        ]
-        return (*unused, *([] if counting else [NOTHING_OBSERVED]))
-
-    def _find_redundant(self, pattern: bytes) -> tuple[str, ...]:
-        if any(pattern[position] == _MISSING for position in self._selected):
-            return ()
-        spare = self._behind(self._informative, pattern) - self._behind(self._selected, pattern)
-        return tuple(self._names[position] for position in sorted(spare))
-
-    def _behind(self, positions: set[int], pattern: bytes) -> set[int]:
+    def _behind(self, positions: Collection[int], origins: list[int]) -> set[int]:
         """The given inputs that are among `positions`, or that went into one of them."""
-        sources: dict[int, set[int]] = {}
+        behind, pending = set(), list(positions)
+        while pending:
+            position = pending.pop()
+            if position in self._watched:
+                watched = self._watched[position]
+                pending += [] if origins[watched] == MISSING else [watched]
+            elif origins[position] == GIVEN:
+                behind.add(position)
+            elif origins[position] != MISSING:
+                fill = self._relations.fills[origins[position] - FIRST_FILL]
+                pending += {fill.first, fill.second}
+        return behind
 
-        def origin(position: int) -> set[int] | None:
-            return {position} if pattern[position] == _GIVEN else sources.get(position)
-
-        for target, first, second, _ in self._relations.fills:
-            if pattern[target] == _FILLED and target not in sources:
-                if (a := origin(first)) and (b := origin(second)):
-                    sources[target] = a | b
-        for flag, watched in self._relations.flags:
-            sources[flag] = origin(watched) or set()
-        behind = {position for position in positions if pattern[position] == _GIVEN}
-        return behind.union(*(sources[position] for position in positions & sources.keys()))
-
-    def _why_not(self, position: int, pattern: bytes) -> Caution:
-        name, routes = self._names[position], list(self._routes(position))
-        closed = [(target, other) for target, other in routes if pattern[target] == _MISSING]
-        if wanting := [(target, other) for target, other in closed if pattern[other] == _MISSING]:
+    def _why_not(self, position: int, routes: list[tuple[int, int]], origins: list[int]) -> Caution:
+        """`routes` are the inputs that this one can fill in, each with the other input that this takes."""
+        name = self._names[position]
+        closed = [(target, other) for target, other in routes if origins[target] == MISSING]
+        if wanting := [(target, other) for target, other in closed if origins[other] == MISSING]:
             targets, others = (self._distinct(column) for column in zip(*wanting, strict=True))
             text = f"has no effect without {_either(others)}: it counts through {_either(targets)}"
             return Caution(f"{shown(name)} {text}.", "needs_other", [name, *others])
@@ -95,21 +125,23 @@ class Usage:
             targets = self._distinct([target for target, _ in closed])
             text = f"counts through {_either(targets)}, which these values do not give; check them"
             return Caution(f"{shown(name)} has no effect: it {text}.", "not_derived", [name, *targets])
-        if routes:
-            targets = self._distinct([target for target, _ in routes])
-            text = f"it counts only in the place of {_either(targets)}, which the record already has"
-            return Caution(f"{shown(name)} has no effect: {text}.", "superseded", [name, *targets])
-        text = "this model learnt nothing from it, and only one trained on data where it matters could use it"
-        return Caution(f"{shown(name)} has no effect: {text}.", "not_learnt", [name])
-
-    def _routes(self, position: int) -> Iterator[tuple[int, int]]:
-        """Each informative input that this one can fill in, with the other input that this takes."""
-        for target, first, second, solution in self._relations.fills:
-            if target in self._informative and position in (first, second) and solution is not ZERO_WITH_IT:
-                yield target, second if position == first else first
+        targets = self._distinct([target for target, _ in routes])
+        text = f"it counts only in the place of {_either(targets)}, which the record already has"
+        return Caution(f"{shown(name)} has no effect: {text}.", "superseded", [name, *targets])
 
     def _distinct(self, positions: Collection[int]) -> list[str]:
         return [self._names[position] for position in dict.fromkeys(positions)]
+
+
+def _ties(document: Document) -> Bools | None:
+    """Which covariates depend on each other once all the rest are known; None where all do."""
+    rows = document.regression.precision if document.regression else ()
+    if all(len(row.columns) == index + 1 for index, row in enumerate(rows)):
+        return None
+    ties = np.zeros((len(rows), len(rows)), np.bool_)
+    for index, row in enumerate(rows):
+        ties[index, row.columns] = ties[row.columns, index] = True
+    return ties
 
 
 def _either(names: list[str]) -> str:

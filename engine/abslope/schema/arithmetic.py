@@ -37,7 +37,10 @@ EQUATIONS: dict[Formula, Equation] = {
         second=Solution(lambda difference, a: a - difference),
     ),
 }
+RATIO_OF_NONZERO = Solution(lambda a, b: a / b, lambda a, b: (a != 0) & (b != 0))
 SAME = Solution(lambda x, _: x)
 ZERO_WITH_IT = Solution(lambda x, _: x, lambda x, _: x == 0)
 CAPPED = Solution(lambda x, cap: cap, lambda x, cap: x > cap)
 RAISED = Solution(lambda x, floor: floor, lambda x, floor: x < floor)
+BOUNDS = frozenset({ZERO_WITH_IT, CAPPED, RAISED})
+"""These fill a gap only at the edge of what is possible, so nobody is told to count on them."""

@@ -1,9 +1,10 @@
 """The stable codes of warnings and refusals, by which a dashboard can word them in its own language."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Self
 
 from abslope.errors import InputError
+from abslope.wording import shown
 
 WARNING_CODES = {
     # Reading one value. `value` is what was read.
@@ -28,16 +29,25 @@ WARNING_CODES = {
     "held_up": "the prediction is held at the lowest level that the training data support",
     "critical_level": "names[0] is `value`; the model is milder there than at `level`, whose answer is given",
     "critical_risk": "names[0] is `value`; a risk is raised to the one that the model gives at `level`",
+    "old_model": "names[0] is `value`, below `level`, where a model file of format 1 can be too mild",
     # Values that did not count.
     "needs_other": "names[0] counts only together with one of the other names",
     "superseded": "names[0] only serves to work out the other names, which are given",
     "overruled": "names[0] is `value`, but names[1] is `reading`, which passes it and is used in its place",
-    "not_learnt": "the model has learnt nothing from names[0]",
+    "not_learnt": "the model has learnt nothing from any of the names",
+    "redundant": "each of the names counts only while a selected variable is missing",
+    "ignored": "names[0] is an input, but the caller asked to ignore it",
     "not_derived": "names[0] only serves to work out the other names, which could not be derived",
     "coded": "names[0] is a code for a missing value",
     "other": "none of these; show the text",
 }
-UNUSED_CODES = frozenset({"needs_other", "superseded", "overruled", "not_learnt", "not_derived", "coded"})
+_JOINT_REASONS = {
+    "not_learnt": "Only a model trained on other data could use such a value.",
+    "redundant": "Needed only if a selected variable is missing.",
+}
+UNUSED_CODES = frozenset(
+    {"needs_other", "superseded", "overruled", "not_derived", "coded", "ignored", *_JOINT_REASONS}
+)
 ERROR_CODES = {
     "not_a_record": "the record is not an object of names and values",
     "unknown_name": "the field is no input of the model",
@@ -64,6 +74,26 @@ class Caution(str):
         caution.code, caution.names = code, tuple(names)
         caution.values = {key: v if isinstance(v, str) else float(v) for key, v in values.items()}
         return caution
+
+    @property
+    def unused(self) -> tuple[str, ...]:
+        """The inputs whose values did not count, if it is such a warning."""
+        if self.code in _JOINT_REASONS:
+            return self.names
+        return self.names[:1] if self.code in UNUSED_CODES else ()
+
+    @property
+    def reason(self) -> str:
+        """Its text, without the list of names where it speaks for several."""
+        return _JOINT_REASONS.get(self.code) or str(self)
+
+
+def jointly_unused(code: str, names: Sequence[str]) -> Caution:
+    """One warning for all the values that share a reason, lest they bury the other warnings."""
+    verb = "has" if len(names) == 1 else "have"
+    return Caution(
+        f"{', '.join(map(shown, names))} {verb} no effect here. {_JOINT_REASONS[code]}", code, names
+    )
 
 
 class RecordError(InputError):

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from abslope.schema.cells import LARGEST
 from abslope.schema.names import MAX_NAME_LENGTH, fold
-from abslope.schema.variables import Extreme, Group, Ordering, Pair, Schema, Variable
+from abslope.schema.variables import Derivation, Extreme, Group, Ordering, Pair, Schema, Variable
 from abslope.wording import quoted
 
 MAX_RELATIONS = 1000
@@ -23,6 +23,8 @@ class Declared(Protocol):
     def variables(self) -> Sequence[Variable]: ...
     @property
     def readings(self) -> Sequence[Variable]: ...
+    @property
+    def derivations(self) -> Sequence[Derivation]: ...
     @property
     def extremes(self) -> Sequence[Extreme]: ...
     @property
@@ -51,6 +53,9 @@ def relation_faults(declared: Declared) -> Iterator[str]:
         )
         if names[0] == names[1]:
             yield f"{place} needs two different inputs"
+    for derivation in declared.derivations:
+        if derivation.nonzero and derivation.formula != "ratio":
+            yield f"derivation of {quoted(derivation.name)}: only a ratio can be nonzero"
     extremes = {extreme.name for extreme in declared.extremes}
     for extreme in declared.extremes:
         if extreme.reading in extremes:

@@ -1,7 +1,7 @@
 """From records, as JSON or Python callers give them, to the model's columns."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cache
 from itertools import chain
 from operator import itemgetter
@@ -65,8 +65,19 @@ class RecordReader:
 
         With `on_error="record"` such a record is left empty, and its error goes to `Encoded.errors`.
         """
-        if ignore:
-            records = self._without(records, ignore)
+        if not ignore:
+            return self._read(records, on_error)
+        kept, passed_over = self._without(records, ignore)
+        encoded = self._read(kept, on_error)
+        assert encoded.given is not None
+        for row, position in passed_over:
+            if math.isnan(encoded.given[row, position]):
+                field = self._fields[position]
+                text = f"{field.name} has no effect: it is named in ignore, though the model could use it."
+                encoded.warnings.setdefault(row, []).append(Caution(text, "ignored", [field.variable.name]))
+        return encoded
+
+    def _read(self, records: Sequence[Mapping[str, object]], on_error: str) -> Encoded:
         if len(records) >= _FEWEST_FOR_ARRAYS and (uniform := self._uniform_values(records)) is not None:
             return self.relations.encode(uniform)
         rows: list[list[float]] = []
@@ -94,29 +105,34 @@ class RecordReader:
         encoded.errors = errors
         return encoded
 
-    def _without(self, records: Sequence[Any], ignore: Sequence[str]) -> list[Any]:
-        """Copies without the ignored names, in any spelling. To ignore an input is to ignore its aliases."""
-        folded, inputs = self._ignored(tuple(ignore))
+    def _without(
+        self, records: Sequence[Any], ignore: Sequence[str]
+    ) -> tuple[list[Any], Iterable[tuple[int, int]]]:
+        """Copies without the ignored names, and the row and position of each input's value among these."""
+        folded = {fold(name) for name in ignore if len(name) <= 2 * MAX_NAME_LENGTH}
 
         @cache
-        def kept(name: object) -> bool:
-            if not isinstance(name, str) or len(name) > 2 * MAX_NAME_LENGTH:
-                return True
-            return (
-                fold(name) not in folded and (self._names.find(name) or self._pairs.find(name)) not in inputs
-            )
+        def ignored(name: object) -> bool:
+            return isinstance(name, str) and len(name) <= 2 * MAX_NAME_LENGTH and fold(name) in folded
 
-        return [
-            {name: value for name, value in record.items() if kept(name)}
-            if isinstance(record, Mapping)
-            else record
-            for record in records
-        ]
+        positions_of = cache(self._positions_of)
+        kept, passed_over = list(records), {}
+        for row, record in enumerate(kept):
+            if isinstance(record, Mapping) and (names := list(filter(ignored, record))):
+                kept[row] = {name: value for name, value in record.items() if not ignored(name)}
+                for name in names:
+                    for position in positions_of(name):
+                        if (
+                            cell := self._fields[position].read(record[name])
+                        ).remark or cell.value == cell.value:
+                            passed_over[row, position] = None
+        return kept, passed_over.keys()
 
-    def _ignored(self, names: tuple[str, ...]) -> tuple[set[str], set[Variable]]:
-        names = tuple(name for name in names if len(name) <= 2 * MAX_NAME_LENGTH)
-        found = (self._names.find(name) or self._pairs.find(name) for name in names)
-        return set(map(fold, names)), set(filter(None, found))
+    def _positions_of(self, name: str) -> Sequence[int]:
+        """Of the input that a name stands for, or of the two in a pair."""
+        if variable := self._names.find(name):
+            return [self._positions[variable.name]]
+        return self._parts[pair.name] if (pair := self._pairs.find(name)) else ()
 
     def _uniform_values(self, records: Sequence[Mapping[str, object]]) -> Floats | None:
         """A batch of plain records with the same names, checked as one array."""

@@ -1,20 +1,31 @@
 """What follows from the values that were given, and what contradicts them: one way for records and tables."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from abslope.arrays import Bools, Floats
 from abslope.errors import InputError
-from abslope.schema.arithmetic import CAPPED, EQUATIONS, RAISED, SAME, ZERO_WITH_IT, Solution
+from abslope.schema.arithmetic import (
+    CAPPED,
+    EQUATIONS,
+    RAISED,
+    RATIO_OF_NONZERO,
+    SAME,
+    ZERO_WITH_IT,
+    Solution,
+)
 from abslope.schema.cautions import Caution
 from abslope.schema.cells import Field, design_matrix
 from abslope.schema.variables import Derivation, Extreme, Schema, Slip
 
-_FEWEST_FOR_ARRAYS = 64
+MISSING, GIVEN, FIRST_FILL = range(3)
+Origins = NDArray[np.unsignedinteger[Any]]
+_FEWEST_FOR_ARRAYS = 48
 
 
 @dataclass(slots=True)
@@ -31,8 +42,8 @@ class Encoded:
     """The records that could not be read, by row. Their values are all missing."""
     given: Floats | None = None
     """One column per `Schema.inputs`, as it was read. A category is the position of its level."""
-    inputs: Floats | None = None
-    """The same, once the relations are applied."""
+    origins: Origins | None = None
+    """Likewise, each value's source: `MISSING`, `GIVEN`, or `FIRST_FILL` plus a place in the fills."""
 
 
 class Fill(NamedTuple):
@@ -51,7 +62,7 @@ class Relations:
     inverses, by readings that stand in for extremes, and by pressures of zero. The last come last so that
     the variables of a table without readings stay as they are.
 
-    With `released`, as for a model file of format 1, only the derivations fill gaps, and no ratio is held.
+    With `released`, as for a model file of format 1, only the derivations fill gaps.
     """
 
     def __init__(self, schema: Schema, *, released: bool = False) -> None:
@@ -65,17 +76,20 @@ class Relations:
 
         self._slips = [(at[v.name], s.above, s.up_to, s) for v in self._inputs for s in v.slips]
         self._orderings = list(dict.fromkeys((at[low], at[high]) for low, high in self._ordered_names()))
-        self._bounds = [] if released else [(*map(at.get, _in_order(e)), e) for e in schema.extremes]
-        self._derivations = [(*self._derivation_fill(d), d) for d in schema.derivations]
         forward = list(map(self._derivation_fill, schema.derivations))
         inverses, stand_ins, zeros = (
             list(fills) for fills in (self._inverses(), self._stand_ins(), self._zeros())
         )
         # Twice, since one recovered value may give another: SBP from HR and SI, then DBP from MBP.
-        self._recoveries = inverses + inverses + zeros
-        self._later_fills = [] if released else inverses + inverses + forward + stand_ins + zeros
-        self.fills = forward + self._later_fills
+        later = [] if released else inverses + inverses + forward + stand_ins + zeros
+        self.fills = forward + later
         """Every way to fill a gap, in the order in which they are tried."""
+        self.origin_type = np.min_scalar_type(FIRST_FILL + len(self.fills))
+        self._origin = {fill: FIRST_FILL + place for place, fill in enumerate(self.fills)}
+        self._later_fills = later
+        self._derivations = list(zip(forward, schema.derivations, strict=True))
+        self._recoveries = [f for f in inverses + inverses + zeros if f.target >= len(self._widths)]
+        self._bounds = [] if released else [(*map(at.get, _in_order(e)), e) for e in schema.extremes]
         self.flags = [(at[v.name], at[v.gap_of]) for v in schema.variables if v.gap_of]
         """The position of each flag of a gap, and of the input that it watches."""
 
@@ -84,47 +98,35 @@ class Relations:
         warnings = {} if warnings is None else warnings
         if len(given) < _FEWEST_FOR_ARRAYS:
             return self.encode_rows(given.tolist(), warnings)
-        inputs = given.copy(order="F")
-        remarkable = self._apply_to_columns(inputs).nonzero()[0]
+        inputs, origins = given.copy(order="F"), (given == given).astype(self.origin_type, order="F")
+        remarkable = self._apply_to_columns(inputs, origins).nonzero()[0]
+        inputs, origins = np.ascontiguousarray(inputs), np.ascontiguousarray(origins)
         if len(remarkable):
             rows = given[remarkable].tolist()
-            for index, row in zip(remarkable.tolist(), rows, strict=True):
-                if cautions := self._apply(row):
-                    warnings.setdefault(index, []).extend(cautions)
-            inputs[remarkable] = rows
-        return self._encoded(given, np.ascontiguousarray(inputs), warnings, changed=True)
+            _, inputs[remarkable], origins[remarkable], _ = self._apply_to_rows(
+                rows, remarkable.tolist(), warnings
+            )
+        return self._encoded(given, inputs, origins, warnings, filled=True)
 
     def encode_rows(self, rows: list[list[float]], warnings: dict[int, list[str]]) -> Encoded:
         """As `encode`, for rows as lists, which it changes."""
-        flat: list[float] = []
-        count, changed = len(self._widths), False
-        for index, row in enumerate(rows):
-            flat += row
-            before = row[:count]
-            if cautions := self._apply(row):
-                warnings.setdefault(index, []).extend(cautions)
-            changed = changed or row[:count] != before  # an untouched NaN is the same object, hence equal
-            flat += row
-        both = np.fromiter(flat, np.float64, len(flat)).reshape(-1, 2, len(self._inputs))
-        return self._encoded(both[:, 0], both[:, 1], warnings, changed)
+        given, inputs, origins, filled = self._apply_to_rows(rows, range(len(rows)), warnings)
+        return self._encoded(given, inputs, origins, warnings, filled)
 
     def adopt(self, encoded: Encoded) -> Encoded:
         """Complete an `Encoded` that was made from a design matrix. Its `values` stay as they are."""
         given = np.full((len(encoded.values), len(self._inputs)), np.nan)
         count = len(self._widths)
         given[:, :count] = self._by_variable(encoded.values)
+        given[:, [flag for flag, _ in self.flags]] = np.nan
         if encoded.readings is not None:
             given[:, count:] = encoded.readings
-        inputs = given.copy()
+        inputs, origins = given.copy(), (given == given).astype(self.origin_type)
         if not self.released:
             for fill in self._recoveries:
-                if fill.target >= count:
-                    self._fill_column(inputs, fill)
-        given[:, [flag for flag, _ in self.flags]] = np.nan
+                self._fill_column(inputs, origins, fill)
         readings = inputs[:, count:] if self.schema.readings else None
-        return Encoded(
-            encoded.values, encoded.derived, encoded.warnings, readings, encoded.errors, given, inputs
-        )
+        return replace(encoded, readings=readings, given=given, origins=origins)
 
     def _by_variable(self, values: Floats) -> Floats:
         if not self._has_categories:
@@ -133,19 +135,42 @@ class Relations:
         return np.column_stack([block @ np.arange(1.0, block.shape[1] + 1) for block in blocks])
 
     def _encoded(
-        self, given: Floats, inputs: Floats, warnings: dict[int, list[str]], changed: bool
+        self, given: Floats, inputs: Floats, origins: Origins, warnings: dict[int, list[str]], filled: bool
     ) -> Encoded:
         count = len(self._widths)
-        values, derived = inputs[:, :count], None
-        if changed:
-            derived = (values == values) & (values != given[:, :count])
+        values = inputs[:, :count]
+        derived = origins[:, :count] >= FIRST_FILL if filled or self.flags else None
+        if derived is not None and self.flags:
+            derived[:, [flag for flag, _ in self.flags]] = True
         if self._has_categories:
             values = design_matrix(values, self.schema.variables)
             derived = None if derived is None else np.repeat(derived, self._widths, axis=1)
         readings = inputs[:, count:] if self.schema.readings else None
-        return Encoded(np.ascontiguousarray(values), derived, warnings, readings, {}, given, inputs)
+        return Encoded(np.ascontiguousarray(values), derived, warnings, readings, {}, given, origins)
 
-    def _apply(self, row: list[float]) -> list[str]:
+    def _apply_to_rows(
+        self, rows: list[list[float]], indices: Iterable[int], warnings: dict[int, list[str]]
+    ) -> tuple[Floats, Floats, Origins, bool]:
+        """The rows as they were and as they become, their origins, and whether any gap was filled."""
+        width = len(self._inputs)
+        flat: list[float] = []
+        filled: dict[int, int] = {}
+        for place, (index, row) in enumerate(zip(indices, rows, strict=True)):
+            flat += row
+            applied: list[Fill] = []
+            if cautions := self._apply(row, applied):
+                warnings.setdefault(index, []).extend(cautions)
+            flat += row
+            for fill in applied:
+                filled[place * width + fill.target] = self._origin[fill]
+        both = np.fromiter(flat, np.float64, len(flat)).reshape(-1, 2, width)
+        given = both[:, 0]
+        origins = (given == given).astype(self.origin_type)
+        if filled:
+            origins.put(list(filled), list(filled.values()))
+        return given, both[:, 1], origins, bool(filled)
+
+    def _apply(self, row: list[float], applied: list[Fill]) -> list[str]:
         """One row, in place. A comparison with NaN is false, and `x == x` asks whether x is known."""
         cautions: list[str] = []
         for position, above, up_to, slip in self._slips:
@@ -156,17 +181,25 @@ class Relations:
                 cautions.append(self._out_of_order(row, lower, upper))
         for lower, upper, extreme in self._bounds:
             if row[lower] > row[upper]:
-                cautions.append(self._overrule(row, extreme))
-        for target, first, second, solution, derivation in self._derivations:
+                cautions.append(self._overrule(row, extreme, applied))
+        for fill, derivation in self._derivations:
+            target, first, second, solution = fill
             if (b := row[second]) == b and (a := row[first]) == a:
-                value = solution.value(a, b) if solution.exists(a, b) else math.nan
+                value, gap = (
+                    solution.value(a, b) if solution.exists(a, b) else math.nan,
+                    math.isnan(row[target]),
+                )
                 if caution := self._derive(row, target, value, derivation):
                     cautions.append(caution)
-        for target, first, second, solution in self._later_fills:
+                if gap and row[target] == row[target]:
+                    applied.append(fill)
+        for fill in self._later_fills:
+            target, first, second, solution = fill
             if (a := row[first]) == a and row[target] != row[target] and (b := row[second]) == b:
                 low, high = self._ranges[target]
                 if solution.exists(a, b) and low <= (value := solution.value(a, b)) <= high:
                     row[target] = value
+                    applied.append(fill)
         for flag, watched in self.flags:
             row[flag] = float(row[watched] != row[watched])
             if row[flag]:
@@ -174,33 +207,40 @@ class Relations:
                 cautions.append(Caution(text, "gap_is_signal", [self._inputs[watched].name]))
         return cautions
 
-    def _apply_to_columns(self, inputs: Floats) -> Bools:
+    def _apply_to_columns(self, inputs: Floats, origins: Origins) -> Bools:
         """The ordinary rows, in place. It returns the others, which `_apply` must do afresh."""
         remarkable = np.zeros(len(inputs), dtype=np.bool_)
         for position, above, up_to, _ in self._slips:
             remarkable |= (above < inputs[:, position]) & (inputs[:, position] <= up_to)
         for lower, upper, *_ in (*self._orderings, *self._bounds):
             remarkable |= inputs[:, lower] > inputs[:, upper]
-        for target, first, second, solution, derivation in self._derivations:
-            value = self._fill_column(inputs, Fill(target, first, second, solution))
-            agrees = np.abs(inputs[:, target] - value) <= derivation.tolerance
-            remarkable |= ~(agrees | np.isnan(inputs[:, first]) | np.isnan(inputs[:, second]))
+        for fill, derivation in self._derivations:
+            self._fill_column(inputs, origins, fill)
+            a, b = inputs[:, fill.first], inputs[:, fill.second]
+            agrees = np.abs(inputs[:, fill.target] - self._solve(fill, a, b)) <= derivation.tolerance
+            remarkable |= ~(agrees | np.isnan(a) | np.isnan(b))
         for fill in self._later_fills:
-            self._fill_column(inputs, fill)
+            self._fill_column(inputs, origins, fill)
         for flag, watched in self.flags:
             inputs[:, flag] = gap = np.isnan(inputs[:, watched])
             remarkable |= gap
         return remarkable
 
-    def _fill_column(self, inputs: Floats, fill: Fill) -> Floats:
-        """It returns the solution of every row, or NaN where there is no plausible one."""
-        a, b, target = inputs[:, fill.first], inputs[:, fill.second], inputs[:, fill.target]
+    def _fill_column(self, inputs: Floats, origins: Origins, fill: Fill) -> None:
+        target, first, second, _ = fill
+        rows = (
+            np.minimum(origins[:, first], origins[:, second]) * (origins[:, target] == MISSING)
+        ).nonzero()[0]
+        if len(rows):
+            inputs[rows, target] = value = self._solve(fill, inputs[rows, first], inputs[rows, second])
+            origins[rows[value == value], target] = self._origin[fill]
+
+    def _solve(self, fill: Fill, a: Floats, b: Floats) -> Floats:
+        """NaN where there is no plausible solution."""
         low, high = self._ranges[fill.target]
         with np.errstate(all="ignore"):
             value = fill.solution.value(a, b)
-        value = np.where(fill.solution.exists(a, b) & (low <= value) & (value <= high), value, np.nan)
-        np.copyto(target, value, where=np.isnan(target))
-        return value
+        return np.where(fill.solution.exists(a, b) & (low <= value) & (value <= high), value, np.nan)
 
     def _derive(self, row: list[float], target: int, value: float, derivation: Derivation) -> Caution | None:
         """Fill in a derived `value`, or hold it against the given one, which always stands."""
@@ -218,11 +258,11 @@ class Relations:
         if value == value:
             cause = f"{value:.3g} is outside the plausible range, {field.plausible_range}"
         elif derivation.formula == "ratio":
-            cause, value = f"{second} is zero", a * math.inf
+            cause, value = f"{first if b else second} is zero", a * math.inf
         else:
             return None  # the ordering of the two pressures has its own warning
         limit = field.variable.maximum if value > high else field.variable.minimum if value < low else None
-        if self.released or derivation.formula != "ratio" or limit is None:
+        if derivation.formula != "ratio" or limit is None:
             text = f"{field.name} was not derived from {first} and {second}: {cause}"
             return Caution(text, "underivable", names) if given != given else None
         if given == given:
@@ -235,8 +275,10 @@ class Relations:
     def _contradicted(self, derivation: Derivation, given: float, derived: float) -> Caution:
         names = (derivation.name, *derivation.inputs)
         name, first, second = (self._fields[self._at[each]].name for each in names)
-        text = f"{name} is given as {given:g} but {first} and {second} give {derived:.3g}; the given value is used"
-        return Caution(text, "contradicted", names, value=given, derived=derived)
+        text = f"{name} is given as {given:g} but {first} and {second} give {derived:.3g}"
+        return Caution(
+            f"{text}; the given value is used", "contradicted", names, value=given, derived=derived
+        )
 
     def _slipped(self, position: int, value: float, slip: Slip) -> Caution:
         variable = self._inputs[position]
@@ -255,13 +297,15 @@ class Relations:
         names = (self._inputs[lower].name, self._inputs[upper].name)
         return Caution(text, "out_of_order", names, lower=row[lower], upper=row[upper])
 
-    def _overrule(self, row: list[float], extreme: Extreme) -> Caution:
+    def _overrule(self, row: list[float], extreme: Extreme, applied: list[Fill]) -> Caution:
         target, source = self._at[extreme.name], self._at[extreme.reading]
         given, reading = row[target], row[source]
         row[target] = reading
+        applied.append(Fill(target, source, source, SAME))
         text = (
-            f"{self._fields[target].name} is given as {given:g} but {self._fields[source].name} is {reading:g}, "
-            f"which is a contradiction; {reading:g} is used as the {extreme.side} value, until one is corrected"
+            f"{self._fields[target].name} is given as {given:g} but {self._fields[source].name} is "
+            f"{reading:g}, which is a contradiction; {reading:g} is used as the {extreme.side} value, "
+            "until one is corrected"
         )
         return Caution(text, "overruled", (extreme.name, extreme.reading), value=given, reading=reading)
 
@@ -276,7 +320,8 @@ class Relations:
 
     def _derivation_fill(self, derivation: Derivation) -> Fill:
         first, second = (self._at[name] for name in derivation.inputs)
-        return Fill(self._at[derivation.name], first, second, EQUATIONS[derivation.formula].result)
+        solution = RATIO_OF_NONZERO if derivation.nonzero else EQUATIONS[derivation.formula].result
+        return Fill(self._at[derivation.name], first, second, solution)
 
     def _inverses(self) -> Iterator[Fill]:
         for derivation in self.schema.derivations:
@@ -285,7 +330,7 @@ class Relations:
             yield Fill(first, result, second, EQUATIONS[derivation.formula].first)
 
     def _stand_ins(self) -> Iterator[Fill]:
-        """A reading stands in only as far as the orderings let it: the lowest diastolic stays below the systolic."""
+        """A reading stands in only as far as the orderings let it: no diastolic above its systolic."""
         for extreme in self.schema.extremes:
             target, reading = self._at[extreme.name], self._at[extreme.reading]
             for lower, upper in self._orderings:

@@ -164,10 +164,10 @@ TRAUMABASE = Schema(
         _taken(_HAEMOGLOBIN, "ambulance", "Hb.amb", "Hb.SMUR", "Hemocue.SMUR", "Hgb.amb"),
     ),
     derivations=(
-        Derivation("SI", "ratio", ("HR", "SBP"), 0.15),
+        Derivation("SI", "ratio", ("HR", "SBP"), 0.15, nonzero=True),
         Derivation("MBP", "mean_pressure", ("SBP", "DBP"), 12.0),
         Derivation("Delta.hemo", "difference", ("Hb", "Hb.amb"), 0.75),
-        Derivation("SI.amb", "ratio", ("HR.amb", "SBP.amb"), 0.15),
+        Derivation("SI.amb", "ratio", ("HR.amb", "SBP.amb"), 0.15, nonzero=True),
         Derivation("MBP.amb", "mean_pressure", ("SBP.amb", "DBP.amb"), 12.0),
     ),
     extremes=(
@@ -207,7 +207,13 @@ def brought_up_to_date(schema: Schema) -> Schema:
         if today is None:
             return variable
         aliases = (*variable.aliases, *(alias for alias in today.aliases if fold(alias) not in taken))
-        return replace(variable, aliases=aliases, labels=today.labels, slips=today.slips)
+        return replace(
+            variable,
+            aliases=aliases,
+            labels=today.labels,
+            slips=today.slips,
+            critical_below=today.critical_below,
+        )
 
     alike = tuple(v for v in schema.inputs if (v.name, v.unit, v.kind) in todays)
     kept = restricted(replace(TRAUMABASE, variables=alike, readings=()))

@@ -94,7 +94,7 @@ class Variable(Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=Tr
         return len(self.levels) - 1 if self.kind == "category" else 1
 
 
-class Derivation(Struct, frozen=True, forbid_unknown_fields=True):
+class Derivation(Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True):
     """How a variable follows from two others when it is not given."""
 
     name: str
@@ -103,6 +103,8 @@ class Derivation(Struct, frozen=True, forbid_unknown_fields=True):
     inputs: tuple[str, str]
     tolerance: float
     """A given value further than this from the derived one is a contradiction."""
+    nonzero: bool = False
+    """Whether a first input of zero leaves a ratio unknown, lest no pulse pass for no shock."""
 
 
 class Extreme(Struct, frozen=True, forbid_unknown_fields=True):

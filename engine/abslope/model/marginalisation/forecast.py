@@ -1,16 +1,13 @@
-"""What every form of model gives: its answers for many records as arrays, and its effects."""
+"""What every form of model gives: its answers for many records as arrays."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from itertools import repeat
-from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from abslope.arrays import Floats, Ints
+from abslope.arrays import Floats
 from abslope.errors import InputError
-from abslope.model.covariates.coding import Coder
-from abslope.model.options import PredictOptions
 from abslope.model.results import (
     Distribution,
     Evidence,
@@ -24,7 +21,6 @@ from abslope.model.results import (
     WarningDetail,
 )
 from abslope.schema.cautions import UNUSED_CODES, Caution
-from abslope.schema.records import Encoded
 
 
 @dataclass(slots=True)
@@ -45,8 +41,15 @@ class Forecast:
     """Worked out only on demand: a table of predictions does without them."""
     errors: dict[int, InputError] = field(default_factory=dict)
     """The records that could not be read, by row. Their numbers are NaN."""
-    redundant: Callable[[], list[tuple[str, ...]]] | None = None
     explanations: list[tuple[list[Evidence], list[NextInput]]] | None = None
+
+    @property
+    def warned(self) -> int:
+        """How many records have a warning, apart from the harmless one that complete records get."""
+        return sum(
+            any(getattr(text, "code", "") != "redundant" for text in texts)
+            for texts in self.warnings.values()
+        )
 
     def withhold(self, errors: dict[int, InputError]) -> None:
         """A record that could not be read must not pass for one of which nothing is known."""
@@ -84,52 +87,32 @@ class Forecast:
                 map(list, repeat(())),
                 self.distributions or repeat(None),
                 map(list, repeat(())),
+                map(list, repeat(())),
             )
         )
+        shared: dict[int, list[Unused]] = {}
         for row, warnings in self.warnings.items():
-            _add_warnings(results[row], warnings)
-        if self.redundant:
-            for result, names in zip(results, self.redundant(), strict=True):
-                if names:
-                    result.redundant = list(names)
+            _add_warnings(results[row], warnings, shared)
         if self.explanations:
             for result, explanation in zip(results, self.explanations, strict=True):
                 result.evidence, result.next = explanation
         return results
 
 
-def _add_warnings(result: Prediction, warnings: list[str]) -> None:
-    cautions = [text if isinstance(text, Caution) else Caution(text) for text in warnings]
-    result.warnings = list(map(str, cautions))
-    if cautions:
-        result.warning_details = [WarningDetail(c.code, list(c.names), dict(c.values)) for c in cautions]
-    result.unused = [
-        Unused(c.names[0], str(c), c.code, list(c.names[1:]) if c.code == "needs_other" else [])
-        for c in cautions
-        if c.code in UNUSED_CODES
-    ]
-
-
-class Effect(NamedTuple):
-    per_unit: float
-    per_sd: float
-    probability: float
-
-
-class Marginalisation(Protocol):
-    """One form of model: its covariates and its outcome, joined."""
-
-    coder: Coder
-    used: Ints
-    """The columns that enter the outcome."""
-    names: list[str]
-    """Of the selected terms, in the order of `effects` and of an answer's `variables`."""
-    baseline: float
-
-    def forecast(self, encoded: Encoded, options: PredictOptions) -> Forecast:
-        """With the form's own warnings only."""
-
-    def effects(self) -> list[Effect]: ...
+def _add_warnings(result: Prediction, warnings: list[str], shared: dict[int, list[Unused]]) -> None:
+    """`shared` keeps the unused values of each warning, since most records of a batch have the same few."""
+    details, unused = [], []
+    for text in warnings:
+        caution = text if isinstance(text, Caution) else Caution(text)
+        code = caution.code
+        result.warnings.append(str(caution))
+        details.append(WarningDetail(code, [*caution.names], {**caution.values}))
+        if code in UNUSED_CODES:
+            if id(text) not in shared:
+                needs = caution.names[1:] if code == "needs_other" else ()
+                shared[id(text)] = [Unused(name, caution.reason, code, needs) for name in caution.unused]
+            unused += shared[id(text)]
+    result.warning_details, result.unused = details, unused
 
 
 def risk_names(thresholds: tuple[float, ...]) -> list[str]:
