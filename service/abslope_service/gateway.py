@@ -206,7 +206,7 @@ def _answer(job: _Job, records: Records) -> _Block:
     if job.for_ledger:
         answers = list(zip(answers, _ledger_figures(forecast), strict=True))
     values = np.delete(encoded.values, list(encoded.errors), axis=0) if encoded.errors else encoded.values
-    return _Block(values, len(forecast.warnings), answers)
+    return _Block(values, forecast.warned, answers)
 
 
 def _ledger_figures(forecast: Forecast) -> list[list[float]]:

@@ -13,7 +13,7 @@ import numpy as np
 from abslope.arrays import Floats
 from abslope.errors import InputError
 from abslope.schema.cautions import WARNING_CODES, Caution, RecordError
-from abslope.schema.cells import FAULTS, Field
+from abslope.schema.cells import FAULTS, Field, split_pair
 from abslope.schema.names import MAX_NAME_LENGTH, NameIndex, fold
 from abslope.schema.relations import Encoded, Relations
 from abslope.schema.variables import Schema, Variable
@@ -32,13 +32,13 @@ class RecordReader:
 
     def __init__(self, schema: Schema, *, released: bool = False) -> None:
         self.schema = schema
-        self.relations = Relations(schema, released=released)
+        self.relations = Relations(schema, released=released, hold_ratios=True)
         self._fields = [Field(variable) for variable in schema.inputs]
         self._positions = {variable.name: position for position, variable in enumerate(schema.inputs)}
         self._names = NameIndex(variable for variable in schema.inputs if not variable.gap_of)
         self._not_inputs = NameIndex([schema.target, *(v for v in schema.inputs if v.gap_of)])
         self._pairs = NameIndex(Variable(pair.name, aliases=pair.aliases) for pair in schema.pairs)
-        self._parts = {pair.name: [self._positions[part] for part in pair.parts] for pair in schema.pairs}
+        self._halves = {pair.name: [self._positions[part] for part in pair.parts] for pair in schema.pairs}
         self._ranges = {
             field.variable.name: (position, *_unchecked_range(field))
             for position, field in enumerate(self._fields)
@@ -121,10 +121,10 @@ class RecordReader:
             if isinstance(record, Mapping) and (names := list(filter(ignored, record))):
                 kept[row] = {name: value for name, value in record.items() if not ignored(name)}
                 for name in names:
-                    for position in positions_of(name):
-                        if (
-                            cell := self._fields[position].read(record[name])
-                        ).remark or cell.value == cell.value:
+                    positions = positions_of(name)
+                    for position, part in zip(positions, _parts(record[name], positions), strict=False):
+                        value, remark, _ = self._fields[position].read(part)
+                        if value == value or remark in FAULTS:
                             passed_over[row, position] = None
         return kept, passed_over.keys()
 
@@ -132,7 +132,7 @@ class RecordReader:
         """Of the input that a name stands for, or of the two in a pair."""
         if variable := self._names.find(name):
             return [self._positions[variable.name]]
-        return self._parts[pair.name] if (pair := self._pairs.find(name)) else ()
+        return self._halves[pair.name] if (pair := self._pairs.find(name)) else ()
 
     def _uniform_values(self, records: Sequence[Mapping[str, object]]) -> Floats | None:
         """A batch of plain records with the same names, checked as one array."""
@@ -207,10 +207,11 @@ class RecordReader:
             return suggestions.get(name)
 
         for name, value in record.items():
-            if isinstance(name, str) and (variable := self._names.find(name)):
-                yield self._positions[variable.name], name, value
-            else:
+            positions = self._positions_of(name) if isinstance(name, str) else ()
+            if not positions:
                 raise self._no_input(name, likely)
+            for position, part in zip(positions, _parts(value, positions), strict=True):
+                yield position, name, part
 
     def _no_input(self, name: object, likely: Callable[[str], Variable | None]) -> RecordError:
         if not isinstance(name, str):
@@ -223,13 +224,17 @@ class RecordReader:
             message = f"{shown(name)} is {role}, not an input; leave it out"
             return RecordError(message, "not_an_input", field=shown(name))
         if pair := self._pairs.find(name):
-            first, second = (self._fields[position].name for position in self._parts[pair.name])
+            first, second = (self._fields[position].name for position in self._halves[pair.name])
             hint = f"give {first} and {second} apart here"
         elif closest := likely(name):
             hint = f"the nearest known name is {quoted(closest.name)}"
         else:
             hint = "the model has no such input: leave it out, or name it in ignore"
         return RecordError(f"unknown variable {quoted(name)}; {hint}", "unknown_name", field=shown(name))
+
+
+def _parts(value: object, positions: Sequence[int]) -> tuple[object, ...]:
+    return split_pair(value) if len(positions) == 2 else (value,)
 
 
 def cell_caution(variable: Variable, value: float, remark: str, message: str) -> Caution:

@@ -62,11 +62,13 @@ class Relations:
     inverses, by readings that stand in for extremes, and by pressures of zero. The last come last so that
     the variables of a table without readings stay as they are.
 
-    With `released`, as for a model file of format 1, only the derivations fill gaps.
+    With `released`, as for a model file of format 1, only the derivations fill gaps. A ratio past its
+    range is then left unknown, unless `hold_ratios` is set: a limit suits an answer, but is no measurement.
     """
 
-    def __init__(self, schema: Schema, *, released: bool = False) -> None:
+    def __init__(self, schema: Schema, *, released: bool = False, hold_ratios: bool = False) -> None:
         self.schema, self.released = schema, released
+        self._holds_ratios = hold_ratios or not released
         self._inputs = schema.inputs
         self._fields = [Field(variable) for variable in self._inputs]
         self._ranges = [(field.low, field.high) for field in self._fields]
@@ -262,7 +264,7 @@ class Relations:
         else:
             return None  # the ordering of the two pressures has its own warning
         limit = field.variable.maximum if value > high else field.variable.minimum if value < low else None
-        if derivation.formula != "ratio" or limit is None:
+        if not self._holds_ratios or derivation.formula != "ratio" or limit is None:
             text = f"{field.name} was not derived from {first} and {second}: {cause}"
             return Caution(text, "underivable", names) if given != given else None
         if given == given:
