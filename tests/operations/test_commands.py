@@ -3,6 +3,7 @@ import signal
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from abslope_service.cli.main import main
@@ -108,3 +109,36 @@ def test_hold_shows_the_candidate_beside_the_live_model(abslope, live_store, tra
     assert live_store.live_version() == trained[0].version
     abslope(*said.splitlines()[-1].split("abslope ", 1)[1].split())
     assert live_store.live_version() == held
+
+
+def test_the_live_models_codes_hold_for_later_exports(abslope, store, tmp_path):
+    def export(seed):
+        table = make_table(seed)
+        table.X[::10, 1] = 999
+        return [
+            "retrain",
+            write_table(table, tmp_path / "export.csv"),
+            "--target",
+            "count",
+            "--transform",
+            "none",
+        ]
+
+    abslope(*export(5), "--missing", "lactate=999")
+    for options in ([], ["--missing", "lactate=999"]):
+        assert "Unchanged" in abslope(*export(5), *options).out
+    for seed, options in ((6, []), (7, ["--allow-changes"])):
+        assert "Promoted" in abslope(*export(seed), *options).out
+        assert store.load(store.live_version()).profiles[1].high < 20
+
+
+def test_a_patients_rows_count_as_one_patient(abslope, store, tmp_path):
+    rng, patients = np.random.default_rng(0), np.arange(240) // 6
+    frame = pd.DataFrame(rng.normal(size=(40, 16))[patients] + rng.normal(0, 0.1, (240, 16))).add_prefix("v")
+    frame.assign(who=patients).to_csv(tmp_path / "export.csv", index=False)
+    said = abslope(
+        "retrain", tmp_path / "export.csv", "--target", "v0", "--patient", "who", "--json", status=3
+    )
+    decision = json.loads(said.out)
+    assert (decision["scores"]["rows"], decision["scores"]["patients"]) == (240, 40)
+    assert "mean" in {reason["check"] for reason in decision["reasons"]}

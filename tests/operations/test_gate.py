@@ -1,18 +1,21 @@
+import shutil
 from dataclasses import replace
 
 import msgspec
 import numpy as np
 import pytest
 
-from abslope import InputError
+from abslope import Dataset, InputError, Store, TrainOptions
 from abslope.errors import LaterFormatError
 from abslope.evaluation.answering import answer_rows
 from abslope.evaluation.metrics import AnsweredRows
 from abslope.evaluation.uncertainty import PatientPool
 from abslope.retraining import gate, holdout
 from abslope.retraining.job import retrain
+from abslope.schema.records import Encoded
 from abslope.training.train import train_model
 from operations.tables import QUICK, SCHEMA, make_table, write_table
+from support import ROOT
 
 
 def run(table, store, options=QUICK, **keywords):
@@ -271,3 +274,41 @@ def test_a_held_candidate_waits_for_a_person(live_store, trained):
     assert run(without_weight(make_table(2)), live_store, hold=True).status == "refused"
     assert len(live_store.versions()) == 2
     assert live_store.promote(decision.candidate).previous == before.live
+
+
+def bent(seed, rows=600):
+    table = make_table(seed, rows)
+    return replace(table, y=table.y + 40 * np.abs(np.nan_to_num(table.X[:, 1] - 5)))
+
+
+def test_the_gate_compares_across_forms(store):
+    flexible = TrainOptions(form="flexible")
+    store.publish(train_model(bent(0), QUICK))
+    better = run(bent(1), store, flexible)
+    assert (better.reasons, better.warnings) == ((), ())
+    assert [each.form for each in better.side_by_side.values()] == ["flexible", "linear"]
+    assert better.scores.rmse < better.scores.rmse_of_live
+    assert failed(run(bent(2), store)) == {"live"}
+    shifted = run(replace(bent(2), y=bent(2).y + 50), store)
+    assert any("count seems to have shifted" in reason.message for reason in shifted.reasons)
+
+
+def test_a_store_of_the_last_release_takes_a_model_of_format_2(tmp_path):
+    store = Store(shutil.copytree(ROOT / "tests/fixtures/store-format-1", tmp_path / "store"))
+    old, rng = store.load(store.live_version()), np.random.default_rng(0)
+    before = {path: path.read_bytes() for path in store.path.glob("????????????.json")}
+    X = rng.normal(
+        [each.mean for each in old.profiles], [each.sd for each in old.profiles], (300, len(old.profiles))
+    )
+    y = old.forecast(Encoded(X)).prediction + rng.normal(0, old.summary.sigma, 300)
+    export, flexible = (
+        Dataset(old.schema, X, y, np.arange(300), synthetic=True),
+        TrainOptions(form="flexible"),
+    )
+    assert failed(run(replace(export, y=y + 100), store)) == {"data"}
+    decision = run(export, store, flexible)
+    assert decision.status == "promoted"
+    assert decision.scores.rmse_of_live == pytest.approx(old.summary.sigma, rel=0.15)
+    assert [store.load(each).document.format for each in (old.version, decision.live)] == [1, 2]
+    assert store.rollback().version == old.version
+    assert {path: path.read_bytes() for path in before} == before

@@ -193,6 +193,10 @@ class TableSummary(Struct, frozen=True):
     patients: int | None = None
     """None unless the table tells which rows are of one patient."""
 
+    @property
+    def repeats_patients(self) -> bool:
+        return self.patients not in (None, self.rows)
+
 
 class Evaluation(Struct, frozen=True):
     """How well a model predicts patients that it was not trained on. `write_report` makes a page of it.

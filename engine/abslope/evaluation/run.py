@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
+from abslope.data.dataset import Dataset
 from abslope.errors import AbslopeError, InputError
 from abslope.evaluation.groups import (
     as_names,
@@ -117,6 +118,8 @@ def evaluate(
     wanted = EvaluationOptions(
         splits, rivals, compare_interactions, as_names(subgroups), split_by, as_names(known)
     )
+    if split_by is not None and not isinstance(data, Dataset):
+        keywords["group"] = split_by
     plan = make_plan(*prepare(data, options or TrainOptions(), progress, **keywords), wanted)
 
     def count(done: int) -> None:

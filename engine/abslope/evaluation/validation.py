@@ -11,7 +11,7 @@ import numpy as np
 from msgspec.structs import asdict
 
 from abslope.data.dataset import Dataset
-from abslope.data.loading import load_dataset
+from abslope.data.loading import load_for_model
 from abslope.errors import InputError
 from abslope.evaluation.answering import answer_rows
 from abslope.evaluation.compatibility import as_read_by, target_change, unit_changes
@@ -32,6 +32,7 @@ from abslope.evaluation.results import LEVELS, MIN_GROUP, RiskScore, Subgroups, 
 from abslope.evaluation.verdict import Verdict, judge_validation
 from abslope.model.model import Model, load_model
 from abslope.model.results import ModelLabel
+from abslope.schema.names import NameIndex
 from abslope.store import Store
 from abslope.training.robust import wild_values
 from abslope.wording import counted, listed, shown
@@ -175,14 +176,16 @@ def _load(path: Path) -> Model:
 
 
 def _read(model: Model, data: "Data", by: str | None, reading: dict[str, Any]) -> Dataset:
-    keywords = ("target", "ignore", "missing")
+    keywords = ("target", "ignore", "missing", "patient", "sheet")
     if unknown := reading.keys() - set(keywords):
         raise InputError(
             f"unknown keyword {min(unknown)!r}; those of reading are {listed(keywords)}", field=min(unknown)
         )
     if not isinstance(data, Dataset):
-        data = load_dataset(data, schema=model.schema, **reading)
-    elif reading:
+        group = None if by is None or NameIndex(model.schema.variables).find(by) else by
+        released = model.reader.relations.released
+        return load_for_model(data, model.schema, group=group, released=released, **reading)
+    if reading:
         name = min(reading)
         raise InputError(f"a Dataset is already read, so {name} cannot apply to it", field=name)
     if changes := [
@@ -197,7 +200,7 @@ def _read(model: Model, data: "Data", by: str | None, reading: dict[str, Any]) -
         if np.isnan(values).all()
     ]
     notes = (f"The table has no value of {listed(map(shown, absent))}.",) if absent else ()
-    return replace(table, notices=(*table.notices, *notes), audit=(*table.audit, *notes))
+    return replace(table, notices=notes, audit=(*table.audit, *notes))
 
 
 def _without_wild_targets(table: Dataset) -> Dataset:

@@ -18,6 +18,7 @@ from abslope.retraining.continuity import Change, doubled_rows
 from abslope.retraining.gate import HeldOutScores, Objection, Standing
 from abslope.retraining.holdout import HeldOut, different_patients, hold_out
 from abslope.retraining.witness import data_changes
+from abslope.schema.variables import Schema
 from abslope.store import Store, StoreChangedError, StoreState
 from abslope.training.options import TrainOptions
 from abslope.training.train import fingerprint, prepare, train_model
@@ -109,9 +110,25 @@ def retrain(
     """
     if store is None:
         raise InputError("retraining needs a store: pass store=FOLDER", field="store")
-    dataset, options = prepare(dataset, options or TrainOptions(), progress, **keywords)
     store = store if isinstance(store, Store) else Store(store)
+    if not isinstance(dataset, Dataset):
+        keywords.setdefault("learnt", learnt_schema(store, allow_changes))
+    dataset, options = prepare(dataset, options or TrainOptions(), progress, **keywords)
     return _retrain(dataset, options, store, allow_changes, hold, progress or (lambda _: None), n_jobs)
+
+
+def learnt_schema(store: Store, allow_changes: bool) -> Schema | None:
+    """What the live model knows of its columns, which holds for the next export too.
+
+    Its units do not where the operator allows changes, nor where they are those of a simulation.
+    """
+    if (live := _incumbent(store, store.record())[0]) is None:
+        return None
+    schema = live.schema
+    if not allow_changes and not live.synthetic:
+        return schema
+    target, *inputs = (replace(each, unit="") for each in (schema.target, *schema.inputs))
+    return Schema(target, tuple(inputs))
 
 
 def _retrain(

@@ -59,7 +59,7 @@ def evaluate(
 
     if report:
         check_output(report, *reading.inputs(file))
-    dataset = reading.load(file)
+    dataset = reading.load(file, group=split_by)
 
     from abslope.evaluation.plan import EvaluationOptions, make_plan
     from abslope.evaluation.run import run_evaluation

@@ -57,6 +57,7 @@ def show_reliability(result: "Assessment") -> None:
     columns = [
         {
             "Patients below": f"{risk.events:,}",
+            "Expected below": f"{risk.mean_risk * result.tested:,.1f}",
             "Observed rate": with_span(risk.observed_rate, percent),
             "Mean risk": percent(risk.mean_risk),
             "Expected over observed": with_span(risk.risk_ratio, two_decimals),
@@ -72,7 +73,9 @@ def show_reliability(result: "Assessment") -> None:
     if columns:
         show()
         header = ("Risk", *(f"Below {risk.threshold:g}" for risk in result.risks))
-        show_table(header, [(name, *(column[name] for column in columns)) for name in columns[0]])
+        # A sum of risks counts rows, and cannot stand beside a count of patients who have several.
+        names = [name for name in columns[0] if name != "Expected below" or not result.table.repeats_patients]
+        show_table(header, [(name, *(column[name] for column in columns)) for name in names])
     show()
     show_table(
         ("Known", "RMSE", "Inside the 90% interval", "Skill"),

@@ -64,11 +64,12 @@ def retrain(
         signal.signal(signal.SIGTERM, _stop_schedule)
 
     def run() -> GateDecision:
-        from abslope.retraining.job import retrain
+        from abslope.retraining.job import learnt_schema, retrain
 
-        dataset = reading.load(file)
+        store = Store(folder)
+        dataset = reading.load(file, learnt=learnt_schema(store, allow_changes))
         decision = retrain(
-            dataset, options, Store(folder), allow_changes=allow_changes, hold=hold, progress=say, n_jobs=jobs
+            dataset, options, store, allow_changes=allow_changes, hold=hold, progress=say, n_jobs=jobs
         )
         _report(decision, folder, as_json)
         return decision

@@ -7,6 +7,7 @@ from typer import Argument, Option
 
 from abslope_service.cli import options as shared
 from abslope_service.cli.findings import Known, Report, Subgroup, show_reliability, show_verdict
+from abslope_service.cli.reading import Missing, Patient, Sheets
 from abslope_service.console import SYNTHETIC_MARK, check_output, say, show, show_json, warn
 
 if TYPE_CHECKING:
@@ -24,7 +25,9 @@ def validate(
         str | None, Option(metavar="NAME", help="The column of true values, if its name is not the model's.")
     ] = None,
     ignore: shared.Ignore = None,
-    missing: shared.Missing = None,
+    missing: Missing = None,
+    patient: Patient = None,
+    sheet: Sheets = None,
     subgroup: Subgroup = None,
     known: Known = None,
     as_json: shared.AsJson = False,
@@ -44,6 +47,8 @@ def validate(
         target=target,
         ignore=ignore or (),
         missing=missing or (),
+        patient=patient,
+        sheet=sheet or (),
     )
     try:
         if report:

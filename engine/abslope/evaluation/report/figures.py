@@ -122,7 +122,6 @@ def effect_curves(result: Assessment) -> str:
             axes.axhline(0, color=GREY, linewidth=0.8)
             if variable and variable.kind == "number":
                 axes.plot(curve.values, curve.effects, color=MODEL_COLOUR)
-                axes.set_xlabel(shown(typeset(variable.unit)))
             else:
                 labels = variable.levels if variable and variable.levels else ("no", "yes")
                 axes.plot(
@@ -134,7 +133,8 @@ def effect_curves(result: Assessment) -> str:
                 )
                 axes.set_xticks([0, 1], [shown(label)[:14] for label in labels])
                 axes.set_xlim(-0.5, 1.5)
-            axes.set_title(fill(shown(name), 24, max_lines=2, placeholder="…"))
+            unit = f", {shown(typeset(variable.unit))}" if variable and variable.unit else ""
+            axes.set_xlabel(fill(shown(name) + unit, 24, max_lines=2, placeholder="…"))
         for axes in panels[len(names) :]:
             axes.set_visible(False)
         drawing.supylabel(_with_unit("Effect", result), fontsize="medium")
