@@ -1,6 +1,6 @@
 """How often the retraining gate refuses sound exports, and how often spoilt ones.
 
-    python benchmarks/gate.py [--runs 50] [--rows 2000] [--only sound] [--form linear]
+    python benchmarks/gate.py [--runs 10] [--rows 2000] [--only sound] [--form linear] [--jobs 2]
                               [--table FILE --target NAME] [--data-only] [--verbose]
 
 Each run draws a live model's rows and a new export from the synthetic cohort, or from a table of your own.
@@ -12,6 +12,7 @@ import re
 import tempfile
 from collections import Counter
 from dataclasses import replace
+from functools import partial
 
 import msgspec
 import numpy as np
@@ -20,6 +21,7 @@ from abslope.data.cohort import synthetic_cohort
 from abslope.data.loading import load_dataset
 from abslope.evaluation.answering import answer_rows
 from abslope.evaluation.compatibility import as_read_by
+from abslope.parallel import run_tasks
 from abslope.retraining import gate
 from abslope.retraining.continuity import doubled_rows
 from abslope.retraining.job import retrain
@@ -52,13 +54,13 @@ def exports(pool, order, rows, column, rng):
     """By name. The live model was trained on the first `rows` of `order`."""
     fresh = pool.take(order[-rows:])
     y, noise, centre = fresh.y, rng.normal(size=rows), np.nanmean(fresh.X[:, column])
+    others = pool.take(order[-2 * rows :][:rows])
     newest, half = slice(int(0.7 * rows), None), rows // 2
     return {
-        "sound: first model": fresh,
         "sound: new patients": fresh,
         "sound: 5% more rows": pool.take(order[: rows + rows // 20]),
         "sound: 50% more rows": pool.take(order[: rows + half]),
-        "sound: a new column": widened(fresh, y + 4 * y.std() * noise),
+        "sound: a new column": widened(others, others.y + 4 * y.std() * noise),
         "spoilt: shuffled target": replace(fresh, y=rng.permutation(y)),
         "spoilt: half shuffled": replace(fresh, y=np.r_[y[:half], rng.permutation(y[half:])]),
         "spoilt: target + 0.3 SD": replace(fresh, y=y + 0.3 * y.std()),
@@ -79,23 +81,33 @@ def whole_gate(live, table, options):
     """The reasons to refuse, and the warnings."""
     with tempfile.TemporaryDirectory() as folder:
         store = Store(folder)
-        if live:
-            store.publish(live)
+        store.publish(live)
         decision = retrain(table, options, store, n_jobs=1)
     return [reason.message for reason in decision.reasons], decision.warnings
 
 
 def data_checks(live, table, options):
-    changes = list(doubled_rows(table))
-    if live:
-        answers = answer_rows(live, as_read_by(live.schema, table))
-        changes += data_changes(live, live, table, gate.score(answers, answers))
+    answers = answer_rows(live, as_read_by(live.schema, table))
+    changes = [*doubled_rows(table), *data_changes(live, live, table, gate.score(answers, answers))]
     return [[each.message for each in changes if each.refused == refused] for refused in (True, False)]
+
+
+def one_run(given, pool, rows, run):
+    """The live model's form, and by case the reasons and the warnings."""
+    options, judge = TrainOptions(form=given.form), data_checks if given.data_only else whole_gate
+    rng = np.random.default_rng([rows, run])
+    order = rng.permutation(len(pool.y))
+    live = train_model(pool.take(order[:rows]), options, n_jobs=1)
+    cases = exports(pool, order, rows, strongest_measurement(live), rng).items()
+    return live.summary.form, {
+        name: judge(live, table, options) for name, table in cases if re.search(given.only, name)
+    }
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=50)
+    parser.add_argument("--runs", type=int, default=10)
+    parser.add_argument("--jobs", type=int)
     parser.add_argument("--rows", type=int, nargs="+", default=[2000])
     parser.add_argument("--only", default="", help="a pattern in the names of the cases, such as sound")
     parser.add_argument("--form", default="auto")
@@ -105,20 +117,18 @@ def main():
     parser.add_argument("--target")
     given = parser.parse_args()
     pool = load_dataset(given.table, target=given.target) if given.table else synthetic_cohort(60_000)
-    options, judge = TrainOptions(form=given.form), data_checks if given.data_only else whole_gate
     for rows in given.rows:
-        refused, warned = Counter(), Counter()
-        for run in range(given.runs):
-            rng = np.random.default_rng([rows, run])
-            order = rng.permutation(len(pool.y))
-            live = train_model(pool.take(order[:rows]), options, n_jobs=1)
-            for name, table in exports(pool, order, rows, strongest_measurement(live), rng).items():
-                if re.search(given.only, name):
-                    reasons, warnings = judge(None if "first model" in name else live, table, options)
-                    refused[name] += bool(reasons)
-                    warned[name] += bool(warnings) and not reasons
-                    if given.verbose and (reasons or warnings):
-                        print(f"run {run}, {name}: refused {reasons}, warned {warnings}", flush=True)
+        refused, warned, forms = Counter(), Counter(), Counter()
+        for run, (form, cases) in run_tasks(
+            partial(one_run, given, pool, rows), range(given.runs), n_jobs=given.jobs
+        ):
+            forms[form] += 1
+            for name, (reasons, warnings) in cases.items():
+                refused[name] += bool(reasons)
+                warned[name] += bool(warnings) and not reasons
+                if given.verbose and (reasons or warnings):
+                    print(f"run {run}, {name}: refused {reasons}, warned {warnings}", flush=True)
+        print(f"{rows:>6} rows  live models: {dict(forms)}")
         for name, count in refused.items():
             print(f"{rows:>6} rows  {name:<26} refused {count}, only warned {warned[name]}, of {given.runs}")
 

@@ -278,7 +278,8 @@ def test_a_held_candidate_waits_for_a_person(live_store, trained):
 
 def bent(seed, rows=600):
     table = make_table(seed, rows)
-    return replace(table, y=table.y + 40 * np.abs(np.nan_to_num(table.X[:, 1] - 5)))
+    bend = 90 * np.abs(np.nan_to_num(table.X[:, 1] - 5))
+    return replace(table, y=table.y + bend + np.random.default_rng(seed + 9).normal(0, 70, rows))
 
 
 def test_the_gate_compares_across_forms(store):
@@ -289,7 +290,7 @@ def test_the_gate_compares_across_forms(store):
     assert [each.form for each in better.side_by_side.values()] == ["flexible", "linear"]
     assert better.scores.rmse < better.scores.rmse_of_live
     assert failed(run(bent(2), store)) == {"live"}
-    shifted = run(replace(bent(2), y=bent(2).y + 50), store)
+    shifted = run(replace(bent(2), y=bent(2).y + 80), store)
     assert any("count seems to have shifted" in reason.message for reason in shifted.reasons)
 
 
