@@ -5,7 +5,6 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, cast
 
-import numpy as np
 from starlette.requests import Request
 
 from abslope.arrays import Floats
@@ -14,7 +13,7 @@ from abslope.model.marginalisation.forecast import Forecast
 from abslope.model.model import Model
 from abslope.model.options import PredictOptions
 from abslope_service.monitoring.access import ANSWERED
-from abslope_service.monitoring.drift import DriftMonitor
+from abslope_service.monitoring.drift import DriftMonitor, watched_values
 from abslope_service.monitoring.metrics import Metrics
 from abslope_service.settings import Settings
 from abslope_service.source import ModelSource
@@ -205,8 +204,7 @@ def _answer(job: _Job, records: Records) -> _Block:
     answers = job.render(forecast)
     if job.for_ledger:
         answers = list(zip(answers, _ledger_figures(forecast), strict=True))
-    values = np.delete(encoded.values, list(encoded.errors), axis=0) if encoded.errors else encoded.values
-    return _Block(values, forecast.warned, answers)
+    return _Block(watched_values(job.model, encoded), forecast.warned, answers)
 
 
 def _ledger_figures(forecast: Forecast) -> list[list[float]]:

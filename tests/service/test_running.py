@@ -250,3 +250,14 @@ def test_ambulance_records_are_unsent_variables_and_no_drift(linear_model, linea
         assert not sent & set(report["unsent"])
         assert metric(client, 'drift_unsent{variable="Lactate"}') == 1
         assert metric(client, 'drift_drifted{variable="Lactate"}') == 0
+
+
+def test_a_reading_that_stands_in_for_an_extreme_is_no_drift_of_it(connect, linear_model, records):
+    client = connect(linear_model)
+    ambulance = [
+        {"Age": each["Age"], "SBP.amb": min(each["SBP.min"] + 30, 250), "HR.amb": each["HR.max"] * 0.7}
+        for each in records[:1000]
+        if each["SBP.min"] and each["HR.max"]
+    ]
+    client.post("/v1/predict", json={"records": ambulance}).raise_for_status()
+    assert {"SBP.min", "HR.max"} <= set(client.get("/v1/drift").json()["unsent"])

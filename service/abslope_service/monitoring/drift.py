@@ -4,6 +4,7 @@ import asyncio
 import time
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
 from typing import Literal
 
@@ -11,10 +12,11 @@ import numpy as np
 from msgspec import Struct
 from prometheus_client.core import Metric
 
-from abslope.arrays import Floats
+from abslope.arrays import Bools, Floats
 from abslope.model.document import Profile
 from abslope.model.model import Model
 from abslope.model.results import ModelLabel
+from abslope.schema.records import Encoded
 from abslope_service.monitoring.metrics import gauge, gauges_by
 from abslope_service.monitoring.shared import SHARE_SECONDS, WorkerFile
 
@@ -151,6 +153,20 @@ class DriftMonitor:
             step = max(1, FOLD_CELLS // values.shape[1])
             for start in range(0, len(values), step):
                 self._watched[1].add(values[start : start + step], time.time())
+
+
+def watched_values(model: Model, encoded: Encoded) -> Floats:
+    """Those of the answered records. One reading that stands in for an extreme is milder, and is no drift."""
+    values = encoded.values
+    if encoded.derived is not None:
+        values = np.where(encoded.derived & _extremes(model), np.nan, values)
+    return np.delete(values, list(encoded.errors), axis=0) if encoded.errors else values
+
+
+@lru_cache(maxsize=1)
+def _extremes(model: Model) -> Bools:
+    names = {extreme.name for extreme in model.schema.extremes}
+    return np.array([column.name in names for column in model.schema.columns])
 
 
 def compare(name: str, profile: Profile, tally: Floats, training_rows: int) -> VariableDrift:
