@@ -4,7 +4,7 @@ Rows travel to and from the database as JSON text, thousands to a statement. A d
 for each row that it binds or fetches, and beside a busy event loop waits a millisecond to get it back.
 """
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from itertools import pairwise
 from typing import Any, Literal, NamedTuple
@@ -147,17 +147,20 @@ class Book:
 
     def score(self, models: Collection[ModelEntry], since: float, until: float | None = None) -> Scores:
         """Each outcome against the last answer before it, if that is of these models and this period."""
-        names = {entry.label.version: entry.risk_names for entry in models}
-        all_names = sorted({name for each in names.values() for name in each}, key=float)
+        by_risks = defaultdict[tuple[str, ...], list[str]](list)
+        for entry in models:
+            by_risks[tuple(entry.risk_names)].append(entry.label.version)
+        all_names = sorted({name for names in by_risks for name in names}, key=float)
         period = (_microseconds(since), 2**63 - 1 if until is None else _microseconds(until) - 1)
         blocks, versions = [np.empty((_FIXED_COLUMNS + len(all_names), 0))], Counter[str]()
         with self.database.transaction() as connection:
             counted = sql.select(sql.func.count()).where(ANSWERS.c.time.between(*period))
-            answers = connection.scalar(counted.where(ANSWERS.c.version.in_(names))) or 0
-            for version, block in _scored_blocks(connection, period):
-                if version in names:
-                    blocks.append(_with_all_risks(block, names[version], all_names))
-                    versions[version] += block.shape[1]
+            chosen = [entry.label.version for entry in models]
+            answers = connection.scalar(counted.where(ANSWERS.c.version.in_(chosen))) or 0
+            for names, alike in by_risks.items():
+                for block_versions, block in _scored_blocks(connection, alike, len(names), period):
+                    blocks.append(_with_all_risks(block, names, all_names))
+                    versions.update(block_versions)
         truth, prediction, lower, upper, level, *risks = np.concatenate(blocks, axis=1)
         blocks.clear()
         if len(np.unique(level)) > MAX_LEVELS:
@@ -211,32 +214,37 @@ def _fate(
     return "unchanged" if new[0] == old[0] and f"{new[1]:.15g}" == f"{old[1]:.15g}" else "corrected"
 
 
-def _scored_blocks(connection: sql.Connection, period: tuple[int, int]) -> Iterator[tuple[str, Floats]]:
-    """Scored rows as columns, by version and by slice of the hashes, which are spread evenly."""
-    earlier = ANSWERS.alias("earlier")
-    last = sql.select(sql.func.max(earlier.c.time)).where(
-        earlier.c.id_hash == OUTCOMES.c.id_hash, earlier.c.time <= OUTCOMES.c.time
+def _scored_blocks(
+    connection: sql.Connection, versions: list[str], risks: int, period: tuple[int, int]
+) -> Iterator[tuple[list[str], Floats]]:
+    """The scored rows' versions and columns, by slice of the hashes, which are spread evenly."""
+    is_wanted = ANSWERS.c.time.between(*period) & ANSWERS.c.version.in_(versions)
+    row = '"' + ANSWERS.c.version + '",' + sql.cast(OUTCOMES.c.value, sql.Text) + "," + ANSWERS.c.figures
+    last_answer = (
+        sql.select(sql.case((is_wanted, row)))
+        .where(ANSWERS.c.id_hash == OUTCOMES.c.id_hash, ANSWERS.c.time <= OUTCOMES.c.time)
+        .order_by(ANSWERS.c.time.desc())
+        .limit(1)
+        .correlate(OUTCOMES)
     )
-    query = (
-        sql.select(ANSWERS.c.version, _listed(OUTCOMES.c.value, ANSWERS.c.figures))
-        .join_from(OUTCOMES, ANSWERS, ANSWERS.c.id_hash == OUTCOMES.c.id_hash)
-        .where(ANSWERS.c.time == last.correlate(OUTCOMES).scalar_subquery())
-        .where(OUTCOMES.c.id_hash.between(sql.bindparam("low"), sql.bindparam("high")))
-        .where((ANSWERS.c.time + 0).between(*period))  # the sum keeps the planner off the index of times
-        .group_by(ANSWERS.c.version)
+    query = sql.select(sql.func.aggregate_strings(last_answer.scalar_subquery(), ",")).where(
+        OUTCOMES.c.id_hash.between(sql.bindparam("low"), sql.bindparam("high"))
     )
+    width = _FIXED_COLUMNS + risks
     slices = (
         1 + (connection.scalar(sql.select(sql.func.count()).select_from(OUTCOMES)) or 0) // STATEMENT_ROWS
     )
     for low, high in pairwise(2**64 * step // slices - 2**63 for step in range(slices + 1)):
-        for version, text in connection.execute(query, {"low": low, "high": high - 1}):
-            items = _decode(text)
-            yield version, np.vstack([items[::2], np.array(items[1::2], dtype=float).T])
+        text = connection.scalar(query, {"low": low, "high": high - 1}) or ""
+        items = _decode(text.replace("[", "").replace("]", ""))
+        row_versions = items[:: width + 1]
+        del items[:: width + 1]
+        yield row_versions, np.fromiter(items, float, len(items)).reshape(-1, width).T
 
 
-def _with_all_risks(block: Floats, names: list[str], all_names: list[str]) -> Floats:
+def _with_all_risks(block: Floats, names: Sequence[str], all_names: list[str]) -> Floats:
     """Versions may differ in their thresholds; a risk that one did not give is NaN."""
-    if names == all_names:
+    if list(names) == all_names:
         return block
     risks = dict(zip(names, block[_FIXED_COLUMNS:], strict=True))
     absent = np.full(block.shape[1], np.nan)

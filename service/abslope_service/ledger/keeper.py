@@ -39,6 +39,8 @@ SCRAPE_SECONDS = 2
 """How long a scrape waits for fresh figures before it takes the last ones."""
 SCORING_SHARE = 0.05
 """Of its time, what a worker may spend on keeping the metrics' figures fresh."""
+QUICK_SECONDS = 0.5
+"""Figures that take no longer are made afresh for every scrape."""
 CLOSE_SECONDS = 8
 DROP_LOG_SECONDS = 5
 MAX_CALLS = 32
@@ -158,7 +160,8 @@ class Ledger:
             self._gauges = []  # old figures would pass for today's
         else:
             self._gauges = list(performance_gauges(scores))
-            self._gauges_due = started + (time.monotonic() - started) / SCORING_SHARE
+            if (seconds := time.monotonic() - started) > QUICK_SECONDS:
+                self._gauges_due = started + seconds / SCORING_SHARE
 
     async def _write_queue(self) -> None:
         """What waits now, and not what arrives meanwhile: that might never end."""
