@@ -39,6 +39,13 @@ spec:
           args: [serve]
           env:
             - {name: ABSLOPE_API_KEYS_FILE, value: /etc/abslope/keys}
+            # Without this secret there is no ledger.
+            - name: ABSLOPE_LEDGER
+              valueFrom:
+                secretKeyRef: {name: abslope-ledger, key: url, optional: true}
+            - name: ABSLOPE_LEDGER_KEY
+              valueFrom:
+                secretKeyRef: {name: abslope-ledger, key: key, optional: true}
           ports:
             - {name: http, containerPort: 8000}
           startupProbe:

@@ -15,6 +15,7 @@ from typer.main import get_command
 from abslope import __version__
 from abslope_service.app import create_app
 from abslope_service.cli.main import app
+from abslope_service.ledger.keeper import CLOSE_SECONDS
 from abslope_service.settings import PREFIX, Settings
 from servers import clean_environment, serve, wait_for
 from support import ROOT
@@ -24,6 +25,7 @@ DOCKERFILE = (ROOT / "Dockerfile").read_text().replace("\\\n", " ")
 IMAGE = dict(re.findall(r"(\w+)=(\S+)", re.findall(r"^ENV .*", DOCKERFILE, re.M)[-1]))
 # Every variable of the compose file takes its default, as on a fresh clone.
 COMPOSE = yaml.safe_load(re.sub(r"\$\{\w+:-(.*?)\}", r"\1", (ROOT / "docker-compose.yml").read_text()))
+OURS = {name: service for name, service in COMPOSE["services"].items() if "build" in service}
 RESOURCES = [resource for file in MANIFESTS for resource in yaml.safe_load_all(file.read_text())]
 
 
@@ -41,7 +43,7 @@ def instruction(name):
 def command_lines():
     yield instruction("ENTRYPOINT") + instruction("CMD")
     yield from map(shlex.split, re.findall(r"&& (abslope [^&\n]+)", DOCKERFILE))
-    for service in COMPOSE["services"].values():
+    for service in OURS.values():
         command = service.get("command", instruction("CMD"))
         words = shlex.split(command) if isinstance(command, str) else command
         yield service.get("entrypoint", instruction("ENTRYPOINT")) + words
@@ -121,13 +123,26 @@ def test_compose_publishes_on_localhost_alone_and_shares_the_store():
     assert [name for name, service in services.items() if "profiles" not in service] == ["service"]
     ports = [port for service in services.values() for port in service.get("ports", [])]
     assert ports == [f"127.0.0.1:8000:{IMAGE['ABSLOPE_PORT']}"]
-    for service in services.values():
-        assert service["read_only"]
-        assert service["volumes"][0].split(":")[:2] == ["store", IMAGE["ABSLOPE_STORE"]]
+    assert all(service["read_only"] for service in services.values())
+    for name in OURS.keys() - {"outcomes"}:
+        assert services[name]["volumes"][0].split(":")[:2] == ["store", IMAGE["ABSLOPE_STORE"]]
+
+
+def test_compose_has_a_database_for_the_ledger_and_keeps_the_key_apart_from_it():
+    database = COMPOSE["services"]["database"]
+    documented = re.search(r"ABSLOPE_LEDGER=(postgresql[\w:/@]+)", (ROOT / "docs/deploy.md").read_text())[1]
+    user = database["environment"]["POSTGRES_USER"]
+    assert database["profiles"] == ["postgres"] and documented == f"postgresql://{user}@database/{user}"
+    assert not any(volume.startswith("ledger:") for volume in database["volumes"])
+    for service in (OURS["service"], OURS["outcomes"]):
+        folder = Path(service["environment"]["ABSLOPE_LEDGER_KEY_FILE"]).parent
+        assert f"ledger:{folder}" in service["volumes"] and "network_mode" not in service
+        assert f"mkdir /seed/{folder.name}" in DOCKERFILE  # or the volume would belong to root
+        assert not service["environment"]["ABSLOPE_LEDGER"]
 
 
 def test_requests_have_time_to_finish_before_the_kill():
-    needed, pod = Settings.model_fields["shutdown_seconds"].default, PODS["Deployment"]
+    needed, pod = Settings.model_fields["shutdown_seconds"].default + CLOSE_SECONDS, PODS["Deployment"]
     pause = int(pod["containers"][0]["lifecycle"]["preStop"]["exec"]["command"][1])
     assert pod["terminationGracePeriodSeconds"] > pause + needed
     assert int(COMPOSE["services"]["service"]["stop_grace_period"].removesuffix("s")) > needed
