@@ -33,6 +33,10 @@ class Target:
         pages = int(Path(f"/proc/{self.pid}/statm").read_text().split()[1])
         return pages * os.sysconf("SC_PAGE_SIZE") / 1e6
 
+    def peak_mb(self) -> float:
+        status = Path(f"/proc/{self.pid}/status").read_text()
+        return int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
+
     def cpu_seconds(self) -> float:
         user, system = Path(f"/proc/{self.pid}/stat").read_text().rpartition(")")[2].split()[11:13]
         return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
@@ -44,6 +48,8 @@ class Target:
         result = json.loads(output.stdout.splitlines()[-1])
         if result["failed"]:
             raise SystemExit(f"{result['failed']} of {result['requests']} requests to {self.url} failed")
+        if not result["requests"] and seconds < 30:  # a large batch may outlast a short load
+            return self.load(bodies, connections, 2 * seconds)
         count, cpu = result["requests"], self.cpu_seconds() - before
         return Run(count, count / result["seconds"], result["p99_ms"], 1e6 * cpu / count)
 

@@ -1,5 +1,6 @@
 """The manual against the product."""
 
+import json
 import re
 
 from abslope_service.settings import Settings
@@ -18,7 +19,9 @@ def test_the_metrics_in_the_manual_are_the_service_s(client):
     assert set(re.findall(r"`(abslope_\w+)", OPERATIONS)) == set(exposed)
 
 
-def test_the_example_works_and_every_field_of_an_answer_is_described(client):
-    answer = client.post("/v1/predict", content=re.search(r"--json '(.*)'", API)[1]).json()
-    fields = {*answer, *answer["predictions"][0], *client.get("/v1/model").json()}
-    assert fields <= set(re.findall(r'[`"](\w+)[`"]', API))
+def test_the_examples_work_and_every_field_of_an_answer_is_described(client):
+    fields = set(client.get("/v1/model").json())
+    for example in re.findall(r"--json '(.*)'", API):
+        answer = client.post("/v1/predict", content=example).raise_for_status().json()
+        fields.update(json.loads(example), answer, *answer["predictions"])
+    assert {"evidence", "error"} <= fields <= set(re.findall(r'[`"](\w+)[`"]', API))
