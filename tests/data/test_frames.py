@@ -118,3 +118,19 @@ def test_a_bad_cell_to_predict_is_named(arrivals, linear_model):
 def test_the_examples_in_docstrings(module):
     failed, attempted = doctest.testmod(module)
     assert attempted and not failed
+
+
+@pytest.mark.filterwarnings("ignore:The table has no column")
+@pytest.mark.parametrize("kind", [pd.DataFrame, pl.from_pandas], ids=["pandas", "polars"])
+def test_a_board_with_a_bad_row_is_still_answered(arrivals, linear_model, kind):
+    arrivals.loc["a", "Lactates"] = "high"
+    options = {"on_error": "record", "ignore": ["bed", "ward"], "explain": True}
+    answer = linear_model.predict(kind(arrivals.assign(Hb=5)), ids=["x", "y", "z"], **options)
+    alone = linear_model.predict({"Age": 30, "Lactate": 6, "Hb": 5}, explain=True)
+    assert list(answer["id"]) == ["x", "y", "z"]
+    assert list(answer["unused"]) == ["Hb", "", "Hb"]
+    assert pd.isna(list(answer["prediction"])).tolist() == [False, True, False]
+    assert list(answer["prediction"])[2] == alone.prediction
+    assert "must be a number" in list(answer["error"])[1]
+    assert list(answer["evidence"])[2].startswith(alone.evidence[0].names[0])
+    assert list(linear_model.predict(kind(arrivals), ids="bed", on_error="record")["id"]) == [4, 9, 2]

@@ -3,9 +3,12 @@
 import csv
 import io
 import json
+import subprocess
+import time
 import tracemalloc
 
 import httpx
+import msgspec
 import pytest
 from typer.testing import CliRunner
 
@@ -15,7 +18,7 @@ from abslope.data.loading import load_dataset
 from abslope.training.train import train_model
 from abslope_service.cli.main import app
 from servers import serve
-from support import run_cli
+from support import ABSLOPE, run_cli
 
 
 @pytest.fixture
@@ -182,3 +185,67 @@ def test_as_a_process_from_a_pipe_and_with_a_bad_file(linear_model_file, linear_
     done = run_cli("predict", linear_model_file, "/dev/stdin", input="Age\n40\n")
     assert numbers(csv.DictReader(io.StringIO(done.stdout))) == expected(linear_model, [{"Age": 40}])
     assert "absent.csv" in run_cli("predict", linear_model_file, tmp_path / "absent.csv", status=2).stderr
+
+
+def test_ids_unused_values_and_explanations_are_those_of_records(write, predict, invoke, linear_model):
+    records = [{"Age": 60, "Hb": 5}, {"Age": "old"}, {"HR": 120, "SBP": 70, "Lactate": 6}]
+    path = write("case,bed,Age,Hb,HR,SBP,Lactate\na,1,60,5,,,\nb,2,old,,,,\nc,3,,,120,70,6\n")
+    options = ("--ids", "case", "--explain", "--ignore", "bed", "--ignore", "ward")
+    answers = linear_model.predict(records, ids=["a", "b", "c"], explain=True, on_error="record")
+    document = json.loads(invoke(path, *options, "--json").stdout)["predictions"]
+    for row in (0, 2):
+        assert document[row] == {"row": row + 2, "kept": {}, **json.loads(msgspec.json.encode(answers[row]))}
+    assert (document[1]["id"], document[1]["error"]) == ("b", answers[1].error.detail)
+    first, bad, last = predict(path, *options)
+    assert (first["id"], first["unused"], bad["id"], bad["evidence"], bad["next"]) == ("a", "Hb", "b", "", "")
+    assert (
+        f"Lactate: {next(e.effect for e in answers[2].evidence if e.names == ['Lactate']):+.4g}"
+        in last["evidence"]
+    )
+    assert last["next"].startswith(f"{answers[2].next[0].name}: ")
+
+
+def test_on_error_refuse_writes_nothing(write, linear_model_file, abslope_command, monkeypatch):
+    monkeypatch.setattr(tables, "MAX_CHUNK_ROWS", 2)
+    path = write("Age\n40\n41\n42\nold\n")
+    printed = abslope_command("predict", linear_model_file, path, "--on-error", "refuse", status=2)
+    assert printed.out == ""
+    assert 'row 5, column "Age"' in printed.err
+
+
+def test_a_misspelt_name_to_ignore_does_not_let_the_input_count(write, invoke):
+    with pytest.raises(InputError, match='nearest is "Lactate"'):
+        invoke(write("Age,Lactate\n40,9\n"), "--ignore", "Lactat")
+
+
+def test_several_sheets(workbook, invoke):
+    path = workbook(A=[["Age"], [40]], B=[["Age"], [50], [60]])
+    answers = json.loads(invoke(path, "--sheet", "B", "--sheet", "A", "--json").stdout)["predictions"]
+    assert [(answer["sheet"], answer["row"]) for answer in answers] == [("B", 2), ("B", 3), ("A", 2)]
+
+
+def test_sigterm_leaves_no_file_of_predictions(write, linear_model_file, tmp_path):
+    folder = tmp_path / "answers"
+    folder.mkdir()
+    table = write("Age,Lactate\n" + "40,2\n" * 50_000)
+    command = [*ABSLOPE, "predict", linear_model_file, table, "--explain", "--out", folder / "out.csv"]
+    with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
+        while process.poll() is None and not any(folder.iterdir()):
+            time.sleep(0.02)
+        process.terminate()
+    assert (process.returncode, list(folder.iterdir())) == (143, [])
+
+
+def test_a_cohort_replaces_no_real_export(write, abslope_command):
+    path = write("")
+    for rows in (20, 10):
+        abslope_command("cohort", "--out", path, "--rows", rows)
+    cohort = path.read_bytes()
+    assert cohort.count(b"\n") == 11
+    for export in (b"Platelet,Age\n221,1\n", cohort + b"221,40" + b"," * 15 + b"\n", b"PK\x03\x04"):
+        path.write_bytes(export)
+        assert "--force" in abslope_command("cohort", "--out", path, status=2).err
+        assert path.read_bytes() == export
+    assert "--force" in run_cli("cohort", "--out", path, status=2).stderr
+    abslope_command("cohort", "--out", path, "--rows", 10, "--force")
+    assert path.read_bytes() == cohort

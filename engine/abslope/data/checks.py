@@ -47,17 +47,16 @@ def check_numbers(variable: Variable, title: str, seen: ValueCounts, notes: Read
     return codes
 
 
-def check_scales(variable: Variable, seen: ValueCounts, notes: ReadingNotes) -> None:
-    if scales := two_scales(seen):
-        name = shown(variable.name)
-        heaps = " and ".join(
-            f"{n:,} values around {m:.3g}" for n, m in zip(scales.counts, scales.medians, strict=True)
-        )
+def check_scales(variable: Variable, seen: ValueCounts, notes: ReadingNotes, least_ratio: float = 1) -> None:
+    scales = two_scales(seen)
+    if scales and (ratio := scales.medians[1] / scales.medians[0]) >= least_ratio:
+        name, heaps = shown(variable.name), zip(scales.counts, scales.medians, strict=True)
+        found = " and ".join(f"{count:,} values around {median:.4g}" for count, median in heaps)
         notes.doubt(
             variable.name,
-            f"{name} seems to hold two scales: {heaps}, {scales.medians[1] / scales.medians[0]:.3g} times as "
-            "large. "
-            f"None was converted: export it in one unit, or pass {option('--ignore', variable.name)}",
+            f"{name} seems to hold two scales: {found}, {ratio:.3g} times as large. None was converted. If "
+            f"they are two units, export the column in one; an input can be left out with "
+            f"{option('--ignore', variable.name)}",
             f"{name} seems to hold two scales.",
         )
 

@@ -69,8 +69,13 @@ class ReadingNotes:
         self._audited_doubts.append(sentence if audit is None else audit)
 
     def leave_out(self, titles: Iterable[str], reason: str) -> None:
-        titles = list(titles)
+        titles = dict.fromkeys(titles)
         self.left_out |= dict.fromkeys(titles, reason)
+        self._tallies = {
+            (kind, name): tally
+            for (kind, name), tally in self._tallies.items()
+            if kind in _ABOUT_ROWS or name not in titles
+        }
         if names := [shown(title) or "an unnamed column" for title in titles]:
             self.say(f"Left out {listed(names, 50)}: {reason}.")
 

@@ -36,7 +36,10 @@ _QUANTITY = re.compile(
     re.VERBOSE | re.IGNORECASE,
 )
 _PAIR = re.compile(
-    r"([0-9]{1,3}(?:[.,][0-9])?|[^/0-9]{1,3}) ?/ ?([0-9]{1,3}(?:[.,][0-9])?|[^/0-9]*?)( ?[cm]m ?hg)?"
+    r"""([0-9]{1,3}(?:[.,][0-9])? | [^/0-9]{1,3}) \ ?/\ ? ([0-9]{1,3}(?:[.,][0-9])? | [^/0-9]*?)
+        (?:\ ?\([0-9]{1,3}\))?  # a monitor adds the mean pressure
+        (?:\ ?([cm])m\ ?hg)?""",
+    re.VERBOSE,
 )
 _OTHER_MARK = {".": ",", ",": "."}
 LARGEST = 1e30
@@ -95,7 +98,7 @@ class Quantity(NamedTuple):
     """A laboratory's mark of a high or low result. A lone H or L may as well be hours or litres."""
 
 
-def parse_quantity(text: str) -> Quantity | None:
+def parse_quantity(text: str, any_unit: bool = False) -> Quantity | None:
     """A number with a unit or a flag after it, such as 2.6 mmol/L, 95% or 38 (L). The unit keeps its case."""
     if len(text) > MAX_NUMBER_LENGTH:
         return None
@@ -104,7 +107,9 @@ def parse_quantity(text: str) -> Quantity | None:
     if not match or not number:
         return None
     unit, flag = match["unit"].strip(), (match["flag"] or "").strip()
-    return Quantity(number, unit, flag) if (is_unit(unit) if unit else flag) else None
+    if unit in ("C", "F") and number.value > 20 and (number.mark or " " in text):  # not the grade 4C
+        unit = f"°{unit}"
+    return Quantity(number, unit, flag) if ((any_unit or is_unit(unit)) if unit else flag) else None
 
 
 def parse_pair(word: str) -> tuple[str, str] | None:
@@ -112,10 +117,11 @@ def parse_pair(word: str) -> tuple[str, str] | None:
     match = _PAIR.fullmatch(word) if len(word) <= MAX_NUMBER_LENGTH else None
     if match is None:
         return None
-    first, second, unit = match.groups("")
+    first, second, size = match.groups("")
     halves = ["" if h.strip() in MISSING_CODES or h in ("p", "palp") else h for h in (first, second)]
     if not any(halves) or not all(half[0].isdigit() for half in halves if half):
         return None
+    unit = size and f" {size}mHg"
     return halves[0] and halves[0] + unit, halves[1] and halves[1] + unit
 
 
@@ -266,9 +272,12 @@ class Field:
             message = f"{self.name} comes from two numbers such as 120/80, not from {quoted(word)}"
             return Cell(math.nan, "unreadable", message)
         quantity = parse_quantity(text)
+        if quantity is None and is_time(self.unit) and (minutes := parse_duration(word)) is not None:
+            return self._read_duration(minutes, text)
+        if quantity is None and self.unit and word.endswith(tidy(self.unit)):
+            quantity = parse_quantity(text, any_unit=True)
         if quantity is None:
-            minutes = parse_duration(word) if is_time(self.unit) else None
-            return self._unreadable(quoted(text)) if minutes is None else self._read_duration(minutes, text)
+            return self._unreadable(quoted(text))
         number, unit, flag = quantity
         if not unit and convert(1.0, flag, self.unit) is not None:
             unit, flag = flag, ""

@@ -39,6 +39,10 @@ MISSING_CODES = (
     | _NULL_FLAVOURS.keys()
     | {f"{label} ({code})" for code, label in _NULL_FLAVOURS.items()}
     | _words(  # registries
+        "not recorded (nr), not known (nk), not done (nd), not documented (nd), not applicable (n/a), "
+        "not known/not recorded (nk/nr), not performed, not taken, not entered, not provided, not "
+        "determined, "
+        "unspecified/unknown, unknown/missing, missing/unknown, don't know, do not know, unable to assess, "
         "unknown, unkn, unk., no information, not asked, asked but unknown, temporarily unavailable, masked, "
         "not available, unavailable, not applicable, not known, not recorded, not documented, not reported, "
         "not measured, not done, not tested, not assessed, not obtained, not collected, not specified, "

@@ -45,7 +45,7 @@ _DIMENSIONS = (
     _sizes("12: years year yrs yr y yo ans an; 1: months month mois"),
     _sizes("1: u/l iu/l ui/l"),
     _sizes("1: % percent pct"),
-    *(_sizes(f"1: {unit}") for unit in ("fl", "pg", "cmh2o", "units unit u iu ui", "weeks week")),
+    *(_sizes(f"1: {unit}") for unit in ("fl", "pg", "cmh2o", "units unit u iu ui", "weeks week", "°")),
 )
 _CELSIUS = frozenset({"°c", "degc", "cel", "celsius", "℃"})
 _FAHRENHEIT = frozenset({"°f", "degf", "fahrenheit", "℉"})
@@ -71,6 +71,8 @@ def convert(value: float, unit: str, wanted: str) -> float | None:
     if source == goal:
         return value
     if goal in _CELSIUS or goal in _FAHRENHEIT:
+        if source == "°":
+            return value
         celsius = source in _CELSIUS or source == "c"
         if not (celsius or source in _FAHRENHEIT or source == "f"):
             return None
@@ -108,7 +110,8 @@ def split_title(title: str) -> tuple[str, str]:
 
 _CLOCK = re.compile(r"(?:(\d{1,4}) days?,? )?(\d{1,3}):([0-5]\d)(?::([0-5]\d(?:\.\d{1,9})?))?")
 _SPELT_OUT = re.compile(
-    r"(?:pt)?()(?:(\d{1,3}) ?(?:h|hrs?|hours?) ?)(\d{1,2})? ?(?:m|mn|mins?)? ?(?:(\d{1,2}) ?s)?"
+    r"(?=pt\d|\d+ ?h)(?:pt)?()(?:(\d{1,3}) ?(?:h|hrs?|hours?) ?|(?<=pt)(?=\d+m))"
+    r"(\d{1,3})? ?(?:m|mn|mins?)? ?(?:(\d{1,2}) ?s)?"
 )
 
 

@@ -10,11 +10,19 @@ from abslope.schema.cells import format_number
 from abslope.schema.names import fold
 
 _SHAPE = re.compile(r"-?(9+[5-9]?|8{2,}|7{2,}|6{3,}|5{3,})(\.9+|\.8+)?")
+_NINES = re.compile(r"9+(\.9+)?")
 _NEVER_ZERO = re.compile(
     r"\b(height|taille|weight|poids|bmi|imc|temp|temperature|ph|glucose|glycemie|ha?emoglobine?|hb|hgb|hct|"
     r"ha?ematocrite?|sodium|potassium|creatinine?|cholesterol|albumine?|inr|gcs|glasgow|platelets?|plt|plaquettes)\b"
 )
 _CHANGE = re.compile(r"\b(delta|change|diff\w*|gain|loss|z|score|given|dose|units?|transfus\w+)\b")
+_YES_NO_TITLE = re.compile(
+    r"^(is|has|had|any) |\b(yn|y n|flag|sex|sexe|gender|male|female|shock|choc|died|dead|death|deces|pregnant"
+    r"|"
+    r"intub\w+|transfused|ventilated|diabet\w+|hypertension|anticoag\w*|antiplatelet|helmet|penetrating|arrest)\b"
+)
+_GRADED = re.compile(r"\b(grade|class|stage|score|type|level|count|n|number|attempts|cause|severity)\b")
+_RUNS = (-9999, -999, -99, 99, 99.9, 99.99, 888, 998, 999, 999.9, 8888, 9998, 9999, 99999, 999999)
 _NEIGHBOURS = 5
 _MOST_CODES = 4
 
@@ -57,6 +65,8 @@ def likely_codes(name: str, seen: ValueCounts, low: float = -np.inf, high: float
         if len(seen.values) > 2 and (found := find(seen)):
             codes += found
             seen = seen.without(found)
+    if seen.values.tolist() == [0, 1, 2] and _is_yes_no_and_two(name, seen):
+        codes.append(2.0)
     if _is_impossible_zero(name, seen):
         codes.append(0.0)
     return sorted(codes)
@@ -93,7 +103,10 @@ def _at_the_top(seen: ValueCounts) -> list[float]:
             is_scale = len(rest) > _NEIGHBOURS or rest.tolist() == [0, 1]
             apart = len(top) == 1 and counts[-1] > 2 and gap >= 2 * width and is_scale and top[0] != 0
         if apart:
-            return [value for value, count in zip(top, counts[first:], strict=True) if count > 1]
+            # Once is enough for a run of nines that is far beyond all else.
+            is_far = rest.tolist() == [0, 1] or (gap > 3 * width and len(rest) > _NEIGHBOURS)
+            lone = [value for value in top if is_far and _NINES.fullmatch(format_number(value))]
+            return [v for v, count in zip(top, counts[first:], strict=True) if count > 1 or v in lone]
     return []
 
 
@@ -108,24 +121,38 @@ def _at_the_bottom(seen: ValueCounts) -> list[float]:
 def _spikes(seen: ValueCounts) -> list[float]:
     """Runs of nines within the range, far more common than the values around them."""
     found = []
-    for code in (-9999, -999, -99, 99, 99.9, 99.99, 888, 998, 999, 999.9, 8888, 9998, 9999, 99999, 999999):
-        at = int(seen.values.searchsorted(code))
-        if at < len(seen.values) and seen.values[at] == code and len(seen.values) > 2 * _NEIGHBOURS:
-            around = np.r_[
-                max(at - _NEIGHBOURS, 0) : at, at + 1 : min(at + _NEIGHBOURS + 1, len(seen.values))
-            ]
-            # People round to 100 and 1,000, so those say nothing of how common their neighbours are.
-            usual = seen.counts[around[seen.values[around] % 50 != 0]]
-            ceiling = code == 99 and seen.values[-1] <= 100 and seen.count(98) > 0  # a saturation
-            if seen.counts[at] >= 4 + 4 * usual.max(initial=1) and not ceiling:
-                found.append(float(code))
+    for code in np.intersect1d(seen.values, _RUNS, assume_unique=True).tolist():
+        # People round to whole numbers, and more so to tens, so only like is compared with like.
+        alike = ((seen.values % 1 == 0) == code.is_integer()) & (seen.values % 10 != 0)
+        values, counts = seen.values[alike], seen.counts[alike]
+        at = int(values.searchsorted(code))
+        around = np.r_[counts[max(at - _NEIGHBOURS, 0) : at], counts[at + 1 : at + 1 + _NEIGHBOURS]]
+        is_saturation = code == 99 and seen.values[-1] <= 100 and seen.count(98) > 0
+        usual = around.mean() if around.size else 1
+        if len(seen.values) > 2 * _NEIGHBOURS and counts[at] >= 4 + 3.5 * usual and not is_saturation:
+            found.append(code)
     return found
+
+
+def _is_yes_no_and_two(name: str, seen: ValueCounts) -> bool:
+    """A count or a grade thins out from 0 to 2 no faster than a Poisson count does."""
+    zero, one, two = seen.counts.tolist()
+    is_rare = one >= 4 * _NEIGHBOURS and 4 * two < min(zero, one) and 4 * two * zero < one**2
+    return is_rare or (
+        two < zero + one
+        and _YES_NO_TITLE.search(_words(name)) is not None
+        and not _GRADED.search(_words(name))
+    )
+
+
+def _words(name: str) -> str:
+    return fold(re.sub(r"[\W\d]", " ", name))
 
 
 def _is_impossible_zero(name: str, seen: ValueCounts) -> bool:
     values, counts = seen
     if len(values) <= _NEIGHBOURS or values[0] != 0 or counts[0] < 2:
         return False
-    words = fold(re.sub(r"\W", " ", name))
+    words = _words(name)
     is_apart = values[1] > 2 * np.median(np.diff(values[1:]))
     return bool(is_apart and _NEVER_ZERO.search(words) and not _CHANGE.search(words))

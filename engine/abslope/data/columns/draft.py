@@ -100,8 +100,11 @@ def recognise(table: Table, choices: ReadingChoices) -> Declaration:
     found = table.find(target)
     if not found and not (is_plain_count(target) and sum(map(is_plain_count, table.header)) == 1):
         raise table.lacks(target, "the target")
-    chosen = target_titled(table.header[found[0]] if found else target)
-    if found and chosen.aliases and table.find(chosen.name):  # its title without the unit is another column's
+    is_title = bool(found) and fold(table.header[found[0]]) == fold(target)
+    chosen = target_titled(table.header[found[0]] if is_title else target)
+    if (
+        is_title and chosen.aliases and table.find(chosen.name)
+    ):  # its title without the unit is another column's
         chosen = Variable(table.header[found[0]])
     return with_target_defaults(Declaration(chosen, unlisted="use"))
 
@@ -169,7 +172,7 @@ class SchemaDraft:
         header, match = self._table.header, self.match
         keys = {position for position in match.others if identifiers.is_identifier(header[position])}
         others = [position for position in match.others if position not in keys and position != match.group]
-        self._notes.leave_out(dict.fromkeys(match.titles(sorted(keys))), "an identifier or index")
+        self._notes.leave_out(match.titles(sorted(keys)), "an identifier or index")
         self._notes.leave_out(match.titles(p for p in match.others if p == match.group), "it groups the rows")
         if self._declared.unlisted == "ignore":
             hint = " (with --target and no --schema, they are used)" if self._declared is _TRAUMABASE else ""

@@ -31,7 +31,7 @@ def group_labels(title: str, cells: Sequence[str], patients: Ints | None) -> NDA
         label_of[cell] = spelt.setdefault(label_key(tidy(label)), label)
     is_site = identifiers.names_sites(title)
     is_titled = identifiers.is_identifier(title) or identifiers.is_personal(title)
-    bands = {} if is_site or is_titled else _thirds(label_of, cells)
+    bands = {} if is_site or is_titled else _thirds(title, label_of, cells)
     label_of |= bands
     labels = [label_of[cell] for cell in cells]
     owners = range(len(cells)) if patients is None else patients.tolist()
@@ -42,7 +42,7 @@ def group_labels(title: str, cells: Sequence[str], patients: Ints | None) -> NDA
         for label, count in counts.items()
         if is_too_rare(label, count)
         or len(label) > MAX_LABEL_LENGTH
-        or not (identifiers.may_be_kept(label) or is_safe)
+        or not (identifiers.may_be_kept(title, label) or is_safe)
     }
     is_personal = is_titled or identifiers.are_personal(title, counts)
     if (is_personal and not is_safe) or sum(
@@ -56,13 +56,13 @@ def group_labels(title: str, cells: Sequence[str], patients: Ints | None) -> NDA
     return np.array([POOLED_LEVEL if label in rare else label for label in labels], dtype=np.str_)
 
 
-def _thirds(label_of: dict[str, str], cells: Sequence[str]) -> dict[str, str]:
+def _thirds(title: str, label_of: dict[str, str], cells: Sequence[str]) -> dict[str, str]:
     """For a column of many numbers that are neither years nor serial numbers, the band of each cell."""
     numbers = {cell: n.value for cell, label in label_of.items() if (n := parse_number(tidy(label)))}
     distinct = np.unique(list(numbers.values()))
     if len(distinct) <= _MOST_NUMBERS_AS_LABELS or len(numbers) < 0.9 * len(label_of):
         return {}
-    if (distinct[0] >= 1900 and distinct[-1] <= 2100) or identifiers.are_serial_numbers(distinct):
+    if (distinct[0] >= 1900 and distinct[-1] <= 2100) or identifiers.are_serial_numbers(title, distinct):
         return {}
     cuts = np.quantile([numbers[cell] for cell in cells if cell in numbers], [1 / 3, 2 / 3])
     low, high = (float(f"{cut:.3g}") for cut in cuts)

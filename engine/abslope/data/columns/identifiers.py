@@ -6,6 +6,7 @@ from collections import Counter
 import numpy as np
 
 from abslope.arrays import Floats
+from abslope.data.columns.vocabulary import NAMES, NARRATIVE, ORDINARY, PLACES
 from abslope.schema.names import fold
 
 _NUMBER_WORD = r"(id|no|nr|num|number|code|ref|key|#|n°)"
@@ -23,9 +24,7 @@ _IDENTIFIER = re.compile(
     r"|(n°|num|numero) (de )?(securite sociale|secu)|(.* )?((tele)?phone|mobile|fax) (no|number)|zip ?code"
     r"|post(al)? ?code|index|row|row ?names|#|n°"
 )
-_SITE = re.compile(
-    r"\b(site|cent(re|er)|hospital|hopital|facility|ward|unit|service|region|arm|group|provider)"
-)
+_SITE = re.compile(r"\b(site|cent(re|er)|hospital|hopital|facility|ward|unit|service|region|arm|group)")
 _PERSON = (
     r"(patient|pt|subject|first|last|family|given|full|maiden|middle|mother|father|kin|contact|user|child)"
 )
@@ -40,39 +39,35 @@ _PERSONAL = re.compile(
     r"|(.* )?(address|adresse|e-?mail|(tele)?phone)|comments?|commentaires?|notes?|remarks?|remarques?"
     r"|(.* )?(narrative|free ?text|texte libre)( .*)?"
 )
+_AT_A_SITE = re.compile(rf"{_CARER}|patient|contact|investigator|hospital (no|number)$")
 _CARER_TITLE = re.compile(rf"((attending|treating|lead|referring) )?{_CARER}")
 _CAMEL = re.compile(r"(?<=[a-z])(?=[A-Z][a-z])|(?<=[A-Z]{2})(?=[A-Z][a-z])")
 
-_COMMON_NAMES = frozenset(
-    """adam adrien ahmed alain alan albert alex alexander alexandre ali alice amanda amelie amina
-    amy ana andre andrea andrew angela anna anne anthony antoine antonio arthur barbara ben benjamin
-    bernard betty bob brian brigitte bruno camille carlos carol caroline catherine celine charles
-    charlotte chloe chris christian christine christophe christopher claire clara claude daniel
-    david deborah denis dominique donald edward elena elise elizabeth emily emma emilie eric eva eve
-    fatima francois francoise frank gabriel george georges gerard giovanni hannah hans harry helen
-    helene henri henry hugo ines isabelle ivan jack jacques james jane jason jean jeanne jennifer
-    jessica joao john jose joseph juan jules julia julie julien karen karim kevin laura laurent lea
-    leo linda lisa louis louise luc lucas lucie lucy luis manon marc marcel margaret maria marie
-    mark martin martine mary mathieu matthew michael michel michelle mohamed mohammed monique
-    muhammad nancy nathalie nathan nicolas nicole noah oliver olivia olivier omar pascal patricia
-    patrick paul peter philippe pierre priya rachel raj rebecca rene richard robert sandra sarah
-    sebastien simon sophia sophie stephane stephen steven susan sylvie thierry thomas tom valerie
-    victor vincent wei william yves zoe anderson bertrand bonnet chen clark davies davis dubois
-    dupont durand evans fernandez fournier garcia girard gonzalez harris hernandez jackson johnson
-    jones khan kim kumar lambert laurent lee lefebvre lefevre leroy lewis lopez martinez mercier
-    miller moore moreau morel muller nguyen patel perez petit robinson rodriguez rossi rousseau roux
-    sanchez schmidt schneider silva singh smith taylor thompson wang williams wilson wright zhang dr
-    mr mrs ms miss mme mlle pr prof docteur monsieur madame""".split()  # noqa: SIM905
-)
-_PLACES = frozenset(
-    "st saint sainte hospital hopital clinic clinique centre center chu ch university medical ward".split()  # noqa: SIM905
-)
 _WORD = re.compile(r"[^\W\d_]{2,}")
-_SERIAL = re.compile(r"\d(?:[ .-]?\d){4}|\w@\w|\b[0-9a-f]{12}")
+_TECHNICAL = re.compile(
+    r".{3,}(tion|sion|ment|ive|ical|ary|ous|ogy|omy|itis|osis|emia|ism|ated|ique|aire|plasty)s?"
+)
+_SERIAL = re.compile(
+    r"\d(?:[ .-]?\d){4}|\w@\w|\b[0-9a-f]{12}|\b[a-z]{2,}[-/#]?(?!(19|20)\d\d|\d+00\b)\d{4}"
+    r"|\b[a-z]{1,2}\d[a-z\d]? \d[a-z]{2}$"  # a British postcode
+    r"|^\d+\w?,? (.* )?(street|st|road|rd|lane|avenue|ave|drive|close|rue|boulevard|bd|chemin|allee"
+    r"|impasse)\b"
+)
+_KIND_OF_THING = re.compile(
+    r"\b(icd|cim|diag|dx|ais|cause|proc|ccam|drg|ghm|type|kind|categ|class|mechan|mecan|mode|injur|lesion|drug|medica"
+    r"|treat|trait|therap|agent|antib|organ|germ|patho|disease|race|ethn|relig|lang|national|countr|pays|state|city"
+    r"|ville|town|county|depart|special|occupation|insur|payer|month|mois|day|jour|weapon|vehic|sport|activ|device)"
+)
+_NUMBERED = re.compile(r".*\b(no|nr|num|number|ref|key|code|zip|#|n°)|(no|num|numero|n°) (?!of ).*")
+_MEASURED = re.compile(
+    r"count|plat|plt|plaq|wbc|rbc|cell|cyte|vol|cost|charge|income|load|copies|sec|dose|total|level"
+)
 _CODE = re.compile(r"[^\W\d_]{1,10}[-_ /#]?(0\d+|\d{3,})[a-z]?|\d+[-_/]\d{3,}")
 _RANGE = re.compile(r"[<>≤≥]?=? ?([\d ]+0 ?(-|to) ?[\d ]+[09]|[\d ]+00) ?\+?\D{0,10}")
 _WORDS_IN_PROSE = 6
-_MANY_LABELS = 10
+_MANY_SURNAMES = 10
+_MANY_LABELS = 6
+_NAME_PARTS = re.compile(r"[\s,.]+")
 
 
 def _forms(title: str) -> set[str]:
@@ -84,7 +79,9 @@ def names_patients(title: str) -> bool:
 
 
 def names_sites(title: str) -> bool:
-    return _SITE.search(fold(title)) is not None and not names_patients(title)
+    name = fold(title)
+    is_a_persons = names_patients(title) or is_personal(title) or _AT_A_SITE.search(name)
+    return _SITE.search(name) is not None and not is_a_persons
 
 
 def is_identifier(title: str) -> bool:
@@ -100,47 +97,85 @@ def are_personal(title: str, labels: Counter[str]) -> bool:
     """Whether these labels, however often each occurs, are people's names, serial numbers or prose."""
     texts = [fold(label) for label in labels]
     words = [_WORD.findall(text) for text in texts]
-    if _CARER_TITLE.fullmatch(fold(title)) and len(labels) > 2 and _most([len(text) > 3 for text in texts]):
+    if _CARER_TITLE.fullmatch(fold(title)) and not _most(list(map(_has_ordinary_word, words))):
+        return len(labels) > 2 and _most([len(text) > 3 for text in texts])
+    if _most([len(own) >= _WORDS_IN_PROSE for own in words]) or _most(list(map(_is_serial, texts))):
         return True
-    named = sum(
-        not _COMMON_NAMES.isdisjoint(own) and _PLACES.isdisjoint(own) and own != ["ms"] for own in words
-    )
-    serial = [bool(_SERIAL.search(text)) and not _RANGE.fullmatch(text) for text in texts]
-    if (
-        (named > 1 and 3 * named >= len(labels))
-        or _most(serial)
-        or _most([len(w) >= _WORDS_IN_PROSE for w in words])
-    ):
-        return True
-    if len(labels) < _MANY_LABELS // 2:
+    if names_sites(title):
         return False
-    # Names share few words with each other, and every word has a capital.
-    capitalised = [
-        2 <= len(own) <= 4 and all(w[0].isupper() for w in _WORD.findall(label))
-        for own, label in zip(words, labels, strict=True)
+    named = sum(not NAMES.isdisjoint(own) and not _has_ordinary_word(own) and own != ["ms"] for own in words)
+    if named > 1 and 4 * named >= len(labels):
+        return True
+    if _KIND_OF_THING.search(fold(title)):
+        return False
+    if len(labels) >= _MANY_LABELS and _most([_CODE.fullmatch(text) is not None for text in texts]):
+        return True
+    # Names that no list knows still have their shape, and none of their words is an ordinary one.
+    shaped = [
+        _has_name_shape(label, len(labels)) and not _has_ordinary_word(own)
+        for label, own in zip(labels, words, strict=True)
     ]
-    varied = len({word for own in words for word in own}) >= 0.9 * sum(map(len, words))
-    codes = [_CODE.fullmatch(text) is not None for text in texts]
-    return len(labels) >= _MANY_LABELS and (
-        (all(capitalised) and varied) or (_most(codes) and not names_sites(title))
+    return len(labels) > 1 and 4 * sum(shaped) >= 3 * len(labels)
+
+
+def may_be_kept(title: str, label: str) -> bool:
+    """Whether one label among harmless ones is so too. A hospital may bear a person's name."""
+    text = fold(label)
+    words = _WORD.findall(text)
+    if (
+        len(words) >= 2 * _WORDS_IN_PROSE
+        or _is_serial(text)
+        or (len(words) > 2 and not NARRATIVE.isdisjoint(words))
+    ):
+        return False
+    if len(words) < 2 or names_sites(title) or not PLACES.isdisjoint(words):
+        return True
+    # "Smith fracture" starts with an eponym; a name further on is somebody's.
+    return NAMES.isdisjoint(words[1:] if _has_ordinary_word(words) else words)
+
+
+def _has_ordinary_word(words: list[str]) -> bool:
+    return any(
+        word in ORDINARY or word in PLACES or word.removesuffix("s") in ORDINARY or _TECHNICAL.fullmatch(word)
+        for word in words
     )
 
 
-def may_be_kept(label: str) -> bool:
-    """Whether one label among harmless ones is so too."""
-    words = _WORD.findall(fold(label))
-    is_name = sum(word in _COMMON_NAMES for word in words) > 1 and _PLACES.isdisjoint(words)
-    is_serial = _SERIAL.search(fold(label)) and not _RANGE.fullmatch(fold(label))
-    return len(words) < 2 * _WORDS_IN_PROSE and not is_name and not is_serial
+def _has_name_shape(label: str, labels: int) -> bool:
+    """Two to four words with capitals. Among many labels, the capitals or the second word may lack."""
+    parts = _NAME_PARTS.split(label.strip(". "))
+    if (
+        not all(part.replace("-", "").replace("'", "").isalpha() for part in parts)
+        or max(map(len, parts)) < 4
+    ):
+        return False
+    has_capitals = parts[0][:1].isupper() and parts[-1][:1].isupper()
+    if len(parts) == 1:
+        return has_capitals and labels >= _MANY_SURNAMES
+    is_lettered = len(parts[-1]) == 1 and not label.endswith(".")  # "Arm A" has no initial
+    return len(parts) <= 4 and not is_lettered and (has_capitals or labels >= _MANY_LABELS)
+
+
+def _is_serial(text: str) -> bool:
+    return bool(_SERIAL.search(text)) and not _RANGE.fullmatch(text)
 
 
 def _most(flags: list[bool]) -> bool:
     return 2 * sum(flags) > len(flags)
 
 
-def are_serial_numbers(distinct: Floats) -> bool:
-    """Whole numbers of six digits or more, of one length and not rounded as a measurement would be."""
-    if len(distinct) < 3 or np.mean(distinct % 10 == 0) > 0.5 or np.mean(distinct >= 1e5) < 0.9:
+def are_serial_numbers(title: str, values: Floats) -> bool:
+    """Long whole numbers, of one length and not rounded as a measurement would be.
+
+    Six digits are enough, or five if they repeat, or four under a title such as "hospital no".
+    """
+    distinct, name = np.unique(values), fold(_CAMEL.sub(" ", title))
+    if len(distinct) < 3 or (distinct % 1).any() or _MEASURED.search(name):
         return False
-    lengths = np.log10(distinct[distinct >= 1e5]).astype(np.int64)
+    if _NUMBERED.fullmatch(name):
+        return bool(np.mean(distinct >= 1e3) >= 0.9)
+    least = 1e4 if 2 * len(distinct) <= len(values) and 20 * len(distinct) < np.ptp(distinct) else 1e5
+    if np.mean(distinct % 10 == 0) > 0.5 or np.mean(distinct >= least) < 0.9:
+        return False
+    lengths = np.log10(distinct[distinct >= least]).astype(np.int64)
     return bool(np.bincount(lengths).max() >= 0.8 * len(distinct))

@@ -25,6 +25,7 @@ _TIME_OF_DAY = re.compile(
 _DURATION = re.compile(
     r"\b(duration|duree|delay|delai|elapsed|length|interval|time (to|from|since|in)|los)\b"
 )
+_UNIT_SHAPE = re.compile(r"/\d{1,3}|[^\W\d][^\s@]{1,14}")
 _LONGEST_USUAL_DURATION = 360
 
 
@@ -45,6 +46,10 @@ def classify(title: str, content: CellCounts, labels: LabelCounts) -> Variable |
             return Variable(title, unit) if are_durations(title, content.durations) else DATES
     if content.dates * 2 > cells:
         return DATES
+    for suffix, count in content.suffixes.items():  # 12/15, or 3 doses
+        is_varied = content.spellings is None or len(labels.rows) > _MAX_GRADES
+        if is_varied and 10 * count >= max(9 * content.words, 5 * cells) and _UNIT_SHAPE.fullmatch(suffix):
+            return Variable(title, suffix)
     if labels.are_yes_and_no():
         return as_binary(Variable(title))
     if _is_measurement(content, labels.rows):
@@ -129,7 +134,7 @@ def refine(variable: Variable, values: Floats) -> Variable | str:
         return as_binary(variable)
     if low >= 1900_01_01 and high <= 2100_12_31 and _are_days(seen):
         return DATES
-    if high >= 1e5 and not variable.unit and identifiers.are_serial_numbers(np.unique(seen)):
+    if high >= 1e3 and not variable.unit and identifiers.are_serial_numbers(variable.name, seen):
         return IDENTIFIER
     if seen.size == values.size >= _MIN_SERIAL_ROWS and high - low + 1 >= seen.size:
         counts_rows = (low in (0, 1) or low >= 1000) and high - low + 1 == seen.size

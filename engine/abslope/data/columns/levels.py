@@ -134,7 +134,7 @@ def as_binary(variable: Variable) -> Variable:
 def with_levels(variable: Variable, labels: LabelCounts) -> Variable | str:
     """The variable with the column's common labels as its levels, or the reason why it has none."""
     rows = labels.rows
-    common = [label for label, count in rows.items() if _may_be_kept(label, count)]
+    common = [label for label, count in rows.items() if _may_be_kept(variable.name, label, count)]
     pair = opposites_in([_key(label) for label in common])
     if pair:  # beside F and M, one X is a stray like any other
         common = [
@@ -164,9 +164,9 @@ def with_levels(variable: Variable, labels: LabelCounts) -> Variable | str:
     return replace(variable, kind="category", levels=tuple(common), pooled=rare > 0, spellings=spellings)
 
 
-def _may_be_kept(label: str, count: int) -> bool:
+def _may_be_kept(title: str, label: str, count: int) -> bool:
     return _is_harmless(label) or (
-        count >= MIN_LEVEL_ROWS and len(label) <= MAX_LABEL_LENGTH and identifiers.may_be_kept(label)
+        count >= MIN_LEVEL_ROWS and len(label) <= MAX_LABEL_LENGTH and identifiers.may_be_kept(title, label)
     )
 
 

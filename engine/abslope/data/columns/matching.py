@@ -111,9 +111,12 @@ class ColumnMatch:
     def _claim_target(self, notes: ReadingNotes) -> None:
         """The column that the user names, or the one platelet count, where the target has another name."""
         header, target, named = self.table.header, self.target, self.choices.target
-        if named is not None and self._names.find(named) is not target:
+        is_claimed = any(claim is target for claim in self._claims)
+        if named is not None and (
+            self._names.find(named) is not target or (self.table.find(named) and not is_claimed)
+        ):
             found = [self.column(named, "the target")]
-        elif counts_platelets(target) and not any(claim is target for claim in self._claims):
+        elif counts_platelets(target) and not is_claimed:
             ignored = set(map(fold, self.choices.ignore))
             unclaimed = (
                 p for p, claim in enumerate(self._claims) if not claim and fold(header[p]) not in ignored
@@ -164,7 +167,7 @@ class ColumnMatch:
     def _set_aside(self, dropped: set[int], notes: ReadingNotes) -> set[int]:
         """REDCap's bookkeeping, and columns that repeat another's title and cells."""
         books = [p for p in bookkeeping(self.table.header) if not self._claims[p] and p not in dropped]
-        notes.leave_out(dict.fromkeys(self.titles(books)), "REDCap's bookkeeping")
+        notes.leave_out(self.titles(books), "REDCap's bookkeeping")
         namesakes = defaultdict(list)
         for position, (title, claim) in enumerate(zip(self.table.header, self._claims, strict=True)):
             if title and position not in dropped and position not in books:

@@ -27,6 +27,8 @@ from abslope.wording import counted, listed, quoted, shown
 _NUMBERED_COPY = re.compile(r"(.+?)(?:\.{1,3}|_|_duplicated_)\d+")
 _FEWEST_TO_BE_A_COPY = 20
 _FEWEST_LEVELS_OF_A_KEY = 8
+_NEARLY_TEN = 7
+"""The units of a count differ by powers of ten; closer heaps are two kinds of patient."""
 
 
 def settle_numbers(variable: Variable, reading: RowReader, read: RowValues, notes: ReadingNotes) -> Variable:
@@ -102,7 +104,8 @@ def settle_target(
         raise InputError(f"no value of {field.name} lies in its plausible range, {field.plausible_range}")
     for row, value in zip(read.rows[~plausible].tolist(), given[~plausible].tolist(), strict=True):
         notes.count("bad target", target.name, row, f"it is {value:.10g}")
-    checks.check_scales(target, ValueCounts.of(y[plausible & ~np.isin(given, codes)]), notes)
+    measured = ValueCounts.of(y[plausible & ~np.isin(given, codes)])
+    checks.check_scales(target, measured, notes, _NEARLY_TEN if is_count else 1)
     checks.check_erased(target, seen, erased_numbers(reader, reading.codes_everywhere), notes)
     read.y = y
     return target, read.take(plausible)

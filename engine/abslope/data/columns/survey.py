@@ -14,6 +14,7 @@ from abslope.schema.units import parse_duration
 from abslope.wording import shown
 
 MAX_SPELLINGS = 200
+_MOST_SUFFIXES = 10
 _LONGEST_TIME = 20
 _MINUTES_IN_A_WEEK = 10_080
 _AFTER_DIGITS = re.compile(r"\D.*")
@@ -64,6 +65,8 @@ class CellCounts:
     quantities: int = 0
     """How many of the words are a number with a unit or a flag."""
     units: Counter[str] = field(default_factory=Counter)
+    suffixes: Counter[str] = field(default_factory=Counter)
+    """What follows a number and is no unit that we know."""
     flags: Counter[str] = field(default_factory=Counter)
     durations: Counter[float] = field(default_factory=Counter)
     """The words that could be hours and minutes, by their whole minutes."""
@@ -111,9 +114,12 @@ class CellCounts:
                 (self.units if quantity.unit else self.flags)[quantity.unit or quantity.flag] += count
         elif (minutes := parse_duration(word)) is not None:
             self.durations[min(minutes // 1, _MINUTES_IN_A_WEEK)] += count
-        elif halves := parse_pair(word):
-            first, second = (float(_AFTER_DIGITS.sub("", half) or 0) for half in halves)
-            self.pairs[first, second] += count
+        elif not is_date:
+            if halves := parse_pair(word):
+                first, second = (float(_AFTER_DIGITS.sub("", half) or 0) for half in halves)
+                self.pairs[first, second] += count
+            if len(self.suffixes) < _MOST_SUFFIXES and (quantity := parse_quantity(cell, any_unit=True)):
+                self.suffixes[quantity.unit] += count
 
     def _count_plain_numbers(self, cells: Sequence[str]) -> list[str]:
         """Count them in one sweep, and return the other cells."""

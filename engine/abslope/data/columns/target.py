@@ -16,7 +16,7 @@ from abslope.schema.variables import Variable
 from abslope.wording import counted, shown
 
 _PLATELET_WORD = re.compile(
-    r"\b(plate?lets?|platlets?|plts?|plat|plq|plaq|plaquettes?|plaquettaire|thrombo[cz]yte?[sn]?|trombocyten|"
+    r"\b(plate?lets?|platlets?|plts?|plat|plq|plaq|plaquettes?|plaquettaire|thrombo[cz]yte?[sn]?|thrombos?|trombocyten|"
     r"plaquetas|piastrine)(co?u?nt|ct)?\b"
 )
 _NOT_A_COUNT = re.compile(
@@ -131,7 +131,7 @@ def in_declared_scale(target: Variable, title: str, y: Floats, notes: ReadingNot
         strangers[strangers] = [not has_code_shape(value) or value < 100 for value in y[strangers].tolist()]
         # A lone small count among counts per mm³ may be a slip; only a second heap like the first is a scale.
         if (
-            np.unique(y[strangers]).size > 2
+            np.unique(y[strangers]).size > (0 if scale == 1 else 2)
             and 1 / 3 < np.median(y[strangers]) * other / (median * scale) < 3
         ):
             converted[strangers] = _rescaled(y[strangers], other / declared)
@@ -140,9 +140,9 @@ def in_declared_scale(target: Variable, title: str, y: Floats, notes: ReadingNot
             notes.doubt(
                 target.name,
                 f"{name} holds two scales, per mm³ and 10^9/L. The {counted(int(strangers.sum()), 'value')} "
-                f"{_SCALE_NAMES[other]} were converted too; check the export.",
+                f"{_SCALE_NAMES[other]} were converted to fit the others; check the export.",
             )
-    if median * scale < _LOW_MEDIAN and stated is None and len(counts) >= 10:
+    if median * scale < _LOW_MEDIAN and stated is None and len(counts) >= 10 and counts[0] < counts[-1]:
         notes.doubt(
             target.name,
             f"{name} was read in 10^9/L, where half of its values are below {_LOW_MEDIAN}. If its unit is "

@@ -1,0 +1,201 @@
+"""Rows and sheets as registries write them, the traps for the statistics, and raw readings."""
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+
+from abslope import InputError, load_dataset
+from abslope.data.loading import load_for_model
+from data.exports import ROWS, assert_same, column_of, draws, export, notice, trained
+
+
+def rows_of(frame):
+    return [list(frame), *frame.astype(object).to_numpy().tolist()]
+
+
+@pytest.fixture
+def clean():
+    return load_dataset(export(), target="platelets")
+
+
+@pytest.mark.parametrize("labels", [("Mean", "SD"), ("Moyenne :", "Écart-type"), None])
+def test_summary_rows_are_no_patients(workbook, clean, labels):
+    frame = export()
+    figures = [frame.mean().round(2).tolist(), frame.std().round(2).tolist()]
+    rows = rows_of(frame) + figures
+    if labels:
+        rows = [[name, *row] for name, row in zip(["id", *range(ROWS), *labels], rows, strict=True)]
+    dataset = load_dataset(workbook(S=rows), target="platelets")
+    assert_same(dataset, clean)
+    assert notice(dataset, "2 rows of totals or statistics", "122, 123")
+
+
+def test_a_foot_unlike_any_patient_is_named(workbook):
+    dataset = load_dataset(workbook(S=[*rows_of(export()), [0, 60, 0, 4]]), target="platelets")
+    assert "1 row at the foot" in dataset.doubts[0]
+    assert "122" in dataset.doubts[0]
+
+
+def test_a_header_of_two_rows_with_merged_cells(tmp_path):
+    frame = export(scene=draws().lognormal(1, 0.4, ROWS).round(1))[
+        ["age", "scene", "lactate", "shock", "platelets"]
+    ]
+    book = openpyxl.Workbook()
+    for row in [
+        ["age", "Lactate", None, "shock", "platelets"],
+        [None, "scene", "arrival"],
+        *rows_of(frame)[1:],
+    ]:
+        book.active.append(row)
+    for cells in ("A1:A2", "B1:C1", "D1:D2", "E1:E2"):
+        book.active.merge_cells(cells)
+    book.save(tmp_path / "merged.xlsx")
+    dataset = load_dataset(tmp_path / "merged.xlsx", target="platelets")
+    assert [v.name for v in dataset.schema.variables] == ["age", "Lactate scene", "Lactate arrival", "shock"]
+    np.testing.assert_array_equal(dataset.X, frame.iloc[:, :4])
+
+
+def test_sheets_are_stacked_by_title_when_asked(workbook, clean):
+    frame = export()
+    path = workbook(notes=[["Read me"]], y2023=rows_of(frame[:60]), y2024=rows_of(frame[60:].iloc[:, ::-1]))
+    assert '--sheet "y2023" --sheet "y2024"' in load_dataset(path, target="platelets").doubts[0]
+    assert_same(load_dataset(path, target="platelets", sheet=["y2023", "Y2024"]), clean)
+    with pytest.raises(InputError, match='there are "notes", "y2023", "y2024"'):
+        load_dataset(path, target="platelets", sheet="2025")
+    with pytest.raises(InputError, match="no sheets"):
+        load_dataset(frame, target="platelets", sheet="y2023")
+
+
+def test_copies_and_bookkeeping_are_left_out(write, clean):
+    header, *rows = rows_of(export())
+    table = [["Record ID", *header, "Complete?", "shock", "age again", "Complete?"]]
+    table += [[i, *row, "Complete", row[2], row[0], "Unverified"] for i, row in enumerate(rows)]
+    dataset = load_dataset(write([*table[:50], table[0], *table[50:]]), target="platelets")
+    assert_same(dataset, clean)
+    for words in ("Complete?: REDCap's bookkeeping", "identical copy of shock", "age again: a copy of age"):
+        assert notice(dataset, words)
+
+
+def test_redcaps_repeating_instruments_are_joined_by_record(write, clean):
+    table = [["study_no", "redcap_repeat_instrument", "redcap_repeat_instance", "age", "lactate", "shock"]]
+    table[0] += ["intake_complete", "platelets"]
+    for record, (age, lactate, shock, count) in enumerate(rows_of(export())[1:]):
+        table.append([record, "", "", age, "", shock, 2, ""])
+        table += [[record, "labs", draw, "", lactate, "", "", count + draw - 1] for draw in (1, 2)]
+    first = load_dataset(write(table), target="platelets")
+    assert_same(first, clean)
+    assert notice(first, "120 rows of a record's later instances", "--patient study_no")
+    every = load_dataset(write(table), target="platelets", patient="study_no")
+    assert every.patients.tolist() == np.repeat(range(ROWS), 2).tolist()
+    np.testing.assert_array_equal(every.X[1::2], clean.X)
+
+
+def repeated(title, keys):
+    """Pure noise: 40 patients with 6 nearly equal rows each."""
+    random = draws(3)
+    frame = pd.DataFrame(
+        random.normal(50, 15, (40, 12)).round(1), columns=[f"lab{c}" for c in "ABCDEFGHIJKL"]
+    )
+    frame = frame.assign(**{title: keys}, platelets=random.normal(230, 50, 40)).loc[np.repeat(range(40), 6)]
+    return frame.assign(platelets=(frame.platelets + random.normal(0, 4, 240)).round()).reset_index(drop=True)
+
+
+@pytest.mark.parametrize(
+    ("title", "keys"),
+    [("patient_id", range(101, 141)), ("k", [f"u{i}" for i in range(40)]), ("n", range(1, 41))],
+)
+def test_repeated_patients_are_counted_once(title, keys):
+    dataset = load_dataset(repeated(title, keys), target="platelets")
+    assert dataset.patients.tolist() == np.repeat(range(40), 6).tolist()
+    assert title not in [variable.name for variable in dataset.schema.variables]
+    assert notice(dataset, title, "240 rows are 40 patients")
+
+
+def test_noise_in_repeated_rows_is_no_discovery():
+    frame = repeated("patient_id", range(40))
+    assert trained(frame).selected_variables == []
+    assert len(trained(frame, patient="").selected_variables) > 2
+    assert "--patient" in load_dataset(frame.drop(columns="patient_id"), target="platelets").doubts[0]
+
+
+def test_a_centre_is_no_patient():
+    dataset = load_dataset(export(centre=[f"site {row % 12}" for row in range(ROWS)]), target="platelets")
+    assert (dataset.patients, dataset.doubts, dataset.schema.variables[-1].name) == (None, (), "centre")
+
+
+@pytest.mark.parametrize(
+    "leak",
+    [
+        lambda y: y / 1000 + draws().normal(0, 0.006, ROWS),
+        lambda y: 1 / y,
+        lambda y: np.where(y < 200, "yes", "no"),
+    ],
+)
+def test_a_column_that_gives_the_target_away_is_named(leak, clean):
+    (doubt,) = load_dataset(export(later=leak(export().platelets)), target="platelets").doubts
+    assert doubt.startswith("later ")
+    assert doubt.endswith("--ignore later")
+    assert clean.doubts == ()
+
+
+def test_a_gap_that_tells_the_target_is_named_and_can_be_used():
+    low = draws(4).random(300) < 0.12
+    frame = export(300, mpv=np.where(low, np.nan, draws().normal(10, 1, 300).round(1)))
+    frame.loc[low, "platelets"] = draws().normal(65, 10, low.sum()).round()
+    assert notice(load_dataset(frame, target="platelets"), "mpv is empty", "--gap-is-signal mpv")
+    model = trained(frame, gap_is_signal="mpv")
+    without, beside = model.predict([{"age": 50}, {"age": 50, "mpv": 10}])
+    assert (without.prediction, beside.prediction) == pytest.approx((65, 228), abs=15)
+    assert "signal" in without.warnings[0]
+    for later in (
+        load_for_model(frame, model.schema),
+        load_dataset(frame, target="platelets", learnt=model.schema),
+    ):
+        assert (column_of(later, "mpv missing").tolist(), later.doubts) == (low.tolist(), ())
+    with pytest.raises(InputError, match="no input of the model"):
+        load_dataset(frame, target="platelets", gap_is_signal="mvp")
+
+
+@pytest.fixture
+def raw():
+    random = draws()
+    names = ("HR", "SBP", "SBP.amb", "Hb")
+    frame = export().drop(columns="shock")
+    frame = frame.assign(
+        **{n: random.normal(m, m / 9, ROWS).round() for n, m in zip(names, (90, 120, 110, 13), strict=True)}
+    )
+    return frame.assign(**{"SBP.min": np.where(np.arange(ROWS) % 2, frame["SBP.amb"] - 10, np.nan)})
+
+
+def test_raw_readings_are_kept_beside_what_follows_from_them(raw):
+    dataset = load_dataset(raw)
+    assert [v.name for v in dataset.schema.variables] == ["Age", "SI", "Lactate", "HR", "SBP.min"]
+    np.testing.assert_array_equal(dataset.readings, raw[[v.name for v in dataset.schema.readings]])
+    assert dataset.readings.shape == (ROWS, 3)
+    np.testing.assert_allclose(column_of(dataset, "SI"), raw.HR / raw.SBP)
+    np.testing.assert_array_equal(column_of(dataset, "SBP.min"), raw["SBP.min"])
+
+
+def test_a_table_to_score_is_read_as_a_table_to_predict(raw):
+    model = trained(raw, target=None)
+    later = raw.rename(columns={"platelets": "PLT (/mm3)"}).drop(columns="age")
+    dataset = load_for_model(later.assign(**{"PLT (/mm3)": raw.platelets * 1000}), model.schema)
+    records = raw.drop(columns=["platelets", "age"]).to_dict("records")
+    assert (dataset.schema, dataset.y.tolist()) == (model.schema, raw.platelets.tolist())
+    np.testing.assert_array_equal(dataset.X, model.reader.read(records).values)
+    assert notice(dataset, "no column for Age")
+
+
+@pytest.mark.parametrize(
+    ("cells", "labels"),
+    [
+        (["Lyon", "lyon ", "Lille"] * 40, {"Lyon", "Lille"}),
+        (["2023-05-01", "03/02/2024", ""] * 40, {"2023", "2024", ""}),
+        (range(ROWS), {"up to 39.7", "over 39.7, up to 79.3", "over 79.3"}),
+    ],
+)
+def test_a_column_to_group_by_is_no_variable(cells, labels, clean):
+    dataset = load_dataset(export(by=cells), target="platelets", group="by")
+    assert_same(dataset, clean)
+    assert set(dataset.groups) == labels
