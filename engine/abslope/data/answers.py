@@ -22,7 +22,7 @@ from abslope.errors import InputError
 from abslope.model.marginalisation.forecast import Forecast
 from abslope.model.model import Model
 from abslope.model.options import PredictOptions
-from abslope.schema.cautions import UNUSED_CODES, Caution, RecordError
+from abslope.schema.cautions import Caution, RecordError
 from abslope.schema.cells import FAULTS
 from abslope.schema.names import NameIndex
 from abslope.schema.records import Encoded, cell_caution
@@ -222,12 +222,7 @@ def answer_texts(forecast: Forecast) -> dict[int, tuple[str, ...]]:
     """One cell per `TableAnswers.text_titles`, for the rows that have any."""
     texts: dict[int, tuple[str, ...]] = {}
     for row, warnings in forecast.warnings.items():
-        unused = [
-            name
-            for text in warnings
-            if isinstance(text, Caution) and text.code in UNUSED_CODES
-            for name in text.names[:1]
-        ]
+        unused = [name for text in warnings if isinstance(text, Caution) for name in text.unused]
         texts[row] = " | ".join(warnings), "", " | ".join(unused)
     texts |= {row: ("", str(error), "") for row, error in forecast.errors.items()}
     for row, (evidence, telling) in enumerate(forecast.explanations or ()):

@@ -229,7 +229,7 @@ class SchemaDraft:
         left_out = defaultdict(list)
         for position in self._unlisted:
             title, content = self._table.header[position], self.survey.contents[position]
-            outcome = inference.classify(title, content, LabelCounts(content))
+            outcome = inference.classify(title, content)
             if isinstance(outcome, Pair) and self._is_taken(outcome):
                 outcome = "two numbers, under names that other columns have"
             if isinstance(outcome, str):

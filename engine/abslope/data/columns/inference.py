@@ -29,7 +29,7 @@ _UNIT_SHAPE = re.compile(r"/\d{1,3}|[^\W\d][^\s@]{1,14}")
 _LONGEST_USUAL_DURATION = 360
 
 
-def classify(title: str, content: CellCounts, labels: LabelCounts) -> Variable | Pair | str:
+def classify(title: str, content: CellCounts) -> Variable | Pair | str:
     """What a column holds, or the reason to leave it out."""
     if identifiers.is_personal(title) and content.words >= content.numbers:
         return PERSONAL
@@ -46,6 +46,7 @@ def classify(title: str, content: CellCounts, labels: LabelCounts) -> Variable |
             return Variable(title, unit) if are_durations(title, content.durations) else DATES
     if content.dates * 2 > cells:
         return DATES
+    labels = LabelCounts(content)
     for suffix, count in content.suffixes.items():  # 12/15, or 3 doses
         is_varied = content.spellings is None or len(labels.rows) > _MAX_GRADES
         if is_varied and 10 * count >= max(9 * content.words, 5 * cells) and _UNIT_SHAPE.fullmatch(suffix):
