@@ -85,6 +85,11 @@ def rescaled(old: float, new: float) -> bool:
     return bool(new > SCALE_FACTOR * old or old > SCALE_FACTOR * new)
 
 
+def _figure(value: float) -> str:
+    """To three figures: 1,520 and not 1.52e+03."""
+    return f"{float(f'{value:.3g}'):,.10g}"
+
+
 @dataclass
 class _ColumnHistory:
     """One column, as the live model's profile remembers it and as the new table has it."""
@@ -122,7 +127,7 @@ class _ColumnHistory:
         noise = 4.5 * np.sqrt(self.recorded * (1 - now)) * self._noise(rows, self.live_rows)
         if now > THINNED * self.recorded or self.recorded - now < noise:
             return None
-        counts = f"it is recorded in {now:.0%} of the rows, and was in {self.recorded:.0%}"
+        counts = f"it is recorded in {now:.1%} of the rows, and was in {self.recorded:.1%}"
         if now < EMPTIED * self.recorded:
             return Change(f"is now almost empty: {counts}")
         return Change(f"has lost values: {counts}", refused=False)
@@ -186,11 +191,11 @@ class _ColumnHistory:
         if self.column.variable.kind != "number":
             return f"it held for {self.profile.mean:.0%} of the rows, and now for {self.values.mean():.0%}"
         if len(self.edges) < 3:
-            return f"its mean was {self.profile.mean:.3g}, and is now {self.values.mean():.3g}"
+            return f"its mean was {_figure(self.profile.mean)}, and is now {_figure(self.values.mean())}"
         first, last = np.quantile(self.values, self.below[[0, -1]])
         return (
-            f"most values lay from {self.edges[0]:.3g} to {self.edges[-1]:.3g}, "
-            f"and now lie from {first:.3g} to {last:.3g}"
+            f"most values lay from {_figure(self.edges[0])} to {_figure(self.edges[-1])}, "
+            f"and now lie from {_figure(first)} to {_figure(last)}"
         )
 
     def _where(self, edge: int) -> str:
