@@ -62,13 +62,11 @@ def test_sampler_agrees_with_full_enumeration(missing):
         block[np.ix_(row, row)] = np.linalg.inv(precision[np.ix_(row, row)])
 
     inclusion, summary = enumerate_models(x / norms, covariances / np.outer(norms, norms), y, 1, 2)
-    estimate, _ = sample_posterior(
-        completion, start, SignalPrior(1.0, 2.0, p), 0.1, 15_000, rng, enough=np.inf
-    )
+    estimate = sample_posterior(completion, start, SignalPrior(1.0, 2.0, p), 15_000, rng, enough=np.inf)
     assert ((inclusion > 0.05) & (inclusion < 0.95)).sum() >= 2
     assert estimate.inclusion == pytest.approx(inclusion, abs=0.02)
-    assert estimate.params.coef == pytest.approx(summary[:p] / norms, abs=0.02)
-    assert estimate.params.sigma == pytest.approx(summary[p], abs=0.01)
+    assert estimate.mean.coef == pytest.approx(summary[:p] / norms, abs=0.02)
+    assert estimate.mean.sigma == pytest.approx(summary[p], abs=0.01)
 
 
 def test_selection_spends_no_more_than_q():

@@ -90,17 +90,19 @@ class Completion:
         self.blocks.values[:] *= np.repeat(factors, np.diff(self.blocks.start[self.patterns.slot_start]))
         vars(self).pop("expected", None)
 
-    def loadings(self, coef: Floats) -> tuple[Ints, Floats]:
-        """v = Cβ for each pattern, in those columns where it can differ from zero."""
-        columns = np.arange(len(coef))
+    def loadings(self, coef: Floats) -> Floats:
+        """v = Cβ for each pattern."""
         loadings = np.zeros((len(self.patterns.row_start) - 1, len(coef)))
         _load(coef, self.patterns.slot_start, *self.blocks, loadings)
-        return columns, loadings
+        return loadings
 
     def gap_variance(self, coef: Floats) -> Floats:
         """βᵀCβ for each pattern."""
-        columns, loadings = self.loadings(coef)
-        return loadings @ coef[columns]
+        return self.loadings(coef) @ coef
+
+    def loss(self, params: RegressionParams) -> SufficientStats:
+        """What the M step for β and σ minimises."""
+        return self.given(params)
 
     def given(self, params: RegressionParams, *, exact: bool = True) -> SufficientStats:
         """The moments given y too. Unless `exact`, they leave out the covariances, as the paper does."""
@@ -109,7 +111,7 @@ class Completion:
             return before
         n, groups = len(self.y), len(self.patterns.row_start) - 1
         left, right = np.zeros((2, groups + 1, len(params.coef)))
-        _load(params.coef, self.patterns.slot_start, *self.blocks, right)
+        right[:-1] = self.loadings(params.coef)
         residual = self.y - params.intercept - self.filled @ params.coef
         variance = params.sigma**2 + right @ params.coef
         shifts = np.zeros((2, groups + 1))
@@ -124,28 +126,19 @@ class Completion:
 
         A draw that ignores y is moved along Cβ by its own prediction error, which gives it the right law.
         """
+        drawn, row_start = self.draw_without_y(rng), self.patterns.row_start
+        loadings, noise = self.loadings(params.coef), params.sigma * rng.standard_normal(len(drawn))
+        error = self.y - params.intercept - drawn @ params.coef - noise
+        variance = np.repeat(params.sigma**2 + loadings @ params.coef, np.diff(row_start))
+        _shift(drawn, row_start, loadings, error / variance)
+        return drawn
+
+    def draw_without_y(self, rng: np.random.Generator) -> Floats:
         drawn, patterns, blocks = self.filled.copy(), self.patterns, self.blocks
-        counts, sizes = np.diff(patterns.row_start), np.diff(patterns.slot_start)
         roots = np.empty_like(blocks.values)
         _cholesky(blocks.first, blocks.start, blocks.values, roots)
-        _scatter(
-            drawn,
-            patterns.row_start,
-            patterns.slot_start,
-            *blocks[:3],
-            roots,
-            rng.standard_normal(counts @ sizes),
-        )
-        _, loadings = self.loadings(params.coef)
-        error = (
-            self.y - params.intercept - drawn @ params.coef - params.sigma * rng.standard_normal(len(drawn))
-        )
-        _shift(
-            drawn,
-            patterns.row_start,
-            loadings,
-            error / np.repeat(params.sigma**2 + loadings @ params.coef, counts),
-        )
+        noise = rng.standard_normal(np.diff(patterns.row_start) @ np.diff(patterns.slot_start))
+        _scatter(drawn, patterns.row_start, patterns.slot_start, *blocks[:3], roots, noise)
         return drawn
 
 

@@ -3,22 +3,37 @@
 import math
 
 import numpy as np
+from scipy.linalg import cholesky, solve_triangular
 
 from abslope.arrays import Floats, Ints
 from abslope.compiled import kernel, subroutine
 from abslope.fit.completion import Completion, SufficientStats, complete_stats
-from abslope.fit.gaps import Patterns
+from abslope.fit.gaps import Patterns, find_blocks
+from abslope.fit.iterative import IterativeCompletion, too_costly_to_invert
 from abslope.fit.result import RegressionParams
 
 TALL = 10
 """Rows per column from which a table counts as n ≫ p."""
-FIRST_ROUNDS = 3
+WIDE = 40
+"""Columns past which a round of EM costs too much to repeat in every iteration of a tall table."""
+DENSE_ROWS = 2
+"""Rows per column from which such a table can afford the dense model."""
+FIRST_ROUNDS, WIDE_ROUNDS = 3, 4
 SETTLED = 0.02
 """A change of the moments that no longer matters, in standard errors of a mean."""
-SPARSE_REFRESHES = 40
+SETTLED_IF_WIDE = 0.2
+MOST_STORED = 20_000_000
+"""The conditional covariances that are worth storing for the sampler."""
+MOST_REFRESHES = 40
 """Links come and go in the sparse model, which may therefore never settle."""
 REFRESH_WORK = 200_000_000
 """Matrix entries that all its refreshes together may compute; this binds only with thousands of columns."""
+FEWEST_TOGETHER = 0.1
+"""A pair of columns that shares less than this part of the rows starts with a shrunk correlation."""
+SPARSE_MISFIT = 1.3
+"""The mean squared z score of the correlations up to which the sparse model will do; chance gives 1."""
+SPARSE_LINKS = 0.25
+"""The share of linked pairs past which it saves nothing."""
 SURPRISE = 4.0
 """By how much a squared z score must pass 2 log p to show that missingness depends on y."""
 LEAST_VARIANCE = 1e-6
@@ -36,44 +51,94 @@ class CovariateFit:
         self.n, self.p = filled.shape
         self.tall = self.n >= TALL * self.p
         self.has_gaps = len(patterns.column) > 0
-        self._refreshes = 0
+        self.wide = self.p > WIDE and self.n >= DENSE_ROWS * self.p
+        self._rounds = self._refreshes = 0
         stats = complete_stats(filled, y)
         gram = stats.gram()
-        self._intensity = ledoit_wolf_intensity(filled, gram) if self.tall else 0.0
+        self.dense = self.tall
+        self._intensity = ledoit_wolf_intensity(filled, gram) if self.tall or self.wide else 0.0
         if not self.has_gaps:
             self.estimate(stats.mean, gram)
             self.completion.expected = self.completion.imputed = stats
             return
         gram[np.diag_indices(self.p)] += np.bincount(patterns.column, self._rows_per_slot(), self.p)
-        self.estimate(stats.mean, gram)
-        for _ in range(FIRST_ROUNDS - 1):
-            stats = self.completion.expected
-            self.estimate(stats.mean, stats.gram())
+        if self.wide:
+            self._fit_wide(stats.mean, gram)
+        else:
+            self._iterate(stats.mean, gram, FIRST_ROUNDS)
 
-    def estimate(self, mean: Floats, gram: Floats) -> None:
+    def _fit_wide(self, mean: Floats, gram: Floats) -> None:
+        """The sparse model if that is cheap and explains the correlations, and otherwise the dense one."""
+        correlation, together = pairwise_correlation(self.filled, self.patterns)
+        first = sparse_precision(_rescale(gram.copy(), np.sqrt(gram.diagonal())), self.n)
+        if np.mean(first != 0) < SPARSE_LINKS and not too_costly_to_invert(self.patterns, first):
+            self.dense = False
+            self._iterate(mean, gram, WIDE_ROUNDS)
+            implied = np.linalg.inv(self.precision) / np.outer(self.spread, self.spread)
+            if np.mean(together * (correlation - implied) ** 2) < SPARSE_MISFIT:
+                return
+        self.dense = True
+        self._iterate(mean, self.n * lift_spectrum(correlation, together, self.n), WIDE_ROUNDS)
+
+    def _iterate(self, mean: Floats, gram: Floats, rounds: int) -> None:
+        """Rounds of EM. On a wide table, those between the first and the last take twice their step."""
+        self.estimate(mean, gram)
+        for done in range(rounds - 1):
+            stats, self._rounds = self.completion.expected, self._rounds + 1
+            gap_gram = vars(self.completion).get("gap_gram")
+            self.estimate(stats.mean, stats.gram(), doubled=self.wide and done < rounds - 2)
+        if gap_gram is not None and isinstance(self.completion, IterativeCompletion):
+            self.completion.gap_gram = gap_gram  # it is now needed only for the curvature and the norms
+
+    def estimate(self, mean: Floats, gram: Floats, *, doubled: bool = False) -> None:
         """The M step, from a mean and a centred Gram matrix, which is used up; then the E step."""
         self.mean, self.spread = mean, np.sqrt(gram.diagonal() / self.n)
         correlation = _rescale(gram, self.spread * math.sqrt(self.n))
-        if self.tall:
+        if self.dense:
             self._correlation = correlation
-            precision = shrunk_precision(correlation, self._intensity)
+            precision = _rescale(shrunk_precision(correlation, self._intensity), self.spread)
         else:
-            precision = sparse_precision(correlation, self.n)
-        self.precision = _rescale(precision, self.spread)
+            precision = _rescale(sparse_precision(correlation, self.n), self.spread)
+        if doubled:  # twice as far along the geodesic, which keeps K positive definite
+            half = solve_triangular(cholesky(self.precision, lower=True), precision, lower=True)
+            precision = half.T @ half
+            if not self.dense:
+                covariance = np.linalg.inv(precision)
+                spread = np.sqrt(covariance.diagonal())
+                precision = _rescale(sparse_precision(_rescale(covariance, spread), self.n), spread)
+        self.precision: Floats = precision
         vars(self).pop("completion", None)  # free the old covariances before the new ones are made
-        self.completion = Completion(self.filled, self.y, self.patterns, mean, self.precision)
+        table = self.filled, self.y, self.patterns, mean, precision
+        if too_costly_to_invert(self.patterns, precision):
+            self.completion: Completion = IterativeCompletion(*table, seed=self._rounds)
+        else:
+            self.completion = Completion(*table)
 
-    def refresh(self, stats: SufficientStats) -> bool:
-        """Follow moments that are conditioned on y. Says whether they differed enough to do so."""
-        allowed = min(SPARSE_REFRESHES, 1 + REFRESH_WORK // (self.p**2 + len(self.completion.blocks.values)))
-        if not self.has_gaps or (not self.tall and self._refreshes >= allowed):
+    def invert_if_small(self) -> bool:
+        """Have the completion hold each pattern's C, if those are few enough. Says whether it does."""
+        if isinstance(self.completion, IterativeCompletion):
+            if find_blocks(self.patterns, self.precision).start[-1] > MOST_STORED:
+                return False
+            self.completion = Completion(self.filled, self.y, self.patterns, self.mean, self.precision)
+        return True
+
+    def refresh(self, params: RegressionParams, loss: SufficientStats | None) -> bool:
+        """Follow the moments given y, if they differ enough; says whether they did.
+
+        `loss` is the completion's at `params`, if that is at hand.
+        """
+        iterative = isinstance(self.completion, IterativeCompletion)
+        allowed = min(MOST_REFRESHES, 1 + REFRESH_WORK // (self.p**2 + len(self.completion.blocks.values)))
+        thorough = self.tall and not self.wide
+        if not self.has_gaps or (not thorough and self._refreshes >= allowed):
             return False
+        stats = self.completion.given(params) if loss is None or iterative else loss
         spread = stats.norms / math.sqrt(self.n)
         change = (np.maximum(np.abs(stats.mean - self.mean), np.abs(spread - self.spread)) / spread).max()
         gram = stats.gram()
-        if self.tall:
+        if thorough:
             change = max(change, np.abs(_rescale(gram.copy(), stats.norms) - self._correlation).max())
-        if change * math.sqrt(self.n) < SETTLED:
+        if change * math.sqrt(self.n) < (SETTLED_IF_WIDE if self.wide or iterative else SETTLED):
             return False
         self._refreshes += 1
         self.estimate(stats.mean, gram)
@@ -84,13 +149,20 @@ class CovariateFit:
         if not self.has_gaps:
             return False
         starts = self.patterns.row_start
-        (_, loadings), counts = self.completion.loadings(params.coef), np.diff(starts)
-        deviation = np.sqrt(params.sigma**2 + loadings @ params.coef)
-        loadings /= deviation[:, None]
-        score = (self.y - params.intercept - self.filled @ params.coef) / np.repeat(deviation, counts)
-        for weights, surprise in ((loadings, score), (loadings**2, (score**2 - 1) / math.sqrt(2))):
-            shift = np.add.reduceat(surprise, starts[:-1]) @ weights
-            if (shift**2 > (SURPRISE + 2 * math.log(self.p)) * (counts @ weights**2)).any():
+        loadings, counts = self.completion.loadings(params.coef), np.diff(starts)
+        variance = params.sigma**2 + self.completion.gap_variance(params.coef)
+        score = (self.y - params.intercept - self.filled @ params.coef) / np.repeat(np.sqrt(variance), counts)
+        excess = (score**2 - 1) / max(math.sqrt(2), np.std(score**2))  # skewed noise has wilder squares
+        limit = SURPRISE + 2 * math.log(self.p)
+        for power, surprise in ((1, score), (2, excess)):
+            weights = loadings if power == 1 else np.square(loadings)
+            shift = (np.add.reduceat(surprise, starts[:-1]) / variance ** (power / 2)) @ weights
+            chance = np.einsum("g,gj,gj->j", counts / variance**power, weights, weights)
+            if power == 2:  # a sum of squares that a few rows dominate has a long upper tail (Cornish-Fisher)
+                cubes = np.einsum("g,gj,gj,gj->j", counts / variance**3, weights, weights, weights)
+                tail = math.sqrt(2) / 3 * (limit - 1) * cubes / np.maximum(chance, 1e-300)
+                shift -= np.clip(shift, 0, tail)
+            if (shift**2 > limit * chance).any():
                 return True
         return False
 
@@ -113,6 +185,29 @@ class CovariateFit:
         return np.repeat(np.diff(self.patterns.row_start), np.diff(self.patterns.slot_start)).astype(
             np.float64
         )
+
+
+def lift_spectrum(correlation: Floats, together: Floats, n: int) -> Floats:
+    """Pairwise correlations need not be positive definite: leave no eigenvalue below their noise."""
+    noise = math.sqrt(max(np.sum(1 / together - 1 / n), 0.0) / len(together))
+    values, vectors = np.linalg.eigh(correlation)
+    vectors *= np.sqrt(np.maximum(values, max(noise, LEAST_VARIANCE)))
+    return np.asarray(vectors @ vectors.T)
+
+
+def pairwise_correlation(filled: Floats, patterns: Patterns) -> tuple[Floats, Floats]:
+    """Of centred columns, each pair in the rows that hold both; and how many rows those are."""
+    n, p = filled.shape
+    seen = np.ones((len(patterns.row_start) - 1, p), dtype=np.float32)
+    seen[np.repeat(np.arange(len(seen)), np.diff(patterns.slot_start)), patterns.column] = 0
+    seen = np.repeat(seen, np.diff(patterns.row_start), axis=0)
+    values = np.multiply(filled, seen, dtype=np.float32)
+    together, products = (seen.T @ seen).astype(np.float64), values.T @ values
+    lacking = np.maximum(FEWEST_TOGETHER * n - together, 0)
+    squares = np.square(values, out=values).T @ seen + lacking + 1  # as if those rows were uncorrelated
+    correlation = products / np.sqrt(squares * squares.T)
+    np.fill_diagonal(correlation, 1.0)
+    return correlation, together + lacking
 
 
 def _rescale(matrix: Floats, scale: Floats) -> Floats:

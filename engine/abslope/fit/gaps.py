@@ -52,35 +52,39 @@ def find_patterns(missing: Bools) -> tuple[Ints, Patterns]:
     return order, Patterns(row_start, cells.searchsorted(np.arange(len(row_start)) * p), cells % max(p, 1))
 
 
-def condition(filled: Floats, patterns: Patterns, mean: Floats, precision: Floats) -> Blocks:
-    """Overwrite the missing cells of `filled` with E[x | observed], and return the covariances."""
-    p, slots = len(mean), len(patterns.column)
-    links = np.flatnonzero(precision != 0)
-    link_start, linked = links.searchsorted(np.arange(p + 1) * p), links % p
+def find_blocks(patterns: Patterns, links: Floats) -> Blocks:
+    """The layout of the blocks, as yet without values. Columns are linked where `links` is not zero."""
+    slots, waiting = len(patterns.column), np.zeros(len(links), np.int64)
     column, first, start = np.empty(slots, np.int64), np.empty(slots, np.int64), np.zeros(slots + 1, np.int64)
-    _split(
-        patterns.slot_start, patterns.column, link_start, linked, np.zeros(p, np.int64), column, first, start
-    )
-    if start[-1] > MAX_COVARIANCE_ENTRIES:
+    _split(patterns.slot_start, patterns.column, *_neighbours(links), waiting, column, first, start)
+    return Blocks(column, first, start, np.zeros(0))
+
+
+def invert_blocks(layout: Blocks, precision: Floats) -> Blocks:
+    if layout.start[-1] > MAX_COVARIANCE_ENTRIES:
         raise LimitError(
-            f"The missing cells need {start[-1]:,} conditional covariances and the limit is "
+            f"The missing cells need {layout.start[-1]:,} conditional covariances and the limit is "
             f"{MAX_COVARIANCE_ENTRIES:,}. Leave out the emptiest columns, or use fewer rows."
         )
-    blocks = Blocks(column, first, start, np.empty(start[-1]))
+    blocks = layout._replace(values=np.empty(layout.start[-1]))
     if _invert(precision, *blocks):
         _invert_large(blocks)
-    _fill(
-        filled,
-        mean,
-        precision,
-        link_start,
-        linked,
-        patterns.row_start,
-        patterns.slot_start,
-        *blocks,
-        np.empty(p),
-    )
     return blocks
+
+
+def condition(filled: Floats, patterns: Patterns, mean: Floats, precision: Floats) -> Blocks:
+    """Overwrite the missing cells of `filled` with E[x | observed], and return the covariances."""
+    blocks = invert_blocks(find_blocks(patterns, precision), precision)
+    starts = patterns.row_start, patterns.slot_start
+    arguments = *_neighbours(precision), *starts, *blocks
+    _fill(filled, mean, precision, *arguments, np.empty(len(mean)))
+    return blocks
+
+
+def _neighbours(links: Floats) -> tuple[Ints, Ints]:
+    """Where each column's list starts, and the lists of the columns that it is linked to."""
+    p, places = len(links), np.flatnonzero(links != 0)
+    return places.searchsorted(np.arange(p + 1) * p), places % p
 
 
 @kernel

@@ -8,7 +8,7 @@ from abslope.arrays import Floats
 from abslope.fit import saem, slobe
 from abslope.fit.covariates import CovariateFit
 from abslope.fit.posterior import sampler
-from abslope.fit.posterior.evidence import Evidence, no_evidence, weigh_evidence
+from abslope.fit.posterior.evidence import Evidence, no_evidence, sample_evidence, weigh_evidence
 from abslope.fit.prior import Prior
 from abslope.fit.result import MethodResult, RegressionParams
 from abslope.fit.standardise import StandardTable
@@ -64,12 +64,8 @@ def fit_table(table: StandardTable, options: FitOptions) -> StandardFit:
         estimate = saem.saem(covariates, start, prior, options.max_iter or saem.MAX_ITER, options.rng)
     else:
         mode = slobe.slobe(covariates, start, prior, slobe.MAX_ITER).params
-        if covariates.has_gaps and not covariates.tall:
-            covariates.allow_for_tails()
-        sweeps = options.max_iter or sampler.MAX_ITER
-        estimate, draws = sampler.sample_posterior(
-            covariates.completion, mode, signals, options.q, sweeps, options.rng
-        )
+        draws = _sample(covariates, mode, signals, options)
+        estimate = sampler.conclude(draws, options.q)
 
     always = np.ones(p - candidates, dtype=np.bool_)
     estimate = replace(
@@ -82,6 +78,18 @@ def fit_table(table: StandardTable, options: FitOptions) -> StandardFit:
     return StandardFit(estimate, selected, covariates.mean, covariates.precision, evidence, draws)
 
 
+def _sample(
+    covariates: CovariateFit, mode: RegressionParams, prior: sampler.SignalPrior, options: FitOptions
+) -> sampler.Draws:
+    """Exactly, if each pattern's C can be stored; otherwise with the rows' variances held at the mode."""
+    exact, sweeps = covariates.invert_if_small(), options.max_iter or sampler.MAX_ITER
+    if covariates.has_gaps and not covariates.tall:
+        covariates.allow_for_tails()
+    if exact:
+        return sampler.sample_posterior(covariates.completion, mode, prior, sweeps, options.rng)
+    return sample_evidence(weigh_evidence(covariates, mode, prior), sweeps, options.rng)
+
+
 def _project(estimate: MethodResult, covariates: CovariateFit) -> RegressionParams:
     """Hand the effects of the other columns to the selected ones, by least squares."""
     params, chosen = estimate.params, np.flatnonzero(estimate.support)
@@ -89,7 +97,7 @@ def _project(estimate: MethodResult, covariates: CovariateFit) -> RegressionPara
     rest = params.coef - coef
     if not rest.any():
         return params
-    stats = covariates.completion.given(params)
+    stats = covariates.completion.loss(params)
     coef[chosen] += np.linalg.lstsq(stats.block(chosen), stats.times(rest)[chosen], rcond=1e-8)[0]
     return RegressionParams(coef, params.intercept + float(stats.mean @ (params.coef - coef)), params.sigma)
 

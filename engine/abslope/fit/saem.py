@@ -28,7 +28,8 @@ def saem(
     for iteration in range(1, max_iter + 1):
         # Simulation
         costs = spike_costs(params, stats.norms, latent, prior)
-        gamma = 1.0 * (rng.random(len(costs)) < signal_probability(costs, latent))  # step 1, equation 17
+        drawn = rng.random(len(costs)) < signal_probability(costs, latent)  # step 1, equation 17
+        gamma = drawn.astype(np.float64)
         signals = float(gamma.sum())
         theta = prior.draw_theta(signals, rng)  # step 2, equation 18
         c = draw_c(shape=1 + signals, rate=float(gamma @ costs), rng=rng)  # step 3, equation 19

@@ -25,7 +25,7 @@ def slobe(
     """Iterate from `params`. Unless `exact`, imputed cells count as observed, as in the paper."""
     norms = covariates.completion.expected.norms
     latent = first_latent(params, norms, prior)
-    refreshing = covariates.tall
+    refreshing = covariates.tall and not covariates.wide
     for iteration in range(1, max_iter + 1):
         # Imputation by expectation
         costs = spike_costs(params, norms, latent, prior)
@@ -33,11 +33,12 @@ def slobe(
         signals = float(gamma.sum())
         theta = prior.expected_theta(signals)  # step 2, equation 13
         c = expected_c(shape=1 + signals, rate=float(gamma @ costs))  # step 3, equation 14
-        stats = covariates.completion.given(params, exact=exact)  # step 4, Proposition 1
+        completion = covariates.completion  # step 4, Proposition 1
+        stats = completion.loss(params) if exact else completion.given(params, exact=False)
         latent, norms, previous = Latent(gamma, theta, c), stats.norms, params
 
         # Maximisation (section 3.3.1): μ and Σ, then β and σ
-        moved = refreshing and covariates.refresh(stats if exact else covariates.completion.given(params))
+        moved = refreshing and covariates.refresh(params, stats if exact else None)
         params, solved = maximise(stats, covariates.n, params, latent, prior)
 
         if solved and not moved and _is_still(params, previous, norms, covariates.n):

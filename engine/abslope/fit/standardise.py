@@ -178,7 +178,7 @@ def _notices(names: Sequence[str], usable: Bools, twin: Ints) -> list[str]:
     if not usable.all():
         notices.append(
             f"Columns that are constant or have fewer than {MIN_OBSERVED} observed values get a coefficient "
-            f"of zero: {listed((names[j] for j in np.flatnonzero(~usable)), NAMES_SHOWN)}"
+            f"of zero: {listed((names[j] for j in np.flatnonzero(~usable).tolist()), NAMES_SHOWN)}"
         )
     if pairs := sorted(sorted((j, other)) for j, other in enumerate(twin.tolist()) if other >= 0):
         notices.append(

@@ -4,13 +4,13 @@ With each row's variance σ² + βᵀC_iβ held at the fit, the likelihood is th
 conditional means. A root of its Gram matrix stands for the rows, and can be sampled from at any later time.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg.lapack import dpstrf
 
 from abslope.arrays import Floats
-from abslope.fit.covariates import TALL, CovariateFit
+from abslope.fit.covariates import CovariateFit
 from abslope.fit.posterior.likelihood import complete_data
 from abslope.fit.posterior.sampler import MAX_ITER, Draws, SignalPrior, run_chains
 from abslope.fit.result import RegressionParams
@@ -34,6 +34,8 @@ class Evidence:
     inflation: float
     """By what factor the error of the covariate model raises the variance of an effect."""
     prior: SignalPrior
+    discount: float = 1.0
+    """The rows count for so much less: a dense covariate model spreads its errors over all columns."""
 
     def centred_candidates(self) -> Floats:
         unit, columns = self.root[:, -2], self.root[:, : self.prior.candidates]
@@ -55,9 +57,7 @@ def weigh_evidence(covariates: CovariateFit, params: RegressionParams, prior: Si
         gram = np.block([[stats.base, border[:, :p].T], [border]])
         return Evidence(_root(gram), n, params, params.sigma**2, 1.0, prior)
     counts = np.diff(completion.patterns.row_start)
-    columns, loadings = completion.loadings(params.coef)
-    shares = loadings * params.coef[columns]  # each column's part of βᵀCβ, by pattern
-    extra = shares.sum(axis=1)
+    loadings, extra = completion.loadings(params.coef), completion.gap_variance(params.coef)
     noise = max(params.sigma**2, LEAST_NOISE * float(counts @ extra) / n)
     weight = 1 / (noise + extra)
     total = float(counts @ weight)
@@ -69,7 +69,7 @@ def weigh_evidence(covariates: CovariateFit, params: RegressionParams, prior: Si
         residual = covariates.y - params.intercept - covariates.filled @ params.coef
         misfit = np.add.reduceat(residual**2, completion.patterns.row_start[:-1]) * weight
         score = np.zeros(p + 1)
-        score[columns] = ((misfit - counts * (misfit @ weight) / total) * weight) @ loadings * n / total
+        score[:p] = ((misfit - counts * (misfit @ weight) / total) * weight) @ loadings * n / total
         gram = root[:, :-1].T @ root[:, :-1]
         root[:, -1] += root[:, :-1] @ np.linalg.solve(gram + 1e-3 * np.eye(p + 1), score)
 
@@ -80,12 +80,15 @@ def weigh_evidence(covariates: CovariateFit, params: RegressionParams, prior: Si
     missed, missed_weight = (
         np.bincount(patterns.column, np.repeat(w, sizes), p) for w in (counts, counts * weight)
     )
-    shared = ((counts * weight) @ shares) @ (missed_weight / (n - missed))[columns] / total
+    shared = ((counts * weight) @ loadings * params.coef) @ (missed_weight / (n - missed)) / total
     fitted = RegressionParams(params.coef, params.intercept, noise**0.5)
-    return Evidence(root, n, fitted, n / total, 1 + max(float(shared), 0.0), prior)
+    inflation = 1 + max(float(shared), 0.0)
+    return Evidence(root, n, fitted, n / total, inflation, prior, inflation if covariates.dense else 1.0)
 
 
-def sample_evidence(evidence: Evidence) -> Draws:
+def sample_evidence(
+    evidence: Evidence, max_iter: int = MAX_ITER, rng: np.random.Generator | None = None
+) -> Draws:
     """The sampler's draws, with the intercept and the columns that are always in integrated out."""
     count, root = evidence.prior.candidates, evidence.root
     fixed = root[:, count:-1]
@@ -95,17 +98,20 @@ def sample_evidence(evidence: Evidence) -> Draws:
     unit = root[:, -2]
     norms = np.linalg.norm(evidence.centred_candidates(), axis=0)
     columns = np.ascontiguousarray((rest[:, :-1] / norms).T)
-    # The dense covariate model of a tall table spreads its errors over every column: rows count for fewer.
-    rows = max(
-        (evidence.rows - rank + 1) / (evidence.inflation if evidence.rows >= TALL * count else 1.0), 3.0
-    )
+    rows = max((evidence.rows - rank + 1) / evidence.discount, 3.0)
     # A column that those always in explain in full keeps a trace of information, in a row of its own.
     data = complete_data(
         np.column_stack((columns, np.full(count, 1e-6))), np.append(rest[:, -1], 0), np.append(unit, 0), rows
     )
     start = RegressionParams(evidence.params.coef[:count] * norms, 0.0, evidence.typical_variance**0.5)
-    extra, gram, rng = np.zeros(len(data.y)), data.columns @ data.columns.T, np.random.default_rng(SEED)
-    return run_chains(data, start, extra, gram, evidence.prior, MAX_ITER, rng, ENOUGH_DRAWS)
+    extra, gram = np.zeros(len(data.y)), data.columns @ data.columns.T
+    draws = run_chains(
+        data, start, extra, gram, evidence.prior, max_iter, rng or np.random.default_rng(SEED), ENOUGH_DRAWS
+    )
+    coef = draws.mean.coef / norms
+    others = lean[:, -1] - lean[:, :-1] @ coef
+    sigma = evidence.params.sigma * draws.mean.sigma / (evidence.typical_variance * evidence.discount) ** 0.5
+    return replace(draws, mean=RegressionParams(np.append(coef, others[:-1]), others[-1], sigma))
 
 
 def _weighted_gram(covariates: CovariateFit, weight: Floats) -> Floats:

@@ -1,6 +1,6 @@
 """Several chains of the spike-and-slab sampler, run until they agree, and selection by their draws."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -50,7 +50,6 @@ class Draws:
     """What the chains drew after their burn-in."""
 
     mean: RegressionParams
-    """On the scale of the sampler's columns."""
     inclusion: Floats
     """The share of draws that hold each candidate."""
     models: Bools
@@ -75,27 +74,31 @@ def sample_posterior(
     completion: Completion,
     start: RegressionParams,
     prior: SignalPrior,
-    q: float,
     max_iter: int,
     rng: np.random.Generator,
     enough: float = ENOUGH_DRAWS,
-) -> tuple[MethodResult, Draws]:
-    """Select by the posterior of y_i | x_obs ~ N(α + m_iᵀβ, σ² + βᵀC_iβ), and estimate by its mean."""
+) -> Draws:
+    """Sample under y_i | x_obs ~ N(α + m_iᵀβ, σ² + βᵀC_iβ), with the covariate model held fixed."""
     stats = completion.given(start)
     data, pattern = lay_out(completion, stats)
     extra = completion.gap_variance(start.coef)[pattern]
     first = RegressionParams(start.coef * stats.norms, 0.0, start.sigma)
     draws = run_chains(data, first, extra, completion.expected.gram(), prior, max_iter, rng, enough)
-    support = select(draws.inclusion, q)
     coef = draws.mean.coef / stats.norms
-    if not support.any() and np.mean(~draws.models.any(axis=1)) >= NULL_MODEL_SHARE:
-        coef[: prior.candidates] = 0.0  # plain noise: predict the mean
-    level = draws.mean.intercept if coef.any() else 0.0
-    params = RegressionParams(coef, level - float(stats.mean @ coef), draws.mean.sigma)
-    result = MethodResult(
+    return replace(
+        draws, mean=RegressionParams(coef, draws.mean.intercept - float(stats.mean @ coef), draws.mean.sigma)
+    )
+
+
+def conclude(draws: Draws, q: float) -> MethodResult:
+    """Select by the inclusion probabilities, and estimate by the posterior mean."""
+    support, params = select(draws.inclusion, q), draws.mean
+    empty = not support.any() and np.mean(~draws.models.any(axis=1)) >= NULL_MODEL_SHARE
+    if empty and len(params.coef) == len(support):  # plain noise: predict the mean
+        params = RegressionParams(np.zeros(len(support)), 0.0, params.sigma)
+    return MethodResult(
         params, support, draws.inclusion, draws.sweeps, draws.converged, None, draws.diagnostics
     )
-    return result, draws
 
 
 def run_chains(
