@@ -63,3 +63,23 @@ def liver_model():
 @pytest.fixture(params=["demo_model", "linear_model"])
 def new_model(request):
     return request.getfixturevalue(request.param)
+
+
+@pytest.fixture(scope="session")
+def readings_model(readings_export):
+    return abslope.train_model(abslope.load_dataset(readings_export), form="linear", transform="none")
+
+
+@pytest.fixture(scope="session")
+def readings_export(cohort):
+    """The cohort as an export that holds what was measured, and no derived variable."""
+    table = pd.DataFrame(cohort.X[:2000], columns=[variable.name for variable in cohort.schema.variables])
+    rng = np.random.default_rng(0)
+    table["HR.amb"] = table["HR.max"] * rng.uniform(0.8, 1, 2000)
+    for place in ("", ".amb"):
+        systolic = (table[f"HR{place}"] / table.pop(f"SI{place}")).clip(upper=250)
+        diastolic = (3 * table.pop(f"MBP{place}") - systolic) / 2
+        table[f"SBP{place}"], table[f"DBP{place}"] = systolic, diastolic.clip(0.3 * systolic, 0.9 * systolic)
+    table["Hb.amb"] = rng.normal(14, 1, 2000)
+    table["Hb"] = table["Hb.amb"] + table.pop("Delta.hemo")
+    return table.assign(Platelet=cohort.y[:2000])

@@ -145,10 +145,9 @@ def test_revealing_the_first_choice_lowers_the_log_loss_more_than_a_random_input
         losses = -np.log(np.where(cohort.y[row] < thresholds, risks, 1 - risks)).mean(axis=1)
         return losses.mean() - losses[0]  # the mean is what a random choice loses
 
-    # Low counts are rare and decide the loss, so each band of counts is sampled apart and weighed by its share.
+    # Low counts are rare and decide the loss, so each band is sampled apart and weighed by its share.
     bands, mean, variance = thresholds.searchsorted(cohort.y, side="right"), 0.0, 0.0
     for band, size in enumerate((70, 70, 110, 250)):
         found, share = list(map(advantage, np.flatnonzero(bands == band)[:size])), np.mean(bands == band)
         mean, variance = mean + share * np.mean(found), variance + (share * stats.sem(found)) ** 2
-    print("ADV", mean, np.sqrt(variance))
     assert mean > np.sqrt(variance)

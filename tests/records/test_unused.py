@@ -46,7 +46,9 @@ LIVER = {
     "ALT": (60, 50),
     "Temp": (37.5, 38),
 }
-VALUES = dict.fromkeys(("demo_model", "linear_model", "released_model", "products_model"), TRAUMA) | {
+VALUES = dict.fromkeys(
+    ("demo_model", "linear_model", "readings_model", "released_model", "products_model"), TRAUMA
+) | {
     "liver_model": LIVER,
     "chain_model": dict.fromkeys("abcdef", (0.5, -1.0)),
 }
@@ -92,8 +94,7 @@ def test_a_value_is_unused_exactly_when_it_does_not_move_the_answer(request, nam
 def test_a_batch_gets_the_answers_and_warnings_of_its_records_alone(request, name):
     model, rng = request.getfixturevalue(name), np.random.default_rng(0)
     choices = {
-        each: [*pair, *([0] if name != "liver_model" and each not in ("Temp",) else [])]
-        for each, pair in VALUES[name].items()
+        each: [*pair, *([] if each in ("Temp", "Stage") else [0])] for each, pair in VALUES[name].items()
     }
     records = [
         {
@@ -111,6 +112,13 @@ def test_a_lone_haemoglobin_says_what_it_lacks(new_model):
     assert [(unused.name, unused.needs) for unused in answer.unused] == [("Hb", ("Hb.amb",))]
     assert answer.warnings == [answer.unused[0].reason]
     assert answer.risk_below["100"] > 2 * age.risk_below["100"]
+
+
+def test_a_reading_that_the_export_held_counts_alone(readings_model):
+    empty, answer = readings_model.predict([{}, {"Hb": 6}])
+    assert "Hb" not in readings_model.selected_variables
+    assert not answer.unused
+    assert answer.risk_below["100"] > 1.5 * empty.risk_below["100"]
 
 
 def test_a_released_model_names_the_readings_that_it_cannot_use(released_model):

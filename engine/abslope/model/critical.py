@@ -51,9 +51,8 @@ class CriticalLevels:
             for row, position in np.argwhere(past).tolist():
                 forecast.warnings.setdefault(row, []).append(self._caution(given[row], position, "old_model"))
             return forecast
-        variants = {
-            row: self._variants(past[row].nonzero()[0].tolist()) for row in past.any(1).nonzero()[0].tolist()
-        }
+        rows = np.flatnonzero(np.any(past, axis=1)).tolist()
+        variants = {row: self._variants(past[row].nonzero()[0].tolist()) for row in rows}
         raised = [positions for subsets in variants.values() for positions in subsets]
         others = given[[row for row, subsets in variants.items() for _ in subsets]]
         for other, positions in zip(others, raised, strict=True):

@@ -50,7 +50,7 @@ class Explainer:
         self._at = {name: position for position, name in enumerate(self._names)}
         self._selected = selected
         self._flags = {flag for flag, _ in relations.flags}
-        links = [(d.name, *d.inputs) for d in schema.derivations]
+        links: list[tuple[str, ...]] = [(d.name, *d.inputs) for d in schema.derivations]
         links += [] if relations.released else [(e.name, e.reading) for e in schema.extremes]
         self._links = [{self._at[name] for name in link} for link in links]
         coalitions = max(_coalition_count(n) for n in range(min(len(self._names), MAX_GROUPS) + 1))
@@ -193,7 +193,7 @@ def _gain(answers: Forecast, rows: slice, chances: Floats) -> float:
     means, widths = answers.prediction[rows], answers.upper[rows] - answers.lower[rows]
     between = chances @ (means - chances @ means) ** 2
     within = chances @ (widths / _WIDTH_OF_90_PERCENT) ** 2
-    return float(np.log1p(between / max(within, 1e-300)) / 2)
+    return float(np.log1p(between / np.maximum(within, 1e-300)) / 2)
 
 
 def _entropy(risks: Floats) -> Floats:

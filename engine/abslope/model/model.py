@@ -86,7 +86,7 @@ class Model:
         self.explanation_rows = self._explainer.rows
 
     @overload
-    def predict(  # type: ignore[overload-overlap]
+    def predict(
         self, records: Sequence[Mapping[str, object]], *, on_error: Literal["record"], **options: Any
     ) -> list[Prediction | RefusedRecord]: ...
     @overload
@@ -161,8 +161,8 @@ class Model:
             return self._answers([records], options, ids)[0]
         if hasattr(records, "columns"):
             # Reading a table is no part of a model, and a server never loads it: the front door does that.
-            return abslope.predict_frame(self, records, options, **({} if ids is None else {"ids": ids}))
-        if isinstance(records, str | os.PathLike):
+            return abslope.predict_frame(self, records, options, ids=ids)
+        if isinstance(records, str | bytes) or not hasattr(records, "__len__"):
             raise InputError(
                 'records must be a mapping such as {"Age": 54}, a list of mappings or a DataFrame',
                 field="records",

@@ -1,7 +1,7 @@
 """From records, as JSON or Python callers give them, to the model's columns."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cache
 from itertools import chain
 from operator import itemgetter
@@ -107,7 +107,7 @@ class RecordReader:
 
     def _without(
         self, records: Sequence[Any], ignore: Sequence[str]
-    ) -> tuple[list[Any], Iterable[tuple[int, int]]]:
+    ) -> tuple[list[Any], list[tuple[int, int]]]:
         """Copies without the ignored names, and the row and position of each input's value among these."""
         folded = {fold(name) for name in ignore if len(name) <= 2 * MAX_NAME_LENGTH}
 
@@ -116,7 +116,7 @@ class RecordReader:
             return isinstance(name, str) and len(name) <= 2 * MAX_NAME_LENGTH and fold(name) in folded
 
         positions_of = cache(self._positions_of)
-        kept, passed_over = list(records), {}
+        kept, passed_over = list(records), set()
         for row, record in enumerate(kept):
             if isinstance(record, Mapping) and (names := list(filter(ignored, record))):
                 kept[row] = {name: value for name, value in record.items() if not ignored(name)}
@@ -125,8 +125,8 @@ class RecordReader:
                     for position, part in zip(positions, _parts(record[name], positions), strict=False):
                         value, remark, _ = self._fields[position].read(part)
                         if value == value or remark in FAULTS:
-                            passed_over[row, position] = None
-        return kept, passed_over.keys()
+                            passed_over.add((row, position))
+        return kept, sorted(passed_over)
 
     def _positions_of(self, name: str) -> Sequence[int]:
         """Of the input that a name stands for, or of the two in a pair."""

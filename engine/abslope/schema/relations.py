@@ -91,7 +91,8 @@ class Relations:
         self._later_fills = later
         self._derivations = list(zip(forward, schema.derivations, strict=True))
         self._recoveries = [f for f in inverses + inverses + zeros if f.target >= len(self._widths)]
-        self._bounds = [] if released else [(*map(at.get, _in_order(e)), e) for e in schema.extremes]
+        bounds = [] if released else [(*_in_order(extreme), extreme) for extreme in schema.extremes]
+        self._bounds = [(at[lower], at[upper], extreme) for lower, upper, extreme in bounds]
         self.flags = [(at[v.name], at[v.gap_of]) for v in schema.variables if v.gap_of]
         """The position of each flag of a gap, and of the input that it watches."""
 
@@ -214,7 +215,7 @@ class Relations:
         remarkable = np.zeros(len(inputs), dtype=np.bool_)
         for position, above, up_to, _ in self._slips:
             remarkable |= (above < inputs[:, position]) & (inputs[:, position] <= up_to)
-        for lower, upper, *_ in (*self._orderings, *self._bounds):
+        for lower, upper in self._orderings + [bound[:2] for bound in self._bounds]:
             remarkable |= inputs[:, lower] > inputs[:, upper]
         for fill, derivation in self._derivations:
             self._fill_column(inputs, origins, fill)
