@@ -1,6 +1,7 @@
 """Each test runs against both forms of the client."""
 
 import asyncio
+from functools import partial
 
 import pytest
 
@@ -20,11 +21,8 @@ class Awaited:
 
         return asyncio.run(call())
 
-    def predict(self, records, **options):
-        return self._call("predict", records, **options)
-
-    def model(self):
-        return self._call("model")
+    def __getattr__(self, method):
+        return partial(self._call, method)
 
     def close(self):
         pass

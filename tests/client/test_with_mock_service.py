@@ -7,6 +7,7 @@ import pickle
 import subprocess
 import sys
 from decimal import Decimal
+from pathlib import Path
 from types import SimpleNamespace
 
 import httpx
@@ -257,3 +258,32 @@ def test_importing_the_client_loads_no_server_and_no_numerics():
     loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
     assert "httpx" in loaded
     assert not loaded & {"fastapi", "starlette", "uvicorn", "pydantic", "numpy", "pandas"}
+
+
+def test_an_ignored_value_and_the_key_of_the_ids_stay_out_of_the_records(connect):
+    service = Service()
+    connect(transport=service.transport).predict({"x": 1, "name": "Ada", "mrn": 7}, ids="mrn", ignore="name")
+    assert service.bodies == [{"records": [{"x": 1}], "ids": ["7"], "ignore": ["name"]}]
+
+
+@pytest.mark.parametrize("ids", [["a"], ["a", "b", "c"], ["a", 2.0], ["a", None], "mrn"])
+def test_ids_that_do_not_fit_are_refused_before_any_request(connect, ids):
+    service = Service()
+    with pytest.raises(InvalidInput, match="id"):
+        connect(transport=service.transport).predict(numbered(2), ids=ids)
+    assert not service.requests
+
+
+def test_a_lazy_frame_is_refused_with_the_remedy():
+    with pytest.raises(InvalidInput, match="collect"):
+        sent(oracle("polars").LazyFrame({"x": [1]}))
+
+
+def test_the_answers_and_the_card_of_release_one_are_still_read(connect):
+    replies = json.loads((Path(__file__).parent / "replies-0.1.0.json").read_text(encoding="utf-8"))
+    client = connect(
+        transport=httpx.MockTransport(lambda request: httpx.Response(200, json=replies[request.url.path]))
+    )
+    answers = client.predict_frame(oracle("pandas").DataFrame({"Age": [54]}, index=["a"]))
+    assert answers.loc["a", "prediction"] == replies["/v1/predict"]["predictions"][0]["prediction"]
+    assert client.model().version == replies["/v1/model"]["version"]

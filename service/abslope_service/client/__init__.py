@@ -2,16 +2,33 @@
 
 import asyncio
 import time
-from typing import Self, TypedDict, Unpack, cast
+from collections.abc import Iterable
+from datetime import date
+from typing import Literal, Self, TypedDict, TypeVar, Unpack, cast
 
 import httpx
 
 from abslope.model.card import ModelCard
+from abslope.model.results import RefusedRecord
 from abslope_service.client.base import BaseClient, Reply, Result, Steps
-from abslope_service.client.records import Records
+from abslope_service.client.ledger import LivePerformance, Receipt, RiskPerformance
+from abslope_service.client.records import Columnar, Ids, Records
 from abslope_service.client.results import InvalidInput, ModelChanged, Predictions, ServiceError
 
-__all__ = ["AsyncClient", "Client", "InvalidInput", "ModelChanged", "Predictions", "ServiceError"]
+__all__ = [
+    "AsyncClient",
+    "Client",
+    "InvalidInput",
+    "LivePerformance",
+    "ModelChanged",
+    "Predictions",
+    "Receipt",
+    "RefusedRecord",
+    "RiskPerformance",
+    "ServiceError",
+]
+
+Frame = TypeVar("Frame", bound=Columnar)
 
 
 class _Options(TypedDict, total=False):
@@ -22,6 +39,10 @@ class _Options(TypedDict, total=False):
     seed: int
     level: float
     distribution: bool
+    explain: bool
+    on_error: Literal["refuse", "record"]
+    ignore: Iterable[str]
+    ids: Ids
 
 
 class Client(BaseClient[httpx.Client]):
@@ -53,9 +74,10 @@ class Client(BaseClient[httpx.Client]):
         Parameters
         ----------
         records : mapping, iterable of mappings, or DataFrame
-            Values by variable name. An absent name, None, NaN and NA all mean missing.
+            Values by variable name, in pandas or polars too. An absent name, None, NaN and NA mean missing.
         **options
-            `method`, `samples`, `seed`, `level` and `distribution`, as for `Model.predict`.
+            `method`, `samples`, `seed`, `level`, `distribution`, `explain`, `on_error` and `ignore`, as for
+            `Model.predict`. `ids` has an id for each record, or names the key or column that holds them.
 
         Returns
         -------
@@ -82,6 +104,68 @@ class Client(BaseClient[httpx.Client]):
             Its inputs with their units and ranges, its selected variables, and how it was trained.
         """
         return self._run(self._describe())
+
+    def predict_frame(self, frame: Frame, **options: Unpack[_Options]) -> Frame:
+        """Predict for each row of a DataFrame, and answer with one.
+
+        Parameters
+        ----------
+        frame : DataFrame
+            Of pandas or polars, with one row per patient.
+        **options
+            As for `predict`, but for `distribution`.
+
+        Returns
+        -------
+        DataFrame
+            Of the caller's kind, with the caller's index and the columns that `Model.predict` gives a frame.
+            `ids` adds the column `id`, and `explain` adds `evidence` and `next` as JSON text.
+        """
+        return cast(Frame, self._run(self._predict_frame(frame, options)))
+
+    def send_outcomes(self, outcomes: Records) -> Receipt:
+        """Report true values to the service's ledger. Sending one again does no harm.
+
+        Parameters
+        ----------
+        outcomes : mapping, iterable of mappings, or DataFrame
+            Each has the `id` that its record had, a `value`, and optionally a `time` with its zone.
+
+        Returns
+        -------
+        Receipt
+
+        Raises
+        ------
+        InvalidInput
+            An outcome is refused; `record` is its position. The batches before it are stored.
+        """
+        return self._run(self._send_outcomes(outcomes))
+
+    def performance(
+        self,
+        *,
+        days: float | None = None,
+        since: date | str | None = None,
+        until: date | str | None = None,
+        version: str | None = None,
+    ) -> LivePerformance:
+        """Score the ledger's answers against the true values.
+
+        Parameters
+        ----------
+        days : float, optional
+            The length of the period, in place of `since`. By default, all that the ledger holds.
+        since, until : date, datetime or str, optional
+            The ends of the period.
+        version : str, optional
+            A model's version, or "live". By default, all that predict what the live one does.
+
+        Returns
+        -------
+        LivePerformance
+        """
+        return self._run(self._performance(days=days, since=since, until=until, version=version))
 
     def close(self) -> None:
         """Close the connections."""
@@ -115,61 +199,37 @@ class Client(BaseClient[httpx.Client]):
 class AsyncClient(BaseClient[httpx.AsyncClient]):
     """`Client` for asyncio. Use it in an `async with` block, or await `aclose`. Tasks may share one.
 
-    Parameters
-    ----------
-    url : str
-        The service's address, with any path prefix of a proxy.
-    api_key : str, optional
-        Sent as a bearer token.
-    timeout : float or httpx.Timeout or None
-        Seconds to wait for each request.
-    retries : int
-        How often to repeat a request that failed for a passing reason, such as overload.
-    max_wait : float
-        The longest pause before a repeat, in seconds. If the service asks for more, its error is raised.
-    batch_size : int
-        Records per request. A batch past one of the service's limits is halved.
-    **httpx_options
-        Further options of the httpx client, such as `verify`.
+    Its parameters are those of `Client`.
     """
 
     _http_class = httpx.AsyncClient
 
     async def predict(self, records: Records, **options: Unpack[_Options]) -> Predictions:
-        """Predict for one record or many, in as many requests as it takes.
-
-        Parameters
-        ----------
-        records : mapping, iterable of mappings, or DataFrame
-            Values by variable name. An absent name, None, NaN and NA all mean missing.
-        **options
-            `method`, `samples`, `seed`, `level` and `distribution`, as for `Model.predict`.
-
-        Returns
-        -------
-        Predictions
-            One answer per record, in order, all from one version of the model.
-
-        Raises
-        ------
-        InvalidInput
-            A record or an option is refused; `record` and `field` name the place.
-        ModelChanged
-            The service kept switching models between batches.
-        ServiceError
-            Any other failure, once the retries are spent.
-        """
+        """`Client.predict`, with the same parameters."""
         return await self._run(self._predict(records, options))
 
     async def model(self) -> ModelCard:
-        """Describe the live model.
-
-        Returns
-        -------
-        ModelCard
-            Its inputs with their units and ranges, its selected variables, and how it was trained.
-        """
+        """Describe the live model, as `Client.model` does."""
         return await self._run(self._describe())
+
+    async def predict_frame(self, frame: Frame, **options: Unpack[_Options]) -> Frame:
+        """`Client.predict_frame`, with the same parameters."""
+        return cast(Frame, await self._run(self._predict_frame(frame, options)))
+
+    async def send_outcomes(self, outcomes: Records) -> Receipt:
+        """`Client.send_outcomes`, with the same parameters."""
+        return await self._run(self._send_outcomes(outcomes))
+
+    async def performance(
+        self,
+        *,
+        days: float | None = None,
+        since: date | str | None = None,
+        until: date | str | None = None,
+        version: str | None = None,
+    ) -> LivePerformance:
+        """`Client.performance`, with the same parameters."""
+        return await self._run(self._performance(days=days, since=since, until=until, version=version))
 
     async def aclose(self) -> None:
         """Close the connections."""

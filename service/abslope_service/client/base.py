@@ -1,22 +1,26 @@
 """Batches and retries, free of I/O: a call yields each request to send or pause to make."""
 
 import random
-from collections.abc import Generator, Mapping
+from collections.abc import Callable, Generator, Mapping
+from decimal import Decimal
 from typing import Any, ClassVar, Generic, TypeVar
+from urllib.parse import urlencode
 
 import httpx
 import msgspec
 
 from abslope.model.card import ModelCard
 from abslope.model.results import ModelLabel, Prediction
-from abslope_service.client.records import Records, encode_records, plain_value
-from abslope_service.client.responses import read_card, read_failure, read_predictions
-from abslope_service.client.results import InvalidInput, ModelChanged, Predictions, ServiceError
+from abslope_service.client.ledger import LivePerformance, Receipt, plain_outcomes, plain_query
+from abslope_service.client.records import Outgoing, Records, encode_records, plain_value
+from abslope_service.client.responses import read_as, read_card, read_failure, read_predictions
+from abslope_service.client.results import Answer, InvalidInput, ModelChanged, Predictions, ServiceError
 
 _PASSING_STATUSES = (429, 502, 503, 504)
 _PASSING_FAULTS = (httpx.TimeoutException, httpx.NetworkError, httpx.RemoteProtocolError)
 _FIRST_PAUSE = 0.5
 
+Item = TypeVar("Item")
 Result = TypeVar("Result")
 Reply = httpx.Response | httpx.RequestError
 Steps = Generator[httpx.Request | float, Any, Result]
@@ -56,47 +60,104 @@ class BaseClient(Generic[_Http]):
     def _describe(self) -> Steps[ModelCard]:
         return read_card((yield from self._exchange("GET", "/v1/model")))
 
-    def _predict(self, records: Records, options: Mapping[str, object]) -> Steps[Predictions]:
-        encoded = encode_records(records)
-        settings = {name: plain_value(value, name) for name, value in options.items()}
-        if not encoded:
+    def _predict(self, records: Records, options: Mapping[str, Any]) -> Steps[Predictions]:
+        ignore = options.get("ignore")
+        ignore = [] if ignore is None else [ignore] if isinstance(ignore, str) else list(ignore)
+        keep_going = options.get("on_error") == "record"
+        outgoing, refused = encode_records(records, options.get("ids"), ignore, keep_going=keep_going)
+        # Only what was given is sent, so that a service of an earlier release takes the request.
+        settings = {key: plain_value(v, key) for key, v in options.items() if key not in ("ids", "ignore")}
+        if ignore:  # for the names that differ in letter case or accents
+            settings["ignore"] = list(map(str, ignore))
+        if not outgoing:
             card = yield from self._describe()
             label = msgspec.convert(card, ModelLabel, from_attributes=True)
-            return Predictions(label, card.selected_variables, [])
+            return Predictions(label, card.selected_variables, list(refused.values()))
         for attempt in range(self._retries + 1):
             if attempt:
                 yield self._pause(attempt)
-            result = yield from self._predict_in_batches(encoded, settings)
+            result = yield from self._predict_once(outgoing, settings)
             if result is not None:
-                return result
+                sent = iter(result)
+                count = len(outgoing) + len(refused)
+                answers = [refused.get(position) or next(sent) for position in range(count)]
+                return Predictions(result.model, result.selected_variables, answers)
         raise ModelChanged("the service kept switching models between batches; versions are never mixed")
 
-    def _predict_in_batches(
-        self, records: list[msgspec.Raw], settings: dict[str, object]
+    def _predict_once(
+        self, records: list[Outgoing], settings: dict[str, object]
     ) -> Steps[Predictions | None]:
-        """None if the model changes on the way. A batch past one of the service's limits is halved."""
-        predictions: list[Prediction] = []
+        """None if the model changes on the way."""
+
+        def body(batch: list[Outgoing]) -> object:
+            ids = {} if batch[0].id is None else {"ids": [record.id for record in batch]}
+            return {**settings, **ids, "records": [record.json for record in batch]}
+
+        answers: list[Answer] = []
         size, label = self._batch_size, None
-        while (start := len(predictions)) < len(records):
-            batch = records[start : start + size]
+        while len(answers) < len(records):
             try:
-                response = yield from self._exchange("POST", "/v1/predict", {**settings, "records": batch})
+                response, size = yield from self._post_batch("/v1/predict", records, len(answers), size, body)
             except InvalidInput as error:
-                if _is_too_big(error) and len(batch) > 1:
-                    size = (len(batch) + 1) // 2
-                    continue
-                if error.record is not None or error.status == 413:
-                    error.record = start + (error.record or 0)
+                if error.record is not None:
+                    error.record = records[error.record].position
                 raise
-            answered = read_predictions(response, len(batch))
+            answered = read_predictions(response, min(size, len(records) - len(answers)))
             if label not in (None, answered.model):
                 return None
             label = answered.model
-            predictions += answered.predictions
-        return Predictions(answered.model, answered.selected_variables, predictions)
+            answers += answered.predictions
+        return Predictions(answered.model, answered.selected_variables, answers)
+
+    def _predict_frame(self, frame: Any, options: Mapping[str, Any]) -> Steps[Any]:
+        from abslope_service.client.frames import answers_as_frame
+
+        if not hasattr(type(frame), "columns"):
+            raise InvalidInput(f"predict_frame takes a DataFrame, not a {type(frame).__name__}; use predict")
+        if options.get("distribution"):
+            raise InvalidInput("a frame has no room for a density; use predict", field="distribution")
+        result = yield from self._predict(frame, options)
+        risks = next((list(one.risk_below) for one in result if isinstance(one, Prediction)), None)
+        if risks is None:
+            risks = [
+                format(Decimal(repr(limit)).normalize(), "f")
+                for limit in (yield from self._describe()).thresholds
+            ]
+        with_ids, explained = options.get("ids") is not None, bool(options.get("explain"))
+        return answers_as_frame(result, frame, risks, with_ids=with_ids, explained=explained)
+
+    def _send_outcomes(self, outcomes: Records) -> Steps[Receipt]:
+        items, total = plain_outcomes(outcomes), Receipt()
+        start, size = 0, self._batch_size
+        while start < len(items):
+            response, size = yield from self._post_batch(
+                "/v1/outcomes", items, start, size, lambda batch: {"outcomes": batch}
+            )
+            total = total.joined(read_as(Receipt, response), start)
+            start += size
+        return total
+
+    def _performance(self, **parameters: object) -> Steps[LivePerformance]:
+        response = yield from self._exchange("GET", f"/v1/performance?{urlencode(plain_query(**parameters))}")
+        return read_as(LivePerformance, response)
+
+    def _post_batch(
+        self, path: str, items: list[Item], start: int, size: int, body: Callable[[list[Item]], object]
+    ) -> Steps[tuple[httpx.Response, int]]:
+        """Post `size` items from `start`, halved while that is too many, and give that size."""
+        while True:
+            batch = items[start : start + size]
+            try:
+                return (yield from self._exchange("POST", path, body(batch))), size
+            except InvalidInput as error:
+                if not _is_too_big(error) or len(batch) == 1:
+                    if error.record is not None or error.status == 413:
+                        error.record = start + (error.record or 0)
+                    raise
+                size = (len(batch) + 1) // 2
 
     def _exchange(self, method: str, path: str, document: object = None) -> Steps[httpx.Response]:
-        """No call changes anything on the server, so each may be sent again."""
+        """A call that is sent twice does no more than if sent once, so each may be sent again."""
         body = None if document is None else msgspec.json.encode(document)
         headers = {"Content-Type": "application/json"} if body else None
         request = self._http.build_request(method, path, content=body, headers=headers)
@@ -120,4 +181,4 @@ class BaseClient(Generic[_Http]):
 
 
 def _is_too_big(error: ServiceError) -> bool:
-    return error.status == 413 or (error.field == "records" and error.record is None)
+    return error.status == 413 or (error.field in ("records", "outcomes") and error.record is None)

@@ -1,14 +1,16 @@
-"""From a caller's records to JSON. pandas and numpy are never imported: their types come with the caller."""
+"""From a caller's records to JSON. No frame library is imported: its types come with the caller."""
 
 import math
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from decimal import Decimal
 from numbers import Integral, Real
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
+from uuid import UUID
 
 import msgspec
 
+from abslope.model.results import RecordFault, RefusedRecord
 from abslope_service.client.results import InvalidInput
 
 _NULLS = (("pandas", "NA"), ("pandas", "NaT"), ("numpy.ma", "masked"))
@@ -20,11 +22,64 @@ class Labelled(Protocol):
     def items(self) -> Iterable[tuple[Any, Any]]: ...
 
 
-Records = Labelled | Iterable[Labelled]
+class Columnar(Protocol):
+    """A polars DataFrame, or another that narwhals knows."""
+
+    @property
+    def columns(self) -> Any: ...
 
 
-def encode_records(records: Records) -> list[msgspec.Raw]:
-    return [_encode(cells, index) for index, cells in enumerate(_cells_by_record(records))]
+Records = Labelled | Columnar | Iterable[Labelled]
+Ids = str | Iterable[object] | None
+Cells = Iterable[tuple[object, object]]
+
+
+class Outgoing(NamedTuple):
+    """A record as JSON, with its place in the whole input."""
+
+    position: int
+    json: msgspec.Raw
+    id: str | None
+
+
+def encode_records(
+    records: Records, ids: Ids, ignore: Collection[str], *, keep_going: bool
+) -> tuple[list[Outgoing], dict[int, RefusedRecord]]:
+    """The records to send and, with `keep_going`, those that JSON cannot carry, by position.
+
+    An ignored value never leaves this process. `ids` may name the key that holds them.
+    """
+    key = ids if isinstance(ids, str) else None
+    listed = None
+    if ids is not None and key is None:
+        listed = [plain_id(value, "ids", position) for position, value in enumerate(ids)]
+    rows = cells_by_record(records)
+    if listed is not None and (count := len(rows := list(rows))) != len(listed):
+        raise InvalidInput(f"ids must hold one for each record: {len(listed):,} for {count:,}", field="ids")
+    left_out = {*ignore, key}
+    outgoing, refused = [], {}
+    for position, row in enumerate(rows):
+        cells = list(row)
+        own_id = listed[position] if listed else None
+        if key is not None:
+            own_id = plain_id(dict(cells).get(key), key, position)
+        try:
+            json = _encode((cell for cell in cells if cell[0] not in left_out), position)
+            outgoing.append(Outgoing(position, json, own_id))
+        except InvalidInput as error:
+            if not keep_going:
+                raise
+            refused[position] = RefusedRecord(RecordFault(error.args[0], error.field, "unreadable"), own_id)
+    return outgoing, refused
+
+
+def plain_id(value: object, field: str, record: int) -> str:
+    """A whole number is written out. A float is refused, since 12.0 would never meet the id "12"."""
+    if isinstance(value, str | Integral | UUID) and not isinstance(value, bool):
+        return _text(value, field, record)
+    raise InvalidInput(
+        f"{field} must give each record an id, as text or a whole number", field=field, record=record
+    )
 
 
 def plain_value(value: object, field: str, record: int | None = None) -> object:
@@ -55,11 +110,19 @@ def _is_record(value: object) -> bool:
     return isinstance(value, Mapping) or _is(value, "pandas", "Series")
 
 
-def _cells_by_record(records: Any) -> Iterable[Iterable[tuple[object, object]]]:
+def cells_by_record(records: Any) -> Iterable[Cells]:
     if _is(records, "pandas", "DataFrame"):
         # Unlike to_dict, this keeps a repeated column, and the rows of a table with no column.
         names = list(records.columns)
         yield from (zip(names, row[1:], strict=True) for row in records.itertuples(name=None))
+        return
+    if hasattr(type(records), "columns"):
+        import narwhals as nw
+
+        frame = nw.from_native(records, eager_only=True, pass_through=True)
+        if not isinstance(frame, nw.DataFrame):
+            raise InvalidInput(f"a {type(records).__name__} has no rows to send; collect it into a DataFrame")
+        yield from (zip(frame.columns, row, strict=True) for row in frame.iter_rows())
         return
     is_single = _is_record(records) or isinstance(records, str) or not isinstance(records, Iterable)
     for index, record in enumerate([records] if is_single else records):
@@ -69,7 +132,7 @@ def _cells_by_record(records: Any) -> Iterable[Iterable[tuple[object, object]]]:
         yield record.items()
 
 
-def _encode(cells: Iterable[tuple[object, object]], index: int) -> msgspec.Raw:
+def _encode(cells: Cells, index: int) -> msgspec.Raw:
     record: dict[str, object] = {}
     for key, value in cells:
         name = _text(key, ascii(key), index)

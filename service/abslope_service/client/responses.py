@@ -3,16 +3,21 @@
 import re
 import time
 from email.utils import mktime_tz, parsedate_tz
-from typing import Any
+from typing import Any, TypeVar
 
 import httpx
 import msgspec
 
 from abslope.model.card import ModelCard
+from abslope.model.results import ModelLabel, Prediction, RefusedRecord
 from abslope.schema.variables import Derivation
-from abslope_service.client.results import InvalidInput, Predictions, ServiceError
+from abslope_service.client.results import Answer, InvalidInput, Predictions, ServiceError
 
 _INPUT_STATUSES = (400, 413, 422)
+_decode_prediction = msgspec.json.Decoder(Prediction).decode
+_decode_refusal = msgspec.json.Decoder(RefusedRecord).decode
+
+T = TypeVar("T")
 
 
 class _Problem(msgspec.Struct):
@@ -21,14 +26,33 @@ class _Problem(msgspec.Struct):
     record: int | None = None
 
 
-def read_predictions(response: httpx.Response, count: int) -> Predictions:
+class _Reply(msgspec.Struct):
+    model: ModelLabel
+    selected_variables: list[str]
+    predictions: list[msgspec.Raw]
+
+
+def read_as(kind: type[T], response: httpx.Response) -> T:
     try:
-        reply = msgspec.json.decode(response.content, type=Predictions)
+        return msgspec.json.decode(response.content, type=kind)
     except msgspec.DecodeError as error:
         raise _unreadable(response, error) from error
-    if len(reply) != count:
-        raise _unreadable(response, f"{len(reply)} predictions for {count} records")
-    return reply
+
+
+def read_predictions(response: httpx.Response, count: int) -> Predictions:
+    reply = read_as(_Reply, response)
+    if len(reply.predictions) != count:
+        raise _unreadable(response, f"{len(reply.predictions)} predictions for {count} records")
+    answers: list[Answer] = []
+    for raw in reply.predictions:
+        try:
+            answers.append(_decode_prediction(raw))
+        except msgspec.DecodeError as error:
+            try:
+                answers.append(_decode_refusal(raw))
+            except msgspec.DecodeError:
+                raise _unreadable(response, error) from error
+    return Predictions(reply.model, reply.selected_variables, answers)
 
 
 def read_card(response: httpx.Response) -> ModelCard:

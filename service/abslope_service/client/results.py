@@ -6,7 +6,9 @@ from typing import Any
 from msgspec import Struct
 
 from abslope.errors import InputError
-from abslope.model.results import ModelLabel, Prediction
+from abslope.model.results import ModelLabel, Prediction, RefusedRecord
+
+Answer = Prediction | RefusedRecord
 
 
 class Predictions(Struct, frozen=True):
@@ -21,20 +23,20 @@ class Predictions(Struct, frozen=True):
     selected_variables : list of str
         The variables that the model selected.
     predictions : list of Prediction
-        The answers.
+        The answers. Under `on_error="record"`, a bad record has a `RefusedRecord` in its place.
     """
 
     model: ModelLabel
     selected_variables: list[str]
-    predictions: list[Prediction]
+    predictions: list[Answer]
 
     def __len__(self) -> int:
         return len(self.predictions)
 
-    def __iter__(self) -> Iterator[Prediction]:
+    def __iter__(self) -> Iterator[Answer]:
         return iter(self.predictions)
 
-    def __getitem__(self, index: int) -> Prediction:
+    def __getitem__(self, index: int) -> Answer:
         return self.predictions[index]
 
     def rows(self) -> list[dict[str, Any]]:
@@ -43,15 +45,23 @@ class Predictions(Struct, frozen=True):
         Returns
         -------
         list of dict
-            Per record: the prediction, the interval's ends, each risk and the warnings.
+            Per record: the prediction, the interval's ends, each risk and the warnings, or else its
+            `error`; and its `id`, if it has one.
         """
         label = {"model_version": self.model.version, "synthetic": self.model.synthetic}
-        return [
-            {"prediction": one.prediction, "lower": one.interval.lower, "upper": one.interval.upper}
-            | {f"risk_below_{threshold}": risk for threshold, risk in one.risk_below.items()}
-            | {"warnings": "; ".join(one.warnings), **label}
-            for one in self
-        ]
+        return [({} if one.id is None else {"id": one.id}) | _flat(one) | label for one in self]
+
+
+def _flat(one: Answer) -> dict[str, Any]:
+    if isinstance(one, RefusedRecord):
+        return {"error": one.error.detail}
+    return {
+        "prediction": one.prediction,
+        "lower": one.interval.lower,
+        "upper": one.interval.upper,
+        **{f"risk_below_{threshold}": risk for threshold, risk in one.risk_below.items()},
+        "warnings": "; ".join(one.warnings),
+    }
 
 
 class ServiceError(Exception):
