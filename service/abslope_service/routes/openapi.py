@@ -1,5 +1,6 @@
 """The OpenAPI document, with the inputs of the model being served, and Swagger UI from our own host."""
 
+import re
 from copy import deepcopy
 from importlib.resources import files
 from pathlib import Path
@@ -11,17 +12,23 @@ from fastapi.responses import FileResponse
 
 from abslope.model.card import InputCard, ModelCard
 from abslope.model.model import Model
-from abslope.model.options import MAX_SAMPLES, MAX_SEED, METHODS, MIN_SAMPLES
+from abslope.model.options import (
+    MAX_ID_LENGTH,
+    MAX_IGNORED,
+    MAX_SAMPLES,
+    MAX_SEED,
+    METHODS,
+    MIN_SAMPLES,
+    ON_ERROR,
+)
+from abslope.model.results import Prediction, RefusedRecord
 from abslope_service.console import SYNTHETIC_MARK
 from abslope_service.gateway import gateway_of
-from abslope_service.monitoring.drift import DriftReport
 from abslope_service.protocols.native import DEFAULTS, Predictions
 from abslope_service.routes.inference import set_example
-from abslope_service.routes.monitoring import Health
 from abslope_service.routes.predict import ROUTE
-from abslope_service.routes.replies import SCHEMAS, Json, json_reply
+from abslope_service.routes.replies import DESCRIBED, SCHEMAS, TEXT, Json, json_reply, list_of
 from abslope_service.settings import Settings
-from abslope_service.web.problems import Problem
 
 ABOUT = (
     "Predictions from partly observed records, with intervals and risks, by Adaptive Bayesian SLOPE. "
@@ -29,6 +36,15 @@ ABOUT = (
 )
 _CELL = ["number", "string", "boolean", "null"]
 _EXAMPLE_INPUTS = 12
+_SKIP_DRIFT = {
+    "name": "Abslope-Drift",
+    "in": "header",
+    "schema": {"type": "string", "enum": ["skip"]},
+    "description": "Keeps trial or hypothetical records out of `/v1/drift`.",
+}
+# The parts of a numpy-style docstring.
+_SECTION = re.compile(r"^\w+\n-+$", re.MULTILINE)
+_PARAMETER = re.compile(r"^([\w, ]+) : .*\n((?: +.*\n?)+)", re.MULTILINE)
 
 router = APIRouter(include_in_schema=False)
 _OWN = Path(__file__).with_name("assets")
@@ -69,28 +85,64 @@ def document(app: FastAPI, settings: Settings, model: Model | None) -> Json:
     result["info"]["description"] = f"**{SYNTHETIC_MARK}**\n\n{ABOUT}" if card and card.synthetic else ABOUT
     if prefix := urlsplit(settings.public_url or "").path:
         result["servers"] = [{"url": prefix}]
-    answers = (Predictions, ModelCard, DriftReport, Health, Problem)
-    _, schemas = msgspec.json.schema_components(answers, ref_template=SCHEMAS + "{name}")
     components = result.setdefault("components", {})
-    components.setdefault("schemas", {}).update(schemas, Request=_request(settings), Record=_record(card))
+    own = {"PredictRequest": _request(settings), "PatientRecord": _record(card)}
+    components.setdefault("schemas", {}).update(_struct_schemas() | own)
     components.setdefault("securitySchemes", {})["apiKey"] = {"type": "http", "scheme": "bearer"}
     examples = _examples(card)
-    content = {"schema": {"$ref": SCHEMAS + "Request"}, "examples": examples}
+    content = {"schema": {"$ref": SCHEMAS + "PredictRequest"}, "examples": examples}
     if card:
         set_example(result, examples["partial"]["value"]["records"][0])
-    result["paths"][ROUTE.path]["post"]["requestBody"] = {
-        "required": True,
-        "content": {"application/json": content},
+    result["paths"][ROUTE.path]["post"] |= {
+        "parameters": [_SKIP_DRIFT],
+        "requestBody": {"required": True, "content": {"application/json": content}},
     }
     return result
 
 
+def _struct_schemas() -> Json:
+    """The schemas of the routes' structs, in the plain form that generators of clients agree on."""
+    _, schemas = msgspec.json.schema_components(
+        [*DESCRIBED.values(), Prediction, RefusedRecord], ref_template=SCHEMAS + "{name}"
+    )
+    for schema in schemas.values():
+        summary, *sections = _SECTION.split(schema.pop("description", ""))
+        if summary:
+            schema["description"] = summary.strip()
+        notes = {
+            name: " ".join(text.split())
+            for names, text in _PARAMETER.findall("".join(sections))
+            for name in names.split(", ")
+        }
+        for name, field in schema.get("properties", {}).items():
+            field.pop("default", None)  # a generator takes a field with a default to be always present
+            if name in notes:
+                field["description"] = notes[name]
+    either = [{"$ref": SCHEMAS + struct.__name__} for struct in (Prediction, RefusedRecord)]
+    schemas[Predictions.__name__]["properties"]["predictions"] = list_of({"oneOf": either})
+    _flatten_tuples(schemas)
+    return schemas
+
+
+def _flatten_tuples(part: object) -> None:
+    """A pair of one type becomes an array of that length, since few generators read `prefixItems`."""
+    if isinstance(part, dict):
+        items = part.get("prefixItems")
+        if items and all(item == items[0] for item in items):
+            part["items"] = part.pop("prefixItems")[0]
+        part = list(part.values())
+    for child in part if isinstance(part, list) else ():
+        _flatten_tuples(child)
+
+
 def _request(settings: Settings) -> Json:
     def option(kind: str, default: object, description: str, **rules: object) -> Json:
-        return {"type": [kind, "null"], "default": default, "description": description, **rules}
+        # In words, since a generator makes an option with a `default` a required one.
+        told = f"{description} Default: `{msgspec.json.encode(default).decode()}`."
+        return {"type": [kind, "null"], "description": told, **rules}
 
     draws = f"Monte Carlo draws a record; records × samples may be {settings.max_draws:,} at most."
-    records = {"type": "array", "items": {"$ref": SCHEMAS + "Record"}}
+    records = {"type": "array", "items": {"$ref": SCHEMAS + "PatientRecord"}}
     properties = {
         "records": records | {"maxItems": settings.max_records},
         "method": option("string", DEFAULTS.method, "`exact` needs a closed form.", enum=[*METHODS, None]),
@@ -98,6 +150,20 @@ def _request(settings: Settings) -> Json:
         "seed": option("integer", DEFAULTS.seed, "The seed of the draws.", minimum=0, maximum=MAX_SEED),
         "level": option("number", DEFAULTS.level, "Of the interval.", exclusiveMinimum=0, exclusiveMaximum=1),
         "distribution": option("boolean", DEFAULTS.distribution, "Also return the predicted density."),
+        "explain": option("boolean", DEFAULTS.explain, "Also return `evidence` and `next`."),
+        "ids": option(
+            "array",
+            None,
+            "One for each record, which its answer repeats as `id`. Never logged.",
+            items=TEXT | {"minLength": 1, "maxLength": MAX_ID_LENGTH},
+        ),
+        "on_error": option(
+            "string",
+            DEFAULTS.on_error,
+            "With `record`, a bad record gets its error in the place of an answer.",
+            enum=[*ON_ERROR, None],
+        ),
+        "ignore": option("array", DEFAULTS.ignore, "Names to pass over.", items=TEXT, maxItems=MAX_IGNORED),
     }
     return {
         "type": "object",
@@ -139,9 +205,17 @@ def _examples(card: ModelCard | None) -> Json:
     typical = [(item.name, _typical(item)) for item in inputs[:_EXAMPLE_INPUTS]]
     partial = dict(typical[:3]) | {name: None for name, _ in typical[3:4]}
     batch = {"records": [dict(typical), dict(typical[::2])], "samples": 5000, "seed": 1, "level": 0.8}
+    board = {
+        "records": [partial | {"bed": 4}, {"bed": 5}],
+        "ids": ["example-1", "example-2"],
+        "ignore": ["bed"],
+        "on_error": "record",
+        "explain": True,
+    }
     return {
         "partial": {"summary": "One partly observed record", "value": {"records": [partial]}},
         "batch": {"summary": "Two records, with options", "value": batch},
+        "board": {"summary": "A dashboard's request, explained", "value": board},
         **nothing,
     }
 
