@@ -1,7 +1,6 @@
 """The client gives what the model itself gives, through a server with a key and tight limits."""
 
 import asyncio
-import json
 import socket
 from datetime import UTC, date, datetime, timedelta
 
@@ -108,11 +107,16 @@ def test_an_explanation_is_the_models_own(connect, url, linear_model):
 @pytest.mark.parametrize("library", ["pandas", "polars"])
 def test_a_frame_gets_the_frame_that_a_local_model_gives(connect, url, linear_model, library):
     frame = oracle(library).DataFrame(
-        {"Age": [54, None, 30], "RBC": ["yes", None, "no"], "HR": [330.0, np.nan, 80]}
+        {"Age": [54, None, 30], "RBC": ["yes", None, "no"], "HR": [330.0, np.nan, 80], "Hb": [9, None, None]}
     )
     if library == "pandas":
         frame.index = ["bed 7", "bed 2", "bed 2"]
-    remote, local = connect(url, api_key=KEY).predict_frame(frame), linear_model.predict(frame)
+    options = {"ids": ["a", "b", "c"], "explain": True, "samples": 50}
+    remote, local = (
+        connect(url, api_key=KEY).predict_frame(frame, **options),
+        linear_model.predict(frame, **options),
+    )
+    assert remote["unused"].to_list() == ["Hb", "", ""]
     assert type(remote) is type(frame)
     assert remote.equals(local[list(remote.columns)])
     assert list(remote.columns) == list(local.columns)
@@ -126,7 +130,7 @@ def test_a_frame_keeps_its_columns_whatever_fails(connect, url):
     assert list(both.columns) == list(bad.columns) == list(none.columns)
     assert both["id"].tolist() == ["11", "12"]
     assert np.isnan(both.loc[11, "risk_below_100"]) and "Temp" in both.loc[11, "error"]
-    assert ["HR"] in [group["names"] for group in json.loads(both.loc[12, "evidence"])]
+    assert "HR: " in both.loc[12, "evidence"]
 
 
 def test_outcomes_come_back_as_performance(connect, url, linear_model):

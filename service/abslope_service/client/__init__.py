@@ -119,7 +119,7 @@ class Client(BaseClient[httpx.Client]):
         -------
         DataFrame
             Of the caller's kind, with the caller's index and the columns that `Model.predict` gives a frame.
-            `ids` adds the column `id`, and `explain` adds `evidence` and `next` as JSON text.
+            `ids` adds the column `id`, and `explain` adds `evidence` and `next`.
         """
         return cast(Frame, self._run(self._predict_frame(frame, options)))
 

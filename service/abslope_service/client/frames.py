@@ -1,11 +1,9 @@
 """Answers as a frame of the caller's kind, with the columns that a local model gives."""
 
-import math
 from collections.abc import Callable, Sequence
 from operator import attrgetter
 from typing import Any
 
-import msgspec
 import narwhals as nw
 
 from abslope.model.results import Prediction, RefusedRecord
@@ -26,9 +24,6 @@ def answers_as_frame(
     def risk(name: str) -> Callable[[Prediction], float]:
         return lambda one: one.risk_below[name]
 
-    def as_json(name: str) -> Callable[[Prediction], str]:
-        return lambda one: msgspec.json.encode(getattr(one, name)).decode()
-
     numbers: dict[str, Callable[[Prediction], float]] = {
         "prediction": attrgetter("prediction"),
         "lower": attrgetter("interval.lower"),
@@ -38,7 +33,7 @@ def answers_as_frame(
         "mc_error": attrgetter("mc_error"),
     }
     columns = {"id": series([one.id for one in result], nw.String)} if with_ids else {}
-    columns |= {title: column(read, math.nan, nw.Float64) for title, read in numbers.items()}
+    columns |= {title: column(read, None, nw.Float64) for title, read in numbers.items()}
     columns |= {
         "model_version": series([result.model.version] * len(result), nw.String),
         "synthetic": series([result.model.synthetic] * len(result), nw.Boolean),
@@ -47,8 +42,20 @@ def answers_as_frame(
             [one.error.detail if isinstance(one, RefusedRecord) else "" for one in result], nw.String
         ),
     }
-    if explained:
-        columns |= {name: column(as_json(name), "", nw.String) for name in ("evidence", "next")}
+    texts = {"unused": _unused, **({"evidence": _evidence, "next": _next} if explained else {})}
+    columns |= {title: column(read, "", nw.String) for title, read in texts.items()}
     answers: Any = nw.from_dict(columns, backend=source.implementation).to_native()
     index = nw.maybe_get_index(source)
     return answers if index is None else answers.set_axis(index)
+
+
+def _unused(answer: Prediction) -> str:
+    return " | ".join(each.name for each in answer.unused)
+
+
+def _evidence(answer: Prediction) -> str:
+    return " | ".join(f"{' + '.join(each.names)}: {each.effect:+.4g}" for each in answer.evidence or ())
+
+
+def _next(answer: Prediction) -> str:
+    return " | ".join(f"{each.name}: {each.gain:.2g}" for each in answer.next or () if each.gain > 0)
