@@ -1,5 +1,6 @@
 """Models that strain the page, and the page as its user meets it."""
 
+import json
 import re
 from types import SimpleNamespace
 
@@ -40,7 +41,7 @@ def other_models():
     )
     return SimpleNamespace(
         ward=train_model(ward, TrainOptions(interactions=True, transform="none")),
-        noise=train_model(noise, TrainOptions(q=0.01)),
+        noise=train_model(noise, TrainOptions(q=0.01, form="linear")),
     )
 
 
@@ -59,7 +60,8 @@ class View:
         self.expect(self.result).to_have_attribute("aria-busy", "false")
 
     def field(self, name):
-        return self.tab.get_by_label(name, exact=True)
+        """The control of an input, by the name that the API knows it by."""
+        return self.tab.locator(f".field[data-name={json.dumps(name)}] :is(input, select)")
 
     def enter(self, record):
         for name, text in record.items():
@@ -74,18 +76,16 @@ class View:
         self.tab.get_by_role("button", name=name, exact=True).click()
         self.settle()
 
+    def go(self, name):
+        self.tab.get_by_role("link", name=name, exact=True).click()
+
     def numbers(self, selector):
-        texts = self.tab.locator(selector).all_inner_texts()
-        return [float(number) for number in re.findall(r"-?\d+\.?\d*", " ".join(texts).replace("−", "-"))]
+        text = " ".join(self.tab.locator(selector).all_inner_texts())
+        return [float(n) for n in re.findall(r"-?\d+\.?\d*", text.replace("−", "-").replace(",", "."))]
 
     def shows(self, prediction, decimals=0):
-        expected = [prediction.prediction, prediction.interval.lower, prediction.interval.upper]
-        return self.numbers("#prediction, #interval strong") == [round(value, decimals) for value in expected]
-
-    def row(self, name):
-        return self.tab.get_by_role("row").filter(
-            has=self.tab.get_by_role("rowheader", name=name, exact=True)
-        )
+        expected = [prediction.interval.lower, prediction.interval.upper, prediction.prediction]
+        return self.numbers("#interval, #prediction") == [round(value, decimals) for value in expected]
 
 
 @pytest.fixture

@@ -2,8 +2,10 @@
 
 import re
 
+import numpy as np
 import pytest
 
+from abslope.schema.cautions import ERROR_CODES, WARNING_CODES
 from servers import serve, wait_for
 
 PHONE = {"width": 320, "height": 640}
@@ -15,32 +17,74 @@ def url(demo_model_file):
         yield server.url
 
 
-def test_the_page_shows_the_models_answer(view, tab, expect, url, demo_model):
+def test_the_form_follows_the_patient_in_the_schemas_words(view, tab, expect, url, demo_model):
     view.open(url)
-    expect(tab.locator("#warnings")).to_contain_text("population")
-    selected = demo_model.selected_variables
-    assert tab.locator(".field label").all_inner_texts()[: len(selected)] == selected
+    assert tab.locator("legend").all_inner_texts() == ["Ambulance", "Arrival", "Laboratory"]
+    order = tab.locator(".field").evaluate_all("all => all.map(one => one.dataset.name)")
+    assert order == [name for group in demo_model.schema.groups for name in group.inputs]
+    expect(view.field("SBP.amb")).to_have_accessible_name("Systolic pressure (Ambulance)")
+    view.field("Temp").focus()
     expect(view.field("Temp")).to_have_accessible_description(re.compile("°C.*10 to 46"))
+    expect(tab.locator("#warnings")).to_contain_text("the answer for all patients")
 
-    view.enter({"Age": "54,", "Temp": "35,5", "HR": "120", "SBP": "80", "RBC": "Yes (1)"})
+
+def test_the_answer_leads_with_the_risks_beside_the_rates(view, tab, expect, url, demo_model):
+    view.open(url)
+    view.enter({"Age": "54,", "Temp": "35,5", "HR": "120", "SBP": "80", "RBC": "Yes"})
     record = {"Age": 54, "Temp": 35.5, "HR": 120, "SBP": 80, "RBC": 1}
-    (answer,) = demo_model.predict([record])
+    answer = demo_model.predict(record)
     assert view.shows(answer)
-    assert view.numbers("#risks dt") == [50, 100, 150]
-    assert view.numbers("#risks dd") == pytest.approx(
-        [100 * risk for risk in answer.risk_below.values()], abs=0.5
-    )
-    for variable in answer.variables:
-        cells = view.row(variable.name).get_by_role("cell").all_inner_texts()
-        assert float(cells[-1].replace("−", "-")) == round(variable.contribution, 1)
-        assert ("imputed" in cells[0] and "±" in cells[0]) == (variable.source == "imputed")
+    assert tab.locator("#result :is(#risks, #interval, #prediction)").evaluate_all(
+        "all => all.map(one => one.id)"
+    ) == ["risks", "interval", "prediction"]
+    assert [text.split()[1] for text in tab.locator("#risks dt").all_inner_texts()] == ["50", "100", "150"]
+    for selector, shares in (("strong", answer.risk_below), ("small", demo_model.describe().rates)):
+        percentages = [100 * share for share in shares.values()]
+        assert view.numbers(f"#risks {selector}") == pytest.approx(percentages, abs=0.5)
     lactate = next(variable for variable in answer.variables if variable.name == "Lactate")
-    expect(view.field("Lactate")).to_have_attribute("placeholder", f"≈ {lactate.value:.1f}")
-    expect(view.field("Lactate")).to_have_accessible_description(re.compile(f"imputed ± {lactate.sd:.1f}"))
+    assert view.numbers("[data-name=Lactate] .note") == pytest.approx([lactate.value, lactate.sd], abs=0.05)
+    expect(view.field("Lactate")).to_have_value("")
 
     tab.locator("#level").select_option(label="50%")
     view.settle()
-    assert view.shows(demo_model.predict([record], level=0.5)[0])
+    assert view.shows(demo_model.predict(record, level=0.5))
+
+
+def test_the_evidence_leads_from_an_empty_record_and_the_next_input_is_a_click_away(
+    view, tab, expect, url, demo_model
+):
+    view.open(url)
+    view.enter({"Age": "61", "HR": "124", "SBP": "78"})
+    answer = demo_model.predict({"Age": 61, "HR": 124, "SBP": 78}, explain=True)
+    steps = [demo_model.predict({}).prediction, *(each.effect for each in answer.evidence), answer.prediction]
+    assert view.numbers(".evidence td:last-child") == pytest.approx(steps, abs=0.51)
+    expect(tab.locator(".evidence")).to_contain_text(
+        "Arrival: Heart rate 124 /min · Systolic pressure 78 mmHg"
+    )
+    expect(view.result).to_contain_text("associations, not causes")
+    expect(view.result).to_contain_text("no order for a test")
+    tab.locator("#next button").first.press("Enter")
+    expect(view.field(answer.next[0].name)).to_be_focused()
+
+
+def test_an_unused_value_is_named_with_what_it_needs(view, tab, expect, url):
+    view.open(url)
+    view.enter({"Age": "60", "Hb": "5"})
+    expect(tab.locator("#unused li")).to_have_text(
+        "Haemoglobin (Laboratory): counts only together with Haemoglobin (Ambulance)."
+    )
+    expect(view.field("Hb")).to_have_accessible_description(re.compile("not used"))
+    expect(tab.locator("#glance-text")).to_contain_text("counts only together")
+    view.enter({"Hb.amb": "12"})
+    assert tab.locator("#unused").count() == 0
+
+
+def test_an_arrest_alarms_and_gets_no_shock_index(view, tab, url):
+    view.open(url)
+    view.press("Cardiac arrest")
+    risks, rates = view.numbers("#risks strong"), view.numbers("#risks small")
+    assert risks[1] > 5 * rates[1]
+    assert tab.locator(".field[data-name=SI] .note").inner_text() == ""
 
 
 def test_the_chart_puts_each_mark_at_its_value(view, tab, url, demo_model):
@@ -51,7 +95,7 @@ def test_the_chart_puts_each_mark_at_its_value(view, tab, url, demo_model):
         script = "all => all.map(one => one.getBoundingClientRect()).flatMap(box => [box.left, box.right])"
         return tab.locator(f".density {selector}").evaluate_all(script)
 
-    ticks = [float(text) for text in tab.locator(".tick").all_text_contents()]
+    ticks = [float(text) for text in tab.locator(".density .tick").all_text_contents()]
     left, right = edges("line.axis")[:2]
 
     def values(selector):
@@ -65,35 +109,34 @@ def test_the_chart_puts_each_mark_at_its_value(view, tab, url, demo_model):
 def test_derived_values_are_those_of_the_service(view, url, demo_model):
     view.open(url)
     names = [column.name for column in demo_model.schema.columns]
-    for record in (
-        {
-            "HR": 120,
-            "SBP": 80,
-            "DBP": 41,
-            "Hb": 9,
-            "Hb.amb": 12.5,
-            "HR.amb": 99,
-            "SBP.amb": 90,
-            "DBP.amb": 60,
-        },
-        {"HR": 120, "SBP": 0, "DBP": 41, "Hb": 0, "Hb.amb": 25, "HR.amb": 300, "SBP.amb": 10, "DBP.amb": 0},
-    ):
+    readings = ("HR", "SBP", "DBP", "Hb", "Hb.amb", "HR.amb", "SBP.amb", "DBP.amb")
+
+    def calculated(*values):
+        record = dict(zip(readings, values, strict=True))
         view.enter({name: str(value).replace(".", ",") for name, value in record.items()})
-        encoded = demo_model.reader.read([record])
-        for rule in demo_model.schema.derivations:
-            column, shown = names.index(rule.name), view.field(rule.name).get_attribute("placeholder")
-            derived = f"= {encoded.values[0, column]:.3g}".replace("-", "−")
-            assert shown == derived if encoded.derived[0, column] else not shown.startswith("=")
-    assert "SBP is zero" in view.tab.locator("#warnings").inner_text()
+        own = dict(zip(names, demo_model.reader.read([record]).values[0], strict=True))
+        shown = {
+            r.name: view.field(r.name).get_attribute("placeholder") for r in demo_model.schema.derivations
+        }
+        assert all(text in ("", f"= {own[name]:.3g}".replace("-", "−")) for name, text in shown.items()), (
+            shown
+        )
+        return {name for name, text in shown.items() if text}
+
+    assert calculated(120, 80, 41, 9, 12.5, 99, 90, 60) == {"SI", "MBP", "Delta.hemo", "SI.amb", "MBP.amb"}
+    assert calculated(120, 0, 41, 0, 25, 300, 10, 0) >= {"SI", "SI.amb", "MBP.amb"}
 
 
-def test_examples_replace_the_whole_form_and_raise_no_warning(view, tab, url, demo_model):
+def test_examples_replace_the_whole_form_and_raise_no_warning(view, tab, expect, url, demo_model):
     view.open(url)
     predictions = []
-    for name in ("Stable", "In shock", "Little known"):
+    for name in ("Mild", "In shock", "Little known"):
         view.press(name)
-        assert tab.locator("#warnings").count() == 0
+        assert tab.locator("#warnings, #unused").count() == 0
         predictions += view.numbers("#prediction")
+    view.press("Mild")
+    expect(tab.locator("#redundant")).to_contain_text("not needed")
+    view.press("Little known")
     assert predictions == [max(predictions), min(predictions), sorted(predictions)[1]]
     assert tab.locator("#filled").inner_text() == "3 entered"
     view.press("Clear")
@@ -103,14 +146,14 @@ def test_examples_replace_the_whole_form_and_raise_no_warning(view, tab, url, de
 def test_every_error_stands_at_its_field_and_no_answer_beside_it(view, tab, expect, url, demo_model, audit):
     view.open(url)
     view.enter({"Age": "<b>old</b>", "Temp": "98.6", "VE": "1,250", "HR": "90"})
-    messages = {"Age": "not .<b>old</b>", "Temp": "outside .* 10 to 46 °C", "VE": "1.25 or 1250"}
+    messages = {"Age": "Enter a number", "Temp": "Check the unit: 10 to 46.°C", "VE": "1.25 or 1250"}
     for name, message in messages.items():
-        expect(view.field(name)).to_have_accessible_description(re.compile(f"{name}.*{message}"))
+        expect(view.field(name)).to_have_accessible_description(re.compile(message))
     assert tab.locator("[aria-invalid=true]").count() == 3
     assert view.numbers("#result") == view.numbers("#glance small") == []
     assert "record 0" not in tab.locator("body").inner_text()
     audit()
-    view.press("Go to Temp")
+    view.press("Go to Temperature")
     expect(view.field("Temp")).to_be_focused()
     view.enter({"Age": "70", "Temp": "", "VE": "1250"})
     assert tab.locator("[aria-invalid=true]").count() == 0
@@ -140,14 +183,14 @@ def test_no_entry_is_kept_or_leaves_in_an_address(view, tab, expect, url):
     requests = []
     tab.on("request", lambda request: requests.append(request))
     view.open(url)
-    view.enter({"VE": "1777", "RBC": "Yes (1)"})
+    view.enter({"VE": "1777", "RBC": "Yes"})
     view.field("VE").press("Enter")
     assert tab.url == f"{url}/"
     assert all(request.url.startswith(f"{url}/") and "?" not in request.url for request in requests)
     assert {request.headers["abslope-drift"] for request in requests if request.post_data} == {"skip"}
     assert tab.context.storage_state(indexed_db=True) == {"cookies": [], "origins": []}
     assert tab.evaluate("[sessionStorage.length, history.state]") == [0, None]
-    assert tab.locator(":is(input, select):not([autocomplete=off])").count() == 0
+    assert tab.locator(":is(input, select, textarea):not([autocomplete=off])").count() == 0
     # This is the event that precedes a browser's keeping the page for its Back button.
     tab.evaluate("dispatchEvent(new PageTransitionEvent('pagehide', {persisted: true}))")
     expect(view.field("VE")).to_have_value("")
@@ -169,45 +212,118 @@ def test_it_works_under_a_proxys_prefix(view, tab, url):
     assert all(link.startswith(prefix) for link in tab.evaluate("[...document.links].map(link => link.href)"))
 
 
-def test_the_model_view_says_how_little_is_explained(view, tab, expect, url, demo_model, audit):
+def test_the_model_view_has_the_curves_and_the_posterior(view, tab, expect, url, demo_model, audit):
+    card = demo_model.describe()
     view.open(url)
     view.enter({"Age": "54"})
-    tab.get_by_role("link", name="Model", exact=True).click()
-    expect(tab.get_by_text("The model explains little.")).to_be_visible()
+    view.go("Model")
+    expect(tab.get_by_text(re.compile("The model explains (little|part of it)"))).to_be_visible()
     expect(tab.locator("#synthetic")).to_be_in_viewport()
-    validation = demo_model.summary.validation
+    validation = card.training.validation
     assert view.numbers("#explained") == [round(100 * (1 - (validation.rmse / validation.rmse_of_mean) ** 2))]
-    effects = sorted(demo_model.describe().standardised_effects.values(), key=abs, reverse=True)
-    assert view.numbers(".effects td:nth-child(3)") == [round(effect, 1) for effect in effects]
+    names = sorted(card.selected_variables, key=lambda name: -abs(card.standardised_effects[name]))
+    effects = [[card.standardised_effects[name], *card.posterior.intervals[name]] for name in names]
+    assert view.numbers(".effects td:nth-child(3)") == pytest.approx(np.ravel(effects), abs=0.051)
+    inclusion = [100 * card.posterior.probabilities[name] for name in names]
+    assert view.numbers(".effects td:last-child") == pytest.approx(inclusion, abs=1)
+
+    # Read back through its own chart's zero line, each curve ends at its effect, on the one scale.
+    drawn = tab.locator(".curves figure:has(.curve)").evaluate_all("""all => all.map(figure => {
+        const path = figure.querySelector(".curve");
+        const end = path.getPointAtLength(path.getTotalLength()).matrixTransform(path.getScreenCTM());
+        return [figure.dataset.name, figure.querySelector(".axis").getBoundingClientRect().top - end.y];
+    })""")
+    assert tab.locator(".curves figure").count() == len(names)
+    ends, heights = np.array([[card.curves[name].effects[-1], height] for name, height in drawn]).T
+    scale = ends @ heights / (ends @ ends)
+    assert scale > 0 and heights == pytest.approx(scale * ends, abs=1)
     audit()
     tab.go_back()
     expect(view.field("Age")).to_have_value("54")
 
 
-@pytest.mark.parametrize("scheme", ["light", "dark"])
-def test_accessibility(view, tab, url, audit, scheme):
+def test_variables_that_stand_in_for_each_other_are_shown_as_a_set(view, tab, expect, url):
+    card = tab.request.get(f"{url}/v1/model").json()
+    card["posterior"]["credible_sets"] = [
+        {"names": ["Age"], "probability": 1.0},
+        {"names": ["SBP.min", "DBP.min"], "probability": 0.97},
+    ]
+    tab.route("**/v1/model", lambda route: route.fulfill(json=card))
+    view.open(f"{url}/#model")
+    expect(tab.locator(".sets tbody tr")).to_have_text(re.compile("Lowest systolic.*Lowest diastolic.*97%"))
+
+
+@pytest.mark.parametrize(("language", "scheme"), [("en", "light"), ("fr", "dark")])
+def test_accessibility(view, tab, url, audit, language, scheme):
     tab.emulate_media(color_scheme=scheme)
-    view.open(url)
-    view.enter({"HR": "330", "SBP": "100"})
+    view.open(f"{url}/?lang={language}")
+    view.enter({"HR": "330", "SBP": "100", "Hb": "9"})
+    audit()
+    tab.set_viewport_size(PHONE)
+    audit()
+    tab.locator("#to-model").click()
     audit()
 
 
-def test_on_a_phone_the_answer_and_the_mark_stay_in_sight_of_the_keyboard_user(view, tab, expect, url, audit):
+def test_on_a_phone_the_answer_and_the_mark_stay_in_sight_of_the_keyboard_user(view, tab, expect, url):
     tab.set_viewport_size(PHONE)
     view.open(url)
     view.press("In shock")
-    audit()
-    view.field("DBP.min").focus()
-    for _ in range(12):
+    view.field("Hb").focus()
+    for _ in range(17):
         tab.keyboard.press("Shift+Tab")
         pinned = tab.locator("#pinned").bounding_box()
         assert tab.locator(":focus").bounding_box()["y"] >= pinned["y"] + pinned["height"]
-    expect(view.field("DBP")).to_be_focused()
+    expect(view.field("DBP.amb")).to_be_focused()
     tab.keyboard.type("50")
     view.settle()
     expect(tab.locator("#synthetic")).to_be_in_viewport(ratio=1)
     expect(tab.locator("#glance-text")).to_be_in_viewport(ratio=1)
     expect(tab.locator("#glance-text")).to_contain_text(tab.locator("#interval").inner_text())
+    assert view.numbers("#glance strong") == view.numbers("#risks strong")
     tab.get_by_role("link", name="Details").press("Enter")
     expect(tab.locator("#answer")).to_be_focused()
-    expect(tab.locator(".density")).to_be_in_viewport()
+    expect(tab.locator("#risks")).to_be_in_viewport(ratio=1)
+
+
+def test_the_switch_to_french_keeps_the_entries_and_words_everything(view, tab, expect, url, demo_model):
+    view.open(url)
+    view.enter({"Temp": "35.5", "VE": "1.5", "Hb": "9"})
+    view.press("Français")
+    assert view.shows(demo_model.predict({"Temp": 35.5, "VE": 1.5, "Hb": 9}))
+    expect(tab.locator("html")).to_have_attribute("lang", "fr")
+    assert tab.locator("legend").all_inner_texts() == ["SMUR", "Arrivée", "Laboratoire"]
+    expect(tab.locator("#warnings")).to_contain_text("Remplissage : 1,5 mL ressemble à une valeur en L")
+    expect(tab.locator("#unused")).to_contain_text("ne compte qu’avec Hémoglobine (SMUR)")
+    assert re.fullmatch(r"\d,\d\s%", tab.locator("#risks small b").first.inner_text())
+    assert tab.locator("main [lang=en]:visible").count() == 0
+    view.enter({"Temp": "98,6"})
+    expect(view.field("Temp")).to_have_accessible_description(re.compile("invraisemblable"))
+    tab.reload()
+    expect(tab.locator("#language")).to_have_text("English")
+
+
+@pytest.mark.parametrize(("locale", "language"), [("fr-CH", "fr"), ("de-DE", "en")])
+def test_the_browser_chooses_the_first_language(browser, expect, url, locale, language):
+    with browser.new_context(locale=locale) as context:
+        tab = context.new_page()
+        tab.goto(url)
+        expect(tab.locator("#language")).to_have_text("English" if language == "fr" else "Français")
+        expect(tab.locator("html")).to_have_attribute("lang", language)
+
+
+def test_both_languages_have_every_entry_and_every_code_of_a_warning(tab, url):
+    tab.goto(url)
+    english, french, named, codes, refusals = tab.evaluate("""async () => {
+        const [en, fr, { WARNINGS, REFUSALS }] =
+            await Promise.all(["en", "fr", "messages"].map((name) => import(`./page/${name}.js`)));
+        const shape = (words) => Object.entries(words.default).map(([key, v]) => `${key} ${typeof v}`);
+        const worded = (table) => Object.keys(table).filter((code) => table[code].en && table[code].fr);
+        const named = [...document.querySelectorAll("[data-text], [data-label]")]
+            .map(({ dataset }) => `${dataset.text ?? dataset.label} string`);
+        return [shape(en), shape(fr), named, worded(WARNINGS), worded(REFUSALS)];
+    }""")
+    assert sorted(english) == sorted(french)
+    assert set(named) <= set(english)
+    assert set(codes) == WARNING_CODES.keys() - {"other"}
+    assert set(refusals) <= ERROR_CODES.keys()

@@ -4,8 +4,10 @@ import re
 
 import pytest
 
+from abslope import load_model
 from abslope.store import Store
 from servers import serve, wait_for
+from support import ROOT
 
 KEY = "a-key-for-the-page-tests"
 
@@ -34,20 +36,21 @@ def test_any_kind_of_input_and_any_name(view, tab, expect, go_live, other_models
     model = other_models.ward
     view.open(go_live(model))
     assert tab.locator(".field").count() == len(model.schema.inputs)
-    expect(view.field("site")).to_have_accessible_description("imputed")
+    expect(view.field("site")).to_have_accessible_name("site")
     view.enter({"<b>x</b>": "-1,5", "__proto__": "2", "sex": "m", "site": "<u>east</u>", "Age": "60"})
     record = {"<b>x</b>": -1.5, "__proto__": 2, "sex": "m", "site": "<u>east</u>", "Age": 60}
     assert view.shows(model.predict([record])[0], decimals=3)
-    expect(view.row("Age × Lactate")).to_contain_text("imputed")
-    expect(view.row("sex").get_by_role("cell").first).to_have_text("m")
-    expect(view.row("<b>x</b>")).to_contain_text("−1.5 <i>u</i>")
+    expect(tab.locator(".evidence")).to_contain_text("<b>x</b> -1,5 <i>u</i>")
+    expect(tab.locator(".evidence")).to_contain_text("site <u>east</u>")
     expect(tab.get_by_role("heading", level=1)).to_have_text("<s>score</s> prediction")
-    assert tab.locator("main :is(b, i, u, s, img), h1 *, #risks, .threshold").count() == 0
+    assert tab.locator("main :is(b b, label b, i, u, s, img), h1 *, #risks, .threshold").count() == 0
     assert "synthetic" not in tab.locator("body").inner_text().lower()
     tab.set_viewport_size({"width": 320, "height": 640})
     audit()
     tab.get_by_role("link", name="Model", exact=True).click()
     expect(tab.get_by_text("The model explains most of it.")).to_be_visible()
+    expect(tab.locator(".effects")).to_contain_text("Age × Lactate")
+    assert tab.locator("#model-view :is(b, i, u, s, img)").count() == 0
     audit()
 
 
@@ -65,7 +68,7 @@ def test_an_error_finds_a_field_whose_name_the_service_cuts_short(view, expect, 
     view.open(go_live(other_models.ward))
     name = max((variable.name for variable in other_models.ward.schema.inputs), key=len)
     view.enter({name: "high"})
-    expect(view.field(name)).to_have_accessible_description(re.compile("… must be a number"))
+    expect(view.field(name)).to_have_accessible_description(re.compile("Enter a number"))
 
 
 def test_an_empty_selection(view, tab, expect, go_live, other_models):
@@ -78,16 +81,27 @@ def test_an_empty_selection(view, tab, expect, go_live, other_models):
     expect(tab.get_by_text("They assume Gaussian errors")).to_be_visible()
 
 
+def test_a_model_of_format_1_has_the_empty_records_risk_for_its_rate(view, tab, expect, go_live):
+    model = load_model(ROOT / "tests/fixtures/model-format-1.json")
+    view.open(go_live(model))
+    view.enter({"HR": "130", "SBP": "70"})
+    assert view.shows(model.predict({"HR": 130, "SBP": 70}))
+    rates = [100 * risk for risk in model.predict({}).risk_below.values()]
+    assert view.numbers("#risks small") == pytest.approx(rates, abs=0.5)
+    view.go("Model")
+    expect(tab.get_by_text("It overstates certainty.")).to_be_visible()
+
+
 def test_a_new_model_takes_over_the_entries_that_still_fit(
-    view, tab, expect, go_live, demo_model, other_models
+    view, tab, expect, go_live, linear_model, other_models
 ):
-    view.open(go_live(demo_model))
+    view.open(go_live(linear_model))
     view.enter({"Lactate": "4", "HR": "100"})
     go_live(other_models.ward)
     view.enter({"Age": "60"})
     # Lactate has another unit now, and HR is gone.
     expect(tab.locator("#change")).to_contain_text(
-        f"{other_models.ward.version}. Your entries for Lactate and HR"
+        f"{other_models.ward.version}. Your entries for Lactate and Heart rate (Arrival)"
     )
     assert view.shows(other_models.ward.predict([{"Age": 60}])[0], decimals=3)
     expect(view.field("Age")).to_be_focused()
@@ -97,14 +111,14 @@ def test_a_new_model_takes_over_the_entries_that_still_fit(
     expect(tab.locator("#change")).to_be_hidden()
 
 
-def test_an_idle_page_notices_a_new_model(view, tab, expect, go_live, demo_model, other_models):
+def test_an_idle_page_notices_a_new_model(view, tab, expect, go_live, linear_model, other_models):
     tab.clock.install()
     view.open(go_live(other_models.ward))
-    go_live(demo_model)
+    go_live(linear_model)
     tab.clock.fast_forward(15_000)
     expect(tab.locator("#synthetic")).to_be_visible()
     expect(tab.locator("#prediction")).to_be_visible()
-    assert view.shows(demo_model.predict([{}])[0])
+    assert view.shows(linear_model.predict([{}])[0])
 
 
 @pytest.mark.parametrize(
@@ -115,25 +129,34 @@ def test_an_idle_page_notices_a_new_model(view, tab, expect, go_live, demo_model
     ],
 )
 def test_a_proxys_page_removes_the_answer_until_the_service_is_back(
-    view, tab, expect, go_live, demo_model, failure, message
+    view, tab, expect, go_live, linear_model, failure, message
 ):
     tab.clock.install()
-    view.open(go_live(demo_model))
+    view.open(go_live(linear_model))
     tab.route("**/v1/predict", lambda route: route.fulfill(**failure))
     view.enter({"Age": "60"})
     expect(view.result).to_contain_text(message)
     tab.unroute("**/v1/predict")
     tab.clock.fast_forward(2000)
     expect(tab.locator("#prediction")).to_be_visible()
-    assert view.shows(demo_model.predict([{"Age": 60}])[0])
+    assert view.shows(linear_model.predict([{"Age": 60}])[0])
+
+
+def test_a_limit_on_work_costs_the_evidence_and_not_the_answer(view, expect, linear_model, tmp_path):
+    linear_model.save(tmp_path / "model.json")
+    with serve("--model", tmp_path / "model.json", env={"ABSLOPE_MAX_DRAWS": 2000}) as server:
+        view.open(server.url)
+        view.enter({"HR": "130"})
+    assert view.shows(linear_model.predict({"HR": 130}))
+    expect(view.result).to_contain_text("limit on work")
 
 
 def test_from_a_locked_and_empty_service_to_one_that_has_stopped(
-    view, tab, expect, demo_model, tmp_path, audit
+    view, tab, expect, linear_model, tmp_path, audit
 ):
     with serve("--store", tmp_path, env={"ABSLOPE_API_KEYS": KEY}) as server:
         tab.goto(server.url)
-        key = view.field("API key")
+        key = tab.get_by_label("API key")
         expect(key).to_be_focused()
         for attempt, message in (("clé", "without accents"), ("wrong", "did not accept")):
             key.fill(attempt)
@@ -144,7 +167,7 @@ def test_from_a_locked_and_empty_service_to_one_that_has_stopped(
         key.press("Enter")
         expect(tab.locator("#trouble")).to_contain_text("no model is loaded")
         expect(key).to_be_hidden()
-        Store(tmp_path).publish(demo_model)
+        Store(tmp_path).publish(linear_model)
         expect(tab.locator("#prediction")).to_be_visible()
         expect(tab.locator("#trouble")).to_be_hidden()
         assert tab.evaluate("localStorage.length + sessionStorage.length + document.cookie.length") == 0

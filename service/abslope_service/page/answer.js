@@ -1,85 +1,94 @@
-// The answer for the patient in the form, in full and at a glance.
+// The answer for the patient in the form, in full and at a glance: the risks, then the interval, then the number.
 
-import { shareBar } from "./bars.js";
-import { explainedShare, targetDecimals } from "./card.js";
-import { contributions } from "./contributions.js";
+import { riskBar } from "./bars.js";
+import { explainedShare, labelOf, targetDecimals, targetLabel } from "./card.js";
 import { densityChart } from "./density.js";
-import { byId, html, setChildren, setMessage } from "./dom.js";
+import { button, byId, footnote, html, notices, setChildren, setMessage } from "./dom.js";
+import { evidence, mostTelling } from "./evidence.js";
 import { focusField } from "./form.js";
 import { chance, exact, fixed, listed, percent, unitText, withUnit } from "./format.js";
+import { words } from "./language.js";
+import { cautionsOf } from "./messages.js";
+
+const RISKS_AT_A_GLANCE = 3;
 
 /** From the first keystroke the answer is out of date: the style sheet fades it, then hides it. */
 export function markAnswerStale() {
   setStale(true);
 }
 
-export function showAnswer(card, prediction) {
-  const { interval, warnings } = prediction;
-  const [mean, lower, upper] = [prediction.prediction, interval.lower, interval.upper]
+/** `entries` is what was sent, and `rates` has the share of all patients below each threshold. */
+export function showAnswer(card, answer, entries, rates) {
+  const { interval } = answer;
+  const [mean, lower, upper] = [answer.prediction, interval.lower, interval.upper]
     .map((value) => fixed(value, targetDecimals(card)));
-  const range = `${percent(interval.level)} interval ${lower} to ${upper}`;
-  const risks = Object.entries(prediction.risk_below)
-    .map(([name, risk]) => [Number(name), risk])
-    .sort(([a], [b]) => a - b);
+  const [level, range] = [words.intervalOf(percent(interval.level)), words.range(lower, upper)];
+  const risks = Object.entries(answer.risk_below)
+    .map(([name, risk]) => ({ threshold: Number(name), risk, rate: rates[name] }))
+    .sort((a, b) => a.threshold - b.threshold);
+  const { warnings, unused, redundant } = cautionsOf(card, answer);
+  const cautions = [...warnings, ...unused];
+  const figure = (id, name, value) =>
+    html("div", {}, html("dt", {}, name), html("dd", {}, html("strong", { id }, value), " ", unitText(card.unit)));
   show([
-    html("div", { class: "headline" },
-      html("p", {}, html("strong", { id: "prediction" }, mean), " ", html("span", {}, unitText(card.unit))),
-      html("p", { id: "interval" },
-        `${percent(interval.level)} interval `, html("strong", {}, `${lower} to ${upper}`))),
-    warnings.length > 0 && html("ul", { id: "warnings", class: "notice", "aria-label": "Warnings" },
-      warnings.map((warning) => html("li", {}, warning))),
-    densityChart(card, prediction, `Predicted distribution of ${card.target}: mean ${mean}, ${range}.`),
-    risks.length > 0 && html("dl", { id: "risks" }, risks.map(([threshold, risk]) => html("div", {},
-      html("dt", {}, `Risk below ${exact(threshold)}`),
-      html("dd", {}, html("strong", {}, chance(risk)), shareBar(risk, "down"))))),
-    html("h3", {}, "What moves the prediction"),
-    contributions(card, prediction),
+    risks.length > 0 && html("dl", { id: "risks" }, risks.map((risk) => riskCard(card, risk))),
+    notices(warnings, { id: "warnings", "aria-label": words.warnings }),
+    unused.length > 0 && html("div", { id: "unused", class: "notice" },
+      html("h3", {}, words.unusedTitle), html("ul", {}, unused.map((text) => html("li", {}, text)))),
+    html("dl", { class: "estimate" }, figure("interval", level, range), figure("prediction", words.expected, mean)),
+    densityChart(card, answer, words.distribution(targetLabel(card), mean, `${level} ${range}`)),
+    evidence(card, answer, entries),
+    redundant.map((text) => html("p", { id: "redundant", class: "muted footnote" }, text)),
+    mostTelling(card, answer),
     modelReminder(card),
   ], [
-    card.synthetic && html("span", { class: "unseen" }, "Synthetic model. "),
-    html("strong", {}, withUnit(mean, card.unit)), " ", html("span", {}, range), " ",
-    risks.length > 0 && html("small", {},
-      "Risk below ", risks.slice(0, 3).map(([threshold, risk]) => `${exact(threshold)}: ${chance(risk)}`).join(" · ")),
-    html("span", { class: "unseen" }, ` ${warnings.join(" ")}`),
-  ], warnings.length);
+    card.synthetic && html("span", { class: "unseen" }, `${words.syntheticMark} `),
+    html("span", { class: "risks" }, risks.slice(0, RISKS_AT_A_GLANCE).map(({ threshold, risk }) =>
+      html("span", {}, html("small", {}, words.below(exact(threshold))), " ", html("strong", {}, chance(risk)), " "))),
+    html("small", {}, words.labelled(level, withUnit(range, card.unit))),
+    html("span", { class: "unseen" }, cautions.map((text) => ` ${plain(text)}`)),
+  ], cautions.length);
 }
+
+const riskCard = (card, { threshold, risk, rate }) => html("div", {},
+  html("dt", {}, words.below(withUnit(exact(threshold), card.unit))),
+  html("dd", {},
+    html("strong", {}, chance(risk)),
+    riskBar(risk, rate),
+    rate !== undefined && html("small", {}, `${words.allPatients} `, html("b", {}, chance(rate)))));
 
 function modelReminder(card) {
   const share = explainedShare(card);
-  const verdict = share === null
-    ? "The accuracy of this model was not measured."
-    : `The model explains ${percent(share)} of the variation between patients.`;
-  return html("p", { class: "muted footnote" }, `${verdict} `, html("a", { href: "#model" }, "About the model"));
+  const verdict = share === null ? words.unmeasured : words.explains(percent(share));
+  return footnote(`${verdict} `, html("a", { href: "#model" }, words.aboutModel));
 }
 
 /** In place of the answer: the fields to mend, whose messages `errors` holds by name. */
-export function showInvalid(errors) {
-  const buttons = [...errors.keys()].map((name) => {
-    const button = html("button", { type: "button" }, `Go to ${name}`);
-    button.addEventListener("click", () => focusField(name));
-    return button;
-  });
-  const advice = `Check ${listed([...errors.keys()])}.`;
+export function showInvalid(card, errors) {
+  const names = [...errors.keys()];
+  const buttons = names.map((name) => button(() => focusField(name), words.goTo(labelOf(card, name))));
+  const advice = words.mend(listed(names.map((name) => labelOf(card, name))));
   show(vacancy(advice, html("p", { class: "actions" }, buttons)), [
-    html("strong", {}, "No prediction"), " ", html("small", {}, advice), " ",
-    html("span", { class: "unseen" }, [...errors.values()].join(" ")),
+    html("strong", {}, words.noPrediction), " ", html("small", {}, advice), " ",
+    html("span", { class: "unseen" }, [...errors.values()].map(plain).join(" ")),
   ]);
 }
 
 export function showNoAnswer(reason) {
-  show(vacancy(reason), [html("strong", {}, "No prediction"), " ", html("small", {}, reason)]);
+  show(vacancy(reason), [html("strong", {}, words.noPrediction), " ", html("small", {}, plain(reason))]);
 }
 
 const vacancy = (reason, actions) =>
-  html("div", { class: "vacancy" }, html("strong", {}, "No prediction"), html("p", {}, reason), actions);
+  html("div", { class: "vacancy" }, html("strong", {}, words.noPrediction), html("p", {}, reason), actions);
+
+/** The text of content that stands elsewhere too: an element can have one place only. */
+const plain = (content) => [content].flat(Infinity).filter(Boolean).map((part) => part.textContent ?? part).join("");
 
 function show(full, brief, warningCount = 0) {
   setChildren(byId("result"), full);
-  const glance = byId("glance-text");
-  const next = html("p", {}, brief);
   // A screen reader announces every change here, so a retry with the same outcome changes nothing.
-  if (next.textContent !== glance.textContent) glance.replaceChildren(...next.childNodes);
-  setMessage(byId("warning-count"), warningCount ? `${warningCount} warning${warningCount > 1 ? "s" : ""}` : "");
+  setMessage(byId("glance-text"), brief);
+  setMessage(byId("warning-count"), warningCount > 0 && words.warningCount(warningCount));
   setStale(false);
 }
 

@@ -1,14 +1,17 @@
 // Calls to the service. Addresses are relative, so the page also works under a proxy's prefix.
 
+import { english } from "./dom.js";
+import { words } from "./language.js";
+
 const TIMEOUT_MS = 15_000;
 
 let key = "";
 
 /** A call that failed. Its status is 0 if no answer from the service arrived. */
 export class Problem extends Error {
-  constructor(status, { detail = "", field = null } = {}, retryAfter = 0) {
+  constructor(status, { detail = "", field = null, code } = {}, retryAfter = 0) {
     super(detail.replace(/^record 0: /, ""));
-    Object.assign(this, { status, field, retryAfter });
+    Object.assign(this, { status, field, code, retryAfter });
   }
 
   /** Which of the names is at fault, if that is certain. The service cuts a long name short. */
@@ -19,6 +22,17 @@ export class Problem extends Error {
   }
 }
 
+/** Why a call failed, as content for an element. */
+export function reasonFor(error) {
+  if (!(error instanceof Problem)) {
+    reportError(error);
+    return [words.cannotShow];
+  }
+  if (error.status === 0) return [words.unreachable];
+  const lead = words.labelled(error.status === 503 ? words.notAvailable : words.requestFailed, "");
+  return [lead, error.message ? english(error.message.replace(/\.$/, "")) : words.status(error.status), "."];
+}
+
 export function useKey(text) {
   key = text;
 }
@@ -27,13 +41,28 @@ export const hasKey = () => key !== "";
 
 export const fetchCard = (signal) => call("v1/model", signal);
 
-export function fetchPrediction(entries, level, signal) {
-  return call("v1/predict", signal, {
+export const fetchDrift = (signal) => call("v1/drift", signal);
+
+export const fetchPerformance = (days, signal) => call(`v1/performance?days=${days}`, signal);
+
+/** `body` is the text or the file of a Bundle or a hook call. */
+export const fetchInspection = (body, replay, signal) =>
+  call(`v1/fhir/inspect?replay=${replay}`, signal, { method: "POST", headers: { "Content-Type": "application/json" }, body });
+
+export async function fetchPrediction(entries, level, signal) {
+  const ask = (explain) => call("v1/predict", signal, {
     method: "POST",
     // Half-typed values and made-up examples say nothing about the patients that the service sees.
     headers: { "Content-Type": "application/json", "Abslope-Drift": "skip" },
-    body: JSON.stringify({ records: [Object.fromEntries(entries)], level, distribution: true }),
+    body: JSON.stringify({ records: [Object.fromEntries(entries)], level, distribution: true, explain }),
   });
+  try {
+    return await ask(true);
+  } catch (problem) {
+    // An explanation can be past the service's limit on work where the answer is not.
+    if (problem.status === 422 && problem.field === "records") return ask(false);
+    throw problem;
+  }
 }
 
 /** Never returns once `signal` is aborted, so a late reply cannot overwrite a newer one. */
@@ -47,6 +76,8 @@ async function call(path, signal, request = {}) {
   const reply = await response?.json().catch(() => null);
   signal.throwIfAborted();
   if (!response || (response.ok && !reply)) throw new Problem(0);
-  if (!response.ok) throw new Problem(response.status, reply ?? {}, Number(response.headers.get("Retry-After")));
-  return reply;
+  if (response.ok) return reply;
+  // The FHIR routes refuse with an OperationOutcome.
+  const problem = reply?.issue ? { detail: reply.issue[0].diagnostics } : reply ?? {};
+  throw new Problem(response.status, problem, Number(response.headers.get("Retry-After")));
 }

@@ -1,6 +1,7 @@
 // Questions about the model's card, the reply of GET /v1/model.
 
-import { decimalsFor } from "./format.js";
+import { decimalsFor, exact, withUnit } from "./format.js";
+import { language, words } from "./language.js";
 
 /** A table of the card as a Map, in which a column named "constructor" is like any other. */
 export const lookup = (table) => new Map(Object.entries(table));
@@ -17,8 +18,41 @@ export const termsOf = (input) =>
 /** The options of a yes/no variable or a category, as [what is sent, what is shown]. */
 export function choicesOf(input) {
   if (input.levels.length) return input.levels.map((level) => [level, level]);
-  return [["0", "No (0)"], ["1", "Yes (1)"]];
+  return [["0", words.no], ["1", words.yes]];
 }
+
+const inLanguage = (labels) => labels?.[language] ?? labels?.en;
+
+export const targetLabel = (card) => inLanguage(card.target_labels) ?? card.target;
+
+/** An input's words within its group. Without any, its name is what the table's users know it by. */
+export const shortLabel = (input) => inLanguage(input.labels) ?? input.name;
+
+export const groupLabel = (group) => inLanguage(group.labels) ?? group.name;
+
+export const groupOf = (card, name) => card.groups.find((group) => group.inputs.includes(name));
+
+/** An input or a term in words that stand alone: "Heart rate" gains its group if another group has one too. */
+export function labelOf(card, term) {
+  const input = inputNamed(card, term) ?? inputOfTerm(card, term);
+  if (!input) return term;
+  const [label, group] = [shortLabel(input), groupOf(card, input.name)];
+  const repeated = card.inputs.some((other) => other !== input && shortLabel(other) === label);
+  const place = repeated ? ` (${group ? groupLabel(group) : input.name})` : "";
+  return `${label}${place}${term.slice(input.name.length)}`;
+}
+
+/** An input's value, given as a number or as the text of its field, with its unit. */
+export function valueText(input, value) {
+  if (input.kind !== "number") return choicesOf(input).find(([sent]) => sent === choiceFor(input, value))?.[1] ?? `${value}`;
+  if (typeof value === "number") return withUnit(exact(value), input.unit);
+  // An entry may come with a unit of its own.
+  return /^[-+−<>≤≥=\d\s.,]+$/.test(value) ? withUnit(value, input.unit) : value;
+}
+
+/** What the field of a choice holds for a value, which may be a label, a code or a boolean. */
+export const choiceFor = (input, value) =>
+  input.kind === "binary" && typeof value !== "string" ? choicesOf(input)[Number(value)]?.[0] : `${value}`;
 
 /** The decimals that the model's error leaves meaningful in a prediction. */
 export const targetDecimals = (card) => decimalsFor(Math.max(card.training.sigma, Math.abs(card.baseline) / 1000));

@@ -2,10 +2,11 @@
 
 import { html, svg } from "./dom.js";
 import { exact, figures, percent } from "./format.js";
+import { words } from "./language.js";
 
-const [TOP, FLOOR, HEIGHT] = [32, 162, 186];
+const [TOP, FLOOR, HEIGHT] = [32, 118, 142];
 // The width of a digit on the narrowest phone, as a percentage of the chart.
-const DIGIT_WIDTH = 2.7;
+const DIGIT_WIDTH = 3.3;
 
 let axis = { version: null, ticks: [] };
 
@@ -30,9 +31,9 @@ export function densityChart({ version, thresholds }, { distribution, interval, 
       label("tick", position(tick), HEIGHT - 5, exact(tick)),
     ]));
   return html("figure", {}, chart, html("figcaption", { class: "legend" },
-    html("span", { class: "key-mean" }, "Prediction"),
-    html("span", { class: "key-within" }, `${percent(interval.level)} interval`),
-    visible.length > 0 && html("span", { class: "key-threshold" }, "Thresholds")));
+    html("span", { class: "key-mean" }, words.expected),
+    html("span", { class: "key-within" }, words.intervalOf(percent(interval.level))),
+    visible.length > 0 && html("span", { class: "key-threshold" }, words.thresholds)));
 }
 
 const upright = (className, x, y1, y2) => svg("line", { class: className, x1: `${x}%`, x2: `${x}%`, y1, y2 });

@@ -19,9 +19,29 @@ export function setChildren(element, ...children) {
 }
 
 /** Shows a message, or hides its element if there is none. A repeated one is not announced again. */
-export function setMessage(element, text) {
-  if (element.textContent !== text) element.textContent = text;
-  element.hidden = !text;
+export function setMessage(element, ...content) {
+  const next = html("p", {}, content);
+  element.hidden = !next.textContent;
+  if (next.textContent !== element.textContent) element.replaceChildren(...next.childNodes);
+}
+
+/** Text from the service, which speaks English whatever the page does. */
+export const english = (text) => html("span", { lang: "en" }, text);
+
+export const panel = (title, ...content) => html("section", { class: "panel stack" }, html("h2", {}, title), content);
+
+export const footnote = (...content) => html("p", { class: "muted footnote" }, content);
+
+export const notices = (items, attributes = {}) =>
+  items.length > 0 && html("ul", { class: "notice", ...attributes }, items.map((item) => html("li", {}, item)));
+
+export const facts = (pairs) =>
+  html("dl", { class: "facts" }, pairs.map(([name, value]) => html("div", {}, html("dt", {}, name), html("dd", {}, value))));
+
+export function button(onClick, ...content) {
+  const element = html("button", { type: "button" }, content);
+  element.addEventListener("click", onClick);
+  return element;
 }
 
 /** A table whose rows each begin with their heading. A column heading is a text, or [text, columns]. */

@@ -1,7 +1,8 @@
 // What stands in for a value that was not entered: a derived value or an imputed one.
 
 import { choicesOf, inputNamed } from "./card.js";
-import { decimalsFor, figures, fixed, percent } from "./format.js";
+import { chance, decimalsFor, fixed } from "./format.js";
+import { words } from "./language.js";
 
 // A reply holds only the selected variables, so the other derived values are worked out here, for display.
 const FORMULAS = {
@@ -12,28 +13,27 @@ const FORMULAS = {
 
 /** By name, the { source, value, sd } of each empty field that has an estimate. */
 export function estimatesOf(card, entries, prediction) {
-  // A category, or a mere factor of a product, is imputed too, but the reply has no single value for it.
-  const unknown = card.inputs.filter(({ name, selected }) => selected && !entries.has(name));
-  const estimates = new Map(unknown.map(({ name }) => [name, { source: "imputed" }]));
+  const estimates = new Map();
   for (const { name, formula, inputs } of card.derivations) {
-    const value = FORMULAS[formula]?.(...inputs.map((input) => Number(entries.get(input)?.replace(",", "."))));
+    const value = FORMULAS[formula]?.(...inputs.map((input) => Number(entries.get(input)?.replace(",", ".").replace("−", "-"))));
     const { minimum, maximum } = inputNamed(card, name);
     const plausible = Number.isFinite(value) && value >= (minimum ?? value) && value <= (maximum ?? value);
     if (plausible && !entries.has(name)) estimates.set(name, { source: "derived", value, sd: 0 });
   }
   for (const variable of prediction.variables) {
-    if (variable.source !== "observed") estimates.set(variable.name, variable);
+    if (variable.source !== "observed" && !entries.has(variable.name)) estimates.set(variable.name, variable);
+  }
+  for (const { code, names: [name], values } of prediction.warning_details) {
+    if (code === "ratio_held") estimates.set(name, { source: "derived", value: values.value, sd: 0 });
+    // The shock index of a stopped heart has no value, and a usual-looking one would reassure.
+    if (code === "underivable") estimates.delete(name);
   }
   return estimates;
 }
 
-/** An estimate as { value, spread } in words. For a choice, the value is how likely it is. */
-export function describeEstimate({ source, value, sd }, input) {
-  if (source !== "imputed") return { value: figures(value), spread: "" };
-  if (input && input.kind !== "number") {
-    const label = input.kind === "binary" ? choicesOf(input)[1][1] : "likely";
-    return { value: `${percent(Math.min(1, Math.max(0, value)))} ${label}`, spread: "" };
-  }
+/** An imputed value in words. For a choice, it is how likely the choice is. */
+export function describeImputed({ value, sd }, input) {
+  if (input.kind === "binary") return words.labelled(choicesOf(input)[1][1], chance(value));
   const decimals = decimalsFor(sd);
-  return { value: fixed(value, decimals), spread: `± ${fixed(sd, decimals)}` };
+  return `${fixed(value, decimals)}\u00a0±\u00a0${fixed(sd, decimals)}`;
 }

@@ -2,28 +2,31 @@
 
 import { choicesOf, inputNamed, lookup, termsOf } from "./card.js";
 import { decimalsFor } from "./format.js";
+import { words } from "./language.js";
 
 const EXAMPLE_ENTRIES = 5;
+// The keys are entries of en.js and fr.js.
 const TRAUMA_PATIENTS = {
-  "Stable": {
-    "Age": 28, "HR": 82, "SBP": 128, "DBP": 76, "Lactate": 1.4, "Temp": 36.8, "Hb": 14.2, "Hb.amb": 14.5,
-    "VE": 250, "RBC": 0, "Time.amb": 55, "HR.max": 90, "SBP.min": 122, "DBP.min": 72,
+  mild: {
+    "Age": 28, "HR.amb": 86, "SBP.amb": 126, "DBP.amb": 74, "Hb.amb": 14.5, "VE": 250, "Time.amb": 55,
+    "HR": 82, "SBP": 128, "DBP": 76, "Temp": 36.8, "RBC": 0, "Hb": 14.2, "Lactate": 1.4,
   },
-  "In shock": {
-    "Age": 61, "HR": 124, "SBP": 78, "DBP": 44, "Temp": 34.9, "Hb": 8.9, "Hb.amb": 12.4,
-    "VE": 1750, "RBC": 1, "Time.amb": 95, "HR.max": 132, "SBP.min": 65, "DBP.min": 38,
+  shock: {
+    "Age": 61, "HR.amb": 128, "SBP.amb": 72, "DBP.amb": 40, "Hb.amb": 12.4, "VE": 1750,
+    "HR": 124, "SBP": 78, "DBP": 44, "RBC": 1, "Hb": 8.9,
   },
-  "Little known": { "Age": 54, "HR": 112, "SBP": 95 },
+  arrest: { "Age": 45, "HR": 0, "SBP": 0, "DBP": 0 },
+  littleKnown: { "Age": 54, "HR": 112, "SBP": 95 },
 };
 
 /** A list of { name, entries }, where entries maps an input's name to its value. */
 export function examplesFor(card) {
   const patients = isTraumaBase(card) ? TRAUMA_PATIENTS : patientsFromAggregates(card);
-  return Object.entries(patients).map(([name, record]) => ({ name, entries: lookup(record) }));
+  return Object.entries(patients).map(([key, record]) => ({ name: words[key], entries: lookup(record) }));
 }
 
 const isTraumaBase = (card) =>
-  inputNamed(card, "Delta.hemo")?.unit === "g/dL" && inputNamed(card, "SBP")?.reading === true;
+  inputNamed(card, "Delta.hemo")?.unit === "g/dL" && ["SBP", "Hb.amb"].every((name) => inputNamed(card, name));
 
 /** Only the strongest variables are set: a patient who is unusual in dozens of ways would be absurd. */
 function patientsFromAggregates(card) {
@@ -35,7 +38,7 @@ function patientsFromAggregates(card) {
     .slice(0, EXAMPLE_ENTRIES);
   const patient = (direction) =>
     Object.fromEntries(strongest.map((input) => [input.name, valueTowards(direction, input, effects)]));
-  return { Typical: patient(0), ...(effects.size > 0 && { Lower: patient(-1), Higher: patient(1) }) };
+  return { typical: patient(0), ...(effects.size > 0 && { lower: patient(-1), higher: patient(1) }) };
 }
 
 /** A value that moves the prediction down (−1) or up (1), or a usual one (0). */

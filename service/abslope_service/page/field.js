@@ -1,25 +1,33 @@
 // One input of the form: its label, control, range, estimate and error.
 
-import { choicesOf } from "./card.js";
+import { choiceFor, choicesOf, labelOf, shortLabel } from "./card.js";
 import { html, setMessage } from "./dom.js";
-import { describeEstimate } from "./estimates.js";
-import { exact, listed, unitText } from "./format.js";
+import { describeImputed } from "./estimates.js";
+import { exact, figures, listed, typed, unitText } from "./format.js";
+import { words } from "./language.js";
 
 export class Field {
   constructor(card, input, id) {
     this.input = input;
+    this.label = labelOf(card, input.name);
+    this.derivedNote = card.extremes.some(({ name }) => name === input.name) ? words.fromReading : words.calculated;
     this.control = input.kind === "number" ? numberControl(input) : choiceControl(input);
     this.control.id = id;
     this.note = html("span", { class: "note" });
     this.error = html("p", { id: `${id}-error`, class: "error", hidden: "" });
     const unit = input.kind === "number" ? unitText(input.unit) : "";
-    this.element = html("div", { class: "field" },
+    const label = shortLabel(input);
+    const sources = card.derivations.find(({ name }) => name === input.name)?.inputs.map((name) => labelOf(card, name));
+    const about = !input.labels && input.description !== label && input.description;
+    this.element = html("div", { class: `field ${sources ? "derivable" : ""}`, "data-name": input.name },
       html("div", { class: "naming" },
-        html("label", { for: id }, input.name),
-        html("span", { id: `${id}-about` }, aboutText(card, input))),
+        html("label", { for: id }, label, html("span", { class: "unseen" }, this.label.slice(label.length))),
+        html("span", { id: `${id}-about` },
+          about, sources && html("span", { class: "unseen" }, ` ${words.calculatedFrom(listed(sources))}`))),
       html("div", { class: "control" }, this.control, html("span", { id: `${id}-unit`, class: "unit" }, unit)),
-      html("p", { id: `${id}-hint`, class: "hint" }, this.note, " ", html("span", {}, rangeText(input))),
-      this.error);
+      html("div", {},
+        html("p", { id: `${id}-hint`, class: "hint" }, this.note, " ", html("span", { class: "range" }, rangeText(input))),
+        this.error));
     this.control.setAttribute("aria-describedby", `${id}-about ${id}-unit ${id}-hint ${id}-error`);
   }
 
@@ -29,8 +37,10 @@ export class Field {
     return this.input.kind === "number" ? text.trim().replace(/^([-+−]?\d+)[.,]$/, "$1") : text;
   }
 
-  set text(text) {
-    this.control.value = text;
+  /** Takes text as it is, and writes a number as the page's language does. */
+  fill(value) {
+    if (this.input.kind !== "number") this.control.value = choiceFor(this.input, value);
+    else this.control.value = typeof value === "number" ? typed(value) : value;
     if (this.control.selectedIndex === -1) this.control.value = "";
   }
 
@@ -41,12 +51,14 @@ export class Field {
     this.control.setAttribute("aria-invalid", Boolean(message));
   }
 
-  showEstimate(estimate) {
-    const { value = "", spread = "" } = estimate && "value" in estimate ? describeEstimate(estimate, this.input) : {};
-    const isNumber = this.input.kind === "number";
-    this.element.dataset.source = estimate?.source ?? "";
-    this.note.textContent = estimate ? `${estimate.source} ${isNumber ? spread : value}`.trim() : "";
-    if (isNumber) this.control.placeholder = value ? `${spread ? "≈" : "="} ${value}` : "";
+  /** `state` is an estimate, or says why an entry did not count. Only a calculated value stands in the field: a guess stays under it. */
+  showState(state) {
+    const source = state?.source ?? "";
+    this.element.dataset.source = source;
+    this.note.textContent = source === "imputed"
+      ? words.estimated(describeImputed(state, this.input))
+      : { derived: this.derivedNote, unused: words.notUsed, redundant: words.notNeeded }[source] ?? "";
+    if (this.input.kind === "number") this.control.placeholder = source === "derived" ? `= ${figures(state.value)}` : "";
   }
 }
 
@@ -57,19 +69,14 @@ function numberControl({ minimum, training_range: range }) {
 }
 
 function choiceControl(input) {
-  const options = [["", "Unknown"], ...choicesOf(input)].map(([value, label]) => html("option", { value }, label));
+  const options = [["", words.unknown], ...choicesOf(input)].map(([value, label]) => html("option", { value }, label));
   return html("select", { autocomplete: "off" }, options);
 }
 
-function aboutText({ derivations }, { name, description }) {
-  const sources = derivations.find((derivation) => derivation.name === name)?.inputs;
-  return [description !== name && description, " ", sources && html("i", {}, `or from ${listed(sources)}`)];
-}
-
-function rangeText({ kind, minimum, maximum, training_range: range }) {
+export function rangeText({ kind, minimum, maximum, training_range: range }) {
   if (kind !== "number") return "";
-  if (minimum !== null && maximum !== null) return `${exact(minimum)} to ${exact(maximum)}`;
-  if (minimum !== null) return `at least ${exact(minimum)}`;
-  if (maximum !== null) return `at most ${exact(maximum)}`;
-  return range ? `seen ${exact(range[0])} to ${exact(range[1])}` : "";
+  if (minimum !== null && maximum !== null) return words.range(exact(minimum), exact(maximum));
+  if (minimum !== null) return words.atLeast(exact(minimum));
+  if (maximum !== null) return words.atMost(exact(maximum));
+  return range ? words.seen(words.range(...range.map(exact))) : "";
 }

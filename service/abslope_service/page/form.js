@@ -1,27 +1,27 @@
-// The form, built from the model's inputs with the selected variables first.
+// The form, in the schema's groups. Inputs that have no group follow, with the selected variables first.
 
-import { byId, html, setChildren } from "./dom.js";
+import { groupLabel, groupOf } from "./card.js";
+import { button, byId, html, setChildren } from "./dom.js";
 import { examplesFor } from "./examples.js";
 import { Field } from "./field.js";
-import { listed } from "./format.js";
+import { words } from "./language.js";
 
 let fields = new Map();
 
-/** Builds the form anew. Returns the names of the entries that the new model cannot take over. */
+/** Builds the form anew. Returns the labels of the entries that the new model cannot take over. */
 export function buildForm(card, onEdit) {
   const before = [...fields.values()];
   const focused = before.find((field) => field.control === document.activeElement);
   fields = new Map(card.inputs.map((input, index) => [input.name, new Field(card, input, `input-${index}`)]));
-  setChildren(byId("fields"), groupsOf(card).map(fieldset));
-  setChildren(byId("examples"), html("span", { class: "muted" }, "Try"), examplesFor(card).map((example) => {
-    const button = html("button", { type: "button" }, example.name);
-    button.addEventListener("click", () => {
-      fillForm(example.entries);
+  setChildren(byId("fields"), groupsOf(card).map(([title, names]) => html("fieldset", {},
+    html("legend", {}, title),
+    html("div", { class: "grid" }, names.map((name) => fields.get(name).element)))));
+  setChildren(byId("examples"), html("span", { class: "muted" }, words.try), examplesFor(card).map(({ name, entries }) =>
+    button(() => {
+      fillForm(entries);
       onEdit();
-    });
-    return button;
-  }));
-  const lost = before.filter((field) => field.text && !carryOver(field)).map((field) => field.input.name);
+    }, name)));
+  const lost = before.filter((field) => field.text && !carryOver(field)).map((field) => field.label);
   fields.get(focused?.input.name)?.control.focus();
   return lost;
 }
@@ -30,39 +30,21 @@ export function buildForm(card, onEdit) {
 function carryOver({ input, control }) {
   const heir = fields.get(input.name);
   if (heir?.input.kind !== input.kind || heir.input.unit !== input.unit) return false;
-  heir.text = control.value;
+  heir.fill(control.value);
   return heir.text !== "";
 }
 
-function groupsOf({ inputs, derivations }) {
-  const anySelected = inputs.some((input) => input.selected);
-  const groups = [
-    {
-      title: "Selected by the model",
-      about: "",
-      inputs: inputs.filter((input) => input.selected),
-    },
-    {
-      title: "Readings",
-      about: `These give ${listed(derivations.map(({ name }) => name))}. A value entered directly wins.`,
-      inputs: inputs.filter((input) => input.reading && !input.selected),
-    },
-    {
-      title: anySelected ? "Other variables" : "Variables",
-      about: anySelected
-        ? "These help to impute a selected variable that is missing."
-        : "The model selected none of these, so they do not move the prediction.",
-      inputs: inputs.filter((input) => !input.reading && !input.selected),
-    },
-  ];
-  return groups.filter((group) => group.inputs.length);
-}
-
-function fieldset({ title, about, inputs }) {
-  return html("fieldset", {},
-    html("legend", {}, title),
-    about && html("p", { class: "muted" }, about),
-    inputs.map(({ name }) => fields.get(name).element));
+/** A list of [title, names]. */
+function groupsOf(card) {
+  const rest = card.inputs.filter(({ name }) => !groupOf(card, name));
+  const namesOf = (wanted) => rest.filter(wanted).map(({ name }) => name);
+  const isAlone = !card.groups.length && !rest.some((input) => input.selected);
+  return [
+    ...card.groups.map((group) => [groupLabel(group), group.inputs]),
+    [words.selectedInputs, namesOf((input) => input.selected)],
+    [words.readings, namesOf((input) => !input.selected && input.reading)],
+    [isAlone ? words.inputs : words.otherInputs, namesOf((input) => !input.selected && !input.reading)],
+  ].filter(([, names]) => names.length);
 }
 
 /** By name, the text of each field that is not empty. */
@@ -70,15 +52,16 @@ export const readForm = () =>
   new Map([...fields].map(([name, field]) => [name, field.text]).filter(([, text]) => text));
 
 export function fillForm(entries) {
-  for (const [name, field] of fields) field.text = entries.get(name) ?? "";
+  for (const [name, field] of fields) field.fill(entries.get(name) ?? "");
 }
 
-export function annotateForm({ errors = new Map(), estimates = new Map() } = {}) {
+export function annotateForm({ errors = new Map(), estimates = new Map(), unused = [] } = {}) {
   // Entries further down, such as an example's, are easily forgotten.
-  byId("filled").textContent = `${readForm().size} entered`;
+  byId("filled").textContent = words.entered(readForm().size);
   for (const [name, field] of fields) {
     field.showError(errors.get(name));
-    field.showEstimate(estimates.get(name));
+    const code = unused.find((value) => value.name === name)?.code;
+    field.showState(code ? { source: code === "redundant" ? code : "unused" } : estimates.get(name));
   }
 }
 

@@ -1,9 +1,11 @@
 // Numbers and units as people read them. Digits are never grouped, since a comma may be a decimal one.
 
+import { words } from "./language.js";
+
 const SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹";
 
 const written = (value, options) =>
-  value.toLocaleString("en-GB", { useGrouping: false, signDisplay: "negative", ...options }).replace("-", "−");
+  value.toLocaleString(words.locale, { useGrouping: false, signDisplay: "negative", ...options }).replace("-", "−");
 
 /** The decimals that show a spread of this size to two figures. */
 export const decimalsFor = (spread) =>
@@ -23,21 +25,26 @@ export function figures(value, count = 3, options = {}) {
 /** A value that someone chose, such as a threshold or an entry, without rounding it. */
 export const exact = (value) => figures(value, 10);
 
-export const percent = (share) => `${Math.round(100 * share)}%`;
+export const percent = (share) => words.percent(Math.round(100 * share));
 
 /** An estimated probability, which is never shown as impossible or certain. */
 export function chance(probability) {
-  if (probability < 0.001) return "<0.1%";
-  if (probability > 0.99) return ">99%";
-  return probability < 0.0995 ? `${fixed(100 * probability, 1)}%` : percent(probability);
+  if (probability < 0.001) return `<${words.percent(fixed(0.1, 1))}`;
+  if (probability > 0.99) return `>${percent(0.99)}`;
+  return probability < 0.0995 ? words.percent(fixed(100 * probability, 1)) : percent(probability);
 }
 
 /** 10^9/L becomes ×10⁹/L, which cannot be misread as more digits of the value before it. */
 export const unitText = (unit) =>
-  unit
+  (words.units.get(unit) ?? unit)
     .replace(/^(?=10\^)/, "×")
     .replace(/\^(\d+)/g, (_, power) => [...power].map((digit) => SUPERSCRIPTS[digit]).join(""));
 
 export const withUnit = (text, unit) => (unit ? `${text}\u00a0${unitText(unit)}` : text);
 
-export const listed = (names) => new Intl.ListFormat("en-GB").format(names);
+export const unitInBrackets = (unit) => unit && ` (${unitText(unit)})`;
+
+export const listed = (names, type = "conjunction") => new Intl.ListFormat(words.locale, { type }).format(names);
+
+/** A number as a field holds it. "1,250" could mean thousands and would be refused, so it gains a zero. */
+export const typed = (value) => figures(value, 17).replace(/,\d{3}$/, "$&0");

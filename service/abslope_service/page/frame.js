@@ -1,13 +1,27 @@
-// What surrounds the form and the answer: the title, the synthetic mark, the two views and the key.
+// What surrounds the form and the answer: the title, the synthetic mark, the views, the language and the key.
 
 import { hasKey, useKey } from "./api.js";
+import { targetLabel } from "./card.js";
 import { byId } from "./dom.js";
+import { percent } from "./format.js";
+import { switchLanguage, translateDocument, words } from "./language.js";
+
+const VIEWS = ["patient", "model", "monitoring", "feed"];
 
 let hasModel = false;
 
-export function startFrame(onKey) {
+export const currentView = () => VIEWS.find((view) => location.hash === `#${view}`) ?? "patient";
+
+export function startFrame({ onKey, onView, onLanguage }) {
+  translate();
+  byId("language").addEventListener("click", () => {
+    switchLanguage();
+    translate();
+    onLanguage();
+  });
   addEventListener("hashchange", () => {
     showView();
+    onView();
     if (location.hash !== "#answer") scrollTo(0, 0);
   });
   byId("key-form").addEventListener("submit", (event) => {
@@ -24,19 +38,27 @@ export function startFrame(onKey) {
   });
 }
 
-export function labelFrame({ target, version, synthetic }) {
+function translate() {
+  translateDocument();
+  for (const option of byId("level").options) option.text = percent(option.value);
+  for (const option of byId("days").options) option.text = words.days(Number(option.value));
+}
+
+export function labelFrame(card) {
+  const { version, synthetic, thresholds } = card;
   hasModel = true;
-  document.title = `${synthetic ? "Synthetic · " : ""}${target} prediction · ABSLOPE`;
-  byId("title").textContent = `${target} prediction`;
-  byId("version").textContent = `ABSLOPE model ${version} ·`;
+  byId("title").textContent = words.title(targetLabel(card));
+  document.title = [synthetic && words.synthetic, byId("title").textContent, "ABSLOPE"].filter(Boolean).join(" · ");
+  byId("answer-title").textContent = thresholds.length ? words.riskTitle : words.prediction;
+  byId("version").textContent = `${words.modelVersion(version)} ·`;
   byId("synthetic").hidden = byId("synthetic-tag").hidden = !synthetic;
   showView();
 }
 
 function showView() {
-  const current = location.hash === "#model" ? "model" : "patient";
+  const current = currentView();
   const open = hasModel && byId("key-form").hidden;
-  for (const view of ["patient", "model"]) {
+  for (const view of VIEWS) {
     byId(`${view}-view`).hidden = !open || view !== current;
     byId(`to-${view}`).setAttribute("aria-current", view === current ? "page" : "false");
   }
@@ -45,7 +67,7 @@ function showView() {
 }
 
 export function askForKey() {
-  byId("key-error").textContent = hasKey() ? "The service did not accept that key." : "";
+  byId("key-error").textContent = hasKey() ? words.keyRefused : "";
   byId("key-form").hidden = false;
   showView();
   byId("key").focus();
@@ -55,14 +77,14 @@ export function closeKeyForm() {
   if (byId("key-form").hidden) return;
   byId("key-form").hidden = true;
   showView();
-  byId(location.hash === "#model" ? "to-model" : "to-patient").focus();
+  byId(`to-${currentView()}`).focus();
 }
 
 function takeKey() {
   const key = byId("key").value.trim();
   // Anything else cannot travel in a header.
   const usable = /^[ -~]+$/.test(key);
-  byId("key-error").textContent = usable ? "" : "Enter the key: letters without accents, digits and signs.";
+  byId("key-error").textContent = usable ? "" : words.keyUnusable;
   if (usable) {
     useKey(key);
     byId("key").value = "";

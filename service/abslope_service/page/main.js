@@ -1,19 +1,24 @@
 // Keeps the answer in step with the form and with the model that the service runs.
 
 import { markAnswerStale, showAnswer, showInvalid, showNoAnswer } from "./answer.js";
-import { fetchCard, fetchPrediction, Problem } from "./api.js";
+import { fetchCard, fetchPrediction, Problem, reasonFor } from "./api.js";
 import { byId, setMessage } from "./dom.js";
 import { estimatesOf } from "./estimates.js";
+import { clearFeed, showFeed, startFeed } from "./feed.js";
 import { annotateForm, buildForm, fillForm, readForm } from "./form.js";
 import { listed } from "./format.js";
-import { askForKey, closeKeyForm, labelFrame, startFrame } from "./frame.js";
+import { askForKey, closeKeyForm, currentView, labelFrame, startFrame } from "./frame.js";
+import { words } from "./language.js";
+import { refusalText } from "./messages.js";
 import { showModel } from "./model.js";
+import { showMonitoring } from "./monitoring.js";
 
 const TYPING_PAUSE_MS = 200;
 const MODEL_CHECK_MS = 15_000;
 const [MIN_RETRY_SECONDS, MAX_RETRY_SECONDS] = [2, 30];
 
 let card = null;
+let rates = null;
 let timer = 0;
 let running = new AbortController();
 
@@ -33,6 +38,7 @@ function askAgain(delay = 0) {
 
 async function update(signal) {
   if (!card) adopt(await fetchCard(signal));
+  rates ??= await fetchRates(signal);
   const entries = readForm();
   const { reply, errors } = await predictOrFindErrors(entries, signal);
   if (reply.model.version !== card.version) {
@@ -41,14 +47,21 @@ async function update(signal) {
   }
   if (errors.size) {
     annotateForm({ errors });
-    showInvalid(errors);
+    showInvalid(card, errors);
   } else {
-    annotateForm({ estimates: estimatesOf(card, entries, reply.predictions[0]) });
-    showAnswer(card, reply.predictions[0]);
+    const [answer] = reply.predictions;
+    annotateForm({ estimates: estimatesOf(card, entries, answer), unused: answer.unused });
+    showAnswer(card, answer, entries, rates);
   }
   setMessage(byId("trouble"), "");
   closeKeyForm();
   schedule(checkModel, MODEL_CHECK_MS);
+}
+
+/** The rate below each threshold for all patients. A model of format 1 has none, but knows the empty record's risk. */
+async function fetchRates(signal) {
+  if (Object.keys(card.rates).length) return card.rates;
+  return (await fetchPrediction(new Map(), 0.9, signal)).predictions[0].risk_below;
 }
 
 /** The service alone judges entries, and names one fault at a time: ask again without it to find them all. */
@@ -60,7 +73,7 @@ async function predictOrFindErrors(entries, signal) {
     } catch (problem) {
       const name = problem instanceof Problem && problem.culprit([...remaining.keys()]);
       if (!remaining.delete(name)) throw problem;
-      errors.set(name, problem.message);
+      errors.set(name, refusalText(card, name, problem));
     }
   }
 }
@@ -73,39 +86,41 @@ async function checkModel(signal) {
 /** Shows a model unless it is the one on show already, and says whether it was new. */
 function adopt(latest) {
   if (latest.version === card?.version) return false;
-  const lost = buildForm(latest, askAgain);
-  if (card) {
-    const dropped = lost.length ? ` Your entries for ${listed(lost)} do not fit it and were removed.` : "";
-    setMessage(byId("change"), `The service has switched to model ${latest.version}.${dropped}`);
-    showNoAnswer("The model has changed.");
+  const previous = card;
+  [card, rates] = [latest, null];
+  const lost = draw();
+  if (previous) {
+    setMessage(byId("change"), words.switched(card.version), lost.length > 0 && ` ${words.entriesLost(listed(lost))}`);
+    showNoAnswer(words.modelChanged);
   }
-  card = latest;
+  return true;
+}
+
+/** Draws all that follows from the model and the language. Returns the labels of the entries that were lost. */
+function draw() {
+  const lost = buildForm(card, askAgain);
   labelFrame(card);
   showModel(card);
-  return true;
+  showFeed(card);
+  refreshView();
+  return lost;
+}
+
+function refreshView() {
+  if (card && currentView() === "monitoring") showMonitoring(card);
 }
 
 function showFailure(error) {
   const { status, retryAfter } = error instanceof Problem ? error : {};
   const willRetry = ![400, 401, 413, 422].includes(status);
-  const reason = `${reasonFor(error)}${willRetry ? " This page keeps trying." : ""}`;
+  const reason = () => [reasonFor(error), willRetry && ` ${words.keepsTrying}`];
   annotateForm();
-  showNoAnswer(reason);
+  showNoAnswer(reason());
   if (status === 401) askForKey();
   else closeKeyForm();
   // Where the form is on show, the reason already stands in the place of the answer.
-  setMessage(byId("trouble"), status !== 401 && byId("patient-view").hidden ? reason : "");
+  setMessage(byId("trouble"), status !== 401 && byId("patient-view").hidden ? reason() : "");
   if (willRetry) schedule(update, 1000 * Math.min(MAX_RETRY_SECONDS, Math.max(MIN_RETRY_SECONDS, retryAfter || 0)));
-}
-
-function reasonFor(error) {
-  if (!(error instanceof Problem)) {
-    reportError(error);
-    return "The page could not show the reply.";
-  }
-  if (error.status === 0) return "The service cannot be reached.";
-  const detail = error.message ? `: ${error.message.replace(/\.$/, "")}` : ` (status ${error.status})`;
-  return `${error.status === 503 ? "Not available yet" : "The request failed"}${detail}.`;
 }
 
 function clearForm() {
@@ -113,7 +128,20 @@ function clearForm() {
   askAgain();
 }
 
-startFrame(() => schedule(update));
+startFrame({
+  onKey: () => schedule(update),
+  onView: refreshView,
+  onLanguage() {
+    if (card) draw();
+    askAgain();
+  },
+});
+startFeed((entries) => {
+  fillForm(entries);
+  location.hash = "patient";
+  askAgain();
+});
+byId("days").addEventListener("input", refreshView);
 byId("record").addEventListener("input", () => askAgain(TYPING_PAUSE_MS));
 byId("record").addEventListener("submit", (event) => event.preventDefault());
 byId("level").addEventListener("input", () => askAgain());
@@ -122,7 +150,8 @@ byId("clear").addEventListener("click", clearForm);
 // On a shared computer, the Back button must not bring the last patient back.
 addEventListener("pagehide", () => {
   clearForm();
+  clearFeed();
   annotateForm();
-  showNoAnswer("The form was cleared.");
+  showNoAnswer(words.formCleared);
 });
 schedule(update);

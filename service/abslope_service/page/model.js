@@ -1,87 +1,83 @@
-// The second view: how good the model is, what it selected and how it was trained.
+// The model's view: how good it is, what it selected and how it was trained.
 
 import { effectBar, shareBar } from "./bars.js";
-import { explainedShare, inputOfTerm, lookup, targetDecimals } from "./card.js";
-import { byId, html, setChildren, table } from "./dom.js";
-import { chance, figures, fixed, percent, signed, unitText, withUnit } from "./format.js";
+import { explainedShare, inputOfTerm, labelOf, lookup, targetDecimals } from "./card.js";
+import { curveCharts } from "./curves.js";
+import { byId, english, facts, footnote, html, notices, panel, setChildren, table } from "./dom.js";
+import { chance, figures, fixed, percent, signed, unitInBrackets } from "./format.js";
+import { words } from "./language.js";
 
-const METHODS = new Map([["slobe", "SLOBE"], ["saem", "SAEM"], ["posterior", "Posterior sampling"]]);
-
-const VERDICTS = [
-  [0.02, "next to nothing", "Its prediction is hardly better than the average, whatever is entered."],
-  [0.25, "little", "Patients with the same entries differ widely. Read the interval, never the single number alone."],
-  [0.6, "part of it", "Much stays unexplained. Read the interval together with the single number."],
-  [Infinity, "most of it", "The interval shows what stays uncertain."],
-];
+// The shares of explained variation at which each of the words' verdicts ends.
+const VERDICT_LIMITS = [0.02, 0.25, 0.6, Infinity];
 
 export function showModel(card) {
+  const effects = lookup(card.standardised_effects);
+  const terms = card.selected_variables.toSorted((a, b) => Math.abs(effects.get(b)) - Math.abs(effects.get(a)));
+  const charts = curveCharts(card, terms);
   setChildren(byId("model-view"),
-    html("div", {}, accuracy(card), selection(card)),
-    html("div", {}, leftOut(card), training(card)));
+    html("div", {},
+      accuracy(card),
+      charts && panel(words.curvesTitle, charts, footnote(`${words.curvesNote} ${words.associations}`)),
+      selection(card, terms)),
+    html("div", {}, credibleSets(card), leftOut(card), training(card)));
 }
-
-const panel = (title, ...content) => html("section", { class: "panel" }, html("h2", {}, title), content);
 
 function accuracy(card) {
   const { validation, converged, calibrated } = card.training;
-  const cautions = [
-    card.synthetic && "These figures describe made-up patients and say nothing about real ones.",
-    !converged && "The fit did not converge, so the selection and the effects may be off.",
-    !calibrated && "The table was too small to calibrate intervals and risks. They assume Gaussian errors.",
-  ].filter(Boolean);
-  return panel("How much it explains",
-    validation ? measuredAccuracy(card) : html("p", {}, "Not measured: the table was too small to leave patients out."),
-    cautions.length > 0 && html("ul", { class: "notice" }, cautions.map((caution) => html("li", {}, caution))));
+  const cautions = [card.synthetic && words.madeUp, !converged && words.unconverged, !calibrated && words.uncalibrated];
+  return panel(words.accuracyTitle,
+    validation ? measuredAccuracy(card) : html("p", {}, words.tooSmallToMeasure),
+    notices(cautions.filter(Boolean)));
 }
 
 function measuredAccuracy(card) {
   const { rmse, rmse_of_mean: rmseOfMean, folds } = card.training.validation;
   const share = explainedShare(card);
-  const [, amount, advice] = VERDICTS.find(([limit]) => share < limit);
+  const [verdict, advice] = words.verdicts[VERDICT_LIMITS.findIndex((limit) => share < limit)];
   const error = (name, value, className) => [
     name,
     shareBar(value / Math.max(rmse, rmseOfMean), className),
     fixed(value, targetDecimals(card) + 1),
   ];
   return [
-    html("div", { class: "headline" }, html("p", {},
-      html("strong", { id: "explained" }, percent(share)), " ",
-      html("span", {}, `of the variation in ${card.target}`))),
-    html("p", {}, html("strong", {}, `The model explains ${amount}. `), advice),
-    table("errors", ["Prediction", [withUnit("Typical error", card.unit && `in ${card.unit}`), 2]], [
-      error("This model", rmse, "filled"),
-      error("Average for all", rmseOfMean, "neutral"),
+    html("p", { class: "headline" }, html("strong", { id: "explained" }, percent(share)), ` ${words.ofVariation}`),
+    html("p", {}, html("strong", {}, verdict), ` ${advice}`),
+    table("errors", [words.prediction, [`${words.typicalError}${unitInBrackets(card.unit)}`, 2]], [
+      error(words.thisModel, rmse, "filled"),
+      error(words.averageForAll, rmseOfMean, "neutral"),
     ]),
-    html("p", { class: "muted footnote" },
-      `Root mean square error on patients left out of the fit, over ${folds} folds.`),
+    footnote(words.errorNote(folds)),
   ];
 }
 
-function selection(card) {
-  if (!card.selected_variables.length) {
-    return panel("Selected variables", html("p", {}, "None. The model predicts the average for every patient."));
-  }
-  const [effects, slopes] = [lookup(card.standardised_effects), lookup(card.coefficients)];
-  const inclusion = lookup(card.inclusion_probabilities);
-  const size = (term) => Math.abs(effects.get(term));
-  const terms = card.selected_variables.toSorted((a, b) => size(b) - size(a));
+function selection(card, terms) {
+  if (!terms.length) return panel(words.selectedTitle, html("p", {}, words.noneSelected));
+  const [effects, slopes, inclusion, intervals] =
+    [card.standardised_effects, card.coefficients, card.inclusion_probabilities, card.posterior?.intervals ?? {}].map(lookup);
+  const effectText = (effect) => signed(effect, targetDecimals(card) + 1);
   const rows = terms.map((term) => [
     naming(card, term),
-    effectBar(effects.get(term), size(terms[0])),
-    signed(effects.get(term), targetDecimals(card) + 1),
-    [figures(slopes.get(term), 3, { signDisplay: "exceptZero" }), html("small", {}, perUnit(inputOfTerm(card, term)))],
-    chance(inclusion.get(term)),
+    effectBar(effects.get(term), Math.abs(effects.get(terms[0]))),
+    [
+      html("span", {}, effectText(effects.get(term))), " ",
+      intervals.has(term) && html("small", {}, words.range(...intervals.get(term).map(effectText))),
+    ],
+    [figures(slopes.get(term), 3, { signDisplay: "exceptZero" }), " ", html("small", {}, unitOf(inputOfTerm(card, term)))],
+    inclusion.has(term) ? chance(inclusion.get(term)) : "–",
   ]);
-  return panel("Selected variables",
-    table("effects", ["Variable", ["Effect per SD", 2], "Per unit", "Inclusion"], rows),
-    html("p", { class: "muted footnote" },
-      `An effect is the change in ${card.target} for one standard deviation (SD) or one unit more, all else equal. `,
-      "It is an association, not a cause. Inclusion is the probability that the variable belongs in the model."));
+  return panel(words.selectedTitle,
+    table("effects wide", [words.variable, [words.perSd, 2], words.perUnit, words.inclusion], rows),
+    footnote(`${words.effectsNote} ${card.posterior ? words.posteriorNote : words.overconfidentNote}`));
 }
 
-function perUnit(input) {
-  if (input?.kind !== "number" || !input.unit) return "";
-  return ` per ${unitText(input.unit).replace(/^(year|month|day|hour)s$/, "$1").replace(/^(?=[/×])/, "1")}`;
+const unitOf = (input) => input?.kind === "number" && unitInBrackets(input.unit);
+
+/** A set of one variable says no more than that variable's own probability. */
+function credibleSets(card) {
+  const rows = (card.posterior?.credible_sets ?? [])
+    .filter(({ names }) => names.length > 1)
+    .map(({ names, probability }) => [names.map((name) => html("p", {}, labelOf(card, name))), chance(probability)]);
+  return rows.length > 0 && panel(words.setsTitle, table("sets", [words.oneOf, words.probability], rows), footnote(words.setsNote));
 }
 
 function leftOut(card) {
@@ -89,29 +85,32 @@ function leftOut(card) {
     .filter(([term]) => !card.selected_variables.includes(term))
     .sort(([, a], [, b]) => b - a)
     .map(([term, probability]) => [naming(card, term), chance(probability)]);
-  return rows.length > 0 && panel("Not selected", table("left-out", ["Variable", "Inclusion"], rows));
+  return rows.length > 0 && panel(words.notSelected, table("left-out", [words.variable, words.inclusion], rows));
 }
 
+/** A term's words, and under them the name that the API and the table give it. */
 function naming(card, term) {
-  const { description, missing_rate: missing } = inputOfTerm(card, term) ?? {};
-  const notes = [description !== term && description, missing >= 0.005 && `${percent(missing)}\u00a0missing`];
-  return [term, " ", html("small", {}, notes.filter(Boolean).join(" · "))];
+  const { description, labels, missing_rate: missing } = inputOfTerm(card, term) ?? {};
+  const label = labelOf(card, term);
+  const notes = [label !== term ? term : !labels && description, missing >= 0.005 && words.missing(percent(missing))];
+  return [label, " ", html("small", {}, notes.filter((note) => note && note !== label).join(" · "))];
 }
 
-function training({ training: summary, synthetic, version }) {
-  const facts = [
-    ["Patients", `${summary.rows}${synthetic ? ", synthetic" : ""}`],
-    ["Method", METHODS.get(summary.method) ?? summary.method],
-    ["Target false discovery rate", `${figures(100 * summary.q)}%`],
-    ["Second-order terms", summary.interactions ? "Considered" : "Not considered"],
-    ["Transform", summary.transform],
-    ["Intervals", summary.calibrated ? "Calibrated out of fold" : "Gaussian"],
-    ["Version", version],
-  ];
-  return panel("Training",
-    html("dl", { class: "facts" }, facts.map(([name, value]) =>
-      html("div", {}, html("dt", {}, name), html("dd", {}, value)))),
+function training({ training: summary, form, synthetic, version }) {
+  return panel(words.trainingTitle,
+    facts([
+      [words.patients, `${summary.rows}${synthetic ? ` (${words.synthetic.toLowerCase()})` : ""}`],
+      [words.form, words.forms.get(form) ?? form],
+      [words.method, words.methods.get(summary.method) ?? summary.method],
+      [words.targetFdr, words.percent(figures(100 * summary.q))],
+      ...(form === "linear" ? [
+        [words.products, summary.interactions ? words.yes : words.no],
+        [words.transform, words.transforms.get(summary.transform) ?? summary.transform],
+      ] : []),
+      [words.version, version],
+    ]),
+    summary.form_reason && footnote(english(summary.form_reason)),
     summary.notices.length > 0 && html("details", {},
-      html("summary", {}, `Notices from training (${summary.notices.length})`),
-      html("ul", {}, summary.notices.map((notice) => html("li", {}, notice)))));
+      html("summary", {}, words.notices(summary.notices.length)),
+      html("ul", {}, summary.notices.map((notice) => html("li", {}, english(notice))))));
 }

@@ -1,0 +1,57 @@
+// What the entries did to the prediction, and which missing value would tell most.
+
+import { effectBar, shareBar } from "./bars.js";
+import { groupLabel, groupOf, inputNamed, labelOf, shortLabel, targetDecimals, valueText } from "./card.js";
+import { button, footnote, html, table } from "./dom.js";
+import { focusField } from "./form.js";
+import { fixed, signed, unitInBrackets } from "./format.js";
+import { words } from "./language.js";
+
+const [EFFECTS_SHOWN, NEXT_SHOWN] = [6, 3];
+
+/** A table that leads from the prediction for an empty record to this one. */
+export function evidence(card, answer, entries) {
+  if (!card.selected_variables.length) return footnote(words.noSelection);
+  if (!answer.evidence) return footnote(words.unexplained);
+  const groups = answer.evidence.toSorted((a, b) => Math.abs(b.effect) - Math.abs(a.effect));
+  if (!groups.length) return null;
+  const sum = (some) => some.reduce((total, { effect }) => total + effect, 0);
+  const shown = groups.length > EFFECTS_SHOWN ? groups.slice(0, EFFECTS_SHOWN - 1) : groups;
+  const rest = groups.slice(shown.length);
+  const decimals = targetDecimals(card);
+  const largest = Math.max(Math.abs(groups[0].effect), Math.abs(sum(rest)), card.training.sigma / 4);
+  const step = (name, effect) => [name, effectBar(effect, largest), signed(effect, decimals)];
+  const total = (name, value) => [name, "", fixed(value, decimals)];
+  const entriesOf = (names) => {
+    const place = groupOf(card, names[0]);
+    const isOnePlace = names.length > 1 && place && names.every((name) => place.inputs.includes(name));
+    return [isOnePlace && words.labelled(groupLabel(place), ""), names.map((name, index) => {
+      const input = inputNamed(card, name);
+      return [index > 0 && " · ", html("span", { class: "entry", "data-name": name },
+        isOnePlace ? shortLabel(input) : labelOf(card, name), " ",
+        entries.has(name) && html("b", {}, valueText(input, entries.get(name))))];
+    })];
+  };
+  return [
+    html("h3", {}, words.evidenceTitle),
+    table("evidence", [words.entry, [`${words.effect}${unitInBrackets(card.unit)}`, 2]], [
+      total(words.nothingKnown, answer.prediction - sum(groups)),
+      ...shown.map(({ names, effect }) => step(entriesOf(names), effect)),
+      ...(rest.length ? [step(html("details", {},
+        html("summary", {}, words.smallEffects(rest.length)),
+        rest.map(({ names, effect }) => html("p", {}, entriesOf(names), ` (${signed(effect, decimals)})`))), sum(rest))] : []),
+      total(words.thisPatient, answer.prediction),
+    ]),
+    footnote(words.associations),
+  ];
+}
+
+export function mostTelling(card, answer) {
+  const best = (answer.next ?? []).filter(({ gain }) => gain > 0).slice(0, NEXT_SHOWN);
+  return best.length > 0 && [
+    html("h3", {}, words.nextTitle),
+    html("ol", { id: "next" }, best.map(({ name, gain }) => html("li", {},
+      button(() => focusField(name), labelOf(card, name), shareBar(gain / best[0].gain))))),
+    footnote(words.nextNote),
+  ];
+}

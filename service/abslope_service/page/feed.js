@@ -1,0 +1,115 @@
+// What the service reads from a Bundle or a hook call, and why it passes over the rest.
+
+import { fetchInspection, reasonFor } from "./api.js";
+import { inputNamed, labelOf, lookup, valueText } from "./card.js";
+import { button, byId, english, footnote, html, notices, setChildren, table } from "./dom.js";
+import { words } from "./language.js";
+
+// A Bundle may hold 50,000 resources.
+const [PAGE_SIZE, OPEN_UP_TO] = [100, 5];
+
+let card = null;
+let body = null;
+let running = new AbortController();
+let copyToForm = null;
+
+/** `onCopy` is given the values that were read, by name. */
+export function startFeed(onCopy) {
+  copyToForm = onCopy;
+  const [text, chooser] = [byId("feed-text"), byId("feed-file")];
+  byId("feed-form").addEventListener("submit", (event) => {
+    event.preventDefault();
+    take(text.value.trim() || null);
+    byId("feed-panel").focus();
+  });
+  // What is on show must never pass for the result of another text.
+  text.addEventListener("input", () => take(null));
+  byId("feed-replay").addEventListener("input", () => take(body));
+  byId("feed-choose").addEventListener("click", () => chooser.click());
+  chooser.addEventListener("change", () => {
+    const [file] = chooser.files;
+    text.value = chooser.value = "";
+    take(file ?? null);
+    byId("feed-panel").focus();
+  });
+}
+
+/** Reads the feed again, since another model has other inputs. */
+export function showFeed(latest) {
+  card = latest;
+  take(body);
+}
+
+export function clearFeed() {
+  byId("feed-text").value = "";
+  take(null);
+}
+
+async function take(next) {
+  body = next;
+  running.abort();
+  running = new AbortController();
+  const { signal } = running;
+  const show = (...content) => setChildren(byId("feed-result"), next?.name && footnote(next.name), content);
+  if (!next) return show(footnote(words.feedEmpty));
+  show(footnote(words.loading));
+  try {
+    show(report(await fetchInspection(next, byId("feed-replay").checked, signal)));
+  } catch (error) {
+    if (!signal.aborted) show(html("p", { class: "notice fault", role: "alert" }, reasonFor(error)));
+  }
+}
+
+function report({ record, resources, measured, warnings, placement, as_of: asOf, no_estimate: noEstimate }) {
+  const entries = new Map([...lookup(record)].filter(([name, value]) => inputNamed(card, name) && value !== null));
+  const context = resources.filter(({ used, role }) => !used.length && role);
+  const skipped = resources.filter(({ reason }) => reason);
+  const usedCount = resources.filter(({ used, role }) => used.length || role).length;
+  const stated = (title, text, className) =>
+    text && html("p", { class: className }, html("strong", {}, words.labelled(title, "")), english(text));
+  return [
+    stated(words.measured, measured, "notice measured"),
+    stated(words.noEstimate, noEstimate, "notice fault"),
+    html("p", { role: "status" }, words.feedCounts(usedCount, resources.length),
+      asOf && ` ${words.readAsOf(new Date(asOf).toLocaleString(words.locale, { timeZoneName: "short" }))}`),
+    placement && html("p", {}, english(placement)),
+    notices(warnings.map(english), { "aria-label": words.warnings }),
+    entries.size > 0 && [
+      html("h3", {}, words.used),
+      table("resources", [words.variable, words.value, words.resource], [...entries].map(([name, value]) => [
+        labelOf(card, name),
+        valueText(inputNamed(card, name), value),
+        resources.filter(({ used }) => used.some((each) => each.name === name)).map((each) => html("p", {}, naming(each))),
+      ])),
+      // The form's estimate must not take the place of a refusal or of a measured value.
+      !noEstimate && !measured && html("p", { class: "actions" }, button(() => copyToForm(entries), words.copyToForm)),
+    ],
+    context.length > 0 && [
+      html("h3", {}, words.context),
+      paged(html("ul", { id: "context" }), context, (each) => html("li", {}, each.resource, " ", html("small", {}, english(each.role)))),
+    ],
+    skipped.length > 0 && [html("h3", {}, words.skipped), paged(html("div", { id: "skipped" }), byReason(skipped), reasonGroup)],
+  ];
+}
+
+const naming = ({ resource, label }) => [resource, " ", label && html("small", {}, label)];
+
+/** A list of [reason, resources]. The rare reasons come first: they are the ones to look into. */
+const byReason = (resources) =>
+  [...Map.groupBy(resources, ({ reason }) => reason)].sort(([, a], [, b]) => a.length - b.length);
+
+const reasonGroup = ([reason, resources]) => html("details", resources.length <= OPEN_UP_TO ? { open: "" } : {},
+  html("summary", {}, english(reason), ` (${resources.length})`),
+  paged(html("ul", {}), resources, (each) => html("li", {}, naming(each))));
+
+/** Fills `list` a page at a time, with a button for the next. */
+function paged(list, items, render) {
+  const more = button(addPage);
+  function addPage() {
+    list.append(...items.slice(list.children.length, list.children.length + PAGE_SIZE).map(render));
+    more.textContent = words.showMore(items.length - list.children.length);
+    more.hidden = list.children.length === items.length;
+  }
+  addPage();
+  return [list, more];
+}
