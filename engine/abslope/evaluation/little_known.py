@@ -8,12 +8,12 @@ import numpy as np
 from abslope.arrays import Bools, Floats, Ints
 from abslope.data.dataset import Dataset
 from abslope.evaluation.answering import patient_numbers
-from abslope.evaluation.groups import demographics, rounded
+from abslope.evaluation.groups import demographics, rounded, variable_values
 from abslope.evaluation.metrics import AnsweredRows
 from abslope.evaluation.results import MAIN_LEVEL, MIN_GROUP, LoneReading, LoneReadingAudit, ViewScore
 from abslope.model.model import Model
 from abslope.schema.records import Encoded, RecordReader
-from abslope.schema.relations import Relations
+from abslope.schema.relations import recovered_readings
 from abslope.schema.variables import Schema, Variable
 from abslope.training.scores import audit_fails, audited_threshold, expected_alone, lone_groups
 from abslope.wording import counted, listed
@@ -33,8 +33,9 @@ class View:
     def of(self, table: Dataset, model: Model, seed: Sequence[int]) -> Dataset:
         """The rows as a caller would send them, with whatever the model derives from that."""
         inputs = table.schema.inputs
-        recorded = Relations(table.schema).adopt(Encoded(table.X, readings=table.readings)).inputs
-        assert recorded is not None
+        recorded = np.hstack(
+            [variable_values(table), recovered_readings(table.schema, table.X, table.readings)]
+        )
         known = np.array([each in self.inputs for each in inputs])
         if self.count:
             offered = np.array([each in table.schema.variables and not each.gap_of for each in inputs])
