@@ -1,6 +1,7 @@
 """Clients generated from the OpenAPI document compile under `tsc --strict` and call a real server."""
 
 import json
+import re
 import shutil
 import subprocess
 from pathlib import Path
@@ -9,7 +10,7 @@ import httpx
 import pytest
 
 from servers import serve
-from support import unavailable
+from support import ROOT, unavailable
 
 KEY = "a-key-for-generated-clients"
 SOURCES = Path(__file__).with_name("typescript")
@@ -48,6 +49,12 @@ def test_generated_clients_compile_and_get_the_models_answers(url, linear_model,
     generated = tmp_path / "generated/api.ts"
     generated.write_text(generated.read_text(encoding="utf-8").replace("@ts-nocheck", ""), encoding="utf-8")
     callers = [f"with-{generator}.ts" for generator in GENERATORS]
+    page = (ROOT / "docs/integration.md").read_text(encoding="utf-8")
+    [example] = re.findall(r"```ts\n(.*?)```", page, re.S)
+    (tmp_path / "generated/example.ts").write_text(
+        example.replace("http://127.0.0.1:8000", url), encoding="utf-8"
+    )
+    callers.append("generated/example.ts")
     options = "--strict --target es2022 --module nodenext --skipDefaultLibCheck"
     run(tmp_path, "node_modules/.bin/tsc", *options.split(), *callers)
 

@@ -105,12 +105,12 @@ def test_rows_carry_the_synthetic_mark(connect):
     assert result.rows() == [figures | {"warnings": "", "model_version": "v1", "synthetic": True}]
 
 
-def test_new_fields_in_the_card_are_passed_over(connect, demo_model):
-    card = json.loads(msgspec.json.encode(demo_model.describe()))
+def test_new_fields_in_the_card_are_passed_over(connect, linear_model):
+    card = json.loads(msgspec.json.encode(linear_model.describe()))
     for part in (card, card["training"], card["inputs"][0], card["derivations"][0]):
         part["new"] = 1
     assert (
-        connect(transport=Service(httpx.Response(200, json=card)).transport).model() == demo_model.describe()
+        connect(transport=Service(httpx.Response(200, json=card)).transport).model() == linear_model.describe()
     )
 
 

@@ -4,7 +4,7 @@ import asyncio
 import time
 from collections.abc import Iterable
 from datetime import date
-from typing import Literal, Self, TypedDict, TypeVar, Unpack, cast
+from typing import Any, Literal, Self, TypedDict, TypeVar, Unpack, cast, overload
 
 import httpx
 
@@ -13,7 +13,7 @@ from abslope.model.results import RefusedRecord
 from abslope_service.client.base import BaseClient, Reply, Result, Steps
 from abslope_service.client.ledger import LivePerformance, Receipt, RiskPerformance
 from abslope_service.client.records import Columnar, Ids, Records
-from abslope_service.client.results import InvalidInput, ModelChanged, Predictions, ServiceError
+from abslope_service.client.results import Answer, InvalidInput, ModelChanged, Predictions, ServiceError
 
 __all__ = [
     "AsyncClient",
@@ -29,6 +29,7 @@ __all__ = [
 ]
 
 Frame = TypeVar("Frame", bound=Columnar)
+OnError = Literal["refuse", "record"]
 
 
 class _Options(TypedDict, total=False):
@@ -40,9 +41,12 @@ class _Options(TypedDict, total=False):
     level: float
     distribution: bool
     explain: bool
-    on_error: Literal["refuse", "record"]
     ignore: Iterable[str]
     ids: Ids
+
+
+class _FrameOptions(_Options, total=False):
+    on_error: OnError
 
 
 class Client(BaseClient[httpx.Client]):
@@ -68,7 +72,17 @@ class Client(BaseClient[httpx.Client]):
 
     _http_class = httpx.Client
 
-    def predict(self, records: Records, **options: Unpack[_Options]) -> Predictions:
+    @overload
+    def predict(
+        self, records: Records, *, on_error: Literal["refuse"] = ..., **options: Unpack[_Options]
+    ) -> Predictions: ...
+
+    @overload
+    def predict(
+        self, records: Records, *, on_error: OnError, **options: Unpack[_Options]
+    ) -> Predictions[Answer]: ...
+
+    def predict(self, records: Records, **options: Any) -> Predictions[Any]:
         """Predict for one record or many, in as many requests as it takes.
 
         Parameters
@@ -105,7 +119,7 @@ class Client(BaseClient[httpx.Client]):
         """
         return self._run(self._describe())
 
-    def predict_frame(self, frame: Frame, **options: Unpack[_Options]) -> Frame:
+    def predict_frame(self, frame: Frame, **options: Unpack[_FrameOptions]) -> Frame:
         """Predict for each row of a DataFrame, and answer with one.
 
         Parameters
@@ -204,7 +218,17 @@ class AsyncClient(BaseClient[httpx.AsyncClient]):
 
     _http_class = httpx.AsyncClient
 
-    async def predict(self, records: Records, **options: Unpack[_Options]) -> Predictions:
+    @overload
+    async def predict(
+        self, records: Records, *, on_error: Literal["refuse"] = ..., **options: Unpack[_Options]
+    ) -> Predictions: ...
+
+    @overload
+    async def predict(
+        self, records: Records, *, on_error: OnError, **options: Unpack[_Options]
+    ) -> Predictions[Answer]: ...
+
+    async def predict(self, records: Records, **options: Any) -> Predictions[Any]:
         """`Client.predict`, with the same parameters."""
         return await self._run(self._predict(records, options))
 
@@ -212,7 +236,7 @@ class AsyncClient(BaseClient[httpx.AsyncClient]):
         """Describe the live model, as `Client.model` does."""
         return await self._run(self._describe())
 
-    async def predict_frame(self, frame: Frame, **options: Unpack[_Options]) -> Frame:
+    async def predict_frame(self, frame: Frame, **options: Unpack[_FrameOptions]) -> Frame:
         """`Client.predict_frame`, with the same parameters."""
         return cast(Frame, await self._run(self._predict_frame(frame, options)))
 

@@ -60,7 +60,7 @@ class BaseClient(Generic[_Http]):
     def _describe(self) -> Steps[ModelCard]:
         return read_card((yield from self._exchange("GET", "/v1/model")))
 
-    def _predict(self, records: Records, options: Mapping[str, Any]) -> Steps[Predictions]:
+    def _predict(self, records: Records, options: Mapping[str, Any]) -> Steps[Predictions[Answer]]:
         ignore = options.get("ignore")
         ignore = [] if ignore is None else [ignore] if isinstance(ignore, str) else list(ignore)
         keep_going = options.get("on_error") == "record"
@@ -86,7 +86,7 @@ class BaseClient(Generic[_Http]):
 
     def _predict_once(
         self, records: list[Outgoing], settings: dict[str, object]
-    ) -> Steps[Predictions | None]:
+    ) -> Steps[Predictions[Answer] | None]:
         """None if the model changes on the way."""
 
         def body(batch: list[Outgoing]) -> object:

@@ -7,11 +7,11 @@ from typing import Any
 import narwhals as nw
 
 from abslope.model.results import Prediction, RefusedRecord
-from abslope_service.client.results import Predictions
+from abslope_service.client.results import Answer, Predictions
 
 
 def answers_as_frame(
-    result: Predictions, frame: Any, risk_names: Sequence[str], *, with_ids: bool, explained: bool
+    result: Predictions[Answer], frame: Any, risk_names: Sequence[str], *, with_ids: bool, explained: bool
 ) -> Any:
     source = nw.from_native(frame, eager_only=True)
 

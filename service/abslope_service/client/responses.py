@@ -39,7 +39,7 @@ def read_as(kind: type[T], response: httpx.Response) -> T:
         raise _unreadable(response, error) from error
 
 
-def read_predictions(response: httpx.Response, count: int) -> Predictions:
+def read_predictions(response: httpx.Response, count: int) -> Predictions[Answer]:
     reply = read_as(_Reply, response)
     if len(reply.predictions) != count:
         raise _unreadable(response, f"{len(reply.predictions)} predictions for {count} records")

@@ -1,7 +1,7 @@
 """What a call returns or raises."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any, Generic
 
 from msgspec import Struct
 
@@ -9,9 +9,17 @@ from abslope.errors import InputError
 from abslope.model.results import ModelLabel, Prediction, RefusedRecord
 
 Answer = Prediction | RefusedRecord
+if TYPE_CHECKING:
+    from typing_extensions import TypeVar
+
+    Each = TypeVar("Each", bound=Answer, default=Prediction)  # Python 3.11 has no defaults of its own
+else:
+    from typing import TypeVar
+
+    Each = TypeVar("Each")
 
 
-class Predictions(Struct, frozen=True):
+class Predictions(Struct, Generic[Each], frozen=True):
     """One prediction per record, in order, all from the one model that `model` names.
 
     It can be indexed, iterated and measured like the list of its predictions.
@@ -28,15 +36,15 @@ class Predictions(Struct, frozen=True):
 
     model: ModelLabel
     selected_variables: list[str]
-    predictions: list[Answer]
+    predictions: list[Each]
 
     def __len__(self) -> int:
         return len(self.predictions)
 
-    def __iter__(self) -> Iterator[Answer]:
+    def __iter__(self) -> Iterator[Each]:
         return iter(self.predictions)
 
-    def __getitem__(self, index: int) -> Answer:
+    def __getitem__(self, index: int) -> Each:
         return self.predictions[index]
 
     def rows(self) -> list[dict[str, Any]]:
