@@ -6,9 +6,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from abslope import InputError
+from abslope.data.schema_file import read_schema_file
 from abslope.schema.consistency import relation_faults
 from abslope.schema.traumabase import TRAUMABASE
 from abslope.schema.variables import Derivation, Extreme, Group, Ordering, Pair, Schema, Slip, Variable
+from support import ROOT
 
 SYSTOLIC = ("SBP", "SBP.amb", "SBP.min")
 RESTS = st.fixed_dictionaries(
@@ -203,3 +205,10 @@ def test_a_schema_file_declares_relations_labels_and_groups(liver_model):
 def test_a_relation_that_does_not_fit_is_named(part, words):
     [fault] = relation_faults(Schema(Variable("y"), tuple(map(Variable, "abc")), **part))
     assert words in fault
+
+
+def test_the_manuals_schema_is_sound(tmp_path):
+    page = (ROOT / "docs" / "prediction.md").read_text(encoding="utf-8")
+    path = tmp_path / "schema.toml"
+    path.write_text(page.split("```toml")[1].split("```")[0], encoding="utf-8")
+    assert read_schema_file(path).extremes == (Extreme("Fever", "highest", "Temp"),)

@@ -7,7 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import abslope
-from abslope.schema.cautions import WARNING_CODES
+from abslope.schema.cautions import ERROR_CODES, WARNING_CODES
+from support import ROOT
 from toys import model_of, toeplitz
 
 # Each input has a usual value and another, and no choice among them is a contradiction that overrules one.
@@ -173,3 +174,16 @@ def test_a_gap_that_is_a_signal_makes_its_value_count():
     assert answer.evidence[0].names == ["mpv"]
     assert [detail.code for detail in without.warning_details] == ["gap_is_signal"]
     assert [one.name for one in without.next] == ["mpv"]
+
+
+def test_a_frame_lists_what_its_records_do(linear_model):
+    records = [COMPLETE, {"Age": 60, "SBP": 30, "Hb": 5}, {"SBP.min": 130, "SBP.amb": 70}]
+    frame = linear_model.predict(pd.DataFrame(records))
+    for row, answer in zip(frame.itertuples(), linear_model.predict(records), strict=True):
+        assert row.prediction == answer.prediction
+        assert row.unused.split(" | ") == [unused.name for unused in answer.unused]
+
+
+def test_the_manual_lists_every_code():
+    page = (ROOT / "docs" / "prediction.md").read_text(encoding="utf-8")
+    assert [code for code in WARNING_CODES | ERROR_CODES if f"`{code}`" not in page] == []
