@@ -221,6 +221,7 @@ def test_the_model_view_has_the_curves_and_the_posterior(view, tab, expect, url,
     expect(tab.locator("#synthetic")).to_be_in_viewport()
     validation = card.training.validation
     assert view.numbers("#explained") == [round(100 * (1 - (validation.rmse / validation.rmse_of_mean) ** 2))]
+    assert view.numbers(".skills td") == [round(skill, 1) for skill in validation.skill.values()]
     names = sorted(card.selected_variables, key=lambda name: -abs(card.standardised_effects[name]))
     effects = [[card.standardised_effects[name], *card.posterior.intervals[name]] for name in names]
     assert view.numbers(".effects td:nth-child(3)") == pytest.approx(np.ravel(effects), abs=0.051)

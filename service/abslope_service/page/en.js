@@ -122,6 +122,7 @@ export default {
   thisModel: "This model",
   averageForAll: "Average for all",
   errorNote: (folds) => `Root mean square error on patients left out of the fit, over ${folds} folds.`,
+  skillNote: "Skill is the gain in log loss over giving everyone the rate for all patients: 0 is none, and 100 is certainty.",
   tooSmallToMeasure: "Not measured: the table was too small to leave patients out.",
   madeUp: "These figures describe made-up patients and say nothing about real ones.",
   unconverged: "The fit did not converge, so the selection and the effects may be off.",
@@ -178,8 +179,8 @@ export default {
   skill: "Skill (%)",
   slope: "Slope",
   performanceNote: "A sound model expects about as many patients below a threshold as are observed. "
-    + "An AUC of 0.5 is chance, and 1 is perfect. Skill is the gain in log loss over the observed rate, "
-    + "and the calibration slope is 1 at best. Under each figure stands its 95% confidence interval.",
+    + "An AUC of 0.5 is chance, and 1 is perfect. The calibration slope is 1 at best. "
+    + "Under each figure stands its 95% confidence interval.",
   drift: "Drift of the inputs",
   driftScope: (records, days) => `The ${plural(records, "record")} of the last ${days} days, against the training table.`,
   driftTooFew: (count) => `A variable is judged from ${count} values on.`,

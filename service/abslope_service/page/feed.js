@@ -104,7 +104,11 @@ const reasonGroup = ([reason, resources]) => html("details", resources.length <=
 
 /** Fills `list` a page at a time, with a button for the next. */
 function paged(list, items, render) {
-  const more = button(addPage);
+  const more = button(() => {
+    addPage();
+    // The button goes with the last page, and the keyboard must not lose its place.
+    if (more.hidden) Object.assign(list.lastChild, { tabIndex: -1 }).focus();
+  });
   function addPage() {
     list.append(...items.slice(list.children.length, list.children.length + PAGE_SIZE).map(render));
     more.textContent = words.showMore(items.length - list.children.length);

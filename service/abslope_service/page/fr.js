@@ -122,6 +122,7 @@ export default {
   thisModel: "Ce modèle",
   averageForAll: "La moyenne pour tous",
   errorNote: (folds) => `Racine de l’erreur quadratique moyenne, en validation croisée à ${folds} blocs.`,
+  skillNote: "Le gain est la baisse de la perte logarithmique face au taux de tous les patients\u00a0: 0 est nul, 100 est la certitude.",
   tooSmallToMeasure: "Non mesuré\u00a0: la table était trop petite pour mettre des patients de côté.",
   madeUp: "Ces chiffres décrivent des patients fictifs et ne disent rien des patients réels.",
   unconverged: "L’ajustement n’a pas convergé\u00a0: la sélection et les effets peuvent être faux.",
@@ -179,8 +180,8 @@ export default {
   skill: "Gain (%)",
   slope: "Pente",
   performanceNote: "Un bon modèle attend sous un seuil à peu près autant de patients qu’on en observe. "
-    + "Une AUC de 0,5 vaut le hasard, et 1 la perfection. Le gain est celui de la perte logarithmique face au taux observé, "
-    + "et la pente de calibration vaut 1 au mieux. Sous chaque chiffre figure son intervalle de confiance à 95\u00a0%.",
+    + "Une AUC de 0,5 vaut le hasard, et 1 la perfection. La pente de calibration vaut 1 au mieux. "
+    + "Sous chaque chiffre figure son intervalle de confiance à 95\u00a0%.",
   drift: "Dérive des entrées",
   driftScope: (records, days) =>
     `${plural(records, "enregistrement", "enregistrements")} en ${days} jours, face à la table d’entraînement.`,

@@ -4,7 +4,7 @@ import { effectBar, shareBar } from "./bars.js";
 import { explainedShare, inputOfTerm, labelOf, lookup, targetDecimals } from "./card.js";
 import { curveCharts } from "./curves.js";
 import { byId, english, facts, footnote, html, notices, panel, setChildren, table } from "./dom.js";
-import { chance, figures, fixed, percent, signed, unitInBrackets } from "./format.js";
+import { chance, exact, figures, fixed, percent, signed, unitInBrackets, withUnit } from "./format.js";
 import { words } from "./language.js";
 
 // The shares of explained variation at which each of the words' verdicts ends.
@@ -32,6 +32,7 @@ function accuracy(card) {
 
 function measuredAccuracy(card) {
   const { rmse, rmse_of_mean: rmseOfMean, folds } = card.training.validation;
+  const skills = Object.entries(card.training.validation.skill).sort(([a], [b]) => a - b);
   const share = explainedShare(card);
   const [verdict, advice] = words.verdicts[VERDICT_LIMITS.findIndex((limit) => share < limit)];
   const error = (name, value, className) => [
@@ -47,6 +48,11 @@ function measuredAccuracy(card) {
       error(words.averageForAll, rmseOfMean, "neutral"),
     ]),
     footnote(words.errorNote(folds)),
+    skills.length > 0 && [
+      table("skills", [words.riskTitle, words.skill], skills.map(([threshold, skill]) =>
+        [words.below(withUnit(exact(Number(threshold)), card.unit)), fixed(skill, 1)])),
+      footnote(words.skillNote),
+    ],
   ];
 }
 

@@ -50,7 +50,7 @@ function performance(card, report) {
       ],
       [named(words.bias), withInterval(report.bias, report.bias_ci, (bias) => signed(bias, decimals))],
     ]),
-    footnote(words.performanceNote),
+    footnote(`${words.performanceNote} ${words.skillNote}`),
   ];
 }
 
