@@ -25,8 +25,8 @@ const inLanguage = (labels) => labels?.[language] ?? labels?.en;
 
 export const targetLabel = (card) => inLanguage(card.target_labels) ?? card.target;
 
-/** An input's words within its group. Without any, its name is what the table's users know it by. */
-export const shortLabel = (input) => inLanguage(input.labels) ?? input.name;
+/** An input's words within its group. Without any, its name is what the table's users know it by, less the unit. */
+export const shortLabel = (input) => inLanguage(input.labels) ?? input.name.replace(` (${input.unit})`, "");
 
 export const groupLabel = (group) => inLanguage(group.labels) ?? group.name;
 

@@ -18,7 +18,8 @@ export function curveCharts(card, terms) {
 
 function chart(card, term, { values, effects }, height, ends) {
   const input = inputOfTerm(card, term);
-  const isChoice = input && input.kind !== "number";
+  // A term without an input flags a missing value.
+  const isChoice = input?.kind !== "number";
   const position = (value) => {
     const share = (value - values[0]) / (values.at(-1) - values[0] || 1);
     return isChoice ? 20 + 60 * share : 100 * share;
@@ -26,7 +27,7 @@ function chart(card, term, { values, effects }, height, ends) {
   const y = (effect) => TOP + ((FLOOR - TOP) * height(effect)) / 100;
   const valueLabel = (value) => {
     if (!isChoice) return figures(value);
-    return input.kind === "binary" ? valueText(input, value) : [words.no, words.yes][value];
+    return input?.kind === "binary" ? valueText(input, value) : [words.no, words.yes][value];
   };
   const effectText = (effect) => signed(effect, targetDecimals(card));
   const edge = (index) => words.effectAt(effectText(effects.at(index)), valueLabel(values.at(index)));
@@ -37,7 +38,7 @@ function chart(card, term, { values, effects }, height, ends) {
   // An end of the scale that is too near zero for its own label goes without.
   const levels = [0, ...ends.filter((end) => Math.abs(y(end) - y(0)) > 12)];
   return html("figure", { "data-name": term },
-    html("figcaption", {}, label, " ", !isChoice && html("small", {}, unitText(input?.unit ?? ""))),
+    html("figcaption", {}, label, " ", !isChoice && html("small", {}, unitText(input.unit))),
     svg("svg", { height: HEIGHT, role: "img", "aria-label": words.curve(label, edge(0), edge(-1)) },
       levels.map((level) => [
         svg("line", { class: level ? "rule" : "axis", x2: "100%", y1: y(level), y2: y(level) }),
