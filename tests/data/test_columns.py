@@ -142,6 +142,7 @@ def test_a_rare_label_stays_out_of_the_schema_and_the_audit(load_columns):
         ("seen", ["2024-03-01", "2024-03-02"] * 15),
         ("seen", ["01/03/2024 10:15", "2 mars 2024"] * 15),
         ("seen", [20240301, 20241231] * 15),
+        ("seen", [45352, 45400.5] * 15),
         ("birth date", [31000, 28500] * 15),
     ],
 )

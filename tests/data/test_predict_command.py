@@ -196,6 +196,7 @@ def test_ids_unused_values_and_explanations_are_those_of_records(write, predict,
     for row in (0, 2):
         assert document[row] == {"row": row + 2, "kept": {}, **json.loads(msgspec.json.encode(answers[row]))}
     assert (document[1]["id"], document[1]["error"]) == ("b", answers[1].error.detail)
+    assert "could not count, and their rows say why: Hb in 1 row" in invoke(path).stderr
     first, bad, last = predict(path, *options)
     assert (first["id"], first["unused"], bad["id"], bad["evidence"], bad["next"]) == ("a", "Hb", "b", "", "")
     assert (

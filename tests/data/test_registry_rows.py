@@ -199,3 +199,19 @@ def test_a_column_to_group_by_is_no_variable(cells, labels, clean):
     dataset = load_dataset(export(by=cells), target="platelets", group="by")
     assert_same(dataset, clean)
     assert set(dataset.groups) == labels
+
+
+def test_rows_that_may_be_one_patients_are_doubted():
+    frame = export(pulse=draws().integers(50, 150, ROWS))
+    assert "120 rows repeat another" in load_dataset(pd.concat([frame, frame]), target="platelets").doubts[0]
+    first_only = ["" if row % 3 else row for row in range(ROWS)]
+    assert (
+        "fill the column down" in load_dataset(frame.assign(patient=first_only), target="platelets").doubts[0]
+    )
+    stays = frame.assign(stay_id=np.arange(ROWS) // 2, subject_id=np.arange(ROWS) // 4)
+    assert load_dataset(stays, target="platelets").patients.max() == 29
+
+
+def test_a_lone_mean_under_the_target_is_named(workbook):
+    rows = [*rows_of(export()), ["", "", "", round(export().platelets.mean(), 2)]]
+    assert "at the foot" in load_dataset(workbook(S=rows), target="platelets").doubts[0]

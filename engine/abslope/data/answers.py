@@ -1,8 +1,9 @@
 """A table to predict, read in batches so that its length does not matter, and the answers to it."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from functools import lru_cache
+from functools import cache, lru_cache
 from itertools import repeat
 from typing import NamedTuple
 
@@ -148,6 +149,8 @@ class TableAnswers:
         self.titles = [*self.number_titles, "model_version", "synthetic", *self.text_titles]
         self.rows = self.unreadable = self.warned = 0
         self.first_error = self.first_warning = ""
+        self.unused: Counter[str] = Counter()
+        """By input, the rows in which its value could not count."""
 
     def as_csv(self, batches: InputBatches) -> Iterator[bytes]:
         ids = [] if batches.id_column is None else ["id"]
@@ -192,24 +195,36 @@ class TableAnswers:
             if self._options.on_error == "refuse":
                 batches.refuse_errors(batch)
             forecast = self._model.forecast(batch.encoded, self._options)
-            warned = {
-                row: text for row, texts in forecast.warnings.items() if (text := _first_of_note(texts))
-            }
+            warned: dict[int, str] = {}
+            unused: list[str] = []
+            for row, texts in forecast.warnings.items():
+                names, warning = _summarised(texts)
+                unused += names
+                if warning:
+                    warned[row] = warning
             if forecast.errors and not self.unreadable:
                 row = min(forecast.errors)
                 self.first_error = f"row {batches.row_name(batch.numbers[row])}: {forecast.errors[row]}"
             if warned and not self.warned:
                 row = min(warned)
                 self.first_warning = f"row {batches.row_name(batch.numbers[row])}: {warned[row]}"
+            self.unused.update(unused)
             self.rows += len(batch.numbers)
             self.unreadable += len(forecast.errors)
             self.warned += len(warned)
             yield batch, forecast
 
 
-def _first_of_note(warnings: Iterable[str]) -> str:
-    """That a complete record holds more than the model needs is no cause for a look."""
-    return next((text for text in warnings if getattr(text, "code", "") != "redundant"), "")
+def _summarised(warnings: Iterable[str]) -> tuple[tuple[str, ...], str]:
+    """The unused inputs that are worth a look, and the first warning about anything else."""
+    names: tuple[str, ...] = ()
+    first = ""
+    for text in warnings:
+        if not isinstance(text, Caution) or not text.unused:
+            first = first or text
+        elif text.code != "redundant":
+            names += text.unused
+    return names, first
 
 
 def answer_numbers(forecast: Forecast) -> Floats:
@@ -220,10 +235,8 @@ def answer_numbers(forecast: Forecast) -> Floats:
 
 def answer_texts(forecast: Forecast) -> dict[int, tuple[str, ...]]:
     """One cell per `TableAnswers.text_titles`, for the rows that have any."""
-    texts: dict[int, tuple[str, ...]] = {}
-    for row, warnings in forecast.warnings.items():
-        unused = [name for text in warnings if isinstance(text, Caution) for name in text.unused]
-        texts[row] = " | ".join(warnings), "", " | ".join(unused)
+    cells = cache(_warning_cells)  # most rows share their warnings with others
+    texts = {row: cells(*warnings) for row, warnings in forecast.warnings.items()}
     texts |= {row: ("", str(error), "") for row, error in forecast.errors.items()}
     for row, (evidence, telling) in enumerate(forecast.explanations or ()):
         texts[row] = (
@@ -232,6 +245,11 @@ def answer_texts(forecast: Forecast) -> dict[int, tuple[str, ...]]:
             " | ".join(f"{each.name}: {each.gain:.2g}" for each in telling if each.gain > 0),
         )
     return texts
+
+
+def _warning_cells(*warnings: str) -> tuple[str, ...]:
+    unused = [name for text in warnings if isinstance(text, Caution) for name in text.unused]
+    return " | ".join(warnings), "", " | ".join(unused)
 
 
 def kept_titles(batches: InputBatches, own: list[str]) -> list[str]:

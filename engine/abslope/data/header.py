@@ -145,7 +145,7 @@ def _joined(upper: list[str], lower: list[str], lower_leads: bool, expected: Nam
             title = below
         elif position not in spanned and expected.find(above):
             title = above
-        elif is_unit(below.strip("()[]")) and position not in spanned:
+        elif is_unit(below.strip("()[]")) and position not in spanned and not usual.find(below):
             title = f"{group} ({below.strip('()[]')})"
         else:
             title = below if is_name else f"{group} {below}"

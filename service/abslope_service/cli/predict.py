@@ -81,9 +81,14 @@ def predict(
 
 
 def _warnings(answers: "TableAnswers") -> Iterator[str]:
-    from abslope.wording import counted
+    from abslope.wording import counted, listed, shown
 
     if answers.unreadable:
         yield f"{counted(answers.unreadable, 'row')} could not be read. The first is {answers.first_error}"
     if answers.warned:
         yield f"{counted(answers.warned, 'row')} with a warning. The first is {answers.first_warning}"
+    if answers.unused:
+        names = listed(
+            f"{shown(name)} in {counted(rows, 'row')}" for name, rows in answers.unused.most_common()
+        )
+        yield f"Some values could not count, and their rows say why: {names}."

@@ -102,9 +102,7 @@ def recognise(table: Table, choices: ReadingChoices) -> Declaration:
         raise table.lacks(target, "the target")
     is_title = bool(found) and fold(table.header[found[0]]) == fold(target)
     chosen = target_titled(table.header[found[0]] if is_title else target)
-    if (
-        is_title and chosen.aliases and table.find(chosen.name)
-    ):  # its title without the unit is another column's
+    if is_title and chosen.aliases and table.find(chosen.name):  # less its unit, it is another's title
         chosen = Variable(table.header[found[0]])
     return with_target_defaults(Declaration(chosen, unlisted="use"))
 

@@ -14,11 +14,12 @@ _PATIENT = re.compile(
     r"(record|patient|pat|pt|subject|subj|participant|person|study|dossier|medical record|nhs"
     rf"|chi) ?{_NUMBER_WORD}"
     r"|(id|no|n°|num|numero|identifiant|code) (de |du )?(patient|dossier)|(.* )?(mrn|ipp|nip|nir|ssn)"
+    rf"|(stay|icustay|hadm|case|encounter|admission|sejour) ?{_NUMBER_WORD}|trauma ?(id|#)|encounter|g?uid"
     r"|patient|subject|participant|pid|u?subjid|id|identifier|identifiant|uuid|(.* )?(patient|subject) id"
 )
 _IDENTIFIER = re.compile(
     r"(.* )?(id|identifier|identifiant|uuid)|id .*|unnamed: \d+( level \d+)?|index level \d+"
-    rf"|(stay|case|encounter|admission|visit|row|sejour) ?{_NUMBER_WORD}|(no|n°|num|numero) (de |du )?sejour"
+    rf"|(visit|row) ?{_NUMBER_WORD}|(no|n°|num|numero) (de |du )?sejour"
     r"|(social security|insurance|health|card|chart|file|account|registry|trauma|incident|passport) (no|nr"
     r"|num|number)"
     r"|(n°|num|numero) (de )?(securite sociale|secu)|(.* )?((tele)?phone|mobile|fax) (no|number)|zip ?code"
@@ -58,7 +59,7 @@ _KIND_OF_THING = re.compile(
     r"|treat|trait|therap|agent|antib|organ|germ|patho|disease|race|ethn|relig|lang|national|countr|pays|state|city"
     r"|ville|town|county|depart|special|occupation|insur|payer|month|mois|day|jour|weapon|vehic|sport|activ|device)"
 )
-_NUMBERED = re.compile(r".*\b(no|nr|num|number|ref|key|code|zip|#|n°)|(no|num|numero|n°) (?!of ).*")
+_NUMBERED = re.compile(r".*(\b(no|nr|num|number|ref|key|code|zip|n°)|#)|(no|num|numero|n°) (?!of ).*")
 _MEASURED = re.compile(
     r"count|plat|plt|plaq|wbc|rbc|cell|cyte|vol|cost|charge|income|load|copies|sec|dose|total|level"
 )

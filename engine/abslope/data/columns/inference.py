@@ -18,6 +18,8 @@ DATES = "dates or times"
 IDENTIFIER = "an identifier"
 _MIN_SERIAL_ROWS = 20
 _MAX_GRADES = 10
+_SPREADSHEET_DAYS = (36_526, 51_136)
+"""The years 2000 to 2039, as a spreadsheet numbers days. No measurement keeps to so narrow a band there."""
 _DATE = re.compile(r"\b(date|dob|datetime|timestamp)\b")
 _TIME_OF_DAY = re.compile(
     r"\b(time of|heure|hour|clock|(arrival|admission|call|start|end|injury) time|at$|arrival$)"
@@ -128,6 +130,8 @@ def refine(variable: Variable, values: Floats) -> Variable | str:
         return variable
     low, high = seen.min(), seen.max()
     if low > 3000 and _DATE.search(fold(variable.name)):  # days or seconds since an epoch, not years
+        return DATES
+    if low > _SPREADSHEET_DAYS[0] and low + 1 < high < _SPREADSHEET_DAYS[1] and not variable.unit:
         return DATES
     if (seen != np.round(seen)).any():
         return variable

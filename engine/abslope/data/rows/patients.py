@@ -1,5 +1,6 @@
 """Telling that several rows are one patient's, and which column says so."""
 
+import re
 from collections.abc import Collection, Mapping, Sequence
 from itertools import islice
 
@@ -10,7 +11,7 @@ from abslope.data.columns import identifiers
 from abslope.data.columns.codes import ValueCounts
 from abslope.data.notes import ReadingNotes, option
 from abslope.schema.labels import MISSING_CODES
-from abslope.wording import shown
+from abslope.wording import counted, shown
 
 FEWEST_PATIENTS = 10
 _FEWEST_REPEATED = 8
@@ -18,6 +19,8 @@ _MOST_ROWS = 3000
 _MOST_COLUMNS = 60
 _ROWS_OF_A_SITE = 50
 _NO_KEY = 0
+_SURELY_PATIENTS = re.compile(r"patient|subj|mrn|nhs|ipp", re.IGNORECASE)
+_RISK = "otherwise each row counts as a patient, and chance findings look firm."
 
 
 def keys_of(cells: Sequence[str]) -> Ints:
@@ -41,6 +44,7 @@ class Traits:
     """The many-valued columns of a table, in which two patients seldom agree but a patient's rows may."""
 
     def __init__(self, columns: Mapping[str, Floats], y: Floats) -> None:
+        self._whole = [y, *islice(columns.values(), _MOST_COLUMNS)]
         self._names = list(islice(columns, _MOST_COLUMNS))
         self._table = np.column_stack(
             [column[:_MOST_ROWS] for column in (*map(columns.__getitem__, self._names), y)]
@@ -68,6 +72,20 @@ class Traits:
         # A centre has many rows, and may fix one trait: its size, say.
         return int(fixed.sum()) >= max(fewest, 2 if len(patients) > _ROWS_OF_A_SITE * count else 1)
 
+    def copies(self) -> int:
+        """How many rows repeat another, if many do and chance cannot explain it."""
+        rows = len(self._whole[0])
+        sums, known = np.zeros(rows), np.zeros(rows, dtype=np.int64)
+        for position, column in enumerate(self._whole):
+            empty = np.isnan(column)
+            sums += np.where(empty, -np.pi, column) * np.cos(position)
+            known += ~empty
+        counts = ValueCounts.of(sums[known > 2]).counts
+        copies = int(counts.sum()) - len(counts)
+        gaps = np.isnan(self._table).mean(axis=0)
+        by_chance = rows**2 / 2 * np.prod(gaps**2 + (1 - gaps) ** 2 * self._chance)
+        return copies if copies >= max(_FEWEST_REPEATED, 0.1 * rows, 10 * by_chance) else 0
+
     def repeat(self) -> bool:
         """Whether many rows agree with another in three traits at once, without being its copy."""
         varied = np.flatnonzero(self._chance[:-1] < 0.1)
@@ -85,33 +103,40 @@ def find_patients(
 ) -> tuple[str, Ints] | None:
     """The column that plainly names patients, if it repeats. A suspect that only might gets a doubt."""
     doubtful = []
-    for title in sorted(candidates, key=lambda title: not identifiers.names_patients(title)):
-        keys = candidates[title]
-        patients = numbered(keys)
-        count, is_titled = int(patients.max()) + 1, identifiers.names_patients(title)
+    numbers = {title: numbered(keys) for title, keys in candidates.items()}
+    # A patient's id comes before that of a stay, which has more values.
+    for title in sorted(numbers, key=lambda t: (not identifiers.names_patients(t), numbers[t].max())):
+        keys, count = candidates[title], int(numbers[title].max()) + 1
+        is_titled, is_small = identifiers.names_patients(title), len(keys) <= _ROWS_OF_A_SITE * count
         if count == len(keys):
-            continue
-        if count >= FEWEST_PATIENTS and (is_titled or traits.fixed_by(keys)):
-            return title, patients
-        if is_titled or (
-            title in suspects
-            and count >= FEWEST_PATIENTS
-            and 1.5 * count <= len(keys) <= _ROWS_OF_A_SITE * count
+            if is_titled and keys[0] != _NO_KEY and 0.3 < np.mean(keys == _NO_KEY) < 0.98:
+                notes.doubt(
+                    title,
+                    f"{shown(title)} is often empty. If such a row is that of the patient above, fill the "
+                    f"column down; {_RISK}",
+                )
+        elif count >= FEWEST_PATIENTS and (
+            (is_titled and (is_small or _SURELY_PATIENTS.search(title))) or traits.fixed_by(keys)
+        ):
+            return title, numbers[title]
+        elif is_titled or (
+            title in suspects and count >= FEWEST_PATIENTS and is_small and 1.5 * count <= len(keys)
         ):
             doubtful.append(title)
     for title in doubtful[:3]:
         if not identifiers.names_sites(title):
-            notes.doubt(
-                title,
-                f"{shown(title)} repeats. If rows with one value are one patient's, pass "
-                f"{option('--patient', title)}; "
-                "otherwise each row counts as a patient, and chance findings look firm.",
-            )
+            advice = f"If rows with one value are one patient's, pass {option('--patient', title)}"
+            notes.doubt(title, f"{shown(title)} repeats. {advice} to count them as one; {_RISK}")
     if not doubtful and traits.repeat():
         notes.doubt(
             "",
-            "Many rows agree with the one above in several measurements, as the rows of one patient do. Add "
-            "a "
-            "column that names the patient and pass it with --patient; otherwise chance findings look firm.",
+            "Many rows agree with the one above in several measurements, as the rows of one patient do. "
+            f"Add a column that names the patient and pass it with --patient; {_RISK}",
+        )
+    elif not doubtful and (copies := traits.copies()):
+        notes.doubt(
+            "",
+            f"{counted(copies, 'row')} repeat another in every number. Remove such copies from the file; "
+            f"{_RISK}",
         )
     return None

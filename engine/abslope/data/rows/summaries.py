@@ -33,13 +33,16 @@ def summaries_at_foot(columns: Sequence[Floats]) -> tuple[list[int], list[int]]:
         cells = table[row]
         seen = ~np.isnan(cells) & (above.count > 1)
         slack = np.array([_rounding(cell) for cell in cells.tolist()])
-        matches = [
-            seen.sum() > 1 and (np.abs(cells - figure) <= slack)[seen].all() for figure in above.figures()
-        ]
+        near = [np.abs(cells - figure) <= slack for figure in above.figures()]
+        matches = [seen.sum() > 1 and close[seen].all() for close in near]
+        # One figure below one column, with digits that chance does not hit.
+        is_lone = seen.sum() == 1 and any(close[seen].all() for close in near[:4]) and slack[seen][0] < 0.1
         outside = ((cells < above.low) | (cells > above.high))[seen].sum()
         if any(matches[:4]) and seen.sum() > 2:
             certain.append(row)
-        elif any(matches) or (outside > 1 and 2 * outside > seen.sum()) or (certain and seen.any()):
+        elif (
+            is_lone or any(matches) or (outside > 1 and 2 * outside > seen.sum()) or (certain and seen.any())
+        ):
             doubtful.append(row)
         elif not doubtful:
             above.add(cells)
