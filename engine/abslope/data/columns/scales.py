@@ -59,7 +59,8 @@ def two_scales(seen: ValueCounts) -> Scales | None:
         apart = distance[at] > max(np.log(_SMALLEST_RATIO), _SEPARATION * np.sqrt(variance[:, at].mean()))
         # A long tail thins out steadily; a second scale has a valley before it.
         low_heap, valley, high_heap = (
-            counts[np.abs(logs - centre) < distance[at] / 6].sum() for centre in np.linspace(*mean[:, at], 3)
+            counts[np.abs(logs - centre) < distance[at] / 6].sum()
+            for centre in np.linspace(mean[0, at], mean[1, at], 3)
         )
         if apart and alike and is_clear and is_gap and 2 * valley <= min(low_heap, high_heap):
             halves = (sizes[cut] / 2, (total + sizes[cut]) / 2)
