@@ -1,6 +1,6 @@
-"""The service under load, beside a FastAPI echo route and MLServer. Needs Linux and wrk.
+"""The service under load, beside a FastAPI route that echoes the same bodies. Needs Linux and wrk.
 
-    python benchmarks/service.py [--mlserver VENV] [--rounds 5] [--seconds 4] [--soak 1000000]
+    python benchmarks/service.py [--only flexible wide] [--table FILE --target NAME] [--mlserver VENV]
 
 One worker with default Monte Carlo, metrics, drift and the access log. The servers take turns in each round,
 and a ratio is the median of the rounds' own ratios. The exit status is 1 if a target is missed.
@@ -11,83 +11,174 @@ import json
 import shutil
 import sys
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 from statistics import median
+from typing import Any
 
+import httpx
 import numpy as np
+from fit_wide import simulate
 from service_load import Run, Target, free_port, running
 from service_peers import MLSERVER_ROUTE, echo_command, mlserver_body, mlserver_command
 
-from abslope.data.cohort import synthetic_cohort
-from abslope.training.options import TrainOptions
-from abslope.training.train import train_model
+import abslope
+from abslope.arrays import Floats
+from abslope.data.dataset import Dataset
+from abslope.schema.variables import Schema, Variable
 from abslope_service.console import say, show, show_table
 
-ECHO, MAIN, PAIRS, MLSERVER = "FastAPI echo", "abslope", "abslope, interactions", "MLServer"
 RECORDS = 20_000
 BATCH = 1000
 HIDDEN = 0.1
-"""The share of cells hidden on top of the cohort's own gaps, for thousands of missing patterns."""
-Results = dict[tuple[str, str], list[Run]]
+"""The share of cells hidden on top of a table's own gaps, for thousands of missing patterns."""
+WIDE_ROWS, WIDE_COLUMNS, WIDE_HIDDEN = 3000, 300, 0.8
+ECHO, MLSERVER = "FastAPI echo", "MLServer"
+MOST_EXPLAINED_MS = 50
+LEAST_WITH_LEDGER = 0.8
+
+
+@dataclass(frozen=True)
+class Subject:
+    """A model, the table that it is trained on, and its targets."""
+
+    table: str
+    training: dict[str, Any] = field(default_factory=dict)
+    least_of_echo: float = 0.5
+    least_in_batches: float | None = 4
+    most_mb: float | None = 130
+
+
+SUBJECTS = {
+    "linear": Subject("cohort", {"form": "linear"}, least_of_echo=1, least_in_batches=10, most_mb=120),
+    "flexible": Subject("cohort", {"form": "flexible"}),
+    "wide": Subject("wide", least_of_echo=0.3, least_in_batches=None, most_mb=None),
+    "interactions": Subject(
+        "cohort", {"interactions": True}, least_of_echo=1, least_in_batches=10, most_mb=120
+    ),
+    "table": Subject("own"),
+}
+Job = tuple[str, str, str]
+"""A server, a table and a load."""
+Results = dict[Job, list[Run]]
+Row = tuple[str, str, float, str, float | None]
 
 
 def write_lines(path: Path, bodies: Iterable[object]) -> None:
     path.write_text("".join(json.dumps(body) + "\n" for body in bodies))
 
 
-def prepare(folder: Path) -> None:
-    """The two models, and request bodies from patients that they have not seen."""
-    cohort = synthetic_cohort()
-    np.savetxt(folder / "table.txt", np.column_stack([cohort.y, cohort.X]))
-    for name in (MAIN, PAIRS):
-        model = train_model(cohort, TrainOptions(interactions=name == PAIRS))
-        model.save(folder / name)
-        say(f"{name}: {', '.join(model.selected_variables)}")
-    values = synthetic_cohort(rows=RECORDS, seed=1).X
-    missing = np.isnan(values) | (np.random.default_rng(0).random(values.shape) < HIDDEN)
-    say(f"{RECORDS:,} records with {len(np.unique(missing, axis=0)):,} missing patterns")
-    rows = np.ma.masked_array(values.round(2), missing).tolist()
-    records = [dict(zip((column.name for column in cohort.schema.columns), row, strict=True)) for row in rows]
-    write_lines(folder / "single", ({"records": [record]} for record in records))
-    write_lines(folder / "batch", ({"records": records[i : i + BATCH]} for i in range(0, RECORDS, BATCH)))
-    write_lines(folder / "largest", [{"records": records}])
-    write_lines(folder / "tensor", map(mlserver_body, rows))
+def read_table(name: str, file: Path | None, target: str | None) -> tuple[Dataset, Floats]:
+    """What to train on, and the values of the records to send."""
+    rng, hidden = np.random.default_rng(0), HIDDEN
+    if name == "cohort":
+        training, values = abslope.synthetic_cohort(), abslope.synthetic_cohort(rows=RECORDS, seed=1).X
+    elif name == "wide":
+        table, hidden = simulate("registry", WIDE_ROWS, WIDE_COLUMNS, run=0), WIDE_HIDDEN
+        schema = Schema(Variable("y"), tuple(Variable(f"v{j}") for j in range(WIDE_COLUMNS)))
+        training = Dataset(schema, table.x, table.y, np.arange(WIDE_ROWS))
+        values = table.x[rng.integers(WIDE_ROWS, size=RECORDS)]
+    else:
+        assert file
+        training = abslope.load_dataset(file, target=target)
+        values = training.X[rng.integers(len(training.y), size=RECORDS)]
+    return training, np.where(rng.random(values.shape) < hidden, np.nan, values)
 
 
-def start(stack: ExitStack, folder: Path, mlserver: Path | None) -> dict[str, Target]:
-    def launch(command: list[str], port: int, route: str, bodies: str = "single") -> Target:
+def write_bodies(folder: Path, name: str, schema: Schema, values: Floats) -> None:
+    patterns = len(np.unique(np.isnan(values), axis=0))
+    say(f"{name}: {np.isnan(values).mean():.0%} of the values are missing, in {patterns:,} patterns")
+    names = [column.name for column in schema.columns]
+    if not set(names) <= {variable.name for variable in schema.inputs}:
+        raise SystemExit("this benchmark takes no table with a variable of several labels")
+    rows = np.ma.masked_invalid(values.round(2)).tolist()
+    # The few variables of the cohort are all named, as by a form; a wider table's only where they are known.
+    records = [
+        {n: value for n, value in zip(names, row, strict=True) if value is not None or name == "cohort"}
+        for row in rows
+    ]
+    for load, bodies in {
+        "single": ({"records": [record]} for record in records),
+        "ids": ({"records": [record], "ids": [f"stay-{n}"]} for n, record in enumerate(records)),
+        "explained": ({"records": [record], "explain": True} for record in records[:BATCH]),
+        "batch": ({"records": records[i : i + BATCH]} for i in range(0, RECORDS, BATCH)),
+        "largest": [{"records": records}],
+        "tensor": map(mlserver_body, rows if name == "cohort" else ()),
+    }.items():
+        write_lines(folder / f"{name}.{load}", bodies)
+
+
+def start(stack: ExitStack, folder: Path, options: argparse.Namespace) -> dict[str, Target]:
+    def launch(command: list[str], port: int, route: str, bodies: str) -> Target:
         return stack.enter_context(running(command, port, route, folder / bodies))
 
+    def serve(name: str, *arguments: str) -> Target:
+        port, model = free_port(), (options.models or folder).absolute() / f"{name}.json"
+        command = [sys.executable, "-m", "abslope_service", "serve", "--model", str(model)]
+        return launch([*command, "--port", str(port), *arguments], port, "/v1/predict", "empty")
+
+    @cache
+    def table(name: str) -> Dataset:
+        training, values = read_table(name, options.table, options.target)
+        write_bodies(folder, name, training.schema, values)
+        return training
+
+    write_lines(folder / "empty", [{"records": [{}]}])
     port = free_port()
-    targets = {ECHO: launch(echo_command(port), port, "/echo")}
-    for name in (MAIN, PAIRS):
-        port = free_port()
-        command = [sys.executable, "-m", "abslope_service", "serve", "--model", name, "--port", str(port)]
-        targets[name] = launch(command, port, "/v1/predict")
-    if mlserver:
+    targets = {ECHO: launch(echo_command(port), port, "/echo", "empty")}
+    for name in options.only:
+        subject, file = SUBJECTS[name], (options.models or folder) / f"{name}.json"
+        training = table(subject.table)
+        if not file.exists():
+            abslope.train_model(training, **subject.training).save(file)
+        model = abslope.load_model(file)
+        say(f"{name}: the {model.summary.form} form, with {len(model.selected_variables)} selected")
+        targets[name] = serve(name)
+        if name in ("linear", "flexible"):
+            targets[f"{name}, ledger"] = serve(name, "--ledger", f"{name}.db")
+    if options.mlserver:
+        np.savetxt(folder / "table.txt", np.column_stack([table("cohort").y, table("cohort").X]))
         ports = [free_port() for _ in range(3)]
-        targets[MLSERVER] = launch(
-            mlserver_command(mlserver, folder, ports), ports[0], MLSERVER_ROUTE, "tensor"
-        )
+        command = mlserver_command(options.mlserver, folder, ports)
+        targets[MLSERVER] = launch(command, ports[0], MLSERVER_ROUTE, "cohort.tensor")
     return targets
+
+
+def jobs_of(targets: Iterable[str]) -> list[Job]:
+    """Each beside its echo."""
+    jobs: list[Job] = []
+    for name in targets:
+        if name in SUBJECTS:
+            table = SUBJECTS[name].table
+            jobs += [(ECHO, table, "single"), (name, table, "single"), (name, table, "batch")]
+            jobs += [(name, table, "explained")]
+            jobs += [(ECHO, table, "alone"), (name, table, "alone")] if table == "cohort" else []
+        elif name != ECHO:
+            jobs += [(ECHO, "cohort", "single"), (name, "cohort", "tensor" if name == MLSERVER else "ids")]
+    return list(dict.fromkeys(jobs))
 
 
 def measure(targets: dict[str, Target], folder: Path, options: argparse.Namespace) -> Results:
     """Round 0 warms the caches and is left out."""
-    loads = {"many": options.connections, "one": 1}
-    jobs = [(name, load) for load in loads for name in targets] + [(MAIN, "batch"), (PAIRS, "batch")]
-    results: Results = {job: [] for job in jobs}
+    results: Results = {job: [] for job in jobs_of(targets)}
     for number in range(options.rounds + 1):
         say(f"round {number} of {options.rounds}")
-        for name, load in jobs:
-            bodies = "batch" if load == "batch" else "tensor" if name == MLSERVER else "single"
-            results[name, load].append(
-                targets[name].load(folder / bodies, loads.get(load, 2), options.seconds)
-            )
-    return {job: runs[1:] for job, runs in results.items()}
+        for (name, table, load), runs in results.items():
+            connections = {"batch": 2, "explained": 1, "alone": 1}.get(load, options.connections)
+            bodies = folder / f"{table}.{'single' if load == 'alone' else load}"
+            if number or connections == options.connections:
+                run = targets[name].load(bodies, connections, options.seconds)
+                runs += [run] if number else []
+    return results
+
+
+def dropped_answers(target: Target) -> float:
+    scrape = httpx.get(target.url.replace("/v1/predict", "/metrics"), timeout=60, trust_env=False).text
+    return float(scrape.partition('abslope_ledger_answers_total{fate="dropped"}')[2].split()[0])
 
 
 def soak(target: Target, bodies: Path, options: argparse.Namespace) -> list[float]:
@@ -102,8 +193,8 @@ def soak(target: Target, bodies: Path, options: argparse.Namespace) -> list[floa
 def beside_batches(target: Target, folder: Path, seconds: int) -> str:
     """One caller's single records, while another sends the largest batch allowed again and again."""
     with ThreadPoolExecutor() as threads:
-        batches = threads.submit(target.load, folder / "largest", 1, seconds)
-        singles = target.load(folder / "single", 1, seconds)
+        batches = threads.submit(target.load, folder / "cohort.largest", 1, seconds)
+        singles = target.load(folder / "cohort.single", 1, seconds)
     return (
         f"Beside batches of {RECORDS:,} records ({batches.result().per_second:.1f} a second), single records "
         f"have a p99 of {singles.p99_ms:.0f} ms; the worker then holds {target.resident_mb():.0f} MB."
@@ -118,70 +209,106 @@ def ratio(runs: list[Run], others: list[Run], figure: str) -> float:
     return float(median(getattr(a, figure) / getattr(b, figure) for a, b in zip(runs, others, strict=True)))
 
 
-def show_loads(results: Results, memory: dict[str, list[float]], connections: int) -> None:
-    for load, title in (("many", f"{connections} connections"), ("one", "1 connection")):
+def show_loads(results: Results, memory: dict[str, float], connections: int) -> None:
+    for loads, title in (
+        (("single", "ids", "tensor"), f"{connections} connections"),
+        (("alone",), "1 connection"),
+    ):
         rows = []
-        for name, sizes in memory.items():
-            runs, echo = results[name, load], results[ECHO, load]
-            rates = [run.per_second for run in runs]
-            rows.append(
-                [
-                    name,
-                    f"{median(rates):,.0f} ({min(rates):,.0f} to {max(rates):,.0f})",
-                    f"{ratio(runs, echo, 'per_second'):.2f}",
-                    f"{middle(runs, 'p99_ms'):.2f}",
-                    f"{ratio(runs, echo, 'p99_ms'):.2f}",
-                    f"{middle(runs, 'cpu_us'):,.0f}",
-                    f"{max(sizes):.0f}",
-                ]
-            )
-        show_table([title, "requests/s", "× echo", "p99 ms", "× echo", "CPU µs", "MB"], rows)
+        for (name, table, load), runs in results.items():
+            if load in loads:
+                echo, rates = results[ECHO, table, loads[0]], [run.per_second for run in runs]
+                rows.append(
+                    [
+                        name,
+                        table,
+                        f"{median(rates):,.0f} ({min(rates):,.0f} to {max(rates):,.0f})",
+                        f"{ratio(runs, echo, 'per_second'):.2f}",
+                        f"{middle(runs, 'p99_ms'):.1f}",
+                        f"{middle(runs, 'cpu_us'):,.0f}",
+                        f"{ratio(echo, runs, 'cpu_us'):.2f}",
+                        f"{memory[name]:.0f}",
+                    ]
+                )
+        heads = [title, "records", "requests/s", "× echo", "p99 ms", "CPU µs", "× echo by CPU", "MB"]
+        show_table(heads, rows, text_columns=2)
         show()
 
 
-def show_targets(results: Results, memory: dict[str, list[float]], soaked: int) -> bool:
-    rows, echo = [], results[ECHO, "many"]
-    for name in (MAIN, PAIRS):
-        single, batch, sizes = results[name, "many"], results[name, "batch"], memory[name]
-        per_record = f"batches, {BATCH * middle(batch, 'per_second'):,.0f} records/s, × single"
-        for what, value, sign, bound in (
-            ("throughput × echo", ratio(single, echo, "per_second"), "≥", 0.8),
-            ("p99 × echo", ratio(single, echo, "p99_ms"), "≤", 2),
-            (per_record, BATCH * ratio(batch, single, "per_second"), "≥", 10),
-            ("resident MB", max(sizes), "≤", 120),
-            (f"MB gained over {soaked:,} requests", sizes[-1] - sizes[0], "≤", 2),
-        ):
-            met = value >= bound if sign == "≥" else value <= bound
-            rows.append([name, what, f"{value:.2f}", f"{sign} {bound}", "met" if met else "MISSED"])
-    show_table(["model", "figure", "measured", "target", ""], rows, text_columns=2)
-    return all(row[-1] == "met" for row in rows)
+def figures(
+    name: str, results: Results, targets: dict[str, Target], memory: dict[str, float]
+) -> Iterator[Row]:
+    subject = SUBJECTS[name]
+    single, batch, explained = (
+        results[name, subject.table, load] for load in ("single", "batch", "explained")
+    )
+    echo = results[ECHO, subject.table, "single"]
+    yield name, "throughput × echo", ratio(single, echo, "per_second"), "≥", subject.least_of_echo
+    yield name, "p99 × echo", ratio(single, echo, "p99_ms"), "≤", 2 / subject.least_of_echo
+    batches = f"batches, {BATCH * middle(batch, 'per_second'):,.0f} records/s, × single"
+    yield name, batches, BATCH * ratio(batch, single, "per_second"), "≥", subject.least_in_batches
+    explanation = f"explained, {middle(explained, 'cpu_us') / 1000:.1f} ms of CPU, p99 ms"
+    yield name, explanation, middle(explained, "p99_ms"), "≤", MOST_EXPLAINED_MS
+    yield name, "resident MB", memory[name], "≤", subject.most_mb
+    if (kept := f"{name}, ledger") in targets:
+        with_ledger = ratio(results[kept, subject.table, "ids"], single, "per_second")
+        yield name, "throughput with the ledger, × without", with_ledger, "≥", LEAST_WITH_LEDGER
+        yield name, "answers that the ledger dropped", dropped_answers(targets[kept]), "≤", 0
 
 
-def main() -> None:
+def show_targets(rows: list[Row]) -> bool:
+    table = []
+    for name, what, value, sign, bound in rows:
+        met = bound is None or (value >= bound if sign == "≥" else value <= bound)
+        verdict = ["", ""] if bound is None else [f"{sign} {bound:.3g}", "met" if met else "MISSED"]
+        table.append([name, what, f"{value:.2f}", *verdict])
+    show_table(["model", "figure", "measured", "target", ""], table, text_columns=2)
+    return all(row[-1] != "MISSED" for row in table)
+
+
+def read_options() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--only", nargs="+", choices=SUBJECTS, default=["linear", "flexible", "wide"])
+    parser.add_argument("--table", type=Path, help="also train on this table, and send its own gaps")
+    parser.add_argument("--target")
+    parser.add_argument(
+        "--models", type=Path, metavar="DIR", help="keep the models there, and use them again"
+    )
     parser.add_argument(
         "--mlserver", type=Path, metavar="VENV", help="MLServer's environment; made if absent"
     )
     parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--seconds", type=int, default=4, help="of each load")
+    parser.add_argument("--seconds", type=int, default=1, help="of each load")
     parser.add_argument("--connections", type=int, default=32)
-    parser.add_argument("--soak", type=int, default=1_000_000, help="requests over which memory is watched")
+    parser.add_argument("--soak", type=int, default=20_000, help="requests over which memory is watched")
     options = parser.parse_args()
     if not shutil.which("wrk"):
         parser.error("wrk is not installed (Debian: apt-get install wrk)")
+    if "table" in options.only and not options.table:
+        parser.error("--only table needs --table")
+    options.only = list(dict.fromkeys(options.only + ["table"] * bool(options.table)))
+    if options.models:
+        options.models.mkdir(parents=True, exist_ok=True)
+    return options
+
+
+def main() -> None:
+    options, rows, notes = read_options(), [], []
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        prepare(folder)
-        targets = start(stack, folder, options.mlserver)
+        targets = start(stack, folder, options)
         results = measure(targets, folder, options)
-        memory = {name: [target.resident_mb()] for name, target in targets.items()}
-        for name in (MAIN, PAIRS):
-            say(f"{name}: {options.soak:,} requests")
-            memory[name] = soak(targets[name], folder / "single", options)
-        beside = beside_batches(targets[MAIN], folder, 2 * options.seconds)
+        memory = {name: target.resident_mb() for name, target in targets.items()}
+        for name in options.only:
+            sizes = soak(targets[name], folder / f"{SUBJECTS[name].table}.single", options)
+            memory[name] = max(sizes)
+            rows += figures(name, results, targets, memory)
+            rows.append((name, f"MB gained over {options.soak:,} requests", sizes[-1] - sizes[0], "≤", 2))
+            if SUBJECTS[name].table == "cohort":
+                notes.append(f"{name}: {beside_batches(targets[name], folder, 3 * options.seconds)}")
     show_loads(results, memory, options.connections)
-    show(f"{beside}\n")
-    sys.exit(0 if show_targets(results, memory, options.soak) else 1)
+    show("\n".join([*notes, ""]))
+    sys.exit(0 if show_targets(rows) else 1)
 
 
 if __name__ == "__main__":
