@@ -83,6 +83,7 @@ def test_people_cannot_be_the_groups_of_a_report(title):
         ("a", ["Road Traffic Collision", "Gunshot Wound", "Fall From Height", "Crush Injury"]),
         ("b", ["White", "Black African", "Asian Indian"]),
         ("c", ["Smith fracture", "Colles fracture", "Barton fracture"]),
+        ("period", ["1985-1989", "1990-94", "2023/24"]),
         ("d", ["Arm A", "Arm B"]),
         ("e", ["AVP deux roues", "Chute de hauteur", "Arme blanche"]),
         ("hospital", ["Henri Mondor", "Georges Pompidou", "Saint Louis"]),

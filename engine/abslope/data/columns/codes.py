@@ -101,7 +101,8 @@ def _at_the_top(seen: ValueCounts) -> list[float]:
             )
         else:
             is_scale = len(rest) > _NEIGHBOURS or rest.tolist() == [0, 1]
-            apart = len(top) == 1 and counts[-1] > 2 and gap >= 2 * width and is_scale and top[0] != 0
+            is_few = len(top) == 1 and 2 < counts[-1] <= counts.sum() / (4 if top[0] % 100 else 1)
+            apart = is_few and gap >= 2 * width and is_scale and top[0] != 0
         if apart:
             # Once is enough for a run of nines that is far beyond all else.
             is_far = rest.tolist() == [0, 1] or (gap > 3 * width and len(rest) > _NEIGHBOURS)
@@ -137,7 +138,7 @@ def _spikes(seen: ValueCounts) -> list[float]:
 def _is_yes_no_and_two(name: str, seen: ValueCounts) -> bool:
     """A count or a grade thins out from 0 to 2 no faster than a Poisson count does."""
     zero, one, two = seen.counts.tolist()
-    is_rare = one >= 4 * _NEIGHBOURS and 4 * two < min(zero, one) and 4 * two * zero < one**2
+    is_rare = one >= 4 * _NEIGHBOURS and 6 * two < min(zero, one) and 4 * two * zero < one**2
     return is_rare or (
         two < zero + one
         and _YES_NO_TITLE.search(_words(name)) is not None

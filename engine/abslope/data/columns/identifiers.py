@@ -64,7 +64,9 @@ _MEASURED = re.compile(
     r"count|plat|plt|plaq|wbc|rbc|cell|cyte|vol|cost|charge|income|load|copies|sec|dose|total|level"
 )
 _CODE = re.compile(r"[^\W\d_]{1,10}[-_ /#]?(0\d+|\d{3,})[a-z]?|\d+[-_/]\d{3,}")
-_RANGE = re.compile(r"[<>≤≥]?=? ?([\d ]+0 ?(-|to) ?[\d ]+[09]|[\d ]+00) ?\+?\D{0,10}")
+_RANGE = re.compile(
+    r"[<>≤≥]?=? ?([\d ]+0 ?(-|to) ?[\d ]+[09]|[\d ]+00|(19|20)\d\d ?[-/] ?(19|20)?\d\d) ?\+?\D{0,10}"
+)
 _WORDS_IN_PROSE = 6
 _MANY_SURNAMES = 10
 _MANY_LABELS = 6

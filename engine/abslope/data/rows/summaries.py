@@ -37,11 +37,15 @@ def summaries_at_foot(columns: Sequence[Floats]) -> tuple[list[int], list[int]]:
         matches = [seen.sum() > 1 and close[seen].all() for close in near]
         # One figure below one column, with digits that chance does not hit.
         is_lone = seen.sum() == 1 and any(close[seen].all() for close in near[:4]) and slack[seen][0] < 0.1
-        outside = ((cells < above.low) | (cells > above.high))[seen].sum()
+        margin = (above.high - above.low) / 20  # a sorted table ends a little past all that is above
+        outside = ((cells < above.low - margin) | (cells > above.high + margin))[seen].sum()
         if any(matches[:4]) and seen.sum() > 2:
             certain.append(row)
         elif (
-            is_lone or any(matches) or (outside > 1 and 2 * outside > seen.sum()) or (certain and seen.any())
+            is_lone
+            or any(matches if seen.sum() > 2 else matches[:4])
+            or (outside > 1 and 2 * outside > seen.sum())
+            or (certain and seen.any())
         ):
             doubtful.append(row)
         elif not doubtful:
