@@ -5,6 +5,8 @@ import re
 from xml.etree import ElementTree
 
 import msgspec
+import numpy as np
+import pandas as pd
 import pytest
 from msgspec.structs import replace
 
@@ -129,3 +131,29 @@ def test_python_evaluates_a_file_and_writes_the_same_page(ward, tmp_path):
     assert (tmp_path / "report.html").read_text("utf-8") == render_report(
         result, ward.dataset.schema, "ward.csv"
     )
+
+
+def test_columns_that_cannot_be_told_apart_share_a_credible_set():
+    rng = np.random.default_rng(0)
+    cause, first, second, noise = rng.normal(size=(4, 300))
+    frame = pd.DataFrame(
+        {"left": cause + 0.02 * first, "right": cause + 0.02 * second, "y": cause + 2 * noise}
+    )
+    result = evaluate(frame, target="y", transform="none", splits=1, competitors=(), n_jobs=1, progress=print)
+    page, chances = render_report(result, result.schema, "twins.csv"), result.model.posterior.probabilities
+    assert re.search(r"<li>(left, right|right, left): (1\.00|0\.9)", page)
+    for name, chance in chances.items():
+        assert 0.2 < chance < 0.9
+        assert f"<td>{chance:.2f}</td>" in page or f"{name} ({chance:.2f})" in page
+
+
+def test_a_view_that_reassures_or_misses_is_named(ward):
+    def told(**changes):
+        result = replace(
+            ward.result, few_known=[replace(ward.result.few_known[0], **changes)], lone_readings=None
+        )
+        return " ".join(each.text for each in judge(result).findings if each.topic == "Little known")
+
+    assert told() == ""
+    assert told(mean_risks=[0, 0.02, 0.5]).startswith("Told nothing, its mean risk below 150 was 2.0%, where")
+    assert "held only 70%" in told(coverage=IntervalEstimate(0.7, 0.65, 0.75))

@@ -177,11 +177,13 @@ def test_the_command_gives_the_same_figures_from_a_file_or_a_store(abslope_comma
         (("model.json", "other.csv", "--by", "centre"), '"centre"'),
         (("model.json", "other.csv", "--known", "lactat"), '"lactate"'),
         (("model.json", "untold.csv"), "count"),
+        (("model.json", "foreign.csv"), "no column"),
     ],
 )
 def test_bad_input_is_named(abslope_command, files, monkeypatch, arguments, message):
     monkeypatch.chdir(files.folder)
     patients(1, 50).drop(columns="count").to_csv("untold.csv", index=False)
+    patients(1, 50).set_axis(["a", "b", "c", "count"], axis=1).to_csv("foreign.csv", index=False)
     assert message in abslope_command("validate", *arguments, status=2).err
 
 

@@ -1,4 +1,5 @@
 import json
+import shutil
 import signal
 import sys
 
@@ -8,6 +9,7 @@ import pytest
 
 from abslope_service.cli.main import main
 from operations.tables import make_table, write_table
+from support import ROOT
 
 
 @pytest.fixture
@@ -142,3 +144,10 @@ def test_a_patients_rows_count_as_one_patient(abslope, store, tmp_path):
     decision = json.loads(said.out)
     assert (decision["scores"]["rows"], decision["scores"]["patients"]) == (240, 40)
     assert "mean" in {reason["check"] for reason in decision["reasons"]}
+
+
+def test_list_tells_the_formats_apart(abslope, store, trained):
+    shutil.copytree(ROOT / "tests/fixtures/store-format-1", store.path)
+    store.publish(trained[0])
+    versions = json.loads(abslope("models", "list", "--json").out)["versions"]
+    assert [(each["form"], each["format"]) for each in versions] == [("linear", 1)] * 3 + [("linear", 2)]

@@ -26,6 +26,7 @@ from abslope.evaluation.results import (
     RiskScore,
     Subgroups,
     ValidationDetails,
+    ViewScore,
 )
 from abslope.evaluation.uncertainty import IntervalEstimate
 from abslope.wording import counted, listed
@@ -36,6 +37,7 @@ COVERAGE_TOLERANCE = 0.015
 RISK_TOLERANCE = 0.2
 BIAS_TOLERANCE = 0.1  # of the RMSE
 SLOPE_TOLERANCE = 0.2
+REASSURING_FACTOR = 1.5
 FEW_PATIENTS = 200
 STEADY = 0.8
 REPEATED_TOLERANCE = 0.01
@@ -209,6 +211,10 @@ def _little_known(result: Assessment) -> list[Finding]:
             sentence += f", and the skill of its risks {view.skill:z.1f}"
             sentence += f" (against {result.skill:z.1f} with all that was recorded)"
         sentences.append(f"{sentence}.")
+    overconfident = [
+        f"Told {view.label}, {fault}." for view in result.few_known if (fault := _view_fault(view, result))
+    ]
+    sentences += overconfident[:1]
     failing = audit.failing if audit else []
     if audit:
         asked = f"Told one extreme value alone, its risk below {audit.threshold:g} was"
@@ -221,7 +227,18 @@ def _little_known(result: Assessment) -> list[Finding]:
     for fault, reassures in (("falsely reassuring", True), ("too alarming", False)):
         if named := [_lone_group(each) for each in failing if (each.expected < each.observed) == reassures]:
             sentences.append(f"It was {fault} for {listed(named, GROUPS_NAMED)}.")
-    return [Finding("Little known", " ".join(sentences), bool(failing))] if sentences else []
+    return [Finding("Little known", " ".join(sentences), bool(failing or overconfident))] if sentences else []
+
+
+def _view_fault(view: ViewScore, result: Assessment) -> str | None:
+    for said, risk in zip(view.mean_risks, result.risks, strict=True):
+        seen = risk.observed_rate
+        if risk.auc and said < min(seen.lower, seen.value / REASSURING_FACTOR):
+            figures = f"{percent(said)}, where {percent(seen.value)} fell below"
+            return f"its mean risk below {risk.threshold:g} was {figures}"
+    if _holds_too_few(view.coverage):
+        return f"its 90% interval held only {percent(view.coverage.value, 0)}"
+    return None
 
 
 def _lone_group(group: LoneReading) -> str:

@@ -30,6 +30,8 @@ class StoredVersion(Struct):
     rows: int | None = None
     rmse: float | None = None
     error: str | None = None
+    form: str | None = None
+    format: int | None = None
 
 
 @models.command("list")
@@ -49,7 +51,11 @@ def list_versions(folder: StoreFolder, as_json: AsJson = False) -> None:
     elif not versions:
         show(f"The store {folder} is empty.")
     else:
-        show_table(["version", "state", "data", "target", "rows", "RMSE"], map(_version_row, versions), 4)
+        show_table(
+            ["version", "state", "data", "target", "form", "format", "rows", "RMSE"],
+            map(_version_row, versions),
+            5,
+        )
         show()
         show_table(["time (UTC)", "action", "from", "to", "reason"], map(_event_row, record.history), 5)
     for stored in versions:
@@ -118,6 +124,7 @@ def _inspect(store: Store, version: str, promotion: Event | None, live: str | No
         return stored
     stored.synthetic = model.synthetic
     stored.target = model.schema.target.name
+    stored.form, stored.format = model.summary.form, model.document.format
     stored.rows = model.summary.rows
     stored.rmse = model.summary.validation.rmse if model.summary.validation else None
     return stored
@@ -130,6 +137,8 @@ def _version_row(stored: StoredVersion) -> list[str]:
         ", ".join(state for state, holds in states.items() if holds),
         {True: "SYNTHETIC", False: "real", None: ""}[stored.synthetic],
         stored.target or "",
+        stored.form or "",
+        str(stored.format or ""),
         "" if stored.rows is None else f"{stored.rows:,}",
         "" if stored.rmse is None else f"{stored.rmse:.4g}",
     ]
