@@ -11,6 +11,7 @@ nav:
   - index.md
   - Models:
       - python.md
+      - statistician.md
       - own-registry.md
       - tables.md
       - training.md

@@ -29,6 +29,8 @@ if TYPE_CHECKING:
     from abslope.evaluation.results import Evaluation
     from abslope.evaluation.run import evaluate
     from abslope.evaluation.validation import ExternalValidation, validate
+    from abslope.fit.posterior.effects import EffectPosterior
+    from abslope.fit.summary import FitSummary
     from abslope.model.card import ModelCard
     from abslope.model.model import Model, load_model
     from abslope.model.options import PredictOptions
@@ -44,8 +46,10 @@ __all__ = [
     "ABSLOPE",
     "AbslopeError",
     "Dataset",
+    "EffectPosterior",
     "Evaluation",
     "ExternalValidation",
+    "FitSummary",
     "GateDecision",
     "InputError",
     "LimitError",
@@ -83,6 +87,8 @@ _HOMES = {
     "evaluation.results": ("Evaluation",),
     "evaluation.run": ("evaluate",),
     "evaluation.validation": ("ExternalValidation", "validate"),
+    "fit.posterior.effects": ("EffectPosterior",),
+    "fit.summary": ("FitSummary",),
     "model.card": ("ModelCard",),
     "model.model": ("Model", "load_model"),
     "model.options": ("PredictOptions",),

@@ -1,39 +1,38 @@
 """ABSLOPE as a scikit-learn regressor."""
 
-import math
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any, Self, TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_array, check_is_fitted, check_X_y, validate_data
 
-from abslope.arrays import Bools, Floats
+from abslope.arrays import Bools, Floats, Ints
 from abslope.blas import one_blas_thread
 from abslope.errors import InputError
-from abslope.fit.gaps import condition, find_patterns
+from abslope.fit.coding import Coding, find_coding, may_hold_labels
+from abslope.fit.completion import complete_rows
+from abslope.fit.options import checked_options
 from abslope.fit.posterior.effects import EffectPosterior, PosteriorSource
 from abslope.fit.result import Diagnostics, Trace
-from abslope.fit.run import FitOptions, StandardFit, fit_table
+from abslope.fit.run import StandardFit, fit_table
 from abslope.fit.standardise import Scaling, check_size, standardise
+from abslope.fit.summary import FitFacts, FitSummary, typical_steps
 
-CHOICES = {
-    "method": ("slobe", "saem", "posterior"),
-    "start": ("conditional", "mean", "pca"),
-    "expectation": ("exact", "plug-in"),
-}
-PREDICTION_CELLS = 100_000_000
-"""Rows are completed in batches of at most this many rows × columns², which bounds the covariances held."""
+_NUMBERS: dict[str, Any] = {"dtype": np.float64, "ensure_all_finite": "allow-nan"}
 
 
 class ABSLOPE(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     """Adaptive Bayesian SLOPE: linear regression that selects variables; NaN marks a missing value.
+
+    The regression has p *terms*. A column of numbers is one term. A DataFrame's text or categorical column
+    has one for each level but the first, which is the first category, or for text the first when sorted.
 
     Parameters
     ----------
@@ -60,6 +59,10 @@ class ABSLOPE(RegressorMixin, BaseEstimator):  # type: ignore[misc]
 
     Attributes
     ----------
+    term_names_ : list of str
+        The name of each term, such as "age" or "ward=ICU".
+    term_columns_ : ndarray of int, shape (p,)
+        The position in X of each term's column.
     coef_ : ndarray of shape (p,)
         The effects, in the units of X and y; `predict` uses them. For "posterior" they are the posterior
         mean, to which columns that are not selected contribute too.
@@ -68,9 +71,9 @@ class ABSLOPE(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     sigma_ : float
         The standard deviation of the noise.
     support_ : ndarray of bool, shape (p,)
-        Which columns are in the model: those selected, and those of `always`.
+        Which terms are in the model: those selected, and those of `always`.
     always_ : ndarray of bool, shape (p,)
-        Which columns `always` names.
+        Which terms `always` names.
     inclusion_probability_ : ndarray of shape (p,)
         The method's own probability that each column is a signal. For "slobe" and "saem" it is conditional
         on the estimate, and so overconfident: report those of `posterior()`.
@@ -110,6 +113,8 @@ class ABSLOPE(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     (5,)
     """
 
+    _coding: Coding | None = None
+
     def __init__(
         self,
         q: float = 0.1,
@@ -140,12 +145,12 @@ class ABSLOPE(RegressorMixin, BaseEstimator):  # type: ignore[misc]
 
         Parameters
         ----------
-        X : array or DataFrame of shape (n, p)
-            The covariates, with NaN for a missing value.
+        X : array or DataFrame of shape (n, columns)
+            The covariates, with NaN or None for a missing value. A DataFrame may hold text and categories.
         y : array of shape (n,)
             The target, with no missing value.
         feature_names : sequence of str, optional
-            Names for the columns of an array, used in notices.
+            Names for the columns of an array, used by `always`, the notices and the summary.
         warn : bool, default True
             Whether to issue the notices as warnings. `notices_` records them either way.
 
@@ -159,18 +164,36 @@ class ABSLOPE(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         InputError
             If the data or a parameter cannot be used; `LimitError` if the table is too large.
         """
-        options = self._options()
-        x, target = self._training_arrays(X, y)
+        options = checked_options(vars(self))
+        x, target, columns = self._training_arrays(X, y, feature_names)
         check_size(*x.shape)
-        names = self._names(feature_names)
-        self.always_ = self._always(names)
+        coding = self._coding or Coding(((),) * len(columns))
+        self.term_names_: list[str] = coding.term_names(columns)
+        self.term_columns_: Ints = coding.owners
+        self.always_ = self._always(columns)
         with one_blas_thread():
-            table = standardise(x, target, names, self.always_)
+            table = standardise(x, target, self.term_names_, self.always_)
             self._adopt(fit_table(table, options), table.scaling)
         problems: list[tuple[str, type[Warning]]] = [(notice, UserWarning) for notice in table.notices]
         if not self.converged_:
             problems.append((self._convergence_notice(), ConvergenceWarning))
         self.notices_ = [notice for notice, _ in problems]
+        self._facts = FitFacts(
+            target="y" if getattr(y, "name", None) in (None, "") else str(y.name),  # type: ignore[union-attr]
+            method=options.method,
+            q=options.q,
+            rows=len(x),
+            names=self.term_names_,
+            references={
+                name: labels[0] for name, labels in zip(columns, coding.levels, strict=True) if labels
+            },
+            coef=self.coef_,
+            support=self.support_,
+            always=self.always_,
+            missing=np.count_nonzero(np.isnan(x), axis=0) / len(x),
+            step=typical_steps(x, table.scaling.scale),
+            notices=self.notices_,
+        )
         if warn:
             for notice, category in problems:
                 warnings.warn(notice, category, stacklevel=2)
@@ -181,7 +204,7 @@ class ABSLOPE(RegressorMixin, BaseEstimator):  # type: ignore[misc]
 
         Parameters
         ----------
-        X : array or DataFrame of shape (rows, p)
+        X : array or DataFrame of shape (rows, columns)
             The columns that `fit` was given, with NaN for a missing value.
 
         Returns
@@ -189,40 +212,42 @@ class ABSLOPE(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         ndarray of shape (rows,)
             E[y | the observed values of each row].
         """
-        completed = self.impute(X)
-        return np.asarray(np.einsum("ij,j->i", completed, self.coef_) + self.intercept_)
+        return self._line(self._complete(X)[0])
+
+    def predict_interval(self, X: ArrayLike, level: float = 0.9) -> Floats:
+        """An interval for each row's target, which allows for the noise, its gaps and the doubt in the fit.
+
+        Parameters
+        ----------
+        X : array or DataFrame of shape (rows, columns)
+            The columns that `fit` was given, with NaN for a missing value.
+        level : float, default 0.9
+            The probability that an interval holds its target.
+
+        Returns
+        -------
+        ndarray of shape (rows, 2)
+            The lower and upper ends, at equal distances from `predict`.
+        """
+        completed, extra = self._complete(X)
+        predicted = self._line(completed)
+        margin = self.posterior().prediction_margin(completed, predicted, extra, level)
+        return np.column_stack((predicted - margin, predicted + margin))
 
     def impute(self, X: ArrayLike) -> Floats:
         """Fill in the missing values from the model of the covariates.
 
         Parameters
         ----------
-        X : array or DataFrame of shape (rows, p)
+        X : array or DataFrame of shape (rows, columns)
             The columns that `fit` was given, with NaN for a missing value.
 
         Returns
         -------
         ndarray of shape (rows, p)
-            A copy of X with each missing value replaced by its mean given the rest of its row.
+            The terms of X, with each missing value replaced by its mean given the rest of its row.
         """
-        check_is_fitted(self)
-        with _as_input_error():
-            x: Floats = validate_data(
-                self, X, reset=False, dtype=np.float64, order="C", copy=True, ensure_all_finite="allow-nan"
-            )
-        missing = np.isnan(x)
-        incomplete = np.flatnonzero(missing.any(axis=1))
-        batch = max(PREDICTION_CELLS // int(missing.sum(axis=1).max() ** 2 + 1), 1)
-        # A model that joblib maps from disk is read-only, and the kernels would be compiled anew for that.
-        mean, precision = (np.require(a, requirements=["C", "W", "E"]) for a in (self.mean_, self.precision_))
-        for first in range(0, len(incomplete), batch):
-            rows = incomplete[first : first + batch]
-            order, patterns = find_patterns(missing[rows])
-            filled = x[rows[order]]
-            with one_blas_thread():
-                condition(filled, patterns, mean, precision)
-            x[rows[order]] = filled
-        return x
+        return self._complete(X)[0]
 
     def posterior(self) -> EffectPosterior:
         """Inclusion probabilities, intervals and credible sets from the posterior, whichever method selected.
@@ -249,6 +274,22 @@ class ABSLOPE(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         """
         return self.posterior().interval(level)
 
+    def summary(self, level: float = 0.95) -> FitSummary:
+        """The table of effects, with standard errors, intervals and inclusion probabilities.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The probability that an interval holds its effect.
+
+        Returns
+        -------
+        FitSummary
+            It prints as a table, and has `to_frame` and `plot`.
+        """
+        posterior = self.posterior()
+        return FitSummary(self._facts, posterior, level)
+
     @property
     def penalty(self) -> str:
         """The family of the penalty. On "l1", SelectFromModel keeps the non-zero coefficients by default."""
@@ -262,50 +303,51 @@ class ABSLOPE(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "coef_")
 
-    def _training_arrays(self, X: ArrayLike, y: ArrayLike) -> tuple[Floats, Floats]:
+    def _training_arrays(
+        self, X: ArrayLike, y: ArrayLike, given_names: Sequence[str] | None
+    ) -> tuple[Floats, Floats, list[str]]:
+        """The terms, the target and the names of X's columns."""
+        self._coding = None
         if _is_plain(X, 2) and _is_plain(y, 1) and len(X) == len(y) and not np.isnan(y).any():
             # scikit-learn's validation would have nothing to do, and takes a fifth of a small fit.
             self.n_features_in_ = X.shape[1]
             if hasattr(self, "feature_names_in_"):
                 del self.feature_names_in_
-            return X, y
+            return X, y, self._names(given_names)
         with _as_input_error():
-            x, target = validate_data(self, X, y, dtype=np.float64, ensure_all_finite="allow-nan")
-            return x, np.asarray_chkfinite(target, dtype=np.float64)
+            if may_hold_labels(X):
+                validate_data(self, X, y, skip_check_array=True)
+                names = self._names(given_names)
+                coding = find_coding(X, names)
+                x, target = check_X_y(coding.encode(X, names)[0], y, **_NUMBERS)
+                self._coding = coding if any(coding.levels) else None
+            else:
+                x, target = validate_data(self, X, y, **_NUMBERS)
+            return x, np.asarray_chkfinite(target, dtype=np.float64), self._names(given_names)
 
-    def _options(self) -> FitOptions:
-        for name, choices in CHOICES.items():
-            value = getattr(self, name)
-            if not isinstance(value, str) or value not in choices:
-                raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}", field=name)
-        if not _is_positive(self.q) or self.q >= 1:
-            raise InputError(f"q must lie between 0 and 1, not {self.q!r}", field="q")
-        if self.max_iter is not None and not (isinstance(self.max_iter, Integral) and self.max_iter >= 1):
-            raise InputError(
-                f"max_iter must be a whole number from 1, not {self.max_iter!r}", field="max_iter"
-            )
-        exact = self.expectation == "exact"
-        return FitOptions(
-            self.method, float(self.q), self.max_iter, self._prior(), self.start, exact, self._generator()
+    def _complete(self, X: ArrayLike) -> tuple[Floats, Floats]:
+        """The terms with conditional means in their gaps, and the variance that those add to each target."""
+        check_is_fitted(self)
+        notices: list[str] = []
+        with _as_input_error():
+            if self._coding or may_hold_labels(X):
+                validate_data(self, X, reset=False, skip_check_array=True)
+                coding = self._coding or Coding(((),) * self.n_features_in_)
+                terms, notices = coding.encode(X, self._names(None))
+                x = check_array(terms, order="C", **_NUMBERS)
+            else:
+                x = validate_data(self, X, reset=False, order="C", copy=True, **_NUMBERS)
+        for notice in notices:
+            warnings.warn(notice, stacklevel=3)
+        # A model that joblib maps from disk is read-only, and the kernels would be compiled anew for that.
+        model = (
+            np.require(a, requirements=["C", "W", "E"]) for a in (self.mean_, self.precision_, self.coef_)
         )
+        with one_blas_thread():
+            return x, complete_rows(x, *model)
 
-    def _prior(self) -> tuple[float, float] | None:
-        if self.prior is None:
-            return None
-        pair = list(self.prior) if np.iterable(self.prior) else []
-        if len(pair) != 2 or not all(map(_is_positive, pair)):
-            raise InputError(f"prior must be two positive numbers (a, b), not {self.prior!r}", field="prior")
-        return float(pair[0]), float(pair[1])
-
-    def _generator(self) -> np.random.Generator:
-        seed = self.random_state
-        if isinstance(seed, np.random.RandomState):
-            seed = int(seed.randint(2**31))
-        try:
-            return np.random.default_rng(seed)
-        except (TypeError, ValueError) as error:
-            message = f"random_state must be a whole number from 0, a generator or None, not {seed!r}"
-            raise InputError(message, field="random_state") from error
+    def _line(self, completed: Floats) -> Floats:
+        return np.asarray(np.einsum("ij,j->i", completed, self.coef_) + self.intercept_)
 
     def _names(self, given: Sequence[str] | None) -> list[str]:
         p = self.n_features_in_
@@ -316,22 +358,20 @@ class ABSLOPE(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             raise InputError(f"X has {p} columns but {len(names)} names", field="feature_names")
         return [str(name) for name in names]
 
-    def _always(self, names: list[str]) -> Bools:
-        mask = np.zeros(len(names), dtype=np.bool_)
+    def _always(self, columns: list[str]) -> Bools:
+        mask = np.zeros(len(self.term_names_), dtype=np.bool_)
         given: Any = () if self.always is None else self.always
         for entry in given if np.iterable(given) and not isinstance(given, str) else [given]:
-            if isinstance(entry, str) and entry in names:
-                mask[names.index(entry)] = True
-            elif (
-                isinstance(entry, Integral)
-                and not isinstance(entry, bool)
-                and -len(names) <= int(entry) < len(names)
-            ):
-                mask[int(entry)] = True
+            is_position = isinstance(entry, Integral) and not isinstance(entry, bool)
+            if isinstance(entry, str) and entry in columns:
+                mask |= self.term_columns_ == columns.index(entry)
+            elif isinstance(entry, str) and entry in self.term_names_:
+                mask[self.term_names_.index(entry)] = True
+            elif is_position and -len(columns) <= entry < len(columns):
+                mask |= self.term_columns_ == entry % len(columns)
             else:
-                raise InputError(
-                    f"always names {entry!r}, which is no name or position of a column", field="always"
-                )
+                message = f"always names {entry!r}, which is no name or position of a column"
+                raise InputError(message, field="always")
         return mask
 
     def _adopt(self, fit: StandardFit, scaling: Scaling) -> None:
@@ -374,13 +414,11 @@ def _is_plain(values: object, dimensions: int) -> TypeGuard[Floats]:
     return values.size > 0 and not np.isinf(values).any()
 
 
-def _is_positive(value: object) -> bool:
-    return isinstance(value, Real) and 0 < float(value) < math.inf
-
-
 @contextmanager
 def _as_input_error() -> Iterator[None]:
     try:
         yield
+    except InputError:
+        raise
     except (ValueError, OverflowError) as error:
         raise InputError(str(error)) from error

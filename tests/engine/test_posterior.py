@@ -8,8 +8,9 @@ from scipy.stats import norm
 from abslope import ABSLOPE
 from abslope.fit.completion import Completion
 from abslope.fit.gaps import find_patterns
+from abslope.fit.posterior.gibbs import advance
 from abslope.fit.posterior.mixing import effective_draws, indicator_r_hat, split_r_hat
-from abslope.fit.posterior.sampler import SignalPrior, sample_posterior, select
+from abslope.fit.posterior.sampler import SignalPrior, compile_sampler, sample_posterior, select
 from abslope.fit.result import RegressionParams
 
 
@@ -104,3 +105,11 @@ def test_diagnostics_on_chains_with_known_behaviour():
     assert effective_draws(draws) == pytest.approx(20_000 * (1 - 0.8) / (1 + 0.8), rel=0.2)
     assert indicator_r_hat(np.array([[0, 1, 0.5], [0, 1, 0.5]])) == 1
     assert indicator_r_hat(np.array([[0.0], [1.0]])) == np.inf
+
+
+def test_compiling_ahead_serves_every_fit(table):
+    compile_sampler()
+    x, y, _ = table()
+    ABSLOPE().fit(x, y).posterior()
+    ABSLOPE(method="posterior", always=[0]).fit(x, y, warn=False)
+    assert len(advance.signatures) == 1

@@ -12,8 +12,11 @@ import numpy as np
 
 from abslope.arrays import Floats, Ints
 from abslope.compiled import kernel
-from abslope.fit.gaps import Blocks, Patterns, condition
+from abslope.fit.gaps import Blocks, Patterns, condition, find_patterns
 from abslope.fit.result import RegressionParams
+
+ENTRIES_AT_ONCE = 10_000_000
+"""New rows are completed in batches, which hold at most this many conditional covariances."""
 
 
 @dataclass(frozen=True)
@@ -140,6 +143,20 @@ class Completion:
         noise = rng.standard_normal(np.diff(patterns.row_start) @ np.diff(patterns.slot_start))
         _scatter(drawn, patterns.row_start, patterns.slot_start, *blocks[:3], roots, noise)
         return drawn
+
+
+def complete_rows(x: Floats, mean: Floats, precision: Floats, coef: Floats) -> Floats:
+    """Replace each NaN by its conditional mean, in place. Returns each row's βᵀCβ."""
+    missing, extra = np.isnan(x), np.zeros(len(x))
+    incomplete = np.flatnonzero(missing.any(axis=1))
+    batch = max(ENTRIES_AT_ONCE // int(missing.sum(axis=1).max() ** 2 + x.shape[1]), 1)
+    for first in range(0, len(incomplete), batch):
+        order, patterns = find_patterns(missing[incomplete[first : first + batch]])
+        rows = incomplete[first + order]
+        completion = Completion(x[rows], np.zeros(len(rows)), patterns, mean, precision)
+        x[rows] = completion.filled
+        extra[rows] = np.repeat(completion.gap_variance(coef), np.diff(patterns.row_start))
+    return extra
 
 
 @kernel

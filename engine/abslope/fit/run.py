@@ -7,6 +7,7 @@ import numpy as np
 from abslope.arrays import Floats
 from abslope.fit import saem, slobe
 from abslope.fit.covariates import CovariateFit
+from abslope.fit.options import FitOptions
 from abslope.fit.posterior import sampler
 from abslope.fit.posterior.evidence import Evidence, no_evidence, sample_evidence, weigh_evidence
 from abslope.fit.prior import Prior
@@ -14,19 +15,6 @@ from abslope.fit.result import MethodResult, RegressionParams
 from abslope.fit.standardise import StandardTable
 from abslope.fit.start import impute_by_pca, start_values
 from abslope.slope.penalty import bh_sequence
-
-
-@dataclass(frozen=True)
-class FitOptions:
-    """The estimator's parameters, checked."""
-
-    method: str
-    q: float
-    max_iter: int | None
-    prior: tuple[float, float] | None
-    start: str
-    exact: bool
-    rng: np.random.Generator
 
 
 @dataclass(frozen=True)

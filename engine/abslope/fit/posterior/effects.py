@@ -83,6 +83,8 @@ class EffectPosterior:
         NaN for a column that is constant or empty.
     std_error : ndarray of shape (p,)
         The standard error of `estimate`, the doubt about the other columns included.
+    sigma : float
+        The standard deviation of the noise, from the same unshrunk fits.
     converged : bool
         Whether the chains of the sampler agreed.
     """
@@ -102,6 +104,9 @@ class EffectPosterior:
         )
         self.estimate: Floats = np.where(self._usable, scaling.coef(estimate), np.nan)
         self.std_error: Floats = np.where(self._usable, np.abs(scaling.coef(error)), np.nan)
+        self.sigma: float = (
+            abs(scaling.y_scale) * evidence.params.sigma * (fits.noise / evidence.typical_variance) ** 0.5
+        )
         self.converged = bool(draws.converged)
 
     def __repr__(self) -> str:
@@ -133,6 +138,19 @@ class EffectPosterior:
         ends[doubtful] = np.column_stack((np.minimum(ends[doubtful, 0], 0), np.maximum(ends[doubtful, 1], 0)))
         ends[~self._usable] = -np.inf, np.inf
         return ends
+
+    def intercept(self, level: float = 0.95) -> tuple[float, float, float, float]:
+        """The intercept, averaged over the models: its estimate, standard error, and interval.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The probability that the interval holds it.
+        """
+        centre, variance = self._line(np.zeros((1, len(self.estimate))))
+        estimate, error = float(centre[0]), float(variance[0]) ** 0.5
+        margin = self._quantile(level) * error
+        return estimate, error, estimate - margin, estimate + margin
 
     def credible_sets(self, level: float = 0.9) -> list[ColumnSet]:
         """Small groups of correlated columns that each hold an effect, though it may be unclear which column.
@@ -179,17 +197,19 @@ class EffectPosterior:
         level : float
             The probability that an interval holds its target.
         """
-        fits, scaling, evidence = self._fits, self._scaling, self._evidence
-        design = np.column_stack(
-            (scaling.standard_rows(completed)[:, fits.used[:-1]], np.ones(len(completed)))
-        )
-        unit = scaling.y_scale**2
-        variance = (evidence.params.sigma**2 + extra / unit) * fits.noise / evidence.typical_variance
-        variance += np.einsum("ij,ij->i", design @ fits.covariance, design)
-        variance += (design @ fits.mean - (predicted - scaling.y_centre) / scaling.y_scale) ** 2
-        return np.asarray(
-            stdtrit(fits.share @ fits.freedom, (1 + _checked(level)) / 2) * np.sqrt(variance * unit)
-        )
+        centre, variance = self._line(completed)
+        variance += self.sigma**2 + extra * self._fits.noise / self._evidence.typical_variance
+        return np.asarray(self._quantile(level) * np.sqrt(variance + (centre - predicted) ** 2))
+
+    def _line(self, rows: Floats) -> tuple[Floats, Floats]:
+        """The posterior mean and variance of the regression at some complete rows."""
+        fits, scaling = self._fits, self._scaling
+        design = np.column_stack((scaling.standard_rows(rows)[:, fits.used[:-1]], np.ones(len(rows))))
+        variance = np.einsum("ij,ij->i", design @ fits.covariance, design)
+        return scaling.y_centre + scaling.y_scale * (design @ fits.mean), scaling.y_scale**2 * variance
+
+    def _quantile(self, level: float) -> float:
+        return float(stdtrit(self._fits.share @ self._fits.freedom, (1 + _checked(level)) / 2))
 
 
 def _checked(level: object) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 from abslope.arrays import Bools, Floats, Ints
 from abslope.fit.completion import Completion
 from abslope.fit.posterior.gibbs import advance
-from abslope.fit.posterior.likelihood import RATIO, Chain, SamplerData, lay_out
+from abslope.fit.posterior.likelihood import RATIO, Chain, SamplerData, complete_data, lay_out
 from abslope.fit.posterior.mixing import effective_draws, indicator_r_hat, split_r_hat
 from abslope.fit.posterior.slab import CENTRE_KNEE, PAIR_CASES, WIDTH_KNEE
 from abslope.fit.result import Diagnostics, MethodResult, RegressionParams
@@ -137,6 +137,13 @@ def run_chains(
         if sweeps >= max_iter or (agreed and draws.diagnostics.effective_draws >= enough):
             return draws
         next_check = len(stretches) * 4 // 3 + 1
+
+
+def compile_sampler() -> None:
+    """Run it on a toy, so that another process finds it compiled in the cache."""
+    data = complete_data(np.eye(2, 4), np.arange(4.0), np.ones(4), 4.0)
+    start, rng = RegressionParams(np.zeros(2), 0.0, 1.0), np.random.default_rng(0)
+    run_chains(data, start, np.zeros(4), np.eye(2), signal_prior(None, 2), STRETCH, rng)
 
 
 def select(inclusion: Floats, q: float) -> Bools:
