@@ -65,7 +65,7 @@ def fit_indices(
         np.zeros(gated),
         np.log(bands.population),
     )
-    steps = steps_of(codings, completed).reshape(-1, count)
+    steps = np.ascontiguousarray(steps_of(codings, completed).reshape(-1, count))
     table32, scales32, directions32, likelihoods32 = (
         np.ascontiguousarray(part, np.float32) for part in (table, scales, directions, likelihoods)
     )
