@@ -91,7 +91,7 @@ def _platelets(random: np.random.Generator, X: Floats) -> Floats:
     knots = [_NORMAL.inv_cdf(level) for level in figures.LEVELS]
     noise = np.interp(random.standard_normal(len(X)), knots, figures.NOISE_QUANTILES)
     spread = np.interp(expected, *figures.NOISE_SPREAD)
-    counts: Floats = np.maximum(np.round(expected + spread * noise), figures.LOWEST_COUNT)
+    counts: Floats = figures.LOWEST_COUNT + np.abs(np.round(expected + spread * noise) - figures.LOWEST_COUNT)
     return counts
 
 

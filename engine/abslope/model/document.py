@@ -149,6 +149,8 @@ class FlexibleForm(Struct, frozen=True):
     loadings: tuple[tuple[float, ...], ...] = ()
     """What a unit of each index adds to the log weight of each band."""
     log_weights: tuple[float, ...] = ()
+    background: tuple[float, ...] = ()
+    """The weight that each band has whatever the record says. The indices share out the rest."""
     baseline: float = 0.0
 
 

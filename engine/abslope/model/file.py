@@ -133,7 +133,11 @@ def _is_flexible(form: FlexibleForm, columns: int, covariates: int) -> bool:
             for s in form.shapes
         )
         and len(form.loadings) == len(form.offsets) > 0
-        and all(len(row) == len(form.bands) > 1 for row in (*form.loadings, form.log_weights))
+        and all(
+            len(row) == len(form.bands) > 1 for row in (*form.loadings, form.log_weights, form.background)
+        )
+        and min(form.background) >= 0
+        and sum(form.background) < 1
         and len(form.quantiles) == len(TARGET_SCORES)
         and _rising(form.quantiles)
     )

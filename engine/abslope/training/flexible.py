@@ -11,7 +11,7 @@ from abslope.arrays import Bools, Floats, Ints
 from abslope.model.covariates.coding import Coder
 from abslope.model.covariates.mixture import Mixture
 from abslope.model.document import Coding, FlexibleForm, PatientClass, Shape
-from abslope.model.outcome.flexible import TARGET_SCORES, Bands, Indices, Singles, band_shares
+from abslope.model.outcome.flexible import TARGET_SCORES, Bands, Indices, Singles
 from abslope.normal import generator, normal_cdf, normal_score
 from abslope.training.columns import learn_coding
 from abslope.training.indices import fit_indices
@@ -28,6 +28,7 @@ _ROWS_PER_CLASS = 250
 _MOST_CLASSES = 8
 _MOST_APART = 3
 _DRAWS = 16
+_STEPS_PER_EPOCH = np.array([20, 80])
 _FAR = 2.2  # interquartile ranges
 _FEWEST_IN_SPIKE = 5
 _SPIKE_GAP = 2.0
@@ -39,9 +40,11 @@ _DIGITS = 6
 class Effort(NamedTuple):
     starts: int
     steps: int
+    """Of EM, from each start."""
+    epochs: int
 
 
-FINAL, FOLD = Effort(starts=2, steps=20), Effort(starts=1, steps=10)
+FINAL, FOLD = Effort(starts=2, steps=20, epochs=40), Effort(starts=1, steps=10, epochs=20)
 
 
 @dataclass(frozen=True)
@@ -68,7 +71,7 @@ def fit_flexible(sample: Sample, options: TrainOptions, effort: Effort) -> Flexi
     # The target helps to find the classes and to complete the training rows, and is then left out.
     joint_scores = np.column_stack([scores[:, mixed], z])
     classes = int(np.clip(len(y) // _ROWS_PER_CLASS, 1, _MOST_CLASSES))
-    joint = fit_mixture(joint_scores, classes, *effort, _apart(covariates[:, mixed]), rng)
+    joint = fit_mixture(joint_scores, classes, effort.starts, effort.steps, _apart(covariates[:, mixed]), rng)
     mixture = joint.marginal(np.arange(len(mixed)))
 
     candidates = mixed[mixed < X.shape[1]]
@@ -87,7 +90,7 @@ def fit_flexible(sample: Sample, options: TrainOptions, effort: Effort) -> Flexi
     form = FlexibleForm(
         tuple(codings), tuple(mixed.tolist()), _classes(mixture), mixture.runs, _short(quantiles)
     )
-    form = _with_outcome(form, used, completed, z, rng)
+    form = _with_outcome(form, used, completed, z, effort.epochs, rng)
     errors = _slope_errors([codings[j] for j in used], unaware[:, :, selection.chosen], y)
     return FlexibleFit(_with_curves(form, completed, rng), selection, candidates, errors)
 
@@ -161,7 +164,7 @@ def _classes(mixture: Mixture) -> tuple[PatientClass, ...]:
 
 
 def _with_outcome(
-    form: FlexibleForm, used: Ints, completed: Singles, z: Floats, rng: np.random.RandomState
+    form: FlexibleForm, used: Ints, completed: Singles, z: Floats, epochs: int, rng: np.random.RandomState
 ) -> FlexibleForm:
     terms = np.column_stack([np.ones(len(z)), completed[:, 0], np.abs(completed[:, 0])])
     noise = max(float(np.std(z - terms @ np.linalg.lstsq(terms, z)[0])), 0.1)
@@ -176,12 +179,10 @@ def _with_outcome(
             offsets=(0.0,),
             loadings=flat,
             log_weights=_short(np.log(bands.population)),
+            background=flat[0],
         )
-    likelihoods = np.maximum(band_shares(z, centres) / bands.population, 1e-12)
-    strength = np.sqrt(max(1 - noise**2, 0)) / noise**2
-    fitted = fit_indices(
-        [form.codings[j] for j in used], completed, likelihoods, centres, bands, strength, rng
-    )
+    steps = int(np.clip(epochs * len(z) // 256, *(_STEPS_PER_EPOCH * epochs)))
+    fitted = fit_indices([form.codings[j] for j in used], completed, z, noise, bands, steps, rng)
     return replace(
         form,
         bands=_short(centres),
@@ -193,12 +194,16 @@ def _with_outcome(
         offsets=_short(fitted.offsets),
         loadings=tuple(map(_short, fitted.loadings)),
         log_weights=_short(fitted.log_weights),
+        background=tuple(float(f"{weight:.6g}") for weight in fitted.background),
     )
 
 
 def _with_curves(form: FlexibleForm, completed: Singles, rng: np.random.RandomState) -> FlexibleForm:
     """A variable's curve is the mean prediction with it set to each value, the others as they are."""
-    indices, means = Indices(form), Bands(np.array(form.quantiles), np.array(form.bands)).means
+    indices, means = (
+        Indices(form),
+        Bands(np.array(form.quantiles), np.array(form.bands)).means * (1 - sum(form.background)),
+    )
     patients = completed[rng.permutation(len(completed))[:_CURVE_PATIENTS], 0].astype(np.float64)
     shapes = []
     for j, shape in enumerate(form.shapes):

@@ -9,23 +9,28 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.optimize import minimize
 
 from abslope.arrays import Floats
 from abslope.model.document import Coding
-from abslope.model.outcome.flexible import Bands, Singles, tabulate
+from abslope.model.outcome.flexible import Bands, Singles, band_shares, tabulate
 from abslope.training.selection import steps_of
 
 _GATED = 24
+_DROPPED = 0.2
+"""The share of the gated indices that each row of a step goes without, so that none leans on another."""
 # Standard deviations of the priors.
-_PLAIN_SDS = np.array([0.03, 0.03, 0.015, 0.015])
+_PLAIN_SDS = np.array([0.04, 0.04, 0.02, 0.02])
 _GATED_SD = 0.17
 _LOADING_SD = 0.14
-_VALUE_SD, _BEND_SD = 0.7, 0.4  # relative to a trend's
-_EPOCHS = 30
-_RATE = 0.05
+_BEND_SD = 0.4  # relative to a trend's
+_BACKGROUND_SDS = np.array([1.0, 0.5, 0.5])
+_USUAL_BACKGROUND = np.array([-4.0, 1.1, 0.4])
+"""Its log odds in the middle of the target, and their rise towards either end."""
 _BENDS = np.array([-2.0, -1.3, -0.6, 0.0, 0.6, 1.3, 2.0])
+_RATES = np.array([0.025, 0.025, 0.008, 0.008, 0.025])
 _BATCH = 256
-_FEWEST_STEPS, _MOST_STEPS = 500, 3000
+_SAMPLED_DRAWS = 12_000
 _IDLE = 0.01
 
 
@@ -36,73 +41,130 @@ class FittedIndices(NamedTuple):
     plain: int
     loadings: Floats
     log_weights: Floats
+    background: Floats
 
 
 def fit_indices(
     codings: Sequence[Coding],
     completed: Singles,
-    likelihoods: Floats,
-    centres: Floats,
+    z: Floats,
+    noise: float,
     bands: Bands,
-    strength: float,
+    steps: int,
     rng: np.random.RandomState,
 ) -> FittedIndices:
-    """`likelihoods` are those of each row's target under each band. `strength` is the size of the effects
-    that a regression found, in the units of the indices, and widens the prior where they are large."""
+    """`z` is the target's normal score, and `noise` the SD that a regression leaves of it."""
     rows, draws, count = completed.shape
     bases = [_basis(coding, completed[:, 0, j]) for j, coding in enumerate(codings)]
     table = np.concatenate([tabulate(c, basis)[1] for c, basis in zip(codings, bases, strict=True)])
-    directions = _directions(centres, bands)
-    plain, gated = len(directions), _GATED
-    scales = np.array([*_PLAIN_SDS * max(1, strength), *[_GATED_SD] * gated])
-    load = _LOADING_SD * max(1, strength) ** 0.5
-
-    weights = np.zeros((count, table.shape[1], plain + gated))
-    weights[:, 0, plain:] = 0.5 * rng.standard_normal((count, gated))
-    start = (
-        weights.reshape(-1, plain + gated),
-        0.2 * rng.standard_normal((gated, plain)),
-        np.zeros(gated),
-        np.log(bands.population),
+    likelihoods = np.maximum(band_shares(z, bands.centres) / bands.population, 1e-12)
+    directions = _directions(bands)
+    plain = len(directions)
+    # The log weights of a sharp distribution are steep, so the priors widen with the signal.
+    strength = max(np.sqrt(max(1 - noise**2, 0)) / noise**2, 1)
+    scales = np.array([*_PLAIN_SDS * strength, *[_GATED_SD] * _GATED], np.float32)
+    load = float(_LOADING_SD * strength**0.5)
+    table, directions, likelihoods = (
+        np.ascontiguousarray(a, np.float32) for a in (table, directions, likelihoods)
     )
-    steps = np.ascontiguousarray(steps_of(codings, completed).reshape(-1, count))
-    table32, scales32, directions32, likelihoods32 = (
-        np.ascontiguousarray(part, np.float32) for part in (table, scales, directions, likelihoods)
-    )
+    places = np.ascontiguousarray(steps_of(codings, completed).reshape(-1, count))
+    sampled = rng.permutation(len(places))[:_SAMPLED_DRAWS]
+    sampled_terms = table.take(places[sampled], axis=0).reshape(len(sampled), -1)
 
     def gradients(parameters: list[Singles]) -> list[Singles]:
-        weights, loadings, offsets, log_weights = parameters
-        batch = rng.randint(len(steps), size=_BATCH)
-        terms = table32.take(steps.take(batch, axis=0), axis=0).reshape(_BATCH, -1)
-        indices = terms @ (weights * scales32)
-        above = np.maximum(indices[:, plain:] + offsets, 0)
-        log = directions32.T @ (indices[:, :plain] + above @ (loadings * load)).T + log_weights[:, None]
-        before = np.exp(np.maximum(log - log.max(axis=0), -40))
-        after = before * likelihoods32.take(batch // draws, axis=0).T
-        by_band = (before / before.sum(axis=0) - after / after.sum(axis=0)) / _BATCH
-        by_plain = (directions32 @ by_band).T
-        by_gated = by_plain @ (loadings.T * load) * (above > 0)
+        weights, loadings, offsets, log_weights, tilt = parameters
+        batch = rng.randint(len(places), size=_BATCH)
+        terms = table.take(places.take(batch, axis=0), axis=0).reshape(_BATCH, -1)
+        indices = terms @ (weights * scales)
+        gated = indices[:, plain:] + offsets
+        passing = (gated > 0) * (rng.random_sample(gated.shape) > _DROPPED) * np.float32(1 / (1 - _DROPPED))
+        gated *= passing
+        log = directions.T @ (indices[:, :plain] + gated @ (loadings * load)).T + log_weights[:, None]
+        _, by_band, by_tilt = _loss(log, tilt, likelihoods.take(batch // draws, axis=0).T, bands)
+        by_plain = (directions @ by_band).T
+        by_gated = by_plain @ (loadings.T * load) * passing
         return [
-            terms.T @ np.hstack([by_plain, by_gated]) * scales32 + weights / rows,
-            above.T @ by_plain * load + loadings / rows,
+            terms.T @ np.hstack([by_plain, by_gated]) * scales + weights / rows,
+            gated.T @ by_plain * load + loadings / rows,
             by_gated.sum(axis=0),
             by_band.sum(axis=1),
+            (by_tilt + tilt / _BACKGROUND_SDS**2 / rows).astype(np.float32),
         ]
 
-    rates = np.array([1, 1, 0.2, 0.2]) * _RATE
-    total = int(np.clip(_EPOCHS * rows // _BATCH, _FEWEST_STEPS, _MOST_STEPS))
-    weights, loadings, offsets, log_weights = _adam(gradients, start, rates, total)
+    # Start from a ridge regression with normal noise.
+    weights = np.zeros((len(table[0]) * count, plain + _GATED))
+    scaled = sampled_terms.astype(np.float64) * scales[0]
+    gram = noise**2 * scaled.T @ scaled + np.eye(len(weights)) * len(sampled) / rows
+    weights[:, 0] = np.linalg.solve(gram, scaled.T @ z[sampled // draws])
+    weights[:: len(table[0]), plain:] = 0.5 * rng.standard_normal((count, _GATED))
+    log_weights = np.log(bands.population) - (1 / noise**2 - 1) * bands.centres**2 / 2
+    start = (weights, 0.2 * rng.standard_normal((_GATED, plain)), np.zeros(_GATED), log_weights, np.zeros(3))
+    weights, loadings, offsets, log_weights, tilt = _adam(gradients, start, _RATES, steps)
 
-    weights = (weights * scales).reshape(count, table.shape[1], -1)
+    weights, offsets = weights * scales, np.concatenate([np.zeros(plain), offsets])
     loadings = np.vstack([directions, (loadings * load) @ directions])
-    offsets = np.concatenate([np.zeros(plain), offsets])
-    sample = table[steps[:: max(1, len(steps) // 4000)]].reshape(-1, weights[..., 0].size)
-    above = np.maximum(sample @ weights.reshape(sample.shape[1], -1) + offsets, 0)
-    idle = above.std(axis=0) * np.sqrt(loadings**2 @ bands.population) < _IDLE
+    acting = sampled_terms @ weights.astype(np.float32) + offsets
+    acting[:, plain:] = np.maximum(acting[:, plain:], 0)
+    idle = acting.std(axis=0) * np.sqrt(loadings**2 @ bands.population) < _IDLE
     idle[:plain] = False
-    log_weights = log_weights + above.mean(axis=0)[idle] @ loadings[idle]
-    curves = [basis @ part[:, ~idle] for basis, part in zip(bases, weights, strict=True)]
-    return FittedIndices(curves, offsets[~idle], plain, loadings[~idle], log_weights)
+    sharpness, shift = 1.0, 0.0
+    if strength > 1:
+        log = (acting @ loadings + log_weights).T
+        sharpness, shift, tilt = _sharpen(log, tilt, likelihoods[sampled // draws].T, bands, rows, strength)
+    log_weights = (
+        sharpness * (log_weights + acting.mean(axis=0)[idle] @ loadings[idle]) + shift * bands.centres
+    )
+    curves = [basis @ part[:, ~idle] for basis, part in zip(bases, np.split(weights, count), strict=True)]
+    odds = _background(tilt, bands)
+    return FittedIndices(
+        curves, offsets[~idle], plain, sharpness * loadings[~idle], log_weights, odds / (1 + odds.sum())
+    )
+
+
+def _background(tilt: Any, bands: Bands) -> Floats:
+    """Against the indices' 1, the odds of the patients who fare as they do for reasons that no record shows."""
+    return np.asarray(bands.population * np.exp((_USUAL_BACKGROUND + tilt) @ _tilts(bands.centres)))
+
+
+def _tilts(centres: Floats) -> Floats:
+    return np.array([np.ones(len(centres)), np.maximum(-centres, 0), np.maximum(centres, 0)])
+
+
+def _loss(log: Any, tilt: Any, likelihoods: Any, bands: Bands) -> tuple[float, Any, Floats]:
+    """The mean negative log likelihood of bands × rows of log weights, and its gradients."""
+    weights = np.exp(np.maximum(log - log.max(axis=0), -40))
+    weights /= weights.sum(axis=0)
+    background = _background(tilt, bands).astype(log.dtype)
+    explained = np.einsum("br,br->r", weights, likelihoods)
+    total = explained + background @ likelihoods
+    shares = 1 / (total * len(total))
+    by_background = background * (1 / (1 + background.sum()) - likelihoods @ shares)
+    return (
+        float(np.log1p(background.sum()) - np.log(total).mean()),
+        weights * (explained - likelihoods) * shares,
+        _tilts(bands.centres) @ by_background,
+    )
+
+
+def _sharpen(
+    log: Floats, tilt: Floats, likelihoods: Any, bands: Bands, rows: int, most: float
+) -> tuple[float, float, Floats]:
+    """Of a strong signal the priors flatten the log weights, which widens every interval. One factor on all
+    of them undoes that, and leaves the mean as it is. A weak signal would only be flattered by it."""
+
+    def objective(point: Floats) -> tuple[float, Floats]:
+        sharpness, shift, tilt = point[0], point[1], point[2:]
+        loss, by_band, by_tilt = _loss(
+            sharpness * log + shift * bands.centres[:, None], tilt, likelihoods, bands
+        )
+        pull = tilt / _BACKGROUND_SDS**2 / rows
+        slopes = [np.vdot(by_band, log), bands.centres @ by_band.sum(axis=1), *(by_tilt + pull)]
+        return loss + float(pull @ tilt) / 2, np.array(slopes)
+
+    log = np.ascontiguousarray(log)
+    bounds = [(0.5, most), *[(-10.0, 10.0)] * 4]
+    best = minimize(objective, [1.0, 0.0, *tilt], jac=True, bounds=bounds, options={"maxiter": 20}).x
+    return float(best[0]), float(best[1]), best[2:]
 
 
 def _basis(coding: Coding, column: Singles) -> Floats:
@@ -110,13 +172,14 @@ def _basis(coding: Coding, column: Singles) -> Floats:
     z, value = np.array(coding.scores), np.array(coding.knots) - coding.knots[0]
     value /= np.interp(column, z, value).std() or value[-1]
     bends = np.maximum((z[:, None] - _BENDS) * np.where(_BENDS < 0, -1, 1), 0)
-    basis = np.column_stack([z, _VALUE_SD * value, _BEND_SD * bends * (len(z) > 2)])
+    basis = np.column_stack([z, value, _BEND_SD * bends * (len(z) > 2)])
     centred: Floats = basis - [np.interp(column, z, term).mean() for term in basis.T]
     return centred
 
 
-def _directions(centres: Floats, bands: Bands) -> Floats:
+def _directions(bands: Bands) -> Floats:
     """The ways in which an index can shift weight: up in rank, up in value, outwards, and to the low tail."""
+    centres = bands.centres
     ways = np.array([centres, bands.means, centres**2, np.minimum(centres + 0.7, 0)])
     ways -= (ways @ bands.population)[:, None]
     standardised: Floats = ways / np.sqrt(ways**2 @ bands.population)[:, None]

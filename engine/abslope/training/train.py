@@ -25,6 +25,7 @@ from abslope.training.linear import refuse_too_many_pairs
 from abslope.training.options import TrainOptions
 from abslope.training.robust import screen
 from abslope.training.sample import Sample, sample_of
+from abslope.training.trial import Trial
 from abslope.wording import listed
 
 if TYPE_CHECKING:
@@ -41,6 +42,8 @@ MOST_COLUMNS_TO_GAIN = 100
 FEWEST_TARGET_VALUES = 15
 LEAST_GAIN = 0.1
 """In points of skill; on a tie the simpler form wins."""
+CLOSE_SCORES = 0.1
+"""As a share of the linear form's score."""
 _DEFAULTS = TrainOptions()
 
 
@@ -173,15 +176,27 @@ def _choose(
     elif len(np.unique(once.y)) < FEWEST_TARGET_VALUES or not (linear.trial and flexible.trial):
         why = "the target has too few different values for the flexible one"
     else:
-        scores = {"linear": linear.trial.score(), "flexible": flexible.trial.score()}
-        gains = scores["flexible"] > scores["linear"] + LEAST_GAIN
-        name, other = ("flexible", "linear") if gains else ("linear", "flexible")
-        reason = (
-            f"Chose the {name} form: out of fold, over full and masked rows, its risks have a skill of "
-            f"{scores[name]:z.1f}, and the {other} form's {scores[other]:z.1f}."
-        )
-        return flexible if gains else linear, reason, scores
+        return _by_trial(linear, linear.trial, flexible, flexible.trial)
     return linear, f"Chose the linear form: {why}.", {}
+
+
+def _by_trial(
+    linear: LinearTraining, of_linear: Trial, flexible: FlexibleTraining, of_flexible: Trial
+) -> tuple[LinearTraining | FlexibleTraining, str, dict[str, float]]:
+    """The sickest are too few to move a mean score, so where the scores are close the audit decides."""
+    scores = {"linear": of_linear.score(), "flexible": of_flexible.score()}
+    gain, audits = scores["flexible"] - scores["linear"], ""
+    gains = gain > LEAST_GAIN
+    if not gains and gain > -CLOSE_SCORES * abs(scores["linear"]):
+        failing = len(of_flexible.failing_groups), len(of_linear.failing_groups)
+        if gains := failing[0] < failing[1]:
+            audits = f" That is close, and it misjudges fewer groups of extreme readings: {failing[0]} against {failing[1]}."
+    name, other = ("flexible", "linear") if gains else ("linear", "flexible")
+    reason = (
+        f"Chose the {name} form: out of fold, over full and masked rows, its risks have a skill of "
+        f"{scores[name]:z.1f}, and the {other} form's {scores[other]:z.1f}.{audits}"
+    )
+    return flexible if gains else linear, reason, scores
 
 
 def _blank(dataset: Dataset, sample: Sample, options: TrainOptions, job: str) -> Document:

@@ -37,6 +37,7 @@ class Trial:
         self._schema = documents[0].schema
         # Risks are judged at the thresholds and across the target's range, so a table needs no thresholds.
         self._cuts = (*self._schema.thresholds, *np.quantile(sample.y, _CUTS).tolist())
+        self._audited = scores.audited_threshold(self._schema.thresholds) if self._schema.thresholds else 1
         schema = replace(self._schema, thresholds=self._cuts)
         self._models = [marginalisation_of(replace(document, schema=schema)) for document in documents]
 
@@ -67,10 +68,18 @@ class Trial:
 
     def audit(self) -> Iterator[str]:
         """A warning, if one extreme reading alone gets a risk far from its patients' own."""
-        if not self._schema.thresholds:
-            return
-        sample, position = self._whole.one_row_each(), scores.audited_threshold(self._schema.thresholds)
-        groups, threshold = list(scores.lone_groups(sample.X)), self._schema.thresholds[position]
+        if self._schema.thresholds and (failing := self.failing_groups):
+            yield (
+                f"Where one reading alone is known, the risk below {self._cuts[self._audited]:g} is off for "
+                f"{len(failing)} of {len(self._groups)} groups of extreme readings, out of fold: "
+                f"{listed(failing, 6)}."
+            )
+
+    @cached_property
+    def failing_groups(self) -> list[str]:
+        """In plain words, the most falsely reassured first."""
+        sample, position = self._whole.one_row_each(), self._audited
+        groups, threshold = self._groups, self._cuts[position]
 
         def risk(model: Marginalisation, X: Floats) -> Floats:
             return _forecast(model, X).risks[:, position]
@@ -84,16 +93,15 @@ class Trial:
         )
         observed = np.array([np.sum(sample.y[group.rows] < threshold) for group in groups], np.float64)
         failing = np.flatnonzero(scores.audit_fails(expected, observed))
-        findings = [
+        return [
             f"the {groups[g].end} values of {shown(sample.columns[groups[g].column].name)} "
             f"({expected[g]:.0f} patients expected, {observed[g]:.0f} seen)"
             for g in sorted(failing, key=lambda g: expected[g] - observed[g])
         ]
-        if findings:
-            yield (
-                f"Where one reading alone is known, the risk below {threshold:g} is off for {len(findings)} "
-                f"of {len(groups)} groups of extreme readings, out of fold: {listed(findings, 6)}."
-            )
+
+    @cached_property
+    def _groups(self) -> list[scores.LoneGroup]:
+        return list(scores.lone_groups(self._whole.one_row_each().X))
 
     @cached_property
     def _as_is(self) -> Floats:

@@ -51,6 +51,7 @@ class FlexibleMarginalisation:
         self._inputs = CovariateInputs(document)
         self._indices = Indices(form)
         self._bands = Bands(np.array(form.quantiles), np.array(form.bands), schema.thresholds)
+        self._background, self._foreground = np.array(form.background), 1 - sum(form.background)
         self._risk_names = risk_names(schema.thresholds)
         self._totals = np.array([np.ones(len(form.bands)), self._bands.means - form.baseline], np.float32)
 
@@ -80,11 +81,12 @@ class FlexibleMarginalisation:
         unknown = np.isnan(selected)
         known, effects = self._indices.of_known(selected, unknown)
         averages = self._average(scores.take(self._mixed, axis=1), unknown, known, options)
-        summary = self._bands.summarise(averages.weights, options.level)
+        weights = averages.weights * self._foreground + self._background
+        summary = self._bands.summarise(weights, options.level)
         return Forecast(
             prediction=summary.mean,
             mode=summary.mode,
-            mc_error=averages.error * (options.method != "exact"),
+            mc_error=averages.error * (self._foreground * (options.method != "exact")),
             lower=summary.lower,
             upper=summary.upper,
             risks=summary.risks,
@@ -92,9 +94,7 @@ class FlexibleMarginalisation:
             level=float(options.level),
             baseline=self.baseline,
             warnings={},
-            distributions=list(map(self._bands.distribution, averages.weights))
-            if options.distribution
-            else None,
+            distributions=list(map(self._bands.distribution, weights)) if options.distribution else None,
             estimates=partial(self._estimates, encoded, unknown, effects, averages.moments, summary.mean),
         )
 

@@ -2,8 +2,9 @@
 
 Each selected variable adds to a few indices, along curves of its own. Some indices act throughout; the others
 act only once they are above zero, so that signs can count for more together than apart. The indices weigh
-overlapping bands of the target's distribution, from its lowest values to its highest. An average over draws
-is therefore a set of weights again, and mean, interval, risks and density all follow from that one set.
+overlapping bands of the target's distribution, from its lowest values to its highest, and a small background
+weight stays on every band, so that no record makes a low value impossible. An average over draws is a set of
+weights again, and mean, interval, risks and density all follow from that one set.
 """
 
 from typing import NamedTuple
@@ -112,6 +113,7 @@ class Bands:
     """The target's distribution, cut into overlapping bands."""
 
     def __init__(self, quantiles: Floats, centres: Floats, thresholds: tuple[float, ...] = ()) -> None:
+        self.centres = centres
         self._values, self._middles = quantiles, (quantiles[1:] + quantiles[:-1]) / 2
         cells = band_shares((TARGET_SCORES[1:] + TARGET_SCORES[:-1]) / 2, centres).T
         cells *= np.diff(normal_cdf(TARGET_SCORES))
