@@ -1,4 +1,4 @@
-"""The risks of `abslope train` out of fold, beside a boosting peer on the same folds, and what training costs.
+"""The risks of `abslope train` out of fold, beside a boosting peer on the same folds, and their cost.
 
     python benchmarks/accuracy.py                                  # the synthetic cohort
     python benchmarks/accuracy.py physionet2012.csv --target Platelet --folds 2 --peer peer_boosting.py \\

@@ -11,7 +11,7 @@ from abslope.schema.variables import Variable
 def describe(document: Document, version: str, marginalisation: Marginalisation) -> ModelCard:
     schema, columns = document.schema, document.schema.columns
     effects = dict(zip(marginalisation.names, marginalisation.effects(), strict=True))
-    selected = {columns[j].variable.name for j in marginalisation.used}
+    selected = {columns[j].variable.gap_of or columns[j].variable.name for j in marginalisation.used}
     profiles = {c.variable.name: profile for c, profile in zip(columns, document.profiles, strict=True)}
     profiles |= document.readings
     group_of = {name: group.name for group in schema.groups for name in group.inputs}

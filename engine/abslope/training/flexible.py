@@ -33,6 +33,7 @@ _FAR = 2.2  # interquartile ranges
 _FEWEST_IN_SPIKE = 5
 _SPIKE_GAP = 2.0
 _SMOOTHING = 2.5  # steps of the target's scores
+_MARGIN = 10  # likewise: the reach of that smoothing
 _CURVE_PATIENTS = 400
 _DIGITS = 6
 
@@ -130,14 +131,14 @@ def _apart(covariates: Floats) -> list[Bools]:
 def _target_quantiles(y: Floats) -> Floats:
     """Smoothed, and carried on past the most extreme patients at the slope of their last stretch."""
     edge = -normal_score(min(2.5 / len(y), 0.2))
-    inside = TARGET_SCORES.clip(-edge, edge)
+    scores = np.linspace(-4.5, 4.5, len(TARGET_SCORES) + 2 * _MARGIN)
+    inside = scores.clip(-edge, edge)
     probes = np.concatenate([inside, [-edge, -edge / 1.3, edge / 1.3, edge]])
     *values, a, b, c, d = blurred_quantiles(ordered(y), normal_cdf(probes))
-    slopes = np.where(TARGET_SCORES < 0, b - a, d - c) / (edge - edge / 1.3)
-    smooth = gaussian_filter1d(values + (TARGET_SCORES - inside) * slopes, _SMOOTHING, mode="nearest")
-    if y.min() >= 0:  # a count nears zero without reaching it, where a line would cross
-        knee = max(a / 2, 1e-3 * y.std())
-        smooth = np.where(smooth < knee, knee * np.exp(np.minimum(smooth / knee - 1, 0)), smooth)
+    line = values + (scores - inside) * np.where(scores < 0, b - a, d - c) / (edge - edge / 1.3)
+    if y.min() >= 0:  # where the line would cross zero, a count is spread evenly down to it
+        line = np.maximum(line, a * np.minimum(normal_cdf(scores) / normal_cdf(np.array(-edge)), 1))
+    smooth = gaussian_filter1d(line, _SMOOTHING)[_MARGIN:-_MARGIN]
     rising: Floats = smooth + np.linspace(0, 1e-3 * y.std(), len(smooth))
     return rising
 

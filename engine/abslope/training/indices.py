@@ -122,7 +122,7 @@ def fit_indices(
 
 
 def _background(tilt: Any, bands: Bands) -> Floats:
-    """Against the indices' 1, the odds of the patients who fare as they do for reasons that no record shows."""
+    """By band, the odds of the patients who fare as they do for reasons that no record shows."""
     return np.asarray(bands.population * np.exp((_USUAL_BACKGROUND + tilt) @ _tilts(bands.centres)))
 
 

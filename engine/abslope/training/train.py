@@ -190,7 +190,11 @@ def _by_trial(
     if not gains and gain > -CLOSE_SCORES * abs(scores["linear"]):
         failing = len(of_flexible.failing_groups), len(of_linear.failing_groups)
         if gains := failing[0] < failing[1]:
-            audits = f" That is close, and it misjudges fewer groups of extreme readings: {failing[0]} against {failing[1]}."
+            audits = (
+                " That is close, and it misjudges fewer groups of extreme readings: {} against {}.".format(
+                    *failing
+                )
+            )
     name, other = ("flexible", "linear") if gains else ("linear", "flexible")
     reason = (
         f"Chose the {name} form: out of fold, over full and masked rows, its risks have a skill of "

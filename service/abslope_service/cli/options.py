@@ -11,7 +11,9 @@ from typer import Argument, Option
 
 from abslope.training.options import TrainOptions
 
-TableFile = Annotated[Path, Argument(metavar="FILE", help="A CSV or xlsx table, one row per patient.")]
+TableFile = Annotated[
+    Path, Argument(metavar="FILE", help="A table of patients: CSV, Excel, SPSS, Stata, SAS or Parquet.")
+]
 Method = Annotated[str, Option(metavar="slobe|saem|posterior", help="The fitting algorithm.")]
 FalseDiscoveryRate = Annotated[float, Option("--q", help="The false discovery rate to aim for.")]
 Seed = Annotated[int, Option(help="The seed of all random draws.")]
@@ -31,9 +33,6 @@ Always = Annotated[
 ]
 MaxIter = Annotated[int | None, Option(help="The cap on iterations of the fit.")]
 Ignore = Annotated[list[str] | None, Option(metavar="COLUMN", help="A column to leave out; repeatable.")]
-Missing = Annotated[
-    list[str] | None, Option(metavar="CODE", help="A further code for a missing value; repeatable.")
-]
 Jobs = Annotated[int | None, Option(min=1, help="Parallel workers; by default one per available CPU.")]
 Scheduler = Annotated[
     str | None, Option(metavar="ADDRESS", help="Run on the Dask scheduler at this address.")
