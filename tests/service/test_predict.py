@@ -15,6 +15,7 @@ from abslope.errors import InputError
 from abslope_service.app import create_app
 from abslope_service.settings import Settings
 from abslope_service.web.problems import Refusal
+from abslope_service.web.scheduling import Coalescer
 from abslope_service.web.strict_json import parse_json
 
 PATIENT = {"Age": 54, "SI": 1.3, "Lactate": None}
@@ -95,6 +96,19 @@ def test_simultaneous_callers_get_their_own_answers_and_errors(demo_model, recor
     for body, response in zip(bodies, responses, strict=True):
         assert response.json()["predictions"] == msgspec.to_builtins(demo_model.predict(**body))
     assert drift["records"] == sum(len(body["records"]) for body in bodies)
+
+
+def test_requests_a_turn_apart_share_one_call():
+    calls = []
+
+    async def ask():
+        coalescer = Coalescer(lambda _, items: calls.append(items) or [-item for item in items])
+        first = coalescer.submit("key", [1])
+        await asyncio.sleep(0)
+        second = coalescer.submit("key", [2, 3])
+        return await first, await second, await coalescer.submit("key", [4])
+
+    assert asyncio.run(ask()) == ([-1], [-2, -3], [-4]) and calls == [[1, 2, 3], [4]]
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,8 @@ Item = TypeVar("Item")
 
 LIGHT_SHARE = 0.05
 MAX_COALESCED = 64
+GATHERING_TURNS = 2
+"""Of the event loop: as many as a request takes from its socket to here. An idle one lasts microseconds."""
 
 
 class Lanes:
@@ -37,10 +39,10 @@ class Lanes:
 
 
 class Coalescer(Generic[Key, Item, T]):
-    """Answers with one call the small requests that arrive in one turn of the event loop.
+    """Answers with one call the small requests that arrive within a few turns of the event loop.
 
     Most of the cost of a prediction is per call, not per record, and no answer depends on its batch.
-    Nothing waits for company: a request that comes alone is answered alone.
+    No timer waits for company: a request that comes alone is answered alone.
     """
 
     def __init__(self, answer: Callable[[Key, Sequence[Item]], list[T]]) -> None:
@@ -50,12 +52,15 @@ class Coalescer(Generic[Key, Item, T]):
     def submit(self, key: Key, items: Sequence[Item]) -> asyncio.Future[list[T]]:
         loop = asyncio.get_running_loop()
         if not self._waiting:
-            loop.call_soon(self._flush)
+            loop.call_soon(self._flush, GATHERING_TURNS)
         future = loop.create_future()
         self._waiting.setdefault(key, []).append((items, future))
         return future
 
-    def _flush(self) -> None:
+    def _flush(self, turns: int) -> None:
+        if turns:
+            asyncio.get_running_loop().call_soon(self._flush, turns - 1)
+            return
         waiting, self._waiting = self._waiting, {}
         for key, requests in waiting.items():
             wanted = [request for request in requests if not request[1].cancelled()]
