@@ -20,6 +20,7 @@ nav:
   - The service:
       - api.md
       - integration.md
+      - feeds.md
       - operations.md
       - ledger.md
       - deploy.md

@@ -19,6 +19,7 @@ from abslope_service.gateway import Gateway
 from abslope_service.monitoring.access import Observer, log_failure
 from abslope_service.monitoring.logs import log
 from abslope_service.monitoring.shared import SHARE_SECONDS
+from abslope_service.protocols.fhir.local_codes import read_local_codes
 from abslope_service.routes import cds, fhir, inference, ledger, monitoring, openapi, page, predict
 from abslope_service.settings import Settings, read_settings
 from abslope_service.web.middleware import Dispatcher
@@ -32,6 +33,9 @@ ROUTES = (predict, fhir, cds, inference, ledger, monitoring, openapi, page)
 class Service(FastAPI):
     def __init__(self, gateway: Gateway) -> None:
         self.gateway = gateway
+        # A worker that restarts under a later model must not fail on a map that fitted at the start.
+        model = None if gateway.shared else gateway.source.model
+        self.local_codes = read_local_codes(gateway.settings.feed_map, model.schema if model else None)
         self._errors = ErrorAnswers(
             module.ERROR_FORMAT for module in ROUTES if hasattr(module, "ERROR_FORMAT")
         )

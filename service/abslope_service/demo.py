@@ -17,8 +17,10 @@ import abslope
 from abslope.errors import AbslopeError
 from abslope.files import write_atomically
 from abslope.model.model import Model, load_model, parse_model
+from abslope.store import Store
 from abslope_service.console import say
 from abslope_service.monitoring.logs import announce
+from abslope_service.settings import Settings
 
 
 def demo_model() -> Model:
@@ -34,6 +36,17 @@ def demo_model() -> Model:
             announce(f"Kept in {folder} for later starts.")
             break
     return parse_model(content)
+
+
+def model_named_by(settings: Settings) -> Model | None:
+    """What a server would start with; None for a store with no live version."""
+    if settings.model:
+        return load_model(settings.model)
+    if settings.store is None:
+        return demo_model()
+    store = Store(settings.store)
+    version = store.live_version()
+    return None if version is None else store.load(version)
 
 
 def _engine_digest() -> str:

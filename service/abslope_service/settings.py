@@ -55,6 +55,7 @@ class Settings(BaseSettings):
     public_url: str | None = None
     cds_jwks: Path | None = None
     cds_issuers: CommaList = []
+    feed_map: Path | None = None
 
     max_body_bytes: Count = 16 * 2**20
     max_records: Count = 20_000

@@ -4,10 +4,13 @@ import itertools
 from datetime import UTC, datetime, timedelta
 
 from abslope.schema.variables import Schema, Variable
+from support import oracle
 
 LOINC, UCUM = "http://loinc.org", "http://unitsofmeasure.org"
 ARRIVAL = datetime(2024, 3, 9, 14, 0, tzinfo=UTC)
 FHIR, CDS, INFER = "/v1/fhir/predict", "/cds-services/platelet-risk", "/v2/models/abslope/infer"
+INSPECT = "/v1/fhir/inspect"
+SNOMED, RXNORM = "http://snomed.info/sct", "http://www.nlm.nih.gov/research/umls/rxnorm"
 KINDS = {
     "HR": ("8867-4", "/min"),
     "SBP": ("8480-6", "mm[Hg]"),
@@ -87,6 +90,33 @@ def pressure(systolic, diastolic, time=5, **changes):
     return observation("85354-9", None, time, valueQuantity=None, component=parts, **changes)
 
 
+def concept(system, code, **more):
+    return {"coding": [{"system": system, "code": code}], **more}
+
+
+def during(visit, *resources):
+    """The resources, each with a link to this Encounter."""
+    return [each | {"encounter": {"reference": f"Encounter/{visit['id']}"}} for each in resources]
+
+
+def _act(kind, time_key, time, elements):
+    known = {"resourceType": kind, "id": f"t{next(_numbers)}", "status": "completed"}
+    known |= {"subject": {"reference": "Patient/p"}, time_key: at(time) if isinstance(time, int) else time}
+    return present(**known | elements)
+
+
+def transfusion(time=20, **changes):
+    return _act("Procedure", "performedDateTime", time, {"code": concept(SNOMED, "71493000")} | changes)
+
+
+def fluid(dose, time=-20, unit="mL", **changes):
+    elements = {
+        "medicationCodeableConcept": concept(RXNORM, "847630"),
+        "dosage": {"dose": {"value": dose, "system": UCUM, "code": unit}},
+    }
+    return _act("MedicationAdministration", "effectiveDateTime", time, elements | changes)
+
+
 def parameters(**values):
     parts = [{"name": name.replace("_", "."), **value} for name, value in values.items()]
     return {"resourceType": "Parameters", "parameter": parts}
@@ -162,3 +192,32 @@ def has_no_empty_value(value):
             map(has_no_empty_value, value.values() if isinstance(value, dict) else value)
         )
     return value is not None and value != ""
+
+
+def why(case, resource):
+    """The reason for which a resource was skipped."""
+    (entry,) = (entry for entry in case.entries if entry.id == resource.get("id"))
+    assert not entry.used
+    return "; ".join(entry.reasons)
+
+
+def guesses(case):
+    return [warning for warning in case.warnings if "is a guess" in warning]
+
+
+def cards(client, call, **options):
+    reply = client.post(CDS, json=call, **options)
+    assert reply.status_code == 200, reply.text
+    assert all(map(has_no_empty_value, reply.json()["cards"]))
+    return reply.json()["cards"]
+
+
+def valid(reply, kind="RiskAssessment", status=200):
+    """The resource, once two independent libraries have accepted it."""
+    assert reply.status_code == status, reply.text
+    assert reply.headers["content-type"] == "application/fhir+json"
+    resource = reply.json()
+    assert resource["resourceType"] == kind and has_no_empty_value(resource)
+    getattr(oracle(f"fhirclient.models.{kind.lower()}"), kind)(resource, strict=True)
+    getattr(oracle(f"fhir.resources.R4B.{kind.lower()}"), kind).model_validate(resource)
+    return resource

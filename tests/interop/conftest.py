@@ -7,8 +7,11 @@ from abslope.data.dataset import Dataset
 from abslope.training.options import TrainOptions
 from abslope.training.train import train_model
 from abslope_service.app import create_app
+from abslope_service.protocols.fhir.bundle import read_bundle
+from abslope_service.protocols.fhir.case import read_case
+from abslope_service.protocols.fhir.local_codes import NO_LOCAL_CODES
 from abslope_service.settings import Settings
-from interop.builders import OWN_SCHEMA
+from interop.builders import ARRIVAL, OWN_SCHEMA, bundle
 
 
 @pytest.fixture(scope="session")
@@ -23,6 +26,17 @@ def client_for(demo_model):
 def demo(client_for):
     with client_for() as client:
         yield client
+
+
+@pytest.fixture(scope="session")
+def read(demo_model):
+    """The case of a Bundle of these resources, a month after `ARRIVAL` unless `hours` says otherwise."""
+
+    def case_of(*resources, hours=720, local=NO_LOCAL_CODES):
+        now = ARRIVAL.timestamp() + 3600 * hours
+        return read_case(read_bundle(bundle(*resources)), demo_model, now, local)
+
+    return case_of
 
 
 def trained_on(schema):

@@ -19,6 +19,7 @@ from interop.builders import (
     admission,
     ago,
     bundle,
+    cards,
     encounter,
     has_no_empty_value,
     hook_call,
@@ -32,13 +33,6 @@ FAILED = {"resourceType": "OperationOutcome", "issue": [{"severity": "error", "c
 FEEDBACK = {"card": "c", "outcome": "overridden", "outcomeTimestamp": "2024-03-09T14:00:00Z"}
 
 
-def cards(client, call):
-    reply = client.post(CDS, json=call)
-    assert reply.status_code == 200, reply.text
-    assert all(map(has_no_empty_value, reply.json()["cards"]))
-    return reply.json()["cards"]
-
-
 def pulse(minutes_ago=10, **changes):
     return observation("HR", 118, ago(minutes_ago), **changes)
 
@@ -48,10 +42,14 @@ def test_discovery(demo):
     assert (service["id"], service["hook"]) == ("platelet-risk", "patient-view")
     assert has_no_empty_value(service) and "SYNTHETIC" in service["description"]
     assert service["prefetch"]["patient"] == "Patient/{{context.patientId}}"
-    search = parse_qs(service["prefetch"]["observations"].removeprefix("Observation?"))
-    assert search["patient"] == ["{{context.patientId}}"]
-    codes = {token.removeprefix(f"{LOINC}|") for token in search["code"][0].split(",")}
-    assert codes >= {"8867-4", "85354-9", "8480-6", "8310-5", "2518-9", "718-7", "777-3"}
+    codes = {}
+    for key in ("observations", "laboratory"):
+        search = parse_qs(service["prefetch"][key].removeprefix("Observation?"))
+        assert search["patient"] == ["{{context.patientId}}"]
+        codes[key] = {token.removeprefix(f"{LOINC}|") for token in search["code"][0].split(",")}
+    assert codes["observations"] >= {"8867-4", "85354-9", "8480-6", "76215-3", "8310-5"}
+    assert codes["laboratory"] >= {"2518-9", "718-7", "777-3"}
+    assert not codes["observations"] & codes["laboratory"]
 
 
 def test_a_model_without_codes_offers_no_service_and_says_why(uncoded):
@@ -91,7 +89,6 @@ def test_the_card_has_the_numbers_of_the_native_route(demo):
         hook_call(pulse(status="entered-in-error")),
         hook_call(pulse(subject={"reference": "Patient/q"}), patient=patient(id="q")),
         hook_call(pulse(subject=None), patient=patient(id="q")),
-        hook_call(observation("Hb", 9, ago(10))),
         hook_call(observation("30525-0", 54, ago(10), "a")),
         hook_call(pulse(), pulse(2 * 24 * 60 - 5), encounter=encounter(ago(2 * 24 * 60))),
         hook_call() | {"extension": {"abslope-values": {"VE": 750}}},

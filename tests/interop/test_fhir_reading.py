@@ -8,17 +8,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from abslope.errors import InputError
-from abslope_service.protocols.fhir.bundle import Unusable, read_bundle
-from abslope_service.protocols.fhir.case import read_case
+from abslope_service.protocols.fhir.bundle import Unusable
 from abslope_service.protocols.fhir.resources import Quantity
-from abslope_service.protocols.fhir.times import DAY, parse_time
+from abslope_service.protocols.fhir.times import parse_time
 from abslope_service.protocols.fhir.units import in_unit
 from interop.builders import (
-    ARRIVAL,
     UCUM,
     admission,
     at,
-    bundle,
     coded,
     encounter,
     measured,
@@ -26,22 +23,9 @@ from interop.builders import (
     parameters,
     patient,
     pressure,
+    why,
 )
 from support import data_file
-
-NOW = ARRIVAL.timestamp() + 30 * DAY
-
-
-@pytest.fixture
-def read(demo_model):
-    return lambda *resources: read_case(read_bundle(bundle(*resources)), demo_model, NOW)
-
-
-def why(case, resource):
-    """The reason for which a resource was skipped."""
-    (entry,) = (entry for entry in case.entries if entry.id == resource.get("id"))
-    assert not entry.used
-    return "; ".join(entry.reasons)
 
 
 def official(name):
@@ -58,7 +42,7 @@ def test_an_encounter_splits_the_ambulance_from_the_arrival_in_any_order(read):
 def test_without_an_encounter_the_latest_reading_is_the_arrivals(read):
     case = read(*admission()[0][1:])
     assert case.record == {"HR": 90, "SBP": 92, "DBP": 55, "Hb": 10.1, "Lactate": 4.2, "Temp": 35.4}
-    assert "Hb has no effect without Hb.amb." in case.warnings
+    assert any("is a guess" in warning for warning in case.warnings)
 
 
 @pytest.mark.parametrize(
@@ -118,7 +102,8 @@ def test_the_code_of_a_unit_wins_and_its_text_is_a_fallback(read):
         ({"valueQuantity": {"value": 9}}, "no unit"),
         ({"valueQuantity": {"value": "9", "code": "mmol/L"}}, "malformed"),
         ({"valueQuantity": {"value": 9, "code": "mmol/L", "comparator": "~"}}, "comparator"),
-        (measured("Lactate", 9, "MMOL/L"), "cannot be converted"),
+        (measured("Lactate", 9, "mmol/kg"), "cannot be converted"),
+        (measured("Lactate", 9, "umol/L"), "implausible"),
         (measured("Lactate", 9, "Cel"), "cannot be converted"),
         (measured("Lactate", 900), "plausible range, 0 to 40 mmol/L"),
         (measured("Lactate", float("inf")), "finite"),
@@ -238,7 +223,7 @@ def test_readings_without_a_time_of_day(read):
     [
         [encounter(at(-100), statusHistory=[{"status": "arrived", "period": {"start": at(0)}}])],
         [encounter(at(-50), "FLD", end=at(0))],
-        [encounter(at(-50), "FLD", end=at(-15)), encounter(), encounter(at(200), "IMP")],
+        [encounter(at(-50), "FLD", end=at(-5)), encounter(), encounter(at(200), "IMP")],
         [encounter("2021-01-01T10:00:00Z"), encounter(kind="IMP")],
         [encounter(), encounter(at(30), status="entered-in-error"), encounter(at(30), status="planned")],
         [encounter(), encounter(at(30), subject={"reference": "Patient/q"})],
@@ -331,13 +316,13 @@ def test_values_given_directly_win_and_nothing_else_sets_them(read):
     case = read(direct, observation("HR", 80), observation("Lactate", 2))
     assert case.record == {"Time.amb": 90, "VE": 500, "RBC": False, "HR": 99, "Lactate": 2}
     procedure = {"resourceType": "Procedure", "status": "completed", "subject": {"reference": "Patient/p"}}
-    assert "not read" in why(read(procedure), procedure)
+    assert "no treatment" in why(read(procedure), procedure)
 
 
 def test_a_measured_count_is_pointed_out_and_not_used(read):
     case = read(observation("HR", 80), observation("26515-7", 90, unit="10*3/uL"))
     assert case.record == {"HR": 80}
-    assert "has been measured" in case.warnings[0]
+    assert case.measured.latest.value == 90
 
 
 def test_the_official_examples(read):

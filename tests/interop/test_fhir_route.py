@@ -4,6 +4,7 @@ import sys
 
 import pytest
 
+from abslope_service.protocols.fhir.answer import conclude
 from abslope_service.protocols.fhir.assessment import risk_assessment
 from abslope_service.protocols.fhir.bundle import read_bundle
 from abslope_service.protocols.fhir.case import read_case
@@ -13,28 +14,18 @@ from interop.builders import (
     admission,
     at,
     bundle,
+    during,
     encounter,
     extensions,
-    has_no_empty_value,
+    fluid,
     measured,
     native,
     observation,
     parameters,
     patient,
     pressure,
+    valid,
 )
-from support import oracle
-
-
-def valid(reply, kind="RiskAssessment", status=200):
-    """The resource, once two independent libraries have accepted it."""
-    assert reply.status_code == status, reply.text
-    assert reply.headers["content-type"] == "application/fhir+json"
-    resource = reply.json()
-    assert resource["resourceType"] == kind and has_no_empty_value(resource)
-    getattr(oracle(f"fhirclient.models.{kind.lower()}"), kind)(resource, strict=True)
-    getattr(oracle(f"fhir.resources.R4B.{kind.lower()}"), kind).model_validate(resource)
-    return resource
 
 
 def test_the_numbers_are_those_of_the_native_route(demo):
@@ -55,7 +46,9 @@ def test_the_numbers_are_those_of_the_native_route(demo):
     assert risks == {
         f"Platelet below {at} ×10^9/L": 100 * risk for at, risk in expected["risk_below"].items()
     }
-    assert {each["name"]: each["value"]["value"] for each in extensions(assessment, "input")} == record
+    unused = {each["name"] for each in expected["unused"]}
+    inputs = {each["name"]: each["value"]["value"] for each in extensions(assessment, "input")}
+    assert inputs == {name: value for name, value in record.items() if name not in unused} != {}
     assert assessment["subject"] == {"reference": "Patient/p"}
     assert assessment["encounter"] == {"reference": f"Encounter/{resources[0]['id']}"}
 
@@ -146,7 +139,16 @@ def crowded(count):
     resources = [patient(), observation("HR", 80, component=faults)]
     for index in range(count):
         minutes = index / count - 0.5
-        resources += [observation("SBP", 90, minutes), pressure(100, 60, minutes), encounter(end=at(9))]
+        visit = encounter(end=at(9), partOf={"reference": f"Encounter/{resources[-1]['id']}"})
+        old = encounter(at(-2000 * index - 2000), "FLD", at(-2000 * index - 1950))
+        resources += [observation("SBP", 90, minutes), *during(visit, pressure(100, 60, minutes))]
+        resources += [
+            fluid(1),
+            observation("Platelet", 90, minutes),
+            *during(old, observation("HR", 1)),
+            old,
+            visit,
+        ]
     return bundle(*resources)
 
 
@@ -175,7 +177,7 @@ def test_work_is_linear_in_the_size_of_a_bundle(demo_model):
         body, now = crowded(count), ARRIVAL.timestamp()
         return lines_run(
             lambda: risk_assessment(
-                read_case(read_bundle(body), demo_model, now), demo_model.label, prediction
+                conclude(read_case(read_bundle(body), demo_model, now), demo_model, prediction)
             )
         )
 

@@ -13,13 +13,20 @@ from interop.builders import (
     CDS,
     FHIR,
     INFER,
+    INSPECT,
     admission,
+    ago,
     bundle,
+    during,
+    encounter,
+    fluid,
     has_no_empty_value,
     hook_call,
+    observation,
     parameters,
     patient,
     tensor,
+    transfusion,
 )
 
 VISIT, *READINGS = admission(datetime.now(UTC) - timedelta(hours=1))[0]
@@ -27,9 +34,19 @@ DIRECT = parameters(
     VE={"valueQuantity": {"value": 1, "code": "L", "comparator": ">"}}, RBC={"valueBoolean": True}
 )
 PERSON = {"fullUrl": "urn:uuid:1f", "resource": patient(identifier=[{"system": "urn:mrn", "value": "7"}])}
+MISSION = encounter(ago(100), "FLD", ago(60), partOf={"reference": "Encounter/x"}, type=[{"text": "EMS"}])
+MORE = [
+    MISSION,
+    *during(MISSION, fluid(500, ago(70)), observation("HR", 99, ago(80))),
+    transfusion(ago(30)),
+    observation(
+        "Platelet", 38, ago(9), hasMember=[{"reference": "#m"}], contained=[READINGS[0] | {"id": "m"}]
+    ),
+]
 BODIES = {
-    FHIR: bundle(PERSON, VISIT, DIRECT, *READINGS[2:7], link=[{"relation": "next"}]),
-    CDS: hook_call(*READINGS[2:7], patient=patient(), encounter=VISIT)
+    INSPECT: bundle(PERSON, VISIT, *MORE, total=9),
+    FHIR: bundle(PERSON, VISIT, DIRECT, *READINGS[2:7], *MORE, link=[{"relation": "next"}]),
+    CDS: hook_call(*READINGS[2:7], *MORE, patient=patient(), encounter=VISIT)
     | {"extension": {"abslope-values": {"VE": 5}}},
     f"{CDS}/feedback": {"feedback": [{"card": "c", "outcome": "accepted", "outcomeTimestamp": "2024"}]},
     INFER: {

@@ -1,6 +1,7 @@
 import importlib.util
 import json
 import re
+import shlex
 import shutil
 import subprocess
 import sys
@@ -13,8 +14,10 @@ from interop.builders import (
     CDS,
     FHIR,
     INFER,
+    INSPECT,
     ago,
     bundle,
+    concept,
     extensions,
     hook_call,
     native,
@@ -24,7 +27,7 @@ from interop.builders import (
 )
 from interop.signing import ISSUER, PUBLIC_URL, bearer, token, write_jwks
 from servers import clean_environment, serve, wait_for
-from support import ABSLOPE, ROOT, oracle, unavailable
+from support import ABSLOPE, ROOT, oracle, run_cli, unavailable
 
 KEY = "a-key-for-the-tests"
 TRUST = {"ABSLOPE_CDS_ISSUERS": ISSUER, "ABSLOPE_PUBLIC_URL": PUBLIC_URL}
@@ -120,21 +123,32 @@ def test_a_bad_key_set_stops_the_start(demo_model_file, tmp_path):
     assert done.returncode == 2 and "JWK Set" in done.stderr and "Traceback" not in done.stderr
 
 
-def test_the_examples_of_the_integration_page(demo_model_file, demo):
-    need_triton()
+def test_a_wrong_feed_map_stops_the_start_and_a_right_one_reaches_every_worker(demo_model_file, tmp_path):
+    right = ROOT / "docs/examples/codes.toml"
+    (wrong := tmp_path / "map.toml").write_text(right.read_text().replace('"HR"', '"Pulse rate"'))
+    options = ("--model", demo_model_file, "--workers", 2, "--feed-map")
+    done = run_cli("serve", *options, wrong, status=2, env=clean_environment(ABSLOPE_PORT=0))
+    assert "code entry 2 (8)" in done.stderr and "Pulse rate" in done.stderr
+    lactate = observation("Lactate", 7.5, code=concept("https://hospital.example.org/laboratory", "LAC"))
+    with serve(*options, right) as server:
+        assessment = httpx.post(server.url + FHIR, json=bundle(lactate), timeout=60).json()
+    assert [each["name"] for each in extensions(assessment, "input")] == ["Lactate"]
+
+
+def test_the_examples_of_the_feeds_page(demo_model_file, demo):
     if not shutil.which("curl"):
         unavailable("curl")
-    page = (ROOT / "docs/integration.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs/feeds.md").read_text(encoding="utf-8")
+    page = page.replace("\nabslope feed", f"\n{shlex.join(ABSLOPE)} feed --model {demo_model_file}")
     with serve("--model", demo_model_file) as server:
-        blocks = re.findall(r"```(\w+)\n(.*?)```", page.replace(":8000", f":{server.port}"), re.S)
+        blocks = re.findall(r"```(sh|python)\n(.*?)```", page.replace(":8000", f":{server.port}"), re.S)
         printed = [run(sys.executable if kind == "python" else kind, "-c", code) for kind, code in blocks]
-    client, fhir, cds, triton = printed
-    assert client.startswith("True Interval(level=0.8") and client.endswith("1 Temp\n")
+    account, fhir, cds = printed
     assessment = json.loads(fhir)
-    assert len(assessment["basis"]) == 10 and len(extensions(assessment, "skipped")) == 1
-    (expected,) = native(demo, {"Lactate": 4.2, "VE": 750, "RBC": 1})
+    assert f"Used {len(assessment['basis'])} of 11 resources" in account
+    assert len(assessment["basis"]) >= 8 and extensions(assessment, "skipped")
+    (expected,) = native(demo, {"HR": 118, "Lactate": 4.2, "VE": 750, "RBC": 1})
     assert cds.startswith(f"SYNTHETIC MODEL: Predicted Platelet {expected['prediction']:.0f} ")
-    assert "synthetic [ True  True]" in triton
 
 
 def test_the_example_bundle_is_valid_fhir():
@@ -142,7 +156,7 @@ def test_the_example_bundle_is_valid_fhir():
     assert len(oracle("fhirclient.models.bundle").Bundle(example, strict=True).entry) == 11
 
 
-@pytest.mark.parametrize("path", [FHIR, CDS, f"{CDS}/feedback", "/v2/models/{name}/infer"])
+@pytest.mark.parametrize("path", [FHIR, INSPECT, CDS, f"{CDS}/feedback", "/v2/models/{name}/infer"])
 def test_the_openapi_examples_work_for_any_model(demo, own, path):
     for client in (demo, own):
         bodies = client.get("/openapi.json").json()["paths"][path]["post"]["requestBody"]["content"]

@@ -12,6 +12,7 @@ import typer
 from abslope import AbslopeError, __version__
 from abslope_service.cli.cohort import cohort
 from abslope_service.cli.evaluate import evaluate
+from abslope_service.cli.feed import feed
 from abslope_service.cli.inspect import inspect
 from abslope_service.cli.models import models
 from abslope_service.cli.outcomes import outcomes
@@ -51,7 +52,7 @@ def options(
     pass
 
 
-for command in (inspect, train, predict, serve, evaluate, validate, retrain, outcomes, cohort, study):
+for command in (inspect, train, predict, serve, feed, evaluate, validate, retrain, outcomes, cohort, study):
     app.command()(command)
 app.add_typer(models, name="models")
 

@@ -35,6 +35,9 @@ def serve(
     ledger: Annotated[
         str | None, Option(metavar="FILE|URL", help="Keep answers and outcomes, in SQLite or PostgreSQL.")
     ] = None,
+    feed_map: Annotated[
+        Path | None, Option(metavar="FILE", help="Local codes and encounter classes of FHIR feeds.")
+    ] = None,
 ) -> None:
     """Serve predictions over HTTP; with no model, from the synthetic demonstration model.
 
@@ -56,6 +59,7 @@ def serve(
         tls_cert=tls_cert,
         tls_key=tls_key,
         ledger=ledger,
+        feed_map=feed_map,
     )
     from abslope_service.process.server import run
 

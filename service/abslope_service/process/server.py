@@ -10,10 +10,11 @@ from functools import partial
 
 from abslope.errors import AbslopeError
 from abslope.model.model import load_model
-from abslope_service.demo import demo_model
+from abslope_service.demo import demo_model, model_named_by
 from abslope_service.monitoring.logs import announce
 from abslope_service.process.supervisor import supervise
 from abslope_service.process.worker import exit_on_signals, prepare
+from abslope_service.protocols.fhir.local_codes import read_local_codes
 from abslope_service.settings import Settings, misspelt_variables
 from abslope_service.web.keys import KeyRing
 
@@ -44,6 +45,10 @@ def _check_files(settings: Settings) -> None:
         load_model(settings.model)
     if settings.store and settings.store.exists() and not settings.store.is_dir():
         raise AbslopeError(f"the store {settings.store} is not a folder; for a model file use --model")
+    if settings.feed_map:
+        read_local_codes(settings.feed_map)
+        if model := model_named_by(settings):
+            read_local_codes(settings.feed_map, model.schema)
     if settings.cds_jwks:
         from abslope_service.protocols.cds.tokens import read_keys
 

@@ -7,14 +7,19 @@ from weakref import WeakKeyDictionary
 
 from fastapi import APIRouter, Request, Response
 
-from abslope.model.marginalisation.forecast import Forecast
-from abslope.model.options import PredictOptions
 from abslope_service.gateway import Gateway, gateway_of
 from abslope_service.protocols.cds.call import HOOK, SERVICE_ID, discovery, read_call, read_feedback
-from abslope_service.protocols.cds.card import SUMMARY_LIMIT, card
+from abslope_service.protocols.cds.card import SUMMARY_LIMIT, cards
+from abslope_service.protocols.fhir.answer import conclude
 from abslope_service.protocols.fhir.bundle import ID
 from abslope_service.protocols.fhir.case import require_codes
-from abslope_service.routes.fhir import OPERATION_OUTCOME, example_bundle, operation_outcome
+from abslope_service.routes.fhir import (
+    OPERATION_OUTCOME,
+    estimate,
+    example_bundle,
+    local_codes,
+    operation_outcome,
+)
 from abslope_service.routes.replies import (
     GUARDED,
     NEEDS_KEY,
@@ -62,7 +67,7 @@ _CARD = having(
 )
 _CALL_ERRORS = WITH_BODY | {
     404: "The model's schema has no clinical codes.",
-    412: "The prefetch `observations` is absent, or could not be fetched.",
+    412: "No prefetch of Observations is present and was fetched.",
     422: "The call is malformed, or a value given directly is wrong.",
 }
 _FEEDBACK = having(card=TEXT, outcome={"enum": ["accepted", "overridden"]}, outcomeTimestamp=TEXT)
@@ -84,7 +89,7 @@ _FEEDBACK_EXAMPLE = {
 )
 async def discover(request: Request) -> Response:
     """The list is empty, and `extension` says why, if the model's schema has no clinical codes."""
-    return json_reply(discovery(_admit(request, DISCOVERY).model()))
+    return json_reply(discovery(_admit(request, DISCOVERY).model(), local_codes(request)))
 
 
 @router.post(
@@ -95,17 +100,19 @@ async def discover(request: Request) -> Response:
     openapi_extra=takes(_CALL, _CALL_EXAMPLE),
 )
 async def call(request: Request) -> Response:
-    """A card needs a usable reading from the last 12 hours: to see one, update the example's times."""
+    """A card needs a reading from the last 12 hours: to see one, update the example's times.
+
+    The header `Abslope-Drift: skip` keeps a trial out of `/v1/drift`.
+    """
     gateway = _admit(request, SERVICE)
-    model = require_codes(gateway.model())
+    local = local_codes(request)
+    model = require_codes(gateway.model(), local)
     body = await gateway.read_body(request)
-    case = await gateway.offload(len(body), lambda: read_call(parse_json(body), model, time.time()))
-    if not case.readings:
-        return json_reply({"cards": []})
-    (prediction,) = await gateway.predict(
-        request, model, [case.record], PredictOptions(), Forecast.predictions
+    case = await gateway.offload(len(body), lambda: read_call(parse_json(body), model, time.time(), local))
+    prediction = await estimate(request, model, case) if case.has_readings else None
+    return await gateway.offload(
+        len(body), lambda: json_reply({"cards": cards(conclude(case, model, prediction))})
     )
-    return json_reply({"cards": [card(case, model.label, prediction)]})
 
 
 @router.post(

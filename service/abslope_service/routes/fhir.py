@@ -1,4 +1,4 @@
-"""`POST /v1/fhir/predict`."""
+"""`POST /v1/fhir/predict` and `POST /v1/fhir/inspect`."""
 
 import time
 from functools import partial
@@ -12,11 +12,14 @@ from abslope.model.model import Model
 from abslope.model.options import PredictOptions
 from abslope.model.results import Prediction
 from abslope_service.gateway import gateway_of
+from abslope_service.protocols.fhir.answer import conclude
 from abslope_service.protocols.fhir.assessment import risk_assessment
 from abslope_service.protocols.fhir.bundle import read_bundle
 from abslope_service.protocols.fhir.case import Case, read_case, require_codes
-from abslope_service.protocols.fhir.codes import LOINC
+from abslope_service.protocols.fhir.local_codes import LocalCodes
+from abslope_service.protocols.fhir.terminology import LOINC
 from abslope_service.protocols.fhir.units import UCUM
+from abslope_service.protocols.inspection import Inspection, inspect_feed
 from abslope_service.routes.replies import (
     OBJECT,
     TEXT,
@@ -24,9 +27,11 @@ from abslope_service.routes.replies import (
     Json,
     content,
     having,
+    json_reply,
     list_of,
     resource,
     responses,
+    schema_of,
     takes,
 )
 from abslope_service.web.strict_json import parse_json
@@ -95,6 +100,12 @@ def example_bundle() -> Json:
 
 _BUNDLE = resource("Bundle")
 _BUNDLE["properties"]["entry"] = list_of(OBJECT)
+_REPLAY = {
+    "name": "replay",
+    "in": "query",
+    "description": "Set the clock to the newest reading, so that a saved hook call is not stale.",
+    "schema": {"type": "boolean"},
+}
 
 
 @router.post(
@@ -109,26 +120,66 @@ async def predict(request: Request) -> Response:
 
     The RiskAssessment has one prediction per threshold, in percent. Its extensions hold the estimate with its
     interval, the values that were read, and each resource that was skipped, with the reason.
+    The header `Abslope-Drift: skip` keeps a trial out of `/v1/drift`.
     """
     gateway = gateway_of(request)
     gateway.authorise(request)
-    model = require_codes(gateway.model())
+    local = local_codes(request)
+    model = require_codes(gateway.model(), local)
     body = await gateway.read_body(request)
-    case = await gateway.offload(len(body), partial(_read, body, model))
-    (prediction,) = await gateway.predict(
-        request, model, [case.record], PredictOptions(), Forecast.predictions
-    )
+    case = await gateway.offload(len(body), partial(_read, body, model, local))
+    prediction = await estimate(request, model, case)
     # The answer accounts for every resource, so it grows with the Bundle.
     return await gateway.offload(len(body), partial(_render, case, model, prediction))
 
 
-def _read(body: bytes, model: Model) -> Case:
-    case = read_case(read_bundle(parse_json(body)), model, time.time())
-    if case.subject.reference is None and not case.record:
+@router.post(
+    "/v1/fhir/inspect",
+    summary="Show what becomes of each resource of a Bundle or a hook call",
+    operation_id="fhir_inspect",
+    responses=responses(
+        content(schema_of(Inspection)), OPERATION_OUTCOME, _ERRORS | {412: "A call has no Observations."}
+    ),
+    openapi_extra=takes(OBJECT, example_bundle(), FHIR_JSON, "application/json") | {"parameters": [_REPLAY]},
+)
+async def inspect(request: Request) -> Response:
+    """For each resource: whether it is used, as which input, or why not. Nothing counts for `/v1/drift`."""
+    gateway = gateway_of(request)
+    gateway.authorise(request)
+    local = local_codes(request)
+    model = require_codes(gateway.model(), local)
+    replay = request.query_params.get("replay", "false")
+    if replay not in ("true", "false"):
+        raise InputError("replay must be true or false", field="replay")
+    body = await gateway.read_body(request)
+    now = None if replay == "true" else time.time()
+    return await gateway.offload(
+        len(body), lambda: json_reply(inspect_feed(parse_json(body), model, local, now))
+    )
+
+
+def local_codes(request: Request) -> LocalCodes:
+    local: LocalCodes = request.app.local_codes
+    return local
+
+
+async def estimate(request: Request, model: Model, case: Case) -> Prediction | None:
+    if case.withheld:
+        return None
+    gateway = gateway_of(request)
+    (prediction,) = await gateway.predict(
+        request, model, [case.record], PredictOptions(), Forecast.predictions
+    )
+    return prediction
+
+
+def _read(body: bytes, model: Model, local: LocalCodes) -> Case:
+    case = read_case(read_bundle(parse_json(body)), model, time.time(), local)
+    if case.subject.reference is None and not case.inputs and not case.measured:
         raise InputError("the Bundle holds no Patient and no usable Observation", field="Bundle")
     return case
 
 
-def _render(case: Case, model: Model, prediction: Prediction) -> Response:
-    assessment = risk_assessment(case, model.label, prediction)
+def _render(case: Case, model: Model, prediction: Prediction | None) -> Response:
+    assessment = risk_assessment(conclude(case, model, prediction))
     return Response(msgspec.json.encode(assessment), media_type=FHIR_JSON)

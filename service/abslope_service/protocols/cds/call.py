@@ -1,6 +1,8 @@
 """The service's description, and what a client sends to it."""
 
+from collections.abc import Iterator
 from typing import Annotated, Any, Literal
+from urllib.parse import quote
 
 from msgspec import Meta, field
 
@@ -8,15 +10,26 @@ from abslope.errors import InputError
 from abslope.model.model import Model
 from abslope.wording import shown
 from abslope_service.console import SYNTHETIC_MARK
-from abslope_service.protocols.fhir.bundle import ID, Contents
-from abslope_service.protocols.fhir.case import NO_CODES, Case, has_codes, read_case
-from abslope_service.protocols.fhir.codes import LOINC, code_book
+from abslope_service.protocols.fhir.bundle import ID, Contents, is_error
+from abslope_service.protocols.fhir.case import NO_CODES, Case, read_case
+from abslope_service.protocols.fhir.codes import CodeBook, code_book
+from abslope_service.protocols.fhir.local_codes import NO_LOCAL_CODES, LocalCodes
 from abslope_service.protocols.fhir.resources import Element
+from abslope_service.protocols.fhir.terminology import analyte_of
 from abslope_service.web.problems import Refusal
 from abslope_service.web.strict_json import convert
 
 SERVICE_ID = "platelet-risk"
 HOOK = "patient-view"
+# By whether the codes are vital signs and whether they are local. A monitor fills a page within hours, and
+# Cerner finds no vital sign by a local code, so each has its own search.
+_SEARCHES = {
+    (True, False): "observations",
+    (False, False): "laboratory",
+    (True, True): "localVitals",
+    (False, True): "localLaboratory",
+}
+_OF_THE_PATIENT = "patient={{context.patientId}}"
 
 Text = Annotated[str, Meta(min_length=1)]
 CardFate = Literal["accepted", "overridden"]
@@ -52,10 +65,10 @@ class Feedback(Element):
     feedback: list[CardFeedback]
 
 
-def discovery(model: Model) -> dict[str, Any]:
-    if not has_codes(model):
+def discovery(model: Model, local: LocalCodes = NO_LOCAL_CODES) -> dict[str, Any]:
+    book = code_book(model.schema, local)
+    if not book.reads_anything:
         return {"services": [], "extension": {"abslope-unavailable": NO_CODES}}
-    codes = ",".join(f"{LOINC}|{code}" for code in code_book(model.schema).search_codes())
     target = model.label.target
     description = f"Estimates {target} on arrival, with its interval and risks, from the readings at hand."
     service = {
@@ -63,23 +76,23 @@ def discovery(model: Model) -> dict[str, Any]:
         "hook": HOOK,
         "title": f"{target} estimate" + (" (synthetic model)" if model.synthetic else ""),
         "description": f"{SYNTHETIC_MARK} {description}" if model.synthetic else description,
-        "prefetch": {
-            "patient": "Patient/{{context.patientId}}",
-            "encounter": "Encounter/{{context.encounterId}}",
-            "observations": "Observation?patient={{context.patientId}}"
-            + f"&code={codes}&_sort=-date&_count=200",
-        },
-        "usageRequirements": "Prefetch `observations`: the service never calls a FHIR server.",
+        "prefetch": dict(_templates(book)),
+        "usageRequirements": "Fill every prefetch of Observations: the service never calls a FHIR server.",
     }
     return {"services": [service]}
 
 
-def read_call(body: object, model: Model, now: float) -> Case:
+def read_call(body: object, model: Model, now: float, local: LocalCodes = NO_LOCAL_CODES) -> Case:
     call = convert(body, Call, "the call")
     if call.hook != HOOK:
         raise InputError(f"hook must be {HOOK}", field="hook")
-    contents = _prefetched(call.prefetch or {})
-    return read_case(contents, model, now, in_view=call.context.patient_id, given=call.extension.values)
+    prefetch = call.prefetch or {}
+    contents = _prefetched(prefetch)
+    case = read_case(
+        contents, model, now, local, in_view=call.context.patient_id, given=call.extension.values
+    )
+    case.warnings += _not_sent(prefetch, case, code_book(model.schema, local))
+    return case
 
 
 def read_feedback(body: object) -> list[CardFate]:
@@ -87,28 +100,56 @@ def read_feedback(body: object) -> list[CardFate]:
     return [each.outcome for each in convert(body, Feedback, "the feedback").feedback]
 
 
+def _templates(book: CodeBook) -> Iterator[tuple[str, str]]:
+    yield "patient", "Patient/{{context.patientId}}"
+    yield "encounter", "Encounter/{{context.encounterId}}"
+    yield "encounters", f"Encounter?{_OF_THE_PATIENT}&_sort=-date&_count=20"
+    for kind, key in _SEARCHES.items():
+        if wanted := book.searches.get(kind):
+            tokens = ",".join(f"{_token(system)}|{_token(code)}" for system, code in wanted)
+            yield key, f"Observation?{_OF_THE_PATIENT}&code={tokens}&_sort=-date&_count=200"
+    if book.red_cells or book.fluid:
+        yield "procedures", f"Procedure?{_OF_THE_PATIENT}&_sort=-date&_count=200"
+        yield "medications", f"MedicationAdministration?{_OF_THE_PATIENT}&_count=200"
+
+
+def _token(text: str) -> str:
+    """Escaped for a FHIR search, and then for its URL."""
+    return quote("".join(f"\\{char}" if char in "\\,|$" else char for char in text), safe=":/")
+
+
 def _prefetched(prefetch: dict[str, dict[str, Any] | None]) -> Contents:
     """Every key's resources. A null or an empty search means that there is no data, which is an answer."""
     contents = Contents()
-    failed = set()
+    failed, observed = set(), False
     for key, value in prefetch.items():
+        start, pages = len(contents.entries), len(contents.pages)
         if value is not None:
-            start = len(contents.entries)
             contents.add(value, f"prefetch.{shown(key)}")
-            added = contents.entries[start:]
-            if value["resourceType"] == "OperationOutcome" or any(_is_error(each.resource) for each in added):
-                failed.add(key)
-    supplied = "observations" in prefetch or any(contents.of_kind("Observation"))
-    if "observations" in failed or not supplied:
-        state = "could not be fetched" if "observations" in failed else "is absent"
-        raise Refusal(412, f"the prefetch `observations` {state}, and the service never calls a FHIR server")
-    if failed:
+        added = contents.entries[start:]
+        if value and (value["resourceType"] == "OperationOutcome" or any(map(is_error, added))):
+            failed.add(key)
+        elif key in _SEARCHES.values():
+            observed = True
+            for page in contents.pages[pages:]:
+                page.kinds.add("Observation")
+        else:
+            observed |= any(entry.kind == "Observation" for entry in added)
+    lost = [key for key in _SEARCHES.values() if key in failed]
+    if not observed:
+        state = f"`{lost[0]}` could not be fetched" if lost else "`observations` is absent"
+        raise Refusal(412, f"the prefetch {state}, and the service never calls a FHIR server")
+    if lost:
+        contents.lost = f"Some of the readings could not be fetched (prefetch {lost[0]})."
+    elif failed:
         contents.gaps.add("Some of the patient's data could not be fetched.")
     return contents
 
 
-def _is_error(resource: dict[str, Any]) -> bool:
-    issues = resource.get("issue") if resource["resourceType"] == "OperationOutcome" else None
-    return isinstance(issues, list) and any(
-        isinstance(issue, dict) and issue.get("severity") in ("error", "fatal") for issue in issues
-    )
+def _not_sent(prefetch: dict[str, Any], case: Case, book: CodeBook) -> Iterator[str]:
+    """A caller may put everything under one key, so a key is missed only if its readings are too."""
+    sent = {analyte_of(each.variable).vital for each in case.inputs.values() if each.origin == "reading"}
+    for vital, what in ((True, "vital sign"), (False, "laboratory result")):
+        key = _SEARCHES[vital, False]
+        if (vital, False) in book.searches and key not in prefetch and vital not in sent:
+            yield f"No {what} is used, and the prefetch {key} was not sent."

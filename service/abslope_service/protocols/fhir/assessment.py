@@ -1,14 +1,13 @@
 """A prediction as a RiskAssessment."""
 
-from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
-from abslope.model.results import ModelLabel, Prediction
+from abslope.model.results import ModelLabel
 from abslope_service.console import SYNTHETIC_MARK
 from abslope_service.protocols.fhir import wording
-from abslope_service.protocols.fhir.bundle import Entry
-from abslope_service.protocols.fhir.case import Case
+from abslope_service.protocols.fhir.account import skipped_lines, used_lines, why
+from abslope_service.protocols.fhir.answer import Answer
 from abslope_service.protocols.fhir.times import instant
 from abslope_service.protocols.fhir.units import UCUM, ucum_code
 
@@ -16,12 +15,13 @@ Json = dict[str, Any]
 
 # FHIR names extensions by URL. The project has no domain, and nobody can register this one.
 CANONICAL = "https://abslope.invalid/fhir"
-_MOST_REASONS = 20
 
 
-def risk_assessment(case: Case, label: ModelLabel, prediction: Prediction) -> Json:
+def risk_assessment(answer: Answer) -> Json:
     """No Observation is made of the count, since it would pass for a laboratory result."""
-    timeline = case.timeline
+    case, label, timeline = answer.case, answer.label, answer.case.timeline
+    encounter = timeline.arrival.source.entry if timeline.arrival else None
+    risks = answer.prediction.risk_below if answer.prediction else {}
     mark = " (SYNTHETIC MODEL)" if label.synthetic else ""
     synthetic_tag = {
         "system": f"{CANONICAL}/CodeSystem/model",
@@ -31,16 +31,16 @@ def risk_assessment(case: Case, label: ModelLabel, prediction: Prediction) -> Js
     resource = {
         "resourceType": "RiskAssessment",
         "meta": {"tag": [synthetic_tag]} if label.synthetic else None,
-        "extension": list(_extensions(case, label, prediction)),
+        "extension": list(_extensions(answer)),
         "status": "final",
         "method": {"text": f"Adaptive Bayesian SLOPE, model {label.version}{mark}"},
         "code": {"text": f"Predicted {label.target}{mark}"},
         "subject": case.subject.reference or {"display": "The patient of the Bundle"},
-        "encounter": timeline.encounter.reference() if timeline.encounter else None,
+        "encounter": encounter.reference() if encounter else None,
         "occurrenceDateTime": instant(timeline.now).text,
         "basis": [entry.reference() for entry in case.entries if entry.used],
-        "prediction": [_risk(label, name, risk, mark) for name, risk in prediction.risk_below.items()],
-        "note": [{"text": wording.escape_markdown(note)} for note in _notes(case, label, prediction)],
+        "prediction": [_risk(label, name, risk, mark) for name, risk in risks.items()],
+        "note": [{"text": wording.escape_markdown(note)} for note in _notes(answer)],
     }
     return {name: value for name, value in resource.items() if value}
 
@@ -53,31 +53,47 @@ def _risk(label: ModelLabel, threshold: str, risk: float, mark: str) -> Json:
     }
 
 
-def _extensions(case: Case, label: ModelLabel, prediction: Prediction) -> Iterator[Json]:
-    yield _extension("model", version=("String", label.version), synthetic=("Boolean", label.synthetic))
-    yield _extension(
-        "estimate",
-        prediction=("Quantity", _quantity(prediction.prediction, label.unit)),
-        lower=("Quantity", _quantity(prediction.interval.lower, label.unit)),
-        upper=("Quantity", _quantity(prediction.interval.upper, label.unit)),
-        level=("Decimal", prediction.interval.level),
-    )
-    for name, candidate in case.readings.items():
+def _extensions(answer: Answer) -> Iterator[Json]:
+    case, label, prediction = answer.case, answer.label, answer.prediction
+    yield _extension("model", ("version", "String", label.version), ("synthetic", "Boolean", label.synthetic))
+    if prediction:
         yield _extension(
-            "input",
-            name=("String", name),
-            value=("Quantity", _quantity(candidate.value, candidate.variable.unit)),
-            source=("Reference", candidate.measurement.entry.reference()),
+            "estimate",
+            ("prediction", "Quantity", _quantity(prediction.prediction, label.unit)),
+            ("lower", "Quantity", _quantity(prediction.interval.lower, label.unit)),
+            ("upper", "Quantity", _quantity(prediction.interval.upper, label.unit)),
+            ("level", "Decimal", prediction.interval.level),
         )
+    if reason := case.withheld or answer.shortfall:
+        yield _extension("insufficient", ("reason", "String", reason))
+    if case.measured:
+        result = case.measured.latest
+        bound = {"comparator": result.comparator} if result.comparator else {}
+        yield _extension(
+            "measured",
+            ("value", "String", result.text)
+            if result.value is None
+            else ("value", "Quantity", _quantity(result.value, label.unit) | bound),
+            ("source", "Reference", result.entry.reference()),
+        )
+    for name, each in case.inputs.items():
+        if each.origin in ("reading", "treatment") and isinstance(each.value, float):
+            yield _extension(
+                "input",
+                ("name", "String", name),
+                ("value", "Quantity", _quantity(each.value, each.variable.unit)),
+                *(("source", "Reference", entry.reference()) for entry in each.sources),
+            )
     for entry in case.entries:
         if not entry.used:
+            reference = entry.reference()
             yield _extension(
-                "skipped", resource=("Reference", entry.reference()), reason=("String", _why(entry))
+                "skipped", ("resource", "Reference", reference), ("reason", "String", why(entry))
             )
 
 
-def _extension(kind: str, /, **parts: tuple[str, object]) -> Json:
-    inner = [{"url": name, f"value{datatype}": value} for name, (datatype, value) in parts.items()]
+def _extension(kind: str, *parts: tuple[str, str, object]) -> Json:
+    inner = [{"url": name, f"value{datatype}": value} for name, datatype, value in parts]
     return {"url": f"{CANONICAL}/StructureDefinition/{kind}", "extension": inner}
 
 
@@ -88,19 +104,19 @@ def _quantity(value: float, unit: str) -> Json:
     )
 
 
-def _why(entry: Entry) -> str:
-    return "; ".join(list(entry.reasons)[:_MOST_REASONS])
-
-
-def _notes(case: Case, label: ModelLabel, prediction: Prediction) -> Iterator[str]:
+def _notes(answer: Answer) -> Iterator[str]:
+    case, label = answer.case, answer.label
     if label.synthetic:
         yield SYNTHETIC_MARK
-    yield f"{wording.estimate(label, prediction)}. {wording.CAVEAT}"
-    yield from case.warnings
-    yield from prediction.warnings
-    for entry in case.entries:
-        if entry.used and entry.reasons:
-            yield f"{entry.name} is used only in part. {_why(entry)}."
-    skipped = Counter(_why(entry) for entry in case.entries if not entry.used)
-    for reason, count in skipped.most_common(_MOST_REASONS):
-        yield f"Skipped {count} {'resource' if count == 1 else 'resources'}: {reason}."
+    if case.measured:
+        yield case.measured.describe(label.target)
+    if case.withheld:
+        yield f"No estimate is given. {case.withheld}"
+    elif answer.shortfall:
+        yield f"{answer.shortfall} The estimate says little about this patient."
+    if answer.prediction:
+        yield f"{wording.estimate(label, answer.prediction)}. {wording.CAVEAT}"
+    yield from answer.warnings
+    if lines := used_lines(case):
+        yield f"{'Based on' if answer.prediction else 'Read'} {'; '.join(lines)}."
+    yield from skipped_lines(case)

@@ -1,16 +1,21 @@
 """From one patient's resources to the record that the model reads."""
 
 import math
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Literal
 
 from abslope.errors import InputError
 from abslope.model.model import Model
 from abslope.schema.cells import FAULTS
 from abslope.schema.variables import Schema, Variable
-from abslope_service.protocols.fhir.bundle import Contents, Entry, Unusable
-from abslope_service.protocols.fhir.codes import AGE, code_book
+from abslope_service.protocols.fhir.bundle import Contents, Entry, Page, Unusable
+from abslope_service.protocols.fhir.codes import CodeBook, code_book
+from abslope_service.protocols.fhir.encounters import Visits
+from abslope_service.protocols.fhir.local_codes import NO_LOCAL_CODES, LocalCodes
+from abslope_service.protocols.fhir.measured import Measured, measured_target
 from abslope_service.protocols.fhir.measurements import (
+    NOT_CODED,
     Measurement,
     effective_time,
     field_of,
@@ -21,39 +26,66 @@ from abslope_service.protocols.fhir.measurements import (
 )
 from abslope_service.protocols.fhir.patient import Claim, Subject, identify
 from abslope_service.protocols.fhir.resources import Encounter, Parameter, Parameters
-from abslope_service.protocols.fhir.selection import Candidate, select
+from abslope_service.protocols.fhir.selection import Selection, select
+from abslope_service.protocols.fhir.terminology import AGE, analyte_of
 from abslope_service.protocols.fhir.timeline import Timeline, build_timeline
-from abslope_service.protocols.fhir.times import instant
+from abslope_service.protocols.fhir.times import Span, instant
+from abslope_service.protocols.fhir.treatments import read_acts, totals, transport_time, treatments_of
 from abslope_service.web.problems import Refusal
 
 NO_CODES = (
     "the model's schema has no clinical codes, so FHIR resources cannot be matched to its inputs: "
-    "give its variables a `loinc` code in the schema file and train again, or use /v1/predict"
+    "map codes to its variables with --feed-map, give them a `loinc` code in the schema file and train "
+    "again, or use /v1/predict"
 )
+CUT_PAGE = "Only one page of the readings was given, and it does not reach back to the arrival."
 
-_READ_KINDS = ("Patient", "Encounter", "Observation", "Parameters")
+_READ_KINDS = ("Patient", "Encounter", "Observation", "Parameters", "Medication")
 
 
 @dataclass(frozen=True, slots=True)
+class Input:
+    variable: Variable
+    value: object
+    """In the variable's unit."""
+    origin: Literal["reading", "treatment", "age", "direct"]
+    sources: Sequence[Entry] = ()
+    time: Span | None = None
+
+
+@dataclass(slots=True)
 class Case:
-    record: dict[str, object]
-    """By variable name, in the variable's unit."""
-    readings: dict[str, Candidate]
-    """The values that come from Observations and can move the prediction; an age is no reading."""
-    known: dict[Variable, object]
-    """The age, and the values given directly."""
     subject: Subject
     timeline: Timeline
     entries: list[Entry]
-    warnings: list[str]
+    inputs: dict[str, Input] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    measured: Measured | None = None
+    withheld: str = ""
+    """Why no estimate may be made, if none may."""
+    unread: Sequence[str] = ()
+    """Inputs that are missing only because their readings could not be read."""
+    current: bool = False
+    """Whether anything was measured at the right moment, usable or not."""
+    newest: float = -math.inf
+    """The time of the newest measurement."""
+
+    @property
+    def record(self) -> dict[str, object]:
+        return {name: each.value for name, each in self.inputs.items()}
+
+    @property
+    def has_readings(self) -> bool:
+        return any(each.origin == "reading" for each in self.inputs.values())
+
+    def add(self, value: Input) -> None:
+        self.inputs[value.variable.name] = value
+        for entry in value.sources:
+            entry.gives += (value.variable.name,)
 
 
-def has_codes(model: Model) -> bool:
-    return bool(code_book(model.schema).inputs)
-
-
-def require_codes(model: Model) -> Model:
-    if not has_codes(model):
+def require_codes(model: Model, local: LocalCodes = NO_LOCAL_CODES) -> Model:
+    if not code_book(model.schema, local).reads_anything:
         raise Refusal(404, NO_CODES)
     return model
 
@@ -62,57 +94,67 @@ def read_case(
     contents: Contents,
     model: Model,
     now: float,
+    local: LocalCodes = NO_LOCAL_CODES,
     *,
     in_view: str | None = None,
     given: Mapping[str, object] | None = None,
 ) -> Case:
     """`in_view` is the id of a patient on a clinician's screen now; `given` holds values by name."""
-    schema = model.schema
+    book = code_book(model.schema, local)
+    contents.settle_versions()
     observed = read_observations(contents)
-    visits = [(entry, entry.read(Encounter)) for entry in contents.of_kind("Encounter")]
-    claims: list[Claim] = [(entry, resource.subject) for entry, resource in observed]
-    subject = identify(contents, claims + [(entry, visit.subject) for entry, visit in visits], in_view)
-    measurements = measurements_of(observed, code_book(schema))
-    own_visits = [(entry, visit) for entry, visit in visits if not entry.reasons]
-    timeline = build_timeline(own_visits, measurements, now, live=in_view is not None)
+    encounters = [(entry, entry.read(Encounter)) for entry in contents.of_kind("Encounter")]
+    acts = read_acts(contents)
+    claims: list[Claim] = [(entry, observation.subject) for entry, observation in observed]
+    claims += [(entry, encounter.subject) for entry, encounter in encounters]
+    subject = identify(contents, claims, [(entry, act.subject) for entry, act in acts], in_view)
 
-    direct = _direct_values(contents, model, given or {})
-    known = _ages(subject, schema, timeline, direct) | direct
-    chosen = select([each for each in measurements if each.variables], schema, timeline, known)
-    record = {name: candidate.value for name, candidate in chosen.items()} | known
-    idle = dict(_idle_readings(record, schema))
-    readings = {
-        name: each for name, each in chosen.items() if name not in idle and each.variable.loinc != AGE
-    }
-    warnings = [
-        *_measured_target(measurements, schema.target, timeline),
-        *_general_warnings(contents, timeline, bool(readings)),
-        *_reading_warnings(chosen),
-        *idle.values(),
-    ]
+    measurements = measurements_of(observed, book)
+    readings = [each for each in measurements if each.variables]
+    visits = Visits([each for each in encounters if not each[0].reasons], contents, book, now)
+    timeline = build_timeline(visits, measurements, now, live=in_view is not None)
+    case = Case(subject, timeline, contents.entries)
+    case.newest = max((each.time.start for each in measurements if each.time), default=-math.inf)
+    case.measured = measured_target(
+        [each for each in measurements if not each.variables], model.schema, timeline
+    )
+
+    _add_direct_values(case, contents, model, given or {})
+    _add_ages(case, model.schema)
+    selection = select(readings, book, timeline, case.inputs)
+    _add_readings(case, selection)
+    given_in_all, cautions = totals(treatments_of(acts, contents, book), contents, timeline, case.inputs)
+    for total in (*given_in_all, transport_time(book, timeline)):
+        if total and total.variable.name not in case.inputs:
+            case.add(Input(total.variable, total.value, "treatment", total.sources))
+
+    case.withheld = contents.lost or (CUT_PAGE if _is_cut(contents, measurements, timeline) else "")
+    case.warnings += [*_placement_warnings(case, selection), *cautions, *_gaps(contents, book, case)]
+    case.current |= bool(timeline.arrival and timeline.recent) and any(
+        NOT_CODED in entry.reasons or entry.faulty for entry in contents.of_kind("Observation")
+    )
     _account_for_the_rest(contents)
-    by_variable = {model.reader.resolve(name): value for name, value in known.items()}
-    return Case(record, readings, by_variable, subject, timeline, contents.entries, warnings)
+    return case
 
 
-def _direct_values(contents: Contents, model: Model, given: Mapping[str, object]) -> dict[str, object]:
-    values: dict[str, object] = {}
-    for name, value in [*_parameters(contents, model), *given.items()]:
+def _add_direct_values(case: Case, contents: Contents, model: Model, given: Mapping[str, object]) -> None:
+    seen = set()
+    for name, value, sources in [*_parameters(contents, model), *((*each, ()) for each in given.items())]:
         variable = model.reader.resolve(name)
-        if variable.name in values:
+        if variable.name in seen:
             raise InputError(f"{variable.name} is given twice", field=variable.name)
+        seen.add(variable.name)
         cell = field_of(variable).read(value)
         if cell.remark in FAULTS:
             raise InputError(cell.message, field=variable.name)
-        values[variable.name] = None if math.isnan(cell.value) else value
-    return {name: value for name, value in values.items() if value is not None}
+        if not math.isnan(cell.value):
+            case.add(Input(variable, value, "direct", sources))
 
 
-def _parameters(contents: Contents, model: Model) -> Iterator[tuple[str, object]]:
+def _parameters(contents: Contents, model: Model) -> Iterator[tuple[str, object, Sequence[Entry]]]:
     for entry in contents.of_kind("Parameters"):
-        for parameter in entry.read(Parameters).parameter:
-            entry.used = True
-            yield parameter.name, _parameter_value(parameter, model.reader.resolve(parameter.name))
+        for parameter in () if entry.reasons else entry.read(Parameters).parameter:
+            yield parameter.name, _parameter_value(parameter, model.reader.resolve(parameter.name)), [entry]
 
 
 def _parameter_value(parameter: Parameter, variable: Variable) -> object:
@@ -124,76 +166,89 @@ def _parameter_value(parameter: Parameter, variable: Variable) -> object:
     )
     if (value := next((each for each in plain if each is not None), None)) is not None:
         return value
+    quantity = parameter.value_quantity or parameter.value_duration or parameter.value_age
     try:
-        number = number_of(parameter, variable)
+        number = number_of(quantity, variable)
     except Unusable as reason:
         raise InputError(f"the parameter {variable.name}: {reason}", field=variable.name) from None
-    comparator = parameter.value_quantity.comparator if parameter.value_quantity else None
-    return f"{comparator}{number!r}" if comparator else number
+    return f"{quantity.comparator}{number!r}" if quantity and quantity.comparator else number
 
 
-def _ages(
-    subject: Subject, schema: Schema, timeline: Timeline, direct: Mapping[str, object]
-) -> dict[str, object]:
-    ages: dict[str, object] = {}
-    day = (timeline.anchor or instant(timeline.now)).day
+def _add_ages(case: Case, schema: Schema) -> None:
+    day = (case.timeline.anchor or instant(case.timeline.now)).day
+    entry = case.subject.entry
     for variable in schema.inputs:
-        if variable.loinc == AGE and variable.name not in direct and subject.entry:
+        if entry and analyte_of(variable) is AGE and variable.name not in case.inputs:
             try:
-                if (age := subject.age(variable, day)) is not None:
-                    ages[variable.name] = plausible(age, variable)
+                if (age := case.subject.age(variable, day)) is not None:
+                    case.add(Input(variable, plausible(age, variable), "age", [entry]))
             except Unusable as reason:
-                subject.entry.skip(f"{variable.name}: {reason}")
-    return ages
+                entry.reject(f"{variable.name}: {reason}")
 
 
-def _idle_readings(record: Mapping[str, object], schema: Schema) -> Iterator[tuple[str, str]]:
-    """Readings that only feed derivations, none of which has its other input."""
-    for reading in schema.readings:
-        pairs = [each.inputs for each in schema.derivations if reading.name in each.inputs]
-        partners = [name for pair in pairs for name in pair if name != reading.name]
-        if reading.name in record and partners and not any(name in record for name in partners):
-            yield reading.name, f"{reading.name} has no effect without {' or '.join(partners)}."
+def _add_readings(case: Case, selection: Selection) -> None:
+    only_ages = bool(selection.chosen)
+    for name, candidate in selection.chosen.items():
+        measurement, variable = candidate.measurement, candidate.variable
+        is_age = analyte_of(variable) is AGE
+        only_ages &= is_age
+        case.add(
+            Input(
+                variable,
+                candidate.value,
+                "age" if is_age else "reading",
+                [measurement.entry],
+                measurement.time,
+            )
+        )
+        if measurement.comparator:
+            bound = f"{measurement.comparator} {candidate.value:g}"
+            case.warnings.append(f"{name} is only known to be {bound}; that bound is used as its value.")
+        if measurement.time and effective_time(measurement.observation) is None:
+            case.warnings.append(f"{name} has no effective time; it is placed by when it was issued.")
+    case.unread = sorted(selection.unread)
+    case.current = selection.in_time and (not only_ages or bool(case.unread))
 
 
-def _measured_target(measurements: list[Measurement], target: Variable, timeline: Timeline) -> list[str]:
-    measured = False
+def _is_cut(contents: Contents, measurements: Sequence[Measurement], timeline: Timeline) -> bool:
+    """A server sends the newest first, so what a page leaves out is older than its oldest reading."""
+    oldest: dict[Page, float] = dict.fromkeys(contents.cut_pages("Observation"), math.inf)
     for measurement in measurements:
-        if not measurement.variables:
-            try:
-                timeline.in_ambulance(measurement.time)
-                measurement.value_for(target)
-            except Unusable as reason:
-                measurement.entry.skip(reason)
-            else:
-                measurement.entry.skip(f"it measures {target.name}, which is what the model predicts")
-                measured = True
-    return [f"{target.name} has been measured; that result takes precedence over this estimate."] * measured
+        if (page := measurement.entry.page) in oldest and measurement.time:
+            oldest[page] = min(oldest[page], measurement.time.end)
+    return not all(map(timeline.is_reached_by, oldest.values()))
 
 
-def _general_warnings(contents: Contents, timeline: Timeline, has_readings: bool) -> Iterator[str]:
-    if not has_readings:
-        yield "No usable reading was found, so the estimate says little about this patient."
-    elif timeline.anchor is None:
+def _placement_warnings(case: Case, selection: Selection) -> Iterator[str]:
+    timeline, arrival = case.timeline, case.timeline.arrival
+    if not case.has_readings:
+        return
+    if timeline.anchor is None:
         yield "The readings have no times; they are taken as the arrival's."
     elif not timeline.recent:
         yield f"This is a retrospective estimate, for {timeline.anchor.text}."
+    if arrival and arrival.under_way:
+        yield "The ambulance's mission has no end yet, so all readings are taken as the ambulance's."
+    guesses = {each.place.guess for each in selection.chosen.values()} | {arrival.guess if arrival else ""}
+    for guess in sorted(guesses - {""}):
+        yield f"The placement is a guess: {guess}."
+    if timeline.passed_over:
+        yield "A later visit has readings too. They are skipped, since it is not known to be an admission."
+
+
+def _gaps(contents: Contents, book: CodeBook, case: Case) -> Iterator[str]:
+    if case.withheld != CUT_PAGE and any(page.kinds != {"Encounter"} for page in contents.cut_pages()):
+        yield "Only one page of a search was given, so readings or treatments may be missing."
     yield from sorted(contents.gaps)
-
-
-def _reading_warnings(chosen: Mapping[str, Candidate]) -> Iterator[str]:
-    for name, candidate in chosen.items():
-        measurement = candidate.measurement
-        if measurement.comparator:
-            bound = f"{measurement.comparator} {candidate.value:g}"
-            yield f"{name} is only known to be {bound}; that bound is used as its value."
-        if measurement.time and effective_time(measurement.observation) is None:
-            yield f"{name} has no effective time; it is placed by when it was issued."
+    if book.faults:
+        yield f"Entries of the feed map that do not fit this model are not used, such as {book.faults[0]}."
 
 
 def _account_for_the_rest(contents: Contents) -> None:
     for entry in contents.entries:
+        if entry.used or entry.reasons:
+            continue
         if entry.kind not in _READ_KINDS:
             entry.skip(f"resources of type {entry.kind} are not read")
-        elif not entry.used and not entry.reasons:
-            entry.skip("it holds no value")
+        else:
+            entry.skip("no dose of it is used" if entry.kind == "Medication" else "it holds no value")

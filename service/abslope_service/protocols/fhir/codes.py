@@ -1,73 +1,144 @@
-"""Which LOINC codes feed which of a model's inputs."""
+"""Which codes, standard or local, feed which of a model's inputs."""
 
-from dataclasses import dataclass
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 from functools import lru_cache
+from typing import NamedTuple, cast
 
 from abslope.schema.variables import Schema, Variable
-
-LOINC = "http://loinc.org"
-AGE = "30525-0"
-SYSTOLIC = "8480-6"
-DIASTOLIC = "8462-4"
-PRESSURE_PANELS = ("85354-9", "55284-4")
-
-
-@dataclass(frozen=True, slots=True)
-class Analyte:
-    codes: tuple[str, ...]
-    """Codes of one quantity, whatever the site, method or unit."""
-    mmol_per_gram: float | None = None
-
-
-def _analyte(codes: str, mmol_per_gram: float | None = None) -> Analyte:
-    return Analyte(tuple(codes.split()), mmol_per_gram)
-
-
-_HEART_RATE = _analyte("8867-4 8889-8")
-_TEMPERATURE = _analyte("8310-5 8331-1 8328-7 8329-5 8332-9 8333-7")
-_LACTATE = _analyte("2524-7 2518-9 2519-7 32693-4 19239-3 19240-1 14118-4 30242-2 59032-3", 11.1)
-_HAEMOGLOBIN = _analyte(
-    "718-7 30313-1 30350-3 30351-1 30352-9 20509-6 55782-7 14775-1 76769-9 59260-0 75928-2", 1 / 16.11
+from abslope_service.protocols.fhir.local_codes import NO_LOCAL_CODES, LocalCodes, Setting
+from abslope_service.protocols.fhir.resources import Concept
+from abslope_service.protocols.fhir.terminology import (
+    FLUIDS,
+    LOINC,
+    PLATELETS,
+    RED_CELLS,
+    Code,
+    analyte_of,
+    code_of,
+    coded,
 )
-_PLATELETS = _analyte("777-3 26515-7 778-1 49497-1")
-_ANALYTES = {
-    code: analyte
-    for analyte in (_HEART_RATE, _TEMPERATURE, _LACTATE, _HAEMOGLOBIN, _PLATELETS)
-    for code in analyte.codes
-}
+from abslope_service.protocols.fhir.units import dimension_of
+
+_PLATELET_COUNT = re.compile(
+    r"(platelets?|plt|thrombocytes?)( count)?|plaquettes|thrombozyten", re.IGNORECASE
+)
 
 
-@dataclass(frozen=True, slots=True)
+class Meaning(NamedTuple):
+    variables: tuple[Variable, ...]
+    """The inputs that a code can feed; none for the target's."""
+    unit: str = ""
+    """Of a value that states none."""
+    in_ambulance: bool = False
+    """Whether the code itself says that the reading is the ambulance's."""
+
+
+@dataclass(slots=True)
 class CodeBook:
-    inputs: dict[str, list[Variable]]
-    """The inputs that each code can feed."""
-    target: tuple[str, ...]
+    schema: Schema
+    standard: dict[Code, Meaning] = field(default_factory=dict)
+    local: dict[Code, Meaning] = field(default_factory=dict)
+    settings: dict[Code, Setting] = field(default_factory=dict)
+    treatments: dict[Code, Meaning] = field(default_factory=dict)
+    red_cells: Variable | None = None
+    fluid: Variable | None = None
+    transport: Variable | None = None
+    searches: dict[tuple[bool, bool], dict[Code, None]] = field(default_factory=dict)
+    """The codes to ask a server for, by whether they are vital signs and whether they are local."""
+    faults: list[str] = field(default_factory=list)
+    """Entries of the operator's map that do not fit this model."""
 
-    def search_codes(self) -> list[str]:
-        """Every code to ask a FHIR server for."""
-        panels = PRESSURE_PANELS if {SYSTOLIC, DIASTOLIC} & self.inputs.keys() else ()
-        return list(dict.fromkeys([*panels, *self.inputs, *self.target]))
+    @property
+    def reads_anything(self) -> bool:
+        return any(meaning.variables for meaning in (*self.standard.values(), *self.local.values()))
 
+    def meaning(self, concept: Concept) -> Meaning | None:
+        """What the operator says of a code goes before what the standards say."""
+        keys = sorted({coded(coding.system, coding.code) for coding in concept.coding})
+        for table in (self.local, self.standard):
+            if found := [table[key] for key in keys if key in table]:
+                if len(found) == 1:
+                    return found[0]
+                variables = {each.name: each for meaning in found for each in meaning.variables}
+                return found[0]._replace(variables=tuple(variables.values()))
+        return Meaning(()) if self._is_named_as_a_count(concept, keys) else None
 
-def analyte_of(code: str) -> Analyte:
-    return _ANALYTES.get(code) or Analyte((code,))
+    def _is_named_as_a_count(self, concept: Concept, keys: list[Code]) -> bool:
+        """A platelet result is too important to be missed for want of a map. It feeds no input."""
+        return (
+            analyte_of(self.schema.target) is PLATELETS
+            and all(system != LOINC for system, _ in keys)
+            and any(map(_PLATELET_COUNT.fullmatch, concept.names()))
+        )
 
+    def is_total(self, variable: Variable) -> bool:
+        """Whether it covers the ambulance and the arrival together."""
+        return any(variable is each for each in (self.red_cells, self.fluid, self.transport))
 
-def mmol_per_gram(variable: Variable) -> float | None:
-    return analyte_of(variable.loinc or "").mmol_per_gram
+    def search_for(self, variable: Variable, wanted: Iterable[Code], local: bool) -> None:
+        self.searches.setdefault((analyte_of(variable).vital, local), {}).update(dict.fromkeys(wanted))
 
 
 @lru_cache(maxsize=4)
-def code_book(schema: Schema) -> CodeBook:
-    coded = [(variable, variable.loinc) for variable in schema.inputs if variable.loinc]
-    inputs: dict[str, list[Variable]] = {}
-    for variable, code in coded:
-        related = analyte_of(code).codes
+def code_book(schema: Schema, local: LocalCodes = NO_LOCAL_CODES) -> CodeBook:
+    book = CodeBook(schema)
+    _add_measurements(book)
+    _add_treatments(book)
+    _add_local(book, local)
+    return book
+
+
+def _add_measurements(book: CodeBook) -> None:
+    schema = book.schema
+    own = {(code_of(variable), variable.moment) for variable in schema.inputs}
+    for variable in (*schema.inputs, schema.target):
+        if (code := code_of(variable)) is None:
+            continue
+        analyte = analyte_of(variable)
         # A schema that tells arterial from venous lactate must not have one stand in for the other.
-        told_apart = any(
-            other.moment == variable.moment and other_code != code and other_code in related
-            for other, other_code in coded
-        )
-        for accepted in (code,) if told_apart else related:
-            inputs.setdefault(accepted, []).append(variable)
-    return CodeBook(inputs, analyte_of(schema.target.loinc).codes if schema.target.loinc else ())
+        told_apart = any(other != code and (other, variable.moment) in own for other in analyte.codes)
+        accepted = (code,) if told_apart else analyte.codes
+        fed = () if variable is schema.target else (variable,)
+        for each in accepted:
+            book.standard[each] = Meaning(book.standard.get(each, Meaning(())).variables + fed)
+        if code[0] == LOINC:
+            book.search_for(variable, (each for each in accepted + analyte.panels if each[0] == LOINC), False)
+        else:
+            book.search_for(variable, [_as_written(variable)], True)
+
+
+def _as_written(variable: Variable) -> Code:
+    system, _, code = (variable.loinc or "").rpartition("|")
+    return system, code
+
+
+def _add_treatments(book: CodeBook) -> None:
+    """No observation code stands for these three, so the registry's names find them."""
+    named = {variable.name: variable for variable in book.schema.inputs}
+    if (red_cells := named.get("RBC")) and red_cells.kind == "binary":
+        book.red_cells = red_cells
+        book.treatments |= dict.fromkeys(RED_CELLS, Meaning((red_cells,)))
+    if (fluid := named.get("VE")) and dimension_of(fluid.unit) == "volume":
+        book.fluid = fluid
+        book.treatments |= dict.fromkeys(FLUIDS, Meaning((fluid,)))
+    if (transport := named.get("Time.amb")) and dimension_of(transport.unit) == "time":
+        book.transport = transport
+
+
+def _add_local(book: CodeBook, local: LocalCodes) -> None:
+    fitting, book.faults = local.resolved(book.schema)
+    for entry, variable in fitting:
+        in_ambulance = variable.moment != "arrival"
+        code = code_of(variable)
+        kin = book.standard[code].variables if code else (variable,)
+        fed = tuple(each for each in kin if each.moment != "arrival" or not in_ambulance)
+        if variable.moment in ("ambulance_highest", "ambulance_lowest"):
+            fed = (variable,)
+        is_target = variable is book.schema.target
+        book.local[entry.key] = Meaning(() if is_target else fed, entry.unit, in_ambulance)
+        if not is_target and code is None:
+            book.treatments[entry.key] = Meaning((variable,), entry.unit)
+        book.search_for(variable, [(entry.system, str(entry.code))], True)
+    book.settings = {entry.key: cast(Setting, entry.setting) for entry in local.classes}

@@ -1,64 +1,107 @@
 """Observations as single measurements: what was measured, when, and its value for a variable."""
 
 import math
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 
 import msgspec
+from msgspec.structs import replace
 
 from abslope.schema.cells import FAULTS, Field
 from abslope.schema.variables import Variable
+from abslope.wording import quoted, shown
 from abslope_service.protocols.fhir.bundle import Contents, Entry, Unusable
-from abslope_service.protocols.fhir.codes import LOINC, CodeBook, mmol_per_gram
-from abslope_service.protocols.fhir.resources import Component, Observation, Quantity, Valued
+from abslope_service.protocols.fhir.codes import CodeBook, Meaning
+from abslope_service.protocols.fhir.resources import (
+    Component,
+    Concept,
+    Dated,
+    Observation,
+    Quantity,
+    Reference,
+)
+from abslope_service.protocols.fhir.terminology import analyte_of
 from abslope_service.protocols.fhir.times import DAY, Span, parse_time
-from abslope_service.protocols.fhir.units import in_unit
+from abslope_service.protocols.fhir.units import in_unit, stated_unit
 
 # The statuses that are used; at one and the same time, the earlier in this list wins.
 STATUSES = ("corrected", "amended", "final", "preliminary", "unknown")
 _WITHOUT_RESULT = ("entered-in-error", "cancelled", "registered")
 _COMPARATORS = (None, "<", "<=", ">=", ">")
+# A mark before three digits may separate thousands, so such a number is not read.
+_WRITTEN = re.compile(r" ?(<=?|>=?)? ?(\d{1,9}(?:[.,]\d{1,2})?)(?![\d.,]) ?(.{0,30})", re.ASCII)
+_MOST_SHARED = 5000
+"""Bytes that a panel hands down: each member works through them again."""
 MODIFIED = "it has a modifierExtension, which may change its meaning"
+NOT_CODED = "it has no LOINC code that the model reads, and no mapped local code"
 field_of = lru_cache(maxsize=256)(Field)
 
 Observed = tuple[Entry, Observation]
 
 
 @dataclass(slots=True, eq=False)
-class Measurement:
+class Event:
+    """Something that happened to the patient."""
+
     entry: Entry
+    time: Span | None
+    link: Reference | None
+    """To its Encounter."""
+
+
+@dataclass(slots=True, eq=False)
+class Measurement(Event):
     observation: Observation
     part: Component
     """The Observation itself or one of its components."""
-    variables: list[Variable]
-    """The inputs that its code can feed; none for a measurement of the target."""
-    time: Span | None
+    meaning: Meaning
+
+    @property
+    def variables(self) -> tuple[Variable, ...]:
+        """The inputs that its code can feed; none for a measurement of the target."""
+        return self.meaning.variables
+
+    @property
+    def quantity(self) -> Quantity | None:
+        part = self.part
+        if part.value_quantity is None and part.value_integer is not None:
+            return Quantity(value=float(part.value_integer))
+        if part.value_quantity is None and (match := _WRITTEN.fullmatch(part.value_string or "")):
+            return Quantity(float(match[2].replace(",", ".")), match[1], match[3])
+        return part.value_quantity
 
     @property
     def comparator(self) -> str | None:
-        return self.part.value_quantity.comparator if self.part.value_quantity else None
+        return quantity.comparator if (quantity := self.quantity) else None
 
     def value_for(self, variable: Variable) -> float:
         if self.part.modifier_extension:
             raise Unusable(MODIFIED)
         if self.part.data_absent_reason is not None:
             raise Unusable("its value is marked as absent")
-        return plausible(number_of(self.part, variable), variable)
+        if variable.kind == "binary" and self.part.value_boolean is not None:
+            return plausible(float(self.part.value_boolean), variable)
+        return plausible(number_of(self.quantity, variable, self.meaning.unit), variable)
 
 
 def read_observations(contents: Contents) -> list[Observed]:
+    """Each Observation, with the subject, Encounter and time that only its panel or report states."""
+    holders = dict(_members(contents))
     observed = []
     for entry in contents.of_kind("Observation"):
-        try:
-            observed.append((entry, msgspec.convert(entry.resource, Observation)))
-        except msgspec.ValidationError as error:
-            entry.skip(f"it is malformed: {error}")
+        if observation := entry.read_or_skip(Observation):
+            if holder := holders.get(entry):
+                observation.subject = observation.subject or holder.subject
+                observation.encounter = observation.encounter or holder.encounter
+                if effective_time(observation) is None:
+                    observation.effective_date_time = holder.effective_date_time
+            observed.append((entry, observation))
     return observed
 
 
 def measurements_of(observed: list[Observed], book: CodeBook) -> list[Measurement]:
-    _skip_old_versions(observed)
     found: list[Measurement] = []
     for entry, observation in observed:
         try:
@@ -69,18 +112,25 @@ def measurements_of(observed: list[Observed], book: CodeBook) -> list[Measuremen
     return found
 
 
-def number_of(part: Valued, variable: Variable) -> float:
+def number_of(quantity: Quantity | None, variable: Variable, usual_unit: str = "") -> float:
     """The value in the variable's unit."""
-    if variable.kind == "binary" and part.value_boolean is not None:
-        return float(part.value_boolean)
-    quantity = part.value_quantity
-    if quantity is None and part.value_integer is not None:
-        quantity = Quantity(value=float(part.value_integer))
     if quantity is None or variable.kind == "category":
         raise Unusable("its value is not a quantity")
     if quantity.comparator not in _COMPARATORS:
         raise Unusable("its comparator is not known")
-    return in_unit(quantity, variable.unit, mmol_per_gram(variable))
+    if usual_unit and not stated_unit(quantity):
+        quantity = replace(quantity, unit=usual_unit)
+    analyte = analyte_of(variable)
+    value = in_unit(quantity, variable.unit, analyte.mmol_per_gram)
+    if analyte.unit and not math.isnan(value):
+        try:
+            usual = in_unit(quantity, analyte.unit, analyte.mmol_per_gram)
+        except Unusable:  # the schema has a unit of its own, and the feed the same
+            return value
+        low, high = analyte.believed
+        if usual < analyte.least or (usual != quantity.value and not low <= usual <= high):
+            raise Unusable(f"{as_written(quantity)} is implausible; its unit may be wrong")
+    return value
 
 
 def plausible(value: float, variable: Variable) -> float:
@@ -92,19 +142,51 @@ def plausible(value: float, variable: Variable) -> float:
     return value
 
 
-def _skip_old_versions(observed: list[Observed]) -> None:
-    """A history holds a reading beside the later version that corrects or withdraws it."""
-    versions = [
-        (entry, int(version))
-        for entry, observation in observed
-        if entry.id and (version := observation.meta.version_id or "").isdecimal() and len(version) <= 64
-    ]
-    newest: dict[str, int] = {}
-    for entry, number in versions:
-        newest[entry.name] = max(number, newest.get(entry.name, 0))
-    for entry, number in versions:
-        if number < newest[entry.name]:
-            entry.skip("a later version replaces it")
+def as_written(quantity: Quantity) -> str:
+    number = "" if quantity.value is None else f"{quantity.value:.10g}"
+    return shown(
+        f"{quantity.comparator or ''}{number} {stated_unit(quantity) or quantity.code or ''}".strip()
+    )
+
+
+def result_of(part: Component) -> str:
+    """A value of any type, as it came."""
+    if part.value_quantity and part.value_quantity.value is not None:
+        return as_written(part.value_quantity)
+    names = part.value_codeable_concept.names() if part.value_codeable_concept else []
+    plain = (part.value_string, part.value_integer, part.value_boolean, *names)
+    return next((shown(str(each)).strip() for each in plain if each is not None), "")
+
+
+def title_of(concept: Concept) -> str:
+    """Its name and its first code, by which an integrator can map it."""
+    code = next((coding.code for coding in concept.coding if coding.code), "")
+    name = next(iter(concept.names()), "")
+    return f"{shown(name)} ({shown(code)})" if name and code else shown(name or (code and f"code {code}"))
+
+
+def effective_time(observation: Observation) -> str | None:
+    period, timing = observation.effective_period, observation.effective_timing
+    single_event = timing.event[0] if timing and len(timing.event) == 1 else None
+    stated = observation.effective_date_time or observation.effective_instant
+    return stated or (period and (period.start or period.end)) or single_event
+
+
+def _members(contents: Contents) -> Iterator[tuple[Entry, Dated]]:
+    for entry in contents.of_kind("Observation", "DiagnosticReport"):
+        if entry.resource.keys() & {"hasMember", "result", "contained"}:
+            try:
+                holder = msgspec.convert(entry.resource, Dated)
+            except msgspec.ValidationError:
+                continue
+            if (
+                len(msgspec.json.encode((holder.subject, holder.encounter, holder.effective_date_time)))
+                > _MOST_SHARED
+            ):
+                continue
+            for reference in (*holder.has_member, *holder.result):
+                if member := contents.find(entry, reference):
+                    yield member, holder
 
 
 def _measurements(entry: Entry, observation: Observation, book: CodeBook) -> list[Measurement]:
@@ -115,26 +197,24 @@ def _measurements(entry: Entry, observation: Observation, book: CodeBook) -> lis
         raise Unusable(MODIFIED)
     if observation.focus:
         raise Unusable("it has a focus other than the patient")
-    parts = list(_known_parts(observation, book))
-    if not parts:
-        raise Unusable("it has no LOINC code that the model reads")
-    time = _time_of(observation)
-    return [Measurement(entry, observation, part, variables, time) for part, variables in parts]
-
-
-def _known_parts(observation: Observation, book: CodeBook) -> Iterator[tuple[Component, list[Variable]]]:
-    for part in (observation, *observation.component):
-        codes = [coding.code or "" for coding in part.code.coding if coding.system == LOINC]
-        variables = {each.name: each for code in codes for each in book.inputs.get(code, ())}
-        if variables or any(code in book.target for code in codes):
-            yield part, list(variables.values())
-
-
-def effective_time(observation: Observation) -> str | None:
-    period, events = observation.effective_period, observation.effective_timing.event
-    single_event = events[0] if len(events) == 1 else None
-    stated = observation.effective_date_time or observation.effective_instant
-    return stated or period.start or period.end or single_event
+    is_panel = bool(observation.component) and not result_of(observation)
+    parts = observation.component if is_panel else (observation, *observation.component)
+    meanings = [(part, book.meaning(part.code)) for part in parts]
+    if not any(meaning for _, meaning in meanings):
+        if "hasMember" in entry.resource:
+            raise Unusable("it is a panel, whose members are read by themselves")
+        raise Unusable(NOT_CODED)
+    for part, meaning in meanings:
+        if meaning is None and part.value_quantity:
+            entry.skip(f"the model does not read its part {quoted(title_of(part.code))}")
+    try:
+        time = _time_of(observation)
+    except Unusable as reason:
+        entry.reject(reason)
+        # A result of the target is shown even then.
+        time, meanings = None, [(part, each) for part, each in meanings if each and not each.variables]
+    link = observation.encounter
+    return [Measurement(entry, time, link, observation, part, each) for part, each in meanings if each]
 
 
 def _time_of(observation: Observation) -> Span | None:
@@ -142,7 +222,7 @@ def _time_of(observation: Observation) -> Span | None:
     if text is None:
         return None
     time = parse_time(text)
-    end = observation.effective_period.end
+    end = observation.effective_period.end if observation.effective_period else None
     if (parse_time(end) if end else time).end - time.start > DAY:
         raise Unusable("its time is not known to within a day")
     return time

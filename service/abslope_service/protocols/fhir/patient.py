@@ -1,21 +1,17 @@
 """Who a request is about, and which resources are someone else's."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import date
 
 from abslope.errors import InputError
 from abslope.schema.variables import Variable
-from abslope_service.protocols.fhir.bundle import ID, Contents, Entry, Unusable
+from abslope_service.protocols.fhir.bundle import Contents, Entry, Unusable, split_reference
 from abslope_service.protocols.fhir.resources import Identifier, Patient, Quantity, Reference
 from abslope_service.protocols.fhir.times import parse_time
 from abslope_service.protocols.fhir.units import in_unit
 
 OTHER_PATIENT = "it concerns another patient"
-
-_LITERAL = re.compile(rf"(?:(https?://[!-~]{{1,900}})/)?([A-Z][A-Za-z]{{1,63}}/{ID})(?:/_history/{ID})?")
-_URN = re.compile(r"urn:[!-~]{1,900}")
 
 Claim = tuple[Entry, Reference | None]
 """A resource and its subject."""
@@ -46,18 +42,24 @@ class Subject:
         return day.year - born.year - ((day.month, day.day) < (born.month, born.day))
 
 
-def identify(contents: Contents, claims: Sequence[Claim], patient_id: str | None) -> Subject:
+def identify(
+    contents: Contents, claims: Sequence[Claim], treatments: Sequence[Claim], patient_id: str | None
+) -> Subject:
     """Find the one patient, and give each resource that may be someone else's its reason."""
-    subject = _declared(contents, patient_id) or _implied(claims)
+    subject = _declared(contents, patient_id) or _implied([*claims, *treatments])
     for entry, reference in claims:
         if reference is not None and not _is_about(subject, entry, reference):
             if subject.entry is None and patient_id is None:
                 raise _several(entry)
-            entry.skip(OTHER_PATIENT if _name(entry, reference)[1] else "its subject cannot be identified")
-    if any(OTHER_PATIENT in entry.reasons for entry in contents.entries):
-        for entry, reference in claims:
+            entry.disown(OTHER_PATIENT if _name(entry, reference)[1] else "its subject cannot be identified")
+    mixed = any(OTHER_PATIENT in entry.reasons for entry in contents.entries)
+    for entry, reference in treatments:
+        if reference is not None and not _is_about(subject, entry, reference):
+            entry.disown(OTHER_PATIENT)
+    if mixed:
+        for entry, reference in (*claims, *treatments):
             if reference is None:
-                entry.skip("it names no subject, and the request holds another patient's resources too")
+                entry.disown("it names no subject, and the request holds another patient's resources too")
     return subject
 
 
@@ -68,7 +70,7 @@ def _declared(contents: Contents, patient_id: str | None) -> Subject | None:
         subject = Subject({"reference": f"Patient/{patient_id}"}, names={f"Patient/{patient_id}"})
     for entry in contents.of_kind("Patient"):
         if patient_id is not None and entry.id != patient_id:
-            entry.skip(OTHER_PATIENT)
+            entry.disown(OTHER_PATIENT)
         elif subject is None or subject.entry is None:
             subject = _described_by(entry)
         elif _essentials(entry) == _essentials(subject.entry):
@@ -79,13 +81,13 @@ def _declared(contents: Contents, patient_id: str | None) -> Subject | None:
 
 
 def _essentials(entry: Entry) -> tuple[object, ...]:
-    return entry.name, _split(entry.url)[0], entry.resource.get("birthDate")
+    return entry.name, split_reference(entry.url)[0], entry.resource.get("birthDate")
 
 
 def _described_by(entry: Entry) -> Subject:
-    server, located = _split(entry.url)
+    server, located = split_reference(entry.url)
     patient = entry.read(Patient)
-    entry.used = True
+    entry.role = "the patient"
     identifiers = [each for each in patient.identifier if each.value]
     names = {name for name in (entry.name, located, *identifiers) if name}
     return Subject(entry.reference(), entry, names, server, patient.birth_date)
@@ -114,18 +116,11 @@ def _name(entry: Entry, reference: Reference) -> tuple[str | None, str | Identif
     if reference.reference is None:
         identifier = reference.identifier
         return None, identifier if identifier and identifier.value else None
-    server, name = _split(reference.reference)
+    server, name = split_reference(reference.reference)
     if name and not name.startswith("urn:"):
         # A relative reference is relative to the server of the resource that holds it.
-        server = server or _split(entry.url)[0]
+        server = server or split_reference(entry.url)[0]
     return server, name
-
-
-def _split(url: str | None) -> tuple[str | None, str | None]:
-    """A literal reference as its server and its `Type/id`, without the version."""
-    if match := _LITERAL.fullmatch(url or ""):
-        return match[1], match[2]
-    return None, url if url and _URN.fullmatch(url) else None
 
 
 def _several(entry: Entry) -> InputError:

@@ -12,10 +12,15 @@ class Element(Struct, rename="camel"):
 class Coding(Element):
     system: str | None = None
     code: str | None = None
+    display: str | None = None
 
 
 class Concept(Element):
     coding: tuple[Coding, ...] = ()
+    text: str | None = None
+
+    def names(self) -> list[str]:
+        return [name for name in (self.text, *(coding.display for coding in self.coding)) if name]
 
 
 class Identifier(Struct, frozen=True):
@@ -26,6 +31,7 @@ class Identifier(Struct, frozen=True):
 class Reference(Element):
     reference: str | None = None
     identifier: Identifier | None = None
+    display: str | None = None
 
 
 class Period(Element):
@@ -45,8 +51,13 @@ class Quantity(Element):
     code: str | None = None
 
 
+class Ratio(Element):
+    numerator: Quantity | None = None
+    denominator: Quantity | None = None
+
+
 class Meta(Element):
-    version_id: str | None = None
+    profile: tuple[str | None, ...] = ()
 
 
 class Modifiable(Element):
@@ -58,24 +69,62 @@ class Valued(Modifiable):
     value_quantity: Quantity | None = None
     value_integer: int | None = None
     value_boolean: bool | None = None
+    value_string: str | None = None
 
 
 class Component(Valued, kw_only=True):
     code: Concept
+    value_codeable_concept: Concept | None = None
     data_absent_reason: Concept | None = None
+
+
+class Dated(Element):
+    """What a report or a panel hands down to a member that does not state it."""
+
+    subject: Reference | None = None
+    encounter: Reference | None = None
+    effective_date_time: str | None = None
+    result: tuple[Reference, ...] = ()
+    has_member: tuple[Reference, ...] = ()
 
 
 class Observation(Component, kw_only=True):
     status: str
-    meta: Meta = field(default_factory=Meta)
     subject: Reference | None = None
+    encounter: Reference | None = None
     focus: tuple[Reference, ...] = ()
     effective_date_time: str | None = None
     effective_instant: str | None = None
-    effective_period: Period = field(default_factory=Period)
-    effective_timing: Timing = field(default_factory=Timing)
+    effective_period: Period | None = None
+    effective_timing: Timing | None = None
     issued: str | None = None
     component: tuple[Component, ...] = ()
+
+
+class Dosage(Element):
+    route: Concept | None = None
+    dose: Quantity | None = None
+    rate_quantity: Quantity | None = None
+    rate_ratio: Ratio | None = None
+
+
+class Act(Modifiable, kw_only=True):
+    """A Procedure or a MedicationAdministration, which name the same things differently."""
+
+    status: str
+    subject: Reference | None = None
+    code: Concept | None = None
+    used_code: tuple[Concept, ...] = ()
+    medication_codeable_concept: Concept | None = None
+    medication_reference: Reference | None = None
+    encounter: Reference | None = None
+    context: Reference | None = None
+    effective_period: Period | None = None
+    dosage: Dosage = field(default_factory=Dosage)
+
+
+class Medication(Element):
+    code: Concept = field(default_factory=Concept)
 
 
 class Patient(Element):
@@ -96,10 +145,33 @@ class Encounter(Modifiable):
     status_history: tuple[PastStatus, ...] = ()
 
 
+class TypedIdentifier(Element):
+    system: str | None = None
+    value: str | None = None
+    type: Concept = field(default_factory=Concept)
+
+
+class PastClass(Element):
+    kind: Coding = field(name="class", default_factory=Coding)
+
+
+class EncounterHints(Element):
+    """What else tells where an Encounter took place. An answer can do without it."""
+
+    meta: Meta = field(default_factory=Meta)
+    identifier: tuple[TypedIdentifier, ...] = ()
+    type: tuple[Concept, ...] = ()
+    service_type: Concept = field(default_factory=Concept)
+    class_history: tuple[PastClass, ...] = ()
+    part_of: Reference | None = None
+    length: Quantity | None = None
+
+
 class Parameter(Valued, kw_only=True):
     name: str
     value_decimal: float | None = None
-    value_string: str | None = None
+    value_duration: Quantity | None = None
+    value_age: Quantity | None = None
 
 
 class Parameters(Element):
@@ -108,13 +180,21 @@ class Parameters(Element):
 
 class Link(Element):
     relation: str | None = None
+    url: str | None = None
+
+
+class Search(Element):
+    mode: str | None = None
 
 
 class BundleEntry(Element):
     full_url: str | None = None
     resource: dict[str, Any] | None = None
+    search: Search | None = None
 
 
 class Bundle(Element):
+    type: str | None = None
+    total: int | None = None
     link: tuple[Link, ...] = ()
     entry: tuple[BundleEntry, ...] = ()

@@ -1,16 +1,19 @@
 """One measurement for each of a model's inputs."""
 
 from collections.abc import Container, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from abslope.schema.variables import Schema, Variable
 from abslope_service.protocols.fhir.bundle import Unusable
-from abslope_service.protocols.fhir.codes import DIASTOLIC, SYSTOLIC
+from abslope_service.protocols.fhir.codes import CodeBook
 from abslope_service.protocols.fhir.measurements import STATUSES, Measurement
-from abslope_service.protocols.fhir.timeline import Timeline
+from abslope_service.protocols.fhir.terminology import PRESSURE_PAIRS
+from abslope_service.protocols.fhir.timeline import Place, Timeline
 
+GIVEN_INSTEAD = "a value given directly, or by the Patient, is used instead"
 _SAME_READING = 60.0
 """Seconds between a systolic and a diastolic Observation that still make one reading."""
+_SIBLINGS = 4
 
 
 @dataclass(frozen=True, slots=True)
@@ -18,70 +21,114 @@ class Candidate:
     measurement: Measurement
     variable: Variable
     value: float
+    place: Place
+    extreme: int
+    """1 where the lowest value is wanted, -1 where the highest is, and 0 where time decides."""
+
+
+@dataclass(slots=True)
+class Selection:
+    chosen: dict[str, Candidate] = field(default_factory=dict)
+    unread: set[str] = field(default_factory=set)
+    """Inputs for which a reading of the right moment had a value that could not be used."""
+    in_time: bool = False
+    """Whether any reading, usable or not, was of the right moment."""
 
 
 def select(
-    measurements: Sequence[Measurement], schema: Schema, timeline: Timeline, known: Container[str]
-) -> dict[str, Candidate]:
+    measurements: Sequence[Measurement], book: CodeBook, timeline: Timeline, known: Container[str]
+) -> Selection:
     """A candidate for each variable that is not `known` yet. Every other measurement gets its reason."""
-    pools = _pools(measurements, timeline, known)
-    first = timeline.encounter is not None
-    chosen = {name: min(pool, key=lambda each: _rank(each, first)) for name, pool in pools.items()}
-    for systolic, diastolic in _pressure_pairs(schema):
+    selection = Selection()
+    pools = _pools(measurements, book, timeline, known, selection)
+    first = timeline.arrival is not None
+    chosen = selection.chosen
+    for variable in book.schema.inputs:
+        if pool := pools.get(variable.name):
+            chosen[variable.name] = min(pool, key=lambda each: _rank(each, first))
+    selection.unread -= chosen.keys()
+    for systolic, diastolic in _pressure_pairs(book.schema):
         if systolic in chosen and diastolic in chosen:
-            del chosen[diastolic]
             if partner := _partner(chosen[systolic], pools[diastolic]):
                 chosen[diastolic] = partner
-    _prefer_formula(chosen, schema)
+            else:
+                del chosen[diastolic]
+    _prefer_formula(chosen, book.schema)
     kept = {candidate.measurement for candidate in chosen.values()}
     for pool in pools.values():
         for candidate in pool:
-            if candidate.measurement in kept:
-                candidate.measurement.entry.used = True
-            else:
+            if candidate.measurement not in kept:
                 reason = _passed_over(candidate, chosen, first)
                 candidate.measurement.entry.skip(f"{candidate.variable.name}: {reason}")
-    return chosen
+    return selection
 
 
 def _pools(
-    measurements: Sequence[Measurement], timeline: Timeline, known: Container[str]
+    measurements: Sequence[Measurement],
+    book: CodeBook,
+    timeline: Timeline,
+    known: Container[str],
+    selection: Selection,
 ) -> dict[str, list[Candidate]]:
     pools: dict[str, list[Candidate]] = {}
     for measurement in measurements:
+        entry = measurement.entry
         try:
-            variables = _variables_at_its_time(measurement, timeline)
+            place = timeline.place(measurement)
         except Unusable as reason:
-            measurement.entry.skip(reason)
+            entry.skip(reason)
             continue
+        selection.in_time = True
+        if measurement.meaning.in_ambulance:
+            place = Place(True)
+        variables = _variables_at(place, measurement, book)
+        if not variables:
+            moment = "before" if place.in_ambulance else "on"
+            entry.skip(f"{measurement.variables[0].name}: the model has no input for it {moment} arrival")
         for variable in variables:
+            if variable.name in known:
+                entry.skip(f"{variable.name}: {GIVEN_INSTEAD}")
+                continue
             try:
-                if variable.name in known:
-                    raise Unusable("a value given directly, or by the Patient, is used instead")
-                candidate = Candidate(measurement, variable, measurement.value_for(variable))
-                pools.setdefault(variable.name, []).append(candidate)
+                value = measurement.value_for(variable)
             except Unusable as reason:
-                measurement.entry.skip(f"{variable.name}: {reason}")
+                entry.reject(f"{variable.name}: {reason}")
+                selection.unread.add(variable.name)
+                continue
+            highest = variable.moment == "ambulance_highest" or book.is_total(variable)
+            extreme = -1 if highest else int(variable.moment == "ambulance_lowest")
+            pools.setdefault(variable.name, []).append(
+                Candidate(measurement, variable, value, place, extreme)
+            )
     return pools
 
 
-def _variables_at_its_time(measurement: Measurement, timeline: Timeline) -> list[Variable]:
-    in_ambulance = timeline.in_ambulance(measurement.time)
-    variables = [each for each in measurement.variables if (each.moment != "arrival") == in_ambulance]
-    if not variables:
-        moment = "before" if in_ambulance else "on"
-        raise Unusable(f"the model has no input for this measurement {moment} arrival")
-    return variables
+def _variables_at(place: Place, measurement: Measurement, book: CodeBook) -> Sequence[Variable]:
+    fitting = [
+        each
+        for each in measurement.variables
+        if (each.moment != "arrival") == place.in_ambulance or book.is_total(each)
+    ]
+    # A lactate drawn just before the registration is better read as the arrival's than lost.
+    return fitting or (measurement.variables if place.near_the_door else ())
 
 
-def _rank(candidate: Candidate, first: bool) -> tuple[float, bool, float, int, float]:
-    """Lowest wins. The value breaks a tie, so that the order of a Bundle does not matter."""
-    time = candidate.measurement.time
-    extreme = {"ambulance_highest": -1, "ambulance_lowest": 1}.get(candidate.variable.moment, 0)
+def _rank(candidate: Candidate, first: bool) -> tuple[object, ...]:
+    """Lowest wins. Values break a tie, so that the order of a Bundle does not matter."""
+    measurement, time = candidate.measurement, candidate.measurement.time
     start = time.start if time else 0.0
-    status = STATUSES.index(candidate.measurement.observation.status)
-    vague = not (time and time.exact)
-    return extreme * candidate.value, vague, start if first else -start, status, candidate.value
+    parts = measurement.observation.component[:_SIBLINGS]
+    return (
+        candidate.extreme * candidate.value,
+        candidate.place.in_ambulance,
+        not (time and time.exact),
+        start if first else -start,
+        STATUSES.index(measurement.observation.status),
+        candidate.value,
+        -len(parts),
+        [part.value_quantity.value or 0.0 for part in parts if part.value_quantity],
+        measurement.entry.id or "",
+    )
 
 
 def _pressure_pairs(schema: Schema) -> list[tuple[str, str]]:
@@ -89,9 +136,9 @@ def _pressure_pairs(schema: Schema) -> list[tuple[str, str]]:
     return [
         (systolic.name, diastolic.name)
         for systolic in schema.inputs
-        if systolic.loinc == SYSTOLIC and systolic.moment in ("arrival", "ambulance")
+        if systolic.loinc in PRESSURE_PAIRS and systolic.moment in ("arrival", "ambulance")
         for diastolic in schema.inputs
-        if diastolic.loinc == DIASTOLIC and diastolic.moment == systolic.moment
+        if diastolic.loinc == PRESSURE_PAIRS[systolic.loinc] and diastolic.moment == systolic.moment
     ]
 
 
@@ -125,10 +172,12 @@ def _prefer_formula(chosen: dict[str, Candidate], schema: Schema) -> None:
 
 def _passed_over(candidate: Candidate, chosen: dict[str, Candidate], first: bool) -> str:
     variable = candidate.variable
-    if variable.loinc == DIASTOLIC and variable.moment in ("arrival", "ambulance"):
+    if variable.loinc in PRESSURE_PAIRS.values() and variable.moment in ("arrival", "ambulance"):
         return "it does not belong to the blood pressure reading that is used"
     if variable.name not in chosen:
         return "it is computed from the systolic and diastolic pressures instead"
+    if candidate.extreme and variable.moment == "arrival":
+        return "the highest total is used instead"
     arrival = "the first reading after the arrival" if first else "the latest reading"
     rule = {
         "arrival": arrival,

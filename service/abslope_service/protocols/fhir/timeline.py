@@ -1,136 +1,201 @@
-"""When the patient arrived, and which measurements are close enough to that to count."""
+"""Which stay the request is about, and whether a reading is its ambulance's or its arrival's."""
 
-from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
-from abslope_service.protocols.fhir.bundle import Entry, Unusable
-from abslope_service.protocols.fhir.measurements import MODIFIED, Measurement
-from abslope_service.protocols.fhir.resources import Encounter
-from abslope_service.protocols.fhir.times import DAY, HOUR, Span, parse_time
+from abslope_service.protocols.fhir.bundle import Unusable
+from abslope_service.protocols.fhir.encounters import AROUND_ARRIVAL, Visit, Visits
+from abslope_service.protocols.fhir.measurements import Event, Measurement
+from abslope_service.protocols.fhir.stays import ADMISSION, LONGEST_STAY, REGISTRATION, Arrival, Stay, Stays
+from abslope_service.protocols.fhir.times import DAY, HOUR, Span, in_future
+from abslope_service.protocols.fhir.wording import duration
 
-AROUND_ARRIVAL = 6 * HOUR
 BEFORE_LATEST = 12 * HOUR
 RECENT = 12 * HOUR
 """For a patient in view now, the arrival or the latest reading is at most this old."""
 OLDEST_LIVE = 24 * HOUR
-_CLOCK_SKEW = HOUR
-_ZONE_AHEAD = 14 * HOUR
 
-_NOT_HELD = ("entered-in-error", "cancelled", "planned")
-_PREFERRED: dict[str | None, int] = {"EMER": 2, "FLD": 1}
-
-Visit = tuple[Entry, Encounter]
+_BY_TIME = "readings that name no Encounter are placed before or after the arrival by their time alone"
+_BY_LINK = "readings without a time of day are placed by their Encounter alone"
+_NO_ARRIVAL = "no Encounter gives the arrival, so the latest readings are taken as the arrival's"
 
 
-@dataclass(frozen=True, slots=True)
+class Place(NamedTuple):
+    in_ambulance: bool
+    guess: str = ""
+    near_the_door: bool = False
+    """Whether it may as well have been taken on arrival."""
+
+
+@dataclass(slots=True)
 class Timeline:
-    anchor: Span | None
-    """What staleness is measured from; None where nothing has a time."""
-    encounter: Entry | None
-    """The Encounter that gave the anchor, where that is the arrival."""
+    stays: Stays
     now: float
     live: bool
+    anchor: Span | None = None
+    """What staleness is measured from: the arrival or the latest reading. None where nothing has a time."""
+    stay: Stay | None = None
+    arrival: Arrival | None = None
+    passed_over: bool = False
+    """Whether a later visit has readings too."""
+    missions: frozenset[Visit] = frozenset()
 
     @property
     def recent(self) -> bool:
         return self.anchor is not None and self.anchor.end >= self.now - RECENT
 
-    def in_ambulance(self, time: Span | None) -> bool:
-        """Whether a reading is the ambulance's or the arrival's; Unusable where it is neither."""
-        if time and _in_future(time, self.now):
+    def place(self, event: Event) -> Place:
+        """Unusable where it is neither the ambulance's nor the arrival's."""
+        time, visit = event.time, self.stays.visit_of(event)
+        if time and in_future(time, self.now):
             raise Unusable("it is dated in the future")
-        if time is None or self.anchor is None:
-            if self.anchor or self.live:
-                raise Unusable("it has no time, so it may be stale")
-            return False
-        if self.live and (not self.recent or time.start < self.now - OLDEST_LIVE):
+        if self.live and time and (not self.recent or time.start < self.now - OLDEST_LIVE):
             raise Unusable("it is stale for a patient in view now")
-        if self.encounter:
-            return _before_arrival(time, self.anchor.start)
-        if time.end < self.anchor.start - BEFORE_LATEST:
-            raise Unusable(f"it is stale: over {_hours(BEFORE_LATEST)} before the latest reading or visit")
-        return False
+        if self.stays.of(event) not in (None, self.stay):
+            raise Unusable("it belongs to another visit")
+        in_ambulance = visit is not None and visit.setting == "ambulance"
+        by_link = (
+            visit is not None and visit.setting in ("ambulance", "emergency") and visit.opens is not None
+        )
+        if time is None:
+            if self.live or (self.anchor and not by_link):
+                raise Unusable("it has no time, so it may be stale")
+            return Place(in_ambulance, _BY_LINK if self.anchor else "")
+        if self.arrival is None:
+            if self.anchor and time.end < self.anchor.start - BEFORE_LATEST:
+                raise Unusable(
+                    f"it is stale: over {duration(BEFORE_LATEST)} before the latest reading or visit"
+                )
+            if self.anchor and time.start > self.anchor.end + AROUND_ARRIVAL:
+                raise Unusable(f"it comes over {duration(AROUND_ARRIVAL)} after the latest reading")
+            return Place(in_ambulance, "" if in_ambulance else _NO_ARRIVAL)
+        _check_window(time, self.arrival.time.start, DAY if in_ambulance else AROUND_ARRIVAL)
+        if in_ambulance and visit not in self.missions and visit and visit.opens:
+            raise Unusable("it was taken in an ambulance that took the patient onward")
+        if not time.exact:
+            if not by_link:
+                raise Unusable("it has no time of day, so it cannot be placed before or after the arrival")
+            return Place(in_ambulance, _BY_LINK)
+        return Place(in_ambulance) if visit else _by_time(time.start, self.arrival)
+
+    def is_reached_by(self, oldest: float) -> bool:
+        """Whether a page of the newest readings, down to this time, holds all of the arrival's."""
+        if self.arrival is None:
+            return self.anchor is not None and oldest < self.anchor.start - LONGEST_STAY
+        arrival, door = self.arrival, self.arrival.door
+        if door and (door.setting == "ward" or door.entry is None) and not arrival.missions:
+            return oldest < arrival.time.start - AROUND_ARRIVAL  # the emergency room's start is not known
+        return oldest < arrival.time.start or (arrival.stated and oldest == arrival.time.start)
+
+    def describe(self) -> str:
+        if self.arrival is None:
+            return "No Encounter gives the arrival."
+        if self.arrival.under_way:
+            return f"The ambulance's mission began at {self.arrival.time.text}, and has no end yet."
+        source = "the Encounters" if self.arrival.stated else "the readings"
+        return f"The arrival is at {self.arrival.time.text}, by {source}."
 
 
-def build_timeline(
-    visits: Sequence[Visit], measurements: Sequence[Measurement], now: float, live: bool
-) -> Timeline:
+def build_timeline(visits: Visits, measurements: Sequence[Measurement], now: float, live: bool) -> Timeline:
     """The anchor is the arrival or, without one, the latest reading: never the clock."""
-    dated = (each.time for each in measurements if each.variables and each.time)
-    times = [time for time in dated if not _in_future(time, now)]
-    starts = sorted(time.start for time in times if not live or time.start >= now - OLDEST_LIVE)
-    if arrival := _arrival(visits, starts, now):
-        entry, time = arrival
-        if time.exact:
-            entry.used = True
-            return Timeline(time, entry, now, live)
-        entry.skip("its arrival has no time of day, so readings cannot be placed before or after it")
-        times.append(time)
-    return Timeline(max(times, key=lambda time: time.start, default=None), None, now, live)
+    dated = [each for each in measurements if each.time and not in_future(each.time, now)]
+    visits.add_readings(dated)
+    stays = Stays(visits, dated)
+    loose = [each.time for each in dated if each.time and each.variables and stays.of(each) is None]
+    if loose:  # an admission that has only a date still makes earlier readings stale
+        loose += [
+            each.start for each in visits.all if each.start and each.setting == "emergency" and not each.opens
+        ]
+    options = [_timeline_of(stay, stays, now, live) for stay in stays.all]
+    latest = max(loose, key=lambda time: time.start, default=None)
+    if latest and not any(stay.rank == ADMISSION and stay.opens.start > latest.start for stay in stays.all):
+        options.append(Timeline(stays, now, live, latest))
+    timeline = _choose(options) if options else Timeline(stays, now, live)
+    _account_for(visits, timeline)
+    return timeline
 
 
-def _arrival(visits: Sequence[Visit], readings: list[float], now: float) -> tuple[Entry, Span] | None:
-    """One admission may be several Encounters: the ambulance's, the emergency room's and the ward's."""
-    dated = []
-    for entry, encounter in visits:
-        try:
-            time = _arrival_time(encounter, now)
-            if _is_earlier_visit(encounter, time, readings):
-                raise Unusable("it ended before the readings were taken")
-            dated.append((entry, encounter.kind.code, time))
-        except Unusable as reason:
-            entry.skip(reason)
-    if not dated:
-        return None
-    latest = max(time.start for _, _, time in dated)
-    admission = [(entry, kind, time) for entry, kind, time in dated if time.start >= latest - DAY]
-    chosen, _, arrived = max(admission, key=lambda visit: (_PREFERRED.get(visit[1], 0), visit[2].start))
-    for entry, _, _ in dated:
-        if entry is not chosen:
-            entry.skip("another Encounter gives the arrival")
-    return chosen, arrived
+def _timeline_of(stay: Stay, stays: Stays, now: float, live: bool) -> Timeline:
+    arrival = stays.arrival(stay)
+    return Timeline(stays, now, live, arrival.time, stay, arrival, missions=frozenset(arrival.missions))
 
 
-def _arrival_time(encounter: Encounter, now: float) -> Span:
-    if encounter.status in _NOT_HELD:
-        raise Unusable(f"its status is {encounter.status}")
-    if encounter.modifier_extension:
-        raise Unusable(MODIFIED)
-    if encounter.kind.code == "FLD":
-        text = encounter.period.end
-    else:
-        arrived = (past.period.start for past in encounter.status_history if past.status == "arrived")
-        text = next(arrived, None) or encounter.period.start
-    if text is None:
-        raise Unusable("it gives no time of arrival")
-    time = parse_time(text)
-    if _in_future(time, now):
-        raise Unusable("it is dated in the future")
-    return time
+def _choose(options: list[Timeline]) -> Timeline:
+    """The latest admission that has readings; any other visit only where no admission can be meant."""
+    with_readings = [each for each in options if _has_readings(each)]
+    if not with_readings:
+        return max(options, key=lambda each: (each.live and each.recent, _rank(each), _start(each)))
+    newest = max(with_readings, key=_start)
+    best = max(with_readings, key=lambda each: (_rank(each), _start(each)))
+    if not best.recent:
+        current = [each for each in with_readings if each.recent]
+        if current and (best.live or _start(best) < _start(newest) - LONGEST_STAY):
+            best = max(current, key=lambda each: (_rank(each), _start(each)))
+        # An earlier admission's readings must not answer for a patient who is coming in now.
+        elif coming_in := [each for each in options if each.recent and _is_coming_in(each)]:
+            best = max(coming_in, key=_start)
+    best.passed_over = _start(newest) > _start(best)
+    return best
 
 
-def _is_earlier_visit(encounter: Encounter, arrival: Span, readings: list[float]) -> bool:
-    """Whether it is over and has none of the readings, which are given as their times in order."""
-    following = bisect_left(readings, arrival.start - AROUND_ARRIVAL)
-    if encounter.period.end is None or following == len(readings):
-        return False
-    return readings[following] > parse_time(encounter.period.end).end + AROUND_ARRIVAL
+def _start(timeline: Timeline) -> float:
+    return timeline.anchor.start if timeline.anchor else 0.0
 
 
-def _before_arrival(time: Span, arrival: float) -> bool:
-    if time.end < arrival - AROUND_ARRIVAL:
-        raise Unusable(f"it is stale: over {_hours(AROUND_ARRIVAL)} before the arrival")
+def _rank(timeline: Timeline) -> int:
+    return timeline.stay.rank if timeline.stay else 0
+
+
+def _has_readings(timeline: Timeline) -> bool:
+    if timeline.stay is None:
+        return True
+    times = (each.time for each in timeline.stay.readings if each.variables and each.time)
+    return any(time.start <= _start(timeline) + AROUND_ARRIVAL for time in times)
+
+
+def _is_coming_in(timeline: Timeline) -> bool:
+    visits = timeline.stay.visits if timeline.stay else ()
+    return any(each.setting in ("ambulance", "emergency") and not each.over for each in visits)
+
+
+def _account_for(visits: Visits, timeline: Timeline) -> None:
+    arrival = timeline.arrival
+    own = set(timeline.stay.visits if timeline.stay else ())
+    for visit in visits.all:
+        if (entry := visit.entry) is None:
+            continue
+        if visit in timeline.missions:
+            entry.role = "the ambulance's mission"
+        elif arrival and visit is arrival.source:
+            entry.role = "gives the arrival"
+        elif visit in own:
+            entry.skip("another Encounter of this stay gives the arrival")
+        elif visit.opens is None:
+            lack = "no time of day" if visit.start else "no time of arrival"
+            entry.skip(f"it gives {lack}, so readings cannot be placed before or after it")
+        elif visit.end and visit.end.end < _start(timeline):
+            entry.skip("it ended before the readings were taken")
+        else:
+            entry.skip("it is another visit than the one whose readings are used")
+
+
+def _check_window(time: Span, arrival: float, before: float) -> None:
+    if time.end < arrival - before:
+        raise Unusable(f"it is stale: over {duration(before)} before the arrival")
     if time.start > arrival + AROUND_ARRIVAL:
-        raise Unusable(f"it was taken over {_hours(AROUND_ARRIVAL)} after the arrival")
-    if not time.exact:
-        raise Unusable("it has no time of day, so it cannot be placed before or after the arrival")
-    return time.start < arrival
+        raise Unusable(f"it was taken over {duration(AROUND_ARRIVAL)} after the arrival")
 
 
-def _in_future(time: Span, now: float) -> bool:
-    return time.start > now + (_CLOCK_SKEW if time.exact else _ZONE_AHEAD)
-
-
-def _hours(seconds: float) -> str:
-    return f"{seconds / HOUR:g} hours"
+def _by_time(time: float, arrival: Arrival) -> Place:
+    """For a reading that names no Encounter. It is no guess where just one Encounter's period holds it."""
+    if arrival.under_way:
+        return Place(True, "" if time >= arrival.time.start else _BY_TIME)
+    door = arrival.door.opens if arrival.door else None
+    registered = door is None or time >= door.start
+    if time >= arrival.time.start:
+        return Place(False, "" if registered else _BY_TIME)
+    mission = arrival.missions[0].opens if arrival.missions else None
+    if mission and time >= mission.start and not (door and registered):
+        return Place(True)
+    return Place(True, _BY_TIME, registered or arrival.time.start - time <= REGISTRATION)

@@ -7,8 +7,11 @@ from datetime import UTC, date, datetime
 
 from abslope_service.protocols.fhir.bundle import Unusable
 
-HOUR = 3600.0
+MINUTE = 60.0
+HOUR = 60 * MINUTE
 DAY = 24 * HOUR
+_CLOCK_SKEW = HOUR
+_ZONE_AHEAD = 14 * HOUR
 
 _DATE_TIME = re.compile(
     r"(\d{4})(?:-(\d\d)(?:-(\d\d)"
@@ -24,7 +27,7 @@ class Span:
     end: float
     """Seconds since 1970. They are equal where the time of day is known."""
     day: date
-    """The local date, or the middle one of a month or year."""
+    """The date in UTC, or the middle one of a month or year."""
     text: str
 
     @property
@@ -47,7 +50,12 @@ def parse_time(text: str) -> Span:
     start += int(match[4]) * HOUR + int(match[5]) * 60 + float(match[6])
     if match[7]:
         start -= int(f"{match[7]}1") * (int(match[8]) * HOUR + int(match[9]) * 60)
-    return Span(start, start, first, re.sub(r"(\.\d{3})\d+", r"\1", text))
+    ordinal = min(max(_EPOCH.toordinal() + int(start // DAY), 1), date.max.toordinal())
+    return Span(start, start, date.fromordinal(ordinal), re.sub(r"(\.\d{3})\d+", r"\1", text))
+
+
+def in_future(time: Span, now: float) -> bool:
+    return time.start > now + (_CLOCK_SKEW if time.exact else _ZONE_AHEAD)
 
 
 def instant(seconds: float) -> Span:

@@ -3,6 +3,7 @@
 import re
 
 from abslope.model.results import ModelLabel, Prediction
+from abslope_service.protocols.fhir.times import DAY, HOUR, MINUTE
 
 CAVEAT = "This is a statistical estimate to support a decision, not a laboratory result."
 
@@ -39,6 +40,10 @@ def with_unit(number: str, unit: str) -> str:
     return f"{number} ×{unit}" if unit[:1].isdigit() else f"{number} {unit}".rstrip()
 
 
+def amount(value: object, unit: str) -> str:
+    return with_unit(f"{value:g}" if isinstance(value, float) else str(value), unit)
+
+
 def interval(prediction: Prediction) -> str:
     span = prediction.interval
     return f"{100 * span.level:g}% interval {figure(span.lower)} to {figure(span.upper)}"
@@ -51,3 +56,9 @@ def estimate(label: ModelLabel, prediction: Prediction) -> str:
 
 def outcome(label: ModelLabel, threshold: str) -> str:
     return f"{label.target} below {with_unit(threshold, label.unit)}"
+
+
+def duration(seconds: float) -> str:
+    if seconds < 2 * HOUR:
+        return f"{seconds // MINUTE:.0f} min"
+    return f"{seconds // HOUR:.0f} hours" if seconds < 2 * DAY else f"{seconds // DAY:,.0f} days"

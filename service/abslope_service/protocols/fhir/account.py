@@ -1,0 +1,85 @@
+"""What was used and what was skipped, in words."""
+
+from collections.abc import Iterator
+from itertools import islice
+
+import msgspec
+
+from abslope.wording import counted
+from abslope_service.protocols.fhir import wording
+from abslope_service.protocols.fhir.bundle import Entry
+from abslope_service.protocols.fhir.case import Case, Input
+from abslope_service.protocols.fhir.measurements import NOT_CODED, as_written, result_of, title_of
+from abslope_service.protocols.fhir.resources import Act, Concept, Encounter, Observation
+
+_MOST_REASONS = 20
+_MOST_PARTS = 4
+_MOST_NAMES = 3
+_MOST_UNKNOWN_NAMES = 12
+
+
+def why(entry: Entry) -> str:
+    return "; ".join(islice(entry.reasons, _MOST_REASONS))
+
+
+def label_of(entry: Entry) -> str:
+    """What a resource says, in the feed's own words. Nothing of another patient's is shown."""
+    if entry.foreign:
+        return ""
+    try:
+        if entry.kind == "Observation":
+            observation = msgspec.convert(entry.resource, Observation)
+            parts = (observation, *observation.component[:_MOST_PARTS])
+            return ", ".join(
+                filter(None, (f"{title_of(each.code)} {result_of(each)}".strip() for each in parts))
+            )
+        if entry.kind in ("Procedure", "MedicationAdministration"):
+            act = msgspec.convert(entry.resource, Act)
+            named = Concept(text=act.medication_reference.display if act.medication_reference else None)
+            dose = as_written(act.dosage.dose) if act.dosage.dose else ""
+            return f"{title_of(act.code or act.medication_codeable_concept or named)} {dose}".strip()
+        if entry.kind == "Encounter":
+            return title_of(Concept((msgspec.convert(entry.resource, Encounter).kind,)))
+    except msgspec.ValidationError:
+        pass
+    return ""
+
+
+def used_lines(case: Case) -> list[str]:
+    return list(map(_used, case.inputs.values()))
+
+
+def skipped_lines(case: Case) -> Iterator[str]:
+    """Resources by reason. Faults come first, so that routine skips cannot crowd them out."""
+    groups: dict[tuple[int, bool, str], list[Entry]] = {}
+    for entry in case.entries:
+        if entry.reasons:
+            urgency = (
+                0 if entry.faulty else 1 if NOT_CODED in entry.reasons else 2 + (entry.kind != "Observation")
+            )
+            groups.setdefault((urgency, entry.used, why(entry)), []).append(entry)
+    ordered = sorted(groups.items(), key=lambda group: group[0])
+    for (_, used, reason), entries in ordered[:_MOST_REASONS]:
+        names = _names(entries, _MOST_UNKNOWN_NAMES if reason == NOT_CODED else _MOST_NAMES)
+        if used:
+            yield f"{names} {'is' if len(entries) == 1 else 'are'} used only in part. {reason}."
+        else:
+            yield f"Skipped {counted(len(entries), 'resource')}: {reason}." + (f" {names}." if names else "")
+    if rest := sum(len(entries) for _, entries in ordered[_MOST_REASONS:]):
+        yield f"Skipped {counted(rest, 'more resource')}, whole or in part, for other reasons."
+
+
+def _used(value: Input) -> str:
+    text = f"{value.variable.name}: {wording.amount(value.value, value.variable.unit)}"
+    return f"{text}, taken {value.time.text}" if value.time else text
+
+
+def _names(entries: list[Entry], most: int) -> str:
+    own = sorted((entry for entry in entries if not entry.foreign), key=lambda entry: entry.name)
+    telling = len(own) == 1 or most == _MOST_UNKNOWN_NAMES or any(entry.faulty for entry in own)
+    names = [_described(entry) if telling and not entry.used else entry.name for entry in own[:most]]
+    return "; ".join(names) + (f" and {len(own) - most:,} more" if len(own) > most else "")
+
+
+def _described(entry: Entry) -> str:
+    return f"{entry.name}: {label}" if (label := label_of(entry)) else entry.name

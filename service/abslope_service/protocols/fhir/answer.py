@@ -1,0 +1,106 @@
+"""A case with its prediction: which values counted, and whether they are enough to go on."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import lru_cache
+
+from abslope.model.model import Model
+from abslope.model.results import ModelLabel, Prediction, Unused
+from abslope.schema.variables import Schema
+from abslope_service.protocols.fhir.case import Case, Input
+from abslope_service.protocols.fhir.terminology import (
+    HEART_RATE,
+    LACTATE,
+    MEAN_PRESSURE,
+    SYSTOLIC,
+    analyte_of,
+)
+
+_SIGNS_OF_SHOCK = {
+    HEART_RATE: "heart rate",
+    SYSTOLIC: "pressure",
+    MEAN_PRESSURE: "pressure",
+    LACTATE: "lactate",
+}
+_SIGNS_NEEDED = 2
+_RAISED = 2.0
+"""A risk this many times that of an unknown patient is shown, however little it rests on."""
+
+
+@dataclass(frozen=True, slots=True)
+class Answer:
+    case: Case
+    label: ModelLabel
+    prediction: Prediction | None
+    """None where no estimate was made."""
+    shortfall: str = ""
+    """Why the values are too little to go on, if they are."""
+    raised: bool = False
+
+    @property
+    def no_estimate(self) -> str:
+        """Why a card shows no estimate, if it shows none."""
+        return self.case.withheld or ("" if self.raised else self.shortfall)
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(
+            dict.fromkeys([*self.case.warnings, *(self.prediction.warnings if self.prediction else ())])
+        )
+
+
+def conclude(case: Case, model: Model, prediction: Prediction | None) -> Answer:
+    """A value that the model could not use counts as skipped, with the model's reason."""
+    unused = prediction.unused if prediction else ()
+    idle = {each.name for each in unused if each.code != "redundant"}
+    shortfall = _shortfall(
+        {name: each for name, each in case.inputs.items() if name not in idle}, model.schema
+    )
+    for each in unused:
+        if dropped := case.inputs.pop(each.name, None):
+            for entry in dropped.sources:
+                entry.gives = tuple(name for name in entry.gives if name != each.name)
+                if not (entry.gives and each.code == "superseded"):  # it counts as the extreme
+                    entry.skip(_reason(each))
+    raised = bool(shortfall and prediction and _is_raised(prediction, model))
+    return Answer(case, model.label, prediction, shortfall, raised)
+
+
+def headline_risk(prediction: Prediction) -> tuple[str, float] | None:
+    """The risk at the middle threshold."""
+    risks = list(prediction.risk_below.items())
+    return risks[len(risks) // 2] if risks else None
+
+
+def _reason(unused: Unused) -> str:
+    reason = unused.reason.removesuffix(".")
+    return reason if reason.startswith(unused.name) else f"{unused.name}: {reason[:1].lower()}{reason[1:]}"
+
+
+def _shortfall(inputs: dict[str, Input], schema: Schema) -> str:
+    if all(each.origin in ("age", "treatment") for each in inputs.values()):
+        return "No usable reading was found, which is too little to go on."
+    possible = _signs((variable.name for variable in schema.inputs), schema)
+    if len(_signs(inputs, schema)) < _SIGNS_NEEDED <= len(possible):
+        return (
+            f"There is too little to go on: two of {', '.join(possible[:-1])} and {possible[-1]} are needed."
+        )
+    return ""
+
+
+def _signs(names: Iterable[str], schema: Schema) -> list[str]:
+    """A derived value, such as a shock index, stands for what it is derived from."""
+    known = set(names)
+    known |= {name for each in schema.derivations if each.name in known for name in each.inputs}
+    found = {_SIGNS_OF_SHOCK.get(analyte_of(each)) for each in schema.inputs if each.name in known}
+    return [sign for sign in dict.fromkeys(_SIGNS_OF_SHOCK.values()) if sign in found]
+
+
+def _is_raised(prediction: Prediction, model: Model) -> bool:
+    risk, usual = headline_risk(prediction), _usual_risk(model)
+    return bool(risk and usual and risk[1] >= min(_RAISED * usual[1], (1 + usual[1]) / 2))
+
+
+@lru_cache(maxsize=1)
+def _usual_risk(model: Model) -> tuple[str, float] | None:
+    return headline_risk(model.predict([{}])[0])
