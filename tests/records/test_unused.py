@@ -134,6 +134,7 @@ def test_a_complete_record_gets_one_warning_that_counts_as_none(new_model):
     answer = new_model.predict(COMPLETE)
     assert codes(answer) == dict.fromkeys(COMPLETE.keys() - set(new_model.selected_variables), "redundant")
     assert len(answer.warnings) == 1
+    assert new_model.predict([COMPLETE] * 20)[-1] == answer
     assert new_model.forecast(new_model.reader.read([COMPLETE, {"Hb": 5}, {"Age": 50}])).warned == 1
 
 
