@@ -49,7 +49,11 @@ def compare_loading(job, table, target):
 
 def compare_tables(folder, sizes):
     table, out = folder / "table.csv", folder / "out.csv"
-    models = {"predict": [], "predict with interactions": ["--interactions"]}
+    models = {
+        "predict, linear": ["--form", "linear"],
+        "predict with interactions": ["--interactions"],
+        "predict, flexible": ["--form", "flexible"],
+    }
     measure(*ABSLOPE, "cohort", "--out", table)
     for job, options in models.items():
         measure(*ABSLOPE, "train", table, "--out", folder / job, *options)
@@ -57,7 +61,7 @@ def compare_tables(folder, sizes):
         measure(*ABSLOPE, "cohort", "--out", table, "--rows", rows, "--seed", 1)
         compare_loading(f"load for training, {rows:,} rows", table, "Platelet")
         peer = measure(sys.executable, "-c", PANDAS_COPY, table, out)
-        for job in models:
+        for job in list(models)[: None if rows <= 100_000 else 1]:
             ours = measure(*ABSLOPE, "predict", folder / job, table, "--out", out)
             report(f"{job}, {rows:,} rows", ours, peer)
 
@@ -89,7 +93,7 @@ def compare_records():
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--rows", type=int, nargs="+", default=[100_000, 1_000_000])
+    parser.add_argument("--rows", type=int, nargs="+", default=[20_000, 500_000])
     parser.add_argument("--table", type=Path, help="also time the loading of this table")
     parser.add_argument("--target", default="Platelet")
     arguments = parser.parse_args()

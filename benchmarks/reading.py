@@ -68,6 +68,17 @@ def written_tables(folder, rows):
     yield path
     frame[: rows // 40].to_excel(path := folder / "workbook.xlsx", index=False)
     yield path
+    random = np.random.default_rng(0)
+    notes = [
+        " ".join(words) for words in random.choice(["fell", "from", "a", "roof", "car"], (len(frame), 9))
+    ]
+    frame.assign(story=notes).to_csv(path := folder / "with free text.csv", index=False)
+    yield path
+    genes = pd.DataFrame(random.normal(size=(100, 5000)).round(3)).add_prefix("g")
+    genes.assign(Platelet=frame.Platelet).to_csv(
+        path := folder / "100 rows of 5,000 variables.csv", index=False
+    )
+    yield path
     wide_table(7500).to_csv(path := folder / "7,500 rows of 250 variables.csv", index=False)
     yield path
 

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 import numpy as np
 
 from abslope.arrays import Floats
-from abslope.data.columns.codes import ValueCounts, likely_codes
+from abslope.data.columns.codes import ValueCounts, likely_codes, usual_step
 from abslope.data.columns.scales import two_scales
 from abslope.data.columns.target import mentions_platelets
 from abslope.data.notes import ReadingNotes, option
@@ -68,7 +68,7 @@ def check_erased(
     for code, count in erased.items():
         at = int(seen.values.searchsorted(code))
         if 1 < at < len(seen.values) - 1 and count <= 3 * seen.counts[at - 2 : at + 2].max():
-            step = np.median(np.diff(seen.values))
+            step = usual_step(seen.values)
             if seen.values[at] - seen.values[at - 1] <= 4 * step:
                 name, text = shown(variable.name), format_number(code)
                 notes.doubt(
@@ -104,7 +104,9 @@ def check_leaks(schema: Schema, columns: Mapping[str, Floats], y: Floats, notes:
         column = columns[variable.name][sample]
         known = ~np.isnan(column)
         x, target = column[known], y[known]
-        if len(x) < _FEWEST_ROWS or np.ptp(x) == 0 or np.ptp(target) == 0:
+        if len(x) < _FEWEST_ROWS or (variable.kind == "number" and not _move_together(x, target)):
+            continue
+        if np.ptp(x) == 0 or np.ptp(target) == 0:
             continue
         if variable.kind == "number":
             share = max(_explained(x, target), _explained(_ranks(x), ranks[known]))
@@ -127,6 +129,15 @@ def check_leaks(schema: Schema, columns: Mapping[str, Floats], y: Floats, notes:
             "it is "
             f"worked out from the target, or known only later, pass {option('--ignore', variable.name)}",
         )
+
+
+def _move_together(x: Floats, y: Floats) -> bool:
+    """A quick look, which spares most columns the ranking: do the two mostly step the same way, or never?"""
+    steps = np.sign((x[1:] - x[:-1]) * (y[1:] - y[:-1]))
+    # In a table sorted by either, neighbours say nothing; rows half a table apart do.
+    half = len(x) // 2
+    leaps = np.sign((x[half : 2 * half] - x[:half]) * (y[half : 2 * half] - y[:half]))
+    return any(abs(signs.sum()) >= 0.25 * np.count_nonzero(signs) for signs in (leaps, steps))
 
 
 def _ranks(values: Floats) -> Floats:

@@ -210,6 +210,9 @@ class Table:
         labels: set[str] = set()
         starts_summary = _SUMMARY.fullmatch
         for row in rows:
+            if "0" <= row[1][0] < ":" and not waiting:  # it starts with a digit, as most do
+                yield row
+                continue
             first = row[1][0] or next(filter(None, row[1]), "")
             sums_up = not first[:1].isdigit() and starts_summary(first) and _is_figures(row[1], first)
             if waiting:

@@ -22,7 +22,9 @@ _YES_NO_TITLE = re.compile(
     r"intub\w+|transfused|ventilated|diabet\w+|hypertension|anticoag\w*|antiplatelet|helmet|penetrating|arrest)\b"
 )
 _GRADED = re.compile(r"\b(grade|class|stage|score|type|level|count|n|number|attempts|cause|severity)\b")
-_RUNS = (-9999, -999, -99, 99, 99.9, 99.99, 888, 998, 999, 999.9, 8888, 9998, 9999, 99999, 999999)
+_RUNS = frozenset(
+    map(float, (-9999, -999, -99, 99, 99.9, 99.99, 888, 998, 999, 999.9, 8888, 9998, 9999, 99999, 999999))
+)
 _NEIGHBOURS = 5
 _MOST_CODES = 4
 
@@ -45,6 +47,11 @@ class ValueCounts(NamedTuple):
         return int(self.counts[self.values == value].sum())
 
 
+def usual_step(values: Floats) -> float:
+    """The median distance between neighbours among ascending values."""
+    return float(np.sort(np.diff(values))[(len(values) - 1) // 2])
+
+
 def has_code_shape(value: float) -> bool:
     """Runs of one digit, such as 999, 99.9, 9998 and -88."""
     return _SHAPE.fullmatch(format_number(value)) is not None
@@ -65,7 +72,7 @@ def likely_codes(name: str, seen: ValueCounts, low: float = -np.inf, high: float
         if len(seen.values) > 2 and (found := find(seen)):
             codes += found
             seen = seen.without(found)
-    if seen.values.tolist() == [0, 1, 2] and _is_yes_no_and_two(name, seen):
+    if seen.values[:4].tolist() == [0, 1, 2] and _is_yes_no_and_two(name, seen):
         codes.append(2.0)
     if _is_impossible_zero(name, seen):
         codes.append(0.0)
@@ -90,15 +97,15 @@ def _negative(seen: ValueCounts) -> list[float]:
 def _at_the_top(seen: ValueCounts) -> list[float]:
     """The highest values, if a gap parts them from the rest. Those shaped like a code need less of a gap."""
     values, counts = seen
+    if counts[-1] <= 2 and not has_code_shape(abs(values[-1])):
+        return []
     for first in range(max(2, len(values) - _MOST_CODES), len(values)):
         top, rest = values[first:].tolist(), values[:first]
         gap, width = top[0] - rest[-1], rest[-1] - rest[0]
         if all(has_code_shape(abs(value)) or value == 8 for value in top) and top != [8]:
             near = rest[-_NEIGHBOURS - 1 :]
             heaped = counts[first:].max() >= max(3, 3 * counts[:first][-_NEIGHBOURS:].mean())
-            apart = gap > max(width / 2, 1.5 * np.diff(near).min()) or (
-                heaped and gap > 3 * np.median(np.diff(near))
-            )
+            apart = gap > max(width / 2, 1.5 * np.diff(near).min()) or (heaped and gap > 3 * usual_step(near))
         else:
             is_scale = len(rest) > _NEIGHBOURS or rest.tolist() == [0, 1]
             is_few = len(top) == 1 and 2 < counts[-1] <= counts.sum() / (4 if top[0] % 100 else 1)
@@ -122,7 +129,7 @@ def _at_the_bottom(seen: ValueCounts) -> list[float]:
 def _spikes(seen: ValueCounts) -> list[float]:
     """Runs of nines within the range, far more common than the values around them."""
     found = []
-    for code in np.intersect1d(seen.values, _RUNS, assume_unique=True).tolist():
+    for code in _RUNS.intersection(seen.values[seen.counts > 4].tolist()):
         # People round to whole numbers, and more so to tens, so only like is compared with like.
         alike = ((seen.values % 1 == 0) == code.is_integer()) & (seen.values % 10 != 0)
         values, counts = seen.values[alike], seen.counts[alike]
@@ -155,5 +162,5 @@ def _is_impossible_zero(name: str, seen: ValueCounts) -> bool:
     if len(values) <= _NEIGHBOURS or values[0] != 0 or counts[0] < 2:
         return False
     words = _words(name)
-    is_apart = values[1] > 2 * np.median(np.diff(values[1:]))
-    return bool(is_apart and _NEVER_ZERO.search(words) and not _CHANGE.search(words))
+    is_ruled_out = _NEVER_ZERO.search(words) and not _CHANGE.search(words)
+    return bool(is_ruled_out and values[1] > 2 * usual_step(values[1:]))

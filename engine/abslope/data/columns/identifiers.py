@@ -2,11 +2,14 @@
 
 import re
 from collections import Counter
+from functools import lru_cache
 
 import numpy as np
 
 from abslope.arrays import Floats
+from abslope.data.columns.codes import ValueCounts
 from abslope.data.columns.vocabulary import NAMES, NARRATIVE, ORDINARY, PLACES
+from abslope.data.formats.source import MAX_COLUMNS
 from abslope.schema.names import fold
 
 _NUMBER_WORD = r"(id|no|nr|num|number|code|ref|key|#|n°)"
@@ -74,9 +77,10 @@ _NAME_PARTS = re.compile(r"[\s,.]+")
 
 
 def _forms(title: str) -> set[str]:
-    return {fold(title), fold(_CAMEL.sub(" ", title).replace("-", " "))}
+    return set(map(fold, {title, _CAMEL.sub(" ", title).replace("-", " ")}))
 
 
+@lru_cache(MAX_COLUMNS)
 def names_patients(title: str) -> bool:
     return any(map(_PATIENT.fullmatch, _forms(title)))
 
@@ -87,10 +91,12 @@ def names_sites(title: str) -> bool:
     return _SITE.search(name) is not None and not is_a_persons
 
 
+@lru_cache(MAX_COLUMNS)
 def is_identifier(title: str) -> bool:
     return not title or names_patients(title) or _IDENTIFIER.fullmatch(fold(title)) is not None
 
 
+@lru_cache(MAX_COLUMNS)
 def is_personal(title: str) -> bool:
     """Whether text under this title is a name, an address or a comment."""
     return any(map(_PERSONAL.fullmatch, _forms(title)))
@@ -172,7 +178,7 @@ def are_serial_numbers(title: str, values: Floats) -> bool:
 
     Six digits are enough, or five if they repeat, or four under a title such as "hospital no".
     """
-    distinct, name = np.unique(values), fold(_CAMEL.sub(" ", title))
+    distinct, name = ValueCounts.of(values).values, fold(_CAMEL.sub(" ", title))
     if len(distinct) < 3 or (distinct % 1).any() or _MEASURED.search(name):
         return False
     if _NUMBERED.fullmatch(name):

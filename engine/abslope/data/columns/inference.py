@@ -7,6 +7,7 @@ import numpy as np
 
 from abslope.arrays import Floats
 from abslope.data.columns import identifiers
+from abslope.data.columns.codes import ValueCounts
 from abslope.data.columns.levels import MIN_LEVEL_ROWS, PERSONAL, LabelCounts, as_binary, with_levels
 from abslope.data.columns.survey import CellCounts
 from abslope.schema.cells import parse_number, parse_quantity, tidy
@@ -144,7 +145,7 @@ def refine(variable: Variable, values: Floats) -> Variable | str:
     if seen.size == values.size >= _MIN_SERIAL_ROWS and high - low + 1 >= seen.size:
         counts_rows = (low in (0, 1) or low >= 1000) and high - low + 1 == seen.size
         is_long = low >= 1e7 and len(f"{low:.0f}") == len(f"{high:.0f}")
-        if (counts_rows or is_long) and np.unique(seen).size == seen.size:
+        if (counts_rows or is_long) and len(ValueCounts.of(seen).values) == seen.size:
             return IDENTIFIER
     return variable
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from abslope.arrays import Bools, Floats
-from abslope.data.columns.codes import ValueCounts
+from abslope.data.columns.codes import ValueCounts, usual_step
 from abslope.schema.names import fold
 from abslope.schema.units import convert
 
@@ -51,18 +51,19 @@ def two_scales(seen: ValueCounts) -> Scales | None:
     distance = mean[1] - mean[0]
     # The cut that explains most (Otsu's), and the widest gap, which finds a small second heap.
     for at in (np.argmax(size[0] * size[1] * distance**2), np.argmax(np.diff(logs)[cuts])):
+        if distance[at] <= max(np.log(_SMALLEST_RATIO), _SEPARATION * np.sqrt(variance[:, at].mean())):
+            continue
         cut, few = cuts[at], size[:, at].min() < 10
         # The small values of a rounded measurement lie far apart in logarithms, yet on one even grid.
-        is_gap = values[cut + 1] - values[cut] > 2 * np.median(np.diff(values[: cut + 1]))
+        is_gap = values[cut + 1] - values[cut] > 2 * usual_step(values[: cut + 1])
         is_clear = logs[cut + 1] - logs[cut] > np.log(_SMALLEST_RATIO) or (not few and is_gap)
         alike = few or variance[:, at].max() < 9 * variance[:, at].min()
-        apart = distance[at] > max(np.log(_SMALLEST_RATIO), _SEPARATION * np.sqrt(variance[:, at].mean()))
         # A long tail thins out steadily; a second scale has a valley before it.
         low_heap, valley, high_heap = (
             counts[np.abs(logs - centre) < distance[at] / 6].sum()
             for centre in np.linspace(mean[0, at], mean[1, at], 3)
         )
-        if apart and alike and is_clear and is_gap and 2 * valley <= min(low_heap, high_heap):
+        if alike and is_clear and is_gap and 2 * valley <= min(low_heap, high_heap):
             halves = (sizes[cut] / 2, (total + sizes[cut]) / 2)
             low, high = values[sizes.searchsorted(halves)].tolist()
             return Scales(

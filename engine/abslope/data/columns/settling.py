@@ -94,7 +94,7 @@ def settle_target(
     report_gap_words(reader, notes)
     field, seen = Field(target), ValueCounts.of(given)
     is_count = counts_platelets(target)
-    in_range = replace(target, maximum=None) if is_count and np.median(given) > field.high else target
+    in_range = replace(target, maximum=None) if is_count and np.mean(given > field.high) > 0.5 else target
     codes = checks.check_numbers(in_range, title, seen, notes)
     y, plausible = given, np.ones(len(given), dtype=np.bool_)
     if is_count:
@@ -112,6 +112,8 @@ def settle_target(
 
 
 def _check_mostly_rejected(variable: Variable, seen: ValueCounts, notes: ReadingNotes) -> None:
+    if variable.minimum is None and variable.maximum is None:
+        return
     field = Field(variable)
     outside = seen.counts[(seen.values < field.low) | (seen.values > field.high)]
     if len(outside) > 4 and 2 * outside.sum() > seen.counts.sum():
@@ -194,10 +196,12 @@ def hidden_keys(
     """Inferred variables that name patients after all: each value has a few rows, or fixes a trait."""
     keys = []
     for name, variable in variables.items():
-        if name not in inferred or identifiers.names_sites(name):
+        if name not in inferred:
             continue
         column = read.columns[name]
         if len(variable.levels) < _FEWEST_LEVELS_OF_A_KEY and not _counts_up(variable, column):
+            continue
+        if identifiers.names_sites(name):
             continue
         known = column[~np.isnan(column)]
         count = len(variable.levels) or int(np.ptp(known)) + 1

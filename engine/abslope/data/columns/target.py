@@ -131,7 +131,7 @@ def in_declared_scale(target: Variable, title: str, y: Floats, notes: ReadingNot
         strangers[strangers] = [not has_code_shape(value) or value < 100 for value in y[strangers].tolist()]
         # A lone small count among counts per mm³ may be a slip; only a second heap like the first is a scale.
         if (
-            np.unique(y[strangers]).size > (0 if scale == 1 else 2)
+            len(set(y[strangers].tolist())) > (0 if scale == 1 else 2)
             and 1 / 3 < np.median(y[strangers]) * other / (median * scale) < 3
         ):
             converted[strangers] = _rescaled(y[strangers], other / declared)

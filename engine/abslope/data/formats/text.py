@@ -89,11 +89,12 @@ class DelimitedText(NamedTuple):
     def rows(self) -> Iterator[Row]:
         with self.path.open(encoding=self.encoding, newline="") as stream:
             lines = _Lines(iter(partial(stream.readline, MAX_LINE_LENGTH + 1), ""))
+            delimiter = self.delimiter
             for number, line in lines:
                 if '"' in line:
                     yield number, self._quoted_row(line, lines)
                 else:
-                    yield number, line.rstrip("\r\n\x1a").split(self.delimiter)
+                    yield number, line.rstrip("\r\n\x1a").split(delimiter)
 
     def _quoted_row(self, line: str, lines: "_Lines") -> list[str]:
         """A row that may span lines. A stray quote spoils its own line and swallows no other."""
@@ -131,16 +132,19 @@ class _Lines:
         self._lines = enumerate(lines, 1)
         self._waiting: deque[tuple[int, str]] = deque()
 
-    def __iter__(self) -> "_Lines":
-        return self
-
-    def __next__(self) -> tuple[int, str]:
-        if self._waiting:
-            return self._waiting.popleft()
-        number, line = next(self._lines)
-        if len(line) > MAX_LINE_LENGTH:
-            raise LimitError(f"line {number} is longer than the limit of {MAX_LINE_LENGTH:,} characters")
-        return number, line
+    def __iter__(self) -> Iterator[tuple[int, str]]:
+        """Each loop goes on from where the others have got to."""
+        waiting = self._waiting
+        while waiting:
+            yield waiting.popleft()
+        for numbered in self._lines:
+            if len(numbered[1]) > MAX_LINE_LENGTH:
+                raise LimitError(
+                    f"line {numbered[0]} is longer than the limit of {MAX_LINE_LENGTH:,} characters"
+                )
+            yield numbered
+            while waiting:
+                yield waiting.popleft()
 
     def put_back(self, lines: list[tuple[int, str]]) -> None:
         self._waiting.extendleft(reversed(lines))

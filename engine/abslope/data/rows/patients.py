@@ -61,7 +61,7 @@ class Traits:
         patients = numbered(keys[:_MOST_ROWS])
         count, order = patients.max() + 1, np.argsort(patients, kind="stable")
         same = np.flatnonzero(np.diff(patients[order]) == 0)
-        if np.unique(patients[order][same]).size < _FEWEST_REPEATED:
+        if len(set(patients[order][same].tolist())) < _FEWEST_REPEATED:
             return False
         first, second = self._table[order[same]], self._table[order[same + 1]]
         compared = (~np.isnan(first) & ~np.isnan(second)).sum(axis=0)

@@ -6,6 +6,7 @@ from itertools import islice
 import numpy as np
 
 from abslope.arrays import Floats
+from abslope.data.columns.codes import ValueCounts
 from abslope.schema.cells import format_number
 
 _FOOT = 8
@@ -21,7 +22,8 @@ def summaries_at_foot(columns: Sequence[Floats]) -> tuple[list[int], list[int]]:
     doubtful: list[int] = []
     varied = list(
         islice(
-            (c for c in columns[: 5 * _MOST_COLUMNS] if np.unique(c[-200:]).size >= _VARIED), _MOST_COLUMNS
+            (c for c in columns[: 5 * _MOST_COLUMNS] if len(ValueCounts.of(c[-200:]).values) >= _VARIED),
+            _MOST_COLUMNS,
         )
     )
     start = max(len(columns[0]) - _FOOT, _FEWEST_ABOVE)
