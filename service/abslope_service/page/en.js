@@ -203,7 +203,7 @@ export default {
   value: "Value",
   resource: "Resource",
   skipped: "Not used, or only in part",
-  context: "Used to place the readings",
+  context: "Also used",
   replay: "Read a saved hook call as of its newest reading",
   readAsOf: (time) => `Read as of ${time}.`,
   copyToForm: "Copy to the patient form",

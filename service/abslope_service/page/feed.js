@@ -54,13 +54,21 @@ async function take(next) {
   if (!next) return show(footnote(words.feedEmpty));
   show(footnote(words.loading));
   try {
-    show(report(await fetchInspection(next, byId("feed-replay").checked, signal)));
+    show(report(await fetchInspection(await asUtf8(next), byId("feed-replay").checked, signal)));
   } catch (error) {
     if (!signal.aborted) show(html("p", { class: "notice fault", role: "alert" }, reasonFor(error)));
   }
 }
 
-function report({ record, resources, measured, warnings, placement, as_of: asOf, no_estimate: noEstimate }) {
+/** PowerShell saves a reply as UTF-16, which the service does not read. */
+async function asUtf8(content) {
+  if (!(content instanceof Blob)) return content;
+  const [first, second] = new Uint8Array(await content.slice(0, 2).arrayBuffer());
+  const encoding = { 0xfffe: "utf-16le", 0xfeff: "utf-16be" }[256 * first + second];
+  return encoding ? new TextDecoder(encoding).decode(await content.arrayBuffer()) : content;
+}
+
+function report({ record, resources, measured, estimate, warnings, placement, as_of: asOf, no_estimate: noEstimate }) {
   const entries = new Map([...lookup(record)].filter(([name, value]) => inputNamed(card, name) && value !== null));
   const context = resources.filter(({ used, role }) => !used.length && role);
   const skipped = resources.filter(({ reason }) => reason);
@@ -70,6 +78,7 @@ function report({ record, resources, measured, warnings, placement, as_of: asOf,
   return [
     stated(words.measured, measured, "notice measured"),
     stated(words.noEstimate, noEstimate, "notice fault"),
+    stated(words.prediction, estimate, ""),
     html("p", { role: "status" }, words.feedCounts(usedCount, resources.length),
       asOf && ` ${words.readAsOf(new Date(asOf).toLocaleString(words.locale, { timeZoneName: "short" }))}`),
     placement && html("p", {}, english(placement)),

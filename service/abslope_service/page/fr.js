@@ -205,7 +205,7 @@ export default {
   value: "Valeur",
   resource: "Ressource",
   skipped: "Non utilisé, ou seulement en partie",
-  context: "Utilisé pour situer les mesures",
+  context: "Également utilisé",
   replay: "Lire un appel enregistré à l’heure de sa dernière mesure",
   readAsOf: (time) => `Lu à la date du ${time}.`,
   copyToForm: "Copier dans le formulaire",
