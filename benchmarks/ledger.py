@@ -29,7 +29,7 @@ from abslope_service.ledger.database import Database
 from abslope_service.settings import Settings
 
 PATIENTS = 50_000
-MOST_SECONDS = 10
+MOST_SECONDS = 5
 MOST_P99_MS = 50
 
 
@@ -79,7 +79,9 @@ def main() -> None:
             running([*command, "--ledger", ledger], port, "/v1/predict", bodies) as target,
             ThreadPoolExecutor() as threads,
         ):
+            before = target.cpu_seconds()
             alone = min(score(), score())
+            cpu = (target.cpu_seconds() - before) / 2
             quiet = target.load(bodies, 4, 3)
             scoring = threads.submit(score)
             busy = target.load(bodies, 4, max(1, round(alone)))
@@ -95,7 +97,7 @@ def main() -> None:
     ]
     show_table(["single records, 4 connections", "requests/s", "p99 ms"], rows)
     show(f"\n{options.entries:,} entries are scored in {alone:.1f} s, or {beside:.1f} s beside that load.")
-    show(f"The worker peaks at {peak:.0f} MB, and then holds {after:.0f} MB.{size}")
+    show(f"The worker takes {cpu:.1f} s of CPU, peaks at {peak:.0f} MB, and then holds {after:.0f} MB.{size}")
     sys.exit(0 if alone <= MOST_SECONDS and busy.p99_ms <= MOST_P99_MS else 1)
 
 

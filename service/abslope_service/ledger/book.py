@@ -152,17 +152,19 @@ class Book:
             by_risks[tuple(entry.risk_names)].append(entry.label.version)
         all_names = sorted({name for names in by_risks for name in names}, key=float)
         period = (_microseconds(since), 2**63 - 1 if until is None else _microseconds(until) - 1)
-        blocks, versions = [np.empty((_FIXED_COLUMNS + len(all_names), 0))], Counter[str]()
+        # One buffer, which the system takes back afterwards, as it would not hundreds of small ones.
+        rows, versions = bytearray(), Counter[str]()
         with self.database.transaction() as connection:
             counted = sql.select(sql.func.count()).where(ANSWERS.c.time.between(*period))
             chosen = [entry.label.version for entry in models]
             answers = connection.scalar(counted.where(ANSWERS.c.version.in_(chosen))) or 0
             for names, alike in by_risks.items():
                 for block_versions, block in _scored_blocks(connection, alike, len(names), period):
-                    blocks.append(_with_all_risks(block, names, all_names))
+                    rows += _with_all_risks(block, names, all_names).T.tobytes()
                     versions.update(block_versions)
-        truth, prediction, lower, upper, level, *risks = np.concatenate(blocks, axis=1)
-        blocks.clear()
+        columns = np.frombuffer(rows).reshape(-1, _FIXED_COLUMNS + len(all_names)).T.copy()
+        del rows
+        truth, prediction, lower, upper, level, *risks = columns
         if len(np.unique(level)) > MAX_LEVELS:
             level = level.round(2).clip(0.01, 0.99)
         performance = measure_performance(
