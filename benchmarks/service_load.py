@@ -69,7 +69,7 @@ def running(command: list[str], port: int, route: str, bodies: Path) -> Iterator
             command, stdout=log, stderr=log, cwd=bodies.parent, env=environment | {"OMP_NUM_THREADS": "1"}
         )
     try:
-        deadline, body = time.monotonic() + 120, json.loads(bodies.read_text().partition("\n")[0])
+        deadline, body = time.monotonic() + 300, json.loads(bodies.read_text().partition("\n")[0])
         while not _answers(url, body):
             if process.poll() is not None or time.monotonic() > deadline:
                 raise SystemExit(f"{' '.join(command)} did not start:\n{log_file.read_text()[-3000:]}")

@@ -1,6 +1,7 @@
 """The synthetic demonstration model: trained once, in another process, and kept in a cache.
 
-Run as a module, this file trains it and writes it to standard output.
+Run as a module, this file trains it and writes it to standard output. Standard input ends once the sampler is
+compiled.
 """
 
 import hashlib
@@ -10,8 +11,9 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 import abslope
 from abslope.errors import AbslopeError
@@ -21,6 +23,8 @@ from abslope.store import Store
 from abslope_service.console import say
 from abslope_service.monitoring.logs import announce
 from abslope_service.settings import Settings
+
+_COMPILE_SAMPLER = "from abslope.fit.posterior.sampler import compile_sampler; compile_sampler()"
 
 
 def demo_model() -> Model:
@@ -74,28 +78,43 @@ def _cache_folders() -> Iterator[Path]:
 
 
 def _train_in_child() -> bytes:
-    """So that the server itself never loads numba or scikit-learn."""
-    command = [sys.executable, "-P", "-m", __name__]
+    """So that the server itself never loads numba or scikit-learn.
+
+    Compiling the posterior's sampler takes as long as all the rest, so a second child does that meanwhile.
+    """
     with (
         tempfile.TemporaryFile() as output,
-        subprocess.Popen(
-            command, stdout=output, stderr=subprocess.PIPE, text=True, errors="replace"
-        ) as child,
+        _python("-c", _COMPILE_SAMPLER, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as compiler,
+        _python("-m", __name__, stdin=compiler.stdout, stdout=output, stderr=subprocess.PIPE) as trainer,
     ):
-        try:
-            for line in child.stderr or ():
-                announce(line.rstrip())
-        except BaseException:
-            child.kill()
-            raise
-        if child.wait() != 0:
+        for line in trainer.stderr or ():
+            announce(line.rstrip())
+        if trainer.wait() != 0:
             raise AbslopeError("the demonstration model could not be trained; give a model with --model")
         output.seek(0)
         return output.read()
+
+
+@contextmanager
+def _python(*arguments: str, **streams: Any) -> Iterator["subprocess.Popen[str]"]:
+    with subprocess.Popen(
+        [sys.executable, "-P", *arguments], text=True, errors="replace", **streams
+    ) as child:
+        try:
+            yield child
+        finally:
+            child.kill()
+
+
+def _report(step: str) -> None:
+    say(step)
+    if step.startswith("Chose"):  # the last step before the posterior
+        say("Compiling the sampler of the posterior")
+        sys.stdin.read()
 
 
 if __name__ == "__main__":
     from abslope.data.cohort import synthetic_cohort
     from abslope.training.train import train_model
 
-    sys.stdout.buffer.write(train_model(synthetic_cohort(), progress=say).to_bytes())
+    sys.stdout.buffer.write(train_model(synthetic_cohort(), progress=_report).to_bytes())

@@ -7,6 +7,7 @@ import os
 import re
 import socket
 import ssl
+import subprocess
 import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
@@ -71,10 +72,15 @@ def test_the_first_start_trains_in_another_process_and_later_ones_do_not(demo_mo
                 answer["model"]["synthetic"] and answer["selected_variables"] == demo_model.selected_variables
             )
             assert ("training the demonstration model" in server.logs()) == first
+            assert ("Compiling the sampler" in server.logs()) == first
             assert "SYNTHETIC" in server.logs() and "http://127.0.0.1:" in server.logs()
             libraries = Path(f"/proc/{server.process.pid}/maps").read_text()
             assert "/numpy/" in libraries and not re.search("/(numba|sklearn|scipy|matplotlib)/", libraries)
         assert server.process.returncode == 0
+
+
+def test_the_demonstration_s_second_child_runs():
+    subprocess.run([sys.executable, "-c", demo._COMPILE_SAMPLER], check=True)
 
 
 @linux_only
