@@ -21,10 +21,15 @@ def learn_coding(column: Floats, transform: str) -> Coding:
         return Coding((0.0, 1.0), (0.0, 0.0))
     knots = scores = _knots(values, transform)
     if len(knots) > 2:
-        ranks = (values.searchsorted(knots, "left") + values.searchsorted(knots, "right") + 1) / 2
-        scores = normal_scores(ranks / (len(values) + 1))
+        scores = rank_scores(knots, values)
     coded = np.interp(values, knots, scores)
     return Coding(tuple(knots.tolist()), tuple(((scores - coded.mean()) / coded.std()).tolist()))
+
+
+def rank_scores(points: Floats, values: Floats) -> Floats:
+    """The normal scores of points among ordered values."""
+    ranks = (values.searchsorted(points, "left") + values.searchsorted(points, "right") + 1) / 2
+    return normal_scores(ranks / (len(values) + 1))
 
 
 def _knots(values: Floats, transform: str) -> Floats:

@@ -19,7 +19,7 @@ from abslope.training.mixture import FEWEST_IN_CLASS, complete, fit_mixture
 from abslope.training.options import TrainOptions
 from abslope.training.robust import blurred_quantiles, bulk, ordered
 from abslope.training.sample import Sample
-from abslope.training.selection import Selection, select
+from abslope.training.selection import SPIKE_GAP, Selection, select
 
 MOST_MIXED = 64
 """Columns in the mixture, whose cost grows with their square."""
@@ -29,9 +29,10 @@ _MOST_CLASSES = 8
 _MOST_APART = 3
 _DRAWS = 16
 _STEPS_PER_EPOCH = np.array([20, 80])
+_VALUE_SHARE = 0.5
+_TAMED = 3.0  # standard deviations, beyond which a value counts by its logarithm
 _FAR = 2.2  # interquartile ranges
 _FEWEST_IN_SPIKE = 5
-_SPIKE_GAP = 2.0
 _SMOOTHING = 2.5  # steps of the target's scores
 _MARGIN = 10  # likewise: the reach of that smoothing
 _CURVE_PATIENTS = 400
@@ -97,16 +98,25 @@ def fit_flexible(sample: Sample, options: TrainOptions, effort: Effort) -> Flexi
 
 
 def _coding(column: Floats) -> Coding:
-    """Normal scores. A shared lowest value far from the rest, such as a pulse of 0, is set further apart."""
+    """Between normal scores, which would hide how far out the sickest lie, and the values themselves.
+
+    A shared lowest value far from the rest, such as a pulse of 0, is set further apart.
+    """
     coding, spike = learn_coding(column, "normal"), _spike(column)
-    if not spike.any() or len(coding.knots) == 2:
+    knots, scores = np.array(coding.knots), np.array(coding.scores)
+    if len(knots) == 2:
         return coding
-    lowest = float(column[spike][0])
-    above = np.array(coding.knots) > lowest
-    scores = np.array(coding.scores)[above]
-    return Coding(
-        (lowest, *np.array(coding.knots)[above].tolist()), (float(scores[0]) - _SPIKE_GAP, *scores.tolist())
-    )
+    low, middle, high = np.interp([-1, 0, 1], scores, knots)
+    scores += _VALUE_SHARE * (_TAMED * np.arcsinh((knots - middle) / ((high - low) / 2) / _TAMED) - scores)
+    coded = np.interp(ordered(column), knots, scores)
+    scores = (scores - coded.mean()) / coded.std()
+    if spike.any():
+        above = knots > column[spike][0]
+        knots, scores = (
+            np.r_[column[spike][0], knots[above]],
+            np.r_[scores[above][0] - SPIKE_GAP, scores[above]],
+        )
+    return Coding(tuple(knots.tolist()), tuple(scores.tolist()))
 
 
 def _spike(column: Floats) -> Bools:

@@ -1,6 +1,6 @@
 """Fitting the flexible form's outcome to completed rows: the posterior mode of its curves, by Adam.
 
-Every parameter has a normal prior around "no effect", narrower for a bend than for a trend. An index that
+Every parameter has a normal prior around "no effect". An index that
 acts only above zero costs something both in its curves and in its loadings, so those that the data do not
 call for shrink to nothing and are left out.
 """
@@ -14,20 +14,21 @@ from scipy.optimize import minimize
 from abslope.arrays import Floats
 from abslope.model.document import Coding
 from abslope.model.outcome.flexible import Bands, Singles, band_shares, tabulate
-from abslope.training.selection import steps_of
+from abslope.training.selection import rank_and_value, steps_of
 
 _GATED = 24
 _DROPPED = 0.2
 """The share of the gated indices that each row of a step goes without, so that none leans on another."""
 # Standard deviations of the priors.
-_PLAIN_SDS = np.array([0.04, 0.04, 0.02, 0.02])
+_PLAIN_SDS = np.array([0.06, 0.04, 0.02, 0.03])
 _GATED_SD = 0.17
 _LOADING_SD = 0.14
-_BEND_SD = 0.4  # relative to a trend's
 _BACKGROUND_SDS = np.array([1.0, 0.5, 0.5])
 _USUAL_BACKGROUND = np.array([-4.0, 1.1, 0.4])
 """Its log odds in the middle of the target, and their rise towards either end."""
 _BENDS = np.array([-2.0, -1.3, -0.6, 0.0, 0.6, 1.3, 2.0])
+_BEND_SDS = 0.5 * (1 + np.abs(_BENDS))
+"""Relative to a trend's. Far out, a curve may turn sharply and still move few patients."""
 _RATES = np.array([0.025, 0.025, 0.008, 0.008, 0.025])
 _BATCH = 256
 _SAMPLED_DRAWS = 12_000
@@ -169,11 +170,10 @@ def _sharpen(
 
 def _basis(coding: Coding, column: Singles) -> Floats:
     """Knots × terms: the score, the value and outward bends, centred, each as wide as its prior."""
-    z, value = np.array(coding.scores), np.array(coding.knots) - coding.knots[0]
-    value /= np.interp(column, z, value).std() or value[-1]
+    z, value = rank_and_value(coding, column)
     bends = np.maximum((z[:, None] - _BENDS) * np.where(_BENDS < 0, -1, 1), 0)
-    basis = np.column_stack([z, value, _BEND_SD * bends * (len(z) > 2)])
-    centred: Floats = basis - [np.interp(column, z, term).mean() for term in basis.T]
+    basis = np.column_stack([z, value, _BEND_SDS * bends * (len(z) > 2)])
+    centred: Floats = basis - [np.interp(column, coding.scores, term).mean() for term in basis.T]
     return centred
 
 

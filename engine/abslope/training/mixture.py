@@ -12,7 +12,9 @@ from abslope.model.outcome.flexible import Singles
 FEWEST_IN_CLASS = 10
 """A smaller class is dropped: its mean would come close to describing one patient."""
 _RIDGE = 0.01
+_TIE_RIDGE = 0.5
 _PULL = 1.0
+_WORST_SHARES = (0.1, 0.025)
 _GAUSSIAN_STEPS = 5
 _CLUSTER_STEPS = 10
 _WORKING_CELLS = 2**19
@@ -30,17 +32,26 @@ class _Batch(NamedTuple):
 def fit_gaussian(scores: Floats, steps: int = _GAUSSIAN_STEPS) -> Mixture:
     identity = np.eye(scores.shape[1])
     start = Mixture(np.ones(1), np.zeros((1, len(identity))), identity[None])
-    return _climb(start, _batches(scores, 1), identity / 10, steps)
+    return _climb(start, _batches(scores, 1), identity / 10, identity / 100, steps)
 
 
 def fit_mixture(
     scores: Floats, classes: int, starts: int, steps: int, apart: list[Bools], rng: np.random.RandomState
 ) -> Mixture:
-    """Several runs of EM from k-means. Each set of rows in `apart` starts as a further class."""
+    """Several runs of EM from k-means. The last column is the target, and each set of rows in `apart`
+    starts as a further class."""
     gaussian = fit_gaussian(scores)
     [pooled] = gaussian.covariances
     filled = complete(gaussian, scores, 2, rng).mean(axis=1).astype(np.float64)
+    # k-means splits the bulk, and would leave the few whose signs are all bad without a class.
+    outlook = filled[:, :-1] @ np.linalg.solve(pooled[:-1, :-1], pooled[:-1, -1])
+    for rows in apart:
+        outlook[rows] = np.inf
+    worst = [outlook < np.quantile(outlook, share, method="lower") for share in _WORST_SHARES]
+    if classes > 2 * len(worst):
+        classes, apart = classes - len(worst), [*worst, *apart]
     batches, runs = _batches(scores, classes + len(apart)), []
+    ridge = np.diag([_RIDGE + _TIE_RIDGE * _tied(column) for column in scores.T])
     for _ in range(starts):
         labels = _clusters(filled, classes, rng)
         for number, rows in enumerate(apart, classes):
@@ -50,7 +61,9 @@ def fit_mixture(
         ]
         means = np.array([filled[rows].mean(axis=0) for rows in members])
         weights = np.array([len(rows) for rows in members]) / len(labels)
-        runs.append(_climb(Mixture(weights, means, np.array([pooled] * len(means))), batches, pooled, steps))
+        runs.append(
+            _climb(Mixture(weights, means, np.array([pooled] * len(means))), batches, pooled, ridge, steps)
+        )
     return Mixture(
         np.concatenate([run.weights for run in runs]),
         np.concatenate([run.means for run in runs]),
@@ -93,7 +106,7 @@ def _condition(mixture: Mixture, batch: _Batch) -> tuple[Ints, Floats, Floats, F
     return gaps, roots, *mixture.condition(batch.filled, gaps, roots[batch.pattern_of_row])
 
 
-def _climb(mixture: Mixture, batches: list[_Batch], pooled: Floats, steps: int) -> Mixture:
+def _climb(mixture: Mixture, batches: list[_Batch], pooled: Floats, ridge: Floats, steps: int) -> Mixture:
     """Each class's covariance is pulled towards `pooled` by as many rows as there are columns."""
     width = mixture.width
     for _ in range(steps):
@@ -103,7 +116,7 @@ def _climb(mixture: Mixture, batches: list[_Batch], pooled: Floats, steps: int) 
         sizes, sums, squares = sizes[kept], sums[kept], squares[kept]
         means = sums / sizes[:, None]
         scatter = squares - sums[:, :, None] * means[:, None, :] + _PULL * width * pooled
-        covariances = scatter / (sizes + _PULL * width)[:, None, None] + _RIDGE * np.eye(width)
+        covariances = scatter / (sizes + _PULL * width)[:, None, None] + ridge
         mixture = Mixture(sizes / sizes.sum(), means, covariances)
     return mixture
 
@@ -123,6 +136,12 @@ def _moments(mixture: Mixture, batch: _Batch) -> tuple[Floats, Floats, Floats]:
     cells = cells + np.arange(classes)[:, None, None] * width**2
     squares += np.bincount(cells.ravel(), spread.ravel(), squares.size).reshape(squares.shape)
     return weights.sum(axis=0), weighted.sum(axis=1), squares
+
+
+def _tied(column: Floats) -> float:
+    """About the variance that tied values hide. Without it, classes are spent on collapsing onto them."""
+    counts = np.unique(column[~np.isnan(column)], return_counts=True)[1]
+    return float(np.sum((counts / counts.sum()) ** 3))
 
 
 def _clusters(points: Floats, count: int, rng: np.random.RandomState) -> Ints:

@@ -15,8 +15,11 @@ from abslope.arrays import Bools, Floats, Ints
 from abslope.estimator import ABSLOPE
 from abslope.model.document import Coding
 from abslope.model.outcome.flexible import STEPS, Singles, tabulate
+from abslope.training.columns import rank_scores
 from abslope.training.options import TrainOptions
 
+SPIKE_GAP = 2.0
+"""How far below the next score that of a shared lowest value lies."""
 _CANDIDATE_TERMS = 3
 _TERMS = 7
 """The further ones only keep a true variable's curve from being credited to its neighbours."""
@@ -38,6 +41,17 @@ def steps_of(codings: Sequence[Coding], completed: Singles) -> Ints:
     return np.asarray(
         places.clip(0, STEPS - 1).astype(np.int32) + STEPS * np.arange(len(codings), dtype=np.int32)
     )
+
+
+def rank_and_value(coding: Coding, column: Floats | Singles) -> tuple[Floats, Floats]:
+    """At the knots, the two scales of which curves are made: the normal score and the standardised value."""
+    scores, value = np.array(coding.scores), np.array(coding.knots) - coding.knots[0]
+    ranked = scores
+    if len(scores) > 2:
+        ranked = rank_scores(scores, np.sort(column).astype(np.float64))
+        if np.isclose(scores[1] - scores[0], SPIKE_GAP):
+            ranked[0] = ranked[1] - SPIKE_GAP
+    return ranked, value / (np.interp(column, scores, value).std() or value[-1])
 
 
 def select(
@@ -84,12 +98,11 @@ def select(
 
 def _terms(coding: Coding, column: Floats) -> Floats:
     """Steps × terms: curves that are orthonormal over the patients. One that adds nothing is zero."""
-    z, seen = np.array(coding.scores), column[~np.isnan(column)]
-    value = np.array(coding.knots) - coding.knots[0]
-    value /= np.interp(seen, z, value).std()
+    seen = column[~np.isnan(column)]
+    z, value = rank_and_value(coding, seen)
     tails = [np.maximum(side * z - start, 0) for start in (1.3, 0.0) for side in (-1, 1)]
     curves = np.column_stack([z + value, z**2, z**3, value, *tails[:3]])
-    at_patients = np.column_stack([np.interp(seen, z, curve) for curve in curves.T])
+    at_patients = np.column_stack([np.interp(seen, coding.scores, curve) for curve in curves.T])
     curves -= at_patients.mean(axis=0)
     at_patients -= at_patients.mean(axis=0)
     for term in range(_TERMS):
