@@ -215,3 +215,11 @@ def test_rows_that_may_be_one_patients_are_doubted():
 def test_a_lone_mean_under_the_target_is_named(workbook):
     rows = [*rows_of(export()), ["", "", "", round(export().platelets.mean(), 2)]]
     assert "at the foot" in load_dataset(workbook(S=rows), target="platelets").doubts[0]
+
+
+def test_a_table_too_large_to_keep_is_read_alike(monkeypatch):
+    frame = export(bp=[f"{100 + row}/{row % 40 + 50}" for row in range(ROWS)])
+    kept = load_dataset(frame, target="platelets")
+    monkeypatch.setattr("abslope.data.table.MAX_CHUNK_ROWS", 7)
+    monkeypatch.setattr("abslope.data.table.MAX_KEPT_CELLS", 100)
+    assert_same(load_dataset(frame, target="platelets"), kept)

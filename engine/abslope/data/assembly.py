@@ -93,7 +93,7 @@ class _Stages:
         table, notes, marks = self._table, self._notes, self._match.synthetic_marks
         synthetic, rows = False, 0
         mark = Field(Variable(SYNTHETIC_COLUMN, kind="binary"))
-        for chunk in table.chunks():
+        for chunk in table.chunks(keep=True):
             rows += len(chunk.numbers)
             if rows * len(table.header) > MAX_CELLS:
                 raise LimitError(f"a training table may have at most {MAX_CELLS:,} cells")

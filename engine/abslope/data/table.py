@@ -23,6 +23,7 @@ from abslope.wording import counted, listed, quoted, shown
 CHUNK_CELLS = 100_000
 MAX_CHUNK_ROWS = 500
 """Larger chunks are slower: they leave the processor's cache and wake the garbage collector."""
+MAX_KEPT_CELLS = 600_000
 _SAMPLE_ROWS = 20
 _MOST_SUMMARY_ROWS = 50
 _SUBTOTAL = r"(grand |sub-? ?|sous-? ?)?total(s|e)?|totaux|mean|average|avg|moyenne|mittelwert"
@@ -73,6 +74,7 @@ class Table:
         self.doubts: list[str] = []
         self.edits: list[Callable[[Chunk], None]] = []
         """What later stages do to every chunk before it is read."""
+        self._kept: list[Chunk] = []
         titled = self.source if isinstance(self.source, TitledSource) else None
         self.value_labels = dict(titled.value_labels) if titled else {}
         self.missing = titled.missing if titled else {}
@@ -133,21 +135,33 @@ class Table:
         self.header += titles
         return len(self.header) - 2, len(self.header) - 1
 
-    def chunks(self) -> Iterator[Chunk]:
-        """The rows below the header, column by column."""
+    def chunks(self, keep: bool = False) -> Iterator[Chunk]:
+        """The rows below the header, column by column. `keep` spares a small table its next reading."""
+        source, self._kept = self._kept or self._unedited_chunks(), []
+        kept: list[Chunk] = []
+        cells = 0
+        for unedited in source:
+            cells += len(unedited.numbers) * self._width
+            if keep and cells <= MAX_KEPT_CELLS:
+                kept.append(unedited)
+            else:
+                kept.clear()
+            chunk = unedited._replace(columns=unedited.columns.copy())
+            for position, labels in self.value_labels.items():
+                codes = chunk.columns[position]
+                chunk.columns[position] = tuple(map(labels.get, codes, codes))
+            for edit in self.edits:
+                edit(chunk)
+            yield chunk
+        self._kept = kept
+
+    def _unedited_chunks(self) -> Iterator[Chunk]:
         size = min(MAX_CHUNK_ROWS, max(50, CHUNK_CELLS // self._width))
         body = self._with_summaries_marked(self._rows())
         while batch := list(islice(body, size)):
             rows = [cells for _, cells in batch]
             misfits = self._square(rows)
-            chunk = Chunk([number for number, _ in batch], list(zip(*rows, strict=True)), misfits)
-            for position, labels in self.value_labels.items():
-                chunk.columns[position] = tuple(
-                    map(labels.get, chunk.columns[position], chunk.columns[position])
-                )
-            for edit in self.edits:
-                edit(chunk)
-            yield chunk
+            yield Chunk([number for number, _ in batch], list(zip(*rows, strict=True)), misfits)
 
     def _square(self, rows: list[list[str]]) -> dict[int, Misfit]:
         """Give every row the header's width, emptying those that cannot have it."""
