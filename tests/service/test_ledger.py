@@ -314,6 +314,27 @@ class TestImport:
         assert json.loads(abslope_command(*command, "--json").out)["later"] == [2]
         assert "1 corrected" in abslope_command(*command, "--replace").out
 
+    @pytest.mark.parametrize(
+        "content",
+        [
+            "id;Platelet\n8;88,5\n9;1.204",
+            'id,PLT (K/uL)\n8,88.5\n9,"1,204"',
+            "id,Platelets (/mm3)\n8,88500\n9,1204000",
+            "id,Platelets (10^4/µL)\n8,8.85\n9,120.4",
+        ],
+    )
+    def test_the_column_settles_marks_and_units(
+        self, connect, linear_model, tmp_path, abslope_command, content
+    ):
+        ledger, file = str(tmp_path / "ledger.db"), tmp_path / "lab.csv"
+        ask(client := connect(linear_model, ledger=ledger), {"8": MILD, "9": MILD})
+        tell(client)
+        file.write_text(content, encoding="utf-8")
+        abslope_command("outcomes", file, "--ledger", ledger, "--time", "now")
+        assert sorted(value for (value,) in run(ledger, sql.select(OUTCOMES.c.value))) == pytest.approx(
+            [88.5, 1204]
+        )
+
     def test_what_is_amiss_is_named(self, connect, linear_model, tmp_path, abslope_command):
         file, ledger = tmp_path / "lab.csv", tmp_path / "ledger.db"
         file.write_text("id,Platelet\na,88\n")
@@ -327,3 +348,7 @@ class TestImport:
         assert "--time now" in abslope_command(*command, status=2).err
         assert "Mars" in abslope_command(*command, "--timezone", "Mars/Olympus", status=2).err
         assert "1 stored" in abslope_command(*command, "--time", "now").out
+        file.write_text("id,value (fL)\na,9\n")
+        assert (
+            "must be in" in abslope_command(*command, "--time", "now", "--value", "value (fL)", status=2).err
+        )

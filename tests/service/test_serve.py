@@ -10,6 +10,7 @@ import ssl
 import subprocess
 import sys
 import tempfile
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -22,7 +23,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from abslope_service import demo
 from abslope_service.process.connections import GuardedProtocol
 from servers import clean_environment, serve, wait_for
-from support import run_cli
+from support import ABSLOPE, run_cli
 
 BODY = {"records": [{"Age": 54}]}
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
@@ -77,6 +78,21 @@ def test_the_first_start_trains_in_another_process_and_later_ones_do_not(demo_mo
             libraries = Path(f"/proc/{server.process.pid}/maps").read_text()
             assert "/numpy/" in libraries and not re.search("/(numba|sklearn|scipy|matplotlib)/", libraries)
         assert server.process.returncode == 0
+
+
+@linux_only
+def test_sigterm_during_the_first_start_leaves_no_child(tmp_path):
+    environment = clean_environment(XDG_CACHE_HOME=tmp_path, NUMBA_CACHE_DIR=tmp_path, ABSLOPE_PORT=0)
+    with subprocess.Popen([*ABSLOPE, "serve"], env=environment) as server:
+        try:
+            listing = Path(f"/proc/{server.pid}/task/{server.pid}/children")
+            wait_for(lambda: len(listing.read_text().split()) == 2)
+            time.sleep(0.5)
+            children = listing.read_text().split()
+        finally:
+            server.terminate()
+        assert server.wait(10) == 0
+    assert len(children) == 2 and not any(Path("/proc", child).exists() for child in children)
 
 
 def test_the_demonstration_s_second_child_runs():

@@ -14,10 +14,12 @@ from typer import Argument, Option
 from abslope.errors import InputError
 from abslope.wording import counted, listed, quoted
 from abslope_service.cli.options import AsJson
+from abslope_service.cli.reading import Sheets
 from abslope_service.console import say, show, show_json, warn
 
 if TYPE_CHECKING:
     from abslope.data.table import Table
+    from abslope.schema.cells import Field
     from abslope.schema.variables import Variable
     from abslope_service.ledger.book import Outcome
 
@@ -76,6 +78,7 @@ def outcomes(
     replace: Annotated[
         bool, Option("--replace", help="Replace an id's stored outcome even by one with a later time.")
     ] = False,
+    sheet: Sheets = None,
     as_json: AsJson = False,
 ) -> None:
     """Import true values into the ledger. Of an id's several results, the earliest counts."""
@@ -95,7 +98,7 @@ def outcomes(
             raise InputError(f"the ledger {database.name} holds no answer yet; send records with ids first")
         target = model.target
         titles = dict.fromkeys(title.casefold() for title in (id_column, time, value or "value"))
-        with open_table(file, NameIndex([target, *map(Variable, titles)])) as table:
+        with open_table(file, NameIndex([target, *map(Variable, titles)]), sheet or ()) as table:
             columns = _find_columns(table, id_column, value, time, target)
             results, faults, remarks = _read_results(table, columns, target, clock)
         earliest = _earliest(results)
@@ -121,13 +124,21 @@ def _find_columns(
     table: "Table", id_column: str, value: str | None, time: str, target: "Variable"
 ) -> list[int]:
     """The positions of the id, the value and, unless it is `now`, the time."""
+    from abslope.data.columns.target import counts_platelets, is_plain_count
     from abslope.schema.names import NameIndex
 
+    for doubt in table.doubts:
+        warn(doubt)
     for notice in table.notices:
         say(f"note: {notice}")
     if value is None:
-        is_target = NameIndex([target]).find
-        value = next((title for title in table.header if title and is_target(title)), "value")
+        named = [title for title in table.header if title and NameIndex([target]).find(title)]
+        counts = list(filter(is_plain_count, table.header)) if counts_platelets(target) else []
+        if len(found_titles := named or counts) > 1:
+            raise InputError(
+                f"{listed(map(quoted, found_titles))} may each hold the values; choose with --value"
+            )
+        value = found_titles[0] if found_titles else "value"
     positions = []
     for name, option in ((id_column, "--id"), (value, "--value"), (time, "--time COLUMN, or --time now")):
         if name == time == "now":
@@ -140,14 +151,37 @@ def _find_columns(
     return positions
 
 
+def _value_field(table: "Table", column: int, target: "Variable") -> tuple["Field", float]:
+    """How to read the true values, by their decimal mark and their title's unit; and the factor to ours."""
+    from msgspec.structs import replace
+
+    from abslope.data.columns.survey import DecimalMarks
+    from abslope.schema.cells import Field
+    from abslope.schema.units import convert, split_title
+
+    marks = DecimalMarks()
+    for chunk in table.chunks(keep=True):
+        marks.add(chunk.columns[column])
+    # The numeric cells of a sheet come with a point, whatever its text cells use.
+    mark = min(marks.certain) if len(marks.certain) == 1 and not table.is_sheet else None
+    title, factor = table.header[column], 1.0
+    if (unit := split_title(title)[1]) and target.unit:
+        if not (found := convert(1.0, unit, target.unit)) or convert(0.0, unit, target.unit):
+            raise InputError(f"the values of {quoted(title)} must be in {target.unit}")
+        if (factor := found) != 1:
+            say(f"note: {quoted(title)} is converted to {target.unit}")
+            low, high = (end and end / factor for end in (target.minimum, target.maximum))
+            target = replace(target, unit=unit, minimum=low, maximum=high)
+    return Field(target, table.missing.get(column, ()), mark), factor
+
+
 def _read_results(
     table: "Table", columns: list[int], target: "Variable", clock: _Clock
 ) -> tuple[dict[int, "Outcome"], dict[int, str], dict[int, str]]:
     """By row: the results, why a row has none, and what to know about one."""
-    from abslope.schema.cells import Field
     from abslope_service.protocols.outcomes import check_id, read_value
 
-    field = Field(target)
+    field, factor = _value_field(table, columns[1], target)
     results: dict[int, Outcome] = {}
     faults: dict[int, str] = {}
     remarks: dict[int, str] = {}
@@ -160,7 +194,7 @@ def _read_results(
                 try:
                     check_id(patient_id)
                     value, remark = read_value(field, text)
-                    results[row] = (patient_id, value, clock.read(time[0]) if time else None)
+                    results[row] = (patient_id, value * factor, clock.read(time[0]) if time else None)
                 except InputError as error:
                     faults[row] = str(error)
                 else:
