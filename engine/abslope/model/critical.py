@@ -24,6 +24,7 @@ from abslope.schema.relations import Encoded, Relations
 from abslope.wording import shown
 
 Estimates = Callable[[], list[VariableEstimate]]
+_NUMBERS = ("prediction", "mode", "mc_error", "lower", "upper", "risks")
 _CONSEQUENCES = {
     "critical_level": "the model is milder there than at {at}, so the answer for {at} is given.",
     "critical_risk": "each risk is the higher of those for this value and for {at}, "
@@ -42,42 +43,43 @@ class CriticalLevels:
 
     def forecast(self, encoded: Encoded, options: PredictOptions, first: int | None = None) -> Forecast:
         """The marginalisation's forecast, with the guarantee for every record or for the `first` few."""
-        forecast = self._marginalisation.forecast(encoded, options)
         given = encoded.given
         assert given is not None
         if not self._declared or not np.count_nonzero(past := given[:first] < self._levels):
-            return forecast
+            return self._marginalisation.forecast(encoded, options)
         if self._relations.released:
+            forecast = self._marginalisation.forecast(encoded, options)
             for row, position in np.argwhere(past).tolist():
                 forecast.warnings.setdefault(row, []).append(self._caution(given[row], position, "old_model"))
             return forecast
+
         rows = np.flatnonzero(np.any(past, axis=1)).tolist()
         variants = {row: self._variants(past[row].nonzero()[0].tolist()) for row in rows}
         raised = [positions for subsets in variants.values() for positions in subsets]
         others = given[[row for row, subsets in variants.items() for _ in subsets]]
         for other, positions in zip(others, raised, strict=True):
             other[positions] = self._levels[positions]
-        at_level = self._marginalisation.forecast(self._relations.encode(others), options)
+        # In one batch, since a second would cost more than its few rows.
+        forecast = self._marginalisation.forecast(_joined(encoded, self._relations.encode(others)), options)
 
-        replaced, start = {}, 0
+        replaced, start = {}, len(given)
         for row, subsets in variants.items():
             span = slice(start, start + len(subsets))
-            worst = start + int(at_level.prediction[span].argmin())
-            own_risks, cautions = forecast.risks[row].copy(), []
-            if at_level.prediction[worst] < forecast.prediction[row]:
-                _copy_answer(at_level, worst, forecast, row)
-                replaced[row] = worst
-                cautions += [self._caution(given[row], p, "critical_level") for p in raised[worst]]
-            highest = np.maximum(own_risks, at_level.risks[span].max(axis=0))
+            worst = int(forecast.prediction[span].argmin())
+            highest, cautions = np.maximum(forecast.risks[row], forecast.risks[span].max(axis=0)), []
+            if forecast.prediction[start + worst] < forecast.prediction[row]:
+                _copy_answer(forecast, start + worst, row)
+                replaced[row] = start + worst
+                cautions += [self._caution(given[row], p, "critical_level") for p in subsets[worst]]
             if (highest > forecast.risks[row]).any():
                 forecast.risks[row] = highest
                 cautions += [self._caution(given[row], p, "critical_risk") for p in subsets[-1]]
             if cautions:
                 forecast.warnings[row] = cautions + forecast.warnings.get(row, [])
             start = span.stop
-        if replaced:
-            terms = len(self._marginalisation.names)
-            forecast.estimates = partial(_estimates, forecast.estimates, at_level.estimates, replaced, terms)
+        terms = len(self._marginalisation.names)
+        forecast.estimates = partial(_estimates, forecast.estimates, replaced, terms, len(given))
+        _keep_first(forecast, len(given))
         return forecast
 
     @staticmethod
@@ -92,22 +94,38 @@ class CriticalLevels:
         return Caution(text, code, [variable.name], value=given[position], level=level)
 
 
-def _copy_answer(source: Forecast, index: int, target: Forecast, row: int) -> None:
-    for name in ("prediction", "mode", "mc_error", "lower", "upper", "risks"):
-        getattr(target, name)[row] = getattr(source, name)[index]
-    if target.distributions and source.distributions:
-        target.distributions[row] = source.distributions[index]
-    target.warnings.pop(row, None)
-    if index in source.warnings:
-        target.warnings[row] = source.warnings[index]
+def _joined(records: Encoded, variants: Encoded) -> Encoded:
+    """All that a marginalisation reads of both."""
+    both = Encoded(np.concatenate([records.values, variants.values]))
+    if records.derived is not None:
+        both.derived = np.concatenate([records.derived, np.zeros(variants.values.shape, np.bool_)])
+    if records.readings is not None and variants.readings is not None:
+        both.readings = np.concatenate([records.readings, variants.readings])
+    return both
 
 
-def _estimates(
-    own: Estimates, at_level: Estimates, replaced: dict[int, int], terms: int
-) -> list[VariableEstimate]:
+def _copy_answer(forecast: Forecast, source: int, row: int) -> None:
+    for name in _NUMBERS:
+        numbers = getattr(forecast, name)
+        numbers[row] = numbers[source]
+    if forecast.distributions:
+        forecast.distributions[row] = forecast.distributions[source]
+    forecast.warnings.pop(row, None)
+    if source in forecast.warnings:
+        forecast.warnings[row] = forecast.warnings[source]
+
+
+def _keep_first(forecast: Forecast, count: int) -> None:
+    for name in _NUMBERS:
+        setattr(forecast, name, getattr(forecast, name)[:count])
+    forecast.distributions = forecast.distributions and forecast.distributions[:count]
+    forecast.warnings = {row: texts for row, texts in forecast.warnings.items() if row < count}
+
+
+def _estimates(of_all: Estimates, replaced: dict[int, int], terms: int, count: int) -> list[VariableEstimate]:
     """The values as the record has them, with the contributions that add up to the answer that it got."""
-    estimates, others = own(), at_level()
-    for row, index in replaced.items():
+    estimates = of_all()
+    for row, source in replaced.items():
         for term in range(terms):
-            estimates[row * terms + term].contribution = others[index * terms + term].contribution
-    return estimates
+            estimates[row * terms + term].contribution = estimates[source * terms + term].contribution
+    return estimates[: count * terms]

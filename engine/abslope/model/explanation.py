@@ -30,7 +30,7 @@ _STRATA = np.array([0, 4, 20, 66, 134, 180, 196, _QUANTILES])
 """Of a missing input's quantiles. They are finest in the tails, where the risks change most."""
 SCENARIOS = len(_STRATA) - 1
 _SAMPLED_COALITIONS = 112
-_FEWEST_PAIRS_OF_ORDERS = 4
+_FEWEST_PAIRS_OF_ORDERS = 2
 _WIDTH_OF_90_PERCENT = 3.29  # in standard deviations of a normal
 
 Explanation = tuple[list[Evidence], list[NextInput]]
