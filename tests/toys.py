@@ -9,7 +9,7 @@ from abslope.model.file import encode_document
 from abslope.model.model import Model
 from abslope.schema.variables import Schema, Variable
 
-NAMES = "abcdefghijkl"
+NAMES = [*"abcdefghijkl", *(f"x{j}" for j in range(100))]
 
 
 def schema_of(columns, thresholds=(), minimum=None):
@@ -62,3 +62,16 @@ def model_of(covariance, terms, *, baseline=10.0, sd=1.0, thresholds=(8.0, 10.0)
             Document(False, schema_of(size, thresholds), summary, profiles, regression, noise, format=format)
         )
     )
+
+
+def bent_table(rows, seed=0, missing=0.15, **schema):
+    """y rises with a, is V-shaped in b, and falls where c and d are high together; e and f only correlate."""
+    rng = np.random.default_rng(seed)
+    X = correlated(rng, rows, 6, rho=0.4)
+    y = bent_mean(X) + 15 * rng.standard_normal(rows)
+    return dataset_of(with_holes(rng, X, missing), y, **{"thresholds": (150.0, 180.0)} | schema)
+
+
+def bent_mean(X):
+    a, b, c, d = X[:, :4].T
+    return 220 + 10 * a - 20 * np.abs(b) - 20 * np.maximum(c + d - 1, 0)

@@ -73,12 +73,15 @@ def fit_mixture(
 
 
 def complete(mixture: Mixture, scores: Floats, draws: int, rng: np.random.RandomState) -> Singles:
-    """Rows × draws × columns: mirrored pairs of completions, from classes drawn by strata."""
+    """Rows × draws × columns: mirrored pairs of completions, from classes drawn by strata.
+
+    The strata start anywhere, so that each draw is a fair one by itself.
+    """
     completed = np.empty((len(scores), draws, mixture.width + 1), np.float32)
     for batch in _batches(scores, max(mixture.classes, draws)):
         gaps, roots, weights, means = _condition(mixture, batch)
         own, rows = roots.astype(np.float32)[batch.pattern_of_row], np.arange(len(gaps))[:, None]
-        strata = (np.arange(draws // 2) + rng.random_sample(rows.shape)) / (draws // 2)
+        strata = (np.arange(draws // 2) / (draws // 2) + rng.random_sample(rows.shape)) % 1
         chosen = (strata[:, :, None] > weights.cumsum(axis=1)[:, None, :-1]).sum(axis=2)
         normals = rng.standard_normal((*chosen.shape, gaps.shape[1])).astype(np.float32)
         centres, offsets = means[rows, chosen], np.einsum("ndij,ndj->ndi", own[rows, chosen], normals)

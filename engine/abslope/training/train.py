@@ -1,4 +1,4 @@
-"""From a dataset to a model: screen, choose a transform, fit, calibrate, seal."""
+"""From a dataset to a model: screen, choose a form, fit, audit, seal."""
 
 import hashlib
 import inspect
@@ -40,8 +40,8 @@ FEWEST_PATIENTS_TO_GAIN = 500
 PATIENTS_PER_COLUMN = 20
 MOST_COLUMNS_TO_GAIN = 100
 FEWEST_TARGET_VALUES = 15
-LEAST_GAIN = 0.1
-"""In points of skill; on a tie the simpler form wins."""
+CLEAR_GAIN = 1.5
+"""In standard errors; short of that, and of a better audit, the simpler form wins."""
 CLOSE_SCORES = 0.1
 """As a share of the linear form's score."""
 _DEFAULTS = TrainOptions()
@@ -184,17 +184,19 @@ def _by_trial(
     linear: LinearTraining, of_linear: Trial, flexible: FlexibleTraining, of_flexible: Trial
 ) -> tuple[LinearTraining | FlexibleTraining, str, dict[str, float]]:
     """The sickest are too few to move a mean score, so where the scores are close the audit decides."""
-    scores = {"linear": of_linear.score(), "flexible": of_flexible.score()}
-    gain, audits = scores["flexible"] - scores["linear"], ""
-    gains = gain > LEAST_GAIN
+    credits = {"linear": of_linear.credits(), "flexible": of_flexible.credits()}
+    scores = {name: float(shares.sum()) for name, shares in credits.items()}
+    by_row = credits["flexible"] - credits["linear"]
+    gain, audits = by_row.sum(), ""
+    gains = gain > CLEAR_GAIN * by_row.std() * np.sqrt(len(by_row))
     if not gains and gain > -CLOSE_SCORES * abs(scores["linear"]):
         failing = len(of_flexible.failing_groups), len(of_linear.failing_groups)
-        if gains := failing[0] < failing[1]:
-            audits = (
-                " That is close, and it misjudges fewer groups of extreme readings: {} against {}.".format(
-                    *failing
-                )
-            )
+        # One group may fail by chance, so it does not outweigh a lower score.
+        if gains := failing[0] + (gain <= 0) < failing[1]:
+            audits = " That is close, and it misjudges fewer groups of extreme readings: {} against {}."
+            audits = audits.format(*failing)
+        elif gain > 0:
+            audits = " That difference may be chance, so the simpler form is kept."
     name, other = ("flexible", "linear") if gains else ("linear", "flexible")
     reason = (
         f"Chose the {name} form: out of fold, over full and masked rows, its risks have a skill of "

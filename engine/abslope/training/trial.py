@@ -6,7 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 from msgspec.structs import replace
 
-from abslope.arrays import Floats
+from abslope.arrays import Bools, Floats
 from abslope.model.document import Document
 from abslope.model.marginalisation.forecast import Forecast, risk_names
 from abslope.model.marginalisation.forms import Marginalisation, marginalisation_of
@@ -21,6 +21,8 @@ HIDDEN_SHARES = (0.4, 0.75)
 _MASKS = 32
 _CUTS = (0.025, 0.1, 0.25, 0.5, 0.75, 0.9)
 _FEWEST_EVENTS = 10
+_CHANCE = 0.005
+"""The share of the groups that may fail a sound model, which shows on a wide table."""
 _MOST_ROWS = 12_000
 _MOST_CELLS = 1_000_000
 _MASKED_ROWS = 3000
@@ -55,20 +57,26 @@ class Trial:
         skills = zip(risk_names(self._schema.thresholds), self._skills(self._as_is).tolist(), strict=False)
         return {name: skill for name, skill in skills if not np.isnan(skill)}
 
-    def score(self) -> float:
-        """The mean skill over the rows as they are, and with more and more of their cells hidden."""
+    def credits(self) -> Floats:
+        """Each row's share of the mean skill, as the rows are and with more and more cells hidden."""
         rng, X = generator(self._seed), self._sample.X[:_MASKED_ROWS]
         owners = np.unique([column.variable.name for column in self._sample.columns], return_inverse=True)[1]
         views = [self._as_is]
         for share in HIDDEN_SHARES:
             masks = rng.random_sample((_MASKS, len(owners)))[:, owners] < share
             views.append(self._answers(np.where(masks[np.arange(len(X)) % _MASKS], np.nan, X)))
-        skills = np.concatenate([self._skills(view) for view in views])
-        return float(np.nansum(skills) / max(np.isfinite(skills).sum(), 1))
+        credits, judged = np.zeros(len(self._as_is)), 0
+        for view in views:
+            events, enough = self._events(len(view))
+            risks, events = view[:, 1:][:, enough], events[:, enough]
+            saved = 1 - scores.log_loss(risks, events) / scores.loss_of_the_rate(events)
+            credits[: len(view)] += 100 * saved.sum(axis=1) / len(view)
+            judged += int(enough.sum())
+        return credits / max(judged, 1)
 
     def audit(self) -> Iterator[str]:
         """A warning, if one extreme reading alone gets a risk far from its patients' own."""
-        if self._schema.thresholds and (failing := self.failing_groups):
+        if self._schema.thresholds and len(failing := self.failing_groups) > _CHANCE * len(self._groups):
             yield (
                 f"Where one reading alone is known, the risk below {self._cuts[self._audited]:g} is off for "
                 f"{len(failing)} of {len(self._groups)} groups of extreme readings, out of fold: "
@@ -116,9 +124,13 @@ class Trial:
         return answers
 
     def _skills(self, answers: Floats) -> Floats:
-        events = self._sample.y[: len(answers), None] < self._cuts
-        enough = np.minimum(events.sum(axis=0), (~events).sum(axis=0)) >= _FEWEST_EVENTS
+        events, enough = self._events(len(answers))
         return np.where(enough, scores.skill(answers[:, 1:], events), np.nan)
+
+    def _events(self, rows: int) -> tuple[Bools, Bools]:
+        """Who of the first rows lies below each cut, and which cuts have enough patients on both sides."""
+        events = self._sample.y[:rows, None] < self._cuts
+        return events, np.minimum(events.sum(axis=0), (~events).sum(axis=0)) >= _FEWEST_EVENTS
 
 
 def _forecast(model: Marginalisation, X: Floats) -> Forecast:

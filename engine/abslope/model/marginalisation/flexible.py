@@ -30,7 +30,7 @@ _WORKING_CELLS = 2**18
 _ENTRY_OVERHEAD = 250
 # Records are batched by their numbers of gaps and of drawn gaps, each rounded up to one of these.
 _GAP_COUNTS = np.array([4, 8, 12, 16, 20, 24, 28, 32, 40, 48, 64, 128])
-_DRAWN_COUNTS = np.array([0, 2, 4, 8, 16, 32, 64, 128])
+_DRAWN_COUNTS = np.array([0, 3, 10, 20, 32, 64, 128])
 
 
 class _Averages(NamedTuple):
@@ -107,8 +107,8 @@ class FlexibleMarginalisation:
         found = self._inputs.scenarios(self.coder, self._mixed[gaps[0]], weights, means, sds, count)
         return {name: values for name, values in found.items() if name in self.informative}
 
-    def _blocks(self, options: PredictOptions, drawn: int) -> int:
-        """Well-placed draws do the work of several independent ones, and of more where few are missing."""
+    def _blocks(self, options: PredictOptions) -> int:
+        """One well-placed draw does the work of more than four independent ones."""
         draws = EXACT_DRAWS if options.method == "exact" else options.samples / 4
         return max(self._mixture.classes, int(np.ceil(draws / BLOCK)))
 
@@ -127,7 +127,7 @@ class FlexibleMarginalisation:
                 continue
             size = int(_GAP_COUNTS[key % len(_GAP_COUNTS)])
             last = min(int(_DRAWN_COUNTS[key // len(_GAP_COUNTS)]), size)
-            blocks = self._blocks(options, last)
+            blocks = self._blocks(options)
             points = normal_blocks(0 if options.method == "exact" else options.seed, blocks, last)
             step = max(1, _WORKING_CELLS // max(self._mixture.classes * size**2, blocks * last**2))
             for start in range(0, len(rows), step):

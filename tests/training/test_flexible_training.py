@@ -1,0 +1,188 @@
+"""Training the flexible form, and choosing between the forms."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from sklearn.metrics import log_loss
+from sklearn.mixture import GaussianMixture
+
+from abslope import InputError, train_model
+from abslope.model.options import PredictOptions
+from abslope.normal import generator
+from abslope.schema.records import Encoded
+from abslope.training import scores
+from abslope.training.mixture import FEWEST_IN_CLASS, complete, fit_mixture
+from abslope.training.options import TrainOptions
+from abslope.training.train import train_stand_in
+from toys import bent_mean, bent_table, correlated, dataset_of, schema_of, with_holes
+
+FLEXIBLE = TrainOptions(form="flexible")
+
+
+@pytest.fixture(scope="module")
+def trained():
+    lines = []
+    return train_model(bent_table(3000), progress=lines.append), lines
+
+
+@pytest.fixture(scope="module")
+def two_kinds():
+    rng = np.random.default_rng(0)
+    rare = rng.random(4000) < 0.2
+    X = np.where(rare[:, None], 3 + 0.7 * correlated(rng, 4000, 3, -0.5), correlated(rng, 4000, 3, 0.6))
+    holed = with_holes(rng, X, 0.3)
+    return X, holed, fit_mixture(holed, 2, 1, 40, [], generator(0))
+
+
+def test_em_with_gaps_finds_what_scikit_learn_finds_without(two_kinds):
+    X, _, mixture = two_kinds
+    peer = GaussianMixture(2, random_state=0, tol=1e-6).fit(X)
+    ours, theirs = np.argsort(mixture.weights), np.argsort(peer.weights_)
+    assert mixture.weights[ours] == pytest.approx(peer.weights_[theirs], abs=0.01)
+    assert mixture.means[ours] == pytest.approx(peer.means_[theirs], abs=0.06)
+    assert mixture.covariances[ours] == pytest.approx(peer.covariances_[theirs], abs=0.08)
+
+
+def test_each_completion_is_a_fair_draw_and_keeps_what_was_seen(two_kinds):
+    X, holed, mixture = two_kinds
+    completed, seen = complete(mixture, holed, 8, generator(1)), ~np.isnan(holed)
+    empty = complete(mixture, holed * np.nan, 8, generator(1))
+    for draw in range(8):
+        assert completed[:, draw][seen] == pytest.approx(X[seen], abs=1e-5)
+        assert np.cov(completed[:, draw].T) == pytest.approx(np.cov(X.T), abs=0.12)
+        assert empty[:, draw].mean(axis=0) == pytest.approx(X.mean(axis=0), abs=0.1)
+
+
+def test_auto_takes_the_flexible_form_where_effects_bend_and_says_why(trained):
+    model, lines = trained
+    summary = model.summary
+    assert (summary.form, model.selected_variables) == ("flexible", list("abcd"))
+    assert summary.validation.score_by_form["flexible"] > summary.validation.score_by_form["linear"] + 3
+    assert summary.form_reason in lines
+    assert summary.form_reason.startswith("Chose the flexible form: out of fold")
+    assert "Cross-validated fold 5 of 5 with the flexible form" in lines
+
+
+def test_new_patients_get_nearly_the_true_mean_and_calibrated_answers(trained):
+    model, _ = trained
+    X = bent_table(3000, seed=1, missing=0).X
+    assert np.sqrt(np.mean((model.forecast(Encoded(X)).prediction - bent_mean(X)) ** 2)) < 3.5
+
+    new = bent_table(8000, seed=2, missing=0.4)
+    for level in (0.5, 0.9):
+        forecast = model.forecast(Encoded(new.X), PredictOptions(level=level))
+        assert np.mean((forecast.lower < new.y) & (new.y < forecast.upper)) == pytest.approx(level, abs=0.025)
+    sickest = forecast.prediction < np.quantile(forecast.prediction, 0.05)
+    assert forecast.risks[sickest, 0].mean() == pytest.approx(np.mean(new.y[sickest] < 150), abs=0.07)
+
+
+def test_the_curves_and_slopes_are_the_planted_ones(trained):
+    card = trained[0].describe()
+    a, b = (np.interp([-2, 0, 2], card.curves[name].values, card.curves[name].effects) for name in "ab")
+    assert np.diff(a) == pytest.approx([20, 20], abs=5)
+    assert np.diff(b) == pytest.approx([40, -40], abs=7)
+    assert card.coefficients["a"] == pytest.approx(10, abs=1.5)
+    assert card.coefficients["b"] == pytest.approx(0, abs=1.5)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_auto_keeps_the_line_where_the_truth_is_one(seed):
+    rng = np.random.default_rng(seed)
+    X = correlated(rng, 700, 5)
+    y = X[:, 0] - X[:, 3] + rng.standard_normal(700)
+    summary = train_stand_in(dataset_of(with_holes(rng, X, 0.2), y), TrainOptions()).summary
+    assert summary.form == "linear"
+    assert "out of fold" in summary.form_reason
+
+
+@pytest.mark.parametrize(
+    ("rows", "columns", "values", "why"),
+    [
+        (300, 3, 1000, "300 patients are too few"),
+        (60, 101, 1000, "101 columns"),
+        (600, 3, 4, "different values"),
+    ],
+)
+def test_auto_tries_no_flexible_form_where_it_cannot_gain(rows, columns, values, why):
+    rng = np.random.default_rng(0)
+    X, lines = rng.standard_normal((rows, columns)), []
+    model = train_model(dataset_of(X, rng.integers(values, size=rows) * 1.0), progress=lines.append)
+    assert model.summary.form == "linear"
+    assert why in model.summary.form_reason
+    assert not any("with the flexible form" in line for line in lines)
+
+
+def test_options_of_the_line_mean_the_line():
+    table = bent_table(600)
+    assert train_model(table, transform="clip").summary.form == "linear"
+    with pytest.raises(InputError, match="neither interactions nor a transform"):
+        train_model(table, form="flexible", interactions=True)
+    with pytest.raises(InputError, match="flexible form needs 100"):
+        train_model(bent_table(99), form="flexible")
+
+
+def test_training_warns_where_a_lone_reading_is_misjudged(trained):
+    line = train_model(bent_table(3000), transform="none")
+    [warning] = (notice for notice in line.summary.notices if "one reading alone" in notice)
+    assert "the lowest values of b" in warning
+    assert not any("one reading alone" in notice for notice in trained[0].summary.notices)
+
+
+def test_noise_selects_nothing_and_gives_everyone_the_rate():
+    table = bent_table(800)
+    table = replace(table, y=np.random.default_rng(0).permutation(table.y))
+    model = train_stand_in(table, FLEXIBLE)
+    assert model.selected_variables == []
+    assert model.predict({"b": 3}).risk_below["180"] == pytest.approx(np.mean(table.y < 180), abs=0.02)
+    assert train_stand_in(table, replace(FLEXIBLE, always=("e",))).selected_variables == ["e"]
+
+
+def test_q_reaches_the_selection():
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((600, 10))
+    table = dataset_of(X, X @ np.linspace(0.03, 0.2, 10) + rng.standard_normal(600))
+    strict, loose = (train_stand_in(table, replace(FLEXIBLE, q=q)).selected_variables for q in (0.002, 0.3))
+    assert set(strict) < set(loose)
+
+
+def test_the_file_describes_no_single_patient():
+    table = bent_table(1500)
+    table.X[:3], table.y[:3] = 7.123456, 31.654321
+    model = train_stand_in(table, FLEXIBLE)
+    assert min(each.weight for each in model.document.flexible.classes) * 1500 >= FEWEST_IN_CLASS - 0.01
+    table.X[1:3], table.y[1:3] = 0, 200
+    content = train_stand_in(table, FLEXIBLE).to_bytes()
+    assert b"7.1234" not in content
+    assert b"31.654" not in content
+
+
+def test_the_model_does_not_depend_on_the_threads():
+    one, two = (train_model(bent_table(300), FLEXIBLE, n_jobs=jobs) for jobs in (1, 2))
+    assert one.version == two.version
+
+
+def test_awkward_columns_and_a_count_that_reaches_zero():
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal(500)
+    X = np.column_stack(
+        [x, x > 1, np.full(500, 3.0), np.where(x > 2.4, x, np.nan), 1e9 + rng.random(500), -x]
+    )
+    y = rng.poisson(np.exp(2 + 0.6 * x)) * 1.0
+    model = train_stand_in(replace(dataset_of(X, y), schema=schema_of(6, (3.0,), minimum=0)), FLEXIBLE)
+    low, empty, high = model.predict([{"a": -2}, {}, {"a": 2}], level=0.99)
+    assert 0 <= low.interval.lower <= low.prediction < empty.prediction < high.prediction
+    assert empty.prediction == pytest.approx(y.mean(), rel=0.08)
+
+
+def test_skill_is_the_share_of_the_log_loss_saved():
+    rng = np.random.default_rng(0)
+    risks = rng.beta(1, 4, 500)
+    events = rng.random(500) < risks
+    expected = 100 * (1 - log_loss(events, risks) / log_loss(events, np.full(500, events.mean())))
+    assert scores.skill(risks[:, None], events[:, None]) == pytest.approx([expected])
+
+
+def test_a_group_fails_only_by_both_a_factor_and_more_than_chance():
+    expected, observed = np.array([[100, 100, 100, 4, 4], [145, 155, 60, 9, 11]], float)
+    assert scores.audit_fails(expected, observed).tolist() == [False, True, True, False, True]
