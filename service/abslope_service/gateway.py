@@ -143,8 +143,7 @@ class Gateway:
         With `ids`, one for each record, the answers go to the ledger if there is one.
         """
         share = self.check_size(model, len(records), options)
-        real_patients = header(request.scope, b"abslope-drift") != b"skip"
-        job = _Job(model, options, render, real_patients, for_ledger=bool(ids and self.ledger))
+        job = _Job(model, options, render, not is_trial(request), bool(ids and self.ledger))
         if _is_small(model, len(records), options):
             answers = await self._coalescer.submit(job, records)
         else:
@@ -228,6 +227,10 @@ def _answer_in_blocks(job: _Job, records: Records) -> list[_Block]:
                 error.record += start
             raise
     return blocks
+
+
+def is_trial(request: Request) -> bool:
+    return header(request.scope, b"abslope-drift") == b"skip"
 
 
 def gateway_of(request: Request) -> Gateway:
