@@ -45,7 +45,7 @@ def test_the_answer_is_the_library_s(client, demo_model):
     assert response.json() == {
         "model": {"version": demo_model.version, "target": "Platelet", "unit": "10^9/L", "synthetic": True},
         "selected_variables": demo_model.selected_variables,
-        "predictions": msgspec.to_builtins(demo_model.predict([PATIENT], **options)),
+        "predictions": json.loads(msgspec.json.encode(demo_model.predict([PATIENT], **options))),
     }
     assert response.headers["cache-control"] == "no-store"
 
@@ -94,7 +94,7 @@ def test_simultaneous_callers_get_their_own_answers_and_errors(demo_model, recor
     assert refused(responses.pop(41), 422)["record"] == 1
     del bodies[41]
     for body, response in zip(bodies, responses, strict=True):
-        assert response.json()["predictions"] == msgspec.to_builtins(demo_model.predict(**body))
+        assert response.json()["predictions"] == json.loads(msgspec.json.encode(demo_model.predict(**body)))
     assert drift["records"] == sum(len(body["records"]) for body in bodies)
 
 

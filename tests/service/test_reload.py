@@ -70,7 +70,9 @@ def test_every_worker_follows_a_promotion_and_a_rollback_with_no_failed_request(
 ):
     store, stop, answers = Store(tmp_path), Event(), []
     store.publish(demo_model)
-    expected = {m.version: msgspec.to_builtins(m.predict(**BODY)) for m in (demo_model, second_model)}
+    expected = {
+        m.version: json.loads(msgspec.json.encode(m.predict(**BODY))) for m in (demo_model, second_model)
+    }
 
     def traffic(url):
         # A new connection each time reaches both workers; a request id begins with its worker's mark.

@@ -8,6 +8,7 @@ import signal
 import socket
 import subprocess
 import sys
+import time
 from contextlib import contextmanager
 from datetime import UTC, datetime
 from pathlib import Path
@@ -138,6 +139,27 @@ def test_sighup_replaces_the_workers_one_at_a_time(linear_model_file):
             wait_for(lambda current=current: workers(server) != current)
         client.post("/v1/predict", json=BODY).raise_for_status()
         assert not server.events("worker_died")
+
+
+def test_sigterm_ends_a_worker_that_has_just_taken_up_a_model_and_one_that_hangs(demo_model, tmp_path):
+    script = """
+from abslope_service.cli.main import main
+from abslope_service.process import supervisor
+supervisor.EXIT_SECONDS, supervisor.TICK_SECONDS = 0, 1
+main()
+"""
+    options = {"env": {"ABSLOPE_SHUTDOWN_SECONDS": 3}, "command": [sys.executable, "-c", script]}
+    assert len(demo_model.to_bytes()) > 2**16  # more than a pipe holds
+    with serve("--store", tmp_path, "--workers", 2, **options) as server:
+        hung, _ = workers(server)
+        os.kill(hung, signal.SIGSTOP)
+        with suspended(server.process.pid):
+            Store(tmp_path).publish(demo_model)
+            wait_for(lambda: server.events("model_loaded"))
+            time.sleep(1.2)  # until its next heartbeat
+            server.process.terminate()
+        assert server.process.wait(60) == 0
+        assert [str(hung) in death["message"] for death in server.events("worker_died")] == [True]
 
 
 def test_a_worker_that_fails_at_import_stops_the_start_with_the_cause(linear_model_file, tmp_path):

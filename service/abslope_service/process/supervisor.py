@@ -23,6 +23,8 @@ from abslope_service.settings import Settings
 
 TICK_SECONDS = 0.1
 HUNG_SECONDS = 30
+EXIT_SECONDS = 12
+"""What a worker may take to write out its ledger and its log, once its requests have had their time."""
 RETRY_SECONDS = 5
 """The pause after a replacement that could not start, while other workers serve."""
 
@@ -77,6 +79,7 @@ class _Worker:
 
     def dismiss(self) -> None:
         self.dismissed = True
+        self._news.close()  # a model is larger than the pipe, and its sender would wait for a reader for ever
         self.process.terminate()
 
     def cause_of_end(self) -> str:
@@ -108,8 +111,13 @@ class _Supervisor:
     def stop(self) -> None:
         for worker in self._workers:
             worker.dismiss()
+        deadline = time.monotonic() + self._assignment.settings.shutdown_seconds + EXIT_SECONDS
         for worker in self._workers:
-            worker.process.join()
+            worker.process.join(max(0, deadline - time.monotonic()))
+            if worker.process.is_alive():
+                log("error", "worker_died", f"Worker {worker.process.pid} did not stop, and is killed")
+                worker.process.kill()
+                worker.process.join()
 
     def _obey(self, number: int, _frame: object) -> None:
         """The signals that uvicorn and gunicorn take."""
@@ -190,7 +198,8 @@ def _work(task: _Assignment, news: Connection) -> None:
     try:
         server = prepare(task.settings, task.demo, task.shared, task.last_served, heartbeat)
     except Exception as error:  # no request has come yet, so the message holds no patient's value
-        news.send(str(error) if isinstance(error, AbslopeError) else f"{type(error).__name__}: {error}")
+        with suppress(OSError):
+            news.send(str(error) if isinstance(error, AbslopeError) else f"{type(error).__name__}: {error}")
         sys.exit(1)
     server.run([task.listener])
 
