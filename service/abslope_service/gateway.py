@@ -20,7 +20,7 @@ from abslope_service.source import ModelSource
 from abslope_service.web.keys import KeyRing
 from abslope_service.web.middleware import header
 from abslope_service.web.problems import Refusal
-from abslope_service.web.request_body import ENCODINGS, BodyReader
+from abslope_service.web.request_body import ARRIVED, ENCODINGS, BodyReader
 from abslope_service.web.scheduling import Coalescer, Lanes
 
 if TYPE_CHECKING:
@@ -106,11 +106,12 @@ class Gateway:
             raise Refusal(401, detail, {"WWW-Authenticate": "Bearer"})
 
     async def read_body(self, request: Request) -> bytes:
-        encoding = (header(request.scope, b"content-encoding") or b"identity").lower()
+        scope = request.scope
+        encoding = (header(scope, b"content-encoding") or b"identity").lower()
         if encoding != b"identity" and encoding not in ENCODINGS:
             detail = "the Content-Encoding must be gzip or deflate, or be left out"
             raise Refusal(415, detail, {"Accept-Encoding": "gzip, deflate"})
-        body = await self._bodies.receive(request.receive, header(request.scope, b"content-length"))
+        body = await self._bodies.receive(request.receive, header(scope, b"content-length"), ARRIVED in scope)
         if encoding == b"identity":
             return body
         content = self._bodies.inflate(body, SMALL_BYTES) if len(body) <= SMALL_BYTES else None

@@ -246,7 +246,7 @@ def test_uvicorn_still_has_the_inner_parts_that_guard_a_connection():
     for method in ("on_message_begin", "on_headers_complete", "send_400_response", "pause_writing"):
         assert callable(getattr(base, method, None)), f"{base.__name__}.{method} is gone"
     source = inspect.getsource(inspect.getmodule(base))
-    for attribute in ("loop", "transport", "cycle", "cycle.response_complete", "flow", "flow.write_paused"):
+    for attribute in ("loop", "transport", "cycle.response_complete", "cycle.more_body", "flow.write_paused"):
         assert f"self.{attribute}" in source, f"{base.__name__}.{attribute} is gone"
     leaning = re.compile(r"^\s*(from|import) uvicorn\.", re.MULTILINE)
     files = Path(demo.__file__).parent.rglob("*.py")

@@ -24,6 +24,8 @@ Level = Literal["info", "warning", "error"]
 MAX_WAITING_LINES = 10_000
 _ATOMIC_BYTES = 4096
 """POSIX keeps a write of this size to a pipe in one piece, so workers' lines never mix."""
+_LONE_BYTES = 64 * 1024
+"""Of a lone worker, whose lines have none to mix with. Each write takes the interpreter from the requests."""
 _GATHER_SECONDS = 0.02
 _CLOSE_SECONDS = 2
 
@@ -79,6 +81,7 @@ class _Outlet:
         self._wake = threading.Event()
         self._thread: threading.Thread | None = None
         self._closing = False
+        self._write_bytes = _ATOMIC_BYTES
 
     def write(self, line: bytes) -> None:
         if self._thread is None:
@@ -92,7 +95,8 @@ class _Outlet:
             if not self._wake.is_set():
                 self._wake.set()
 
-    def detach(self) -> None:
+    def detach(self, *, alone: bool = False) -> None:
+        self._write_bytes = _LONE_BYTES if alone else _ATOMIC_BYTES
         if self._thread is None:
             self._thread = threading.Thread(target=self._run, name="log", daemon=True)
             self._thread.start()
@@ -114,12 +118,12 @@ class _Outlet:
             time.sleep(_GATHER_SECONDS)
 
     def _write_some(self) -> bool:
-        text = self._lines.popleft()
-        while self._lines and len(text) + len(self._lines[0]) <= _ATOMIC_BYTES:
+        text = bytearray(self._lines.popleft())
+        while self._lines and len(text) + len(self._lines[0]) <= self._write_bytes:
             text += self._lines.popleft()
         try:
             while text:  # past sys.stderr, whose lock a stalled write would still hold at the exit
-                text = text[os.write(2, text) :]
+                del text[: os.write(2, text)]
         except OSError:
             self.dropped += text.count(b"\n")
         return not text

@@ -9,6 +9,8 @@ from typing import Any
 
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
+from abslope_service.web.request_body import ARRIVED
+
 MAX_HEAD_BYTES = 64 * 1024
 
 
@@ -40,6 +42,8 @@ class GuardedProtocol(HttpToolsProtocol):
             self.send_400_response(f"The headers are over the limit of {MAX_HEAD_BYTES:,} bytes.")
         elif self.cycle is None or self.cycle.response_complete:
             self._await_request()
+        elif not self.cycle.more_body:
+            self.cycle.scope[ARRIVED] = True  # type: ignore[literal-required]
 
     def on_message_begin(self) -> None:
         self._head_bytes = 0

@@ -37,7 +37,7 @@ def prepare(
     """Tune this process, and load the application. `heartbeat` is told the live model each second."""
     from abslope_service.app import create_app  # a supervisor has no use for the framework
 
-    outlet.detach()
+    outlet.detach(alone=shared is None)
     logging.captureWarnings(True)
     sys.setswitchinterval(SWITCH_SECONDS)
     _return_large_buffers()

@@ -10,6 +10,8 @@ from abslope_service.web.problems import Refusal, overloaded
 
 _ZLIB_OR_GZIP = zlib.MAX_WBITS | 32
 ENCODINGS = (b"gzip", b"x-gzip", b"deflate")
+ARRIVED = "abslope.arrived"
+"""In a request's scope, once the server holds all of its body. A timer costs more than reading a record."""
 
 
 class BodyReader:
@@ -19,20 +21,20 @@ class BodyReader:
         self._room = settings.max_batches * settings.max_body_bytes
         """What the bodies that are still arriving may yet take up, together."""
 
-    async def receive(self, receive: Receive, declared: bytes | None) -> bytes:
+    async def receive(self, receive: Receive, declared: bytes | None, arrived: bool = False) -> bytes:
+        if arrived:
+            return self._content(await receive(), 0)
         if declared is not None and declared.isdigit() and int(declared) > self._limit:
             raise self._too_large()
         try:
             async with asyncio.timeout(self._seconds):
-                message = await receive()
-                body = self._content(message, 0)
-                return await self._gather(receive, body) if message.get("more_body") else body
+                return await self._gather(receive)
         except TimeoutError:
             detail = f"the body did not arrive within {self._seconds:g} seconds"
             raise Refusal(408, detail, {"Connection": "close"}) from None
 
-    async def _gather(self, receive: Receive, start: bytes) -> bytes:
-        body, taken = bytearray(start), 0
+    async def _gather(self, receive: Receive) -> bytes:
+        body, taken = bytearray(), 0
         try:
             while True:
                 message = await receive()
