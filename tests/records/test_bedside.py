@@ -1,9 +1,12 @@
 """Records as they come at the bedside: arrests, lone readings, contradictions and slips of unit."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from msgspec.structs import replace
 
 from abslope import InputError
 from abslope.data.schema_file import read_schema_file
@@ -38,6 +41,39 @@ def test_no_systolic_pressure_below_60_is_less_alarming_than_60(new_model, rest,
         assert answer.baseline + sum(v.contribution for v in answer.variables) == pytest.approx(
             answer.prediction
         )
+
+
+@given(rest=RESTS)
+def test_on_arrival_a_pressure_is_no_less_alarming_than_any_step_above_it(new_model, rest):
+    answers = new_model.predict([rest | {"SBP": value} for value in (0, 30, 40, 50, 60)])
+    for lower, higher in pairwise(answers):
+        assert lower.prediction <= higher.prediction
+        assert all(lower.risk_below[key] >= value for key, value in higher.risk_below.items())
+
+
+@pytest.mark.parametrize("place", ["", ".amb"])
+def test_a_pressure_by_palpation_does_not_reassure(new_model, place):
+    shock = {f"HR{place}": 120, f"SBP{place}": 60}
+    assert risk(new_model, shock | {f"DBP{place}": 0}) >= risk(new_model, shock | {f"DBP{place}": 30})
+
+
+def test_a_diastolic_is_never_tried_above_its_systolic(new_model):
+    for systolic in (0, 20):
+        encoded = new_model.reader.read([{"HR": 120, "SBP": systolic, "DBP": 0}])
+        for raised in new_model.forecast(encoded).raised.values():
+            tried = dict(zip((variable.name for variable in TRAUMABASE.inputs), raised, strict=True))
+            assert tried["DBP"] <= tried["SBP"]
+
+
+@pytest.mark.parametrize("distribution", [False, True])
+def test_many_arrests_get_the_answers_that_they_get_alone(new_model, distribution):
+    zeros = dict.fromkeys((*SYSTOLIC, "DBP", "DBP.amb"), 0)
+    records = [zeros | {"HR": pulse, "HR.amb": 140 - pulse} for pulse in range(0, 140, 20)]
+    together = new_model.predict(records, distribution=distribution)
+    assert all(bool(answer.distribution) == distribution for answer in together)
+    assert [replace(answer, distribution=None) for answer in together] == list(
+        map(new_model.predict, records)
+    )
 
 
 def test_an_answer_that_the_guarantee_changed_says_so(liver_model):
@@ -81,6 +117,11 @@ def test_a_released_model_holds_the_shock_index_and_admits_its_limits(released_m
     record = {"HR": 120, "SBP": pressure}
     assert risk(released_model, record) > risk(released_model, {"HR": 120, "SBP": 60})
     assert {("ratio_held", "SI", "HR", "SBP"), ("old_model", "SBP")} <= set(warned(released_model, record))
+
+
+@pytest.mark.parametrize("place", ["", ".amb"])
+def test_a_released_model_does_not_take_an_arrest_for_nothing_known(released_model, place):
+    assert risk(released_model, {f"HR{place}": 0, f"SBP{place}": 0}) > 4 * risk(released_model, {})
 
 
 def test_the_prediction_is_the_mean_of_the_density(new_model):
@@ -144,6 +185,7 @@ def test_a_released_model_gains_the_warnings_and_aliases(released_model):
     ("record", "same"),
     [
         ({"heart_rate": 90, "Systolic BP": 80}, {"HR": 90, "SBP": 80}),
+        ({"pulse_rate": 90, "SysBP": 80, "bp_dia": 40}, {"HR": 90, "SBP": 80, "DBP": 40}),
         ({"BP": "80/40"}, {"SBP": 80, "DBP": 40}),
         ({"blood pressure": "80/P"}, {"SBP": 80}),
         ({"BP": None}, {}),
@@ -200,6 +242,9 @@ def test_a_schema_file_declares_relations_labels_and_groups(liver_model):
         ({"derivations": (Derivation("a", "difference", ("b", "c"), 1, True),)}, "only a ratio"),
         ({"readings": (Variable("r", slips=(Slip("L", 2, 1),)),)}, "above less than up_to"),
         ({"readings": (Variable("r", minimum=5, critical_below=1),)}, "plausible range"),
+        ({"readings": (Variable("r", critical_below=1, critical_steps=(2,)),)}, "under critical_below"),
+        ({"readings": (Variable("r", critical_steps=(2,)),)}, "under critical_below"),
+        ({"readings": tuple(Variable(name, critical_below=1) for name in "stuvwxyz")}, "128 combinations"),
     ],
 )
 def test_a_relation_that_does_not_fit_is_named(part, words):

@@ -25,16 +25,17 @@ def effects(answer):
 
 def test_evidence_is_the_average_over_every_order_of_the_groups(new_model):
     groups = [("Age",), ("HR", "SBP", "DBP"), ("Lactate",), ("Hb", "Hb.amb")]
+    record = SHOCK | {"SBP": 65}
 
     def worth(some):
-        return new_model.predict({name: SHOCK[name] for group in some for name in group}).prediction
+        return new_model.predict({name: record[name] for group in some for name in group}).prediction
 
     orders = list(permutations(groups))
     expected = {
         group: np.mean([worth(o[: o.index(group) + 1]) - worth(o[: o.index(group)]) for o in orders])
         for group in groups
     }
-    answer = new_model.predict({name: SHOCK[name] for group in groups for name in group}, explain=True)
+    answer = new_model.predict({name: record[name] for group in groups for name in group}, explain=True)
     assert effects(answer) == pytest.approx(expected)
     sizes = [abs(one.effect) for one in answer.evidence]
     assert sizes == sorted(sizes, reverse=True)
@@ -55,6 +56,11 @@ def test_evidence_divides_the_change_among_the_values_that_count(request, name, 
     gains = [one.gain for one in answer.next]
     assert gains == sorted(gains, reverse=True)
     assert record.keys().isdisjoint(one.name for one in answer.next)
+
+
+def test_a_record_is_explained_at_the_level_whose_answer_it_got(liver_model):
+    low, at_level = liver_model.predict([{"Glucose": value, "Fever": 39} for value in (30, 50)], explain=True)
+    assert (low.evidence, low.next) == (at_level.evidence, at_level.next)
 
 
 def test_a_racing_pulse_is_not_shown_as_protective(new_model):
@@ -92,7 +98,7 @@ def test_groups_past_the_limit_are_pooled_and_the_stated_work_holds(monkeypatch)
         "forecast",
         lambda e, options: rows.append(len(e.values)) or forecast(e, options),
     )
-    answer = model.predict(dict.fromkeys(NAMES[1:], 1.0), explain=True, method="exact")
+    answer = model.predict(dict.fromkeys(NAMES[1:12], 1.0), explain=True, method="exact")
     assert sorted(map(len, effects(answer))) == [1] * 8 + [3]
     assert ("k",) in effects(answer)
     assert sum(effects(answer).values()) == pytest.approx(answer.prediction - 10)

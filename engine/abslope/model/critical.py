@@ -1,16 +1,17 @@
 """The guarantee that a value below its critical level never gets a milder answer than the level itself.
 
 Few patients are seen there, so a fitted curve may turn the wrong way. A record is therefore also answered
-with each subset of its critical values raised to their levels. It gets the answer with the lowest mean,
-and for each threshold the highest risk. Raising one more value only takes candidates away, which is why
-the guarantee holds for each value whatever the others are.
+with its critical values raised to their steps and levels, in every combination. It gets the answer with the
+lowest mean, and for each threshold the highest risk. Raising one more value only takes candidates away, which
+is why the guarantee holds for each value whatever the others are.
 
 A model file of format 1 keeps its released answers, and gets a warning in the place of the guarantee.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
-from itertools import compress, product
+from itertools import islice, product
 
 import numpy as np
 
@@ -24,10 +25,14 @@ from abslope.schema.relations import Encoded, Relations
 from abslope.wording import shown
 
 Estimates = Callable[[], list[VariableEstimate]]
+Row = list[float]
+_MOST_UNSIFTED = 256
+_MOST_WITH_DENSITIES = 8
+_SIFTED_AT_A_TIME = 64
 _NUMBERS = ("prediction", "mode", "mc_error", "lower", "upper", "risks")
 _CONSEQUENCES = {
     "critical_level": "the model is milder there than at {at}, so the answer for {at} is given.",
-    "critical_risk": "each risk is the higher of those for this value and for {at}, "
+    "critical_risk": "a risk is raised to the one that the model gives at {at}, "
     "which can be more than the interval and the density imply.",
     "old_model": "below {at} a model file of format 1 can understate the risk; train the model again.",
 }
@@ -37,61 +42,123 @@ class CriticalLevels:
     def __init__(self, relations: Relations, marginalisation: Marginalisation) -> None:
         self._relations, self._marginalisation = relations, marginalisation
         self._inputs = relations.schema.inputs
-        levels = [variable.critical_below for variable in self._inputs]
-        self._levels = np.array([-np.inf if level is None else level for level in levels])
-        self._declared = any(level is not None for level in levels)
+        self._levels = [-np.inf if v.critical_below is None else v.critical_below for v in self._inputs]
+        self._limits = np.array(self._levels)
+        self._stops = [
+            (*v.critical_steps, level) for v, level in zip(self._inputs, self._levels, strict=True)
+        ]
+        self._declared = bool(np.isfinite(self._limits).any())
 
-    def forecast(self, encoded: Encoded, options: PredictOptions, first: int | None = None) -> Forecast:
-        """The marginalisation's forecast, with the guarantee for every record or for the `first` few."""
+    def forecast(self, encoded: Encoded, options: PredictOptions) -> Forecast:
+        """The marginalisation's forecast, with the guarantee."""
         given = encoded.given
         assert given is not None
-        if not self._declared or not np.count_nonzero(past := given[:first] < self._levels):
+        critical = self._critical_positions(given) if self._declared else None
+        if not critical:
             return self._marginalisation.forecast(encoded, options)
+        records: dict[int, Row] = {row: given[row].tolist() for row in critical}
         if self._relations.released:
             forecast = self._marginalisation.forecast(encoded, options)
-            for row, position in np.argwhere(past).tolist():
-                forecast.warnings.setdefault(row, []).append(self._caution(given[row], position, "old_model"))
+            for row, positions in critical.items():
+                forecast.warnings.setdefault(row, []).extend(
+                    self._caution(p, records[row][p], self._levels[p], "old_model") for p in positions
+                )
             return forecast
 
-        rows = np.flatnonzero(np.any(past, axis=1)).tolist()
-        variants = {row: self._variants(past[row].nonzero()[0].tolist()) for row in rows}
-        raised = [positions for subsets in variants.values() for positions in subsets]
-        others = given[[row for row, subsets in variants.items() for _ in subsets]]
-        for other, positions in zip(others, raised, strict=True):
-            other[positions] = self._levels[positions]
+        variants = self._variants_by_row(records, critical, options)
+        if not variants:
+            return self._marginalisation.forecast(encoded, options)
         # In one batch, since a second would cost more than its few rows.
-        forecast = self._marginalisation.forecast(_joined(encoded, self._relations.encode(others)), options)
-
-        replaced, start = {}, len(given)
-        for row, subsets in variants.items():
-            span = slice(start, start + len(subsets))
-            worst = int(forecast.prediction[span].argmin())
-            highest, cautions = np.maximum(forecast.risks[row], forecast.risks[span].max(axis=0)), []
-            if forecast.prediction[start + worst] < forecast.prediction[row]:
-                _copy_answer(forecast, start + worst, row)
-                replaced[row] = start + worst
-                cautions += [self._caution(given[row], p, "critical_level") for p in subsets[worst]]
-            if (highest > forecast.risks[row]).any():
+        forecast = self._marginalisation.forecast(_joined(encoded, self._encoded(variants)), options)
+        means, risks = forecast.prediction.tolist(), forecast.risks.tolist()
+        sources, start = {}, len(given)
+        for row, tried in variants.items():
+            # Of equals the first is taken, which is the record itself.
+            candidates = dict(
+                zip([row, *range(start, start + len(tried))], [records[row], *tried], strict=True)
+            )
+            start += len(tried)
+            worst, cautions = min(candidates, key=means.__getitem__), []
+            if worst != row:
+                _copy_answer(forecast, worst, row)
+                sources[row], forecast.raised[row] = worst, candidates[worst]
+                cautions += self._cautions(records[row], candidates[worst], critical[row], "critical_level")
+            highest = list(map(max, *(risks[each] for each in candidates)))
+            if highest != risks[worst]:
                 forecast.risks[row] = highest
-                cautions += [self._caution(given[row], p, "critical_risk") for p in subsets[-1]]
+                riskiest = max(candidates, key=lambda each: _excess(risks[each], risks[worst]))
+                cautions += self._cautions(records[row], candidates[riskiest], critical[row], "critical_risk")
             if cautions:
                 forecast.warnings[row] = cautions + forecast.warnings.get(row, [])
-            start = span.stop
         terms = len(self._marginalisation.names)
-        forecast.estimates = partial(_estimates, forecast.estimates, replaced, terms, len(given))
+        forecast.estimates = partial(_estimates, forecast.estimates, sources, terms, len(given))
         _keep_first(forecast, len(given))
         return forecast
 
-    @staticmethod
-    def _variants(positions: list[int]) -> list[list[int]]:
-        """Every subset but the empty one; the last is the whole."""
-        return [list(compress(positions, picks)) for picks in product((0, 1), repeat=len(positions))][1:]
+    def _critical_positions(self, given: Floats) -> dict[int, list[int]]:
+        rows, positions = (given < self._limits).nonzero()
+        critical: dict[int, list[int]] = {}
+        for row, position in zip(rows.tolist(), positions.tolist(), strict=True):
+            critical.setdefault(row, []).append(position)
+        return critical
 
-    def _caution(self, given: Floats, position: int, code: str) -> Caution:
-        variable, level = self._inputs[position], self._levels[position]
+    def _variants_by_row(
+        self, records: dict[int, Row], critical: dict[int, list[int]], options: PredictOptions
+    ) -> dict[int, list[Row]]:
+        """Where they are many, only those that can decide an answer are kept, so that memory stays low."""
+        rows, variants = list(records), {}
+        for start in range(0, len(rows), _SIFTED_AT_A_TIME):
+            some = {
+                row: tried
+                for row in rows[start : start + _SIFTED_AT_A_TIME]
+                if (tried := list(self._variants(records[row], critical[row])))
+            }
+            many = sum(map(len, some.values())) > (
+                _MOST_WITH_DENSITIES if options.distribution else _MOST_UNSIFTED
+            )
+            variants |= self._sifted(some, options) if many else some
+        return variants
+
+    def _variants(self, record: Row, positions: list[int]) -> Iterator[Row]:
+        """No value is raised above one that it cannot pass, such as a diastolic above its systolic."""
+        choices = [[record[p], *(stop for stop in self._stops[p] if stop > record[p])] for p in positions]
+        orderings = [(lower, upper) for lower, upper in self._relations.orderings if lower in positions]
+        for values in islice(product(*choices), 1, None):
+            variant = record.copy()
+            for position, value in zip(positions, values, strict=True):
+                variant[position] = value
+            if not any(record[low] < variant[low] > variant[up] for low, up in orderings):
+                yield variant
+
+    def _sifted(self, variants: dict[int, list[Row]], options: PredictOptions) -> dict[int, list[Row]]:
+        """For each record, the variant with the lowest mean and those with the highest risks."""
+        answers = self._marginalisation.forecast(
+            self._encoded(variants), replace(options, distribution=False)
+        )
+        alarm, sifted, start = np.column_stack([-answers.prediction, answers.risks]), {}, 0
+        for row, tried in variants.items():
+            deciding = alarm[start : start + len(tried)].argmax(axis=0)
+            sifted[row] = [tried[place] for place in sorted(set(deciding.tolist()))]
+            start += len(tried)
+        return sifted
+
+    def _encoded(self, variants: dict[int, list[Row]]) -> Encoded:
+        return self._relations.encode(np.array([variant for tried in variants.values() for variant in tried]))
+
+    def _cautions(self, record: Row, variant: Row, positions: list[int], code: str) -> list[str]:
+        """One for each value that differs. A risk may also come from the record as it was given."""
+        changed = [position for position in positions if variant[position] != record[position]]
+        return [self._caution(p, record[p], variant[p], code) for p in changed or positions]
+
+    def _caution(self, position: int, value: float, level: float, code: str) -> Caution:
+        variable = self._inputs[position]
         at = f"{level:g} {variable.unit}".rstrip()
-        text = f"{shown(variable.name)} is {given[position]:g}: {_CONSEQUENCES[code].format(at=at)}"
-        return Caution(text, code, [variable.name], value=given[position], level=level)
+        text = f"{shown(variable.name)} is {value:g}: {_CONSEQUENCES[code].format(at=at)}"
+        return Caution(text, code, [variable.name], value=value, level=level)
+
+
+def _excess(risks: list[float], others: list[float]) -> float:
+    return max(risk - other for risk, other in zip(risks, others, strict=True))
 
 
 def _joined(records: Encoded, variants: Encoded) -> Encoded:
@@ -122,10 +189,10 @@ def _keep_first(forecast: Forecast, count: int) -> None:
     forecast.warnings = {row: texts for row, texts in forecast.warnings.items() if row < count}
 
 
-def _estimates(of_all: Estimates, replaced: dict[int, int], terms: int, count: int) -> list[VariableEstimate]:
+def _estimates(of_all: Estimates, sources: dict[int, int], terms: int, count: int) -> list[VariableEstimate]:
     """The values as the record has them, with the contributions that add up to the answer that it got."""
     estimates = of_all()
-    for row, source in replaced.items():
+    for row, source in sources.items():
         for term in range(terms):
             estimates[row * terms + term].contribution = estimates[source * terms + term].contribution
     return estimates[: count * terms]

@@ -1,6 +1,7 @@
 """What the given values did to a prediction, and what each missing input is expected to tell.
 
-Both are read off the model's own answers for variants of the record, in one batch.
+Both are read off the model's own answers for variants of the record. A record that got the answer for
+higher critical values is explained at those.
 """
 
 from collections.abc import Sequence
@@ -11,7 +12,6 @@ from math import comb
 import numpy as np
 
 from abslope.arrays import Bools, Floats
-from abslope.model.critical import CriticalLevels
 from abslope.model.marginalisation.forecast import Forecast
 from abslope.model.marginalisation.forms import Marginalisation
 from abslope.model.options import PredictOptions
@@ -31,20 +31,16 @@ _STRATA = np.array([0, 4, 20, 66, 134, 180, 196, _QUANTILES])
 SCENARIOS = len(_STRATA) - 1
 _SAMPLED_COALITIONS = 112
 _FEWEST_PAIRS_OF_ORDERS = 2
+_SAMPLES_FOR_GAINS = 500
+"""Scenarios share their draws, so the error of these largely cancels in a gain."""
 _WIDTH_OF_90_PERCENT = 3.29  # in standard deviations of a normal
 
 Explanation = tuple[list[Evidence], list[NextInput]]
 
 
 class Explainer:
-    def __init__(
-        self,
-        relations: Relations,
-        marginalisation: Marginalisation,
-        critical: CriticalLevels,
-        selected: set[int],
-    ) -> None:
-        self._relations, self._marginalisation, self._critical = relations, marginalisation, critical
+    def __init__(self, relations: Relations, marginalisation: Marginalisation, selected: set[int]) -> None:
+        self._relations, self._marginalisation = relations, marginalisation
         self._schema = schema = relations.schema
         self._names = [variable.name for variable in schema.inputs]
         self._at = {name: position for position, name in enumerate(self._names)}
@@ -60,45 +56,56 @@ class Explainer:
     def explain(self, encoded: Encoded, forecast: Forecast, options: PredictOptions) -> list[Explanation]:
         assert encoded.given is not None
         options = replace(options, level=0.9, distribution=False)
-        return [
-            ([], [])
-            if row in encoded.errors
-            else self._explain(given, forecast.prediction[row], forecast.warnings.get(row, ()), options)
-            for row, given in enumerate(encoded.given)
-        ]
+        rough = replace(options, samples=min(options.samples, _SAMPLES_FOR_GAINS))
+        explanations: list[Explanation] = []
+        for row, as_given in enumerate(encoded.given):
+            if row in encoded.errors:
+                explanations.append(([], []))
+                continue
+            given, warnings = np.array(forecast.raised.get(row, as_given)), forecast.warnings.get(row, ())
+            evidence = self._evidence(given, forecast.prediction[row], warnings, options)
+            explanations.append((evidence, self._next(given, rough)))
+        return explanations
 
-    def _explain(
+    def _evidence(
         self, given: Floats, prediction: float, warnings: Sequence[str], options: PredictOptions
-    ) -> Explanation:
+    ) -> list[Evidence]:
         counted = given.copy()
         counted[[self._at[name] for c in warnings if isinstance(c, Caution) for name in c.unused]] = np.nan
-        groups = self._groups(counted)
+        if not (groups := self._groups(counted)):
+            return []
         members, weights = shapley_design(len(groups))
         kept = np.zeros((len(members), len(given)), dtype=np.bool_)
         for group, present in zip(groups, members.T, strict=True):
             kept[:, group] = present[:, None]
-        variants = [np.where(kept, counted, np.nan)[:-1]]  # the last is the record itself
-
-        alone = self._relations.encode(given[None])
-        assert alone.origins is not None
-        missing = set((alone.origins[0] == MISSING).nonzero()[0].tolist()) - self._flags
-        scenarios, untried = self._scenarios(alone) if missing & self._selected else ({}, [])
-        for position, (values, _) in scenarios.items():
-            variants.append(np.tile(given, (len(values), 1)))
-            variants[-1][:, position] = values
-
-        start = len(members) - 1
-        answers = self._critical.forecast(self._relations.encode(np.concatenate(variants)), options, start)
-        effects = weights @ np.append(answers.prediction[:start], prediction)
+        answers = self._answers(
+            np.where(kept, counted, np.nan)[:-1], options
+        )  # the last is the record itself
+        effects = weights @ np.append(answers.prediction, prediction)
         evidence = [
             Evidence([self._names[position] for position in group], effect)
             for group, effect in zip(groups, effects.tolist(), strict=True)
         ]
+        return sorted(evidence, key=lambda one: -abs(one.effect))
+
+    def _next(self, given: Floats, options: PredictOptions) -> list[NextInput]:
+        alone = self._relations.encode(given[None])
+        assert alone.origins is not None
+        missing = set((alone.origins[0] == MISSING).nonzero()[0].tolist()) - self._flags
+        scenarios, untried = self._scenarios(alone) if missing & self._selected else ({}, [])
         gains = {}
-        for position, (_, chances) in scenarios.items():
-            gains[position] = _gain(answers, slice(start, start + len(chances)), chances)
-            start += len(chances)
-        return sorted(evidence, key=lambda one: -abs(one.effect)), self._ranked(gains, missing, untried)
+        if scenarios:
+            ends = np.cumsum([len(values) for values, _ in scenarios.values()]).tolist()
+            rows = dict(zip(scenarios, map(slice, [0, *ends], ends), strict=False))
+            variants = np.tile(given, (ends[-1], 1))
+            for position, (values, _) in scenarios.items():
+                variants[rows[position], position] = values
+            answers = self._answers(variants, options)
+            gains = {p: _gain(answers, rows[p], chances) for p, (_, chances) in scenarios.items()}
+        return self._ranked(gains, missing, untried)
+
+    def _answers(self, variants: Floats, options: PredictOptions) -> Forecast:
+        return self._marginalisation.forecast(self._relations.encode(variants), options)
 
     def _groups(self, given: Floats) -> list[list[int]]:
         """The given inputs, joined where a relation has two of them. Neither depends on a record's order."""

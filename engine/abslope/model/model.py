@@ -82,7 +82,7 @@ class Model:
         self._ranges = _TrainingRanges(self.document, self.marginalisation.coder)
         self._usage = Usage(self.document, relations, self.marginalisation)
         self._critical = CriticalLevels(relations, self.marginalisation)
-        self._explainer = Explainer(relations, self.marginalisation, self._critical, self._usage.selected)
+        self._explainer = Explainer(relations, self.marginalisation, self._usage.selected)
         self.explanation_rows = self._explainer.rows
 
     @overload

@@ -1,5 +1,6 @@
 """Whether a schema's relations fit its inputs, and what is left of them when inputs are dropped."""
 
+import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Protocol
@@ -12,8 +13,8 @@ from abslope.schema.variables import Derivation, Extreme, Group, Ordering, Pair,
 from abslope.wording import quoted
 
 MAX_RELATIONS = 1000
-MAX_CRITICAL_INPUTS = 6
-"""A record is answered once for each subset of those that it has past their level."""
+MAX_CRITICAL_COMBINATIONS = 128
+"""A record is answered once for each combination of its critical values, their steps and their levels."""
 
 
 class Declared(Protocol):
@@ -67,8 +68,12 @@ def relation_faults(declared: Declared) -> Iterator[str]:
     for variable in inputs:
         if variable.gap_of and (variable.gap_of not in watchable or variable in declared.readings):
             yield f"variable {quoted(variable.name)}: gap_of belongs to a variable, and names another input"
-    if sum(variable.critical_below is not None for variable in inputs) > MAX_CRITICAL_INPUTS:
-        yield f"at most {MAX_CRITICAL_INPUTS} inputs may have critical_below"
+    choices = (2 + len(v.critical_steps) for v in inputs if v.critical_below is not None)
+    if math.prod(choices) > MAX_CRITICAL_COMBINATIONS:
+        yield (
+            f"critical_below and critical_steps may give at most {MAX_CRITICAL_COMBINATIONS} combinations, "
+            "such as 7 inputs without steps"
+        )
     for name, count in Counter(name for group in declared.groups for name in group.inputs).items():
         if count > 1:
             yield f"{quoted(name)} is listed more than once in the groups"
@@ -96,6 +101,8 @@ def _variable_faults(variable: Variable) -> Iterator[str]:
     high = LARGEST if variable.maximum is None else variable.maximum
     if level is not None and not low < level <= high:
         yield "critical_below must lie in the plausible range"
+    if not all(level is not None and low < step < level for step in variable.critical_steps):
+        yield "critical_steps must lie in the plausible range, under critical_below"
     if variable.gap_of and variable.kind != "binary":
         yield "only a binary variable can have gap_of"
 

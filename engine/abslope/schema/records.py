@@ -32,7 +32,7 @@ class RecordReader:
 
     def __init__(self, schema: Schema, *, released: bool = False) -> None:
         self.schema = schema
-        self.relations = Relations(schema, released=released, hold_ratios=True)
+        self.relations = Relations(schema, released=released, answering=True)
         self._fields = [Field(variable) for variable in schema.inputs]
         self._positions = {variable.name: position for position, variable in enumerate(schema.inputs)}
         self._names = NameIndex(variable for variable in schema.inputs if not variable.gap_of)

@@ -1,7 +1,7 @@
 """What follows from the values that were given, and what contradicts them: one way for records and tables."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -25,6 +25,7 @@ from abslope.schema.variables import Derivation, Extreme, Schema, Slip
 
 MISSING, GIVEN, FIRST_FILL = range(3)
 Origins = NDArray[np.unsignedinteger[Any]]
+Operation = Callable[[Any, Any], Any]
 _FEWEST_FOR_ARRAYS = 48
 
 
@@ -62,13 +63,14 @@ class Relations:
     inverses, by readings that stand in for extremes, and by pressures of zero. The last come last so that
     the variables of a table without readings stay as they are.
 
-    With `released`, as for a model file of format 1, only the derivations fill gaps. A ratio past its
-    range is then left unknown, unless `hold_ratios` is set: a limit suits an answer, but is no measurement.
+    With `released`, as for a model file of format 1, only the derivations fill gaps. If it is `answering`,
+    the worst readings still count: a ratio past its range is held at the limit, and a pressure of zero fills
+    in its variables.
     """
 
-    def __init__(self, schema: Schema, *, released: bool = False, hold_ratios: bool = False) -> None:
+    def __init__(self, schema: Schema, *, released: bool = False, answering: bool = False) -> None:
         self.schema, self.released = schema, released
-        self._holds_ratios = hold_ratios or not released
+        self._holds_ratios = answering or not released
         self._inputs = schema.inputs
         self._fields = [Field(variable) for variable in self._inputs]
         self._ranges = [(field.low, field.high) for field in self._fields]
@@ -77,24 +79,34 @@ class Relations:
         self._has_categories = any(variable.kind == "category" for variable in schema.variables)
 
         self._slips = [(at[v.name], s.above, s.up_to, s) for v in self._inputs for s in v.slips]
-        self._orderings = list(dict.fromkeys((at[low], at[high]) for low, high in self._ordered_names()))
+        self.orderings = list(dict.fromkeys((at[low], at[high]) for low, high in self._ordered_names()))
         forward = list(map(self._derivation_fill, schema.derivations))
         inverses, stand_ins, zeros = (
             list(fills) for fills in (self._inverses(), self._stand_ins(), self._zeros())
         )
         # Twice, since one recovered value may give another: SBP from HR and SI, then DBP from MBP.
-        later = [] if released else inverses + inverses + forward + stand_ins + zeros
+        later = inverses + inverses + forward + stand_ins + zeros
+        if released:
+            later = [fill for fill in zeros if answering and fill.target < len(self._widths)]
         self.fills = forward + later
         """Every way to fill a gap, in the order in which they are tried."""
         self.origin_type = np.min_scalar_type(FIRST_FILL + len(self.fills))
         self._origin = {fill: FIRST_FILL + place for place, fill in enumerate(self.fills)}
         self._later_fills = later
         self._derivations = list(zip(forward, schema.derivations, strict=True))
+        # Every record of a request passes through these, and a plain tuple unpacks fastest.
+        self._derivation_steps = [(*self._step(fill), derivation) for fill, derivation in self._derivations]
+        self._later_steps = [(*fill[:3], self._step(fill)[3:]) for fill in later]
         self._recoveries = [f for f in inverses + inverses + zeros if f.target >= len(self._widths)]
         bounds = [] if released else [(*_in_order(extreme), extreme) for extreme in schema.extremes]
         self._bounds = [(at[lower], at[upper], extreme) for lower, upper, extreme in bounds]
         self.flags = [(at[v.name], at[v.gap_of]) for v in schema.variables if v.gap_of]
         """The position of each flag of a gap, and of the input that it watches."""
+
+    def _step(self, fill: Fill) -> tuple[int, int, int, Operation, Operation, float, float, int]:
+        value, exists = fill.solution
+        low, high = self._ranges[fill.target]
+        return fill.target, fill.first, fill.second, value, exists, low, high, self._origin[fill]
 
     def encode(self, given: Floats, warnings: dict[int, list[str]] | None = None) -> Encoded:
         """Apply the relations to a matrix. Their warnings are added to those of reading its cells."""
@@ -160,12 +172,9 @@ class Relations:
         filled: dict[int, int] = {}
         for place, (index, row) in enumerate(zip(indices, rows, strict=True)):
             flat += row
-            applied: list[Fill] = []
-            if cautions := self._apply(row, applied):
+            if cautions := self._apply(row, filled, place * width):
                 warnings.setdefault(index, []).extend(cautions)
             flat += row
-            for fill in applied:
-                filled[place * width + fill.target] = self._origin[fill]
         both = np.fromiter(flat, np.float64, len(flat)).reshape(-1, 2, width)
         given = both[:, 0]
         origins = (given == given).astype(self.origin_type)
@@ -173,36 +182,39 @@ class Relations:
             origins.put(list(filled), list(filled.values()))
         return given, both[:, 1], origins, bool(filled)
 
-    def _apply(self, row: list[float], applied: list[Fill]) -> list[str]:
-        """One row, in place. A comparison with NaN is false, and `x == x` asks whether x is known."""
+    def _apply(self, row: list[float], filled: dict[int, int], offset: int) -> list[str]:
+        """One row, in place. `filled` gains the origin of each value that is set, at `offset` + its position.
+
+        A comparison with NaN is false, and `x == x` asks whether x is known.
+        """
         cautions: list[str] = []
         for position, above, up_to, slip in self._slips:
             if above < row[position] <= up_to:
                 cautions.append(self._slipped(position, row[position], slip))
-        for lower, upper in self._orderings:
+        for lower, upper in self.orderings:
             if row[lower] > row[upper]:
                 cautions.append(self._out_of_order(row, lower, upper))
         for lower, upper, extreme in self._bounds:
             if row[lower] > row[upper]:
-                cautions.append(self._overrule(row, extreme, applied))
-        for fill, derivation in self._derivations:
-            target, first, second, solution = fill
+                target, source = self._at[extreme.name], self._at[extreme.reading]
+                cautions.append(self._overruled(extreme, row[target], row[source]))
+                row[target] = row[source]
+                filled[offset + target] = self._origin[Fill(target, source, source, SAME)]
+        for target, first, second, solve, exists, low, high, origin, derivation in self._derivation_steps:
             if (b := row[second]) == b and (a := row[first]) == a:
-                value, gap = (
-                    solution.value(a, b) if solution.exists(a, b) else math.nan,
-                    math.isnan(row[target]),
-                )
-                if caution := self._derive(row, target, value, derivation):
+                gap = row[target] != row[target]
+                value = solve(a, b) if exists(a, b) else math.nan
+                if gap and low <= value <= high:
+                    row[target] = value
+                elif caution := self._check_derived(row, target, value, derivation):
                     cautions.append(caution)
                 if gap and row[target] == row[target]:
-                    applied.append(fill)
-        for fill in self._later_fills:
-            target, first, second, solution = fill
-            if (a := row[first]) == a and row[target] != row[target] and (b := row[second]) == b:
-                low, high = self._ranges[target]
-                if solution.exists(a, b) and low <= (value := solution.value(a, b)) <= high:
-                    row[target] = value
-                    applied.append(fill)
+                    filled[offset + target] = origin
+        for target, first, second, step in self._later_steps:
+            if (b := row[second]) == b and (known := row[target]) != known and (a := row[first]) == a:
+                solve, exists, low, high, origin = step
+                if exists(a, b) and low <= (value := solve(a, b)) <= high:
+                    row[target], filled[offset + target] = value, origin
         for flag, watched in self.flags:
             row[flag] = float(row[watched] != row[watched])
             if row[flag]:
@@ -215,7 +227,7 @@ class Relations:
         remarkable = np.zeros(len(inputs), dtype=np.bool_)
         for position, above, up_to, _ in self._slips:
             remarkable |= (above < inputs[:, position]) & (inputs[:, position] <= up_to)
-        for lower, upper in self._orderings + [bound[:2] for bound in self._bounds]:
+        for lower, upper in self.orderings + [bound[:2] for bound in self._bounds]:
             remarkable |= inputs[:, lower] > inputs[:, upper]
         for fill, derivation in self._derivations:
             self._fill_column(inputs, origins, fill)
@@ -245,16 +257,15 @@ class Relations:
             value = fill.solution.value(a, b)
         return np.where(fill.solution.exists(a, b) & (low <= value) & (value <= high), value, np.nan)
 
-    def _derive(self, row: list[float], target: int, value: float, derivation: Derivation) -> Caution | None:
-        """Fill in a derived `value`, or hold it against the given one, which always stands."""
+    def _check_derived(
+        self, row: list[float], target: int, value: float, derivation: Derivation
+    ) -> Caution | None:
+        """Hold a derived `value` against the given one, which always stands, and against the range."""
         low, high = self._ranges[target]
         given = row[target]
         if low <= value <= high:
-            if given != given:
-                row[target] = value
-            elif abs(given - value) > derivation.tolerance:
-                return self._contradicted(derivation, given, value)
-            return None
+            far = abs(given - value) > derivation.tolerance
+            return self._contradicted(derivation, given, value) if far else None
         a, b = (row[self._at[name]] for name in derivation.inputs)
         first, second = (self._fields[self._at[name]].name for name in derivation.inputs)
         field, names = self._fields[target], (derivation.name, *derivation.inputs)
@@ -300,11 +311,8 @@ class Relations:
         names = (self._inputs[lower].name, self._inputs[upper].name)
         return Caution(text, "out_of_order", names, lower=row[lower], upper=row[upper])
 
-    def _overrule(self, row: list[float], extreme: Extreme, applied: list[Fill]) -> Caution:
+    def _overruled(self, extreme: Extreme, given: float, reading: float) -> Caution:
         target, source = self._at[extreme.name], self._at[extreme.reading]
-        given, reading = row[target], row[source]
-        row[target] = reading
-        applied.append(Fill(target, source, source, SAME))
         text = (
             f"{self._fields[target].name} is given as {given:g} but {self._fields[source].name} is "
             f"{reading:g}, which is a contradiction; {reading:g} is used as the {extreme.side} value, "
@@ -336,7 +344,7 @@ class Relations:
         """A reading stands in only as far as the orderings let it: no diastolic above its systolic."""
         for extreme in self.schema.extremes:
             target, reading = self._at[extreme.name], self._at[extreme.reading]
-            for lower, upper in self._orderings:
+            for lower, upper in self.orderings:
                 if extreme.side == "lowest" and lower == target and upper != reading:
                     yield Fill(target, reading, upper, CAPPED)
                 elif extreme.side == "highest" and upper == target and lower != reading:

@@ -50,11 +50,15 @@ _SYSTOLIC = replace(
     slips=(Slip("cmHg", 0.0, 25.0),),
     critical_below=60.0,
 )
+# Only on arrival is lower always worse: a zero in the ambulance may be an arrest that was reversed.
+_ARRIVAL_SYSTOLIC = replace(_SYSTOLIC, critical_steps=(30.0, 40.0, 50.0))
 _DIASTOLIC = replace(
     _number("", "mmHg", "diastolic pressure", 0.0, 250.0, "Diastolic pressure", "Pression diastolique"),
     loinc="8462-4",
     slips=(Slip("cmHg", 0.0, 14.0),),
 )
+# A pressure taken by palpation is often written as 60/0. The exports' lowest diastolic is left to the data.
+_DIASTOLIC_READING = replace(_DIASTOLIC, critical_below=30.0)
 _MEAN_PRESSURE = replace(
     _number("", "mmHg", "mean blood pressure", 0.0, 300.0, "Mean pressure", "Pression moyenne"),
     loinc="8478-0",
@@ -83,6 +87,12 @@ def _taken(sign: Variable, moment: Moment, name: str, *aliases: str) -> Variable
     )
 
 
+def _pressure_spellings(word: str) -> tuple[str, ...]:
+    forms = ("{}_bp", "{}bp", "bp_{}")
+    return (word, f"{word}_blood_pressure", *(form.format(w) for form in forms for w in (word, word[:3])))
+
+
+_PULSE = ("heart_rate", "heartrate", "pulse", "pulse_rate", "pouls", "Frequence.cardiaque")
 _AGE = replace(
     _number("Age", "years", "Age", 0.0, 125.0, "Age", "Âge"), aliases=("age_years",), loinc="30525-0"
 )
@@ -139,13 +149,13 @@ TRAUMABASE = Schema(
     thresholds=PLATELET_THRESHOLDS,
     variables=(
         _AGE,
-        _taken(_SHOCK_INDEX, "arrival", "SI", "shock_index"),
+        _taken(_SHOCK_INDEX, "arrival", "SI", "shock_index", "shockindex"),
         _taken(_MEAN_PRESSURE, "arrival", "MBP", "PAM", "MAP", "mean_arterial_pressure", "mean_bp"),
         _HAEMOGLOBIN_CHANGE,
         _TRANSPORT,
         _LACTATE,
         _TEMPERATURE,
-        _taken(_HEART_RATE, "arrival", "HR", "FC", "heart_rate", "heartrate", "pulse", "Frequence.cardiaque"),
+        _taken(_HEART_RATE, "arrival", "HR", "FC", *_PULSE),
         _FLUID,
         _RED_CELLS,
         _taken(_SHOCK_INDEX, "ambulance", "SI.amb", "SI.SMUR", "shock_index_amb"),
@@ -155,11 +165,11 @@ TRAUMABASE = Schema(
         _taken(_DIASTOLIC, "ambulance_lowest", "DBP.min", "PAD.min", "diastolic_min", "min_DBP"),
     ),
     readings=(
-        _taken(_SYSTOLIC, "arrival", "SBP", "PAS", "systolic", "systolic_bp", "systolic_blood_pressure"),
-        _taken(_DIASTOLIC, "arrival", "DBP", "PAD", "diastolic", "diastolic_bp", "diastolic_blood_pressure"),
+        _taken(_ARRIVAL_SYSTOLIC, "arrival", "SBP", "PAS", *_pressure_spellings("systolic")),
+        _taken(_DIASTOLIC_READING, "arrival", "DBP", "PAD", *_pressure_spellings("diastolic")),
         _taken(_HEART_RATE, "ambulance", "HR.amb", "FC.SMUR", "heart_rate_amb"),
         _taken(_SYSTOLIC, "ambulance", "SBP.amb", "PAS.SMUR", "systolic_amb"),
-        _taken(_DIASTOLIC, "ambulance", "DBP.amb", "PAD.SMUR", "diastolic_amb"),
+        _taken(_DIASTOLIC_READING, "ambulance", "DBP.amb", "PAD.SMUR", "diastolic_amb"),
         _taken(_HAEMOGLOBIN, "arrival", "Hb", "Hemoglobine", "Hgb", "hemoglobin", "haemoglobin"),
         _taken(_HAEMOGLOBIN, "ambulance", "Hb.amb", "Hb.SMUR", "Hemocue.SMUR", "Hgb.amb"),
     ),

@@ -63,6 +63,8 @@ class Variable(Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=Tr
         Ranges that look like another unit.
     critical_below : float, optional
         With the rest fixed, no value below this level gets a milder answer than the level itself.
+    critical_steps : tuple of float
+        Lower levels, for which the same holds.
     """
 
     name: str
@@ -82,6 +84,7 @@ class Variable(Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=Tr
     labels: Labels | None = None
     slips: tuple[Slip, ...] = ()
     critical_below: float | None = None
+    critical_steps: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
         # `omit_defaults` compares by identity; equal variables must encode alike, also after pickling.

@@ -45,11 +45,15 @@ class CovariateInputs:
         shares = (np.arange(count) + 0.5) / count
         values: dict[str, Floats] = {}
         levels: dict[str, list[float]] = {}
-        for covariate, mean, sd in zip(gaps.tolist(), means.T, sds.T, strict=True):
-            variable, coding = self.variables[covariate], coder.codings[covariate]
+        codings = [coder.codings[covariate] for covariate in gaps.tolist()]
+        first, last = (np.array([coding.scores[end] for coding in codings])[:, None] for end in (0, -1))
+        grids = first + _STEPS * (last - first)
+        cumulative = normal_cdf((grids[:, :, None] - means.T[:, None]) / sds.T[:, None]) @ weights
+        for covariate, coding, mean, scores, below in zip(
+            gaps.tolist(), codings, means.T, grids, cumulative, strict=True
+        ):
+            variable = self.variables[covariate]
             if variable.kind == "number":
-                scores = coding.scores[0] + _STEPS * (coding.scores[-1] - coding.scores[0])
-                below = normal_cdf((scores[:, None] - mean) / sd) @ weights
                 value = np.interp(np.interp(shares, below, scores), coding.scores, coding.knots)
                 values[variable.name] = value.clip(self.low[covariate], self.high[covariate])
             else:

@@ -41,6 +41,8 @@ class Forecast:
     """Worked out only on demand: a table of predictions does without them."""
     errors: dict[int, InputError] = field(default_factory=dict)
     """The records that could not be read, by row. Their numbers are NaN."""
+    raised: dict[int, list[float]] = field(default_factory=dict)
+    """By row, the inputs that were answered in the place of a record with critical values."""
     explanations: list[tuple[list[Evidence], list[NextInput]]] | None = None
 
     @property
