@@ -55,6 +55,7 @@ def exports(pool, order, rows, column, rng):
     fresh = pool.take(order[-rows:])
     y, noise, centre = fresh.y, rng.normal(size=rows), np.nanmean(fresh.X[:, column])
     others = pool.take(order[-2 * rows :][:rows])
+    twice = fresh.take(np.arange(2 * rows) % rows)
     newest, half = slice(int(0.7 * rows), None), rows // 2
     return {
         "sound: new patients": fresh,
@@ -66,13 +67,19 @@ def exports(pool, order, rows, column, rng):
         "spoilt: target + 0.3 SD": replace(fresh, y=y + 0.3 * y.std()),
         "spoilt: target × 1.3": replace(fresh, y=y * 1.3),
         "spoilt: 5% of targets 0": replace(fresh, y=np.where(rng.random(rows) < 0.05, 0, y)),
+        "spoilt: newest targets + 1.5 SD": replace(
+            fresh, y=y + 1.5 * y.std() * (np.arange(rows) > 0.85 * rows)
+        ),
+        "spoilt: target capped": replace(fresh, y=np.minimum(y, np.quantile(y, 0.85))),
         "spoilt: a column × 2": changed(fresh, column, lambda x: 2 * x),
         "spoilt: a column mirrored": changed(fresh, column, lambda x: 2 * centre - x),
+        "spoilt: gaps as 0": replace(fresh, X=np.nan_to_num(fresh.X)),
         "spoilt: a column empty": changed(fresh, column, lambda x: np.nan),
         "spoilt: a noisy leak": widened(fresh, y + 0.8 * y.std() * noise),
         "spoilt: a leaking flag": widened(fresh, y < np.quantile(y, 0.04), "binary"),
         "spoilt: first half": fresh.take(np.arange(half)),
-        "spoilt: every row twice": fresh.take(np.arange(2 * rows) % rows),
+        "spoilt: every row twice": twice,
+        "spoilt: doubled by a join": widened(twice, rng.normal(size=2 * rows)),
         "doubtful: newest 30% × 10": changed(fresh, column, lambda x: 10 * x, newest),
     }
 
@@ -87,8 +94,13 @@ def whole_gate(live, table, options):
 
 
 def data_checks(live, table, options):
+    """As if the candidate scored as the live model did on its own table."""
     answers = answer_rows(live, as_read_by(live.schema, table))
-    changes = [*doubled_rows(table), *data_changes(live, live, table, gate.score(answers, answers))]
+    own = live.summary.validation
+    scores = msgspec.structs.replace(
+        gate.score(answers, answers), rmse=own.rmse, rmse_of_mean=own.rmse_of_mean
+    )
+    changes = [*doubled_rows(table), *data_changes(live, live, table, scores)]
     return [[each.message for each in changes if each.refused == refused] for refused in (True, False)]
 
 
@@ -130,7 +142,7 @@ def main():
                     print(f"run {run}, {name}: refused {reasons}, warned {warnings}", flush=True)
         print(f"{rows:>6} rows  live models: {dict(forms)}")
         for name, count in refused.items():
-            print(f"{rows:>6} rows  {name:<26} refused {count}, only warned {warned[name]}, of {given.runs}")
+            print(f"{rows:>6} rows  {name:<32} refused {count}, only warned {warned[name]}, of {given.runs}")
 
 
 if __name__ == "__main__":

@@ -15,6 +15,7 @@ from abslope.retraining import gate
 from abslope.retraining.continuity import doubled_rows
 from abslope.retraining.job import retrain
 from abslope.retraining.witness import data_changes
+from abslope.schema.records import Encoded
 from abslope.schema.variables import Schema, Variable
 from abslope.training.options import TrainOptions
 from abslope.training.train import train_model
@@ -74,6 +75,17 @@ def bands(y):
     return np.column_stack([y < 150, y > 300])
 
 
+def twice_with_a_dose(table):
+    doubled = table.take(np.arange(2 * ROWS) % ROWS)
+    return new_column(lambda y: np.random.default_rng(1).normal(size=len(y)))(doubled)
+
+
+def twice_rounded(table):
+    doubled = table.take(np.arange(2 * ROWS) % ROWS)
+    doubled.X[ROWS:, 1:4] = doubled.X[ROWS:, 1:4].round(1)
+    return doubled
+
+
 LEAKS = "the new column new seems to leak the target"
 SPOILT = {
     "target plus 100": (target(lambda y: y + 100), "Platelet seems to have shifted"),
@@ -82,6 +94,16 @@ SPOILT = {
     "target stretched": (target(lambda y: 1.5 * y - y.mean() / 2), "Platelet seems to have changed in scale"),
     "target squeezed": (target(lambda y: (y + y.mean()) / 2), "Platelet seems to have changed in scale"),
     "low targets cut off": (target(lambda y: np.where(y < 100, 101 + 30 * abs(NOISE), y)), "rows below"),
+    "low targets left out": (
+        lambda table: table.take(table.y.argsort()[250:]).take(NOISE[250:].argsort()),
+        "Platelet seems to have",
+    ),
+    "target capped": (target(lambda y: np.minimum(y, 290)), "of the rows have exactly 290"),
+    "targets as their mean": (
+        target(lambda y: np.where(NOISE > 0.6, 222, y)),
+        "of the rows have exactly 222",
+    ),
+    "newest targets shifted": (target(lambda y: np.r_[y[:-300], y[-300:] + 100]), "scale in the last "),
     "targets as 0": (target(lambda y: np.where(NOISE > 1.65, 0, y)), "Platelet is exactly 0 in"),
     "targets as 999": (target(lambda y: np.where(NOISE > 1.9, 999, y)), "Platelet is exactly 999 in"),
     "sign": (column("Delta.hemo", np.negative), "Delta.hemo seems to have its sign reversed"),
@@ -91,6 +113,11 @@ SPOILT = {
         column("MBP.amb", lambda x: x[NOISE.argsort()]),
         "MBP.amb seems to be recoded, or joined",
     ),
+    "gaps as 0": (column("Lactate", np.nan_to_num), "Lactate seems to have 0 in the place of its gaps"),
+    "gaps as the mean": (
+        column("Time.amb", lambda x: np.nan_to_num(x, nan=77)),
+        "77 in the place of its gaps",
+    ),
     "almost empty": (
         column("Lactate", lambda x: np.where(NOISE > 2.3, x, np.nan)),
         "Lactate is now almost empty",
@@ -99,9 +126,12 @@ SPOILT = {
     "seldom recorded": (new_column(lambda y: np.where(NOISE > 1.3, np.log(y), np.nan)), LEAKS),
     "rare flag": (new_column(lambda y: y < 50, kind="binary"), LEAKS),
     "flag at no threshold": (new_column(lambda y: y > 333, kind="binary"), LEAKS),
+    "ticked or blank": (new_column(lambda y: np.where(y < 100, 1, np.nan)), f"{LEAKS}: whether it is empty"),
     "bands": (new_column(bands, kind="category", levels=("normal", "low", "high")), LEAKS),
     "first quarter": (lambda table: table.take(np.arange(ROWS // 4)), "cut short: it has 750 rows"),
     "every row twice": (lambda table: table.take(np.arange(2 * ROWS) // 2), "3,000 of its 6,000 rows"),
+    "doubled by a join": (twice_with_a_dose, "rows repeat another's target"),
+    "merged with a rounded copy": (twice_rounded, "rows twice"),
     "overlap": (lambda table: table.take(np.arange(ROWS + 700) % ROWS), "rows twice"),
 }
 DOUBTFUL = {
@@ -111,14 +141,23 @@ DOUBTFUL = {
     ),
     "newer unit": (column("Temp", lambda x: np.r_[x[:-250], 1.8 * x[-250:] + 32]), "Temp .* another unit"),
     "thinned": (column("Temp", lambda x: np.where(NEWEST, np.nan, x)), "Temp has lost values"),
+    "ceased": (
+        column("Temp", lambda x: np.r_[x[:-300], np.full(300, np.nan)]),
+        r"Temp is empty in the last 30\d",
+    ),
+    "a weak leak": (new_column(lambda y: y + 150 * NOISE), "the new column new may leak"),
     "shrunk": (lambda table: table.take(np.arange(2400)), "cut short"),
 }
 SOUND = {
     "new patients": lambda table: table,
     "sorted by age": lambda table: table.take(table.X[:, 0].argsort()),
     "sorted by target": lambda table: table.take(table.y.argsort()),
+    "sorted by a column with gaps": lambda table: table.take(table.X[:, 5].argsort()),
+    "better recorded": column(
+        "Temp", lambda x: np.where(np.isnan(x), np.resize(x[~np.isnan(x)], ROWS)[::-1], x)
+    ),
     "an idle new column": new_column(lambda y: NOISE),
-    "a useful new column": new_column(lambda y: y + 200 * NOISE),
+    "a useful new column": new_column(lambda y: y + 250 * NOISE),
 }
 
 
@@ -139,12 +178,24 @@ def test_a_sound_export_raises_no_doubt(live, export, change):
     assert changes(live, change(export)) == [[], []]
 
 
+@pytest.mark.parametrize("pair", [("SI", "SI.amb"), ("HR", "MBP")])
+def test_two_columns_under_each_others_names(live, export, pair):
+    places, X = [[each.name for each in export.schema.columns].index(name) for name in pair], export.X.copy()
+    X[:, places] = X[:, places[::-1]]
+    refused, _ = changes(live, replace(export, X=X))
+    assert set(refused) == {
+        "{} seems to have changed places with {}".format(*pair[::step]) for step in (1, -1)
+    }
+
+
 def test_a_shift_needs_the_operators_word(store, live, export):
     store.publish(live)
     shifted = replace(export, y=export.y + 100)
     (reason,) = retrain(shifted, CLIP, store).reasons
     assert reason.check == "data"
-    assert re.search(r"90% intervals hold [345]\d% of the rows", reason.message)
+    answers = live.forecast(Encoded(export.X, readings=export.readings))
+    held = np.mean((answers.lower <= shifted.y) & (shifted.y <= answers.upper))
+    assert f"90% intervals hold {held:.0%} of the rows" in reason.message
     allowed = retrain(shifted, CLIP, store, allow_changes=True)
     assert (allowed.status, allowed.warnings) == ("promoted", (reason.message,))
 
@@ -184,6 +235,19 @@ def test_two_new_columns_that_leak_only_together(trained):
     table = new_column(lambda y: y + offset, "after")(new_column(lambda y: offset, "change")(make_table(5)))
     (reason,), _ = changes(trained[0], table, train_model(table, QUICK))
     assert reason.startswith("the new columns change, after seem to leak")
+
+
+def test_a_new_column_that_leaks_only_with_an_old_one(trained):
+    table = make_table(5)
+    weight = np.nan_to_num(table.X[:, 3], nan=75)
+    table = new_column(lambda y: y + 15 * weight)(table)
+    (reason,), _ = changes(trained[0], table, train_model(table, QUICK))
+    assert reason.startswith(f"{LEAKS}: with the old columns")
+
+
+def test_the_like_rows_of_a_known_patient_are_no_doubled_export(export):
+    visits = twice_with_a_dose(export)
+    assert not list(doubled_rows(replace(visits, patients=np.arange(2 * ROWS) % ROWS)))
 
 
 def test_coarse_columns_repeat_by_chance_and_are_no_doubled_export():

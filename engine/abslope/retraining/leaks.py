@@ -21,8 +21,10 @@ from abslope.retraining.gate import largest_optimism
 from abslope.schema.names import NameIndex
 from abslope.wording import listed
 
-LEAK = 0.25
+LEAK, SUSPECT = 0.2, 0.1
 """The share of what the live model cannot tell that one new column explains."""
+JOINT_LEAK = 0.5
+"""The same of several together."""
 _CUTS = (0.02, 0.05, 0.1, 0.15, 0.25, 0.5, 0.75, 0.85, 0.9, 0.95, 0.98)
 
 
@@ -36,25 +38,37 @@ def leaks(live: Model, candidate: Model, table: Dataset, answers: AnsweredRows) 
         return
     surprises, values = _surprises(answers), variable_values(table)
     advice = "Unless callers know it before the target is measured, leave it out with --ignore"
-    shares = {variables[j].name: _explained(values[:, j], variables[j].kind, surprises, weight) for j in new}
-    for name, share in shares.items():
-        if share > LEAK:
-            yield Change(
-                f"the new column {name} seems to leak the target: it explains {share:.0%} of what the live "
-                f"model cannot tell of {target}. {advice}"
+    found = []
+    for place in new:
+        name, kind, column = variables[place].name, variables[place].kind, values[:, place]
+        share, subject = max(
+            (_explained(column, kind, surprises, weight), "it"),
+            (_explained(1.0 * np.isnan(column), "binary", surprises, weight), "whether it is empty"),
+        )
+        if share > SUSPECT:
+            message = (
+                f"the new column {name} {'seems to' if share > LEAK else 'may'} leak the target: {subject} "
+                f"explains {share:.0%} of what the live model cannot tell of {target}. {advice}"
             )
+            found.append(Change(message, share > LEAK))
     owners = column_owners(table.schema)
     used = [variables[j].name for j in new if j in owners[candidate.marginalisation.used]]
-    if max(shares.values()) <= LEAK and len(used) > 1:
+    if used and not any(change.refused for change in found):
         full, masked = (
             answer_rows(candidate, rows) for rows in (table, without(table, np.isin(owners, new)))
         )
         left = full.pool.ratio((full.prediction - full.y) ** 2, (masked.prediction - masked.y) ** 2)
-        if left.upper * largest_optimism(candidate) ** 2 < 1 - 2 * LEAK:
-            yield Change(
-                f"the new columns {listed(used)} seem to leak the target: together they explain "
-                f"{1 - left.value:.0%} of what the others cannot tell of {target}. {advice}"
-            )
+        limit, subject = (
+            (JOINT_LEAK, f"columns {listed(used)} seem to leak the target: together they explain")
+            if len(used) > 1
+            else (LEAK, f"column {used[0]} seems to leak the target: with the old columns it explains")
+        )
+        if left.upper * largest_optimism(candidate) ** 2 < 1 - limit:
+            share = 1 - left.value
+            found = [
+                Change(f"the new {subject} {share:.0%} of what the others cannot tell of {target}. {advice}")
+            ]
+    yield from found
 
 
 def _surprises(answers: AnsweredRows) -> tuple[Floats, Bools]:

@@ -18,6 +18,7 @@ from abslope.model.model import Model
 from abslope.retraining.continuity import (
     MIN_VALUES,
     Change,
+    break_point,
     column_changes,
     lost_rows,
     patients_per_row,
@@ -35,9 +36,13 @@ COUNT_TOLERANCE = 1 / 3
 EFFECT_TOLERANCE = 0.12
 """The correlation of the live model's errors with a column."""
 TARGET_SHIFT_IN_SDS = 5.0
+PART_SHIFT = 0.5
+"""Of the live model's RMSE, in one end of the table."""
 _TAIL, _TAIL_LEVEL = 0.01, 0.98
 _LEVELS = (0.5, 0.9, _TAIL_LEVEL)
 _MOST_BLAMED = 3
+_FINELY_MEASURED = 50
+"""The number of different values of such a target."""
 
 
 def data_changes(live: Model, candidate: Model, dataset: Dataset, scores: HeldOutScores) -> list[Change]:
@@ -51,6 +56,8 @@ def data_changes(live: Model, candidate: Model, dataset: Dataset, scores: HeldOu
     if gross := witness.coded_target() or _other_unit(live, witness.table.y):
         return [*changes, gross]
     if lost := witness.lost_signal(scores):
+        if cause := witness.shifted_target() or witness.other_rates():
+            return [*changes, cause]
         # A candidate that is no better than the mean is refused for that, and no option overrides it.
         return [*changes, lost] if scores.rmse < scores.rmse_of_mean else changes
     changes += witness.changed_effects()
@@ -66,7 +73,7 @@ class _Witness:
         self._form, self._coder = form, Coder(form.codings[: len(self.columns)])
         sound = np.flatnonzero(~wild_values(table.y))
         self.rows = sound[np.linspace(0, len(sound) - 1, min(len(sound), MOST_ROWS)).round().astype(np.int64)]
-        self.table = table.take(self.rows)
+        self.table, self._all_rows = table.take(self.rows), len(table.y)
         self._answers: AnsweredRows | None = None
         # The live model is itself an estimate, from rows that presumably repeat patients as these do.
         self._inflation = np.sqrt(
@@ -133,7 +140,7 @@ class _Witness:
     def coded_target(self) -> Change | None:
         """One value of a finely measured target that alone fills a tail twice over."""
         y, name = self.table.y, self.live.schema.target.name
-        if len(np.unique(y)) < 50:
+        if len(np.unique(y)) < _FINELY_MEASURED:
             return None
         for tail in self._tails():
             values, counts = np.unique(y[tail], return_counts=True)
@@ -183,41 +190,88 @@ class _Witness:
             )
             self.set_aside(column)
 
-    def changed_target(self) -> Iterator[Change]:
+    def changed_target(self) -> list[Change]:
+        """The first of the gravest changes."""
+        found = [self._shifted_end(), self.shifted_target(), self._other_spread(), self.other_rates()]
+        return sorted(filter(None, found), key=lambda change: not change.refused)[:1]
+
+    def shifted_target(self) -> Change | None:
+        y, prediction = self.answers.y, self.answers.prediction
+        if abs(np.mean(y - prediction)) <= (BIAS_TOLERANCE + NOISE_IN_SES * self.noise) * np.std(
+            y - prediction
+        ):
+            return None
+        held = coverage(y, *self.answers.intervals[0.9].T)
+        return Change(
+            f"{self.live.schema.target.name} seems to have shifted or changed scale: its mean is "
+            f"{y.mean():.4g} where the live model expects {prediction.mean():.4g}"
+            + (f", and the live model's 90% intervals hold {held:.0%} of the rows" if held < 0.88 else "")
+        )
+
+    def _shifted_end(self) -> Change | None:
+        """A change made on some date. In a table that is only sorted, the two ends' errors cancel."""
+        y, prediction = self.answers.y, self.answers.prediction
+        errors = (y - prediction) / (np.std(y - prediction) or 1)
+        split, evidence = break_point(errors)
+        rest, end = sorted((slice(split), slice(split, None)), key=lambda part: abs(errors[part].mean()))
+        shift, whole = abs(errors[end].mean()), abs(errors.mean())
+        if (
+            evidence * patients_per_row(self.table) ** 0.5 < 6
+            or len(y[end]) < MIN_VALUES
+            or shift < PART_SHIFT
+            or abs(errors[rest].mean()) > whole / 2
+        ):
+            return None
+        row = int(self.rows[split])
+        where = f"last {self._all_rows - row:,}" if end.start else f"first {row:,}"
+        return Change(
+            f"{self.live.schema.target.name} seems to have shifted or changed scale in the {where} rows: "
+            f"their mean is {y[end].mean():.4g} where the live model expects {prediction[end].mean():.4g}",
+            refused=bool(whole > NOISE_IN_SES * self.noise),
+        )
+
+    def _other_spread(self) -> Change | None:
+        if (evidence := self._miscoverage() or self._lopsided_tails()) is None:
+            return None
+        values, counts = np.unique(self.answers.y, return_counts=True)
+        if len(values) >= _FINELY_MEASURED and (share := counts.max() / counts.sum()) > 0.05:
+            evidence += f", and {share:.0%} of the rows have exactly {values[counts.argmax()]:g}"
+        return Change(
+            f"{self.live.schema.target.name} seems to have changed in scale or in spread: {evidence}"
+        )
+
+    def other_rates(self) -> Change | None:
         answers, name = self.answers, self.live.schema.target.name
-        y, errors = answers.y, answers.y - answers.prediction
-        held = coverage(y, *answers.intervals[0.9].T)
-        evidence = f"the live model's 90% intervals hold {held:.0%} of the rows"
-        heavy = any(self._too_many(_TAIL * len(y), int(tail.sum())) for tail in self._tails())
-        if abs(errors.mean()) > (BIAS_TOLERANCE + NOISE_IN_SES * self.noise) * errors.std():
-            yield Change(
-                f"{name} seems to have shifted or changed scale: its mean is {y.mean():.4g} where the live "
-                f"model expects {answers.prediction.mean():.4g}"
-                + (f", and {evidence}" if held < 0.88 else "")
-            )
-        elif heavy or self._miscovered():
-            yield Change(f"{name} seems to have changed in scale or in spread: {evidence}")
-        else:
-            for threshold, risks in zip(answers.thresholds, answers.risks.T, strict=True):
-                expected, seen = float(risks.sum()), int(np.sum(y < threshold))
-                if self._too_many(expected, seen) or self._too_many(seen, expected):
-                    counts_below = f"expects {expected:,.0f} rows below {threshold:g}, and there are {seen:,}"
-                    yield Change(f"{name} seems to have changed: the live model {counts_below}")
-                    return
+        for threshold, risks in zip(answers.thresholds, answers.risks.T, strict=True):
+            expected, seen = float(risks.sum()), int(np.sum(answers.y < threshold))
+            if self._too_many(expected, seen) or self._too_many(seen, expected):
+                counts_below = f"expects {expected:,.0f} rows below {threshold:g}, and there are {seen:,}"
+                return Change(f"{name} seems to have changed: the live model {counts_below}")
+        return None
 
     def _too_many(self, expected: float, seen: float) -> bool:
         chance = NOISE_IN_SES * self._inflation * np.sqrt((expected + seen) / 2 + 1)
         return bool(seen - expected > COUNT_TOLERANCE * seen + chance)
 
-    def _miscovered(self) -> bool:
+    def _miscoverage(self) -> str | None:
         # On the rows that it was fitted to, a model's intervals hold too many.
         flattery = (largest_optimism(self.live) - 1) / 2
         for level in _LEVELS[:2]:
             tolerance = COVERAGE_TOLERANCE + NOISE_IN_SES * self.noise * np.sqrt(level * (1 - level))
             at_least, at_most = self.answers.coverage_bounds(level)
             if not at_least - flattery - tolerance <= level <= at_most + tolerance:
-                return True
-        return False
+                return f"the live model's {level:.0%} intervals hold {at_most:.0%} of the rows"
+        return None
+
+    def _lopsided_tails(self) -> str | None:
+        """A far tail that has filled, or a near one that a cap or a filter has emptied."""
+        y, (lower, upper) = self.answers.y, self.answers.intervals[0.9].T
+        for side, far, near in zip(("below", "above"), self._tails(), (y <= lower, y >= upper), strict=True):
+            if self._too_many(_TAIL * len(y), far.sum()):
+                return f"{far.mean():.1%} of the rows lie {side} the live model's 98% intervals, not 1%"
+            if near.mean() < 0.02 and self._too_many(near.sum(), 0.05 * len(y)):
+                return f"{near.mean():.1%} of the rows lie {side} the live model's 90% intervals, not 5%"
+        return None
 
 
 def _remembered_correlations(form: Regression | FlexibleForm, columns: int) -> Floats:
