@@ -49,6 +49,12 @@ def written(kind, value, unit):
         ("Platelet", 38, 38, "K/uL|k/mcL|10*3/uL|x10E3/uL|x10(3)/mcL|THOUS/MCL|10^3/mm3|K/cumm|1000/µL"),
         ("Platelet", 38, 38, "G/L|g/l|10^9/L|×10⁹/L|10E9/L|/nL|Gpt/l|giga/L|10 9/L"),
         ("Platelet", 38_000, 38, "/mm³|cells/uL|{#}/uL|10*6/L"),
+        ("Platelet", 38, 38, "Tsd./µl|10*9.L-1|(10*3)/uL|thousand per cubic millimeter|x10-3/uL|B/L|K/cu.mm"),
+        ("Lactate", 4, 4, "mmol.L-1|mmol·L⁻¹|mmol L-1|milliequivalents per liter|mmols/L"),
+        ("Hb", 11, 11, "g.dL-1|g/100cc|gms%|gram(s) per decilitre"),
+        ("HR", 90, 90, "min^-1|min⁻¹|b.p.m.|BEATS/M|heart beats per minute|Schläge/min"),
+        ("SBP", 90, 90, "mm/Hg|mm of Hg|millimetre of mercury|mm-Hg|mm.Hg"),
+        ("Temp", 37, 37, "˚C|deg. C|oC|Grad Celsius|[Cel]"),
         ("Platelet", 3.8, 38, "10*4/uL"),
     ],
 )
@@ -83,7 +89,7 @@ def test_a_very_ill_patient_is_not_implausible(read):
 
 @pytest.mark.parametrize(
     ("text", "record"),
-    [("7.5 mmol/L", {"Lactate": 7.5}), (">20 mmol/l", {"Lactate": 20}), ("1,250 mmol/L", {})],
+    [("7.5 mmol/L", {"Lactate": 7.5}), (">20 mmol/l", {"Lactate": 20}), ("1,250 mmol/L", {}), ("9/4", {})],
 )
 def test_a_result_written_as_text(read, text, record):
     assert read(observation("Lactate", None, valueQuantity=None, valueString=text)).record == record

@@ -338,3 +338,27 @@ def test_the_official_examples(read):
     assert read(strangers[1]).record == {}
     searches = read(person, official("Bundle-bundle-example"), official("Bundle-bundle-search-warning"))
     assert any("one page" in warning for warning in searches.warnings)
+
+
+@pytest.mark.parametrize(
+    "time", ["2024-03-09T15:05+01:00", "2024-03-09 14:05:00Z", "2024-03-09T09:05:00-0500"]
+)
+def test_a_time_with_a_zone_is_read_in_the_other_spellings_of_iso_8601(read, time):
+    assert parse_time(time).start == parse_time(at(5)).start
+    assert read(encounter(), observation("HR", 80, time)).record == {"HR": 80}
+
+
+def test_an_unknown_patients_record_that_was_merged_into_hers(read):
+    known = patient(link=[{"other": {"reference": "Patient/doe"}, "type": "replaces"}])
+    doe = patient(id="doe", birthDate="1900-01-01")
+    early = observation("HR", 140, subject={"reference": "Patient/doe"})
+    for resources in ([known], [known, doe], [doe, known]):
+        assert read(*resources, early).record == {"Age": 54, "HR": 140}
+    assert "HR" not in read(patient(link=[known["link"][0] | {"type": "seealso"}]), early).record
+
+
+def test_a_subject_given_as_a_search(read):
+    person = patient(identifier=[{"system": "urn:mrn", "value": "7"}])
+    for number, same in (("7", True), ("8", False)):
+        subject = {"reference": f"Patient?identifier=urn:mrn|{number}"}
+        assert ("HR" in read(person, observation("HR", 80, subject=subject)).record) == same

@@ -6,6 +6,7 @@ import zlib
 import numpy as np
 import pytest
 
+from abslope.training.train import train_model
 from interop.builders import INFER, OWN_SCHEMA, native, tensor
 
 LENGTH = "Inference-Header-Content-Length"
@@ -266,3 +267,16 @@ def test_a_bad_tensor_is_a_400_that_names_the_cause(demo, inputs, cause):
 def test_a_bad_request_is_a_400_that_names_the_cause(demo, members, cause):
     reply = send(demo, tensor("Age", [54]), **members)
     assert reply.status_code == 400 and cause in reply.json()["error"]
+
+
+@pytest.mark.parametrize("form", ["linear", "flexible"])
+def test_both_forms_name_what_they_could_not_use(client_for, cohort, form):
+    client = client_for(train_model(cohort, form=form))
+    inputs = [tensor("SBP", [50, 120]), tensor("Hb", [5, None])]
+    expected = native(client, {"SBP": 50, "Hb": 5}, {"SBP": 120})
+    (unused,) = expected[0]["unused"]
+    usual = outputs(send(client, *inputs))
+    assert usual["prediction"] == [each["prediction"] for each in expected]
+    assert [unused["reason"] in each for each in usual["warnings"]] == [True, False]
+    named = outputs(send(client, *inputs, outputs=[{"name": "unused"}]))["unused"]
+    assert [json.loads(each or "[]") for each in named] == [[unused], []] and unused["name"] == "Hb"

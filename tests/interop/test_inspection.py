@@ -4,7 +4,17 @@ import json
 
 import pytest
 
-from interop.builders import INSPECT, at, bundle, encounter, hook_call, observation, patient, pressure
+from interop.builders import (
+    INSPECT,
+    at,
+    bundle,
+    encounter,
+    hook_call,
+    observation,
+    patient,
+    pressure,
+    transfusion,
+)
 
 RESOURCES = [
     patient(),
@@ -83,3 +93,9 @@ def test_the_command_prints_a_line_for_each_resource(feed):
 def test_the_command_names_what_is_wrong_with_a_file(feed, body, cause):
     error = feed(body, status=2).err
     assert "feed.json" in error and cause in error
+
+
+def test_a_replay_keeps_what_follows_the_last_reading_and_passes_over_a_wrong_year(demo):
+    later = [transfusion(150), observation("HR", 80, "2204-03-09T14:00:00Z")]
+    found = demo.post(INSPECT, json=hook_call(*RESOURCES, *later), params={"replay": "true"}).json()
+    assert found["as_of"] == at(151) and found["record"] == {"Age": 54, "HR": 118, "SBP": 90, "RBC": 1}

@@ -211,3 +211,70 @@ def test_an_ambulance_that_takes_the_patient_onward_is_not_the_first(read):
     (later,) = during(onward, pressure(130, 80, 70))
     case = read(room, onward, *during(room, *bay()), later)
     assert case.record == BAY and "onward" in why(case, later)
+
+
+def phase(kind, start):
+    return {"class": {"code": kind}, "period": {"start": at(start)}}
+
+
+@pytest.mark.parametrize("kind", ["EMER", "IMP"])
+@pytest.mark.parametrize("linked", [True, False])
+def test_one_encounter_from_the_scene_to_the_hospital(read, kind, linked):
+    whole = encounter(at(-50), kind, classHistory=[phase("EMER", 0), phase("FLD", -50)])
+    case = read(whole, *(during(whole, *scene(), *bay()) if linked else scene() + bay()))
+    assert case.record == SCENE | BAY | {"Time.amb": 50} and not guesses(case)
+
+
+def test_readings_between_the_alert_and_the_stated_arrival_are_the_ambulances_as_a_guess(read):
+    room = encounter(at(-40), statusHistory=[{"status": "arrived", "period": {"start": at(0)}}])
+    case = read(room, *during(room, *scene(), *bay()))
+    assert readings(case) == SCENE | BAY and guesses(case)
+    assert read(room, *during(room, observation("HR", 101, -3))).record == {"HR": 101}
+
+
+def test_links_that_contradict_the_mission_are_a_guess(read):
+    room = encounter(at(-45))
+    assert guesses(read(mission(), room, *during(room, *scene(), *bay())))
+
+
+def test_a_short_emergency_before_a_ward_may_be_an_ambulance(read):
+    unclear, ward = mission("EMER"), encounter(kind="IMP")
+    assert guesses(read(unclear, ward, *during(unclear, *scene()), *during(ward, *bay())))
+
+
+@pytest.mark.parametrize(("start", "used"), [(-240, True), (-30, False)])
+def test_an_unknown_visit_is_a_mission_only_with_readings_and_a_handover(read, start, used):
+    other = encounter(at(start), end=at(start + 20), **{"class": EPIC})
+    room = encounter()
+    earlier = during(other, observation("HR", 66, start)) * used
+    assert read(other, room, *earlier, *during(room, *bay())).record == BAY
+
+
+@pytest.mark.parametrize("sent", [True, False])
+def test_a_long_wait_for_a_bed_does_not_make_the_ward_the_arrival(read, sent):
+    room, ward = encounter(), encounter(at(600 + 240 * sent), "IMP")
+    calm = observation("HR", 70, 605 + 240 * sent)
+    assert read(*[room] * sent, ward, *during(room, *bay()), *during(ward, calm)).record == BAY
+
+
+def test_an_encounter_whose_time_cannot_be_read_still_places_its_readings(read):
+    ambulance, room = encounter("2024-03-09 13:10", "FLD", status="finished"), encounter()
+    late = observation("HR", 135, 2)
+    case = read(ambulance, room, *during(ambulance, scene()[1], late), *during(room, *bay()))
+    assert case.record == SCENE | BAY and case.entries[0].faulty
+
+
+def test_a_number_that_two_encounters_share_names_neither(read):
+    account = {"system": "urn:accounts", "value": "7"}
+    visits = [mission(identifier=[account]), encounter(identifier=[account])]
+    linked = [each | {"encounter": {"identifier": account}} for each in scene() + bay()]
+    assert readings(read(*visits, *linked)) == readings(read(*visits[::-1], *linked)) == SCENE | BAY
+
+
+@pytest.mark.parametrize(("days", "record"), [(9, {"Hb": 9}), (400, {"HR": 70}), (-400, {"Hb": 9})])
+def test_an_admission_without_a_sign_of_shock_gives_way_only_to_a_much_later_visit(read, days, record):
+    ward, clinic = encounter(kind="IMP", end=at(600)), encounter(at(days * DAY), "AMB", at(days * DAY + 20))
+    assert (
+        read(ward, observation("Hb", 9), clinic, observation("HR", 70, days * DAY), hours=20_000).record
+        == record
+    )

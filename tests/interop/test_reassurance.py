@@ -256,3 +256,78 @@ def test_trials_and_inspections_stay_out_of_the_drift(client_for):
     for path, body in bodies.items():
         client.post(path, json=body)
     assert client.get("/v1/drift").json()["records"] == 2
+
+
+@pytest.mark.parametrize(
+    ("changes", "shown", "indicator"),
+    [
+        ({"valueQuantity": {"value": "38", "unit": "K/uL"}}, "38 ×10^9/L", "critical"),
+        ({"valueQuantity": {"value": "<10", "unit": "K/uL"}}, "<10 ×10^9/L", "critical"),
+        ({"status": None}, "38 ×10^9/L", "critical"),
+        ({"component": {}, "issued": 20240309}, "38 ×10^9/L", "critical"),
+        ({"valueQuantity": None, "valueString": "38,000 /uL"}, "38 ×10^9/L", "critical"),
+        ({"valueQuantity": None, "valueString": "38 K/uL (LL)"}, '"38 K/uL (LL)" as reported', "warning"),
+        (
+            {
+                "valueQuantity": None,
+                "valueRange": {"low": {"value": 20}, "high": {"value": 40, "unit": "G/L"}},
+            },
+            '"20 to 40 G/L" as reported',
+            "warning",
+        ),
+        ({"code": {"text": "PLATELET COUNT, AUTOMATED (PLT)"}}, "38 ×10^9/L", "critical"),
+        ({"code": {"text": "Platelets [#/volume] in Blood by Automated count"}}, "38 ×10^9/L", "critical"),
+    ],
+)
+def test_a_count_is_shown_however_it_is_written(demo, changes, shown, indicator):
+    card = card_for(demo, *vitals(), count(38, **changes))
+    assert card["summary"].startswith(f"Measured Platelet {shown}") and card["indicator"] == indicator
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"code": {"text": "Mean platelet volume"}},
+        {"code": {"text": "Immature platelet count"}},
+        {"component": {}, "subject": "Patient/q"},
+        {"component": {}, "focus": {"reference": "Patient/donor"}},
+        {"component": {}, "status": "entered-in-error"},
+    ],
+)
+def test_what_may_not_be_this_patients_count_is_not_shown(demo, changes):
+    assert "Measured" not in card_for(demo, *vitals(), count(38, **changes))["summary"]
+
+
+def test_a_count_of_a_stay_that_has_only_a_date(demo):
+    stay = encounter(ago(4 * 1440)[:10], "IMP")
+    assert "38 ×10^9/L, 2 days ago" in card_for(demo, count(38, 2 * 1440), encounter=stay)["summary"]
+    assert cards(demo, hook_call(count(38, 9 * 1440), encounter=stay)) == []
+
+
+def test_a_lone_fast_pulse_gives_no_modest_risk(demo):
+    card = card_for(demo, observation("HR", 128, ago(50)), patient=patient())
+    assert "too little to go on" in card["summary"]
+
+
+def test_many_readings_of_one_unknown_code_do_not_hide_another(demo):
+    def local(code, name):
+        return observation("x", 9, ago(50), id=name, code=concept("http://lab.test", code))
+
+    card = card_for(demo, *vitals(), *(local("RR", f"a{n}") for n in range(30)), local("LAC", "z"))
+    assert "LAC" in card["detail"]
+
+
+@pytest.mark.parametrize(
+    "sign",
+    [
+        {
+            "resource": {
+                "resourceType": "OperationOutcome",
+                "issue": [{"severity": "warning", "code": "incomplete"}],
+            }
+        },
+        {"resource": None, "response": {"status": "403 Forbidden"}},
+    ],
+)
+def test_a_search_that_says_it_is_not_whole(demo, sign):
+    assert "could not be fetched" in notes(demo, patient(), *vitals(), sign)

@@ -111,3 +111,66 @@ def test_a_duration_given_directly_wins(read):
 def test_a_mission_with_only_a_date_may_state_its_length(read):
     timed = encounter("2024-03-09", "FLD", at(0), length={"value": 35, "code": "min"})
     assert read(*STAY, timed).record == {"Time.amb": 35}
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "LR bolus 1,000 mL",
+        "NS 500 mL",
+        "electrolyte-A (PLASMA-LYTE A) IV solution",
+        "Ringer-Acetat Infusionslösung",
+        "Sérum physiologique",
+        "Hydroxyethyl starch 6%",
+        "albumin human 5 % bottle",
+    ],
+)
+def test_names_of_fluids(read, name):
+    assert read(*STAY, named(name)).record == {"VE": 500}
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        {"text": "Red Blood Cells, Leukoreduced, Irradiated"},
+        {"text": "Low titer O whole blood (LTOWB)"},
+        {"text": "Transfusion of Nonautologous Red Blood Cells into Peripheral Vein"},
+        {"text": "Erythrozytenkonzentrat"},
+        {"text": "Concentré de globules rouges O négatif"},
+        concept("https://www.cms.gov/Medicare/Coding/HCPCSReleaseCodeSets", "P9016"),
+        concept("http://www.cms.gov/Medicare/Coding/ICD10", "30240N1"),
+    ],
+)
+def test_names_and_codes_of_red_cells(read, code):
+    assert read(*STAY, transfusion(code=code)).record == {"RBC": 1}
+
+
+@pytest.mark.parametrize("code", [concept(SNOMED, "116859006"), {"text": "Massive transfusion protocol"}])
+def test_a_transfusion_that_names_no_product_is_warned_of(read, code):
+    case = read(*STAY, transfusion(code=code))
+    assert case.record == {} and any("names no product" in warning for warning in case.warnings)
+    assert not read(*STAY, transfusion(-9000, code=code)).warnings
+    known = read(*STAY, transfusion(code=code, usedReference=[{"display": "Packed red blood cells"}]))
+    assert known.record == {"RBC": 1}
+    assert not any(
+        "no product" in each for each in read(*STAY, transfusion(code=code), transfusion()).warnings
+    )
+
+
+@pytest.mark.parametrize(
+    "nothing",
+    [
+        fluid(0),
+        fluid(10, medicationCodeableConcept=concept(RXNORM, "313002", text="Saline flush")),
+        fluid(50, medicationCodeableConcept=concept(RXNORM, "313002", text="heparin + NaCl 0.9%")),
+        fluid(125, None, "mL/h", effectivePeriod={"start": at(9), "end": at(9)}),
+    ],
+)
+def test_a_flush_a_diluent_or_an_empty_dose_does_not_make_the_volume_known(read, nothing):
+    assert read(*STAY, nothing).record == {}
+
+
+def test_a_rate_counts_only_around_the_arrival(read):
+    day = fluid(100, None, "mL/h", effectivePeriod={"start": at(60), "end": at(1500)})
+    assert read(*STAY, day).record == {"VE": 500}
+    assert read(*STAY, day, hours=3).record == {"VE": 200}

@@ -25,9 +25,7 @@ def feed(
     feed_map: Annotated[
         Path | None, Option(metavar="FILE", help="Local codes and encounter classes, as for `serve`.")
     ] = None,
-    now: Annotated[
-        bool, Option("--now", help="Read it as of now, and not as of its newest reading.")
-    ] = False,
+    now: Annotated[bool, Option("--now", help="Read it as of now, and not as of its last event.")] = False,
     as_json: AsJson = False,
 ) -> None:
     """Show for each resource of a feed whether it is used, as which variable, or why not.

@@ -1,6 +1,7 @@
 """For the integrator: what becomes of each resource of a Bundle or a hook call."""
 
 import time
+from collections.abc import Iterator
 from typing import Any
 
 from msgspec import Struct
@@ -15,7 +16,7 @@ from abslope_service.protocols.fhir.answer import conclude
 from abslope_service.protocols.fhir.bundle import Entry, read_bundle
 from abslope_service.protocols.fhir.case import Case, read_case
 from abslope_service.protocols.fhir.local_codes import LocalCodes
-from abslope_service.protocols.fhir.times import MINUTE, instant
+from abslope_service.protocols.fhir.times import MINUTE, in_future, instant, time_or_none, time_text
 
 _YEAR_9999 = 253_370_764_800.0
 
@@ -53,10 +54,9 @@ class Inspection(Struct):
 
 
 def inspect_feed(body: object, model: Model, local: LocalCodes, now: float | None) -> Inspection:
-    """With `now` None, the clock is set to just after the newest reading."""
+    """With `now` None, the clock is set to just after the last thing that happened."""
     if now is None:
-        newest = _read(body, model, local, _YEAR_9999).newest
-        now = newest + MINUTE if 0 < newest < _YEAR_9999 else time.time()
+        now = _replayed(_read(body, model, local, time.time()))
     case = _read(body, model, local, now)
     wanted = not case.withheld and (case.has_readings or not case.timeline.live)
     answer = conclude(case, model, model.predict([case.record])[0] if wanted else None)
@@ -82,6 +82,24 @@ def _read(body: object, model: Model, local: LocalCodes, now: float) -> Case:
             'this is neither a Bundle, with "resourceType": "Bundle", nor a hook call, with "hook"'
         )
     return read_case(read_bundle(body), model, now, local)
+
+
+def _replayed(case: Case) -> float:
+    """A time that is still to come is a mistake, unless all of them are."""
+    now = case.timeline.now
+    texts = (text for entry in case.entries if not entry.foreign for text in _times(entry))
+    times = [each for each in map(time_or_none, texts) if each and 0 < each.start < _YEAR_9999]
+    past = [each for each in times if not in_future(each, now)]
+    return max((each.start + MINUTE for each in past or times), default=now)
+
+
+def _times(entry: Entry) -> Iterator[object]:
+    resource = entry.resource
+    if entry.kind in ("Observation", "DiagnosticReport", "Procedure", "MedicationAdministration"):
+        yield time_text(entry) or resource.get("issued")
+    elif entry.kind == "Encounter" and isinstance(period := resource.get("period"), dict):
+        yield period.get("start") if resource.get("status") not in ("planned", "cancelled") else None
+        yield period.get("end") if resource.get("status") == "finished" else None
 
 
 def _account(entry: Entry, case: Case) -> ResourceAccount:

@@ -11,7 +11,7 @@ from abslope.model.marginalisation.forecast import Forecast
 from abslope.model.model import Model
 from abslope.model.options import PredictOptions
 from abslope.model.results import Prediction
-from abslope_service.gateway import gateway_of
+from abslope_service.gateway import gateway_of, is_trial
 from abslope_service.protocols.fhir.answer import conclude
 from abslope_service.protocols.fhir.assessment import risk_assessment
 from abslope_service.protocols.fhir.bundle import read_bundle
@@ -103,7 +103,7 @@ _BUNDLE["properties"]["entry"] = list_of(OBJECT)
 _REPLAY = {
     "name": "replay",
     "in": "query",
-    "description": "Set the clock to the newest reading, so that a saved hook call is not stale.",
+    "description": "Set the clock to the last thing that happened, so that a saved hook call is not stale.",
     "schema": {"type": "boolean"},
 }
 
@@ -166,9 +166,12 @@ def local_codes(request: Request) -> LocalCodes:
 async def estimate(request: Request, model: Model, case: Case) -> Prediction | None:
     if case.withheld:
         return None
-    gateway = gateway_of(request)
-    (prediction,) = await gateway.predict(
-        request, model, [case.record], PredictOptions(), Forecast.predictions
+    # The ledger knows an answer by its Encounter, which a feed cannot leave out for a trial.
+    arrival = case.timeline.arrival
+    encounter = arrival.source.entry if arrival and not is_trial(request) else None
+    ids = [encounter.name] if encounter and encounter.id else None
+    (prediction,) = await gateway_of(request).predict(
+        request, model, [case.record], PredictOptions(), Forecast.predictions, ids=ids
     )
     return prediction
 

@@ -10,7 +10,7 @@ from abslope.errors import InputError
 from abslope.model.model import Model
 from abslope.wording import shown
 from abslope_service.console import SYNTHETIC_MARK
-from abslope_service.protocols.fhir.bundle import ID, Contents, is_error
+from abslope_service.protocols.fhir.bundle import ID, NOT_FETCHED, Contents, is_error
 from abslope_service.protocols.fhir.case import NO_CODES, Case, read_case
 from abslope_service.protocols.fhir.codes import CodeBook, code_book
 from abslope_service.protocols.fhir.local_codes import NO_LOCAL_CODES, LocalCodes
@@ -142,7 +142,7 @@ def _prefetched(prefetch: dict[str, dict[str, Any] | None]) -> Contents:
     if lost:
         contents.lost = f"Some of the readings could not be fetched (prefetch {lost[0]})."
     elif failed:
-        contents.gaps.add("Some of the patient's data could not be fetched.")
+        contents.gaps.add(NOT_FETCHED)
     return contents
 
 

@@ -1,5 +1,6 @@
 """What was used and what was skipped, in words."""
 
+import re
 from collections.abc import Iterator
 from itertools import islice
 
@@ -11,6 +12,7 @@ from abslope_service.protocols.fhir.bundle import Entry
 from abslope_service.protocols.fhir.case import Case, Input
 from abslope_service.protocols.fhir.measurements import NOT_CODED, as_written, result_of, title_of
 from abslope_service.protocols.fhir.resources import Act, Concept, Encounter, Observation
+from abslope_service.protocols.fhir.treatments import NO_TREATMENT
 
 _MOST_REASONS = 20
 _MOST_PARTS = 4
@@ -60,7 +62,7 @@ def skipped_lines(case: Case) -> Iterator[str]:
             groups.setdefault((urgency, entry.used, why(entry)), []).append(entry)
     ordered = sorted(groups.items(), key=lambda group: group[0])
     for (_, used, reason), entries in ordered[:_MOST_REASONS]:
-        names = _names(entries, _MOST_UNKNOWN_NAMES if reason == NOT_CODED else _MOST_NAMES)
+        names = _names(entries, _MOST_UNKNOWN_NAMES if reason in (NOT_CODED, NO_TREATMENT) else _MOST_NAMES)
         if used:
             yield f"{names} {'is' if len(entries) == 1 else 'are'} used only in part. {reason}."
         else:
@@ -77,8 +79,16 @@ def _used(value: Input) -> str:
 def _names(entries: list[Entry], most: int) -> str:
     own = sorted((entry for entry in entries if not entry.foreign), key=lambda entry: entry.name)
     telling = len(own) == 1 or most == _MOST_UNKNOWN_NAMES or any(entry.faulty for entry in own)
-    names = [_described(entry) if telling and not entry.used else entry.name for entry in own[:most]]
-    return "; ".join(names) + (f" and {len(own) - most:,} more" if len(own) > most else "")
+    # One of each code, so that a monitor's many readings cannot crowd out a single result.
+    kinds = {_title(entry): entry for entry in reversed(own)} if most == _MOST_UNKNOWN_NAMES else {}
+    listed = (sorted(kinds.values(), key=lambda entry: entry.name) or own)[:most]
+    names = [_described(entry) if telling and not entry.used else entry.name for entry in listed]
+    return "; ".join(names) + (f" and {len(own) - len(listed):,} more" if len(own) > len(listed) else "")
+
+
+def _title(entry: Entry) -> str:
+    """Its label, less the figures."""
+    return re.sub(r"(?<= )[\d.]+(?= |,|$)", "", label_of(entry))
 
 
 def _described(entry: Entry) -> str:

@@ -8,23 +8,12 @@ from abslope.model.model import Model
 from abslope.model.results import ModelLabel, Prediction, Unused
 from abslope.schema.variables import Schema
 from abslope_service.protocols.fhir.case import Case, Input
-from abslope_service.protocols.fhir.terminology import (
-    HEART_RATE,
-    LACTATE,
-    MEAN_PRESSURE,
-    SYSTOLIC,
-    analyte_of,
-)
+from abslope_service.protocols.fhir.terminology import SIGNS_OF_SHOCK, analyte_of
 
-_SIGNS_OF_SHOCK = {
-    HEART_RATE: "heart rate",
-    SYSTOLIC: "pressure",
-    MEAN_PRESSURE: "pressure",
-    LACTATE: "lactate",
-}
 _SIGNS_NEEDED = 2
 _RAISED = 2.0
-"""A risk this many times that of an unknown patient is shown, however little it rests on."""
+_NOT_LOW = 0.2
+"""A risk of this, and `_RAISED` times that of an unknown patient, is shown however little it rests on."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -92,13 +81,13 @@ def _signs(names: Iterable[str], schema: Schema) -> list[str]:
     """A derived value, such as a shock index, stands for what it is derived from."""
     known = set(names)
     known |= {name for each in schema.derivations if each.name in known for name in each.inputs}
-    found = {_SIGNS_OF_SHOCK.get(analyte_of(each)) for each in schema.inputs if each.name in known}
-    return [sign for sign in dict.fromkeys(_SIGNS_OF_SHOCK.values()) if sign in found]
+    found = {SIGNS_OF_SHOCK.get(analyte_of(each)) for each in schema.inputs if each.name in known}
+    return [sign for sign in dict.fromkeys(SIGNS_OF_SHOCK.values()) if sign in found]
 
 
 def _is_raised(prediction: Prediction, model: Model) -> bool:
     risk, usual = headline_risk(prediction), _usual_risk(model)
-    return bool(risk and usual and risk[1] >= min(_RAISED * usual[1], (1 + usual[1]) / 2))
+    return bool(risk and usual and risk[1] >= max(_NOT_LOW, min(_RAISED * usual[1], (1 + usual[1]) / 2)))
 
 
 @lru_cache(maxsize=1)

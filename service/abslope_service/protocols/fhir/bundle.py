@@ -24,6 +24,8 @@ _URL = re.compile(r"[!-~]{1,2000}")
 _LITERAL = re.compile(rf"(?:(https?://[!-~]{{1,900}})/)?([A-Z][A-Za-z]{{1,63}}/{ID})(?:/_history/{ID})?")
 _URN = re.compile(r"urn:[!-~]{1,900}")
 _READ_WHEN_CONTAINED = ("Observation", "Medication")
+_PARTIAL_RESULTS = ("incomplete", "suppressed", "too-costly", "timeout")
+NOT_FETCHED = "Some of the patient's data could not be fetched."
 
 
 class Unusable(Exception):
@@ -161,6 +163,8 @@ class Contents:
         for index, entry in enumerate(bundle.entry):
             if entry.resource is not None:
                 self.add(entry.resource, f"{place}.entry[{index}].resource", entry.full_url, page)
+            if entry.response and str(entry.response.status).startswith(("4", "5")):
+                self.gaps.add(NOT_FETCHED)
 
     def _keep(self, entry: Entry) -> None:
         if len(self.entries) == MAX_RESOURCES:
@@ -168,8 +172,8 @@ class Contents:
         self.entries.append(entry)
         if entry.page:
             entry.page.kinds.add(entry.kind)
-        if is_error(entry):
-            self.gaps.add("Some of the patient's data could not be fetched.")
+        if is_error(entry) or any(issue.get("code") in _PARTIAL_RESULTS for issue in _issues(entry)):
+            self.gaps.add(NOT_FETCHED)
 
 
 def read_bundle(body: object) -> Contents:
@@ -188,10 +192,12 @@ def split_reference(url: str | None) -> tuple[str | None, str | None]:
 
 
 def is_error(entry: Entry) -> bool:
+    return any(issue.get("severity") in ("error", "fatal") for issue in _issues(entry))
+
+
+def _issues(entry: Entry) -> list[dict[str, Any]]:
     issues = entry.resource.get("issue") if entry.kind == "OperationOutcome" else None
-    return isinstance(issues, list) and any(
-        isinstance(issue, dict) and issue.get("severity") in ("error", "fatal") for issue in issues
-    )
+    return [issue for issue in issues if isinstance(issue, dict)] if isinstance(issues, list) else []
 
 
 def _matching(pattern: re.Pattern[str], text: object) -> str | None:

@@ -67,8 +67,6 @@ class Case:
     """Inputs that are missing only because their readings could not be read."""
     current: bool = False
     """Whether anything was measured at the right moment, usable or not."""
-    newest: float = -math.inf
-    """The time of the newest measurement."""
 
     @property
     def record(self) -> dict[str, object]:
@@ -102,8 +100,12 @@ def read_case(
     """`in_view` is the id of a patient on a clinician's screen now; `given` holds values by name."""
     book = code_book(model.schema, local)
     contents.settle_versions()
-    observed = read_observations(contents)
-    encounters = [(entry, entry.read(Encounter)) for entry in contents.of_kind("Encounter")]
+    observed = read_observations(contents, book)
+    # A hook call brings years of Encounters, and nobody sees its error: one of them must not cost the card.
+    read = Entry.read if in_view is None else Entry.read_or_skip
+    encounters = [
+        (entry, each) for entry in contents.of_kind("Encounter") if (each := read(entry, Encounter))
+    ]
     acts = read_acts(contents)
     claims: list[Claim] = [(entry, observation.subject) for entry, observation in observed]
     claims += [(entry, encounter.subject) for entry, encounter in encounters]
@@ -114,7 +116,6 @@ def read_case(
     visits = Visits([each for each in encounters if not each[0].reasons], contents, book, now)
     timeline = build_timeline(visits, measurements, now, live=in_view is not None)
     case = Case(subject, timeline, contents.entries)
-    case.newest = max((each.time.start for each in measurements if each.time), default=-math.inf)
     case.measured = measured_target(
         [each for each in measurements if not each.variables], model.schema, timeline
     )

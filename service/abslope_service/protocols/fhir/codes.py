@@ -17,13 +17,14 @@ from abslope_service.protocols.fhir.terminology import (
     Code,
     analyte_of,
     code_of,
-    coded,
+    keys_of,
 )
 from abslope_service.protocols.fhir.units import dimension_of
 
-_PLATELET_COUNT = re.compile(
-    r"(platelets?|plt|thrombocytes?)( count)?|plaquettes|thrombozyten", re.IGNORECASE
-)
+_PLATELETS = {"platelet", "platelets", "plt", "plts", "thrombocytes", "plaquettes", "thrombozyten"}
+_OF_A_COUNT = "count cnt ct auto automated manual blood whole in by poc stat total numeration des"
+_COUNT_WORDS = _PLATELETS | set(_OF_A_COUNT.split())
+_LONGEST_NAME = 200
 
 
 class Meaning(NamedTuple):
@@ -56,7 +57,7 @@ class CodeBook:
 
     def meaning(self, concept: Concept) -> Meaning | None:
         """What the operator says of a code goes before what the standards say."""
-        keys = sorted({coded(coding.system, coding.code) for coding in concept.coding})
+        keys = sorted(set(keys_of(concept)))
         for table in (self.local, self.standard):
             if found := [table[key] for key in keys if key in table]:
                 if len(found) == 1:
@@ -70,7 +71,7 @@ class CodeBook:
         return (
             analyte_of(self.schema.target) is PLATELETS
             and all(system != LOINC for system, _ in keys)
-            and any(map(_PLATELET_COUNT.fullmatch, concept.names()))
+            and any(map(_names_a_count, concept.names()))
         )
 
     def is_total(self, variable: Variable) -> bool:
@@ -79,6 +80,12 @@ class CodeBook:
 
     def search_for(self, variable: Variable, wanted: Iterable[Code], local: bool) -> None:
         self.searches.setdefault((analyte_of(variable).vital, local), {}).update(dict.fromkeys(wanted))
+
+
+def _names_a_count(name: str) -> bool:
+    """Any other word, as in "mean platelet volume", makes it another test."""
+    words = set(re.findall(r"[^\W\d]+", name[:_LONGEST_NAME].lower().replace("#/volume", "")))
+    return bool(words & _PLATELETS) and words <= _COUNT_WORDS
 
 
 @lru_cache(maxsize=4)

@@ -1,6 +1,5 @@
 """Encounters as visits: where each took place, when, and which readings name it."""
 
-import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
@@ -10,54 +9,24 @@ from abslope_service.protocols.fhir.bundle import Contents, Entry, Unusable, spl
 from abslope_service.protocols.fhir.codes import CodeBook
 from abslope_service.protocols.fhir.local_codes import Setting
 from abslope_service.protocols.fhir.measurements import MODIFIED, Event, Measurement
-from abslope_service.protocols.fhir.resources import (
-    Coding,
-    Concept,
-    Encounter,
-    EncounterHints,
-    Quantity,
-    Reference,
+from abslope_service.protocols.fhir.places import (
+    by_words,
+    phases_of,
+    provider_of,
+    reported_missions,
+    setting_of,
 )
-from abslope_service.protocols.fhir.terminology import SNOMED, analyte_of, coded, codes
-from abslope_service.protocols.fhir.times import DAY, HOUR, Span, in_future, parse_time
+from abslope_service.protocols.fhir.resources import Encounter, EncounterHints, Quantity, Reference
+from abslope_service.protocols.fhir.terminology import analyte_of
+from abslope_service.protocols.fhir.times import DAY, HOUR, MINUTE, Span, in_future, parse_time, time_or_none
 
 AROUND_ARRIVAL = 6 * HOUR
 
 _NOT_HELD = ("entered-in-error", "cancelled", "planned")
 _DEEPEST = 8
 """How far `partOf` is followed."""
-_LONGEST_NAME = 200
-
-# HL7's classes, of version 3 and of version 2. AMB is ambulatory.
-_CLASSES: dict[str, Setting] = {
-    "FLD": "ambulance",
-    "EMER": "emergency",
-    **dict.fromkeys(("IMP", "ACUTE", "NONAC", "OBSENC", "SS"), "ward"),
-    **dict.fromkeys(("AMB", "VR", "HH", "PRENC"), "other"),
-}
-_V2_CLASSES: dict[str, Setting] = {"E": "emergency", "I": "ward", "O": "other"}
-_TYPES: dict[tuple[str, str], Setting] = {
-    **dict.fromkeys(codes(SNOMED, "409971007 49122002 715537001"), "ambulance"),
-    **dict.fromkeys(codes(SNOMED, "50849002 4525004 183452005"), "emergency"),
-    **dict.fromkeys(codes(SNOMED, "32485007"), "ward"),
-}
-
-
-def _words(pattern: str) -> re.Pattern[str]:
-    return re.compile(rf"\b({pattern})\b", re.IGNORECASE)
-
-
-_DEPARTMENT = _words(r"emergency (room|dep\w*)|ed|er|a&e|urgences|notaufnahme|d[ée]choc\w*|trauma bay")
-# The first that matches decides, so that "emergency room, from the ambulance" is no ambulance.
-_WORDS: tuple[tuple[Setting, re.Pattern[str]], ...] = (
-    ("emergency", _DEPARTMENT),
-    ("ambulance", _words(r"(?<!by )(?<!via )(?<!par )(ambulance|ems|hems|smur)|pr[eé]-?hospital\w*")),
-    ("ambulance", _words(r"paramedic|emergency medical services?|rettung\w*")),
-    ("emergency", _words("emergency")),
-    ("ward", _words("inpatient|ward|icu|intensive care|surgery|theatre|operating room|hospitalisation")),
-    ("other", _words(r"outpatient|ambulatory|office|clinic|tele(phone|health|medicine)|virtual|refill|home")),
-)
-_MISSION_PROFILE = re.compile(r"[/-]ems(?:[/-]|$)", re.IGNORECASE)
+_HANDOVER = 10 * MINUTE
+"""A hospital may take its first readings this long before it records the arrival."""
 
 
 @dataclass(slots=True, eq=False)
@@ -77,6 +46,12 @@ class Visit:
     last: Span | None = None
     """Of the readings that name it."""
     has_laboratory: bool = False
+    acute: bool = False
+    """Whether an input that needs a hospital, such as lactate, was measured."""
+    approach: "Visit | None" = None
+    """The way to the hospital, where one Encounter covers that too."""
+    guess: str = ""
+    """Why it may not be an ambulance's, where it is taken as one."""
 
     @property
     def opens(self) -> Span | None:
@@ -90,12 +65,21 @@ class Visit:
     def closes(self) -> Span | None:
         return self.end if self.end and self.end.exact else None
 
+    def part_at(self, time: Span | None) -> "Visit":
+        way = self.approach
+        if way is None or way.end is None or time is None or not time.exact:
+            return self
+        if way.entry:
+            return way if time.start < way.end.start else self
+        return way if self.start and self.start.start <= time.start < way.end.start - _HANDOVER else self
+
     def add_reading(self, reading: Measurement) -> None:
         time, stated = reading.time, self.arrived or self.start
         if time and time.exact and not (stated and time.start < stated.start - AROUND_ARRIVAL):
             self.first = time if self.first is None or time.start < self.first.start else self.first
             self.last = time if self.last is None or time.start > self.last.start else self.last
             self.has_laboratory |= needs_a_hospital(reading)
+            self.acute |= needs_a_hospital(reading) and bool(reading.variables)
 
 
 def needs_a_hospital(reading: Measurement) -> bool:
@@ -110,20 +94,28 @@ class Visits:
         self, encounters: Sequence[tuple[Entry, Encounter]], contents: Contents, book: CodeBook, now: float
     ) -> None:
         self._contents = contents
-        self._known: dict[Entry | str, Visit] = {}
+        self._known: dict[Entry | str, Visit | None] = {}
         self._linked: dict[Entry, Visit | None] = {}
         self.all: list[Visit] = []
         parents = []
+        reported = reported_missions(contents)
         for entry, encounter in encounters:
             hints = _hints(entry)
             try:
-                visit = _visit(entry, encounter, hints, book, now)
+                visit = _visit(entry, encounter, hints, now)
             except Unusable as reason:
                 entry.skip(reason)
                 continue
-            self.all.append(visit)
+            provider = provider_of(entry, hints, contents)
+            _settle(visit, hints, *setting_of(encounter.kind, hints, book, entry in reported, provider))
+            self.all += [visit, visit.approach] if visit.approach and visit.approach.entry else [visit]
             self._known[entry] = visit
-            self._known |= {f"{each.system or ''}|{each.value}": visit for each in hints.identifier}
+            # Encounters may share a number, such as an account's, which then names none of them.
+            for name in {
+                f"urn:uuid:{entry.id}",
+                *(f"{each.system or ''}|{each.value}" for each in hints.identifier),
+            }:
+                self._known[name] = None if name in self._known else visit
             parents.append((visit, entry, hints.part_of))
         for visit, entry, reference in parents:
             visit.parent = self._find(entry, reference)
@@ -134,7 +126,8 @@ class Visits:
     def of(self, event: Event) -> Visit | None:
         if event.entry not in self._linked:
             self._linked[event.entry] = self._find(event.entry, event.link)
-        return self._linked[event.entry]
+        visit = self._linked[event.entry]
+        return visit.part_at(event.time) if visit else None
 
     def add_readings(self, readings: Iterable[Measurement]) -> None:
         for reading in readings:
@@ -142,18 +135,27 @@ class Visits:
             if link and entry not in self._linked:
                 self._linked[entry] = self._find(entry, link) or self._unseen(entry, link)
             if visit := self._linked.get(entry):
-                visit.add_reading(reading)
+                visit.part_at(reading.time).add_reading(reading)
+        for visit in [each for each in self.all if each.approach and not each.approach.entry]:
+            if visit.approach and visit.approach.first:
+                self.all.append(visit.approach)
+            else:
+                visit.approach = None
 
     def _find(self, holder: Entry, link: Reference | None) -> Visit | None:
         if link is None:
             return None
-        return self._known.get(self._contents.find(holder, link) or _name(link))
+        if entry := self._contents.find(holder, link):
+            return self._known.get(entry)
+        # Another server's id for an Encounter may come with the number by which it is known here.
+        numbered = self._known.get(_number(link))
+        return numbered if numbered and numbered.entry else self._known.get(_name(link))
 
     def _unseen(self, holder: Entry, link: Reference) -> Visit | None:
         """A link to an Encounter that was withdrawn, or is someone else's, says nothing."""
-        if self._contents.find(holder, link) or not _name(link):
+        if self._contents.find(holder, link) or not _name(link) or _name(link) in self._known:
             return None
-        visit = self._known[_name(link)] = Visit(None, _by_words([link.display or ""]))
+        visit = self._known[_name(link)] = Visit(None, by_words([link.display or ""]))
         self.all.append(visit)
         return visit
 
@@ -161,6 +163,10 @@ class Visits:
 def _name(link: Reference) -> str:
     if link.reference:
         return split_reference(link.reference)[1] or link.reference.removeprefix("Encounter?identifier=")
+    return _number(link)
+
+
+def _number(link: Reference) -> str:
     identifier = link.identifier
     return f"{identifier.system or ''}|{identifier.value}" if identifier and identifier.value else ""
 
@@ -173,68 +179,60 @@ def _hints(entry: Entry) -> EncounterHints:
         return EncounterHints()
 
 
-def _visit(entry: Entry, encounter: Encounter, hints: EncounterHints, book: CodeBook, now: float) -> Visit:
+def _visit(entry: Entry, encounter: Encounter, hints: EncounterHints, now: float) -> Visit:
     if encounter.status in _NOT_HELD:
         raise Unusable(f"its status is {encounter.status}")
     if encounter.modifier_extension:
         raise Unusable(MODIFIED)
     arrivals = (past.period.start for past in encounter.status_history if past.status == "arrived")
     start, end, arrived = (
-        parse_time(text) if text else None
-        for text in (encounter.period.start, encounter.period.end, next(arrivals, None))
+        _time(entry, text) for text in (encounter.period.start, encounter.period.end, next(arrivals, None))
     )
     if (opens := arrived or start) and in_future(opens, now):
         raise Unusable("it is dated in the future")
     if end and (in_future(end, now) or (start and end.end < start.start)):
         end = None
-    setting, certain = _setting(encounter.kind, hints, book)
-    if setting == "ambulance":  # its crew arrives at the scene
-        start, arrived = start or arrived or end, None
     over = end is not None or encounter.status == "finished"
-    return Visit(entry, setting, certain, start, end, arrived, over, hints.length)
+    return Visit(entry, start=start, end=end, arrived=arrived, over=over, length=hints.length)
 
 
-def _setting(kind: Coding, hints: EncounterHints, book: CodeBook) -> tuple[Setting | None, bool]:
-    """Where an Encounter took place, and whether more than the class EMER says so."""
-    types = (*hints.type, hints.service_type)
-    keys = [coded(each.system, each.code) for concept in types for each in concept.coding]
-    for key in (*keys, coded(kind.system, kind.code)):
-        if key in book.settings:
-            return book.settings[key], True
-    by_class = _by_class(kind)
-    names = [name[:_LONGEST_NAME] for concept in types for name in concept.names()]
-    by_type = next((_TYPES[key] for key in keys if key in _TYPES), None) or _by_words(names)
-    if by_class == "ambulance" or (by_class != "ward" and (by_type == "ambulance" or _is_mission(hints))):
-        return "ambulance", True
-    if any(_by_class(past.kind) == "emergency" for past in hints.class_history):
-        return "emergency", True
-    if by_type == "emergency":
-        return by_type, any(key in _TYPES for key in keys) or any(map(_DEPARTMENT.search, names))
-    if by_class:
-        return by_class, by_class != "emergency"
-    return by_type or _by_words(Concept((kind,), kind.code).names()), True
+def _time(entry: Entry, text: str | None) -> Span | None:
+    """Without its times, an Encounter still tells where its readings were taken."""
+    try:
+        return parse_time(text) if text else None
+    except Unusable as reason:
+        entry.reject(reason)
+        return None
 
 
-def _by_class(kind: Coding) -> Setting | None:
-    """A local system may use one of HL7's codes for something else, as AMB for an ambulance."""
-    code, system = (kind.code or "").upper(), kind.system or ""
-    standard = not system or "ActCode" in system or system.endswith("2.16.840.1.113883.5.4")
-    if system.endswith(("0004", "113883.12.4")):
-        return _V2_CLASSES.get(code)
-    return _CLASSES.get(code) if standard or code != "AMB" else None
+def _settle(visit: Visit, hints: EncounterHints, setting: Setting | None, certain: bool) -> None:
+    """Give a visit its setting, and the start and the approach that follow from its history."""
+    visit.setting, visit.certain = setting, certain
+    if setting == "ambulance":  # its crew arrives at the scene
+        visit.start, visit.arrived = visit.start or visit.arrived or visit.end, None
+        return
+    phases = list(phases_of(hints))
+    sets_out = _first(each.period.start for each in phases if each.setting == "ambulance")
+    inside = _first(each.period.start for each in phases if each.setting in ("emergency", "ward"))
+    handover = inside or _first(each.period.end for each in phases if each.setting == "ambulance")
+    if sets_out and handover and 0 < handover.start - sets_out.start <= AROUND_ARRIVAL:
+        visit.approach = Visit(visit.entry, "ambulance", start=sets_out, end=handover, over=True)
+        visit.start, visit.arrived, visit.certain = handover, None, True
+        return
+    room = _first(each.period.start for each in phases if each.setting == "emergency")
+    if room and not (visit.start and visit.start.exact and visit.start.start <= room.start):
+        visit.start = room  # an admission's period may leave out the emergency room
+    if setting == "emergency" and visit.arrived and visit.arrived.exact and visit.start and visit.start.exact:
+        guess = "readings from before the stated arrival are taken as the ambulance's"
+        visit.approach = Visit(None, "ambulance", end=visit.arrived, over=True, guess=guess)
 
 
-def _by_words(names: Sequence[str]) -> Setting | None:
-    short = [name[:_LONGEST_NAME] for name in names]
-    return next((setting for setting, words in _WORDS if any(map(words.search, short))), None)
+def _first(texts: Iterable[str | None]) -> Span | None:
+    return earliest(time for time in map(time_or_none, texts) if time and time.exact)
 
 
-def _is_mission(hints: EncounterHints) -> bool:
-    """By an ambulance guide's profile, or by the mission number that the Swiss one demands."""
-    numbers = (each for identifier in hints.identifier for each in identifier.type.coding)
-    return any(_MISSION_PROFILE.search(profile or "") for profile in hints.meta.profile) or any(
-        each.code == "MN" and _MISSION_PROFILE.search(each.system or "") for each in numbers
-    )
+def earliest(times: Iterable[Span | None]) -> Span | None:
+    return min(filter(None, times), key=lambda time: time.start, default=None)
 
 
 def _inherited(visit: Visit) -> tuple[Setting | None, Span | None]:

@@ -92,7 +92,7 @@ def _check_it_is_current(measurement: Measurement, timeline: Timeline) -> None:
     if time.start > timeline.now + DAY:
         raise Unusable("it is dated in the future")
     of_the_stay = home is not None and time.end >= home.opens.start - DAY
-    current = time.end >= timeline.now - DAY
+    current = time.end >= min(timeline.now - DAY, timeline.admitted.start if timeline.admitted else math.inf)
     if not timeline.live:
         anchor = timeline.anchor
         near = not anchor or (time.end >= anchor.start - DAY and time.start <= anchor.end + DAY)

@@ -15,6 +15,7 @@ from abslope.wording import quoted, shown
 from abslope_service.protocols.fhir.bundle import Contents, Entry, Unusable
 from abslope_service.protocols.fhir.codes import CodeBook, Meaning
 from abslope_service.protocols.fhir.resources import (
+    Coding,
     Component,
     Concept,
     Dated,
@@ -22,9 +23,9 @@ from abslope_service.protocols.fhir.resources import (
     Quantity,
     Reference,
 )
-from abslope_service.protocols.fhir.terminology import analyte_of
+from abslope_service.protocols.fhir.terminology import LOINC, PRESSURE_PANELS, analyte_of, keys_of
 from abslope_service.protocols.fhir.times import DAY, Span, parse_time
-from abslope_service.protocols.fhir.units import in_unit, stated_unit
+from abslope_service.protocols.fhir.units import in_unit, stated_unit, ucum_code
 
 # The statuses that are used; at one and the same time, the earlier in this list wins.
 STATUSES = ("corrected", "amended", "final", "preliminary", "unknown")
@@ -32,6 +33,11 @@ _WITHOUT_RESULT = ("entered-in-error", "cancelled", "registered")
 _COMPARATORS = (None, "<", "<=", ">=", ">")
 # A mark before three digits may separate thousands, so such a number is not read.
 _WRITTEN = re.compile(r" ?(<=?|>=?)? ?(\d{1,9}(?:[.,]\d{1,2})?)(?![\d.,]) ?(.{0,30})", re.ASCII)
+# Of a count in a microlitre, three digits after a mark can only be thousands.
+_GROUPED = re.compile(r" ?(<=?|>=?)? ?(\d{1,3}(?:[.,' ]\d{3}){1,2}) ?(\D.{0,30})", re.ASCII)
+_PRESSURES = re.compile(r" ?(\d{1,3}) ?/ ?(?:(\d{1,3})|p|palp\w{0,5})(?: ?mm ?\[?hg\]?)? ?", re.ASCII | re.I)
+_DECISIVE = ("code", "status", "subject", "focus", "modifierExtension")
+"""A result cannot be shown without knowing what these say."""
 _MOST_SHARED = 5000
 """Bytes that a panel hands down: each member works through them again."""
 MODIFIED = "it has a modifierExtension, which may change its meaning"
@@ -70,6 +76,9 @@ class Measurement(Event):
             return Quantity(value=float(part.value_integer))
         if part.value_quantity is None and (match := _WRITTEN.fullmatch(part.value_string or "")):
             return Quantity(float(match[2].replace(",", ".")), match[1], match[3])
+        grouped = _GROUPED.fullmatch(part.value_string or "")
+        if part.value_quantity is None and grouped and ucum_code(grouped[3]) in ("/uL", "/mm3"):
+            return Quantity(float(re.sub(r"\D", "", grouped[2])), grouped[1], grouped[3])
         return part.value_quantity
 
     @property
@@ -86,12 +95,12 @@ class Measurement(Event):
         return plausible(number_of(self.quantity, variable, self.meaning.unit), variable)
 
 
-def read_observations(contents: Contents) -> list[Observed]:
+def read_observations(contents: Contents, book: CodeBook) -> list[Observed]:
     """Each Observation, with the subject, Encounter and time that only its panel or report states."""
     holders = dict(_members(contents))
     observed = []
     for entry in contents.of_kind("Observation"):
-        if observation := entry.read_or_skip(Observation):
+        if observation := _observation(entry, book):
             if holder := holders.get(entry):
                 observation.subject = observation.subject or holder.subject
                 observation.encounter = observation.encounter or holder.encounter
@@ -153,6 +162,10 @@ def result_of(part: Component) -> str:
     """A value of any type, as it came."""
     if part.value_quantity and part.value_quantity.value is not None:
         return as_written(part.value_quantity)
+    if span := part.value_range:
+        return " to ".join(
+            as_written(each) or "?" for each in (span.low or Quantity(), span.high or Quantity())
+        )
     names = part.value_codeable_concept.names() if part.value_codeable_concept else []
     plain = (part.value_string, part.value_integer, part.value_boolean, *names)
     return next((shown(str(each)).strip() for each in plain if each is not None), "")
@@ -170,6 +183,54 @@ def effective_time(observation: Observation) -> str | None:
     single_event = timing.event[0] if timing and len(timing.event) == 1 else None
     stated = observation.effective_date_time or observation.effective_instant
     return stated or (period and (period.start or period.end)) or single_event
+
+
+def _observation(entry: Entry, book: CodeBook) -> Observation | None:
+    try:
+        return msgspec.convert(entry.resource, Observation)
+    except msgspec.ValidationError:
+        return _salvaged_target(entry, book) or entry.read_or_skip(Observation)
+
+
+def _salvaged_target(entry: Entry, book: CodeBook) -> Observation | None:
+    """A result of the target is shown even from a malformed resource, less the elements that are at fault."""
+    resource = {key: value for key, value in entry.resource.items() if value is not None}
+    try:
+        decisive = {key: resource[key] for key in _DECISIVE if key in resource}
+        observation = msgspec.convert({"status": "unknown"} | decisive, Observation)
+    except msgspec.ValidationError:
+        return None
+    if (meaning := book.meaning(observation.code)) is None or meaning.variables:
+        return None
+    for name, key in zip(Observation.__struct_fields__, Observation.__struct_encode_fields__, strict=True):
+        if key in resource and key not in (*_DECISIVE, "component"):
+            value = resource[key]
+            try:
+                alone = msgspec.convert({"status": "", "code": {}, key: value}, Observation)
+                setattr(observation, name, getattr(alone, name))
+            except msgspec.ValidationError:
+                if key.startswith("value"):
+                    observation.value_string = _as_text(value)
+    return observation
+
+
+def _as_text(value: object) -> str:
+    parts = [value]
+    if isinstance(value, dict):
+        parts = [value.get("comparator"), value.get("value"), value.get("unit") or value.get("code")]
+    return " ".join(str(each) for each in parts if isinstance(each, str | int | float))
+
+
+def _written_pressures(observation: Observation) -> tuple[Component, ...]:
+    """A flowsheet's "120/80", or a crew's "70/P" for a pressure that was only felt."""
+    match = _PRESSURES.fullmatch(observation.value_string or "")
+    if match is None or not any(key in PRESSURE_PANELS for key in keys_of(observation.code)):
+        return ()
+    return tuple(
+        Component(code=Concept((Coding(LOINC, code),)), value_quantity=Quantity(float(text), code="mm[Hg]"))
+        for code, text in zip(("8480-6", "8462-4"), match.groups(), strict=True)
+        if text
+    )
 
 
 def _members(contents: Contents) -> Iterator[tuple[Entry, Dated]]:
@@ -197,6 +258,8 @@ def _measurements(entry: Entry, observation: Observation, book: CodeBook) -> lis
         raise Unusable(MODIFIED)
     if observation.focus:
         raise Unusable("it has a focus other than the patient")
+    if not observation.component and (pressures := _written_pressures(observation)):
+        observation.component, observation.value_string = pressures, None
     is_panel = bool(observation.component) and not result_of(observation)
     parts = observation.component if is_panel else (observation, *observation.component)
     meanings = [(part, book.meaning(part.code)) for part in parts]

@@ -1,17 +1,19 @@
 """Who a request is about, and which resources are someone else's."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import date
+from urllib.parse import unquote
 
 from abslope.errors import InputError
 from abslope.schema.variables import Variable
 from abslope_service.protocols.fhir.bundle import Contents, Entry, Unusable, split_reference
-from abslope_service.protocols.fhir.resources import Identifier, Patient, Quantity, Reference
+from abslope_service.protocols.fhir.resources import Identifier, Patient, PatientLinks, Quantity, Reference
 from abslope_service.protocols.fhir.times import parse_time
 from abslope_service.protocols.fhir.units import in_unit
 
 OTHER_PATIENT = "it concerns another patient"
+_BY_SEARCH = "Patient?identifier="
 
 Claim = tuple[Entry, Reference | None]
 """A resource and its subject."""
@@ -67,9 +69,12 @@ def _declared(contents: Contents, patient_id: str | None) -> Subject | None:
     """The patient that the caller or a Patient resource names."""
     subject = None
     if patient_id is not None:
-        subject = Subject({"reference": f"Patient/{patient_id}"}, names={f"Patient/{patient_id}"})
+        subject = Subject({"reference": f"Patient/{patient_id}"}, names=_names_for(patient_id))
+    merged = dict(sorted(_mergers(contents)))
     for entry in contents.of_kind("Patient"):
-        if patient_id is not None and entry.id != patient_id:
+        if entry.name in merged and entry.id != patient_id:
+            entry.skip("it was merged into another record")
+        elif patient_id is not None and entry.id != patient_id:
             entry.disown(OTHER_PATIENT)
         elif subject is None or subject.entry is None:
             subject = _described_by(entry)
@@ -77,7 +82,27 @@ def _declared(contents: Contents, patient_id: str | None) -> Subject | None:
             entry.skip("it repeats the Patient")
         else:
             raise _several(entry)
+    if subject:
+        subject.names |= {old for old, new in merged.items() if new in subject.names}
     return subject
+
+
+def _mergers(contents: Contents) -> Iterator[tuple[str, str]]:
+    """Each record, such as an unknown patient's, with the one in the request that replaces it."""
+    for entry in contents.of_kind("Patient"):
+        links = entry.read_or_skip(PatientLinks) if "link" in entry.resource else None
+        for link in links.link if links else ():
+            other = contents.find(entry, link.other)
+            name = other.name if other else split_reference(link.other.reference if link.other else None)[1]
+            if name and link.type == "replaces":
+                yield name, entry.name
+            elif other and link.type == "replaced-by":
+                yield entry.name, other.name
+
+
+def _names_for(patient_id: str) -> set[str | Identifier]:
+    """A resource that is taken out of a transaction Bundle keeps its references by UUID."""
+    return {f"Patient/{patient_id}", f"urn:uuid:{patient_id}"}
 
 
 def _essentials(entry: Entry) -> tuple[object, ...]:
@@ -90,6 +115,7 @@ def _described_by(entry: Entry) -> Subject:
     entry.role = "the patient"
     identifiers = [each for each in patient.identifier if each.value]
     names = {name for name in (entry.name, located, *identifiers) if name}
+    names |= _names_for(entry.id) if entry.id else set()
     return Subject(entry.reference(), entry, names, server, patient.birth_date)
 
 
@@ -116,6 +142,9 @@ def _name(entry: Entry, reference: Reference) -> tuple[str | None, str | Identif
     if reference.reference is None:
         identifier = reference.identifier
         return None, identifier if identifier and identifier.value else None
+    if reference.reference.startswith(_BY_SEARCH):
+        system, _, value = unquote(reference.reference.removeprefix(_BY_SEARCH)).rpartition("|")
+        return None, Identifier(system or None, value) if value else None
     server, name = split_reference(reference.reference)
     if name and not name.startswith("urn:"):
         # A relative reference is relative to the server of the resource that holds it.

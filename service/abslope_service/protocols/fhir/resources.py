@@ -56,6 +56,11 @@ class Ratio(Element):
     denominator: Quantity | None = None
 
 
+class Range(Element):
+    low: Quantity | None = None
+    high: Quantity | None = None
+
+
 class Meta(Element):
     profile: tuple[str | None, ...] = ()
 
@@ -75,6 +80,7 @@ class Valued(Modifiable):
 class Component(Valued, kw_only=True):
     code: Concept
     value_codeable_concept: Concept | None = None
+    value_range: Range | None = None
     data_absent_reason: Concept | None = None
 
 
@@ -115,6 +121,7 @@ class Act(Modifiable, kw_only=True):
     subject: Reference | None = None
     code: Concept | None = None
     used_code: tuple[Concept, ...] = ()
+    used_reference: tuple[Reference, ...] = ()
     medication_codeable_concept: Concept | None = None
     medication_reference: Reference | None = None
     encounter: Reference | None = None
@@ -123,8 +130,27 @@ class Act(Modifiable, kw_only=True):
     dosage: Dosage = field(default_factory=Dosage)
 
 
+class Ingredient(Element):
+    item_codeable_concept: Concept = field(default_factory=Concept)
+
+
 class Medication(Element):
     code: Concept = field(default_factory=Concept)
+    ingredient: tuple[Ingredient, ...] = ()
+
+
+class Composition(Element):
+    type: Concept = field(default_factory=Concept)
+    encounter: Reference | None = None
+
+
+class PatientLink(Element):
+    other: Reference | None = None
+    type: str | None = None
+
+
+class PatientLinks(Element):
+    link: tuple[PatientLink, ...] = ()
 
 
 class Patient(Element):
@@ -153,6 +179,13 @@ class TypedIdentifier(Element):
 
 class PastClass(Element):
     kind: Coding = field(name="class", default_factory=Coding)
+    period: Period = field(default_factory=Period)
+
+
+class PastLocation(Element):
+    location: Reference = field(default_factory=Reference)
+    physical_type: Concept = field(default_factory=Concept)
+    period: Period = field(default_factory=Period)
 
 
 class EncounterHints(Element):
@@ -163,6 +196,8 @@ class EncounterHints(Element):
     type: tuple[Concept, ...] = ()
     service_type: Concept = field(default_factory=Concept)
     class_history: tuple[PastClass, ...] = ()
+    location: tuple[PastLocation, ...] = ()
+    service_provider: Reference = field(default_factory=Reference)
     part_of: Reference | None = None
     length: Quantity | None = None
 
@@ -187,10 +222,15 @@ class Search(Element):
     mode: str | None = None
 
 
+class Outcome(Element):
+    status: object = None
+
+
 class BundleEntry(Element):
     full_url: str | None = None
     resource: dict[str, Any] | None = None
     search: Search | None = None
+    response: Outcome | None = None
 
 
 class Bundle(Element):

@@ -1,11 +1,17 @@
 """Visits joined into stays, each with its arrival. One admission may be several Encounters."""
 
 import math
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from abslope_service.protocols.fhir.encounters import AROUND_ARRIVAL, Visit, Visits, needs_a_hospital
+from abslope_service.protocols.fhir.encounters import (
+    AROUND_ARRIVAL,
+    Visit,
+    Visits,
+    earliest,
+    needs_a_hospital,
+)
 from abslope_service.protocols.fhir.measurements import Event, Measurement
 from abslope_service.protocols.fhir.times import DAY, HOUR, MINUTE, Span
 
@@ -28,6 +34,10 @@ class Stay:
     """Until when it is known to have gone on."""
     open: bool = False
     in_hospital: bool = False
+    closed: bool = True
+    """Whether each of its visits states its end."""
+    awaits_a_bed: bool = False
+    """Whether it has an emergency that is not known to have ended."""
     rank: int = 0
     """How likely it is to be a trauma admission."""
     readings: list[Measurement] = field(default_factory=list)
@@ -35,12 +45,20 @@ class Stay:
     def takes(self, visit: Visit, opens: float) -> bool:
         if self.in_hospital and visit.setting in _FRONT_DOORS:
             return opens <= min(self.reach + REGISTRATION, self.opens.start + AROUND_ARRIVAL)
+        if visit.setting in _FRONT_DOORS and self.closed and self.rank < ADMISSION:
+            return opens <= self.reach + HOUR  # what ended earlier handed nobody over
+        if self.awaits_a_bed and visit.setting == "ward" and opens <= self.opens.start + DAY:
+            return True
         return opens <= self.reach + AROUND_ARRIVAL
 
     def add(self, visit: Visit, opens: Span) -> None:
         self.visits.append(visit)
         is_open = visit.entry is not None and not visit.over
         self.open |= is_open
+        self.closed &= visit.end is not None
+        self.awaits_a_bed |= not visit.over and (
+            visit.setting == "emergency" or (visit.acute and not visit.entry)
+        )
         self.rank = max(self.rank, {None: 1, "other": 0}.get(visit.setting, ADMISSION))
         self.in_hospital |= visit.setting in ("emergency", "ward")
         ends = (each.end for each in (opens, visit.end, visit.last) if each)
@@ -109,14 +127,21 @@ class Stays:
         return None
 
     def arrival(self, stay: Stay) -> Arrival:
-        guess = _find_the_mission(stay)
+        unlinked = sorted(
+            each.time.start for each in stay.readings if each.time and not self._visits.of(each)
+        )
+        # A visit of no known kind that has no readings is an order or a note, whatever its hour.
+        telling = [each for each in stay.visits if each.setting or _has_readings(each, unlinked)]
+        _find_the_mission(telling)
         missions = [visit for visit in stay.visits if visit.setting == "ambulance"]
-        inside = [visit for visit in stay.visits if visit.setting != "ambulance"]
+        inside = [visit for visit in telling if visit.setting != "ambulance"] or [
+            visit for visit in stay.visits if visit.setting != "ambulance"
+        ]
         if not inside:
             return _without_a_hospital(stay, missions)
         door = next((visit for visit in inside if visit.setting == "emergency"), inside[0])
         opens = door.opens or stay.opens
-        first = _earliest(visit.first for visit in inside)
+        first = earliest(visit.first for visit in inside)
         # An ambulance that sets out later takes the patient onward.
         latest = first.start if first else opens.start + REGISTRATION
         missions = [visit for visit in missions if visit.opens and visit.opens.start <= latest]
@@ -125,10 +150,10 @@ class Stays:
         if ends and not door.arrived and (door.setting != "emergency" or opens.start - ends.start <= HOUR):
             arrival.time, arrival.stated = ends, True
         elif not missions and door.setting != "emergency":
-            first = _earliest([first, self._already_inside(stay, opens)])
+            first = earliest([first, self._already_inside(stay, opens)])
         if first and first.start < arrival.time.start:
             arrival.time, arrival.stated = first, False
-        arrival.guess = guess or _doubt(arrival, door, stay)
+        arrival.guess = max((each.guess for each in missions), default="") or _doubt(arrival, door, stay)
         return arrival
 
     def _already_inside(self, stay: Stay, opens: Span) -> Span | None:
@@ -139,7 +164,7 @@ class Stays:
             if reading.time and reading.time.exact and 0 < opens.start - reading.time.start <= AROUND_ARRIVAL
         ]
         unlinked = [reading for reading in earlier if self._visits.of(reading) is None]
-        return _earliest(each.time for each in unlinked) if any(map(needs_a_hospital, unlinked)) else None
+        return earliest(each.time for each in unlinked) if any(map(needs_a_hospital, unlinked)) else None
 
 
 def _tie_break(visit: Visit) -> tuple[float, str, str]:
@@ -151,8 +176,11 @@ def _tie_break(visit: Visit) -> tuple[float, str, str]:
     )
 
 
-def _earliest(times: Iterable[Span | None]) -> Span | None:
-    return min(filter(None, times), key=lambda time: time.start, default=None)
+def _has_readings(visit: Visit, unlinked: list[float]) -> bool:
+    if visit.first or visit.opens is None:
+        return True
+    ends = visit.closes.start if visit.closes else visit.opens.start + AROUND_ARRIVAL
+    return bisect_left(unlinked, visit.opens.start) < bisect_right(unlinked, ends)
 
 
 def _handover(missions: list[Visit]) -> Span | None:
@@ -177,22 +205,21 @@ def _may_be_a_mission(visit: Visit) -> bool:
     )
 
 
-def _find_the_mission(stay: Stay) -> str:
+def _find_the_mission(visits: list[Visit]) -> None:
     """What hands the patient over to the emergency room is taken for the ambulance."""
-    if any(visit.setting == "ambulance" for visit in stay.visits):
-        return ""
-    mission = next(filter(_may_be_a_mission, stay.visits), None)
-    door = next((each for each in stay.visits if each.setting == "emergency" and each is not mission), None)
+    if any(visit.setting == "ambulance" for visit in visits):
+        return
+    mission = next(filter(_may_be_a_mission, visits), None)
+    door = next((each for each in visits if each.setting == "emergency" and each is not mission), None)
     if not (mission and mission.opens and door and door.opens):
-        return ""
+        return
     ends = (mission.closes or mission.last or mission.opens).start
     goes_on = door.end is None or door.end.end > ends
     # An emergency room may open its Encounter when the ambulance calls ahead.
     called_ahead = mission.setting is None and not mission.parent and door.first and ends < door.first.start
-    if not goes_on or not (mission.opens.start < door.opens.start or called_ahead):
-        return ""
-    mission.setting = "ambulance"
-    return "the Encounter before the emergency room's is taken as the ambulance's"
+    if goes_on and (mission.opens.start < door.opens.start or called_ahead):
+        mission.setting = "ambulance"
+        mission.guess = "the Encounter before the emergency room's is taken as the ambulance's"
 
 
 def _doubt(arrival: Arrival, door: Visit, stay: Stay) -> str:
@@ -205,8 +232,15 @@ def _doubt(arrival: Arrival, door: Visit, stay: Stay) -> str:
     if door.setting != "emergency" and not arrival.missions:
         moment = "its start" if arrival.stated else "the first reading"
         return f"the Encounter is not known to be the emergency room's, and {moment} is taken as the arrival"
-    if not arrival.missions and _may_be_a_mission(door) and not any(map(needs_a_hospital, stay.readings)):
+    ends = door.closes or door.last
+    meanwhile = (each for each in stay.readings if each.time and ends and each.time.start <= ends.start)
+    if not arrival.missions and _may_be_a_mission(door) and not any(map(needs_a_hospital, meanwhile)):
         return "a short Encounter of class EMER is taken as the emergency room's, but may be an ambulance's"
     if door.opens and door.opens.start - arrival.time.start > REGISTRATION and not arrival.stated:
         return "readings from well before the Encounter's start name it, and are taken as the arrival's"
+    handover = _handover(arrival.missions)
+    if handover and handover.start - arrival.time.start > REGISTRATION and not arrival.stated:
+        return (
+            "readings from during the ambulance's mission name the hospital, and are taken as the arrival's"
+        )
     return ""

@@ -5,13 +5,18 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from abslope.schema.variables import Variable
+from abslope_service.protocols.fhir.resources import Concept
 
 LOINC = "http://loinc.org"
 SNOMED = "http://snomed.info/sct"
 RXNORM = "http://www.nlm.nih.gov/research/umls/rxnorm"
 ATC = "http://www.whocc.no/atc"
 ICD10_PCS = "http://www.cms.gov/medicare/coding/icd10"
+CPT = "http://www.ama-assn.org/go/cpt"
+HCPCS = "http://www.cms.gov/medicare/coding/hcpcsreleasecodesets"
 _OTHER_NAMES = {
+    "2.16.840.1.113883.6.12": CPT,
+    "2.16.840.1.113883.6.285": HCPCS,
     "2.16.840.1.113883.6.1": LOINC,
     "loinc": LOINC,
     "ln": LOINC,
@@ -31,6 +36,10 @@ def coded(system: str | None, code: str | None) -> Code:
     """One system goes by its URL or its OID, with or without a closing slash."""
     name = (system or "").strip().lower().removeprefix("urn:oid:").replace("https:", "http:").rstrip("/")
     return _OTHER_NAMES.get(name, name), (code or "").strip()
+
+
+def keys_of(concept: Concept) -> list[Code]:
+    return [coded(each.system, each.code) for each in concept.coding]
 
 
 def codes(system: str, listing: str) -> tuple[Code, ...]:
@@ -54,7 +63,8 @@ class Analyte:
 
 
 _VITAL_SIGNS = codes(LOINC, "85353-1")
-_PRESSURES = codes(LOINC, "85354-9 55284-4 35094-2") + _VITAL_SIGNS
+PRESSURE_PANELS = codes(LOINC, "85354-9 55284-4 35094-2") + codes(SNOMED, "75367002")
+_PRESSURES = PRESSURE_PANELS + _VITAL_SIGNS
 _BLOOD_GASES = codes(LOINC, "24336-0 24338-6 24339-4")
 _BLOOD_COUNTS = codes(LOINC, "58410-2 57021-8")
 
@@ -118,14 +128,23 @@ _ANALYTES = {
     )
     for code in analyte.codes
 }
+SIGNS_OF_SHOCK = {
+    HEART_RATE: "heart rate",
+    SYSTOLIC: "pressure",
+    MEAN_PRESSURE: "pressure",
+    LACTATE: "lactate",
+}
 _UNCODED = Analyte(())
 
 RED_CELLS = (
     *codes(SNOMED, "116863004 71493000 180207008 33389009 431069006 126242007"),
-    *codes(ICD10_PCS, "30233N1 30243N1 30233P1 30243P1 30233H1 30243H1"),
+    # Into a peripheral or central vein, open or through the skin: red cells, frozen ones, whole blood.
+    *((ICD10_PCS, f"302{vein}{way}{blood}1") for vein in "34" for way in "03" for blood in "NPH"),
+    *codes(HCPCS, "P9010 P9016 P9021 P9022"),
     *codes(ATC, "B05AX01"),
 )
 """Transfusions of red cells or whole blood, and the products."""
+ANY_TRANSFUSION = (*codes(SNOMED, "116859006 5447007"), *codes(CPT, "36430"))
 FLUIDS = (
     *codes(RXNORM, "313002 1807633 1807634 1807639 847630"),
     *codes(ATC, "B05BB01 B05AA01 B05AA05 B05AA06 B05AA07"),

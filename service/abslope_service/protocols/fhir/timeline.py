@@ -1,13 +1,15 @@
 """Which stay the request is about, and whether a reading is its ambulance's or its arrival's."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from abslope.schema.variables import Variable
 from abslope_service.protocols.fhir.bundle import Unusable
-from abslope_service.protocols.fhir.encounters import AROUND_ARRIVAL, Visit, Visits
+from abslope_service.protocols.fhir.encounters import AROUND_ARRIVAL, Visit, Visits, earliest
 from abslope_service.protocols.fhir.measurements import Event, Measurement
 from abslope_service.protocols.fhir.stays import ADMISSION, LONGEST_STAY, REGISTRATION, Arrival, Stay, Stays
+from abslope_service.protocols.fhir.terminology import SIGNS_OF_SHOCK, analyte_of
 from abslope_service.protocols.fhir.times import DAY, HOUR, Span, in_future
 from abslope_service.protocols.fhir.wording import duration
 
@@ -40,6 +42,8 @@ class Timeline:
     passed_over: bool = False
     """Whether a later visit has readings too."""
     missions: frozenset[Visit] = frozenset()
+    admitted: Span | None = None
+    """The start of an admission that goes on and has only a date, so that it is no `stay`."""
 
     @property
     def recent(self) -> bool:
@@ -59,7 +63,7 @@ class Timeline:
             visit is not None and visit.setting in ("ambulance", "emergency") and visit.opens is not None
         )
         if time is None:
-            if self.live or (self.anchor and not by_link):
+            if (self.live and not self.recent) or (self.anchor and not by_link):
                 raise Unusable("it has no time, so it may be stale")
             return Place(in_ambulance, _BY_LINK if self.anchor else "")
         if self.arrival is None:
@@ -112,6 +116,10 @@ def build_timeline(visits: Visits, measurements: Sequence[Measurement], now: flo
     if latest and not any(stay.rank == ADMISSION and stay.opens.start > latest.start for stay in stays.all):
         options.append(Timeline(stays, now, live, latest))
     timeline = _choose(options) if options else Timeline(stays, now, live)
+    undated = (each for each in visits.all if each.setting != "other" and not (each.opens or each.over))
+    timeline.admitted = earliest(
+        each.start for each in undated if each.start and each.start.start >= now - LONGEST_STAY
+    )
     _account_for(visits, timeline)
     return timeline
 
@@ -128,6 +136,11 @@ def _choose(options: list[Timeline]) -> Timeline:
         return max(options, key=lambda each: (each.live and each.recent, _rank(each), _start(each)))
     newest = max(with_readings, key=_start)
     best = max(with_readings, key=lambda each: (_rank(each), _start(each)))
+    if not _has_signs(best):  # a temperature or a haemoglobin alone gives way to a visit of another time
+        later = [
+            each for each in with_readings if _start(each) > _start(best) + LONGEST_STAY and _has_signs(each)
+        ]
+        best = max(later, key=lambda each: (_rank(each), _start(each)), default=best)
     if not best.recent:
         current = [each for each in with_readings if each.recent]
         if current and (best.live or _start(best) < _start(newest) - LONGEST_STAY):
@@ -148,10 +161,19 @@ def _rank(timeline: Timeline) -> int:
 
 
 def _has_readings(timeline: Timeline) -> bool:
-    if timeline.stay is None:
-        return True
-    times = (each.time for each in timeline.stay.readings if each.variables and each.time)
-    return any(time.start <= _start(timeline) + AROUND_ARRIVAL for time in times)
+    return timeline.stay is None or any(_inputs_around(timeline))
+
+
+def _has_signs(timeline: Timeline) -> bool:
+    return timeline.stay is None or any(
+        analyte_of(each) in SIGNS_OF_SHOCK for each in _inputs_around(timeline)
+    )
+
+
+def _inputs_around(timeline: Timeline) -> Iterator[Variable]:
+    for reading in timeline.stay.readings if timeline.stay else ():
+        if reading.time and reading.time.start <= _start(timeline) + AROUND_ARRIVAL:
+            yield from reading.variables
 
 
 def _is_coming_in(timeline: Timeline) -> bool:

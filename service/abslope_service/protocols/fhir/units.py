@@ -9,7 +9,7 @@ from abslope_service.protocols.fhir.bundle import Unusable
 from abslope_service.protocols.fhir.resources import Quantity
 
 UCUM = "http://unitsofmeasure.org"
-_UCUM_NAMES = (UCUM, None, "urn:oid:2.16.840.1.113883.6.8")
+_UCUM_NAMES = (UCUM, f"{UCUM}/", None, "urn:oid:2.16.840.1.113883.6.8")
 _LONGEST = 100
 
 
@@ -72,13 +72,14 @@ def _spellings(*lines: str) -> dict[str, str]:
 
 # How people write units, in lower case and without spaces. Each line starts with the code.
 _WHOLE = _spellings(
-    "/min bpm min-1 b/min b/m beats/m",
-    "mm[hg] mmhg mm(hg) mm_hg torr millimeterofmercury millimetersofmercury millimetresofmercury",
+    "/min bpm b/min b/m /m",
+    "mm[hg] mmhg mm(hg) mm_hg mm-hg mm/hg torr",
     "cm[hg] cmhg",
-    "cel °c c ℃ degc [degc] degreec degreesc celsius degreecelsius degreescelsius centigrade",
-    "[degf] °f f ℉ degf degreef degreesf fahrenheit degreefahrenheit degreesfahrenheit",
+    "cel c ℃ [c] [cel] celsius centigrade",
+    "[degf] f ℉ [f] fahrenheit",
     "k kelvin",
-    "g/dl g% gm%",
+    "kpa kilopascal kilopascals",
+    "g/dl g% gm% gms%",
     "mg/dl mg%",
     "[lb_av] lb lbs",
     "[ph] ph",
@@ -93,17 +94,28 @@ _PARTS = _spellings(
     "g gm gms gr gram grams",
     "mg milligram milligrams",
     "ug mcg",
-    "mmol mmole mmoles millimole millimoles",
+    "mmol mmols mmole mmoles millimole millimoles",
+    "meq milliequivalent milliequivalents",
     "l liter liters litre litres lt",
-    "dl 100ml deciliter decilitre",
-    "ml cc cm3 milliliter milliliters millilitre millilitres",
-    "ul mcl microl microliter microlitre cumm cmm mm^3 mm*3",
-    "10*3 1000 x1000 th thou thous thousand thousands",
+    "dl 100ml 100cc deciliter decilitre",
+    "ml mls cc cm3 milliliter milliliters millilitre millilitres",
+    "ul mcl microl microliter microlitre cumm cmm cubicmillimeter cubicmillimetre mm^3 mm*3",
+    "10*3 1000 x1000 th tsd thou thous thousand thousands",
     "10*5 lakh lakhs",
-    "10*9 giga gpt billion bil",
+    "10*9 giga gpt billion bil b",
 )
-_COUNTED = re.compile(r"(?:beats?|breaths?|battements|counts?|cells?|platelets?|plt|#|^1)(?=/)")
-_POWER = re.compile(r"^[x*]?(?:10(?:\^|\*\*?|e\+?|exp|s|~)?|1?e\+?)\(?0?(3|4|5|6|9|12)\)?(?=/)")
+_COUNTED = re.compile(
+    r"(?:(?:heart)?beats?|bts|breaths?|batt(?:ements)?|schläge|counts?|cells?|platelets?|plt|#|^1)(?=/)"
+)
+_POWER = re.compile(r"^[x*]?\(?(?:10(?:\^|\*\*?|e\+?|exp|[s~'+-])?|1?e\+?)[(\[]?0?(3|4|5|6|9|12)[)\]]?(?=/)")
+_REWRITES = (
+    (re.compile(r"\bper\b"), "/"),
+    (re.compile(r"\((?:s|iso1000|chemical)\)"), ""),  # as UCUM's own names have them
+    (re.compile(r"(?:^|[.· ])([a-zµμ]+)\^?(?:-1|⁻¹)$"), r"/\1"),
+    (re.compile(r"(?:mm|millimet\w+) of (?:hg|mercury)"), "mmhg"),
+    (re.compile(r"^(\[?)(?:deg(?:rees?)?|grad|[°º˚o])[. ]*(?=[cf])"), r"\1"),
+    (re.compile(r"(?<=[a-z])\."), ""),
+)
 _ANNOTATION = re.compile(r"\{[^{}]*\}")
 _SIGNS = str.maketrans("⁰¹²³⁴⁵⁶⁹µμ×º", "01234569uux°", " \u00a0\u202f")
 
@@ -152,8 +164,10 @@ def _conversion(given: str, wanted: str, mmol_per_gram: float | None) -> tuple[U
 @lru_cache(maxsize=1024)
 def _keys(text: str) -> tuple[str, ...]:
     """What a unit may mean, likeliest first. Letter case tells no two apart that suit one variable."""
-    key = re.sub(r"\bper\b", "/", _ANNOTATION.sub("", text).lower()).translate(_SIGNS).rstrip(".")
-    key = _POWER.sub(r"10*\1", _COUNTED.sub("", key))
+    key = _ANNOTATION.sub("", text).lower().strip()
+    for pattern, replacement in _REWRITES:
+        key = pattern.sub(replacement, key)
+    key = _POWER.sub(r"10*\1", _COUNTED.sub("", key.translate(_SIGNS).rstrip(".")))
     key = _WHOLE.get(key) or "/".join(_PARTS.get(part, part) for part in key.split("/"))
     if key == "g/l":
         return ("10*9/l", key) if text.startswith("G") else (key, "10*9/l")
