@@ -91,3 +91,11 @@ def test_without_the_library_the_error_names_the_extra(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyreadstat", None)
     with pytest.raises(InputError, match=r"abslope\[formats\]"):
         load_dataset(tmp_path / "t.sav", target="platelets")
+
+
+def test_single_precision_and_portable_files_give_the_numbers_as_written(tmp_path):
+    frame = export().rename(columns={"platelets": "plt"})
+    frame.astype({"lactate": "float32"}).to_stata(tmp_path / "t.dta", write_index=False)
+    pyreadstat.write_por(frame, str(tmp_path / "t.por"))
+    for name in ("t.dta", "t.por"):
+        assert load_dataset(tmp_path / name, target="plt").X[:, 1].tolist() == frame.lactate.tolist()

@@ -30,6 +30,13 @@ PERSONAL = {
         "she slipped outside Tesco",
         "thrown off when the horse bolted at Epsom",
     ],
+    "v7": ["jmartinez", "kwilliams", "tnguyen2"],
+    "v8": ["Grace Green", "Simon Short", "Alice White"],
+    "v9": ["pt fell off ladder", "kicked by a horse"],
+    "v10": [1850375123456, 2900175123457],
+    "Diagnosis": ["Halina Kaminska", "Radu Lupescu", "Tove Lindqvist"],
+    "Behandler": ["Brandstätter", "Zwicknagl", "Oberleitner"],
+    "ward": ["bed 4 Mrs Otieno", "bed 9 Mr Quayle"],
     "v6": ["kwame@example.org", "anouk@example.org"],
 }
 

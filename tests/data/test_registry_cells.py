@@ -32,6 +32,11 @@ def read(target="platelets", missing=(), **columns):
         (PRESSURES / 100 + 35, 99.9),
         (draws().integers(3, 16, ROWS), 99),
         (draws().integers(0, 9, ROWS) * 500, 9999),
+        (draws().poisson(2, ROWS), -1),
+        (draws().integers(0, 7, ROWS), 9),
+        (draws().choice([1, 4, 9, 16, 25, 34, 75], ROWS), 99),
+        (PRESSURES - 40, 255),
+        (np.array(["fall", "crash", "stab"])[np.arange(ROWS) % 3], 999),
         (FLAGS, 9),
         (FLAGS, 2),
         (FLAGS, -1),
@@ -44,7 +49,7 @@ def test_a_code_is_named_with_its_count_and_its_option(values, code):
     (doubt,) = read(v=cells).doubts
     assert f"v has {code} in 7 rows" in doubt
     settled = read(v=cells, missing=doubt.partition("pass --missing ")[2])
-    assert (settled.doubts, np.isnan(column_of(settled, "v")).sum()) == ((), 7)
+    assert (settled.doubts, np.isnan(settled.X[:, -1]).sum()) == ((), 7)
 
 
 def test_a_code_in_the_target_and_a_lone_run_of_nines():
@@ -94,7 +99,22 @@ def test_the_model_remembers_a_code_for_its_own_column():
 
 
 @pytest.mark.parametrize(
-    "word", ["UNK", "NASK", "Not Known/Not Recorded", "not applicable", "#DIV/0!", "Inconnu", "Unknown (UNK)"]
+    "word",
+    [
+        "UNK",
+        "NASK",
+        "Not Known/Not Recorded",
+        "not applicable",
+        "#DIV/0!",
+        "Inconnu",
+        "Unknown (UNK)",
+        "NOT_RECORDED",
+        "UNK - Unknown",
+        "Non renseigné(e)",
+        "keine Angabe",
+        "#¡REF!",
+        "####",
+    ],
 )
 def test_standard_words_are_missing_even_in_most_of_a_column(word):
     dataset = read(
@@ -114,6 +134,13 @@ def test_standard_words_are_missing_even_in_most_of_a_column(word):
         (lambda x: f"{x}{' H' if x > 40 else ' (L)' if x < 30 else ''}", ""),
         (lambda x: f"{x} g/dL{'*' * (x > 40)}", "g/dL"),
         (lambda x: f"{x} g/dL" if x < 38 else f"{x * 10:.0f} g/L", "g/dL"),
+        ("{} (mg/L)".format, "mg/L"),
+        (lambda x: f"{x}{' HI' if x > 40 else ''} U/L", "U/L"),
+        (lambda x: f"{'(!) ' * (x > 40)}{x}", ""),
+        (lambda x: f"{x} {'Critical High' if x > 40 else 'N'}", ""),
+        (lambda x: f"{x}{' H' * (x > 28)}", ""),
+        ("{} (30-40)".format, ""),
+        ('="{}"'.format, ""),
         ("{} C".format, "°C"),
         ("{} puffs".format, "puffs"),
     ],
@@ -129,7 +156,7 @@ def test_a_unit_that_needs_a_guess_is_refused():
         read(v=[f"{27 if row == 3 else row / 10} {'mg/dL' if row == 3 else 'mmol/L'}" for row in range(ROWS)])
 
 
-@pytest.mark.parametrize("form", ["{}/{}", "{} / {} mmHg", "{}/{} (90)"])
+@pytest.mark.parametrize("form", ["{}/{}", "{} / {} mmHg", "{}/{} (90)", "(!) {} over {}"])
 def test_a_pressure_is_two_numbers_in_training_and_afterwards(form):
     high, low = PRESSURES.astype(int), (PRESSURES * 0.6 + FLAGS).astype(int)
     frame = export(bp=["80/P", *map(form.format, high[1:], low[1:])])
@@ -145,12 +172,36 @@ def test_a_pressure_is_two_numbers_in_training_and_afterwards(form):
 
 @given(
     st.integers(0, 600),
-    st.sampled_from(["{:02}:{:02}", "{}:{:02}:00", "{}h{:02}", "{} h {} min", "PT{}H{}M"]),
+    st.sampled_from(
+        [
+            "{:02}:{:02}",
+            "{}:{:02}:00",
+            "{}h{:02}",
+            "{} h {} min",
+            "PT{}H{}M",
+            "P0DT{}H{}M0S",
+            "{} hours {} minutes",
+        ]
+    ),
 )
 def test_a_duration_in_any_spelling(minutes, form):
     cell = form.format(*divmod(minutes, 60))
     assert Field(Variable("t", "min")).read(cell).value == minutes
     assert Field(Variable("t", "h")).read(cell).value == pytest.approx(minutes / 60)
+
+
+@pytest.mark.parametrize(
+    ("title", "cell", "minutes"),
+    [
+        ("t", "45m", 45),
+        ("t", "1d 2h", 1560),
+        ("t", "-00:08", -8),
+        ("t (mm:ss)", "07:30", 7.5),
+        ("t (hh:mm)", "03:30", 210),
+    ],
+)
+def test_a_duration_is_read_by_its_title(title, cell, minutes):
+    assert Field(Variable(title, "min")).read(cell).value == minutes
 
 
 def test_a_time_of_day_is_no_duration():
@@ -169,6 +220,9 @@ def test_a_time_of_day_is_no_duration():
         (["F", "female", "Femme"], ["M", "Male", "homme"]),
         (["No", "N", "non", "0"], ["YES", "y", "Oui", "1"]),
         (["Unchecked"], ["Checked"]),
+        (["N"], ["J"]),
+        (["nee"], ["ja"]),
+        (["2, No"], ["1, Yes"]),
         (["Negative", "neg"], ["Positive", "pos."]),
         (["Not intubated"], ["Intubated"]),
         (["Blunt", "blunt"], ["Penetrating", "pen.", "pénétrant"]),
@@ -180,6 +234,26 @@ def test_spellings_of_one_label_are_one_level(zeros, ones):
     assert column_of(dataset, "v").tolist() == FLAGS.tolist()
     later = Field(dataset.schema.variables[-1])
     assert [later.read(cell).value for cell in cells] == FLAGS.tolist()
+
+
+def test_a_word_is_no_abbreviation_and_joined_spellings_are_told():
+    dataset = read(v=np.resize(["Car", "Cardiac", "Pedestrian", "Ped."], ROWS))
+    assert set(dataset.schema.variables[-1].levels) == {"Car", "Cardiac", "Pedestrian"}
+    assert notice(dataset, 'v reads "Ped." as "Pedestrian"')
+
+
+def test_u_is_unknown_only_beside_two_opposites():
+    dataset = read(v=np.resize(list("YNU"), ROWS), avpu=np.resize(list("AVPU"), ROWS))
+    np.testing.assert_array_equal(column_of(dataset, "v")[:3], [1, 0, np.nan])
+    assert Field(dataset.schema.variables[-2]).read("u").remark == "coded"
+    assert "U" in dataset.schema.variables[-1].levels
+
+
+def test_many_columns_share_one_note():
+    dataset = read(**{f"v{i}": draws(i).choice(["low", "mid", "high"], ROWS) for i in range(20)})
+    (note,) = dataset.notices
+    assert note.startswith("20 columns of labels")
+    assert note.endswith("v18, v19.")
 
 
 def test_a_callers_one_is_yes_and_a_bare_number_for_a_label_is_named():
@@ -202,6 +276,12 @@ def test_a_callers_one_is_yes_and_a_bare_number_for_a_label_is_named():
         ("plt_count", 1000),
         ("PlateletCount", 1e9),
         ("PLT (K/µL)", 1),
+        ("admplt", 1),
+        ("Thrombozyten [Tsd/µl]", 1),
+        ("Platelets [#/volume] in Blood by Automated count", 1),
+        ("pre-transfusion platelet count", 1000),
+        ("PLT_10e4_ul", 0.1),
+        ("血小板数 (万/μL)", 0.1),
         ("PLT (10^4/uL)", 0.1),
         ("Total platelet count (lakhs/cumm)", 0.01),
         ("Platelets (G/L)", np.where(np.arange(ROWS) % 3, 1000, 1)),
@@ -215,6 +295,16 @@ def test_a_platelet_count_under_any_name_and_scale(title, factor):
     np.testing.assert_allclose(dataset.y, counts)
     assert (dataset.schema.target.unit, dataset.schema.thresholds) == ("10^9/L", (50, 100, 150))
     assert any("two scales" in doubt for doubt in dataset.doubts) == bool(np.ndim(factor))
+
+
+@pytest.mark.parametrize("cell", ["250K", "2,50,000", "2.5 lakh"])
+def test_a_count_as_people_write_it(cell):
+    assert set(read(platelets=[cell] * ROWS).y) == {250}
+
+
+@pytest.mark.parametrize("title", ["thrombocytopenia", "plateletcrit", "antiplatelet", "PLT units"])
+def test_what_only_sounds_like_a_count_gets_no_thresholds(title):
+    assert read(title, **{title: PRESSURES}).schema.thresholds == ()
 
 
 def test_the_one_platelet_count_is_the_target_whatever_it_is_called():
@@ -235,6 +325,17 @@ def test_fahrenheit_among_celsius_is_converted():
     np.testing.assert_allclose(column_of(dataset, "temp"), celsius, atol=0.01)
     assert notice(dataset, "temp holds two scales", "20 values") in dataset.doubts
     assert Field(dataset.schema.variables[-1]).read(98.6).remark == "implausible"
+
+
+def test_one_fahrenheit_is_enough_where_no_unit_is_declared():
+    dataset = read(temp=with_cells(draws().normal(36.8, 0.6, ROWS).round(1), 104.0, 1))
+    assert column_of(dataset, "temp").max() == 40
+
+
+def test_scales_that_overlap_are_named_where_the_limit_is_known():
+    values = draws().lognormal(1, 0.7, ROWS).round(1)
+    assert "two scales" in read(lactate=values * np.where(np.arange(ROWS) % 3, 1, 9)).doubts[0]
+    assert read(lactate=values * 9).doubts == ()
 
 
 @pytest.mark.parametrize(

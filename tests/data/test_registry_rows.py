@@ -19,7 +19,9 @@ def clean():
     return load_dataset(export(), target="platelets")
 
 
-@pytest.mark.parametrize("labels", [("Mean", "SD"), ("Moyenne :", "Écart-type"), None])
+@pytest.mark.parametrize(
+    "labels", [("Mean", "SD"), ("Moyenne :", "Écart-type"), ("Durchschnitt", "Standardabweichung"), None]
+)
 def test_summary_rows_are_no_patients(workbook, clean, labels):
     frame = export()
     figures = [frame.mean().round(2).tolist(), frame.std().round(2).tolist()]
@@ -31,9 +33,34 @@ def test_summary_rows_are_no_patients(workbook, clean, labels):
     assert notice(dataset, "2 rows of totals or statistics", "122, 123")
 
 
+def test_statistics_at_the_head_or_in_a_block(workbook, clean):
+    frame = export()
+    header, *rows = rows_of(frame)
+    figures = frame.agg(["mean", "std", "median", "max"]).round(2).to_numpy().tolist()
+    for table in ([header, *figures[1::-1], *rows], [header, *rows, *figures]):
+        dataset = load_dataset(workbook(S=table), target="platelets")
+        assert_same(dataset, clean)
+        assert dataset.doubts == ()
+    described = pd.concat([frame, frame.describe()]).reset_index(names="No")
+    assert_same(load_dataset(described, target="platelets"), clean)
+
+
+def test_a_subtotal_among_the_rows_is_named(workbook):
+    header, *rows = rows_of(export())
+    table = [header, *rows[:60], export()[:60].mean().round(2).tolist(), *rows[60:]]
+    assert "no patient's: 62." in load_dataset(workbook(S=table), target="platelets").doubts[0]
+
+
+def test_a_second_header_in_another_order_is_refused(write):
+    frame = export()
+    table = rows_of(frame[:60]) + rows_of(frame[60:][["shock", "lactate", "age", "platelets"]])
+    with pytest.raises(InputError, match=r"row 62: .* in another order"):
+        load_dataset(write(table), target="platelets")
+
+
 def test_a_foot_unlike_any_patient_is_named(workbook):
     dataset = load_dataset(workbook(S=[*rows_of(export()), [0, 60, 0, 4]]), target="platelets")
-    assert "1 row at the foot" in dataset.doubts[0]
+    assert "1 row may be statistics" in dataset.doubts[0]
     assert "122" in dataset.doubts[0]
 
 
@@ -110,6 +137,26 @@ def test_repeated_patients_are_counted_once(title, keys):
     assert dataset.patients.tolist() == np.repeat(range(40), 6).tolist()
     assert title not in [variable.name for variable in dataset.schema.variables]
     assert notice(dataset, title, "240 rows are 40 patients")
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [range(101, 141), draws().choice(range(1000, 9999), 40, replace=False), [f"a-{i}" for i in range(40)]],
+)
+def test_an_id_is_known_by_the_likeness_of_its_rows(keys):
+    frame = repeated("x", keys)
+    frame.iloc[:, :12] += draws().normal(0, 1, (240, 12)).round(1)
+    dataset = load_dataset(frame.sample(frac=1, random_state=0), target="platelets")
+    assert (dataset.patients.max(), len(dataset.schema.variables)) == (39, 12)
+
+
+def test_a_measurement_that_gathers_like_rows_is_kept_and_named():
+    frame = repeated("weight", range(50, 130, 2)).sample(frac=1, random_state=0)
+    dataset = load_dataset(frame, target="platelets")
+    assert (dataset.patients, dataset.schema.variables[-1].name) == (None, "weight")
+    assert "--patient weight" in dataset.doubts[0]
+    by_target = export(600, weight=draws().integers(50, 130, 600)).sort_values("platelets")
+    assert load_dataset(by_target, target="platelets").doubts == ()
 
 
 def test_noise_in_repeated_rows_is_no_discovery():
@@ -214,7 +261,7 @@ def test_rows_that_may_be_one_patients_are_doubted():
 
 def test_a_lone_mean_under_the_target_is_named(workbook):
     rows = [*rows_of(export()), ["", "", "", round(export().platelets.mean(), 2)]]
-    assert "at the foot" in load_dataset(workbook(S=rows), target="platelets").doubts[0]
+    assert "may be statistics" in load_dataset(workbook(S=rows), target="platelets").doubts[0]
 
 
 def test_a_table_too_large_to_keep_is_read_alike(monkeypatch):

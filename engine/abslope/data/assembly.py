@@ -24,7 +24,7 @@ from abslope.data.header import ROWS_PER_SHEET
 from abslope.data.notes import ReadingNotes, option
 from abslope.data.rows.patients import Traits, find_patients, keys_of_values, numbered
 from abslope.data.rows.reading import RowReader, RowValues
-from abslope.data.rows.summaries import summaries_at_foot
+from abslope.data.rows.summaries import find_summaries
 from abslope.data.table import Table
 from abslope.errors import InputError, LimitError
 from abslope.schema.cells import Field, design_matrix
@@ -133,14 +133,14 @@ class _Stages:
         sheets = read.rows // ROWS_PER_SHEET if self._table.is_sheet else np.zeros(1)
         start, doubtful = 0, []
         for end in (*(np.flatnonzero(np.diff(sheets)) + 1).tolist(), len(kept)):
-            certain, unsure = summaries_at_foot([c[start:end] for c in (read.y, *read.columns.values())])
+            certain, unsure = find_summaries([c[start:end] for c in (read.y, *read.columns.values())])
             kept[[start + index for index in certain]] = False
             doubtful += [int(read.rows[start + index]) for index in unsure]
             start = end
         for row in read.rows[~kept].tolist():
             self._notes.count("summary", "", row)
         if doubtful:
-            finding = f"{counted(len(doubtful), 'row')} at the foot may be statistics and no patient's"
+            finding = f"{counted(len(doubtful), 'row')} may be statistics and no patient's"
             rows = self._notes.rows_named(doubtful)
             self._notes.doubt("", f"{finding}: {rows}. If so, delete them from the file.", f"{finding}.")
         return read.take(kept)
@@ -200,7 +200,12 @@ class _Stages:
                 del self._inputs[name]
             else:
                 self._inputs[name] = outcome
-                self._notes.say(_coding(outcome))
+                self._notes.say_of_column("coding", shown(name), _coding(outcome))
+                checks.check_levels(outcome, self.read.columns[name], self._notes)
+                if joined := [f"{quoted(a)} as {quoted(b)}" for a, b in outcome.spellings if not a.isdigit()]:
+                    self._notes.say_of_column(
+                        "spelling", shown(name), f"{shown(name)} reads {listed(joined)}."
+                    )
         for reason, names in left_out.items():
             self._notes.leave_out(names, reason)
 

@@ -5,14 +5,18 @@ from collections.abc import Collection, Mapping
 import numpy as np
 
 from abslope.arrays import Floats
-from abslope.data.columns.codes import ValueCounts, likely_codes, usual_step
+from abslope.data.columns.codes import ValueCounts, has_code_shape, likely_codes, usual_step
 from abslope.data.columns.scales import two_scales
 from abslope.data.columns.target import mentions_platelets
 from abslope.data.notes import ReadingNotes, option
-from abslope.schema.cells import Field, format_number
+from abslope.data.traumabase import TRAUMABASE
+from abslope.schema.cells import Field, format_number, parse_number
+from abslope.schema.names import NameIndex
+from abslope.schema.units import split_title
 from abslope.schema.variables import Schema, Variable
 from abslope.wording import counted, listed, shown
 
+_USUAL = NameIndex(TRAUMABASE.inputs)
 _SUSPICIOUS_SHARE = 0.8
 _SUSPICIOUS_SHARE_OF_KIN = 0.4
 """For another column about platelets, where the target counts them."""
@@ -35,9 +39,7 @@ def check_numbers(variable: Variable, title: str, seen: ValueCounts, notes: Read
         found = " and ".join(f"{format_number(code)} in {counted(seen.count(code), 'row')}" for code in codes)
         options = " ".join(option("--missing", f"{title}={format_number(code)}") for code in codes)
         used = any(field.low <= code <= field.high for code in codes)
-        fate = (
-            "It is read as a value" if used else "It is missing here, but a later request with it is refused"
-        )
+        fate = "It is read as a value" if used else "It is implausible, and so missing here"
         notes.doubt(
             variable.name,
             f"{name} has {found}, which looks like a code for a missing value. {fate}; if it is a code, pass "
@@ -45,6 +47,20 @@ def check_numbers(variable: Variable, title: str, seen: ValueCounts, notes: Read
             f"{name} has {counted(count, 'value')} that may be a code for a missing value.",
         )
     return codes
+
+
+def check_levels(variable: Variable, column: Floats, notes: ReadingNotes) -> None:
+    """A level such as 999 among words."""
+    numbers = {at: n.value for at, level in enumerate(variable.levels) if (n := parse_number(level))}
+    if 2 * len(numbers) < len(variable.levels) and all(x < 0 or has_code_shape(x) for x in numbers.values()):
+        for at in numbers:
+            name, code, rows = shown(variable.name), variable.levels[at], int((column == at).sum())
+            notes.doubt(
+                variable.name,
+                f"{name} has {code} in {counted(rows, 'row')}, which looks like a code for a missing value. "
+                "It is read as a level; if it is a code, pass "
+                + option("--missing", f"{variable.name}={code}"),
+            )
 
 
 def check_scales(variable: Variable, seen: ValueCounts, notes: ReadingNotes, least_ratio: float = 1) -> None:
@@ -58,6 +74,25 @@ def check_scales(variable: Variable, seen: ValueCounts, notes: ReadingNotes, lea
             f"they are two units, export the column in one; an input can be left out with "
             f"{option('--ignore', variable.name)}",
             f"{name} seems to hold two scales.",
+        )
+    elif variable.maximum is None:
+        _check_usual_range(variable, seen, notes)
+
+
+def _check_usual_range(variable: Variable, seen: ValueCounts, notes: ReadingNotes) -> None:
+    """Scales that overlap, such as a lactate's, show only where the measurement's limit is known."""
+    usual = _USUAL.find(split_title(variable.name)[0])
+    if usual is None or usual.maximum is None or not usual.unit:
+        return
+    beyond, total = seen.counts[seen.values > usual.maximum], seen.counts.sum()
+    is_in_usual_unit = 2 * seen.counts[seen.values < usual.maximum / 5].sum() > total
+    if len(beyond) > 1 and 200 * beyond.sum() > total and is_in_usual_unit:
+        name = shown(variable.name)
+        notes.doubt(
+            variable.name,
+            f"{name} may hold two scales: most values fit {usual.unit}, and {beyond.sum():,} are above "
+            f"{usual.maximum:g}, which is impossible in that unit. Export the column in one unit, or pass "
+            f"{option('--ignore', variable.name)}",
         )
 
 

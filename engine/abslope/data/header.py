@@ -12,7 +12,7 @@ from abslope.data.formats.workbook import Sheet
 from abslope.data.traumabase import TRAUMABASE
 from abslope.errors import InputError
 from abslope.schema.cells import parse_number, tidy
-from abslope.schema.labels import MISSING_CODES
+from abslope.schema.labels import says_missing
 from abslope.schema.names import NameIndex, fold
 from abslope.schema.units import is_unit
 from abslope.wording import listed, quoted, shown
@@ -121,7 +121,7 @@ def _holds_names(upper: list[str], lower: list[str], below: list[Row], unsettled
         return False
     if any(parse_number(word) for p, word in enumerate(words) if p not in spanned):
         return False
-    named = any(_LETTER.search(words[p]) and words[p] not in MISSING_CODES for p in numeric & unsettled)
+    named = any(_LETTER.search(words[p]) and not says_missing(words[p]) for p in numeric & unsettled)
     return named or (bool(numeric - spanned) and not any(lower[p] for p in numeric - spanned))
 
 

@@ -1,7 +1,7 @@
 """Notes on what reading did to a table."""
 
 import shlex
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
@@ -32,6 +32,13 @@ _SENTENCES = {
     "summary": "{n} of totals or statistics left out",
     "later instance": "{n} of a record's later instances left out; --patient {name} keeps them",
 }
+_TOPICS = {
+    "coding": "{n} of labels coded as 0/1 or as categories, whose levels abslope inspect shows: {briefs}.",
+    "spelling": "{n} with several spellings of one label, read as one: {briefs}.",
+    "unit": "{n} read in the unit that their cells state: {briefs}.",
+    "code": "{n} with values written as a code, treated as missing: {briefs}.",
+}
+_MOST_OF_A_TOPIC = 8
 _ABOUT_ROWS = ("untargeted", "remark", "bad target", "summary", "later instance")
 
 
@@ -55,6 +62,7 @@ class ReadingNotes:
         self._sentences = [(sentence, sentence) for sentence in table.notices]
         self._audited_doubts: list[str] = []
         self._tallies: dict[tuple[str, str], _Tally] = {}
+        self._topics: dict[str, list[tuple[str, str, str]]] = defaultdict(list)
         if table.is_sheet:  # a sheet may bear a patient's name
             self._sentences = [(sentence, "") for sentence in table.notices]
         for sentence in table.doubts:
@@ -63,6 +71,10 @@ class ReadingNotes:
     def say(self, sentence: str, audit: str | None = None) -> None:
         """`audit` stands in for a sentence that quotes a cell."""
         self._sentences.append((sentence, sentence if audit is None else audit))
+
+    def say_of_column(self, topic: str, brief: str, sentence: str, audit: str | None = None) -> None:
+        """Where many columns get a sentence on one topic, a list of their `brief` forms replaces them."""
+        self._topics[topic].append((brief, sentence, sentence if audit is None else audit))
 
     def doubt(self, column: str, sentence: str, audit: str | None = None) -> None:
         self.doubted.append((column, sentence))
@@ -105,6 +117,10 @@ class ReadingNotes:
 
     def _all(self) -> list[tuple[str, str]]:
         sentences = list(self._sentences)
+        for topic, said in self._topics.items():
+            briefs = listed((brief for brief, _, _ in said), 50)
+            summary = _TOPICS[topic].format(n=counted(len(said), "column"), briefs=briefs)
+            sentences += [(summary, summary)] if len(said) > _MOST_OF_A_TOPIC else [own[1:] for own in said]
         for (kind, name), tally in sorted(
             self._tallies.items(), key=lambda item: item[0][0] not in _ABOUT_ROWS
         ):

@@ -13,10 +13,18 @@ from abslope.data.formats.frame import FrameRows, TableLike, is_path
 from abslope.data.formats.source import MAX_COLUMNS, BrokenRow, Row, TitledSource
 from abslope.data.formats.text import WINDOWS, DelimitedText
 from abslope.data.formats.workbook import Sheet
-from abslope.data.header import ROWS_PER_SHEET, Header, StackedSheets, choose_header, is_empty, repeats
+from abslope.data.header import (
+    ROWS_PER_SHEET,
+    Header,
+    StackedSheets,
+    choose_header,
+    is_empty,
+    repeats,
+    tidy_titles,
+)
 from abslope.errors import InputError
 from abslope.schema.cells import parse_number, parse_pair, parse_quantity, split_pair, tidy
-from abslope.schema.labels import MISSING_CODES
+from abslope.schema.labels import says_missing
 from abslope.schema.names import NameIndex, fold, nearest
 from abslope.wording import counted, listed, quoted, shown
 
@@ -26,18 +34,22 @@ MAX_CHUNK_ROWS = 500
 MAX_KEPT_CELLS = 600_000
 _SAMPLE_ROWS = 20
 _MOST_SUMMARY_ROWS = 50
-_SUBTOTAL = r"(grand |sub-? ?|sous-? ?)?total(s|e)?|totaux|mean|average|avg|moyenne|mittelwert"
+_SUBTOTAL = (
+    r"((grand|overall|\d{4}) |sub-? ?|sous-? ?)?(total(s|e|es)?|mean|average|avg)|totaux|totaal"
+    r"|moyenne|mittelwert|durchschnitt|gesamt|promedio|gemiddelde|all patients"
+)
 _STATISTIC = (
-    rf"{_SUBTOTAL}|sum|somme|summe|median|m[eé]diane|moy|s\.?d|std|st(d|andard)?\.? ?dev(iation)?"
-    r"|[eé]cart.?type"
-    r"|sem?|var(iance)?|min(imum)?|max(imum)?|range|iqr|q[13]|count|n|nb|effectif|(% ?|n )?(missing"
-    r"|manquants?)|%"
+    rf"{_SUBTOTAL}|sum|somme|summe|suma|m[eé]dia(n[ea]?)?|moy|s\.?d|std|overall|ensemble"
+    r"|st(d|andard)?\.? ?(dev(iation)?|error)|[eé]cart.?type|standardabweichung|desviaci[oó]n( \w+)?"
+    r"|sem?|var(iance)?|min(imum)?|max(imum)?|range|iqr|q[13]|count|(valid )?n|nb|anzahl|effectif"
+    r"|(% ?|n )?(missing|manquants?)|%"
 )
 _TOTAL = rf"({_SUBTOTAL})([ .:(].{{0,30}})?"
 _SUMMARY = re.compile(
     rf"\s*({_TOTAL}|({_STATISTIC})(\.| ?\(.{{1,20}}\)| ?[/±] ?({_STATISTIC}))? ?:?)\s*", re.IGNORECASE
 )
 _SUMMARY_AMONG_ROWS = re.compile(rf"\s*{_TOTAL}", re.IGNORECASE)
+_QUANTILE = re.compile(r"\d\d?%")
 _FIGURES = re.compile(r"[-\d\s.,±()%/–+eE]*")
 
 
@@ -82,6 +94,8 @@ class Table:
         self._sample = [cells for _, cells in islice(self._rows(), _SAMPLE_ROWS) if not is_empty(cells)]
         self._widen_header()
         self._width = len(self.header)
+        self._header_ends = {title for line in self._lines for title in (*filter(None, line), line[-1])}
+        """A row that ends otherwise is no second header."""
 
     @property
     def is_sheet(self) -> bool:
@@ -165,7 +179,7 @@ class Table:
 
     def _square(self, rows: list[list[str]]) -> dict[int, Misfit]:
         """Give every row the header's width, emptying those that cannot have it."""
-        width, lasts = self._width, {line[-1] for line in self._lines}
+        width, lasts = self._width, self._header_ends
         misfits = {}
         for position, cells in enumerate(rows):
             if len(cells) == width and cells[-1] not in lasts and type(cells) is list:
@@ -182,6 +196,8 @@ class Table:
             return Misfit("the row sums up others", cells, "summary")
         if repeats(cells, self._lines):
             return Misfit("the row repeats the header", cells, "remark")
+        if cells[-1] and any(sorted(tidy_titles(cells)) == sorted(line) for line in self._lines):
+            return Misfit("the row is a second header, with the columns in another order", cells, "damaged")
         if len(cells) == self._width or is_empty(cells):
             return None
         named = max(
@@ -224,11 +240,12 @@ class Table:
         labels: set[str] = set()
         starts_summary = _SUMMARY.fullmatch
         for row in rows:
-            if "0" <= row[1][0] < ":" and not waiting:  # it starts with a digit, as most do
+            if "0" <= row[1][0][-1:] < ":" and "0" <= row[1][0] < ":" and not waiting:  # a number, as in most
                 yield row
                 continue
             first = row[1][0] or next(filter(None, row[1]), "")
-            sums_up = not first[:1].isdigit() and starts_summary(first) and _is_figures(row[1], first)
+            is_label = starts_summary(first) or (waiting and _QUANTILE.fullmatch(first))
+            sums_up = bool(is_label) and _is_figures(row[1], first)
             if waiting:
                 sheet_ends = self.is_sheet and row[0] // ROWS_PER_SHEET != waiting[0][0] // ROWS_PER_SHEET
                 if sheet_ends or (first and not sums_up) or len(waiting) > _MOST_SUMMARY_ROWS:
@@ -243,6 +260,7 @@ class Table:
     def _marked(self, rows: list[Row], labels: set[str], at_end: bool) -> Iterator[Row]:
         firsts = [next(filter(None, cells), "") for _, cells in rows]
         lone_letters = all(len(first) < 2 for first in firsts)  # N is more often "no" than a count
+        is_block = any(map(_SUMMARY_AMONG_ROWS.fullmatch, firsts))  # an SD beside a mean is no label
         for (number, cells), first in zip(rows, firsts, strict=True):
             if first and first not in labels and not lone_letters and len(self._sample) > len(rows):
                 position = cells.index(first)
@@ -251,19 +269,19 @@ class Table:
                 is_category = len(set(words)) < len(words)
                 if (words and above.count(first) > 1) or (is_category and not at_end):
                     labels.add(first)
-                elif at_end or _SUMMARY_AMONG_ROWS.fullmatch(first):
+                elif at_end or is_block:
                     cells = SummaryRow(cells)
             yield number, cells
 
 
 def _is_word(cell: str) -> bool:
     word = tidy(cell)
-    return not (word in MISSING_CODES or parse_number(word) or parse_quantity(cell))
+    return not (says_missing(word) or parse_number(word) or parse_quantity(cell))
 
 
 def _is_figures(cells: list[str], label: str) -> bool:
     others = cells[cells.index(label) + 1 :]
-    return all(_FIGURES.fullmatch(cell) or tidy(cell) in MISSING_CODES for cell in others)
+    return all(_FIGURES.fullmatch(cell) or says_missing(tidy(cell)) for cell in others)
 
 
 @contextmanager

@@ -13,8 +13,8 @@ import numpy as np
 
 from abslope.arrays import Floats
 from abslope.schema.labels import MISSING_CODES as MISSING_CODES
-from abslope.schema.labels import PLAIN_GAPS, YES_NO, label_key, opposites_in, yes_among
-from abslope.schema.units import convert, is_time, is_unit, parse_duration
+from abslope.schema.labels import PLAIN_GAPS, YES_NO, label_key, opposites_in, says_missing, yes_among
+from abslope.schema.units import PLATELET_UNIT, convert, is_time, is_unit, parse_duration
 from abslope.schema.variables import Variable
 from abslope.wording import listed, quoted, shown
 
@@ -25,22 +25,35 @@ _LONE = " alone"
 _SIGNS = str.maketrans(dict.fromkeys("−‐‑‒–", "-") | {"’": "'"} | dict.fromkeys("\u200b\u200e\u200f\ufeff"))
 _NUMBER = re.compile(
     r"""(?P<bound>[<>]=?|[≤≥])? \ * (?P<sign>[+-]?) \ ? (?=[.,]?[0-9])
-        (?P<whole> [0-9]* | [1-9][0-9]{0,2} (?P<group>[ '.,]) [0-9]{3} (?:(?P=group)[0-9]{3})* )
+        (?P<whole> [0-9]* | [1-9][0-9]{0,2} (?P<group>[ '.,]) [0-9]{3} (?:(?P=group)[0-9]{3})*
+                 | [1-9][0-9]? (?P<lakhs>(?:,[0-9]{2})+) ,[0-9]{3} )  # as in India: 2,50,000
         (?: (?P<mark>[.,]) (?P<fraction>[0-9]*) )? (?P<exponent>e[+-]?[0-9]+)?""",
     re.VERBOSE,
 )
-_FLAG = r"[(\[]?(?:hh?|ll?|high|low|crit|critical|haut|bas|[*!↑↓▲▼]{1,3})[)\]]?"
+_SIGN_FLAG = r"[*!↑↓▲▼]{1,3}"
+_FLAG = rf"""(?: [(\[]? [*!]? (?: hh? | ll? | hi | lo | c[hl] | abn | abnormal | haut | bas | (?<=\ )n
+                               | (?:crit(?:ical)?\ )?(?:high|low) | crit(?:ical)? | {_SIGN_FLAG} ) [)\]]?
+           | [(\[][acn][)\]] ) [*!]?"""
+_LEADING_FLAG = rf"(?: \((?:{_SIGN_FLAG}|[hl])\) | {_SIGN_FLAG} | [hl](?=\ [0-9]+[.,][0-9]) ) \ ?"
 _QUANTITY = re.compile(
-    rf"""(?P<number> [<>≤≥=+\-\ .,]*+ [0-9] (?:[0-9.,'] | \ (?=[0-9]{{3}}\b))*+ ) \ ?
-         (?P<unit> .*? ) (?P<flag> (?: (?<![^\W\d])(?<!/) | (?![a-z]) ) \ ?{_FLAG}[*!]? )?""",
+    rf"""(?P<before> {_LEADING_FLAG} )?
+         (?P<number> [<>≤≥=+\-\ .,]*+ [0-9] (?:[0-9.,'] | \ (?=[0-9]{{3}}\b))*+ ) \ ?
+         (?: (?P<between> {_FLAG} ) \ (?=\S*[/%]\S*$) (?!/) )?
+         (?P<unit> .*? ) (?P<after> (?: (?<![^\W\d])(?<!/) | (?![a-z]) ) \ ?{_FLAG} )?
+         (?P<reference> \ ?[(\[] [0-9.,]+ \ ?-\ ? [0-9.,]+ [)\]] )?""",
     re.VERBOSE | re.IGNORECASE,
 )
+_KEPT_AS_TEXT = re.compile(r"""="([-0-9.,]+)"|'([-0-9.,]+)""")
+"""How exports keep a spreadsheet from reformatting a number."""
+_OPEN_ENDED = re.compile(r"([0-9]{2,3}) ?\+")
 _PAIR = re.compile(
-    r"""([0-9]{1,3}(?:[.,][0-9])? | [^/0-9]{1,3}) \ ?/\ ? ([0-9]{1,3}(?:[.,][0-9])? | [^/0-9]*?)
-        (?:\ ?\([0-9]{1,3}\))?  # a monitor adds the mean pressure
-        (?:\ ?([cm])m\ ?hg)?""",
+    rf"""(?:{_LEADING_FLAG})? ([0-9]{{1,3}}(?:[.,][0-9])? | [^/0-9]{{1,3}}) \ ?(?:[/\\]|over)\ ?
+         ([0-9]{{1,3}}(?:[.,][0-9])? | [^/0-9]*?)
+         (?:\ ?\([0-9]{{1,3}}\))?  # a monitor adds the mean pressure
+         (?:\ ?([cm])m\ ?hg)? (?:\ {_FLAG})?""",
     re.VERBOSE,
 )
+_PALPATED = ("p", "palp", "palpated", "d", "dop", "doppler")
 _OTHER_MARK = {".": ",", ",": "."}
 LARGEST = 1e30
 """No measurement is larger, and products of such values stay finite."""
@@ -81,8 +94,10 @@ def parse_number(text: str) -> Number | None:
     """The number that a tidied cell holds, if it holds one."""
     match = _NUMBER.fullmatch(text) if len(text) <= MAX_NUMBER_LENGTH else None
     if match is None:
-        return None
-    bound, sign, whole, group, mark, fraction, exponent = match.groups("")
+        kept = _KEPT_AS_TEXT.fullmatch(text) if text[:1] in "='" else None
+        return parse_number(kept[1] or kept[2]) if kept else None
+    bound, sign, whole, group, lakhs, mark, fraction, exponent = match.groups("")
+    group = group or lakhs[:1]
     if group and group == mark:
         return None
     value = float(f"{sign}{whole.replace(group, '')}.{fraction}{exponent}")
@@ -106,7 +121,10 @@ def parse_quantity(text: str, any_unit: bool = False) -> Quantity | None:
     number = parse_number(tidy(match["number"])) if match else None
     if not match or not number:
         return None
-    unit, flag = match["unit"].strip(), (match["flag"] or "").strip()
+    unit = match["unit"].strip()
+    flag = (match["after"] or match["between"] or match["before"] or match["reference"] or "").strip()
+    if unit[:1] + unit[-1:] in ("()", "[]") and is_unit(unit[1:-1]):
+        unit = unit[1:-1]
     if unit in ("C", "F") and number.value > 20 and (number.mark or " " in text):  # not the grade 4C
         unit = f"°{unit}"
     return Quantity(number, unit, flag) if ((any_unit or is_unit(unit)) if unit else flag) else None
@@ -118,7 +136,7 @@ def parse_pair(word: str) -> tuple[str, str] | None:
     if match is None:
         return None
     first, second, size = match.groups("")
-    halves = ["" if h.strip() in MISSING_CODES or h in ("p", "palp") else h for h in (first, second)]
+    halves = ["" if says_missing(h.strip()) or h in _PALPATED else h for h in (first, second)]
     if not any(halves) or not all(half[0].isdigit() for half in halves if half):
         return None
     unit = size and f" {size}mHg"
@@ -151,8 +169,10 @@ class MissingCodes:
     def __init__(self, codes: Iterable[str] = ()) -> None:
         self.own = own = {tidy(code) for code in codes}
         numbers = [parse_number(code) for code in own]
-        self.words = MISSING_CODES | own if own else MISSING_CODES
         self.numbers = frozenset(number.value for number in numbers if number and not number.bound)
+
+    def __contains__(self, word: str) -> bool:
+        return word in self.own or says_missing(word)
 
 
 class Cell(NamedTuple):
@@ -220,9 +240,9 @@ class Field:
         if word in PLAIN_GAPS:
             return _MISSING
         number = parse_number(word)
-        if number and not (number.bound and (self.variable.kind != "number" or word in self.codes.words)):
+        if number and not (number.bound and (self.variable.kind != "number" or word in self.codes.own)):
             return self._read_spelt(number, text.strip())
-        if word in self.codes.words:
+        if word in self.codes:
             return _CODED
         if self.variable.kind == "number":
             return self._read_quantity(text.strip(), word)
@@ -267,12 +287,17 @@ class Field:
 
     def _read_quantity(self, text: str, word: str) -> Cell:
         if word.endswith(_LONE):
-            if (lone := self.read_text(word.removesuffix(_LONE))).remark == "coded":
+            word = word.removesuffix(_LONE)
+            if (lone := self.read_text(word)).remark == "coded":
                 return lone
-            message = f"{self.name} comes from two numbers such as 120/80, not from {quoted(word)}"
+            message = f"{self.name} comes from two numbers such as 120/80, not from {quoted(word)} alone"
             return Cell(math.nan, "unreadable", message)
-        quantity = parse_quantity(text)
-        if quantity is None and is_time(self.unit) and (minutes := parse_duration(word)) is not None:
+        if open_ended := _OPEN_ENDED.fullmatch(word):  # an age of 90+
+            return self._read_spelt(Number(float(open_ended[1]), "", None, True), text)
+        in_thousands = word.endswith("k") and self.unit == PLATELET_UNIT
+        quantity = parse_quantity(f"{text}/µL" if in_thousands else text)
+        is_timed = is_time(self.unit) and (quantity is None or quantity.unit == "m")  # minutes, not metres
+        if is_timed and (minutes := parse_duration(word, self.variable.name)) is not None:
             return self._read_duration(minutes, text)
         if quantity is None and self.unit and word.endswith(tidy(self.unit)):
             quantity = parse_quantity(text, any_unit=True)

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Collection, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 
@@ -38,30 +39,44 @@ MISSING_CODES = (
     | SHORT_GAPS
     | _NULL_FLAVOURS.keys()
     | {f"{label} ({code})" for code, label in _NULL_FLAVOURS.items()}
-    | _words(  # registries
-        "not recorded (nr), not known (nk), not done (nd), not documented (nd), not applicable (n/a), "
-        "not known/not recorded (nk/nr), not performed, not taken, not entered, not provided, not "
-        "determined, "
-        "unspecified/unknown, unknown/missing, missing/unknown, don't know, do not know, unable to assess, "
-        "unknown, unkn, unk., no information, not asked, asked but unknown, temporarily unavailable, masked, "
-        "not available, unavailable, not applicable, not known, not recorded, not documented, not reported, "
-        "not measured, not done, not tested, not assessed, not obtained, not collected, not specified, "
-        "not stated, not valued, undocumented, unrecorded, unobtainable, unable to obtain, missing, no data, "
-        "not known/not recorded, not known / not recorded, not known/not recorded biu 2, not applicable biu "
-        "1, "
-        "unknown/not recorded, unknown/not documented, not known/nr, nk/nr, n/k, n/r, n/d, n.a., n.d., n.r., "
-        "*na, *nd, *bl, <unk>, <n/a>, <null>, (null), (blank), (missing), nat, ??, ???, ---"
-    )
-    | _words(
-        "inconnu, inconnue, non renseigné, non renseignée, non renseigne, non disponible, non applicable, "
-        "non fait, non faite, non mesuré, non mesurée, non mesure, non connu, non documenté, non précisé, "
-        "non dosé, non réalisé, manquant, manquante, donnée manquante, ne sait pas, nsp, sans objet, (vide)"
-    )
-    | _words(  # a spreadsheet's errors
-        "#div/0!, #value!, #ref!, #name?, #num!, #null!, #spill!, #calc!, #error!, #na, #valeur!, #nom?, "
-        "#nombre!, #nul!, #nv, #wert!, #zahl!, #bezug!, #n/d, #¡div/0!, #¡valor!, err:502, err:503"
+    | _words("unkn, n/k, n/r, n/d, *na, *nd, *bl, (blank), (vide), nat, nsp, #na, #nv, #n/d, #n/b, -nan")
+)
+"""The short codes. `says_missing` also knows the phrases, however they are punctuated."""
+
+_NO_VALUE = "|".join(
+    (
+        "(not|un)(known|recorded|documented|reported|available|obtainable)|not(applicable|asked|assessed"
+        "|collected|completed|determined|done|drawn|entered|evaluated|measured|obtained|ordered|performed"
+        "|provided|specified|stated|taken|tested|valued|reporting)",
+        "no(data|information|record|result|value)|nonerecorded|missing(data|value)?|masked|do(no|n)tknow"
+        "|askedbutunknown|temporarilyunavailable|unableto(assess|obtain|complete)|unspecifiedunknown",
+        "non(applicable|communique|connu|disponible|documente|dose|effectue|evalue|fait|mesure|precise"
+        "|realise|renseigne)e?|inconnue?|(donnee|valeur|information)?manquante?|nesaitpas|sansobjet",
+        "unbekannt|keineangabe|nicht(bekannt|erhoben|gemessen|dokumentiert|bestimmt)|fehlend|onbekend",
+        "desconocid[oa]|noconsta|nodisponible|sindatos?|sconosciut[oa]|nonnoto|nondisponibile|desconhecido",
     )
 )
+_CODE = "unk|nask|asku|navu?|msk|null|n[adikr]"
+# As in "Not Known/Not Recorded BIU 2", "UNK - Unknown" and "N.D."
+_PHRASES = re.compile(rf"({_CODE})?({_NO_VALUE})((or)?({_NO_VALUE}))?({_CODE}){{0,2}}(biu\d)?")
+_DOTTED = re.compile(r"n ?[./] ?[adr]\.?|k\. ?a\.|[<(\[](unk|n/a|null)[>)\]]|unk\.|nk/nr|[.?]{2,3}|---")
+_CELL_ERROR = re.compile(r"#[¡¿]?[^\W\d]{3,12}(/0!?|[!?])|#{3,}|#n/a n/a|err:5\d\d|-?1\.#(ind|qnan)")
+_LONGEST_GAP_WORD = 50
+
+
+def says_missing(word: str) -> bool:
+    """Whether a tidied cell is one of the standard words of registries and spreadsheets for no value."""
+    if word in MISSING_CODES:
+        return True
+    may_be = len(word) <= _LONGEST_GAP_WORD and not word[:2].isdigit() and not word[-4:].isdigit()
+    return may_be and _spells_missing(word)
+
+
+@lru_cache(4096)
+def _spells_missing(word: str) -> bool:
+    letters = "".join(filter(str.isalnum, label_key(word)))
+    return bool(_PHRASES.fullmatch(letters) or _DOTTED.fullmatch(word) or _CELL_ERROR.fullmatch(word))
+
 
 _PUNCTUATION = re.compile(r"(?<=[^\W\d_])[ ._'-]+(?=[^\W\d_])|(?<=[^\W\d_])\.$")
 
@@ -91,24 +106,43 @@ def _opposites(first: str, second: str, ordered: bool = False) -> Opposites:
 
 PLAIN_YES_NO = _opposites("no non n false faux", "yes oui y o true vrai", True)
 YES_NO = _opposites(
-    "no non n false faux nein unchecked unticked noncoche decoche negative neg negatif absent absente "
-    "absence",
-    "yes oui y o true vrai ja si checked ticked coche positive pos positif present presente presence",
+    "no non n false faux nein nee nej nao nie falsch falso unchecked unticked noncoche decoche negative neg "
+    "negatif absent absente absence ✗ ✘ ☐",
+    "yes oui y o true vrai ja si sim tak wahr verdadero vero checked ticked coche positive pos positif "
+    "present presente presence ✓ ✔ ☑ ☒",
     True,
 )
 SEXES = _opposites(
-    "f female fem woman women girl femme feminin fille w", "m male masc man men boy h homme masculin garcon"
+    "f female fem woman women girl femme feminin fille w weiblich frau femenino femmina vrouw",
+    "m male masc man men boy h homme masculin garcon mannlich mann masculino maschio",
 )
 _OPPOSITES = (
     YES_NO,
     SEXES,
+    _opposites("n nein nee", "j ja", True),
     _opposites("f false", "t true", True),
     _opposites("- neg negative", "+ pos positive", True),
     _opposites("l left lt g gauche", "r right rt d droit droite"),
     _opposites("alive survived survivor vivant vivante", "dead died deceased dcd decede decedee deces mort"),
     _opposites("blunt ferme contondant", "penetrating penetrant"),
 )
-_NEGATIONS = ("no", "not", "non", "pas", "pasde", "pasd", "sans", "without", "un", "ab", "a")
+_NEGATIONS = (
+    "no",
+    "not",
+    "non",
+    "pas",
+    "pasde",
+    "pasd",
+    "sans",
+    "without",
+    "un",
+    "a",
+    "kein",
+    "keine",
+    "sin",
+)
+_NUMBERED = re.compile(r"^\d{1,2} ?[-,.:=_)]? ?(?=[^\W\d_])| ?\(\d{1,2}\)$")
+"""The code that some exports write with a label: "1 - Yes", "No (2)"."""
 
 
 def opposites_in(keys: Collection[str]) -> Opposites | None:
@@ -122,6 +156,8 @@ def opposites_in(keys: Collection[str]) -> Opposites | None:
 
 def yes_among(keys: Sequence[str]) -> int | None:
     """Which of two labels says yes, if they have a natural order: Checked beside Unchecked, X beside No X."""
+    if all(map(_NUMBERED.search, keys)):
+        keys = [_NUMBERED.sub("", key) for key in keys]
     pair = opposites_in(keys)
     if pair is not None:
         return [pair.side(key) for key in keys].index(1) if pair.ordered else None

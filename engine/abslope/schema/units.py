@@ -6,7 +6,7 @@ from functools import lru_cache
 PLATELET_UNIT = "10^9/L"
 _SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹µμ×º", "0123456789uux°")
 _POWER = re.compile(
-    r"^(?:cells|platelets|plt)?[x*]?(?:10(?:\^|\*\*?|e|exp)?|1e\+?|e)(\d{1,2})(?:cells)?(?=/)"
+    r"^(?:cells|platelets|plt)?[x*]?(?:10(?:\^|\*\*?|e|exp)?|1e\+?|e)([1-9]\d?)(?:cells)?(?=/)"
 )
 _BRACKETED = re.compile(r"\s*[(\[]([^()\[\]]{1,30})[)\]]\s*$")
 _RATE = re.compile(
@@ -21,9 +21,10 @@ def _sizes(text: str) -> dict[str, float]:
 
 
 _COUNTS = _sizes(
-    "1: 10^9/l 10^3/ul 10^6/ml g/l giga/l gpt/l k/ul thou/ul thousand/ul thousands/ul /nl;"
-    "1e-3: /ul 10^6/l 10^3/ml; 1e-6: /ml; 1e-9: /l; 10: 10^4/ul; 100: 10^5/ul lakh/ul lakhs/ul lac/ul "
-    "lacs/ul lakh lakhs; 1000: 10^12/l 10^6/ul t/l m/ul"
+    "1: 10^9/l 10^3/ul 10^6/ml g/l giga/l gpt/l k/ul thou/ul thousand/ul thousands/ul /nl tsd/ul "
+    "mil/ul;"
+    "1e-3: /ul 10^6/l 10^3/ml; 1e-6: /ml; 1e-9: /l; 10: 10^4/ul 10^10/l 万/ul; 100: 10^5/ul 10^11/l lakh/ul "
+    "lakhs/ul lac/ul lacs/ul lakh lakhs; 1000: 10^12/l 10^6/ul t/l m/ul"
 )
 _MINUTES = _sizes("1: min mn mins minute minutes; 60: h hr hrs hour hours heure heures") | dict.fromkeys(
     ("s", "sec", "secs", "second", "seconds", "secondes"), 1 / 60
@@ -41,10 +42,10 @@ _DIMENSIONS = (
     _sizes("1: mmhg torr; 10: cmhg; 7.50062: kpa"),
     _sizes("1: kg kgs; 1e-3: g; 1e-6: mg; 1e-9: ug mcg; 0.45359237: lb lbs"),
     _sizes("1: cm; 0.1: mm; 100: m; 2.54: in inch inches"),
-    _sizes("1: /min bpm beats/min breaths/min battements/min 1/min"),
+    _sizes("1: /min bpm b/min beats/min breaths/min battements/min 1/min"),
     _sizes("12: years year yrs yr y yo ans an; 1: months month mois"),
     _sizes("1: u/l iu/l ui/l"),
-    _sizes("1: % percent pct"),
+    _sizes("1: % percent pct; 0.1: ‰"),
     *(_sizes(f"1: {unit}") for unit in ("fl", "pg", "cmh2o", "units unit u iu ui", "weeks week", "°")),
 )
 _CELSIUS = frozenset({"°c", "degc", "cel", "celsius", "℃"})
@@ -56,7 +57,7 @@ def unit_key(unit: str) -> str:
     """The form in which units are compared: 10⁹/L, x10E9/l and 10*9 per L are one."""
     key = re.sub(r"\bper\b", "/", unit.casefold().translate(_SUPERSCRIPTS)).replace(" ", "").rstrip(".")
     key = re.sub(r"/(mm\^?3|mcl|cumm|cmm)$", "/ul", _POWER.sub(r"10^\1", key))
-    return re.sub(r"^x?1,?000(?=/)", "10^3", re.sub(r"^(cells|platelets)(?=/)", "", key))
+    return re.sub(r"^x?1,?000(cells)?(?=/)", "10^3", re.sub(r"^(cells|platelets)(?=/)", "", key))
 
 
 def is_unit(text: str) -> bool:
@@ -108,17 +109,31 @@ def split_title(title: str) -> tuple[str, str]:
     return title[: -len(match[0])] or title, unit
 
 
-_CLOCK = re.compile(r"(?:(\d{1,4}) days?,? )?(\d{1,3}):([0-5]\d)(?::([0-5]\d(?:\.\d{1,9})?))?")
-_SPELT_OUT = re.compile(
-    r"(?=pt\d|\d+ ?h)(?:pt)?()(?:(\d{1,3}) ?(?:h|hrs?|hours?) ?|(?<=pt)(?=\d+m))"
-    r"(\d{1,3})? ?(?:m|mn|mins?)? ?(?:(\d{1,2}) ?s)?"
+_CLOCK = re.compile(
+    r"(?:(\d{1,4}) days?,? |1899-12-3[01][ t])?(\d{1,3}):([0-5]\d)(?::([0-5]\d(?:\.\d{1,9})?))?"
 )
+"""A spreadsheet's time alone may come with its day zero."""
+_SPELT_OUT = re.compile(
+    r"""(?=p\d*d?t\d | \d+\ ?[dhjm'′]) p? (?:(\d{1,4})\ ?(?:d|j|days?|jours?),?\ ?)? t?
+        (?:(\d{1,3})\ ?(?:h|hrs?|hours?|heures?),?\ ?)?
+        (?:(\d{1,3})\ ?(?:m|mn|mins?|minutes?|['′]|$)\ ?)?
+        (?:(\d{1,2})\ ?(?:s|secs?|seconde?s?|["″]))?""",
+    re.VERBOSE,
+)
+_MINUTES_AND_SECONDS = re.compile(r"(?<![:a-z])(mm|min):(ss|sec)", re.IGNORECASE)
 
 
-def parse_duration(word: str) -> float | None:
-    """The minutes in a tidied cell such as 00:45, 1:05:30 or 1h30. Two numbers are hours and minutes."""
-    match = _CLOCK.fullmatch(word) or _SPELT_OUT.fullmatch(word)
+def parse_duration(word: str, title: str = "") -> float | None:
+    """The minutes in a tidied cell such as 00:45, 1:05:30 or 1h30.
+
+    Two numbers are hours and minutes, unless the column's title says mm:ss.
+    """
+    bare = word.removeprefix("-")
+    if bare.count(":") == 1 and _MINUTES_AND_SECONDS.search(title):
+        whole, _, rest = bare.partition(":")
+        bare = f"{whole}m {rest}s"
+    match = _CLOCK.fullmatch(bare) or _SPELT_OUT.fullmatch(bare)
     if match is None:
         return None
     days, hours, minutes, seconds = (float(part or 0) for part in match.groups())
-    return _rounded(1440 * days + 60 * hours + minutes + seconds / 60)
+    return _rounded((1440 * days + 60 * hours + minutes + seconds / 60) * (-1 if word[0] == "-" else 1))

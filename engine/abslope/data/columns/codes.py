@@ -1,6 +1,7 @@
 """Numbers that look like codes for a missing value. They are named, and never removed unasked."""
 
 import re
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ _NEVER_ZERO = re.compile(
     r"ha?ematocrite?|sodium|potassium|creatinine?|cholesterol|albumine?|inr|gcs|glasgow|platelets?|plt|plaquettes)\b"
 )
 _CHANGE = re.compile(r"\b(delta|change|diff\w*|gain|loss|z|score|given|dose|units?|transfus\w+)\b")
+_SIGNED = re.compile(r"\b(delta|change|diff\w*|z|score|scale|rass|be|excess|balance|offset)\b")
 _YES_NO_TITLE = re.compile(
     r"^(is|has|had|any) |\b(yn|y n|flag|sex|sexe|gender|male|female|shock|choc|died|dead|death|deces|pregnant"
     r"|"
@@ -68,48 +70,49 @@ def likely_codes(name: str, seen: ValueCounts, low: float = -np.inf, high: float
         and (outside.sum() <= _MOST_CODES or (has_code_shape(value) and 4 * count > counts[outside].sum()))
     ]
     seen = ValueCounts(values[~outside], counts[~outside])
-    for find in (_negative, _at_the_top, _at_the_bottom, _spikes):
+    for find in (partial(_negative, name), _at_the_top, _at_the_bottom, _spikes):
         if len(seen.values) > 2 and (found := find(seen)):
             codes += found
             seen = seen.without(found)
-    if seen.values[:4].tolist() == [0, 1, 2] and _is_yes_no_and_two(name, seen):
-        codes.append(2.0)
+    if seen.values[:4].tolist() in ([0, 1, 2], [1, 2, 3]) and _has_a_third_answer(name, seen):
+        codes.append(float(seen.values[2]))
     if _is_impossible_zero(name, seen):
         codes.append(0.0)
     return sorted(codes)
 
 
-def _negative(seen: ValueCounts) -> list[float]:
+def _negative(name: str, seen: ValueCounts) -> list[float]:
     """A few whole negative numbers in a column that is otherwise never negative."""
     negative = seen.values[seen.values < 0]
     rest = ValueCounts(seen.values[len(negative) :], seen.counts[len(negative) :])
     if not 0 < len(negative) <= _MOST_CODES or len(rest.values) < 2 or (negative % 1).any():
         return []
     if negative[-1] == -1 and rest.values[:3].tolist() == [0, 1, 2] and not (rest.values % 1).any():
-        # A scale that passes through zero thins out below it, or is as long on both sides.
-        below, zero, one = seen.counts[len(negative) - 1 : len(negative) + 2]
+        # A scale that passes through zero runs on below it, is short, or is a change.
         runs_on = len(negative) > 1 and negative[-2] == -2
-        if runs_on or len(rest.values) < 5 or below < zero <= 1.5 * one:
+        if runs_on or len(rest.values) < 4 or _SIGNED.search(_words(name)):
             return []
-    return [value for value in negative.tolist() if seen.count(value) > 1]
+    return [v for v in negative.tolist() if seen.count(v) > 1 or (v <= -99 and has_code_shape(v))]
 
 
 def _at_the_top(seen: ValueCounts) -> list[float]:
     """The highest values, if a gap parts them from the rest. Those shaped like a code need less of a gap."""
     values, counts = seen
-    if counts[-1] <= 2 and not has_code_shape(abs(values[-1])):
+    if counts[-1] < 2 and not has_code_shape(abs(values[-1])):
         return []
     for first in range(max(2, len(values) - _MOST_CODES), len(values)):
         top, rest = values[first:].tolist(), values[:first]
         gap, width = top[0] - rest[-1], rest[-1] - rest[0]
-        if all(has_code_shape(abs(value)) or value == 8 for value in top) and top != [8]:
+        heaped = counts[first:].max() >= max(3, 3 * counts[:first][-_NEIGHBOURS:].mean())
+        if has_code_shape(abs(top[-1])) and all(has_code_shape(abs(v)) or v in (7, 8) for v in top):
             near = rest[-_NEIGHBOURS - 1 :]
-            heaped = counts[first:].max() >= max(3, 3 * counts[:first][-_NEIGHBOURS:].mean())
-            apart = gap > max(width / 2, 1.5 * np.diff(near).min()) or (heaped and gap > 3 * usual_step(near))
+            is_far = gap >= width / (4 if top[0] in _RUNS and counts[first] > 2 else 2)
+            apart = (is_far and gap > 1.5 * np.diff(near).min()) or (heaped and gap > 3 * usual_step(near))
         else:
             is_scale = len(rest) > _NEIGHBOURS or rest.tolist() == [0, 1]
-            is_few = len(top) == 1 and 2 < counts[-1] <= counts.sum() / (4 if top[0] % 100 else 1)
-            apart = is_few and gap >= 2 * width and is_scale and top[0] != 0
+            is_few = len(top) == 1 and counts[-1] <= counts.sum() / (4 if top[0] % 100 else 1)
+            widths = 10 if counts[-1] == 2 else 1.25 if heaped and counts[-1] > 4 else 2
+            apart = is_few and gap >= widths * width and is_scale and top[0] != 0
         if apart:
             # Once is enough for a run of nines that is far beyond all else.
             is_far = rest.tolist() == [0, 1] or (gap > 3 * width and len(rest) > _NEIGHBOURS)
@@ -142,11 +145,11 @@ def _spikes(seen: ValueCounts) -> list[float]:
     return found
 
 
-def _is_yes_no_and_two(name: str, seen: ValueCounts) -> bool:
+def _has_a_third_answer(name: str, seen: ValueCounts) -> bool:
     """A count or a grade thins out from 0 to 2 no faster than a Poisson count does."""
     zero, one, two = seen.counts.tolist()
-    is_rare = one >= 4 * _NEIGHBOURS and 6 * two < min(zero, one) and 4 * two * zero < one**2
-    return is_rare or (
+    is_rare = one >= 4 * _NEIGHBOURS and 5 * two < min(zero, one) and 4 * two * zero < one**2
+    return (is_rare and seen.values[0] == 0) or (
         two < zero + one
         and _YES_NO_TITLE.search(_words(name)) is not None
         and not _GRADED.search(_words(name))

@@ -214,6 +214,7 @@ class SchemaDraft:
             return variable
         labels = LabelCounts(self.survey.contents[position])
         is_personal = identifiers.are_personal(variable.name, labels.rows)
+        variable = replace(variable, missing=(*variable.missing, *labels.gaps))
         outcome = PERSONAL if is_personal else with_levels(variable, labels)
         if isinstance(outcome, str):
             raise InputError(
@@ -238,7 +239,9 @@ class SchemaDraft:
                 variables += self._halves(outcome, position)
             else:
                 if outcome.unit and outcome.unit != split_title(title)[1]:
-                    self._notes.say(f"{shown(title)} was read in {shown(outcome.unit)}, going by its cells.")
+                    unit = shown(outcome.unit)
+                    sentence = f"{shown(title)} was read in {unit}, going by its cells."
+                    self._notes.say_of_column("unit", f"{shown(title)} in {unit}", sentence)
                 self.match.positions[title] = position
                 variables.append(with_codes(outcome, self._table.value_labels.get(position, {})))
         for reason, titles in left_out.items():

@@ -8,17 +8,19 @@ import numpy as np
 
 from abslope.arrays import Floats
 from abslope.data.columns.codes import ValueCounts
-from abslope.data.columns.vocabulary import NAMES, NARRATIVE, ORDINARY, PLACES
+from abslope.data.columns.vocabulary import ALSO_SURNAMES, HONORIFICS, NAMES, NARRATIVE, ORDINARY, PLACES
 from abslope.data.formats.source import MAX_COLUMNS
 from abslope.schema.names import fold
 
-_NUMBER_WORD = r"(id|no|nr|num|number|code|ref|key|#|n°)"
+_NUMBER_WORD = r"(id|no|nr|num|nummer|number|code|ref|key|#|n°)"
 _PATIENT = re.compile(
-    r"(record|patient|pat|pt|subject|subj|participant|person|study|dossier|medical record|nhs"
+    r"(record|patient(en)?|pat|pt|subject|subj|participant|person|study|dossier|medical record|nhs"
     rf"|chi) ?{_NUMBER_WORD}"
-    r"|(id|no|n°|num|numero|identifiant|code) (de |du )?(patient|dossier)|(.* )?(mrn|ipp|nip|nir|ssn)"
-    rf"|(stay|icustay|hadm|case|encounter|admission|sejour) ?{_NUMBER_WORD}|trauma ?(id|#)|encounter|g?uid"
-    r"|patient|subject|participant|pid|u?subjid|id|identifier|identifiant|uuid|(.* )?(patient|subject) id"
+    r"|(id|no|n°|num|numero|identifiant|code) ?(de |du |del )?(pat|patient|pa[cz]iente|dossier)"
+    r"|(.* )?(mrn|ipp|nip|nir|ssn|nhc|bsn)\d?|pa[cz]iente|patient\w{2,12}id"
+    rf"|(stay|icustay|hadm|case|fall|inc|encounter|admission|sejour) ?{_NUMBER_WORD}|trauma ?(id|#)|g?uid"
+    r"|encounter|patient|subject|participant|pid|u?subjid|id|identifier|identifiant|uuid"
+    r"|(.* )?(patient|subject) id"
 )
 _IDENTIFIER = re.compile(
     r"(.* )?(id|identifier|identifiant|uuid)|id .*|unnamed: \d+( level \d+)?|index level \d+"
@@ -34,14 +36,17 @@ _PERSON = (
 )
 _CARER = (
     r"(surgeon|doctor|physician|clinician|consultant|nurse|paramedic|medecin|chirurgien|infirmiere?"
-    r"|registrar)"
+    r"|registrar|anaesthetist|anesthesiologist|anesthesiste|attending|provider|operator|operateur|author"
+    r"|abstractor|arzt|behandler|untersucher|medico|victime?|user)"
 )
 _PERSONAL = re.compile(
     rf"name|surname|forename|(nom|prenom)( .*)?|(.* )?initiale?s|(.* )?({_PERSON}"
     rf"|{_CARER})('?s)? ?(sur)?name( .*)?"
     rf"|name of (the )?({_PERSON}|{_CARER})|(.* )?(entered|completed|signed|seen|reviewed) by|next of kin"
     r"|(.* )?(address|adresse|e-?mail|(tele)?phone)|comments?|commentaires?|notes?|remarks?|remarques?"
-    r"|(.* )?(narrative|free ?text|texte libre)( .*)?"
+    r"|(.* )?(narrative|free ?text|texte libre|freitext|commentaires?)( .*)?|anamnes[ei]s?|bemerkung(en)?"
+    r"|observaciones|(nach|vor|familien|patienten)name|apellidos?|nombre (completo|del? paciente|y apellidos)"
+    r"|(cog)?nome|(achter|voor)?naam|nazwisko|imie|фио|фамилия|имя|姓名|氏名|名前"
 )
 _AT_A_SITE = re.compile(rf"{_CARER}|patient|contact|investigator|hospital (no|number)$")
 _CARER_TITLE = re.compile(rf"((attending|treating|lead|referring) )?{_CARER}")
@@ -52,7 +57,7 @@ _TECHNICAL = re.compile(
     r".{3,}(tion|sion|ment|ive|ical|ary|ous|ogy|omy|itis|osis|emia|ism|ated|ique|aire|plasty)s?"
 )
 _SERIAL = re.compile(
-    r"\d(?:[ .-]?\d){4}|\w@\w|\b[0-9a-f]{12}|\b[a-z]{2,}[-/#]?(?!(19|20)\d\d|\d+00\b)\d{4}"
+    r"\d(?:[ .-]?\d){4}|\w@\w|https?://|\bwww |\b[0-9a-f]{12}|\b[a-z]{2,}[-/#]?(?!(19|20)\d\d|\d+00\b)\d{4}"
     r"|\b[a-z]{1,2}\d[a-z\d]? \d[a-z]{2}$"  # a British postcode
     r"|^\d+\w?,? (.* )?(street|st|road|rd|lane|avenue|ave|drive|close|rue|boulevard|bd|chemin|allee"
     r"|impasse)\b"
@@ -60,15 +65,24 @@ _SERIAL = re.compile(
 _KIND_OF_THING = re.compile(
     r"\b(icd|cim|diag|dx|ais|cause|proc|ccam|drg|ghm|type|kind|categ|class|mechan|mecan|mode|injur|lesion|drug|medica"
     r"|treat|trait|therap|agent|antib|organ|germ|patho|disease|race|ethn|relig|lang|national|countr|pays|state|city"
-    r"|ville|town|county|depart|special|occupation|insur|payer|month|mois|day|jour|weapon|vehic|sport|activ|device)"
+    r"|ville|town|county|depart|special|occupation|insur|payer|month|mois|day|jour|weapon|vehic|sport|activ|device"
+    r"|stag|tnm|route|access|unfall|verletz|etiolog)"
 )
-_NUMBERED = re.compile(r".*(\b(no|nr|num|number|ref|key|code|zip|n°)|#)|(no|num|numero|n°) (?!of ).*")
+_NUMBERED = re.compile(
+    r".*(\b(no|nr|num|number|ref|key|code|zip|chart|n°)|nummer|#)|(no|num|numero|n°) (?!of ).*"
+)
 _MEASURED = re.compile(
     r"count|plat|plt|plaq|wbc|rbc|cell|cyte|vol|cost|charge|income|load|copies|sec|dose|total|level"
 )
 _CODE = re.compile(r"[^\W\d_]{1,10}[-_ /#]?(0\d+|\d{3,})[a-z]?|\d+[-_/]\d{3,}")
 _RANGE = re.compile(
     r"[<>≤≥]?=? ?([\d ]+0 ?(-|to) ?[\d ]+[09]|[\d ]+00|(19|20)\d\d ?[-/] ?(19|20)?\d\d) ?\+?\D{0,10}"
+)
+_MIXED_CODE = re.compile(r"(?:[a-z]+\d+){3,}[a-z]*|(?:\d+[a-z]+){3,}\d*")
+_INITIALS = re.compile(r"(?:[^\W\d_]\. ?){2,3}")
+_SURNAME = re.compile(
+    r"mac?[^aehiouryc].{3,}|mc.{3,}|.{3,}(sson|[ndr]son|[nrs]sen|mann|berg|stein|[sc]k[iya]|wicz|czyk|[ai]k|vic"
+    r"|[oe]va?|enko|escu|oglu|poulos|akis|qvist|strom|[dglmnrv]ez|[ei]ni|elli|etti|ucci|eira|ault|moto|mura|ama)"
 )
 _WORDS_IN_PROSE = 6
 _MANY_SURNAMES = 10
@@ -108,17 +122,18 @@ def are_personal(title: str, labels: Counter[str]) -> bool:
     words = [_WORD.findall(text) for text in texts]
     if _CARER_TITLE.fullmatch(fold(title)) and not _most(list(map(_has_ordinary_word, words))):
         return len(labels) > 2 and _most([len(text) > 3 for text in texts])
-    if _most([len(own) >= _WORDS_IN_PROSE for own in words]) or _most(list(map(_is_serial, texts))):
+    if _most(list(map(_is_prose, words))) or _most(list(map(_is_serial, texts))):
         return True
     if names_sites(title):
         return False
-    named = sum(not NAMES.isdisjoint(own) and not _has_ordinary_word(own) and own != ["ms"] for own in words)
+    named = sum(map(_is_named, words))
     if named > 1 and 4 * named >= len(labels):
         return True
     if _KIND_OF_THING.search(fold(title)):
         return False
-    if len(labels) >= _MANY_LABELS and _most([_CODE.fullmatch(text) is not None for text in texts]):
-        return True
+    for shape, fewest in ((_CODE, _MANY_LABELS), (_MIXED_CODE, 2), (_INITIALS, 4)):
+        if len(labels) >= fewest and _most([shape.fullmatch(label.lower()) is not None for label in labels]):
+            return True
     # Names that no list knows still have their shape, and none of their words is an ordinary one.
     shaped = [
         _has_name_shape(label, len(labels)) and not _has_ordinary_word(own)
@@ -127,20 +142,42 @@ def are_personal(title: str, labels: Counter[str]) -> bool:
     return len(labels) > 1 and 4 * sum(shaped) >= 3 * len(labels)
 
 
+def _is_prose(words: list[str]) -> bool:
+    return len(words) >= _WORDS_IN_PROSE or _tells_a_story(words)
+
+
+def _tells_a_story(words: list[str]) -> bool:
+    return len(words) > 2 and not NARRATIVE.isdisjoint(words)
+
+
+def _is_a_name(word: str) -> bool:
+    """A listed name, also after an initial as in a login, or a word that ends as surnames do."""
+    is_login = len(word) > 4 and word[1:] in NAMES
+    return word in NAMES or ((is_login or bool(_SURNAME.fullmatch(word))) and not _has_ordinary_word([word]))
+
+
+def _is_named(words: list[str]) -> bool:
+    if len(words) == 2 and words[0] in NAMES and words[1] in ALSO_SURNAMES:  # Grace Green
+        return True
+    return any(map(_is_a_name, words)) and not _has_ordinary_word(words) and words != ["ms"]
+
+
 def may_be_kept(title: str, label: str) -> bool:
     """Whether one label among harmless ones is so too. A hospital may bear a person's name."""
     text = fold(label)
     words = _WORD.findall(text)
+    if len(words) >= 2 * _WORDS_IN_PROSE or _is_serial(text) or _tells_a_story(words):
+        return False
     if (
-        len(words) >= 2 * _WORDS_IN_PROSE
-        or _is_serial(text)
-        or (len(words) > 2 and not NARRATIVE.isdisjoint(words))
+        not HONORIFICS.isdisjoint(words[:-1])
+        and PLACES.isdisjoint(words)
+        and not _has_ordinary_word(words[-1:])
     ):
         return False
     if len(words) < 2 or names_sites(title) or not PLACES.isdisjoint(words):
         return True
     # "Smith fracture" starts with an eponym; a name further on is somebody's.
-    return NAMES.isdisjoint(words[1:] if _has_ordinary_word(words) else words)
+    return not _is_named(words) and NAMES.isdisjoint(words[1:])
 
 
 def _has_ordinary_word(words: list[str]) -> bool:
@@ -179,12 +216,23 @@ def are_serial_numbers(title: str, values: Floats) -> bool:
     Six digits are enough, or five if they repeat, or four under a title such as "hospital no".
     """
     distinct, name = ValueCounts.of(values).values, fold(_CAMEL.sub(" ", title))
-    if len(distinct) < 3 or (distinct % 1).any() or _MEASURED.search(name):
+    if (len(distinct) < 3 and distinct[0] < 1e7) or (distinct % 1).any() or _MEASURED.search(name):
         return False
     if _NUMBERED.fullmatch(name):
-        return bool(np.mean(distinct >= 1e3) >= 0.9)
+        may_count = name.startswith("num ") or name.endswith(" num")  # NumRetired
+        return bool(np.mean(distinct >= 1e3) >= 0.9) and (not may_count or _have_one_length(distinct))
     least = 1e4 if 2 * len(distinct) <= len(values) and 20 * len(distinct) < np.ptp(distinct) else 1e5
-    if np.mean(distinct % 10 == 0) > 0.5 or np.mean(distinct >= least) < 0.9:
-        return False
-    lengths = np.log10(distinct[distinct >= least]).astype(np.int64)
-    return bool(np.bincount(lengths).max() >= 0.8 * len(distinct))
+    is_long = np.mean(distinct % 10 == 0) <= 0.5 and np.mean(distinct >= least) >= 0.9
+    return bool(is_long) and _have_one_length(distinct)
+
+
+def _have_one_length(distinct: Floats) -> bool:
+    return bool(np.bincount(np.log10(distinct.clip(min=1)).astype(np.int64)).max() >= 0.8 * len(distinct))
+
+
+def are_numbering(title: str, values: Floats) -> bool:
+    """Whether whole numbers that each gather like rows are a numbering: without a break, or long."""
+    distinct = ValueCounts.of(values).values
+    is_long = distinct[0] >= 1000 and distinct[-1] > 2100 and np.mean(distinct % 5 == 0) < 0.5
+    is_unbroken = np.ptp(distinct) + 1 == len(distinct) and (distinct[0] <= 1 or distinct[0] % 100 <= 1)
+    return bool(is_long or is_unbroken) and not _MEASURED.search(fold(title)) and not names_sites(title)

@@ -26,9 +26,10 @@ _TIME_OF_DAY = re.compile(
     r"\b(time of|heure|hour|clock|(arrival|admission|call|start|end|injury) time|at$|arrival$)"
 )
 _DURATION = re.compile(
-    r"\b(duration|duree|delay|delai|elapsed|length|interval|time (to|from|since|in)|los)\b"
+    r"\b(duration|duree|delay|delai|elapsed|length|interval|time (to|from|since|in)|los|mm:ss)\b|\w to \w"
 )
 _UNIT_SHAPE = re.compile(r"/\d{1,3}|[^\W\d][^\s@]{1,14}")
+_HALVES_IN_BRACKETS = re.compile(r"(?<=\w) ?[(\[][^/]*/.*")
 _LONGEST_USUAL_DURATION = 360
 
 
@@ -54,11 +55,12 @@ def classify(title: str, content: CellCounts) -> Variable | Pair | str:
         is_varied = content.spellings is None or len(labels.rows) > _MAX_GRADES
         if is_varied and 10 * count >= max(9 * content.words, 5 * cells) and _UNIT_SHAPE.fullmatch(suffix):
             return Variable(title, suffix)
+    labelled = Variable(title, missing=labels.gaps)
     if labels.are_yes_and_no():
-        return as_binary(Variable(title))
+        return as_binary(labelled)
     if _is_measurement(content, labels.rows):
         return number
-    return PERSONAL if identifiers.are_personal(title, labels.rows) else with_levels(Variable(title), labels)
+    return PERSONAL if identifiers.are_personal(title, labels.rows) else with_levels(labelled, labels)
 
 
 def _unit(title: str, content: CellCounts) -> str:
@@ -68,7 +70,8 @@ def _unit(title: str, content: CellCounts) -> str:
     stated = content.units.copy()
     for letter in ("L", "h"):  # on nearly every cell, these are litres and hours and not flags
         count = content.flags[letter.lower()] + content.flags[letter.upper()]
-        if 10 * count >= 9 * (content.numbers + content.flags.total()) and count:
+        others = content.numbers + content.flags.total() - count
+        if count and 9 * others <= count and not (others and content.flags["H"]):
             stated[letter] = count
     totals: Counter[str] = Counter()
     for unit, count in stated.items():
@@ -92,6 +95,7 @@ def _are_pressures(pairs: Counter[tuple[float, float]], cells: int) -> bool:
 
 def _pressures(title: str) -> Pair:
     name = split_title(title)[0]
+    name = _HALVES_IN_BRACKETS.sub("", name)
     halves = [half.strip() for half in name.split("/")]
     if len(halves) == 2 and all(halves) and fold(halves[0]) != fold(halves[1]):
         return Pair(title, (halves[0], halves[1]))

@@ -7,6 +7,7 @@ from msgspec.structs import replace
 
 from abslope.data.columns import identifiers
 from abslope.data.columns.survey import CellCounts
+from abslope.data.columns.vocabulary import ORDINARY
 from abslope.schema.cells import format_number, parse_number, tidy
 from abslope.schema.labels import (
     PLAIN_YES_NO,
@@ -50,6 +51,13 @@ class LabelCounts:
             self.rows[spelt.setdefault(_key(label), label)] += count
         self._join_synonyms()
         self._join_abbreviations()
+        self.gaps = tuple(label for label in self.rows if _key(label) == "u" and self._has_opposites())
+        """Beside Y and N, or F and M, a U is unknown."""
+        for label in self.gaps:
+            del self.rows[label]
+
+    def _has_opposites(self) -> bool:
+        return len(self.rows) == 3 and opposites_in([_key(label) for label in self.rows]) in (YES_NO, SEXES)
 
     def _join(self, spelling: str, label: str) -> None:
         if spelling != label:
@@ -70,7 +78,7 @@ class LabelCounts:
                 self._join(label, leaders.setdefault(side, label))
 
     def _join_abbreviations(self) -> None:
-        """ "Pen." and "pen" join "penetrating". Initials do so only if every one has its word."""
+        """ "Pen." and "pen" join "penetrating", but "car" is a word. Initials join only if all can."""
         words = {label: _key(label) for label in self.rows if tidy(label).rstrip(".").isalpha()}
         longer = {
             short: [
@@ -81,7 +89,8 @@ class LabelCounts:
         initials = [short for short, key in words.items() if len(key) == 1]
         by_initial = len(initials) > 1 and all(len(longer[short]) == 1 for short in initials)
         for short, key in words.items():
-            plain = short.endswith(".") or len(key) in (3, 4) or (len(key) == 1 and by_initial)
+            is_cut = len(key) in (3, 4) and key not in ORDINARY
+            plain = short.endswith(".") or is_cut or (len(key) == 1 and by_initial)
             if plain and len(longer[short]) == 1 and longer[short][0] in self.rows:
                 self._join(short, longer[short][0])
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from abslope.arrays import Bools, Floats
-from abslope.data.columns.codes import ValueCounts, usual_step
+from abslope.data.columns.codes import ValueCounts, has_code_shape, usual_step
 from abslope.schema.names import fold
 from abslope.schema.units import convert
 
@@ -81,9 +81,12 @@ def temperature_scale(name: str, unit: str, seen: ValueCounts) -> tuple[str, str
     counts = {scale: int(seen.counts[mask].sum()) for scale, mask in plain.items()}
     if sum(counts.values()) < 0.9 * seen.counts.sum():
         return None
-    own = own or max(counts, key=counts.__getitem__)
+    is_declared, own = own is not None, own or max(counts, key=counts.__getitem__)
     other = "°F" if own == "°C" else "°C"
-    return (own, other) if plain[other].sum() > 1 else None
+    strangers = seen.values[plain[other]].tolist()
+    # Under a declared unit, a lone stranger is a slip like any other.
+    is_lone = len(strangers) == 1 and not is_declared and not has_code_shape(strangers[0])
+    return (own, other) if len(strangers) > 1 or is_lone else None
 
 
 def in_one_scale(column: Floats, own: str, other: str) -> Floats:

@@ -104,7 +104,7 @@ def settle_target(
         raise InputError(f"no value of {field.name} lies in its plausible range, {field.plausible_range}")
     for row, value in zip(read.rows[~plausible].tolist(), given[~plausible].tolist(), strict=True):
         notes.count("bad target", target.name, row, f"it is {value:.10g}")
-    measured = ValueCounts.of(y[plausible & ~np.isin(given, codes)])
+    measured = ValueCounts.of(y[~np.isin(given, codes)])
     checks.check_scales(target, measured, notes, _NEARLY_TEN if is_count else 1)
     checks.check_erased(target, seen, erased_numbers(reader, reading.codes_everywhere), notes)
     read.y = y
@@ -137,7 +137,9 @@ def report_gap_words(reader: ColumnReader, notes: ReadingNotes) -> None:
         name, count = shown(reader.field.variable.name), counted(reader.coded.total(), "value")
         words = listed((f"{quoted(cell.strip())} {n:,}" for cell, n in reader.coded.most_common()), 10)
         sentence = f"{name}: {count} written as a code treated as missing"
-        notes.say(f"{sentence}: {words}.", f"{sentence}.")
+        notes.say_of_column(
+            "code", f"{name} {reader.coded.total():,}", f"{sentence}: {words}.", f"{sentence}."
+        )
 
 
 def refuse_times_of_day(variable: Variable, title: str, column: Floats, long_durations: int) -> None:
@@ -199,6 +201,9 @@ def hidden_keys(
         if name not in inferred:
             continue
         column = read.columns[name]
+        if name in traits.gathering and not variable.unit and identifiers.are_numbering(name, column):
+            keys.append(name)
+            continue
         if len(variable.levels) < _FEWEST_LEVELS_OF_A_KEY and not _counts_up(variable, column):
             continue
         if identifiers.names_sites(name):

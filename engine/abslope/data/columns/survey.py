@@ -15,7 +15,7 @@ from abslope.wording import shown
 
 MAX_SPELLINGS = 200
 _MOST_SUFFIXES = 10
-_LONGEST_TIME = 20
+_LONGEST_TIME = 30
 _MINUTES_IN_A_WEEK = 10_080
 _AFTER_DIGITS = re.compile(r"\D.*")
 _PLAIN_NUMBER = re.compile(r"-?[0-9]++[.,]?[0-9]*+")
@@ -84,7 +84,7 @@ class CellCounts:
         words = 0
         for cell in list(counts if codes.numbers else filterfalse(_PLAIN_NUMBER.fullmatch, counts)):
             word = tidy(cell)
-            if word in codes.words:
+            if word in codes:
                 if word not in PLAIN_GAPS and word not in codes.own and len(self.gap_words) < MAX_SPELLINGS:
                     self.gap_words[cell] += counts[cell]
                 del counts[cell]
@@ -103,9 +103,9 @@ class CellCounts:
     def _count_shape(self, cell: str, word: str, count: int) -> None:
         if is_date := _DATE_OR_TIME.match(word):
             self.dates += count
-            if is_date[1] or len(word) > _LONGEST_TIME:
+            if (is_date[1] and not word.startswith("1899-")) or len(word) > _LONGEST_TIME:
                 return
-        if word[0].isalpha() and not word.startswith("pt"):
+        if word[0].isalpha() and not word.startswith(("pt", "p0dt", "h ", "l ")):
             return
         if quantity := parse_quantity(cell):
             self.quantities += count
@@ -113,7 +113,7 @@ class CellCounts:
             if len(self.units) < MAX_SPELLINGS:
                 (self.units if quantity.unit else self.flags)[quantity.unit or quantity.flag] += count
         elif (minutes := parse_duration(word)) is not None:
-            self.durations[min(minutes // 1, _MINUTES_IN_A_WEEK)] += count
+            self.durations[min(abs(minutes) // 1, _MINUTES_IN_A_WEEK)] += count
         elif not is_date:
             if halves := parse_pair(word):
                 first, second = (float(_AFTER_DIGITS.sub("", half) or 0) for half in halves)

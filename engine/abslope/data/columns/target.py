@@ -16,9 +16,17 @@ from abslope.schema.variables import Variable
 from abslope.wording import counted, shown
 
 _PLATELET_WORD = re.compile(
-    r"\b(plate?lets?|platlets?|plts?|plat|plq|plaq|plaquettes?|plaquettaire|thrombo[cz]yte?[sn]?|thrombos?|trombocyten|"
-    r"plaquetas|piastrine)(co?u?nt|ct)?\b"
+    r"(?<!anti)(plate?lets?|plaquettes?|plaquettaire|plaquetas|piastrine|th?rombo[czs][iy]t(?!o[ps][ei])\w*"
+    r"|blutplattchen|bloedplaatjes|płytki|тромбоцит(?!оп)\w*|血小板数?)(co?u?nt|ct)?(?!crit)"
+    r"|\b(platlets?|plts?c?|plat|plq|plaq|thro|thrombos?|tpk)(co?u?nt|ct)?\b"
 )
+_LOINC = ("777-3", "26515-7")
+_ABOUT_A_COUNT = re.compile(
+    r"#/volume|(pre|post|before|after|avant|apr[eè]s)[ _-]?transfus[a-z]*"
+    r"|\b(at|first,?) time of|\bunits?:|/ml\b",
+    re.IGNORECASE,
+)
+"""Phrases in which a word below does not say what is measured."""
 _NOT_A_COUNT = re.compile(
     r"\b(vol\w*|mpv|vpm|crit|distribution|width|pdw|ratio|transfus\w*|tx|given|units?|bags?|pools?|packs?|"
     r"concentr\w*|dose|delta|change|diff\w*|drop|log\d*|ln|sqrt|z|score|aggreg\w*|function|fraction|immature|large|"
@@ -41,8 +49,11 @@ _PLAIN_WORDS = frozenset(
         "admission",
     }
 )
-_WORD_BREAK = re.compile(r"(?<=[a-z]{2})(?=[A-Z][a-z])|(?<=[A-Za-z])(?=\d)|[-()\[\],:/#]")
+_WORD_BREAK = re.compile(
+    r"(?<=[a-z]{2})(?=[A-Z][a-z])|(?<=[A-Za-z])(?=\d)|[-()\[\],:/#]|(?i:(?<=[a-z])(?=plt)|(?<=plt)(?=[a-z]{2}))"
+)
 _UNIT_IN_NAME = re.compile(r"(?:[x×]? ?10\S{1,4} ?|k ?|lakhs? ?)?(?:/|per )\s*\S+$")
+_POWER_IN_NAME = re.compile(r"(?:10 ?(?:\^|\*|e)|x ?10 ?)([345])(?!\d)")
 _USUAL_MEDIANS = (5.0, 2000.0)
 _LOW_MEDIAN = 50
 _SCALE_NAMES = {
@@ -65,10 +76,11 @@ def mentions_platelets(title: str) -> bool:
 def counts_platelets(target: Variable) -> bool:
     """By its code, or by a name such as PLT or "Platelet count (K/µL)", but not "Platelets transfused"."""
     name, unit = split_title(target.name)
-    if target.loinc == PLATELET.loinc:
+    if target.loinc == PLATELET.loinc or name in _LOINC:
         return True
     if unit and count_scale(unit) is None:
         return False
+    name = _ABOUT_A_COUNT.sub(" ", name)
     return mentions_platelets(name) and not _NOT_A_COUNT.search(fold(_WORD_BREAK.sub(" ", name)))
 
 
@@ -80,7 +92,9 @@ def is_plain_count(title: str) -> bool:
 
 def stated_scale(title: str) -> float | None:
     unit = _UNIT_IN_NAME.search(title.replace("_", " ").lower()[-40:])
-    return count_scale(split_title(title)[1]) or (count_scale(unit[0]) if unit else None)
+    power = _POWER_IN_NAME.search(title.replace("_", " ").lower())
+    stated = (split_title(title)[1], unit[0] if unit else "", f"10^{power[1]}/µL" if power else "")
+    return next(filter(None, map(count_scale, stated)), None)
 
 
 def target_titled(title: str) -> Variable:
@@ -159,12 +173,13 @@ def _scale(median: float, counts: Floats, stated: float | None) -> float:
     for scale in (1e-9, 1e-6, 1e-3):
         if median * scale > low:
             return scale
-    # Only lakhs are reported to two decimals with a median of 1 to 5.
+    # Only lakhs have decimals and a median of 1 to 5; a logarithm would hardly spread.
     if (
         1 <= median < low
         and len(counts) >= 10
         and (counts.round(2) == counts).all()
-        and np.mean(counts.round(1) != counts) > 0.5
+        and np.mean(counts % 1 > 0) > 0.75
+        and counts.std() > 0.15 * median
     ):
         return 100.0
     return 1.0 if stated is None or low <= median <= high else stated

@@ -22,6 +22,7 @@ _READABLE = "abslope reads CSV and other delimited text, xlsx, xls, SPSS, Stata,
 _GZIP_SIGNATURE = b"\x1f\x8b"
 _STATISTICAL = {
     rb"\$FL[23]": "SPSS",
+    rb"(?s).{40}ASCII SPSS PORT FILE": "SPSS portable",
     rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01\x00": "Stata",
     rb"\x00{12}\xc2\xea\x81\x60": "SAS",
     rb"HEADER RECORD\*{7}LIB": "SAS transport",
@@ -29,6 +30,7 @@ _STATISTICAL = {
 _OTHER_FORMATS = {
     rb"%PDF": "a PDF document",
     rb"BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a|\x1f\x8b": "an archive to unpack first",
+    rb"(?s).{257}ustar[ \x00]": "a tar archive to unpack first",
     rb"RD[XA][23]\n|X\n\x00\x00\x00": "a data file of R",
     rb"SQLite format 3|\x00\x01\x00\x00Standard (Jet|ACE)": "a database",
     rb"ARROW1\x00|FEA1\x00": "a Feather file",
@@ -65,7 +67,7 @@ def sources_in(path: Path, stack: ExitStack, hidden_sheets: bool = False) -> Ite
 
 def _start(path: Path) -> bytes:
     with path.open("rb") as stream:
-        return stream.read(128)
+        return stream.read(512)
 
 
 def _recognised(start: bytes, signatures: dict[bytes, str]) -> str | None:

@@ -4,6 +4,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from abslope.data.formats.frame import column_cells
 from abslope.data.formats.source import (
     MAX_LOADED_CELLS,
@@ -16,9 +18,15 @@ from abslope.data.formats.source import (
 )
 from abslope.errors import InputError, LimitError
 from abslope.schema.cells import tidy
-from abslope.schema.labels import MISSING_CODES
+from abslope.schema.labels import says_missing
 
-_READERS = {"SPSS": "read_sav", "Stata": "read_dta", "SAS": "read_sas7bdat", "SAS transport": "read_xport"}
+_READERS = {
+    "SPSS": "read_sav",
+    "SPSS portable": "read_por",
+    "Stata": "read_dta",
+    "SAS": "read_sas7bdat",
+    "SAS transport": "read_xport",
+}
 _PARQUET_BATCH_ROWS = 500
 _MOST_CODES_IN_A_RANGE = 20
 
@@ -42,6 +50,8 @@ class StatisticalFile(TitledSource):
         self._columns = [data.get(name, ()) for name in self.titles]
         _check_rows(len(self._columns[0]), most_rows)
         for position, name in enumerate(self.titles):
+            if about.readstat_variable_types.get(name) == "float":  # Stata's usual type
+                self._columns[position] = _as_written(self._columns[position])
             labels = about.variable_value_labels.get(name, {})
             if labels or name in about.missing_ranges:
                 self._declare(position, labels, about.missing_ranges.get(name, ()))
@@ -69,10 +79,16 @@ class StatisticalFile(TitledSource):
         return enumerate(map(list, zip(*cells, strict=True)), 1)
 
 
+def _as_written(column: Sequence[Any]) -> list[Any]:
+    """Single precision holds 6.2 as 6.19999981."""
+    written = {value: float(str(np.float32(value))) for value in set(column) if isinstance(value, float)}
+    return [written.get(value, value) for value in column]
+
+
 def _says_missing(label: str, labels: Mapping[Any, str]) -> bool:
     """ "Not done" beside "Done" is an answer."""
     word = tidy(label)
-    return bool(word) and word in MISSING_CODES and word.partition(" ")[2] not in map(tidy, labels.values())
+    return bool(word) and says_missing(word) and word.partition(" ")[2] not in map(tidy, labels.values())
 
 
 def _cell(value: object) -> str:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Mapping, Sequence
+from functools import cached_property
 from itertools import islice
 
 import numpy as np
@@ -10,7 +11,7 @@ from abslope.arrays import Floats, Ints
 from abslope.data.columns import identifiers
 from abslope.data.columns.codes import ValueCounts
 from abslope.data.notes import ReadingNotes, option
-from abslope.schema.labels import MISSING_CODES
+from abslope.schema.labels import says_missing
 from abslope.wording import counted, shown
 
 FEWEST_PATIENTS = 10
@@ -18,6 +19,8 @@ _FEWEST_REPEATED = 8
 _MOST_ROWS = 3000
 _MOST_COLUMNS = 60
 _ROWS_OF_A_SITE = 50
+_ALIKE = 0.3
+"""The squared distance between a patient's rows, as a share of that between patients."""
 _NO_KEY = 0
 _SURELY_PATIENTS = re.compile(r"patient|subj|mrn|nhs|ipp", re.IGNORECASE)
 _RISK = "otherwise each row counts as a patient, and chance findings look firm."
@@ -26,7 +29,7 @@ _RISK = "otherwise each row counts as a patient, and chance findings look firm."
 def keys_of(cells: Sequence[str]) -> Ints:
     """A number for each cell, equal where the cells are but for case and padding."""
     words = [cell.strip().lower().removesuffix(".0") for cell in cells]
-    return np.array([_NO_KEY if word in MISSING_CODES else hash(word) for word in words], dtype=np.int64)
+    return np.array([_NO_KEY if says_missing(word) else hash(word) for word in words], dtype=np.int64)
 
 
 def numbered(keys: Ints) -> Ints:
@@ -72,6 +75,40 @@ class Traits:
         # A centre has many rows, and may fix one trait: its size, say.
         return int(fixed.sum()) >= max(fewest, 2 if len(patients) > _ROWS_OF_A_SITE * count else 1)
 
+    def likeness(self, keys: Floats | Ints) -> float:
+        """0 unless rows with one key are far closer than rows with neighbouring keys; at most 1.
+
+        That must hold for the target and for most columns. A measurement fails, however much it explains.
+        """
+        keys = keys[:_MOST_ROWS]
+        # In a table sorted by the target, the file's own order would make any key's rows look alike.
+        order = np.lexsort((np.sin(np.arange(len(keys)) ** 2), keys))[: np.count_nonzero(keys == keys)]
+        same = np.diff(keys[order]) == 0
+        count = len(same) - int(same.sum()) + 1
+        if count < FEWEST_PATIENTS or not 1.25 * count <= len(order) <= _ROWS_OF_A_SITE * count:
+            return 0.0
+        if 5 * np.unique(keys[order], return_counts=True)[1].max() > len(order):  # a heap of zeros, say
+            return 0.0
+        for table in (self._table[:, -1:], self._table):  # the target alone spares most columns the rest
+            steps = np.diff(table[order], axis=0) ** 2
+            known = ~np.isnan(steps)
+            within, between = (
+                np.nansum(steps[rows], axis=0) / np.maximum(known[rows].sum(axis=0), 1)
+                for rows in (same, ~same)
+            )
+            shares = np.sort(within[between > 0] / between[between > 0])
+            if not shares.size or shares[len(shares) // 2] > _ALIKE:
+                return 0.0
+        return 1 - float(shares.clip(max=1).mean())
+
+    @cached_property
+    def gathering(self) -> list[str]:
+        """The columns of whole numbers that gather like rows, best first."""
+        whole = (np.rint(self._table) == self._table) | np.isnan(self._table)
+        names = [(name, at) for at, name in enumerate(self._names) if whole[:, at].all()]
+        scores = {name: self.likeness(self._table[:, at]) for name, at in names}
+        return sorted(filter(scores.__getitem__, scores), key=lambda name: -scores[name])
+
     def copies(self) -> int:
         """How many rows repeat another, if many do and chance cannot explain it."""
         rows = len(self._whole[0])
@@ -116,7 +153,9 @@ def find_patients(
                     f"column down; {_RISK}",
                 )
         elif count >= FEWEST_PATIENTS and (
-            (is_titled and (is_small or _SURELY_PATIENTS.search(title))) or traits.fixed_by(keys)
+            (is_titled and (is_small or _SURELY_PATIENTS.search(title)))
+            or traits.fixed_by(keys)
+            or traits.likeness(numbers[title])
         ):
             return title, numbers[title]
         elif is_titled or (
@@ -127,7 +166,14 @@ def find_patients(
         if not identifiers.names_sites(title):
             advice = f"If rows with one value are one patient's, pass {option('--patient', title)}"
             notes.doubt(title, f"{shown(title)} repeats. {advice} to count them as one; {_RISK}")
-    if not doubtful and traits.repeat():
+    if not doubtful and traits.gathering:
+        title = traits.gathering[0]
+        notes.doubt(
+            title,
+            f"Rows with one value of {shown(title)} are alike in most measurements, as one patient's are. "
+            f"If it names the patient, pass {option('--patient', title)}, or add a column that does; {_RISK}",
+        )
+    elif not doubtful and traits.repeat():
         notes.doubt(
             "",
             "Many rows agree with the one above in several measurements, as the rows of one patient do. "

@@ -13,10 +13,10 @@ _INSTRUMENT = ("redcap repeat instrument", "repeat instrument")
 _INSTANCE = ("redcap repeat instance", "repeat instance")
 _BOOKKEEPING = re.compile(
     r"redcap .*|event name|repeat (instrument|instance)|data access group|survey (identifier|timestamp)"
-    r"|complete\?( \d+)?|.+ (complete|timestamp)"
+    r"|complete\??( \d+)?|.+ (complete|timestamp)"
 )
 _HALLMARK = re.compile(
-    r"redcap_.*|Repeat Instrument|Complete\?|.+___\w+|.+ \(choice=.*\)|record_id|Record ID"
+    r"redcap_.*|Repeat Instrument|Complete[?.]|.+___\w+|.+ \(choice=.*\)|record_id|Record[ .]ID"
 )
 Form = tuple[str, str]
 """A row's event and its repeating instrument, either of which may be empty."""
@@ -24,7 +24,8 @@ Form = tuple[str, str]
 
 def bookkeeping(header: list[str]) -> list[int]:
     """Form status and the like. Elsewhere, `treatment_complete` may well be data."""
-    closes_a_form = header[-1].endswith("_complete") and is_identifier(header[0])
+    statuses = sum(title.endswith("_complete") for title in header)
+    closes_a_form = header[-1].endswith("_complete") and (statuses > 1 or is_identifier(header[0]))
     if not closes_a_form and not any(map(_HALLMARK.fullmatch, header)):
         return []
     return [

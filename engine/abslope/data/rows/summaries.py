@@ -1,4 +1,4 @@
-"""Rows of statistics at the foot of a table that no label gives away."""
+"""Rows of statistics that no label gives away."""
 
 from collections.abc import Sequence
 from itertools import islice
@@ -16,7 +16,33 @@ _VARIED = 8
 """The distinct values that a column needs before a match in it means anything."""
 
 
-def summaries_at_foot(columns: Sequence[Floats]) -> tuple[list[int], list[int]]:
+def find_summaries(columns: Sequence[Floats]) -> tuple[list[int], list[int]]:
+    """The rows that are statistics of the others, and those that may be."""
+    certain, doubtful = _at_foot(columns)
+    if len(columns[0]) - len(certain) - len(doubtful) > 2 * _FEWEST_ABOVE:
+        # At the head only an exact match counts: an odd first patient is no reason for doubt.
+        last = min([len(columns[0]), *certain, *doubtful]) - 1
+        certain += [last - row for row in _at_foot([c[last::-1] for c in columns], exact=True)[0]]
+    return sorted(certain), sorted({*doubtful, *_with_fractions(columns)} - {*certain})
+
+
+def _with_fractions(columns: Sequence[Floats]) -> list[int]:
+    """A subtotal's means have fractions in the columns where every patient has a whole number."""
+    rows = len(columns[0])
+    fractions, known = np.zeros(rows, dtype=np.int64), np.zeros(rows, dtype=np.int64)
+    for column in columns[:_MOST_COLUMNS]:
+        first = column[:200]
+        if np.count_nonzero(first % 1 > 0) <= len(first) // 10:
+            seen = column == column
+            odd = seen & (np.rint(column) != column)
+            if odd.sum() <= seen.sum() // 10:
+                fractions += odd
+                known += seen
+    rows_found: list[int] = np.flatnonzero((fractions > 1) & (3 * fractions >= 2 * known)).tolist()
+    return rows_found
+
+
+def _at_foot(columns: Sequence[Floats], exact: bool = False) -> tuple[list[int], list[int]]:
     """Of the last rows, those that are the mean, SD or sum of the others, and those unlike any other."""
     certain: list[int] = []
     doubtful: list[int] = []
@@ -41,8 +67,10 @@ def summaries_at_foot(columns: Sequence[Floats]) -> tuple[list[int], list[int]]:
         is_lone = seen.sum() == 1 and any(close[seen].all() for close in near[:4]) and slack[seen][0] < 0.1
         margin = (above.high - above.low) / 20  # a sorted table ends a little past all that is above
         outside = ((cells < above.low - margin) | (cells > above.high + margin))[seen].sum()
-        if any(matches[:4]) and seen.sum() > 2:
+        if any(matches if certain else matches[:4]) and seen.sum() > 2:
             certain.append(row)
+        elif exact:
+            above.add(cells)
         elif (
             is_lone
             or any(matches if seen.sum() > 2 else matches[:4])
