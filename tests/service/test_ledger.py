@@ -17,7 +17,7 @@ from abslope_service.ledger import book, keeper
 from abslope_service.ledger.database import ANSWERS, OUTCOMES, SCHEMA, Database
 from abslope_service.settings import Settings
 from servers import wait_for
-from support import ROOT
+from support import ROOT, oracle
 
 MILD, SHOCKED = {"Age": 25, "SI": 0.6}, {"Age": 70, "SI": 1.9}
 
@@ -166,6 +166,7 @@ def test_it_holds_no_id_no_input_and_not_its_key_and_logs_none(service, ledger, 
 def test_the_hash_depends_on_the_key(tmp_path):
     one, same, other = (Database(Settings(ledger=tmp_path / "l", ledger_key=c * 16)) for c in "aab")
     assert one.hash_of("a1") == same.hash_of("a1") != other.hash_of("a1")
+    assert one.hash_of("s\u00e9jour") == one.hash_of(" se\u0301jour")
 
 
 def test_entries_expire(service, ledger, monkeypatch):
@@ -263,6 +264,42 @@ def test_a_ledger_of_format_1_opens_whole(service, ledger):
     assert tell(client, ("c", 100)) == {"early": ["c"]}  # the id is still recognised
 
 
+def test_every_protocol_s_answers_are_kept_under_its_own_id(connect, linear_model, tmp_path):
+    client, arrival = connect(linear_model, ledger=tmp_path / "ledger.db"), now(minutes=-20)
+
+    def bundle(stay):
+        about = {"subject": {"reference": "Patient/p"}}
+        visit = {"resourceType": "Encounter", "id": stay, "status": "in-progress", "class": {"code": "EMER"}}
+        lactate = {
+            "resourceType": "Observation",
+            "status": "final",
+            "code": {"coding": [{"system": "http://loinc.org", "code": "2524-7"}]},
+            "encounter": {"reference": f"Encounter/{stay}"},
+            "effectiveDateTime": now(minutes=-15),
+            "valueQuantity": {"value": 6, "unit": "mmol/L"},
+        }
+        resources = (visit | about | {"period": {"start": arrival}}, lactate | about)
+        return {"resourceType": "Bundle", "type": "collection", "entry": [{"resource": r} for r in resources]}
+
+    tensors = [
+        {"name": "Lactate", "shape": [1], "datatype": "FP64", "data": [6]},
+        {"name": "id", "shape": [1], "datatype": "BYTES", "data": ["row"]},
+    ]
+    call = {"hook": "patient-view", "hookInstance": "1", "context": {"patientId": "p"}}
+    for path, body, headers in (
+        ("/v2/models/abslope/infer", {"inputs": tensors}, {}),
+        ("/v1/fhir/predict", bundle("fhir"), {}),
+        ("/cds-services/platelet-risk", call | {"prefetch": {"observations": bundle("card")}}, {}),
+        ("/v1/fhir/predict", bundle("trial"), {"Abslope-Drift": "skip"}),
+        ("/v1/fhir/inspect", bundle("inspected"), {}),
+    ):
+        client.post(path, json=body, headers=headers).raise_for_status()
+    ids = ["row", *(f"Encounter/{stay}" for stay in ("fhir", "card", "trial", "inspected"))]
+    assert tell(client, *((each, 100) for each in ids)) == {"stored": 3, "unknown": ids[3:]}
+    expected = linear_model.predict({"Lactate": 6}).prediction - 100
+    assert performance(client)["bias"] == pytest.approx(expected)
+
+
 class TestImport:
     @pytest.fixture
     def client(self, service):
@@ -334,6 +371,43 @@ class TestImport:
         assert sorted(value for (value,) in run(ledger, sql.select(OUTCOMES.c.value))) == pytest.approx(
             [88.5, 1204]
         )
+
+    @pytest.fixture
+    def stored_from(self, connect, linear_model, tmp_path, abslope_command):
+        """Imports a file for the ids 8 and 9, and gives their times and values, or the refusal."""
+        ledger = str(tmp_path / "ledger.db")
+        ask(client := connect(linear_model, ledger=ledger), {"8": MILD, "9": MILD})
+        tell(client)
+
+        def stored(file, status=0):
+            said = abslope_command("outcomes", file, "--ledger", ledger, "--timezone", "UTC", status=status)
+            rows = run(ledger, sql.select(OUTCOMES.c.time, OUTCOMES.c.value).order_by(OUTCOMES.c.time))
+            return said.err if status else [(datetime.fromtimestamp(t / 1e6, UTC), y) for t, y in rows]
+
+        return stored
+
+    @pytest.mark.parametrize(
+        "pattern",
+        ["%d/%m/%Y %H:%M", "%m/%d/%Y %I:%M %p", "%d.%m.%Y %H:%M:%S", "%Y/%m/%d %H:%M", "%d-%b-%Y %H:%M"],
+    )
+    def test_the_column_settles_how_times_are_written(self, stored_from, tmp_path, pattern):
+        month = datetime.now(UTC).replace(day=1, second=0, microsecond=0) - timedelta(days=1)
+        times = [month.replace(day=3, hour=14), month.replace(day=20, hour=9)]
+        (file := tmp_path / "lab.csv").write_text(
+            f"id,value,time\n8,88,{times[0]:{pattern}}\n9,99,{times[1]:{pattern}}\n"
+        )
+        assert stored_from(file) == [(times[0], 88), (times[1], 99)]
+
+    def test_day_and_month_are_not_guessed(self, stored_from, tmp_path):
+        (file := tmp_path / "lab.csv").write_text("id,value,time\n8,88,03/04/2026 14:30\n")
+        assert "'%d/%m/%Y %H:%M' or '%m/%d/%Y %H:%M'" in stored_from(file, status=2)
+
+    def test_a_sheet_s_decimal_commas_settle_its_points(self, stored_from, tmp_path):
+        workbook = oracle("openpyxl").Workbook()
+        for row in (("id", "value", "time"), (8, "88,5", now(minutes=1)), (9, "1.204", now(minutes=2))):
+            workbook.active.append(row)
+        workbook.save(file := tmp_path / "lab.xlsx")
+        assert [value for _, value in stored_from(file)] == [88.5, 1204]
 
     def test_what_is_amiss_is_named(self, connect, linear_model, tmp_path, abslope_command):
         file, ledger = tmp_path / "lab.csv", tmp_path / "ledger.db"

@@ -1,9 +1,11 @@
 """`abslope outcomes`: a laboratory's file of true values, into the ledger."""
 
 from collections import defaultdict
+from collections.abc import Iterable
 from contextlib import closing
 from dataclasses import dataclass
 from datetime import datetime, tzinfo
+from itertools import islice
 from pathlib import Path
 from time import time as now
 from typing import TYPE_CHECKING, Annotated
@@ -26,6 +28,16 @@ if TYPE_CHECKING:
 _TRANSACTION_ROWS = 10_000
 """So that a server's own writes never wait long for the import."""
 _SHOWN_FAULTS = 10
+_DAY_LENGTH = len("2026-03-01")
+_DAYS_TRIED = 100
+_PATTERNS = [
+    f"{date} {clock}"
+    for date in (
+        *("%d/%m/%Y", "%m/%d/%Y", "%d-%m-%Y", "%m-%d-%Y", "%d.%m.%Y"),
+        *("%Y/%m/%d", "%d %b %Y", "%d-%b-%Y", "%b %d, %Y"),
+    )
+    for clock in ("%H:%M", "%H:%M:%S", "%I:%M %p", "%I:%M:%S %p")
+]
 _UNSCORED = {
     "unknown": "with an id for which the ledger holds no answer, not stored",
     "early": "timed before the first answer for the id, stored but not scored",
@@ -43,16 +55,36 @@ class _Clock:
     def read(self, text: str) -> float:
         from abslope_service.protocols.outcomes import check_time
 
-        try:
-            if not self.pattern and len(text) <= len("2026-03-01"):
-                raise ValueError
-            time = datetime.strptime(text, self.pattern) if self.pattern else datetime.fromisoformat(text)
-        except ValueError:
+        if (time := _parse_time(text, self.pattern)) is None:
             spelling = self.pattern or "2026-03-01 14:30; for another spelling give --time-format"
-            raise InputError(f"{quoted(text)} is not a date and time such as {spelling}") from None
+            raise InputError(f"{quoted(text)} is not a date and time such as {spelling}")
         if not (time.tzinfo or self.zone):
             raise InputError(f"{quoted(text)} has no zone; give --timezone, such as Europe/Paris")
         return check_time(time.replace(tzinfo=time.tzinfo or self.zone)).timestamp()
+
+
+def _parse_time(text: str, pattern: str | None) -> datetime | None:
+    try:
+        if pattern:
+            return datetime.strptime(text, pattern)
+        return datetime.fromisoformat(text) if len(text) > _DAY_LENGTH else None
+    except ValueError:
+        return None
+
+
+def _pattern_of(cells: Iterable[str]) -> str | None:
+    """The one that reads most of a column; None for ISO 8601. Day and month are never guessed."""
+    texts = list(islice({text[:_DAY_LENGTH]: text for text in map(str.strip, cells)}.values(), _DAYS_TRIED))
+    if any(_parse_time(text, None) for text in texts):
+        return None
+    read = {pattern: [_parse_time(text, pattern) for text in texts] for pattern in _PATTERNS}
+    best, rival, *_ = sorted(read, key=lambda pattern: read[pattern].count(None))
+    if not any(read[best]):
+        return None
+    if read[rival].count(None) == read[best].count(None) and read[rival] != read[best]:
+        raise InputError(f"the times may be written either way: give --time-format '{best}' or '{rival}'")
+    say(f"note: the times are read as --time-format '{best}'")
+    return best
 
 
 def outcomes(
@@ -73,7 +105,7 @@ def outcomes(
         str | None, Option(metavar="ZONE", help="Of times that state none, such as Europe/Paris.")
     ] = None,
     time_format: Annotated[
-        str | None, Option(metavar="PATTERN", help="Such as '%d/%m/%Y %H:%M'.  [default: ISO 8601]")
+        str | None, Option(metavar="PATTERN", help="Such as '%d/%m/%Y %H:%M'.  [default: as the file shows]")
     ] = None,
     replace: Annotated[
         bool, Option("--replace", help="Replace an id's stored outcome even by one with a later time.")
@@ -89,7 +121,7 @@ def outcomes(
     from abslope_service.ledger.database import Database
     from abslope_service.settings import read_settings
 
-    settings, clock = read_settings(ledger=ledger), _Clock(time_format, _zone(timezone))
+    settings, zone = read_settings(ledger=ledger), _zone(timezone)
     if not settings.ledger:
         raise InputError("give the service's ledger in --ledger or ABSLOPE_LEDGER")
     with closing(Database(settings, create=False)) as database:
@@ -100,7 +132,10 @@ def outcomes(
         titles = dict.fromkeys(title.casefold() for title in (id_column, time, value or "value"))
         with open_table(file, NameIndex([target, *map(Variable, titles)]), sheet or ()) as table:
             columns = _find_columns(table, id_column, value, time, target)
-            results, faults, remarks = _read_results(table, columns, target, clock)
+            if time != "now" and not time_format:
+                chunks = table.chunks(keep=True)
+                time_format = _pattern_of(cell for chunk in chunks for cell in chunk.columns[columns[2]])
+            results, faults, remarks = _read_results(table, columns, target, _Clock(time_format, zone))
         earliest = _earliest(results)
         rows: dict[str, list[int]] = defaultdict(list, later=sorted(results.keys() - set(earliest)))
         for start in range(0, len(earliest), _TRANSACTION_ROWS):
@@ -162,8 +197,9 @@ def _value_field(table: "Table", column: int, target: "Variable") -> tuple["Fiel
     marks = DecimalMarks()
     for chunk in table.chunks(keep=True):
         marks.add(chunk.columns[column])
-    # The numeric cells of a sheet come with a point, whatever its text cells use.
-    mark = min(marks.certain) if len(marks.certain) == 1 and not table.is_sheet else None
+    mark = min(marks.certain) if len(marks.certain) == 1 else None
+    if table.is_sheet and mark == ".":  # its numeric cells come with a point, whatever its text cells use
+        mark = None
     title, factor = table.header[column], 1.0
     if (unit := split_title(title)[1]) and target.unit:
         if not (found := convert(1.0, unit, target.unit)) or convert(0.0, unit, target.unit):

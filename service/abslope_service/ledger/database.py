@@ -5,6 +5,7 @@ import secrets
 import sqlite3
 import threading
 import time
+import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from hashlib import blake2b
@@ -102,7 +103,7 @@ class Database:
 
     def hash_of(self, patient_id: str) -> int:
         hasher = self._hasher.copy()
-        hasher.update(patient_id.strip().encode())
+        hasher.update(unicodedata.normalize("NFC", patient_id.strip()).encode())
         return int.from_bytes(hasher.digest(), signed=True)
 
     def insert(self, table: sql.Table) -> sqlite.Insert | postgresql.Insert:
