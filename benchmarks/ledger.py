@@ -1,6 +1,6 @@
 """Scoring a large ledger, and what that does to predictions meanwhile. Needs Linux and wrk.
 
-    python benchmarks/ledger.py [--entries 1000000] [--ledger URL]
+    python benchmarks/ledger.py [--entries 1000000] [--ledger URL] [--model FILE]
 
 Every answer has an outcome, which is the most work. The ledger is a new SQLite file, or an empty database of
 yours. Its cost to throughput is in benchmarks/service.py. The exit status is 1 if a target is missed.
@@ -50,12 +50,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--entries", type=int, default=1_000_000)
     parser.add_argument("--ledger", metavar="URL", help="an empty PostgreSQL database")
+    parser.add_argument("--model", type=Path, help="one of the synthetic cohort, to save training it")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         os.environ["XDG_STATE_HOME"] = name  # where the key is made
         ledger = options.ledger or str(folder / "ledger.db")
-        model = abslope.train_model(abslope.synthetic_cohort(), form="linear")
+        if options.model:
+            model = abslope.load_model(options.model)
+        else:
+            model = abslope.train_model(abslope.synthetic_cohort(), form="linear")
         model.save(folder / "model")
         say(f"writing {options.entries:,} answers and outcomes")
         with closing(Database(Settings(ledger=ledger))) as database:

@@ -175,6 +175,9 @@ def test_another_key_or_a_later_format_stops_the_start(ledger, linear_model_file
         (".", "is a folder"),
         ("mysql://user:unspeakable@localhost/ledger", "postgresql://"),
         ("sqlite://", "must be a file"),
+        ("host=localhost dbname=ledger password=unspeakable", "postgresql://"),
+        ("postgresql:/user:unspeakable@localhost", "postgresql://"),
+        ("postgresql://user:x@unspeakable@localhost/ledger", "%40"),
     ],
 )
 def test_what_is_no_ledger_is_named_and_left_alone(tmp_path, monkeypatch, location, named):
@@ -186,20 +189,33 @@ def test_what_is_no_ledger_is_named_and_left_alone(tmp_path, monkeypatch, locati
     assert Path("export.csv").read_text() == content
 
 
-def test_without_a_ledger_nothing_of_it_is_imported(linear_model_file):
+def test_a_user_who_may_create_no_table_and_a_wrong_option_are_named(postgres, monkeypatch):
+    monkeypatch.setenv("ABSLOPE_LEDGER_KEY", "k" * 16)
+    with transaction(postgres.new_database()) as connection:
+        connection.exec_driver_sql("CREATE ROLE guest LOGIN")
+    url = postgres.new_database()
+    with pytest.raises(LedgerError, match="permission denied for schema public"):
+        stored(url.replace("//postgres:", "//guest:"))
+    with pytest.raises(LedgerError, match='invalid connection option "ssl"'):
+        stored(f"{url}&ssl=true")
+
+
+def test_without_a_ledger_nothing_of_it_is_imported(demo_model_file):
     script = """
 import atexit, sys
 from abslope_service.cli.main import main
 atexit.register(lambda: print("MODULES", *sys.modules))
 main()
 """
-    with serve("--model", linear_model_file, command=[sys.executable, "-c", script]) as server:
+    with serve("--model", demo_model_file, command=[sys.executable, "-c", script]) as server:
         with caller(server) as client:
             ask(client, "a")
             assert tell(client, "a").status_code == 404
-            assert client.get("/metrics").is_success and client.get("/openapi.json").is_success
+            assert all(client.get(path).is_success for path in ("/metrics", "/openapi.json", "/v1/model"))
+            client.post("/v1/predict", json={"records": [{"HR": 0}], "explain": True}).raise_for_status()
         server.process.terminate()
         server.process.wait(60)
         modules = server.logs().partition("MODULES")[2]
         assert "abslope_service.gateway" in modules
-        assert not re.search(r" (abslope_service.ledger|sqlalchemy|psycopg|scipy|sklearn|numba)", modules)
+        assert not re.search(r" (abslope_service.ledger|sqlalchemy|psycopg)", modules)
+        assert not re.search(r" (scipy|sklearn|numba|matplotlib|jinja2)", modules)

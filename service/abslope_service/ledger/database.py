@@ -1,6 +1,7 @@
 """The ledger's tables, the connection to SQLite or PostgreSQL, and the key under which ids are hashed."""
 
 import os
+import re
 import secrets
 import sqlite3
 import threading
@@ -21,6 +22,9 @@ from abslope_service.settings import MIN_LEDGER_KEY, Settings
 FORMAT = 1
 _SQLITE_WAIT_SECONDS = 10
 _CREATION_LOCK = int.from_bytes(b"abslope")
+_MEANT_FOR_POSTGRES = re.compile(r"postgres(ql)?:|[a-z_]+ *=")
+_REFUSED_STATES = {"42501", "25006"}
+"""PostgreSQL's codes for a missing privilege and for a read-only server."""
 # A database that has gone silent must be noticed within seconds. The operator's URL overrides each.
 _POSTGRES_DEFAULTS = {
     "connect_timeout": "5",
@@ -81,7 +85,7 @@ class Database:
         url = _parse(settings.ledger or "")
         self._file = Path(url.database or "") if url.get_backend_name() == "sqlite" else None
         self._file_number: int | None = None
-        self.name = str(self._file or url.set(query={}).render_as_string(hide_password=True))
+        self.name = str(self._file or url.set("postgresql", query={}).render_as_string(hide_password=True))
         if self._file and self._file.is_dir():
             raise LedgerError(f"the ledger {self.name} is a folder; give a file in it")
         if self._file and not self._file.is_file() and not (create and self._file.parent.is_dir()):
@@ -160,10 +164,12 @@ class Database:
             )
 
     def _explained(self, error: Exception) -> LedgerError:
-        """Only the first line of an operational error is quoted: any other text may hold a stored value."""
+        """Only a first line is quoted, and only of errors that say nothing of a stored value."""
         cause = getattr(error, "orig", None) or error
         passing = isinstance(error, sql.exc.OperationalError | sql.exc.TimeoutError | OSError)
-        is_quotable = passing or isinstance(cause, sqlite3.Error)
+        is_refusal = getattr(cause, "sqlstate", None) in _REFUSED_STATES
+        on_connecting = isinstance(error, sql.exc.DBAPIError) and error.statement is None
+        is_quotable = passing or is_refusal or on_connecting or isinstance(cause, sqlite3.Error)
         reason = str(cause).partition("\n")[0] if is_quotable else type(cause).__name__
         is_lasting = type(cause) is sqlite3.DatabaseError or isinstance(error, PermissionError)
         kind = LedgerError if is_lasting else LedgerUnavailable
@@ -171,11 +177,13 @@ class Database:
 
 
 def _parse(location: str) -> sql.URL:
-    if "://" not in location:
+    if "://" not in location and not _MEANT_FOR_POSTGRES.match(location):
         return sql.URL.create("sqlite", database=str(Path(location).expanduser()))
     with suppress(sql.exc.ArgumentError, ValueError):
         url = sql.make_url(location)
         if url.get_backend_name() in ("postgresql", "postgres"):
+            if "@" in f"{url.host}{url.database}":  # the rest of the password would be logged as the host
+                raise LedgerError("in the ledger's URL, write an @ of the password as %40, or use PGPASSWORD")
             return url.set(drivername="postgresql+psycopg", query=_POSTGRES_DEFAULTS | dict(url.query))
         if url.get_backend_name() == "sqlite" and url.database not in (None, "", ":memory:"):
             return sql.URL.create("sqlite", database=url.database)
