@@ -159,6 +159,8 @@ def test_readings_bound_the_extremes_and_follow_from_derived_values(linear_model
         ({"SBP": 70, "DBP": 90}, [("out_of_order", "DBP", "SBP")]),
         ({"SBP": 90, "MBP": 100}, [("out_of_order", "MBP", "SBP")]),
         ({"SI": 0.6, "HR": 120, "SBP": 80}, [("contradicted", "SI", "HR", "SBP")]),
+        ({"SI": 0.5, "HR": 200}, [("incompatible", "SBP", "SI", "HR")]),
+        ({"SBP": 120, "MBP": 20}, [("incompatible", "DBP", "MBP", "SBP")]),
         ({"VE": 1.5}, [("unit_slip", "VE")]),
         ({"Time.amb": 1.5}, [("unit_slip", "Time.amb")]),
         ({"SBP": 12, "DBP": 8, "HR": 80}, [("unit_slip", "SBP"), ("unit_slip", "DBP")]),

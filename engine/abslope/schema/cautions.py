@@ -20,6 +20,7 @@ WARNING_CODES = {
     # Relations between values.
     "out_of_order": "names[0] is `lower`, above names[1], which is `upper`; both are used as given",
     "contradicted": "names[0] is `value`, but names[1] and names[2] give `derived`; the given value is used",
+    "incompatible": "names[1] and names[2] would make names[0] an implausible `value`; both are used",
     "underivable": "names[0] could not be derived from names[1] and names[2]",
     "ratio_held": "names[1] over names[2] is past the range of names[0], which is held at `value`",
     "gap_is_signal": "names[0] is not given, and the model reads that as a signal",

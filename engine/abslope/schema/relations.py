@@ -96,7 +96,11 @@ class Relations:
         self._derivations = list(zip(forward, schema.derivations, strict=True))
         # Every record of a request passes through these, and a plain tuple unpacks fastest.
         self._derivation_steps = [(*self._step(fill), derivation) for fill, derivation in self._derivations]
-        self._later_steps = [(*fill[:3], self._step(fill)[3:]) for fill in later]
+        # Only the first round of inverses starts from given values, and so can find them at odds.
+        self._checking = 0 if released else len(inverses)
+        self._later_steps = [
+            (*fill[:3], (*self._step(fill)[3:], place < self._checking)) for place, fill in enumerate(later)
+        ]
         self._recoveries = [f for f in inverses + inverses + zeros if f.target >= len(self._widths)]
         bounds = [] if released else [(*_in_order(extreme), extreme) for extreme in schema.extremes]
         self._bounds = [(at[lower], at[upper], extreme) for lower, upper, extreme in bounds]
@@ -212,9 +216,13 @@ class Relations:
                     filled[offset + target] = origin
         for target, first, second, step in self._later_steps:
             if (b := row[second]) == b and (known := row[target]) != known and (a := row[first]) == a:
-                solve, exists, low, high, origin = step
-                if exists(a, b) and low <= (value := solve(a, b)) <= high:
+                solve, exists, low, high, origin, checks = step
+                if not exists(a, b):
+                    continue
+                if low <= (value := solve(a, b)) <= high:
                     row[target], filled[offset + target] = value, origin
+                elif checks and offset + first not in filled and offset + second not in filled:
+                    cautions.append(self._incompatible(target, first, second, value))
         for flag, watched in self.flags:
             row[flag] = float(row[watched] != row[watched])
             if row[flag]:
@@ -234,8 +242,11 @@ class Relations:
             a, b = inputs[:, fill.first], inputs[:, fill.second]
             agrees = np.abs(inputs[:, fill.target] - self._solve(fill, a, b)) <= derivation.tolerance
             remarkable |= ~(agrees | np.isnan(a) | np.isnan(b))
-        for fill in self._later_fills:
+        for place, fill in enumerate(self._later_fills):
             self._fill_column(inputs, origins, fill)
+            if place < self._checking:
+                given = (origins[:, fill.first] == GIVEN) & (origins[:, fill.second] == GIVEN)
+                remarkable |= given & (origins[:, fill.target] == MISSING)
         for flag, watched in self.flags:
             inputs[:, flag] = gap = np.isnan(inputs[:, watched])
             remarkable |= gap
@@ -292,6 +303,16 @@ class Relations:
         text = f"{name} is given as {given:g} but {first} and {second} give {derived:.3g}"
         return Caution(
             f"{text}; the given value is used", "contradicted", names, value=given, derived=derived
+        )
+
+    def _incompatible(self, target: int, first: int, second: int, value: float) -> Caution:
+        field = self._fields[target]
+        text = (
+            f"{self._fields[first].name} and {self._fields[second].name} would make {field.name} "
+            f"{value:.3g}, outside the plausible range, {field.plausible_range}; check both"
+        )
+        return Caution(
+            text, "incompatible", (self._inputs[p].name for p in (target, first, second)), value=value
         )
 
     def _slipped(self, position: int, value: float, slip: Slip) -> Caution:

@@ -54,6 +54,10 @@ export const WARNINGS = {
     en: ({ v, all }) => `entered as ${v.value}, but ${all} give ${v.derived}. The entered value is used.`,
     fr: ({ v, all }) => `la saisie est ${v.value}, mais ${all} donnent ${v.derived}. La saisie est utilisée.`,
   },
+  incompatible: {
+    en: ({ v, all }) => `${all} would make it ${v.value}, which is not plausible. Both are used as entered.`,
+    fr: ({ v, all }) => `${all} donneraient ${v.value}, ce qui est invraisemblable. Les deux sont utilisées telles quelles.`,
+  },
   underivable: {
     en: ({ all }) => `cannot be calculated from ${all} as entered.`,
     fr: ({ all }) => `calcul impossible à partir des saisies pour ${all}.`,
