@@ -110,7 +110,8 @@ def test_new_fields_in_the_card_are_passed_over(connect, linear_model):
     for part in (card, card["training"], card["inputs"][0], card["derivations"][0]):
         part["new"] = 1
     assert (
-        connect(transport=Service(httpx.Response(200, json=card)).transport).model() == linear_model.describe()
+        connect(transport=Service(httpx.Response(200, json=card)).transport).model()
+        == linear_model.describe()
     )
 
 
@@ -262,8 +263,8 @@ def test_importing_the_client_loads_no_server_and_no_numerics():
 
 def test_an_ignored_value_and_the_key_of_the_ids_stay_out_of_the_records(connect):
     service = Service()
-    connect(transport=service.transport).predict({"x": 1, "name": "Ada", "mrn": 7}, ids="mrn", ignore="name")
-    assert service.bodies == [{"records": [{"x": 1}], "ids": ["7"], "ignore": ["name"]}]
+    connect(transport=service.transport).predict({"x": 1, "Name": "Ada", "mrn": 7}, ids="mrn", ignore="name")
+    assert service.bodies == [{"records": [{"x": 1, "Name": "withheld"}], "ids": ["7"], "ignore": ["name"]}]
 
 
 @pytest.mark.parametrize("ids", [["a"], ["a", "b", "c"], ["a", 2.0], ["a", None], "mrn"])

@@ -103,6 +103,14 @@ def test_an_explanation_is_the_models_own(connect, url, linear_model):
     assert answer.evidence and answer == linear_model.predict(RECORDS[0], explain=True, samples=50)
 
 
+def test_an_ignored_input_is_listed_as_a_local_model_lists_it(connect, url, linear_model):
+    records = [{"Age": 54, "Lactate": 9, "BP": "80/40", "RBC": 1, "Temp": np.nan, "bed": 4}]
+    ignore = ["lactate", "BP", "RBC", "Temp", "bed"]
+    [answer] = connect(url, api_key=KEY).predict(records, ignore=ignore)
+    assert {unused.name for unused in answer.unused} == {"Lactate", "SBP", "DBP", "RBC"}
+    assert [answer] == linear_model.predict(records, ignore=ignore)
+
+
 @pytest.mark.filterwarnings("ignore:The table has no column")
 @pytest.mark.parametrize("library", ["pandas", "polars"])
 def test_a_frame_gets_the_frame_that_a_local_model_gives(connect, url, linear_model, library):

@@ -67,7 +67,7 @@ class BaseClient(Generic[_Http]):
         outgoing, refused = encode_records(records, options.get("ids"), ignore, keep_going=keep_going)
         # Only what was given is sent, so that a service of an earlier release takes the request.
         settings = {key: plain_value(v, key) for key, v in options.items() if key not in ("ids", "ignore")}
-        if ignore:  # for the names that differ in letter case or accents
+        if ignore:
             settings["ignore"] = list(map(str, ignore))
         if not outgoing:
             card = yield from self._describe()

@@ -3,7 +3,9 @@
 import math
 import sys
 from collections.abc import Collection, Iterable, Mapping
+from contextlib import suppress
 from decimal import Decimal
+from functools import cache
 from numbers import Integral, Real
 from typing import Any, NamedTuple, Protocol
 from uuid import UUID
@@ -11,9 +13,12 @@ from uuid import UUID
 import msgspec
 
 from abslope.model.results import RecordFault, RefusedRecord
+from abslope.schema.names import fold
 from abslope_service.client.results import InvalidInput
 
 _NULLS = (("pandas", "NA"), ("pandas", "NaT"), ("numpy.ma", "masked"))
+_WITHHELD = "withheld"
+"""Goes in the place of an ignored value, so that the answer lists it as unused if it is an input."""
 
 
 class Labelled(Protocol):
@@ -56,21 +61,32 @@ def encode_records(
     rows = cells_by_record(records)
     if listed is not None and (count := len(rows := list(rows))) != len(listed):
         raise InvalidInput(f"ids must hold one for each record: {len(listed):,} for {count:,}", field="ids")
-    left_out = {*ignore, key}
+    folded = {fold(str(name)) for name in ignore}
+    is_ignored = cache(lambda name: fold(str(name)) in folded)
     outgoing, refused = [], {}
     for position, row in enumerate(rows):
         cells = list(row)
         own_id = listed[position] if listed else None
         if key is not None:
             own_id = plain_id(dict(cells).get(key), key, position)
+            cells = [cell for cell in cells if cell[0] != key]
+        if folded:
+            cells = [(name, _withheld(value) if is_ignored(name) else value) for name, value in cells]
         try:
-            json = _encode((cell for cell in cells if cell[0] not in left_out), position)
+            json = _encode(cells, position)
             outgoing.append(Outgoing(position, json, own_id))
         except InvalidInput as error:
             if not keep_going:
                 raise
             refused[position] = RefusedRecord(RecordFault(error.args[0], error.field, "unreadable"), own_id)
     return outgoing, refused
+
+
+def _withheld(value: object) -> str | None:
+    with suppress(InvalidInput):
+        if plain_value(value, "") in (None, ""):
+            return None
+    return _WITHHELD
 
 
 def plain_id(value: object, field: str, record: int) -> str:
