@@ -28,7 +28,8 @@ _ROWS_PER_CLASS = 250
 _MOST_CLASSES = 8
 _MOST_APART = 3
 _DRAWS = 16
-_STEPS_PER_EPOCH = np.array([20, 80])
+_ROWS_PER_STEP = 256
+_STEPS_PER_ROUND = np.array([20, 80])
 _VALUE_SHARE = 0.5
 _TAMED = 3.0  # standard deviations, beyond which a value counts by its logarithm
 _FAR = 2.2  # interquartile ranges
@@ -43,10 +44,11 @@ class Effort(NamedTuple):
     starts: int
     steps: int
     """Of EM, from each start."""
-    epochs: int
+    rounds: int
+    """Of Adam, whose steps grow in number with the rows."""
 
 
-FINAL, FOLD = Effort(starts=2, steps=20, epochs=40), Effort(starts=1, steps=10, epochs=20)
+FINAL, FOLD = Effort(starts=2, steps=20, rounds=40), Effort(starts=1, steps=10, rounds=20)
 
 
 @dataclass(frozen=True)
@@ -92,7 +94,7 @@ def fit_flexible(sample: Sample, options: TrainOptions, effort: Effort) -> Flexi
     form = FlexibleForm(
         tuple(codings), tuple(mixed.tolist()), _classes(mixture), mixture.runs, _short(quantiles)
     )
-    form = _with_outcome(form, used, completed, z, effort.epochs, rng)
+    form = _with_outcome(form, used, completed, z, effort.rounds, rng)
     errors = _slope_errors([codings[j] for j in used], unaware[:, :, selection.chosen], y)
     return FlexibleFit(_with_curves(form, completed, rng), selection, candidates, errors)
 
@@ -175,7 +177,7 @@ def _classes(mixture: Mixture) -> tuple[PatientClass, ...]:
 
 
 def _with_outcome(
-    form: FlexibleForm, used: Ints, completed: Singles, z: Floats, epochs: int, rng: np.random.RandomState
+    form: FlexibleForm, used: Ints, completed: Singles, z: Floats, rounds: int, rng: np.random.RandomState
 ) -> FlexibleForm:
     terms = np.column_stack([np.ones(len(z)), completed[:, 0], np.abs(completed[:, 0])])
     noise = max(float(np.std(z - terms @ np.linalg.lstsq(terms, z)[0])), 0.1)
@@ -192,7 +194,7 @@ def _with_outcome(
             log_weights=_short(np.log(bands.population)),
             background=flat[0],
         )
-    steps = int(np.clip(epochs * len(z) // 256, *(_STEPS_PER_EPOCH * epochs)))
+    steps = int(np.clip(rounds * len(z) // _ROWS_PER_STEP, *(_STEPS_PER_ROUND * rounds)))
     fitted = fit_indices([form.codings[j] for j in used], completed, z, noise, bands, steps, rng)
     return replace(
         form,

@@ -1,8 +1,8 @@
 """Fitting the flexible form's outcome to completed rows: the posterior mode of its curves, by Adam.
 
-Every parameter has a normal prior around "no effect". An index that
-acts only above zero costs something both in its curves and in its loadings, so those that the data do not
-call for shrink to nothing and are left out.
+Every parameter has a normal prior around "no effect". An index that acts only above zero costs something
+both in its curves and in its loadings, so those that the data do not call for shrink to nothing and are left
+out.
 """
 
 from collections.abc import Callable, Sequence
@@ -29,10 +29,14 @@ _USUAL_BACKGROUND = np.array([-4.0, 1.1, 0.4])
 _BENDS = np.array([-2.0, -1.3, -0.6, 0.0, 0.6, 1.3, 2.0])
 _BEND_SDS = 0.5 * (1 + np.abs(_BENDS))
 """Relative to a trend's. Far out, a curve may turn sharply and still move few patients."""
-_RATES = np.array([0.025, 0.025, 0.008, 0.008, 0.025])
-_BATCH = 256
+_RATES = np.array([0.045, 0.045, 0.016, 0.016, 0.045])
+_BATCH = 512
 _SAMPLED_DRAWS = 12_000
 _IDLE = 0.01
+_TRENDS = 2
+_DOUBT = 1.0
+"""The usual width of a prior counts as much as this many well-determined weights."""
+_EVIDENCE_STEPS = 6
 
 
 class FittedIndices(NamedTuple):
@@ -69,8 +73,11 @@ def fit_indices(
         np.ascontiguousarray(a, np.float32) for a in (table, directions, likelihoods)
     )
     places = np.ascontiguousarray(steps_of(codings, completed).reshape(-1, count))
-    sampled = rng.permutation(len(places))[:_SAMPLED_DRAWS]
+    sampled = (draws * rng.permutation(rows) + np.arange(draws)[:, None]).ravel()[:_SAMPLED_DRAWS]
     sampled_terms = table.take(places[sampled], axis=0).reshape(len(sampled), -1)
+    line, widths = _additive_fit(sampled_terms, z[sampled // draws], rows, noise, float(scales[0]))
+    # What the first index learns of a variable's strength tells something of the others, but not all.
+    scales = (scales * widths[:, None] ** np.where(np.arange(len(scales)), 0.5, 1)).astype(np.float32)
 
     def gradients(parameters: list[Singles]) -> list[Singles]:
         weights, loadings, offsets, log_weights, tilt = parameters
@@ -92,11 +99,8 @@ def fit_indices(
             (by_tilt + tilt / _BACKGROUND_SDS**2 / rows).astype(np.float32),
         ]
 
-    # Start from a ridge regression with normal noise.
-    weights = np.zeros((len(table[0]) * count, plain + _GATED))
-    scaled = sampled_terms.astype(np.float64) * scales[0]
-    gram = noise**2 * scaled.T @ scaled + np.eye(len(weights)) * len(sampled) / rows
-    weights[:, 0] = np.linalg.solve(gram, scaled.T @ z[sampled // draws])
+    weights = np.zeros(scales.shape)
+    weights[:, 0] = line / scales[:, 0]
     weights[:: len(table[0]), plain:] = 0.5 * rng.standard_normal((count, _GATED))
     log_weights = np.log(bands.population) - (1 / noise**2 - 1) * bands.centres**2 / 2
     start = (weights, 0.2 * rng.standard_normal((_GATED, plain)), np.zeros(_GATED), log_weights, np.zeros(3))
@@ -120,6 +124,23 @@ def fit_indices(
     return FittedIndices(
         curves, offsets[~idle], plain, sharpness * loadings[~idle], log_weights, odds / (1 + odds.sum())
     )
+
+
+def _additive_fit(terms: Singles, z: Floats, rows: int, noise: float, sd: float) -> tuple[Floats, Floats]:
+    """A ridge regression with normal noise, from which the first index starts, and the width of each term's
+    prior relative to `sd`. Each variable's trend and its bends get the width that the evidence favours
+    (MacKay, 1992), so that a strong bend is not flattened to keep the weak ones quiet."""
+    variables, places = np.divmod(np.arange(terms.shape[1]), _TRENDS + len(_BENDS))
+    groups = 2 * variables + (places >= _TRENDS)
+    scaled = terms.astype(np.float64) * sd
+    gram, pull = noise**2 * scaled.T @ scaled * rows / len(z), scaled.T @ z * rows / len(z)
+    variances = np.ones(len(groups))
+    for _ in range(_EVIDENCE_STEPS):
+        covariance = np.linalg.inv(gram + np.diag(1 / variances))
+        weights, determined = covariance @ pull, 1 - covariance.diagonal() / variances
+        squares, counts = (np.bincount(groups, part) + _DOUBT for part in (weights**2, determined))
+        variances = (squares / counts)[groups]
+    return weights * sd, np.sqrt(variances)
 
 
 def _background(tilt: Any, bands: Bands) -> Floats:
