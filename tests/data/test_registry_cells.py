@@ -151,6 +151,17 @@ def test_units_and_flags_after_a_number(spell, unit):
     assert (column_of(dataset, "v").tolist(), dataset.schema.variables[-1].unit) == (values, unit)
 
 
+def test_a_title_with_a_unit_answers_without_it_but_not_with_another():
+    model = trained(export().rename(columns={"lactate": "Lactate (mmol/L)"}))
+    given, *others = model.predict(
+        [{name: 7} for name in ("Lactate (mmol/L)", "lactate", "Lactate [mmol/l]")]
+    )
+    assert [other.prediction for other in others] == [given.prediction] * 2
+    with pytest.raises(InputError, match=r"looks like .*in mmol/L"):
+        model.predict(pd.DataFrame({"age": [50], "Lactate (mg/dL)": [63]}))
+    assert read(**{"age (months)": PRESSURES}).schema.variables[-1].aliases == ()
+
+
 def test_a_unit_that_needs_a_guess_is_refused():
     with pytest.raises(InputError, match=r'row 3.*"27 mg/dL" is not in mmol/L'):
         read(v=[f"{27 if row == 3 else row / 10} {'mg/dL' if row == 3 else 'mmol/L'}" for row in range(ROWS)])

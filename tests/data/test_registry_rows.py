@@ -166,6 +166,11 @@ def test_noise_in_repeated_rows_is_no_discovery():
     assert "--patient" in load_dataset(frame.drop(columns="patient_id"), target="platelets").doubts[0]
 
 
+def test_a_frames_index_may_name_the_patient():
+    dataset = load_dataset(repeated("patient_id", range(40)).set_index("patient_id"), target="platelets")
+    assert (dataset.patients.max(), len(dataset.schema.variables)) == (39, 12)
+
+
 def test_a_centre_is_no_patient():
     dataset = load_dataset(export(centre=[f"site {row % 12}" for row in range(ROWS)]), target="platelets")
     assert (dataset.patients, dataset.doubts, dataset.schema.variables[-1].name) == (None, (), "centre")

@@ -13,7 +13,7 @@ from abslope.data.traumabase import TRAUMABASE
 from abslope.errors import InputError
 from abslope.schema.cells import parse_number, tidy
 from abslope.schema.labels import says_missing
-from abslope.schema.names import NameIndex, fold
+from abslope.schema.names import MAX_NAME_LENGTH, NameIndex, fold
 from abslope.schema.units import is_unit
 from abslope.wording import listed, quoted, shown
 
@@ -22,6 +22,7 @@ ROWS_PER_SHEET = 1 << 21
 _SEARCH_ROWS = 100
 _SEARCH_CELLS = 100_000
 _ROWS_OF_EVIDENCE = 20
+_FIGURES = str.maketrans("", "", "0123456789.,-")
 _LETTER = re.compile(r"[^\W\d_]")
 
 
@@ -84,7 +85,9 @@ def find_header(source: Source, expected: NameIndex) -> Header | None:
 
 
 def _score(cells: list[str], expected: NameIndex) -> tuple[int, int]:
-    words = [cell for cell in cells[: MAX_COLUMNS + 1] if _LETTER.search(cell)]
+    if len(cells) > _SEARCH_ROWS and not "".join(cells).translate(_FIGURES):  # a wide row of numbers
+        return 0, 0
+    words = [cell for cell in cells[: MAX_COLUMNS + 1] if _LETTER.search(cell, 0, MAX_NAME_LENGTH)]
     return len({variable.name for word in words if (variable := expected.find(word))}), len(words)
 
 

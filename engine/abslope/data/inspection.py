@@ -14,6 +14,7 @@ from abslope.data.formats.frame import TableLike
 from abslope.data.header import is_empty
 from abslope.data.notes import option
 from abslope.data.table import Chunk, Table, open_table
+from abslope.errors import InputError
 from abslope.schema.variables import Schema, Variable
 from abslope.wording import quoted
 
@@ -62,6 +63,8 @@ def inspect_table(path: TableLike, schema: SchemaSource, choices: ReadingChoices
 
 
 def _without_a_named_target(table: Table, choices: ReadingChoices) -> Declaration:
+    if next(table.chunks(), None) is None:
+        raise InputError("the table has no rows")
     counts = [title for title in table.header if counts_platelets(Variable(title))]
     if len(counts) == 1:
         table.notices.append(

@@ -31,7 +31,7 @@ def load_dataset(
     ----------
     path : path or DataFrame
         A CSV, Excel, SPSS, Stata, SAS or Parquet file, or a pandas or polars frame. A frame is read by the
-        rules of a file; its index is no variable.
+        rules of a file. Its index is no variable, but one such as `patient_id` names the patient.
     target : str, optional
         The column to predict. A TraumaBase table, or a schema that names its target, needs none.
     schema : "traumabase", path or Schema, optional

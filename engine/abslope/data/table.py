@@ -8,6 +8,7 @@ from pathlib import Path
 from statistics import median_low
 from typing import Literal, NamedTuple
 
+from abslope.data.columns.identifiers import is_identifier
 from abslope.data.formats.files import sources_in
 from abslope.data.formats.frame import FrameRows, TableLike, is_path
 from abslope.data.formats.source import MAX_COLUMNS, BrokenRow, Row, TitledSource
@@ -288,7 +289,7 @@ def _is_figures(cells: list[str], label: str) -> bool:
 def open_table(path: TableLike, expected: NameIndex, sheets: Sequence[str] = ()) -> Iterator[Table]:
     """The table whose header holds most of the expected names. Errors in the block gain the file's name."""
     if not is_path(path):
-        yield _table(*choose_header([FrameRows(path)], expected, sheets))
+        yield _table(*choose_header([FrameRows(path, is_identifier)], expected, sheets))
         return
     given = Path(path)
     try:

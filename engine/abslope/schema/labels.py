@@ -1,9 +1,9 @@
 """Words in cells: those that mean "missing", and those that are spellings of one label."""
 
 import re
+import string
 import unicodedata
 from collections.abc import Collection, Sequence
-from functools import lru_cache
 from typing import NamedTuple
 
 
@@ -59,23 +59,24 @@ _NO_VALUE = "|".join(
 _CODE = "unk|nask|asku|navu?|msk|null|n[adikr]"
 # As in "Not Known/Not Recorded BIU 2", "UNK - Unknown" and "N.D."
 _PHRASES = re.compile(rf"({_CODE})?({_NO_VALUE})((or)?({_NO_VALUE}))?({_CODE}){{0,2}}(biu\d)?")
-_DOTTED = re.compile(r"n ?[./] ?[adr]\.?|k\. ?a\.|[<(\[](unk|n/a|null)[>)\]]|unk\.|nk/nr|[.?]{2,3}|---")
-_CELL_ERROR = re.compile(r"#[¡¿]?[^\W\d]{3,12}(/0!?|[!?])|#{3,}|#n/a n/a|err:5\d\d|-?1\.#(ind|qnan)")
+_SIGNS = re.compile(
+    r"n ?[./] ?[adr]\.?|k\. ?a\.|[<(\[](unk|n/a|null)[>)\]]|unk\.|nk/nr|[.?]{2,3}|---"
+    r"|#[¡¿]?[^\W\d]{3,12}(/0!?|[!?])|#{3,}|#n/a n/a|err:5\d\d|-?1\.#(ind|qnan)"  # a spreadsheet's errors
+)
+_ONLY_WORDS = str.maketrans("", "", string.punctuation + " ")
 _LONGEST_GAP_WORD = 50
+LONGEST_PHRASE = 24
+"""Of the usual words for a gap. Longer text in a column of ids or prose needs no look."""
 
 
 def says_missing(word: str) -> bool:
     """Whether a tidied cell is one of the standard words of registries and spreadsheets for no value."""
     if word in MISSING_CODES:
         return True
-    may_be = len(word) <= _LONGEST_GAP_WORD and not word[:2].isdigit() and not word[-4:].isdigit()
-    return may_be and _spells_missing(word)
-
-
-@lru_cache(4096)
-def _spells_missing(word: str) -> bool:
-    letters = "".join(filter(str.isalnum, label_key(word)))
-    return bool(_PHRASES.fullmatch(letters) or _DOTTED.fullmatch(word) or _CELL_ERROR.fullmatch(word))
+    if len(word) > _LONGEST_GAP_WORD or word[:2].isdigit() or word[-4:].isdigit():
+        return False
+    letters = (word if word.isascii() else label_key(word)).translate(_ONLY_WORDS)
+    return bool(_PHRASES.fullmatch(letters) or _SIGNS.fullmatch(word))
 
 
 _PUNCTUATION = re.compile(r"(?<=[^\W\d_])[ ._'-]+(?=[^\W\d_])|(?<=[^\W\d_])\.$")

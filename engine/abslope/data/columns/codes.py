@@ -42,6 +42,8 @@ class ValueCounts(NamedTuple):
         return cls(*np.unique(column[~np.isnan(column)], return_counts=True))
 
     def without(self, codes: list[float]) -> "ValueCounts":
+        if not codes:
+            return self
         kept = ~np.isin(self.values, codes)
         return ValueCounts(self.values[kept], self.counts[kept])
 
@@ -83,7 +85,7 @@ def likely_codes(name: str, seen: ValueCounts, low: float = -np.inf, high: float
 
 def _negative(name: str, seen: ValueCounts) -> list[float]:
     """A few whole negative numbers in a column that is otherwise never negative."""
-    negative = seen.values[seen.values < 0]
+    negative = seen.values[: seen.values.searchsorted(0)]
     rest = ValueCounts(seen.values[len(negative) :], seen.counts[len(negative) :])
     if not 0 < len(negative) <= _MOST_CODES or len(rest.values) < 2 or (negative % 1).any():
         return []
@@ -123,7 +125,7 @@ def _at_the_top(seen: ValueCounts) -> list[float]:
 
 def _at_the_bottom(seen: ValueCounts) -> list[float]:
     """As at the top, for negative numbers only: zero and small values are real in the sickest patients."""
-    if seen.values[0] >= 0:
+    if seen.values[0] >= 0 or (seen.counts[0] < 2 and seen.values[0] > -9):
         return []
     mirrored = ValueCounts(-seen.values[::-1], seen.counts[::-1])
     return [-value for value in _at_the_top(mirrored) if value > 0]

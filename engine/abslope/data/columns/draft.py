@@ -1,7 +1,7 @@
 """Settling a training table's schema from what the user declared and what the table holds."""
 
 import os
-from collections import defaultdict
+from collections import Counter, defaultdict
 from pathlib import Path
 
 from msgspec.structs import replace
@@ -248,7 +248,19 @@ class SchemaDraft:
             self._notes.leave_out(titles, reason)
         self.inferred.update(variable.name for variable in variables)
         self.labelled.update(variable.name for variable in variables if variable.levels)
-        return [self._in_learnt_unit(variable) for variable in variables]
+        return [self._in_learnt_unit(variable) for variable in self._with_bare_names(variables)]
+
+    def _with_bare_names(self, variables: list[Variable]) -> list[Variable]:
+        """A column "Lactate (mmol/L)" also answers to "Lactate", unless another might."""
+        bare = {v.name: split_title(v.name)[0] for v in variables if v.unit}
+        if not bare:
+            return variables
+        declared = (name for v in self._declared.everything for name in (v.name, *v.aliases))
+        claims = Counter(fold(split_title(name)[0]) for name in (*self._table.header, *declared))
+        free = {
+            name: own for name, own in bare.items() if own != name and claims[fold(own)] == 1 and fold(own)
+        }
+        return [replace(v, aliases=(free[v.name],)) if v.name in free else v for v in variables]
 
     def _is_taken(self, pair: Pair) -> bool:
         known = NameIndex(

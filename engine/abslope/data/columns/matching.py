@@ -4,6 +4,8 @@ import re
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
 
+from msgspec.structs import replace
+
 from abslope.data.choices import ReadingChoices
 from abslope.data.columns.identifiers import is_identifier, is_personal
 from abslope.data.columns.target import counts_platelets, is_plain_count
@@ -277,7 +279,7 @@ def refuse_misspellings(
     wanted = [*lacking, *(reading for reading in readings if reading.name in sources)]
     if not wanted:
         return
-    index = NameIndex(wanted)
+    index = NameIndex(replace(v, aliases=(*v.aliases, split_title(v.name)[0])) for v in wanted)
     anagrams = {
         "".join(sorted(fold(name))): v for v in wanted for name in (v.name, *v.aliases) if len(name) > 2
     }

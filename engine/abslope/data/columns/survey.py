@@ -9,7 +9,7 @@ from itertools import filterfalse
 from abslope.data.notes import ReadingNotes
 from abslope.data.table import Chunk, Table
 from abslope.schema.cells import MissingCodes, Number, parse_number, parse_pair, parse_quantity, tidy
-from abslope.schema.labels import PLAIN_GAPS
+from abslope.schema.labels import LONGEST_PHRASE, PLAIN_GAPS
 from abslope.schema.units import parse_duration
 from abslope.wording import shown
 
@@ -83,6 +83,14 @@ class CellCounts:
         counts, codes = Counter(cells), self.codes
         words = 0
         for cell in list(counts if codes.numbers else filterfalse(_PLAIN_NUMBER.fullmatch, counts)):
+            if (
+                self.spellings is None
+                and len(cell) > LONGEST_PHRASE
+                and cell[:3].isalpha()
+                and counts[cell] == 1
+            ):
+                words += 1  # prose
+                continue
             word = tidy(cell)
             if word in codes:
                 if word not in PLAIN_GAPS and word not in codes.own and len(self.gap_words) < MAX_SPELLINGS:

@@ -1,7 +1,7 @@
 """A DataFrame of any library, as the rows of text that its CSV would hold."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeGuard
 
 import numpy as np
@@ -27,13 +27,19 @@ def is_path(table: object) -> TypeGuard[str | os.PathLike[str]]:
 class FrameRows(TitledSource):
     """Rows are numbered by position, from 0."""
 
-    def __init__(self, native: Any) -> None:
+    def __init__(self, native: Any, is_key: Callable[[str], bool] | None = None) -> None:
+        """A repeating level of the index whose name `is_key` becomes a column."""
         import narwhals as nw  # a file is read without it
 
         if nw.dependencies.is_pandas_like_dataframe(native):
             # Its titles may repeat, or not be text; the rules for a file's header judge them.
             titles = [_title(name) for name in native.columns]
             native = native.set_axis([str(position) for position in range(len(titles))], axis=1)
+            for level, name in enumerate(native.index.names):
+                keys = native.index.get_level_values(level)
+                if is_key and name and name not in titles and is_key(str(name)) and not keys.is_unique:
+                    native = native.assign(**{str(len(titles)): keys.to_numpy()})
+                    titles.append(str(name))
             self.frame = nw.from_native(native, eager_only=True)
         else:
             frame = nw.from_native(native, pass_through=True)

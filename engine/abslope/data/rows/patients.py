@@ -11,7 +11,7 @@ from abslope.arrays import Floats, Ints
 from abslope.data.columns import identifiers
 from abslope.data.columns.codes import ValueCounts
 from abslope.data.notes import ReadingNotes, option
-from abslope.schema.labels import says_missing
+from abslope.schema.labels import LONGEST_PHRASE, says_missing
 from abslope.wording import counted, shown
 
 FEWEST_PATIENTS = 10
@@ -29,7 +29,8 @@ _RISK = "otherwise each row counts as a patient, and chance findings look firm."
 def keys_of(cells: Sequence[str]) -> Ints:
     """A number for each cell, equal where the cells are but for case and padding."""
     words = [cell.strip().lower().removesuffix(".0") for cell in cells]
-    return np.array([_NO_KEY if says_missing(word) else hash(word) for word in words], dtype=np.int64)
+    keys = [_NO_KEY if len(word) <= LONGEST_PHRASE and says_missing(word) else hash(word) for word in words]
+    return np.array(keys, dtype=np.int64)
 
 
 def numbered(keys: Ints) -> Ints:
@@ -58,6 +59,8 @@ class Traits:
         )
         self._codes = np.array([len(v) if len(v) and np.ptp(v) == len(v) - 1 else 0 for v, _ in seen])
         """For a column of consecutive numbers, how many there are."""
+        # In a table sorted by the target, the file's own order would make any key's rows look alike.
+        self._shuffled = np.argsort(np.sin(np.arange(len(self._table)) ** 2))
 
     def fixed_by(self, keys: Ints, own: str = "", fewest: int = 1) -> bool:
         """Whether rows with one key share a trait, such as an age, that others hardly share."""
@@ -81,13 +84,14 @@ class Traits:
         That must hold for the target and for most columns. A measurement fails, however much it explains.
         """
         keys = keys[:_MOST_ROWS]
-        # In a table sorted by the target, the file's own order would make any key's rows look alike.
-        order = np.lexsort((np.sin(np.arange(len(keys)) ** 2), keys))[: np.count_nonzero(keys == keys)]
+        order = self._shuffled[np.argsort(keys[self._shuffled], kind="stable")][
+            : np.count_nonzero(keys == keys)
+        ]
         same = np.diff(keys[order]) == 0
         count = len(same) - int(same.sum()) + 1
         if count < FEWEST_PATIENTS or not 1.25 * count <= len(order) <= _ROWS_OF_A_SITE * count:
             return 0.0
-        if 5 * np.unique(keys[order], return_counts=True)[1].max() > len(order):  # a heap of zeros, say
+        if 5 * np.diff(np.flatnonzero(np.r_[True, ~same, True])).max() > len(order):  # a heap of zeros, say
             return 0.0
         for table in (self._table[:, -1:], self._table):  # the target alone spares most columns the rest
             steps = np.diff(table[order], axis=0) ** 2

@@ -19,11 +19,12 @@ _VARIED = 8
 def find_summaries(columns: Sequence[Floats]) -> tuple[list[int], list[int]]:
     """The rows that are statistics of the others, and those that may be."""
     certain, doubtful = _at_foot(columns)
-    if len(columns[0]) - len(certain) - len(doubtful) > 2 * _FEWEST_ABOVE:
+    fractional = _with_fractions(columns)
+    if fractional and fractional[0] < _FOOT:
         # At the head only an exact match counts: an odd first patient is no reason for doubt.
         last = min([len(columns[0]), *certain, *doubtful]) - 1
         certain += [last - row for row in _at_foot([c[last::-1] for c in columns], exact=True)[0]]
-    return sorted(certain), sorted({*doubtful, *_with_fractions(columns)} - {*certain})
+    return sorted(certain), sorted({*doubtful, *fractional} - {*certain})
 
 
 def _with_fractions(columns: Sequence[Floats]) -> list[int]:
@@ -61,7 +62,7 @@ def _at_foot(columns: Sequence[Floats], exact: bool = False) -> tuple[list[int],
         cells = table[row]
         seen = ~np.isnan(cells) & (above.count > 1)
         slack = np.array([_rounding(cell) for cell in cells.tolist()])
-        near = [np.abs(cells - figure) <= slack for figure in above.figures()]
+        near = [np.abs(cells - figure) <= slack for figure in above.figures(cells)]
         matches = [seen.sum() > 1 and close[seen].all() for close in near]
         # One figure below one column, with digits that chance does not hit.
         is_lone = seen.sum() == 1 and any(close[seen].all() for close in near[:4]) and slack[seen][0] < 0.1
@@ -109,7 +110,7 @@ class _Statistics:
         if self._rows is not None:
             self._rows = np.vstack([self._rows, cells])
 
-    def figures(self) -> list[Floats]:
+    def figures(self, cells: Floats) -> list[Floats]:
         """The mean, both SDs and the sum; then those that a patient could have by chance."""
         count = np.maximum(self.count, 2)
         mean = self._sum / count
@@ -123,7 +124,8 @@ class _Statistics:
             self.high,
             self.count * 1.0,
         ]
-        if self._rows is not None:
+        may_be_medians = not (np.abs(cells - mean) > figures[1] + 0.5).any()  # none is an SD off its mean
+        if self._rows is not None and may_be_medians:
             ordered, columns = np.sort(self._rows, axis=0), np.arange(len(mean))
             figures.append((ordered[(count - 1) // 2, columns] + ordered[count // 2, columns]) / 2)
         return figures
