@@ -95,6 +95,13 @@ def test_sparse_precision_finds_a_shuffled_chain():
     assert np.count_nonzero(precision) == 40 + 2 * 39
 
 
+@pytest.mark.parametrize(("rho", "least_found", "most_false"), [(0.5, 55, 30), (0.0, 0, 3)])
+def test_gaps_hide_few_links_and_invent_few(table, rho, least_found, most_false):
+    links = ABSLOPE().fit(*table(100, 100, rho=rho, missing=0.3)[:2], warn=False).precision_ != 0
+    assert links.diagonal(1).sum() >= least_found
+    assert np.triu(links, 2).sum() <= most_false
+
+
 def test_sparse_precision_is_the_inverse_when_every_link_counts():
     correlation = np.corrcoef(np.random.default_rng(0).standard_normal((6, 12)))
     assert sparse_precision(correlation, 10**9) == pytest.approx(np.linalg.inv(correlation), abs=1e-3)

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
+from scipy.special import chdtrc, chdtri
 
 from abslope.arrays import Floats, Ints
 from abslope.compiled import kernel, subroutine
@@ -18,7 +19,7 @@ WIDE = 40
 """Columns past which a round of EM costs too much to repeat in every iteration of a tall table."""
 DENSE_ROWS = 2
 """Rows per column from which such a table can afford the dense model."""
-FIRST_ROUNDS, WIDE_ROUNDS = 3, 4
+FIRST_ROUNDS, WIDE_ROUNDS, FURTHER_ROUNDS = 3, 4, 3
 SETTLED = 0.02
 """A change of the moments that no longer matters, in standard errors of a mean."""
 SETTLED_IF_WIDE = 0.2
@@ -38,6 +39,7 @@ SURPRISE = 4.0
 """By how much a squared z score must pass 2 log p to show that missingness depends on y."""
 LEAST_VARIANCE = 1e-6
 """The share of a column's variance that the others never explain; it keeps collinear columns invertible."""
+LINKS_PER_FALSE_LINK, COLUMNS_SCREENED = 2.5, 200
 MAX_PARENTS = 30
 ROWS_PER_PARENT = 10
 
@@ -61,7 +63,12 @@ class CovariateFit:
             self.estimate(stats.mean, gram)
             self.completion.expected = self.completion.imputed = stats
             return
+        seen = gram.diagonal().copy()
         gram[np.diag_indices(self.p)] += np.bincount(patterns.column, self._rows_per_slot(), self.p)
+        if not self.tall and not self.wide and links_beyond_chance(gram, seen, self.n):
+            # The gaps' variance dilutes the correlations, and EM never finds a link that its start lacks.
+            whole = gram.diagonal().copy()
+            np.fill_diagonal(_rescale(gram, np.sqrt(seen / whole)), whole)
         if self.wide:
             self._fit_wide(stats.mean, gram)
         else:
@@ -113,6 +120,12 @@ class CovariateFit:
             self.completion: Completion = IterativeCompletion(*table, seed=self._rounds)
         else:
             self.completion = Completion(*table)
+
+    def refine(self) -> None:
+        """Further rounds of EM, for a method beside whose own time they cost little."""
+        if self.has_gaps and not (self.tall or self.wide or self._refreshes):
+            stats = self.completion.expected
+            self._iterate(stats.mean, stats.gram(), FURTHER_ROUNDS)
 
     def invert_if_small(self) -> bool:
         """Have the completion hold each pattern's C, if those are few enough. Says whether it does."""
@@ -185,6 +198,20 @@ class CovariateFit:
         return np.repeat(np.diff(self.patterns.row_start), np.diff(self.patterns.slot_start)).astype(
             np.float64
         )
+
+
+def links_beyond_chance(gram: Floats, squares: Floats, n: int) -> bool:
+    """Whether most of the correlations that are strong enough for a link are real.
+
+    `squares` replaces the diagonal of `gram`. Chance is judged by the median, since heavy tails raise it.
+    """
+    p = len(gram)
+    some = np.arange(0, p, -(-p // COLUMNS_SCREENED))
+    scores = (n * gram[some] ** 2 / np.outer(squares[some], squares))[some[:, None] != np.arange(p)]
+    if not len(scores):
+        return False
+    limit, chance = 2 * math.log(p), max(np.median(scores) / chdtri(1, 0.5), 1.0)
+    return bool(np.mean(scores > limit) > LINKS_PER_FALSE_LINK * chdtrc(1, limit / chance))
 
 
 def lift_spectrum(correlation: Floats, together: Floats, n: int) -> Floats:

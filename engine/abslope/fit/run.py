@@ -70,6 +70,7 @@ def _sample(
     covariates: CovariateFit, mode: RegressionParams, prior: sampler.SignalPrior, options: FitOptions
 ) -> sampler.Draws:
     """Exactly, if each pattern's C can be stored; otherwise with the rows' variances held at the mode."""
+    covariates.refine()
     exact, sweeps = covariates.invert_if_small(), options.max_iter or sampler.MAX_ITER
     if covariates.has_gaps and not covariates.tall:
         covariates.allow_for_tails()

@@ -37,6 +37,8 @@ Generator = np.random.Generator
 
 PAIR_SHARE = 0.5
 """How often a column and its rival are drawn together."""
+SCALAR_ROUNDS = 2
+"""σ, μ and τ move by random walks, which are cheap and would otherwise hold the whole chain back."""
 VAGUE_PRECISION = 0.01
 """Of the prior of a column that is always in, for its standardised effect."""
 
@@ -194,7 +196,7 @@ def _redraw_noise(data: SamplerData, chain: Chain, patients: float, rng: Generat
     level = sum_of_logs(weight, data.patients) / 2 + log_hyperprior(
         scalars[SIGMA], scalars[CENTRE], scalars[WIDTH]
     )
-    for stride in (1.5, 4.0):  # σ is known less well when few rows are complete
+    for stride in (1.5, 4.0, 10.0):  # σ is known less well when few rows are complete
         trial = scalars[SIGMA] * math.exp(rng.standard_normal() * stride / math.sqrt(patients))
         gain = 0.0
         for i in range(len(residual)):
@@ -256,8 +258,9 @@ def advance(
     for j in range(p):
         size += coef[j] != 0
     for sweep in range(len(history)):
-        _redraw_noise(data, chain, patients, rng)  # 1. α and σ
-        _redraw_slab(chain, p, size, rng)  # 2. μ and τ
+        for _ in range(SCALAR_ROUNDS):
+            _redraw_noise(data, chain, patients, rng)  # 1. α and σ
+            _redraw_slab(chain, p, size, rng)  # 2. μ and τ
         for j in range(p):
             size -= coef[j] != 0
             odds = (a + size) / (b + (p - 1 - size))  # θ of equation 18, integrated out
