@@ -79,6 +79,15 @@ def test_an_unused_value_is_named_with_what_it_needs(view, tab, expect, url):
     assert tab.locator("#unused").count() == 0
 
 
+def test_a_doubted_entry_is_marked_at_its_field(view, tab, expect, url):
+    view.open(url)
+    view.enter({"VE": "1.5", "HR": "200", "SI": "0.5", "Age": "40"})
+    marked = tab.locator("[data-source=doubted]").evaluate_all("all => all.map(one => one.dataset.name)")
+    assert marked == ["VE", "HR", "SI"]
+    expect(view.field("VE")).to_have_accessible_description(re.compile("check this"))
+    expect(tab.locator("#warnings")).to_contain_text("would make it 400 mmHg")
+
+
 def test_an_arrest_alarms_and_gets_no_shock_index(view, tab, url):
     view.open(url)
     view.press("Cardiac arrest")

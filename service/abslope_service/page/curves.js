@@ -2,7 +2,7 @@
 
 import { inputOfTerm, labelOf, targetDecimals, valueText } from "./card.js";
 import { html, svg } from "./dom.js";
-import { figures, signed, unitText } from "./format.js";
+import { decimalsFor, exact, signed, unitText } from "./format.js";
 import { words } from "./language.js";
 
 const [TOP, FLOOR, HEIGHT] = [6, 96, 114];
@@ -25,8 +25,9 @@ function chart(card, term, { values, effects }, height, ends) {
     return isChoice ? 20 + 60 * share : 100 * share;
   };
   const y = (effect) => TOP + ((FLOOR - TOP) * height(effect)) / 100;
+  const roughly = (value) => exact(Number(value.toFixed(decimalsFor(values.at(-1) - values[0]))));
   const valueLabel = (value) => {
-    if (!isChoice) return figures(value);
+    if (!isChoice) return roughly(value);
     return input?.kind === "binary" ? valueText(input, value) : [words.no, words.yes][value];
   };
   const effectText = (effect) => signed(effect, targetDecimals(card));

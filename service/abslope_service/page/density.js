@@ -7,14 +7,18 @@ import { words } from "./language.js";
 const [TOP, FLOOR, HEIGHT] = [32, 118, 142];
 // The width of a digit on the narrowest phone, as a percentage of the chart.
 const DIGIT_WIDTH = 3.3;
+const THINNEST_TAIL = 0.01;
 
 let axis = { version: null, ticks: [] };
 
 export function densityChart({ version, thresholds }, { distribution, interval, prediction }, description) {
-  const { values, density } = distribution;
+  const peak = Math.max(...distribution.density);
+  // A tail too thin to see would only squeeze the rest.
+  const end = 1 + distribution.density.findLastIndex((height, index) =>
+    height > THINNEST_TAIL * peak || distribution.values[index - 1] < interval.upper);
+  const [values, density] = [distribution.values.slice(0, end), distribution.density];
   const ticks = steadyTicks(version, values[0], values.at(-1));
   const position = (value) => (100 * (value - ticks[0])) / (ticks.at(-1) - ticks[0]);
-  const peak = Math.max(...density);
   const points = values.map((value, index) => [position(value), 100 - (96 * density[index]) / peak]);
   const visible = thresholds.filter((value) => position(value) >= 0 && position(value) <= 100).sort((a, b) => a - b);
   const meanTop = TOP + ((FLOOR - TOP) * heightAt(points, position(prediction))) / 100;

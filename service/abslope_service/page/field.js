@@ -51,13 +51,13 @@ export class Field {
     this.control.setAttribute("aria-invalid", Boolean(message));
   }
 
-  /** `state` is an estimate, or says why an entry did not count. Only a calculated value stands in the field: a guess stays under it. */
+  /** `state` is an estimate, or says that an entry is doubted or did not count. Only a calculated value stands in the field: a guess stays under it. */
   showState(state) {
     const source = state?.source ?? "";
     this.element.dataset.source = source;
     this.note.textContent = source === "imputed"
       ? words.estimated(describeImputed(state, this.input))
-      : { derived: this.derivedNote, unused: words.notUsed, redundant: words.notNeeded }[source] ?? "";
+      : { derived: this.derivedNote, unused: words.notUsed, redundant: words.notNeeded, doubted: words.checkThis }[source] ?? "";
     if (this.input.kind === "number") this.control.placeholder = source === "derived" ? `= ${figures(state.value)}` : "";
   }
 }

@@ -6,6 +6,9 @@ import { examplesFor } from "./examples.js";
 import { Field } from "./field.js";
 import { words } from "./language.js";
 
+// The warnings that cast doubt on every entry that they name.
+const DOUBTS = new Set(["unit_slip", "out_of_order", "contradicted", "incompatible"]);
+
 let fields = new Map();
 
 /** Builds the form anew. Returns the labels of the entries that the new model cannot take over. */
@@ -55,13 +58,15 @@ export function fillForm(entries) {
   for (const [name, field] of fields) field.fill(entries.get(name) ?? "");
 }
 
-export function annotateForm({ errors = new Map(), estimates = new Map(), unused = [] } = {}) {
+export function annotateForm({ errors = new Map(), estimates = new Map(), unused = [], warnings = [] } = {}) {
   // Entries further down, such as an example's, are easily forgotten.
   byId("filled").textContent = words.entered(readForm().size);
+  const doubted = new Set(warnings.filter(({ code }) => DOUBTS.has(code)).flatMap(({ names }) => names));
   for (const [name, field] of fields) {
     field.showError(errors.get(name));
     const code = unused.find((value) => value.name === name)?.code;
-    field.showState(code ? { source: code === "redundant" ? code : "unused" } : estimates.get(name));
+    const source = field.text && doubted.has(name) ? "doubted" : code && (code === "redundant" ? code : "unused");
+    field.showState(source ? { source } : estimates.get(name));
   }
 }
 

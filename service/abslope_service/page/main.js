@@ -50,7 +50,7 @@ async function update(signal) {
     showInvalid(card, errors);
   } else {
     const [answer] = reply.predictions;
-    annotateForm({ estimates: estimatesOf(card, entries, answer), unused: answer.unused });
+    annotateForm({ estimates: estimatesOf(card, entries, answer), unused: answer.unused, warnings: answer.warning_details });
     showAnswer(card, answer, entries, rates);
   }
   setMessage(byId("trouble"), "");

@@ -91,7 +91,9 @@ function leftOut(card) {
     .filter(([term]) => !card.selected_variables.includes(term))
     .sort(([, a], [, b]) => b - a)
     .map(([term, probability]) => [naming(card, term), chance(probability)]);
-  return rows.length > 0 && panel(words.notSelected, table("left-out", [words.variable, words.inclusion], rows));
+  return rows.length > 0 && panel(words.notSelected,
+    table("left-out", [words.variable, words.inclusion], rows),
+    card.posterior && footnote(words.notSelectedNote));
 }
 
 /** A term's words, and under them the name that the API and the table give it. */
