@@ -230,6 +230,11 @@ def test_a_recoding_that_keeps_the_distribution_shows_in_the_errors(recode, word
     assert reason.startswith(words)
 
 
+def test_a_target_that_always_had_a_ceiling_has_not_changed():
+    old, new = (target(lambda y: np.minimum(y, 220))(make_table(seed, ROWS)) for seed in (0, 1))
+    assert changes(train_model(old, QUICK), new) == [[], []]
+
+
 def test_two_new_columns_that_leak_only_together(trained):
     offset = 200 * NOISE[:300]
     table = new_column(lambda y: y + offset, "after")(new_column(lambda y: offset, "change")(make_table(5)))

@@ -36,6 +36,7 @@ COUNT_TOLERANCE = 1 / 3
 EFFECT_TOLERANCE = 0.12
 """The correlation of the live model's errors with a column."""
 TARGET_SHIFT_IN_SDS = 5.0
+SPREAD_TOLERANCE = 0.05
 PART_SHIFT = 0.5
 """Of the live model's RMSE, in one end of the table."""
 _TAIL, _TAIL_LEVEL = 0.01, 0.98
@@ -231,6 +232,10 @@ class _Witness:
         )
 
     def _other_spread(self) -> Change | None:
+        """Intervals never fit a score with a ceiling well, so the target's SD must have moved too."""
+        own = self.live.summary.validation
+        if own and abs(self.answers.y.std() / own.rmse_of_mean - 1) < SPREAD_TOLERANCE:
+            return None
         if (evidence := self._miscoverage() or self._lopsided_tails()) is None:
             return None
         values, counts = np.unique(self.answers.y, return_counts=True)

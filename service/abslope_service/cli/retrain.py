@@ -120,7 +120,7 @@ def _report(decision: GateDecision, folder: Path, as_json: bool) -> None:
             show(f"\nTo make it live: abslope models promote {decision.candidate} --store {store}")
     for reason in decision.reasons:
         say(f"refused: {reason.message}")
-    if any(reason.check in ("interface", "data") for reason in decision.reasons):
+    if decision.reasons and all(reason.check in ("interface", "data") for reason in decision.reasons):
         say("If the changes are intended and callers are ready for them, run once with --allow-changes.")
 
 
