@@ -14,7 +14,7 @@ from scipy import stats
 from scipy.special import expit, logit
 from sklearn import metrics
 
-from abslope.evaluation.metrics import DECISION_RISKS, decision_curve, score_cut_off
+from abslope.evaluation.metrics import DECISION_RISKS, _risk_curve, decision_curve, score_cut_off
 from abslope.evaluation.performance import Performance, measure_performance
 from abslope.evaluation.uncertainty import PatientPool, student_quantile
 
@@ -62,6 +62,15 @@ def test_slope_and_intercept_equal_statsmodels(shift, sd, repeats):
         fit = model.fit(cov_type="cluster", cov_kwds={"groups": patients})
         assert value == pytest.approx(fit.params[-1], abs=1e-6)
         assert ends[1] - value == pytest.approx(1.96 * fit.bse[-1], rel=0.003)
+
+
+def test_the_risk_curve_gives_the_sickest_points_of_their_own():
+    rng = np.random.default_rng(0)
+    risks = np.r_[rng.uniform(0, 0.02, 4850), rng.uniform(0.2, 0.8, 150)]
+    curve = _risk_curve(PatientPool.of(5000), rng.random(5000) < risks, risks)
+    sickest = [point for point in curve if point.predicted > 0.3]
+    assert len(sickest) >= 3
+    assert all(abs(point.observed.value - point.predicted) < 0.2 for point in sickest)
 
 
 def test_the_decision_curve_equals_dcurves():

@@ -28,7 +28,7 @@ def figure_texts(page):
 
 
 def test_users_text_stays_text_in_the_figures(page):
-    forest, curves, boxes, calibration, *_ = figure_texts(page)
+    calibration, _, _, forest, curves, boxes, _ = figure_texts(page)
     assert "|<b>x</b>|" in forest and "|<b>x</b>|" in curves
     assert "|<i>$a$</i>|" in calibration
     assert "$\\nosuch$ <u>|" in boxes
@@ -90,6 +90,16 @@ def test_the_headline_claims_no_more_than_the_interval_allows(ward, explained, w
     assert words in judge(replace(ward.result, explained=explained)).headline
 
 
+def test_the_headline_speaks_for_the_risks_only_if_all_are_sound(ward):
+    def headline(**changes):
+        risks = [*ward.result.risks[:2], replace(ward.result.risks[2], **changes)]
+        return judge(replace(ward.result, risks=risks)).headline
+
+    assert headline(auc=IntervalEstimate(0.65, 0.6, 0.7)).endswith("Its risks rank patients weakly.")
+    assert "risks" not in headline(auc=IntervalEstimate(0.65, 0.45, 0.8))
+    assert "risks" not in headline(risk_ratio=IntervalEstimate(0.6, 0.5, 0.7))
+
+
 def test_miscalibration_is_told_and_chance_is_not(ward):
     def told(coverage, ratio):
         levels = [replace(ward.result.coverage[2], observed=coverage)]
@@ -104,10 +114,14 @@ def test_miscalibration_is_told_and_chance_is_not(ward):
     )
 
 
-def test_a_subgroup_with_poor_coverage_is_named(ward):
-    men = replace(ward.result.subgroups[1].groups[1], coverage=IntervalEstimate(0.8, 0.75, 0.85))
-    result = replace(ward.result, subgroups=[replace(ward.result.subgroups[1], groups=[men])])
-    assert any("held only 80.0% where sex is m" in finding.text for finding in judge(result).findings)
+def test_a_subgroup_with_poor_coverage_is_named_unless_one_of_many_would_be(ward):
+    def told(coverage):
+        men = replace(ward.result.subgroups[1].groups[1], coverage=coverage)
+        result = replace(ward.result, subgroups=[replace(ward.result.subgroups[1], groups=[men])])
+        return " ".join(finding.text for finding in judge(result).findings)
+
+    assert "held only 80.0% where sex is m" in told(IntervalEstimate(0.8, 0.75, 0.85))
+    assert "where sex is m" not in told(IntervalEstimate(0.857, 0.812, 0.893))
 
 
 def test_figures_keep_the_precision_of_their_scale():

@@ -61,7 +61,7 @@ def test_each_centre_is_predicted_by_a_model_of_the_others(evaluate):
     answers = train_model(dataset.take(~inside), PLAIN).forecast(Encoded(dataset.X[inside]))
     assert groups["site 10"].bias.value == pytest.approx(np.mean(answers.prediction - dataset.y[inside]))
     page = render_report(result, dataset.schema, "table.csv")
-    assert re.search(r"In site 10, predictions ran [23]\.\d+ too low", page)
+    assert re.search(r"Where centre is site 10, predictions ran [23]\.\d+ too low", page)
     assert "internal-external, by centre" in page
     assert "The 5 random splits: --split-by makes" in page
     assert "Dr " not in page

@@ -13,6 +13,8 @@ from sklearn import metrics
 
 import abslope
 from abslope.evaluation.results import LEVELS
+from abslope.evaluation.uncertainty import IntervalEstimate
+from abslope.evaluation.verdict import judge_validation
 from support import ROOT
 
 SCHEMA = abslope.Schema(
@@ -92,6 +94,16 @@ def test_a_shifted_target_leads_the_verdict(model):
     assert "the risks run too low" in findings(found)["Risk below 150"].text
 
 
+@pytest.mark.parametrize(("margin", "leads"), [(0.013, False), (0.008, True)])
+def test_a_miss_that_luck_gives_some_figure_is_told_but_does_not_lead(model, margin, leads):
+    details = abslope.validate(model, patients(1), **QUIET).details
+    held = IntervalEstimate(0.516, 0.516 - margin, 0.516 + margin)
+    coverage = [msgspec.structs.replace(details.coverage[0], observed=held), details.coverage[2]]
+    verdict = judge_validation(msgspec.structs.replace(details, coverage=coverage))
+    assert "50% interval was too wide" in verdict.findings[2].text
+    assert ("not calibrated" in verdict.headline) == leads
+
+
 def test_a_group_is_scored_as_its_rows_alone_and_named_when_it_is_off(model):
     frame = patients(1)
     frame.loc[frame["site"] == "south", "count"] -= 40
@@ -100,7 +112,7 @@ def test_a_group_is_scored_as_its_rows_alone_and_named_when_it_is_off(model):
     alone = abslope.validate(model, frame[frame["site"] == "south"], **QUIET)
     assert found.groups["south"].rmse_ci == pytest.approx(alone.rmse_ci)
     assert found.groups["south"].thresholds["150"].slope == pytest.approx(alone.thresholds["150"].slope)
-    assert re.findall(r"In (\w+), predictions ran", findings(found)["By SITE"].text) == ["south"]
+    assert re.findall(r"Where SITE is (\w+), predictions ran", findings(found)["By SITE"].text) == ["south"]
 
 
 def test_columns_are_found_by_name_and_an_absent_one_is_told(model):

@@ -82,8 +82,8 @@ def group_rows(dataset: Dataset, name: str) -> dict[str, Bools]:
 
 
 def _natural(label: str) -> str:
-    """A key that puts "site 2" before "site 10"."""
-    return re.sub(r"[0-9]+", lambda digits: digits[0].zfill(20), label.casefold())
+    """A key that puts "site 2" before "site 10", and "up to 5" before "over 5"."""
+    return re.sub(r"[0-9]+", lambda digits: digits[0].zfill(20), label.casefold().removeprefix("up to"))
 
 
 def score_subgroups(

@@ -220,9 +220,11 @@ def decision_curve(events: Bools, risks: Floats) -> list[NetBenefit]:
 
 
 def _risk_curve(pool: PatientPool, events: Bools, risks: Floats) -> list[CalibrationPoint]:
+    """Groups get smaller as the risk rises: equal ones would put all of the sickest in one point."""
+    count, weights = min(MAX_POINTS, _rarer(pool, events) // MIN_EVENTS), risks + events.mean()
     return [
         CalibrationPoint(float(risks[group].mean()), pool.take(group).share(events[group]))
-        for group in _similar(pool, risks, min(MAX_POINTS, _rarer(pool, events) // MIN_EVENTS))
+        for group in _similar(pool, risks, count, weights)
     ]
 
 
@@ -234,11 +236,14 @@ def _rarer(pool: PatientPool, events: Bools) -> int:
     return min(pool.count(events), pool.count(~events))
 
 
-def _similar(pool: PatientPool, predicted: Floats, at_most: int) -> list[Bools]:
-    """Groups of about equal size in order of prediction; none if there are too few patients for two."""
+def _similar(
+    pool: PatientPool, predicted: Floats, at_most: int, weights: Floats | None = None
+) -> list[Bools]:
+    """Groups of about equal weight in order of prediction; none if there are too few patients for two."""
     count = min(at_most, pool.count() // (2 * MIN_GROUP))
     if count < 2:
         return []
-    bins = np.searchsorted(np.quantile(predicted, np.arange(1, count) / count), predicted)
+    edges = np.quantile(predicted, np.arange(1, count) / count, method="inverted_cdf", weights=weights)
+    bins = np.searchsorted(edges, predicted)
     groups = (bins == position for position in range(count))
     return [group for group in groups if pool.count(group) >= MIN_GROUP]

@@ -38,6 +38,8 @@ RISK_TOLERANCE = 0.2
 BIAS_TOLERANCE = 0.1  # of the RMSE
 SLOPE_TOLERANCE = 0.2
 REASSURING_FACTOR = 1.5
+AMONG_MANY = 1.5
+"""In margins of a 95% interval: where any of many figures may be singled out, three standard errors."""
 FEW_PATIENTS = 200
 STEADY = 0.8
 REPEATED_TOLERANCE = 0.01
@@ -89,16 +91,20 @@ def judge_validation(result: ValidationDetails) -> Verdict:
         *_weak_groups(result),
         *_reservations_of_validation(result),
     ]
-    faults = {
-        "predictions": bias,
-        "intervals": interval_faults(result.coverage),
-        "risks": any(_risks_are_off(risk.risk_ratio) for risk in result.risks),
-    }
     headline = _headline(result)
-    if off := [part for part, fault in faults.items() if fault]:
+    if off := miscalibrated_parts(result):
         parts = " and ".join(filter(None, [", ".join(off[:-1]), off[-1]]))
         headline = f"The model is not calibrated on this table: its {parts} are off."
     return Verdict(headline, findings)
+
+
+def miscalibrated_parts(result: ValidationDetails) -> list[str]:
+    figures = {
+        "predictions": [(result.bias, 0.0, BIAS_TOLERANCE * result.rmse)],
+        "intervals": [(each.observed, each.level, COVERAGE_TOLERANCE) for each in result.coverage],
+        "risks": [(risk.risk_ratio, 1.0, RISK_TOLERANCE) for risk in result.risks if risk.risk_ratio],
+    }
+    return [part for part, aims in figures.items() if any(_misses(*each, AMONG_MANY) for each in aims)]
 
 
 def main_coverage(result: Assessment) -> Coverage:
@@ -109,9 +115,10 @@ def _grade(value: float, grades: tuple[tuple[float, str], ...]) -> str:
     return next(words for limit, words in grades if value < limit)
 
 
-def _misses(estimate: IntervalEstimate, aim: float, tolerance: float) -> bool:
-    """Off by enough to matter, and by more than chance."""
-    return abs(estimate.value - aim) > tolerance and not estimate.lower <= aim <= estimate.upper
+def _misses(estimate: IntervalEstimate, aim: float, tolerance: float, margins: float = 1) -> bool:
+    """Off by enough to matter, and by more than so many margins of its confidence interval."""
+    margin = estimate.upper - estimate.value if aim > estimate.value else estimate.value - estimate.lower
+    return abs(estimate.value - aim) > max(tolerance, margins * margin)
 
 
 def _in_units(result: Assessment, value: float) -> str:
@@ -125,7 +132,16 @@ def _headline(result: Assessment) -> str:
     if explained.lower <= 0:
         return f"The model has not been shown to predict {target} better than the mean."
     share = f"about {percent(explained.value, 0)}" if explained.value < 0.99 else "at least 99%"
-    return f"The model explains {_grade(explained.value, EXPLAINED)} of the variation in {target}: {share}."
+    grade = _grade(explained.value, EXPLAINED)
+    return f"The model explains {grade} of the variation in {target}: {share}.{_ranking(result.risks)}"
+
+
+def _ranking(risks: list[RiskScore]) -> str:
+    """By the worst of the thresholds that can be judged, and only if all of them are sound."""
+    aucs = [risk.auc for risk in risks if risk.auc]
+    if not aucs or any(auc.lower <= 0.5 for auc in aucs) or any(_risks_are_off(r.risk_ratio) for r in risks):
+        return ""
+    return f" Its risks rank patients {_grade(min(auc.value for auc in aucs), RANKING)}."
 
 
 def _accuracy(result: Assessment, setting: str) -> Finding:
@@ -155,8 +171,8 @@ def _intervals(result: Assessment) -> Finding:
     return Finding("Intervals", " ".join([text, *faults]), bool(faults))
 
 
-def bias_fault(bias: IntervalEstimate, rmse: float) -> list[str]:
-    if not _misses(bias, 0, BIAS_TOLERANCE * rmse):
+def bias_fault(bias: IntervalEstimate, rmse: float, margins: float = 1) -> list[str]:
+    if not _misses(bias, 0, BIAS_TOLERANCE * rmse, margins):
         return []
     side = "high" if bias.value > 0 else "low"
     return [f"Predictions ran {number(abs(bias.value), rmse)} too {side} on average."]
@@ -255,7 +271,7 @@ def _between_groups(result: Assessment, topic: str) -> list[Finding]:
     low, high = (number(value, result.rmse) for value in (min(errors), max(errors)))
     text = f"Over {counted(len(errors), 'group')}, the error ran from {low} to {high}."
     faults = [
-        f"In {group.label}, {' and '.join(found)}."
+        f"Where {result.split_by.by} is {group.label}, {' and '.join(found)}."
         for group in result.split_by.groups
         if (found := _faults_in(group, result))
     ]
@@ -267,9 +283,8 @@ def _between_groups(result: Assessment, topic: str) -> list[Finding]:
 def _faults_in(group: GroupScore, result: Assessment) -> list[str]:
     if not (group.rmse and group.bias):
         return []
-    faults = [
-        fault.lower().removesuffix(" on average.") for fault in bias_fault(group.bias, group.rmse.value)
-    ]
+    biased = bias_fault(group.bias, group.rmse.value, AMONG_MANY)
+    faults = [fault.lower().removesuffix(" on average.") for fault in biased]
     if group.coverage and _holds_too_few(group.coverage):
         faults.append(f"the 90% interval held {percent(group.coverage.value, 0)}")
     for side, low in (("low", True), ("high", False)):
@@ -277,14 +292,14 @@ def _faults_in(group: GroupScore, result: Assessment) -> list[str]:
         if off := [
             f"{risk.threshold:g}"
             for risk, ratio in ratios
-            if ratio and _risks_are_off(ratio) and (ratio.value < 1) == low
+            if ratio and _misses(ratio, 1, RISK_TOLERANCE, AMONG_MANY) and (ratio.value < 1) == low
         ]:
             faults.append(f"the risks below {listed(off)} ran too {side}")
     return faults
 
 
 def _holds_too_few(coverage: IntervalEstimate) -> bool:
-    return coverage.value < MAIN_LEVEL - 0.03 and coverage.upper < MAIN_LEVEL
+    return coverage.value < MAIN_LEVEL and _misses(coverage, MAIN_LEVEL, 2 * COVERAGE_TOLERANCE, AMONG_MANY)
 
 
 def _variables(result: Evaluation) -> Finding:

@@ -9,7 +9,7 @@ import numpy as np
 from msgspec.structs import astuple
 
 from abslope.evaluation.notation import typeset
-from abslope.evaluation.plan import MEAN
+from abslope.evaluation.plan import MEAN, TREES
 from abslope.evaluation.results import Assessment, CalibrationPoint, Evaluation, MethodScore
 from abslope.evaluation.uncertainty import IntervalEstimate
 from abslope.model.card import ModelCard
@@ -18,8 +18,8 @@ from abslope.wording import shown
 
 WIDTH = 8.6
 PANELS_ACROSS = 3
-CURVES_ACROSS = 4
-MOST_CURVES = 16
+CURVES_ACROSS = 5
+MOST_CURVES = 20
 MOST_EFFECTS = 40
 MODEL_COLOUR = COLOURS[0]
 RISK_TICKS = (0, 1, 2, 5, 10, 20, 40, 70, 100)
@@ -116,7 +116,8 @@ def effect_curves(result: Assessment) -> str:
     names = [name for name in by_size(model) if name in model.curves][:MOST_CURVES]
     inputs, rows = {each.name: each for each in model.inputs}, -(-len(names) // CURVES_ACROSS)
     with figure(WIDTH, 0.3 + 1.8 * rows) as drawing:
-        panels = drawing.subplots(rows, CURVES_ACROSS, sharey=True, squeeze=False).ravel()
+        across = max(PANELS_ACROSS, -(-len(names) // rows))
+        panels = drawing.subplots(rows, across, sharey=True, squeeze=False).ravel()
         for axes, name in zip(panels, names, strict=False):
             curve, variable = model.curves[name], inputs.get(name)
             axes.axhline(0, color=GREY, linewidth=0.8)
@@ -134,7 +135,7 @@ def effect_curves(result: Assessment) -> str:
                 axes.set_xticks([0, 1], [shown(label)[:14] for label in labels])
                 axes.set_xlim(-0.5, 1.5)
             unit = f", {shown(typeset(variable.unit))}" if variable and variable.unit else ""
-            axes.set_xlabel(fill(shown(name) + unit, 24, max_lines=2, placeholder="…"))
+            axes.set_xlabel(fill(shown(name) + unit, 20, max_lines=2, placeholder="…"))
         for axes in panels[len(names) :]:
             axes.set_visible(False)
         drawing.supylabel(_with_unit("Effect", result), fontsize="medium")
@@ -162,12 +163,11 @@ def error_against_missing(result: Evaluation) -> str:
 
 
 def _few_methods(result: Evaluation) -> list[MethodScore]:
-    """The model, the best form of its three best competitors, and the mean: more lines could not be read."""
+    """The model, its best linear competitor, the trees and the mean: more lines would hide each other."""
     model, *others, mean = result.methods
-    best: dict[str, MethodScore] = {}
-    for method in sorted(others, key=lambda method: method.rmse.value):
-        best.setdefault(method.name, method)
-    return [model, *[method for method in best.values() if method.name != model.name][:3], mean]
+    linear = [method for method in others if method.name not in (model.name, *TREES)]
+    best = sorted(linear, key=lambda method: method.rmse.value)[:1]
+    return [model, *best, *(method for method in others if method.name in TREES), mean]
 
 
 def _spread_low_risks(axes: Axes) -> None:
