@@ -178,6 +178,7 @@ def test_another_key_or_a_later_format_stops_the_start(ledger, linear_model_file
         ("host=localhost dbname=ledger password=unspeakable", "postgresql://"),
         ("postgresql:/user:unspeakable@localhost", "postgresql://"),
         ("postgresql://user:x@unspeakable@localhost/ledger", "%40"),
+        ("postgresql://user:x@localhost/unspeakable@localhost/ledger", "%40"),
     ],
 )
 def test_what_is_no_ledger_is_named_and_left_alone(tmp_path, monkeypatch, location, named):

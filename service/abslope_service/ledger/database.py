@@ -181,13 +181,15 @@ def _parse(location: str) -> sql.URL:
         return sql.URL.create("sqlite", database=str(Path(location).expanduser()))
     with suppress(sql.exc.ArgumentError, ValueError):
         url = sql.make_url(location)
-        if url.get_backend_name() in ("postgresql", "postgres"):
-            if "@" in f"{url.host}{url.database}":  # the rest of the password would be logged as the host
-                raise LedgerError("in the ledger's URL, write an @ of the password as %40, or use PGPASSWORD")
+        # After a bare @, the rest of a password would be logged as the host.
+        if url.get_backend_name() in ("postgresql", "postgres") and "@" not in f"{url.host}{url.database}":
             return url.set(drivername="postgresql+psycopg", query=_POSTGRES_DEFAULTS | dict(url.query))
         if url.get_backend_name() == "sqlite" and url.database not in (None, "", ":memory:"):
             return sql.URL.create("sqlite", database=url.database)
-    raise LedgerError("the ledger must be a file, or a URL such as postgresql://user:password@host/database")
+    raise LedgerError(
+        "the ledger must be a file, or a URL such as postgresql://user:password@host/database, "
+        "with %40 for an @ in the password"
+    )
 
 
 def _sqlite_engine(url: sql.URL) -> sql.Engine:
