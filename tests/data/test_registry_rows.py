@@ -260,6 +260,8 @@ def test_rows_that_may_be_one_patients_are_doubted():
     assert (
         "fill the column down" in load_dataset(frame.assign(patient=first_only), target="platelets").doubts[0]
     )
+    numbered = load_dataset(frame.assign(Fall=6000 + np.arange(ROWS) // 2), target="platelets")
+    assert "--patient Fall" in numbered.doubts[0]
     stays = frame.assign(stay_id=np.arange(ROWS) // 2, subject_id=np.arange(ROWS) // 4)
     assert load_dataset(stays, target="platelets").patients.max() == 29
 

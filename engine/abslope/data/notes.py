@@ -20,6 +20,7 @@ _SENTENCES = {
     "contradicted": "{name}: {n} at odds with the readings kept as given",
     "underivable": "{name}: {n} not derived because the readings do not allow it",
     "out_of_order": "{name}: {n} at odds with another input kept as given",
+    "incompatible": "{name}: {n} that two other inputs would make implausible left missing",
     "overruled": "{name}: {n} passed by a reading replaced by that reading",
     "ratio_held": "{name}: {n} past the plausible range held at its limit",
     "unit_slip": "{name}: {n} that may be in another unit kept as given",

@@ -92,7 +92,7 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 def _declaration(document: Any) -> Declaration:
     given = _entry(document, _KEYS, "the schema")
-    if given.pop("format", FORMAT) != FORMAT:
+    if given.pop("format", FORMAT) not in (FORMAT, str(FORMAT)):
         raise InputError(f"this version of abslope reads schemas of format {FORMAT} only")
     base = given.pop("extends", None)
     if base is not None and str(base).lower() != TRAUMABASE.name:

@@ -201,7 +201,8 @@ def hidden_keys(
         if name not in inferred:
             continue
         column = read.columns[name]
-        if name in traits.gathering and not variable.unit and identifiers.are_numbering(name, column):
+        may_number = name in traits.gathering or (_counts_up(variable, column) and column[0] >= 1000)
+        if may_number and not variable.unit and identifiers.are_numbering(name, column):
             keys.append(name)
             continue
         if len(variable.levels) < _FEWEST_LEVELS_OF_A_KEY and not _counts_up(variable, column):
