@@ -1,4 +1,4 @@
-"""What an explanation costs, and whether its first choice of a missing input is worth more than a random one.
+"""What an explanation costs, what its first choice of a missing input is worth, and what critical levels do.
 
     python benchmarks/explain.py [--model FILE] [--patients 3000]
 
@@ -11,12 +11,14 @@ import time
 import numpy as np
 
 import abslope
+from abslope.model.options import PredictOptions
 
 MOST_MS = 50
 SHOWN_SHARE = 0.2
-# The most groups, with every systolic pressure below its critical level and a selected variable missing.
-HARDEST = {"Age": 50, "HR": 130, "SBP": 55, "DBP": 35, "Temp": 35, "VE": 1500, "RBC": 1, "Time.amb": 60}
-HARDEST |= {"Hb": 9, "Hb.amb": 12, "HR.amb": 120, "SBP.amb": 50, "DBP.amb": 30, "SBP.min": 40}
+# Many groups, with every pressure below its critical level and a selected variable missing.
+HARDEST = {"Age": 50, "HR": 130, "SBP": 0, "DBP": 0, "Temp": 35, "VE": 1500, "RBC": 1, "Time.amb": 60}
+HARDEST |= {"Hb": 9, "Hb.amb": 12, "HR.amb": 120, "SBP.amb": 0, "DBP.amb": 0, "SBP.min": 0}
+AMBULANCE = ("Age", "HR.max", "SBP.min", "DBP.min")
 
 
 def milliseconds(model, record, **options):
@@ -56,6 +58,22 @@ def report_worth(model, patients, counts):
         print(f"fall in log loss, {title}: {mean:.4f} ± {error:.4f}")
 
 
+def report_critical(model):
+    for record in ({}, {"SBP": 55}, {"HR": 0, "SBP": 0}, {"HR": 120, "SBP": 0}, {"HR": 120, "SBP": 60}):
+        print(record, model.predict(record))
+    cohort = abslope.synthetic_cohort(30_000, seed=3)
+    names = [variable.name for variable in cohort.schema.variables]
+    arrests = cohort.X[:, names.index("SBP.min")] == 0
+    observed, column = np.mean(cohort.y[arrests] < 100), model.risk_names.index("100")
+    print(f"{arrests.sum():,} patients with SBP.min of 0, of whom {observed:.1%} are below 100")
+    for title, shown in (("whole records", names), ("the ambulance's readings", AMBULANCE)):
+        rows = (zip(names, row, strict=True) for row in cohort.X[arrests].tolist())
+        encoded = model.reader.read([{name: x for name, x in row if name in shown} for row in rows])
+        unguarded = model.marginalisation.forecast(encoded, PredictOptions()).risks[:, column].mean()
+        guarded = model.forecast(encoded).risks[:, column].mean()
+        print(f"mean risk from {title}: {guarded:.1%}, and {unguarded:.1%} without critical levels")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--model")
@@ -72,6 +90,7 @@ def main():
     print(f"{model.summary.form} form, {len(patients):,} patients")
     report_times(model, patients[:500])
     report_worth(model, patients, cohort.y)
+    report_critical(model)
 
 
 if __name__ == "__main__":

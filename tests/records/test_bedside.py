@@ -10,6 +10,7 @@ from msgspec.structs import replace
 
 from abslope import InputError
 from abslope.data.schema_file import read_schema_file
+from abslope.model.options import PredictOptions
 from abslope.schema.consistency import relation_faults
 from abslope.schema.traumabase import TRAUMABASE
 from abslope.schema.variables import Derivation, Extreme, Group, Ordering, Pair, Schema, Slip, Variable
@@ -109,7 +110,16 @@ def test_no_pulse_is_not_the_lowest_shock_index(new_model):
 def test_an_arrest_in_the_ambulance_reads_as_its_extremes_do(new_model):
     extremes = risk(new_model, {"Age": 45, "HR.max": 0, "SBP.min": 0})
     assert risk(new_model, {"Age": 45, "HR.amb": 0, "SBP.amb": 0}) == pytest.approx(extremes, rel=0.2)
-    assert extremes > 0.12
+    assert extremes > 2.5 * risk(new_model, {"Age": 45})
+
+
+def test_an_arrest_in_the_ambulance_keeps_the_models_own_answer(new_model):
+    arrest = {"Age": 45, "HR.max": 0, "SBP.min": 0, "DBP.min": 0}
+    unguarded = new_model.marginalisation.forecast(new_model.reader.read([arrest]), PredictOptions())
+    answer, contradictory = new_model.predict([arrest, arrest | {"SBP.min": 60}])
+    assert answer.prediction == contradictory.prediction == unguarded.prediction[0]
+    assert not answer.warnings
+    assert [(each.name, each.code) for each in contradictory.unused] == [("SBP.min", "zeroed")]
 
 
 @pytest.mark.parametrize("pressure", [0, 5])
@@ -139,6 +149,8 @@ def test_the_prediction_is_the_mean_of_the_density(new_model):
         ({"HR.amb": 140, "HR.max": 100}, {"HR.max": 140}),
         ({"DBP.amb": 80, "SBP.min": 70}, {"DBP.min": 70}),
         ({"HR": 120, "SI": 1.5, "MBP": 60}, {"SBP": 80, "DBP": 50}),
+        ({"HR.amb": 0, "SBP.amb": 60}, {"SBP.min": 0, "DBP.min": 0, "SBP.amb": 60}),
+        ({"HR.max": 0, "HR.amb": 90, "SBP.min": 60}, {"HR.max": 90, "SBP.min": 60}),
         ({"SBP": 0}, {"MBP": 0, "DBP": 0}),
     ],
 )
@@ -238,6 +250,7 @@ def test_a_schema_file_declares_relations_labels_and_groups(liver_model):
     [
         ({"extremes": (Extreme("a", "lowest", "z"),)}, '"z" is not a numeric input'),
         ({"extremes": (Extreme("a", "lowest", "b"), Extreme("b", "lowest", "c"))}, "an extreme itself"),
+        ({"extremes": (Extreme("a", "lowest", "b", "z"),)}, '"z" is not a numeric input'),
         ({"orderings": (Ordering("a", "a"),)}, "two different inputs"),
         ({"pairs": (Pair("C", ("a", "b")),)}, "used twice"),
         ({"groups": (Group("g", ("a",)), Group("h", ("a",)))}, "more than once"),

@@ -35,6 +35,7 @@ WARNING_CODES = {
     "needs_other": "names[0] counts only together with one of the other names",
     "superseded": "names[0] only serves to work out the other names, which are given",
     "overruled": "names[0] is `value`, but names[1] is `reading`, which passes it and is used in its place",
+    "zeroed": "names[0] is `value`, but names[1] is 0, so 0 is used in its place",
     "not_learnt": "the model has learnt nothing from any of the names",
     "redundant": "each of the names counts only while a selected variable is missing",
     "ignored": "names[0] is an input, but the caller asked to ignore it",
@@ -47,7 +48,7 @@ _JOINT_REASONS = {
     "redundant": "Needed only if a selected variable is missing.",
 }
 UNUSED_CODES = frozenset(
-    {"needs_other", "superseded", "overruled", "not_derived", "coded", "ignored", *_JOINT_REASONS}
+    {"needs_other", "superseded", "overruled", "zeroed", "not_derived", "coded", "ignored", *_JOINT_REASONS}
 )
 ERROR_CODES = {
     "not_a_record": "the record is not an object of names and values",

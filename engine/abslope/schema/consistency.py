@@ -44,6 +44,9 @@ def relation_faults(declared: Declared) -> Iterator[str]:
     inputs = (*declared.variables, *declared.readings)
     numeric = {variable.name for variable in inputs if variable.kind == "number"}
     links = [(f"the extreme {quoted(e.name)}", (e.name, e.reading)) for e in declared.extremes]
+    links += [
+        (f"the extreme {quoted(e.name)}", (e.name, e.zero_with)) for e in declared.extremes if e.zero_with
+    ]
     links += [(f"the ordering of {quoted(o.lower)}", (o.lower, o.upper)) for o in declared.orderings]
     links += [(f"the pair {quoted(pair.name)}", pair.parts) for pair in declared.pairs]
     if len(links) + sum(len(variable.slips) for variable in inputs) > MAX_RELATIONS:
@@ -113,7 +116,11 @@ def restricted(schema: Schema) -> Schema:
     groups = (replace(g, inputs=tuple(name for name in g.inputs if name in names)) for g in schema.groups)
     return replace(
         schema,
-        extremes=tuple(e for e in schema.extremes if {e.name, e.reading} <= names),
+        extremes=tuple(
+            e if e.zero_with in names else replace(e, zero_with="")
+            for e in schema.extremes
+            if {e.name, e.reading} <= names
+        ),
         orderings=tuple(o for o in schema.orderings if {o.lower, o.upper} <= names),
         pairs=tuple(pair for pair in schema.pairs if {*pair.parts} <= names),
         groups=tuple(group for group in groups if group.inputs),

@@ -88,7 +88,13 @@ class Relations:
         later = inverses + inverses + forward + stand_ins + zeros
         if released:
             later = [fill for fill in zeros if answering and fill.target < len(self._widths)]
-        self.fills = forward + later
+        # Not in training, whose tables stay as they are.
+        self._zeroings = [
+            Fill(at[e.name], at[e.zero_with], at[e.zero_with], ZERO_WITH_IT)
+            for e in schema.extremes
+            if e.zero_with and answering and not released
+        ]
+        self.fills = forward + later + self._zeroings
         """Every way to fill a gap, in the order in which they are tried."""
         self.origin_type = np.min_scalar_type(FIRST_FILL + len(self.fills))
         self._origin = {fill: FIRST_FILL + place for place, fill in enumerate(self.fills)}
@@ -223,6 +229,11 @@ class Relations:
                     row[target], filled[offset + target] = value, origin
                 elif checks and offset + first not in filled and offset + second not in filled:
                     cautions.append(self._incompatible(target, first, second, value))
+        for fill in self._zeroings:
+            if row[fill.first] == 0 and (given := row[fill.target]) != 0:
+                if given == given and offset + fill.target not in filled:
+                    cautions.append(self._zeroed(fill, given))
+                row[fill.target], filled[offset + fill.target] = 0.0, self._origin[fill]
         for flag, watched in self.flags:
             row[flag] = float(row[watched] != row[watched])
             if row[flag]:
@@ -247,6 +258,8 @@ class Relations:
             if place < self._checking:
                 given = (origins[:, fill.first] == GIVEN) & (origins[:, fill.second] == GIVEN)
                 remarkable |= given & (origins[:, fill.target] == MISSING)
+        for fill in self._zeroings:
+            remarkable |= (inputs[:, fill.first] == 0) & (inputs[:, fill.target] != 0)
         for flag, watched in self.flags:
             inputs[:, flag] = gap = np.isnan(inputs[:, watched])
             remarkable |= gap
@@ -340,6 +353,14 @@ class Relations:
             "until one is corrected"
         )
         return Caution(text, "overruled", (extreme.name, extreme.reading), value=given, reading=reading)
+
+    def _zeroed(self, fill: Fill, given: float) -> Caution:
+        name, cause = (self._fields[position].name for position in fill[:2])
+        text = (
+            f"{name} is given as {given:g} but {cause} is 0, "
+            "which is a contradiction; 0 is used, until one is corrected"
+        )
+        return Caution(text, "zeroed", (self._inputs[position].name for position in fill[:2]), value=given)
 
     def _ordered_names(self) -> Iterator[tuple[str, str]]:
         for derivation in self.schema.derivations:

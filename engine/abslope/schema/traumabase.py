@@ -182,8 +182,8 @@ TRAUMABASE = Schema(
     ),
     extremes=(
         Extreme("HR.max", "highest", "HR.amb"),
-        Extreme("SBP.min", "lowest", "SBP.amb"),
-        Extreme("DBP.min", "lowest", "DBP.amb"),
+        Extreme("SBP.min", "lowest", "SBP.amb", zero_with="HR.max"),
+        Extreme("DBP.min", "lowest", "DBP.amb", zero_with="HR.max"),
     ),
     orderings=(Ordering("DBP.min", "SBP.min"), Ordering("DBP.min", "MBP.amb")),
     pairs=(

@@ -110,7 +110,7 @@ class Derivation(Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=
     """Whether a first input of zero leaves a ratio unknown, lest no pulse pass for no shock."""
 
 
-class Extreme(Struct, frozen=True, forbid_unknown_fields=True):
+class Extreme(Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True):
     """The input `name` is the lowest or highest of a series, and `reading` is one of that series.
 
     The reading stands in for an extreme that is missing, or that it passes.
@@ -119,6 +119,8 @@ class Extreme(Struct, frozen=True, forbid_unknown_fields=True):
     name: str
     side: Literal["lowest", "highest"]
     reading: str
+    zero_with: str = ""
+    """In an answer, a zero of this input makes the extreme zero: without a pulse there is no pressure."""
 
 
 class Ordering(Struct, frozen=True, forbid_unknown_fields=True):

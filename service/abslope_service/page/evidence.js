@@ -27,7 +27,7 @@ export function evidence(card, answer, entries) {
     const isOnePlace = names.length > 1 && place && names.every((name) => place.inputs.includes(name));
     return [isOnePlace && words.labelled(groupLabel(place), ""), names.map((name, index) => {
       const input = inputNamed(card, name);
-      return [index > 0 && " · ", html("span", { class: "entry", "data-name": name },
+      return [index > 0 && "\u00a0· ", html("span", { class: "entry", "data-name": name },
         isOnePlace ? shortLabel(input) : labelOf(card, name), " ",
         entries.has(name) && html("b", {}, valueText(input, entries.get(name))))];
     })];

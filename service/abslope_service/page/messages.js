@@ -106,6 +106,10 @@ export const WARNINGS = {
     en: ({ v, all }) => `${v.value} is passed by ${all}, ${v.reading}, which is used in its place.`,
     fr: ({ v, all }) => `${v.value} est dépassé par ${all}, ${v.reading}, qui le remplace.`,
   },
+  zeroed: {
+    en: ({ v, all }) => `${v.value} is not possible while ${all} is 0, so 0 is used in its place.`,
+    fr: ({ v, all }) => `${v.value} est impossible si ${all} vaut 0\u00a0; la valeur 0 est utilisée à la place.`,
+  },
   not_learnt: {
     joint: true,
     en: () => "no effect, since the model learnt none in training.",
