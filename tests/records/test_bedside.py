@@ -173,6 +173,7 @@ def test_readings_bound_the_extremes_and_follow_from_derived_values(linear_model
         ({"SI": 0.6, "HR": 120, "SBP": 80}, [("contradicted", "SI", "HR", "SBP")]),
         ({"SI": 0.5, "HR": 200}, [("incompatible", "SBP", "SI", "HR")]),
         ({"SBP": 120, "MBP": 20}, [("incompatible", "DBP", "MBP", "SBP")]),
+        ({"HR.max": 0, "DBP.min": 50}, [("zeroed", "DBP.min", "HR.max")]),
         ({"VE": 1.5}, [("unit_slip", "VE")]),
         ({"Time.amb": 1.5}, [("unit_slip", "Time.amb")]),
         ({"SBP": 12, "DBP": 8, "HR": 80}, [("unit_slip", "SBP"), ("unit_slip", "DBP")]),
@@ -181,6 +182,7 @@ def test_readings_bound_the_extremes_and_follow_from_derived_values(linear_model
 )
 def test_each_contradiction_and_slip_gets_a_warning(linear_model, record, expected):
     assert warned(linear_model, record)[: len(expected)] == expected
+    assert linear_model.predict([record] * 100)[-1] == linear_model.predict(record)
 
 
 def test_a_slip_is_named_and_never_converted(linear_model):

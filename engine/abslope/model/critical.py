@@ -106,7 +106,8 @@ class CriticalLevels:
         self, records: dict[int, Row], critical: dict[int, list[int]], options: PredictOptions
     ) -> dict[int, list[Row]]:
         """Where they are many, only those that can decide an answer are kept, so that memory stays low."""
-        rows, variants = list(records), {}
+        rows = list(records)
+        variants: dict[int, list[Row]] = {}
         for start in range(0, len(rows), _SIFTED_AT_A_TIME):
             some = {
                 row: tried
