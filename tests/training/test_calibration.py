@@ -36,6 +36,7 @@ def check_calibration(dataset, options):
         assert covered.mean() == pytest.approx(level, abs=0.015)
         assert lower.min() >= 0
     assert covered[prediction < np.quantile(prediction, 0.1)].mean() == pytest.approx(0.9, abs=0.03)
+    assert abs((prediction - y)[prediction < np.quantile(prediction, 0.025)].mean()) < 12
     assert risks.mean(axis=0) == pytest.approx((y[:, None] < [50, 100, 150]).mean(axis=0), rel=0.2)
     hidden, lower, upper, _ = answers(with_holes(np.random.default_rng(0), dataset.X, 0.4), 0.9)
     assert ((lower <= y) & (y <= upper)).mean() == pytest.approx(0.9, abs=0.03)
@@ -51,7 +52,7 @@ def test_the_synthetic_cohort_is_calibrated(cohort, form):
 @pytest.mark.parametrize(
     ("options", "bounds"),
     [
-        (TrainOptions(form="linear"), (100.0, 104.5)),
+        (TrainOptions(transform="normal"), (100.0, 104.5)),
         (TrainOptions(interactions=True, transform="normal"), (98.6, 103.5)),
     ],
     ids=["main effects", "interactions"],

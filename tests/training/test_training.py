@@ -51,13 +51,12 @@ def test_normal_scores_are_chosen_for_skewed_covariates_and_values_keep_their_un
     assert (imputed.value, imputed.sd) == pytest.approx((truth.mean(), truth.std()), rel=0.15)
 
 
-@pytest.mark.parametrize("rows", [80, 2000])
-@pytest.mark.parametrize("wild", [0.0, 1e3, -1e9, 1e30])
-def test_one_wild_covariate_does_not_wreck_the_fit(rows, wild):
+@pytest.mark.parametrize(("rows", "form"), [(80, "linear"), (2000, "linear"), (300, "flexible")])
+def test_one_wild_covariate_does_not_wreck_the_fit(rows, form):
     (X, y), test = linear_table(rows), linear_table(2000, seed=1)
-    clean = error(train_model(dataset_of(X, y)), *test)
-    X[5, 0] = wild
-    assert error(train_model(dataset_of(X, y)), *test) < 1.2 * clean
+    clean = error(train_stand_in(dataset_of(X, y), TrainOptions(form=form)), *test)
+    for X[5, 0] in (0.0, 1e3, -1e9, 1e30):
+        assert error(train_stand_in(dataset_of(X, y), TrainOptions(form=form)), *test) < 1.2 * clean
 
 
 def test_a_wild_target_is_left_out_and_reported_by_row():

@@ -143,6 +143,6 @@ FALLS = {
 Only the paper's eight variables act, and the straight line that fits best is close to the paper's formula.
 """
 NOISE_QUANTILES = (-3.5, -2.91, -1.6, -1.45, -1.14, -0.58, -0.04, 0.53, 1.26, 1.7, 2.11, 2.52, 6.65)
-NOISE_SPREAD = ((90.0, 150.0, 190.0, 220.0), (55.0, 78.5, 77.0, 63.0))
+NOISE_SPREAD = ((90.0, 150.0, 190.0, 220.0), (57.0, 83.0, 82.0, 62.3))
 """Expected counts, and the scale of the noise at each."""
 LOWEST_COUNT = 3.0

@@ -32,7 +32,11 @@ def fit_noise(sample: Sample, fit: LinearFit, out_of_fold: OutOfFold | None, min
     if len(sample.one_row_each().y) < FEWEST_ROWS:
         return Noise(sd, None, floor)
     scales = np.sqrt(sd**2 + out_of_fold.missing_variance)
-    return Noise(sd, _calibrate(predicted, residuals, scales, by_level=bool(fit.regression.terms)), floor)
+    # An answer takes the bias in proportion to what is known of its record, so the bias is scaled up by that.
+    explained = float(out_of_fold.mean.var())
+    known = explained / max(explained + float(out_of_fold.missing_variance.mean()), 1e-300)
+    calibration = _calibrate(predicted, residuals, scales, max(known, 0.5), bool(fit.regression.terms))
+    return Noise(sd, calibration, floor)
 
 
 def noise_sd(residuals: Floats, missing_variance: Floats) -> float:
@@ -47,7 +51,9 @@ def noise_sd(residuals: Floats, missing_variance: Floats) -> float:
     return float(np.exp(high / 2))
 
 
-def _calibrate(predicted: Floats, residuals: Floats, scales: Floats, by_level: bool) -> Calibration:
+def _calibrate(
+    predicted: Floats, residuals: Floats, scales: Floats, known: float, by_level: bool
+) -> Calibration:
     order = np.argsort(predicted, kind="stable")
     predicted, residuals, standardised = predicted[order], residuals[order], (residuals / scales)[order]
     windows = _windows(predicted) if by_level else [slice(None)]
@@ -59,21 +65,21 @@ def _calibrate(predicted: Floats, residuals: Floats, scales: Floats, by_level: b
         # The most extreme predictions tend to overshoot, so the end windows' trend is followed out to them.
         for window, level in zip((windows[0], windows[-1]), bulk(predicted, _EXTREME_TAIL), strict=True):
             centre = float(predicted[window].mean())
-            trend = max(_trend(predicted[window] - centre, residuals[window]), -1.0)
+            trend = max(_trend(predicted[window] - centre, residuals[window]), -known)
             bias, quantiles = rows[centre]
             rows.setdefault(level, (bias + trend * (level - centre), quantiles))
     levels = np.array(sorted(rows))
     # A higher sum of terms never gives a lower prediction.
-    corrected = np.maximum.accumulate([level + rows[level][0] for level in levels])
+    corrected = np.maximum.accumulate([level + rows[level][0] / known for level in levels])
     biases = corrected - levels + _LEAST_RISE * (levels - levels.mean())
     table = tuple(tuple(rows[level][1].tolist()) for level in levels)
     return Calibration(tuple(levels.tolist()), tuple(_SCORES.tolist()), table, tuple(biases.tolist()))
 
 
 def _bias(residuals: Floats) -> float:
-    """Their mean, shrunk so that the line stays as it is where chance can explain that."""
-    mean, chance = float(residuals.mean()), _CHANCE**2 * float(residuals.var()) / len(residuals)
-    return mean - chance / mean if mean**2 > chance else 0.0
+    """Their mean, shrunk a little; or zero where chance can explain it, so that the line stays as it is."""
+    mean, variance = float(residuals.mean()), float(residuals.var()) / len(residuals)
+    return mean - variance / mean if mean**2 > _CHANCE**2 * variance else 0.0
 
 
 def _trend(centred_levels: Floats, residuals: Floats) -> float:
