@@ -209,6 +209,19 @@ def test_a_gap_that_tells_the_target_is_named_and_can_be_used():
         load_dataset(frame, target="platelets", gap_is_signal="mvp")
 
 
+def test_a_gap_that_other_columns_account_for_is_no_trap():
+    frame = export(600)
+    mpv = draws().normal(10, 1, 600).round(1)
+    frame["mpv"] = np.where(frame.lactate > 4.5, np.nan, mpv)
+    assert load_dataset(frame, target="platelets").doubts == ()
+    assert "mpv is empty" in load_dataset(frame, target="platelets", ignore="lactate").doubts[0]
+
+
+def test_a_remark_that_repeats_is_no_patient():
+    frame = export(remarks=["", "found by his wife at home"] * 60)
+    assert load_dataset(frame, target="platelets").doubts == ()
+
+
 @pytest.fixture
 def raw():
     random = draws()

@@ -105,7 +105,7 @@ class _Stages:
             cells = {cell for position in marks for cell in chunk.columns[position]}
             synthetic = synthetic or any(mark.read_text(cell).value == 1 for cell in cells)
         if synthetic:
-            notes.say("The table is marked synthetic, and so is a model trained on it.")
+            notes.say("The table is marked synthetic, and so is whatever is made from it.")
         elif marks:
             notes.leave_out([table.header[marks[0]]], "it marks no row as simulated")
         return synthetic
@@ -182,7 +182,7 @@ class _Stages:
         way_out = "" if match.choices.patient else f" If they are not, pass {option('--patient', '')}"
         notes.say(
             f"{shown(self._patient or '')} repeats: the {len(read.y):,} rows are "
-            f"{counted(count, 'patient')}, and folds and selection count patients.{way_out}"
+            f"{counted(count, 'patient')}, and folds, selection and scores count patients.{way_out}"
         )
 
     def settle_levels(self, labelled: Collection[str]) -> None:

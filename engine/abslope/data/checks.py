@@ -1,10 +1,11 @@
 """Traps for the statistics, looked for once a table is read. Each becomes a doubt with its way out."""
 
 from collections.abc import Collection, Mapping
+from functools import cache
 
 import numpy as np
 
-from abslope.arrays import Floats
+from abslope.arrays import Bools, Floats
 from abslope.data.columns.codes import ValueCounts, has_code_shape, likely_codes, usual_step
 from abslope.data.columns.scales import two_scales
 from abslope.data.columns.target import mentions_platelets
@@ -23,10 +24,13 @@ _SUSPICIOUS_SHARE_OF_KIN = 0.4
 _FEWEST_ROWS = 20
 _FEWEST_GAPS = 5
 _MOST_ROWS_TO_RANK = 2000
+_MOST_TO_ADJUST_FOR = 15
 _TELLING_SHIFT = 0.75
 """In standard deviations of the target."""
 _SURE_SHIFT = 4.5
 """In standard errors."""
+_ADJUSTED_SHIFT = 0.55, 1.5
+"""What must be left of it after the other columns, in both measures."""
 NOT_MEASURED = "abslope models a measured quantity: its intervals and risks mean nothing for a yes/no outcome"
 
 
@@ -191,11 +195,35 @@ def _parts_cleanly(flags: Floats, y: Floats) -> bool:
     return min(len(no), len(yes)) >= _FEWEST_GAPS and bool(no.max() <= yes.min() or yes.max() <= no.min())
 
 
+def _unexplained(columns: Collection[Floats], y: Floats) -> Floats:
+    """The target less what a straight line through the most telling columns says of it."""
+
+    def standardised(column: Floats) -> Floats:
+        known = column[~np.isnan(column)]
+        centred: Floats = np.nan_to_num(column - known.mean()) if known.size else np.zeros(len(y))
+        return centred / (float(np.linalg.norm(centred)) or 1)
+
+    centred = y - y.mean()
+    ranked = sorted(columns, key=lambda column: -abs(standardised(column) @ centred))
+    X = np.column_stack([standardised(column) for column in ranked[: min(_MOST_TO_ADJUST_FOR, len(y) // 20)]])
+    residuals: Floats = centred - X @ np.linalg.lstsq(X.T @ X, X.T @ centred, rcond=None)[0]
+    return residuals
+
+
+def _shift(centred: Floats, empty: Bools, sds: float, errors: float) -> float:
+    """How far the mean of the empty rows is from the others'; 0 if within so many SDs or errors."""
+    total, weight = float(centred[empty].sum()), 1 / empty.sum() + 1 / (~empty).sum()
+    shift = float(total * weight)
+    sd = np.sqrt(max(centred @ centred - total * shift, 0) / (len(centred) - 2))
+    return shift if abs(shift) > sd * max(sds, errors * np.sqrt(weight)) else 0.0
+
+
 def check_gaps(
     schema: Schema, columns: Mapping[str, Floats], y: Floats, signals: Collection[str], notes: ReadingNotes
 ) -> None:
     """Imputation takes a gap to say nothing of the target. Name the columns where that is far off."""
-    centred = y - y.mean()
+    inputs = [columns[v.name] for v in schema.inputs if v.name in columns]
+    centred, residuals = y - y.mean(), cache(lambda: _unexplained(inputs, y))
     telling: dict[bytes, list[tuple[str, float, float]]] = {}
     for variable in schema.variables:
         if variable.name not in columns or variable.name in signals:
@@ -204,11 +232,10 @@ def check_gaps(
         gaps = int(empty.sum())
         if min(gaps, len(y) - gaps) < _FEWEST_GAPS or len(y) < _FEWEST_ROWS:
             continue
-        total, weight = float(centred[empty].sum()), 1 / gaps + 1 / (len(y) - gaps)
-        shift = total * weight
-        sd = np.sqrt(max(centred @ centred - total * shift, 0) / (len(y) - 2))
-        if abs(shift) > sd * max(_TELLING_SHIFT, _SURE_SHIFT * np.sqrt(weight)):
-            mean = float(y.mean()) + total / gaps
+        # The model sees the other columns, so a gap that only marks the sicker patients is no trap.
+        shift = _shift(centred, empty, _TELLING_SHIFT, _SURE_SHIFT)
+        if shift and _shift(residuals(), empty, *_ADJUSTED_SHIFT):
+            mean = float(y[empty].mean())
             telling.setdefault(np.packbits(empty).tobytes(), []).append((variable.name, mean, mean - shift))
     for (name, without, beside), *others in telling.values():  # columns that are empty together need one flag
         also = f" (as for {listed(shown(other[0]) for other in others)})" if others else ""

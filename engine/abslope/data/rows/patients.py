@@ -149,6 +149,7 @@ def find_patients(
     for title in sorted(numbers, key=lambda t: (not identifiers.names_patients(t), numbers[t].max())):
         keys, count = candidates[title], int(numbers[title].max()) + 1
         is_titled, is_small = identifiers.names_patients(title), len(keys) <= _ROWS_OF_A_SITE * count
+        named = count - np.count_nonzero(keys == _NO_KEY)
         if count == len(keys):
             if is_titled and keys[0] != _NO_KEY and 0.3 < np.mean(keys == _NO_KEY) < 0.98:
                 notes.doubt(
@@ -163,7 +164,7 @@ def find_patients(
         ):
             return title, numbers[title]
         elif is_titled or (
-            title in suspects and count >= FEWEST_PATIENTS and is_small and 1.5 * count <= len(keys)
+            title in suspects and named >= FEWEST_PATIENTS and is_small and 1.5 * count <= len(keys)
         ):
             doubtful.append(title)
     for title in doubtful[:3]:

@@ -56,10 +56,8 @@ def _at_foot(columns: Sequence[Floats], exact: bool = False) -> tuple[list[int],
     start = max(len(columns[0]) - _FOOT, _FEWEST_ABOVE)
     if len(varied) < 2 or start >= len(columns[0]):
         return certain, doubtful
-    table = np.array(varied).T
-    above = _Statistics(table[:start])
-    for row in range(start, len(table)):
-        cells = table[row]
+    above = _Statistics([column[:start] for column in varied])
+    for row, cells in enumerate(np.array([column[start:] for column in varied]).T, start):
         seen = ~np.isnan(cells) & (above.count > 1)
         slack = np.array([_rounding(cell) for cell in cells.tolist()])
         near = [np.abs(cells - figure) <= slack for figure in above.figures(cells)]
@@ -90,14 +88,14 @@ def _rounding(value: float) -> float:
 
 
 class _Statistics:
-    def __init__(self, rows: Floats) -> None:
-        self.count, self._sum, self._squares = (
-            (~np.isnan(rows)).sum(0),
-            np.nansum(rows, 0),
-            np.nansum(rows**2, 0),
-        )
-        self.low, self.high = np.fmin.reduce(rows), np.fmax.reduce(rows)
-        self._rows = rows if len(rows) <= 10_000 else None  # a median is not worth sorting more
+    def __init__(self, columns: Sequence[Floats]) -> None:
+        known = (column[column == column] for column in columns)
+        parts = [
+            (x.size, x.sum(), x @ x, *((x.min(), x.max()) if x.size else (np.nan, np.nan))) for x in known
+        ]
+        self.count, self._sum, self._squares, self.low, self.high = np.array(parts).T
+        # A median is not worth sorting more.
+        self._rows = np.array(columns).T if len(columns[0]) <= 10_000 else None
 
     def add(self, cells: Floats) -> None:
         known = np.nan_to_num(cells)
@@ -126,6 +124,10 @@ class _Statistics:
         ]
         may_be_medians = not (np.abs(cells - mean) > figures[1] + 0.5).any()  # none is an SD off its mean
         if self._rows is not None and may_be_medians:
-            ordered, columns = np.sort(self._rows, axis=0), np.arange(len(mean))
+            ordered, columns, count = (
+                np.sort(self._rows, axis=0),
+                np.arange(len(mean)),
+                count.astype(np.int64),
+            )
             figures.append((ordered[(count - 1) // 2, columns] + ordered[count // 2, columns]) / 2)
         return figures
