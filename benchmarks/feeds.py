@@ -75,6 +75,10 @@ SHAPES = {
     ],
     "doses": lambda n: [dose(i) for i in range(n)],
     "counts": lambda n: [reading(i, i % 300, code="777-3", unit="K/uL") for i in range(n)],
+    "faults": lambda n: [
+        reading(i, i % 300, code=f"{i}-0") if i % 2 else reading(i, 5, code="777-3") | {"component": {}}
+        for i in range(n)
+    ],
     "components": lambda n: [
         reading(0, 5, "e" * 20 * n) | {"component": [measured("8480-6", 90, f"u{i}") for i in range(n)]}
     ],

@@ -243,3 +243,8 @@ def test_format_1_and_the_example_of_the_manual(demo_model):
     for path in ("tests/fixtures/feed-map-format-1.toml", "docs/examples/codes.toml"):
         loaded = read_local_codes(ROOT / path, demo_model.schema)
         assert loaded.codes and loaded.classes
+
+
+@pytest.mark.parametrize("end", ["\r\n", "\r"])
+def test_a_map_with_other_line_ends_and_its_format_in_quotes(mapped, end):
+    assert len(mapped(f'format = "1"\n{ENTRY}variable = "Lactate"\n'.replace("\n", end)).codes) == 1

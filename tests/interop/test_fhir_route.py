@@ -47,8 +47,9 @@ def test_the_numbers_are_those_of_the_native_route(demo):
         f"Platelet below {at} ×10^9/L": 100 * risk for at, risk in expected["risk_below"].items()
     }
     unused = {each["name"] for each in expected["unused"]}
-    inputs = {each["name"]: each["value"]["value"] for each in extensions(assessment, "input")}
-    assert inputs == {name: value for name, value in record.items() if name not in unused} != {}
+    inputs = extensions(assessment, "input")
+    assert {each["name"]: each["value"]["value"] for each in inputs} == record
+    assert {each["name"] for each in inputs if "unused" in each} == unused & record.keys() != set()
     assert assessment["subject"] == {"reference": "Patient/p"}
     assert assessment["encounter"] == {"reference": f"Encounter/{resources[0]['id']}"}
 

@@ -6,6 +6,7 @@ import zlib
 import numpy as np
 import pytest
 
+from abslope.data.cohort import synthetic_cohort
 from abslope.training.train import train_model
 from interop.builders import INFER, OWN_SCHEMA, native, tensor
 
@@ -270,8 +271,8 @@ def test_a_bad_request_is_a_400_that_names_the_cause(demo, members, cause):
 
 
 @pytest.mark.parametrize("form", ["linear", "flexible"])
-def test_both_forms_name_what_they_could_not_use(client_for, cohort, form):
-    client = client_for(train_model(cohort, form=form))
+def test_both_forms_name_what_they_could_not_use(client_for, form):
+    client = client_for(train_model(synthetic_cohort(rows=800), form=form))
     inputs = [tensor("SBP", [50, 120]), tensor("Hb", [5, None])]
     expected = native(client, {"SBP": 50, "Hb": 5}, {"SBP": 120})
     (unused,) = expected[0]["unused"]

@@ -182,12 +182,13 @@ def test_a_later_routine_visit_with_readings_does_not_win_and_is_named(read):
 
 def test_of_a_lifetime_of_routine_visits_the_last_with_readings_counts(read):
     resources = [patient()]
-    for year, rate in ((2019, 70), (2021, 80), (2023, None)):
+    for year, rate in ((2019, 70), (2021, 80), (2022, None), (2023, None)):
+        other = "Temp" if year == 2022 else "x"
         time = f"{year}-05-01T10:00:00Z"
         visit = encounter(time, "AMB", f"{year}-05-01T10:15:00Z")
         resources += [
             visit,
-            *during(visit, observation("HR", rate, time) if rate else observation("x", 1, time)),
+            *during(visit, observation("HR", rate, time) if rate else observation(other, 37, time)),
         ]
     case = read(*resources)
     assert case.record == {"Age": 51, "HR": 80} and guesses(case)

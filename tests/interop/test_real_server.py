@@ -125,10 +125,10 @@ def test_a_bad_key_set_stops_the_start(demo_model_file, tmp_path):
 
 def test_a_wrong_feed_map_stops_the_start_and_a_right_one_reaches_every_worker(demo_model_file, tmp_path):
     right = ROOT / "docs/examples/codes.toml"
-    (wrong := tmp_path / "map.toml").write_text(right.read_text().replace('"HR"', '"Pulse rate"'))
+    (wrong := tmp_path / "map.toml").write_text(right.read_text().replace('"HR"', '"Tempo"'))
     options = ("--model", demo_model_file, "--workers", 2, "--feed-map")
     done = run_cli("serve", *options, wrong, status=2, env=clean_environment(ABSLOPE_PORT=0))
-    assert "code entry 2 (8)" in done.stderr and "Pulse rate" in done.stderr
+    assert "code entry 2 (8)" in done.stderr and "Tempo" in done.stderr
     lactate = observation("Lactate", 7.5, code=concept("https://hospital.example.org/laboratory", "LAC"))
     with serve(*options, right) as server:
         assessment = httpx.post(server.url + FHIR, json=bundle(lactate), timeout=60).json()

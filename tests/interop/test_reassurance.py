@@ -216,6 +216,8 @@ def test_a_value_that_the_model_cannot_use_is_skipped_with_its_reason(demo):
     assessment = valid(demo.post(FHIR, json=bundle(encounter(ago(60)), *vitals(), lone)))
     assert [each["reason"] + "." for each in extensions(assessment, "skipped")] == [unused["reason"]]
     assert {"reference": f"Observation/{lone['id']}"} not in assessment["basis"]
+    read = {each["name"]: each.get("unused") for each in extensions(assessment, "input")}
+    assert read == {"HR": None, "SBP": None, "DBP": None, "Hb": unused["reason"].removesuffix(".")}
 
 
 def test_the_models_warnings_reach_cards_and_assessments(demo):

@@ -1,6 +1,6 @@
 """A case with its prediction: which values counted, and whether they are enough to go on."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -25,6 +25,8 @@ class Answer:
     shortfall: str = ""
     """Why the values are too little to go on, if they are."""
     raised: bool = False
+    unused: Sequence[tuple[Input, str]] = ()
+    """Values that were read and that the model could not use, each with the reason."""
 
     @property
     def no_estimate(self) -> str:
@@ -45,14 +47,16 @@ def conclude(case: Case, model: Model, prediction: Prediction | None) -> Answer:
     shortfall = _shortfall(
         {name: each for name, each in case.inputs.items() if name not in idle}, model.schema
     )
+    left_out = []
     for each in unused:
         if dropped := case.inputs.pop(each.name, None):
+            left_out.append((dropped, _reason(each)))
             for entry in dropped.sources:
                 entry.gives = tuple(name for name in entry.gives if name != each.name)
                 if not (entry.gives and each.code == "superseded"):  # it counts as the extreme
                     entry.skip(_reason(each))
     raised = bool(shortfall and prediction and _is_raised(prediction, model))
-    return Answer(case, model.label, prediction, shortfall, raised)
+    return Answer(case, model.label, prediction, shortfall, raised, left_out)
 
 
 def headline_risk(prediction: Prediction) -> tuple[str, float] | None:

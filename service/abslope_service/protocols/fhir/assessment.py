@@ -76,13 +76,14 @@ def _extensions(answer: Answer) -> Iterator[Json]:
             else ("value", "Quantity", _quantity(result.value, label.unit) | bound),
             ("source", "Reference", result.entry.reference()),
         )
-    for name, each in case.inputs.items():
+    for each, reason in [*((each, "") for each in case.inputs.values()), *answer.unused]:
         if each.origin in ("reading", "treatment") and isinstance(each.value, float):
             yield _extension(
                 "input",
-                ("name", "String", name),
+                ("name", "String", each.variable.name),
                 ("value", "Quantity", _quantity(each.value, each.variable.unit)),
                 *(("source", "Reference", entry.reference()) for entry in each.sources),
+                *([("unused", "String", reason)] if reason else []),
             )
     for entry in case.entries:
         if not entry.used:

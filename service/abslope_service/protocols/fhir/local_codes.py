@@ -82,8 +82,8 @@ def read_local_codes(path: Path | None, schema: Schema | None = None) -> LocalCo
         document = _parse(path)
         if unknown := sorted(document.keys() - {"format", "code", "encounter"}):
             raise InputError(f"{quoted(unknown[0])} is none of format, code and encounter")
-        if document.get("format", FORMAT) != FORMAT:
-            raise InputError(f"this release reads format {FORMAT}")
+        if (stated := document.get("format", FORMAT)) not in (FORMAT, str(FORMAT)):
+            raise InputError(f"this release reads format {FORMAT}, not {quoted(str(stated))}")
         local = LocalCodes(_entries(document, "code", LocalCode), _entries(document, "encounter", LocalClass))
         if not local.codes and not local.classes:
             raise InputError("it has no [[code]] or [[encounter]] entry")
@@ -116,7 +116,7 @@ def _parse(path: Path) -> dict[str, Any]:
         raise InputError(error.strerror or "it cannot be read") from None
     if len(content) > MAX_BYTES:
         raise InputError(f"it is over the limit of {MAX_BYTES:,} bytes")
-    text = text_of(content)
+    text = text_of(content).replace("\r\n", "\n").replace("\r", "\n")
     is_json = text.lstrip().startswith("{")
     try:
         if is_json:

@@ -1,5 +1,6 @@
 """Which stay the request is about, and whether a reading is its ambulance's or its arrival's."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -136,11 +137,11 @@ def _choose(options: list[Timeline]) -> Timeline:
         return max(options, key=lambda each: (each.live and each.recent, _rank(each), _start(each)))
     newest = max(with_readings, key=_start)
     best = max(with_readings, key=lambda each: (_rank(each), _start(each)))
-    if not _has_signs(best):  # a temperature or a haemoglobin alone gives way to a visit of another time
-        later = [
-            each for each in with_readings if _start(each) > _start(best) + LONGEST_STAY and _has_signs(each)
-        ]
-        best = max(later, key=lambda each: (_rank(each), _start(each)), default=best)
+    if not _has_signs(best):
+        # A temperature or a haemoglobin alone gives way to a much later visit, or among past routine ones.
+        since = _start(best) + LONGEST_STAY if _rank(best) or best.recent else -math.inf
+        fuller = (each for each in with_readings if _start(each) > since and _has_signs(each))
+        best = max(fuller, key=lambda each: (_rank(each), _start(each)), default=best)
     if not best.recent:
         current = [each for each in with_readings if each.recent]
         if current and (best.live or _start(best) < _start(newest) - LONGEST_STAY):
