@@ -53,6 +53,17 @@ def test_intervals_cover_with_real_covariates_gaps_and_skewed_noise():
     assert 0.91 <= np.mean(held) <= 0.985
 
 
+def test_intervals_allow_for_small_effects_that_escape_selection():
+    rng, n, held = np.random.default_rng(0), 400, []
+    for _ in range(30):
+        x = rng.standard_normal((n, 16))
+        x[:, 4:] += np.repeat(x[:, :4], 3, axis=1) * 0.7
+        beta = np.r_[np.full(4, 0.6), rng.normal(0, 1.5 / n**0.5, 12)]
+        lower, upper = ABSLOPE().fit(x, x @ beta + rng.standard_normal(n)).coef_interval().T
+        held.extend(((lower <= beta) & (beta <= upper))[:4])
+    assert np.mean(held) >= 0.85
+
+
 def test_predictive_intervals_widen_with_the_gaps_and_cover_either_way(table):
     x, y, _ = table(6000, 12, missing=0.3)
     fit = ABSLOPE().fit(x[:500], y[:500])

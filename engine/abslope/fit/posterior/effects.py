@@ -11,7 +11,7 @@ from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr, ndtri, stdtrit
+from scipy.special import ndtr, ndtri, softmax, stdtrit
 
 from abslope.arrays import Bools, Floats, Ints
 from abslope.blas import one_blas_thread
@@ -23,6 +23,11 @@ from abslope.fit.standardise import Scaling
 MODELS_FITTED = 200
 VAGUE = 10.0
 """The prior standard deviation of a standardised effect. It matters only among collinear columns."""
+MODELS_PROBED = 4
+SMALL_EFFECT = 2.0
+"""The typical size of an effect that escapes selection, in standard errors of a lone column."""
+SMALL_SHARES = np.linspace(0.02, 0.9, 9)
+"""The shares of columns that may have one, equally likely before the data."""
 BISECTIONS = 40
 SET_CORRELATION = 0.5
 """The least correlation between two columns of a credible set."""
@@ -258,8 +263,40 @@ def _fit_models(evidence: Evidence, drawn: Bools) -> _ModelFits:
         covariance[np.ix_(inside, inside)] += share[m] * noise[m] * evidence.inflation * inverse
     mean = share @ coefs
     covariance += ((coefs - mean).T * share) @ (coefs - mean)
-    error = np.sqrt(variance[:, :p] * evidence.inflation)
+    some = models[np.searchsorted(share.cumsum(), (np.arange(MODELS_PROBED) + 0.5) / MODELS_PROBED)]
+    bias = np.mean([_squared_bias(evidence, model, ridge) for model in some], axis=0)
+    error = np.sqrt(variance * evidence.inflation + bias)[:, :p]
     return _ModelFits(share, estimate[:, :p], error, freedom, float(share @ noise), used, mean, covariance)
+
+
+def _squared_bias(evidence: Evidence, model: Bools, ridge: float) -> Floats:
+    """What each estimate is expected to take up of small effects that the model leaves out.
+
+    The slab has no room for those. Here a share of the columns left out, learnt from their scores, has one.
+    """
+    columns, y = evidence.root[:, :-1], evidence.root[:, -1]
+    inside, outside = columns[:, model], columns[:, ~model]
+    estimators = np.linalg.solve(inside.T @ inside + ridge * np.eye(inside.shape[1]), inside.T)
+    lean, residual = estimators @ outside, y - inside @ (estimators @ y)
+    partial = outside - inside @ lean
+    info = np.einsum("ij,ij->j", partial, partial) + ridge
+    noise = max(residual @ residual / max(evidence.rows - inside.shape[1], 1), 1e-12) * evidence.inflation
+
+    prior = SMALL_EFFECT**2 * noise / evidence.rows
+    shrinkage = prior / (prior + noise / info)
+    estimate = residual @ partial / info
+    log_factor = np.log1p(-shrinkage) / 2 + shrinkage * estimate**2 * info / (2 * noise)
+    shares = SMALL_SHARES[:, None]
+    log_real = np.log(shares) + log_factor
+    log_either = np.logaddexp(log_real, np.log1p(-shares))
+    real = softmax(log_either.sum(axis=1)) @ np.exp(log_real - log_either)
+    squares = real * ((shrinkage * estimate) ** 2 + shrinkage * noise / info)
+
+    bias = np.empty(len(model))
+    bias[model] = lean**2 @ squares
+    spread = (partial * squares) @ partial.T
+    bias[~model] = np.maximum(np.einsum("ij,ij->j", partial, spread @ partial) / info**2 - squares, 0.0)
+    return bias
 
 
 def _mixture_quantile(share: Floats, centre: Floats, spread: Floats, tail: float) -> Floats:
