@@ -203,7 +203,7 @@ class _ColumnHistory:
         """Better recording adds values of all sizes, and a default adds one."""
         rows, before = len(self.cells), np.diff([0, *self.below, 1]) * self.recorded
         gained = len(self.values) / rows - self.recorded
-        if len(self.edges) < 3 or gained < FILLED:
+        if len(self.edges) < 3 or gained < FILLED or np.ptp(self.values) == 0:
             return None
         bins = self.edges.searchsorted(self.values)
         excess = np.bincount(bins, minlength=len(before)) / rows - before
