@@ -15,6 +15,7 @@ nav:
       - own-registry.md
       - tables.md
       - training.md
+      - flexible.md
       - evaluation.md
       - prediction.md
   - The service:

@@ -37,7 +37,7 @@ def data_file(name):
 def run_cli(*arguments, status=0, **options):
     """Run `abslope` as a process and check its exit status."""
     command = [*ABSLOPE, *map(str, arguments)]
-    done = subprocess.run(command, capture_output=True, text=True, timeout=600, **options)
+    done = subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
     assert done.returncode == status, done.stderr
     assert "Traceback" not in done.stderr
     return done

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from abslope.data.cohort import synthetic_cohort
 from abslope.data.loading import load_dataset
 from abslope.model.options import PredictOptions
 from abslope.schema.records import Encoded
@@ -27,9 +28,9 @@ def out_of_fold(dataset, options):
     return answers
 
 
-def check_calibration(dataset, options):
+def check_calibration(dataset, answers):
     """Returns the RMSE as is and with 40% of cells hidden."""
-    answers, y = out_of_fold(dataset, options), dataset.y
+    y = dataset.y
     for level in (0.5, 0.8, 0.95, 0.9):
         prediction, lower, upper, risks = answers(dataset.X, level)
         covered = (lower <= y) & (y <= upper)
@@ -45,8 +46,15 @@ def check_calibration(dataset, options):
 
 @pytest.mark.parametrize("form", ["linear", "flexible"])
 def test_the_synthetic_cohort_is_calibrated(cohort, form):
-    as_is, hidden = check_calibration(cohort, TrainOptions(form=form))
-    assert as_is < hidden < cohort.y.std()
+    """On new patients, enough of whom are among the sickest tenth to judge its coverage to 0.007."""
+    model, new = train_stand_in(cohort, TrainOptions(form=form)), synthetic_cohort(20_000, seed=1)
+
+    def answers(X, level):
+        forecast = model.forecast(Encoded(X), PredictOptions(level=level, samples=250))
+        return forecast.prediction, forecast.lower, forecast.upper, forecast.risks
+
+    as_is, hidden = check_calibration(new, answers)
+    assert as_is < hidden < new.y.std()
 
 
 @pytest.mark.parametrize(
@@ -59,7 +67,7 @@ def test_the_synthetic_cohort_is_calibrated(cohort, form):
 )
 def test_real_patients_are_predicted_well_and_calibrated(options, bounds):
     dataset = load_dataset(data_file("physionet2012.csv"), target="Platelet")
-    assert np.less_equal(check_calibration(dataset, options), bounds).all()
+    assert np.less_equal(check_calibration(dataset, out_of_fold(dataset, options)), bounds).all()
 
 
 def test_intervals_follow_the_level_and_the_skew_and_agree_with_the_risks():

@@ -16,7 +16,7 @@ from abslope.schema.records import Encoded
 from abslope.training.columns import SIMPLEST_FIRST, learn_coding, profile
 from abslope.training.linear import expected_design, refuse_too_many_pairs
 from abslope.training.options import METHODS, TrainOptions
-from abslope.training.train import fingerprint, train_model
+from abslope.training.train import fingerprint, train_model, train_stand_in
 from toys import conditional, correlated, dataset_of, toeplitz, with_holes
 
 
