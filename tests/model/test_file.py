@@ -4,6 +4,7 @@ import json
 import pickle
 import subprocess
 import sys
+from functools import partial
 
 import msgspec
 import pytest
@@ -27,16 +28,20 @@ def test_a_loaded_model_predicts_exactly_as_the_saved_one(demo_model, demo_model
         assert twin.predict(RECORDS) == demo_model.predict(RECORDS)
 
 
-@pytest.mark.parametrize("name", ["model-format-1", "model-format-1-interactions"])
-def test_files_of_every_released_format_give_their_recorded_answers(name):
+@pytest.mark.parametrize("kind", ["1", "1-interactions", "2-linear", "2-flexible"])
+def test_files_of_every_released_format_give_their_recorded_answers(kind):
+    name = f"model-format-{kind}"
     model = load_model(FIXTURES / f"{name}.json")
     recorded = json.loads((FIXTURES / f"{name}.answers.json").read_text())
     assert model.version == recorded["version"]
     answers = msgspec.to_builtins(model.predict(recorded["records"]))
+    # The flexible form computes in single precision, which processors round differently.
+    close = partial(pytest.approx, rel=1e-3, abs=1e-3) if kind == "2-flexible" else pytest.approx
     for answer, expected in zip(answers, recorded["predictions"], strict=True):
         for key in ("prediction", "mode", "mc_error", "interval", "risk_below"):
-            assert answer[key] == pytest.approx(expected[key])
-        assert answer["variables"] == [pytest.approx(variable) for variable in expected["variables"]]
+            assert answer[key] == close(expected[key])
+        for found, variable in zip(answer["variables"], expected["variables"], strict=True):
+            assert found == {k: v if isinstance(v, str) else close(v) for k, v in variable.items()}
 
 
 @given(st.data())

@@ -214,7 +214,7 @@ def _shift(centred: Floats, empty: Bools, sds: float, errors: float) -> float:
     """How far the mean of the empty rows is from the others'; 0 if within so many SDs or errors."""
     total, weight = float(centred[empty].sum()), 1 / empty.sum() + 1 / (~empty).sum()
     shift = float(total * weight)
-    sd = np.sqrt(max(centred @ centred - total * shift, 0) / (len(centred) - 2))
+    sd = np.sqrt(max(float(centred @ centred) - total * shift, 0) / (len(centred) - 2))
     return shift if abs(shift) > sd * max(sds, errors * np.sqrt(weight)) else 0.0
 
 

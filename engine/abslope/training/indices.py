@@ -61,17 +61,16 @@ def fit_indices(
     """`z` is the target's normal score, and `noise` the SD that a regression leaves of it."""
     rows, draws, count = completed.shape
     bases = [_basis(coding, completed[:, 0, j]) for j, coding in enumerate(codings)]
-    table = np.concatenate([tabulate(c, basis)[1] for c, basis in zip(codings, bases, strict=True)])
-    likelihoods = np.maximum(band_shares(z, bands.centres) / bands.population, 1e-12)
-    directions = _directions(bands)
+    parts = [tabulate(c, basis)[1] for c, basis in zip(codings, bases, strict=True)]
+    table = np.ascontiguousarray(np.concatenate(parts), np.float32)
+    shares = band_shares(z, bands.centres) / bands.population
+    likelihoods = np.ascontiguousarray(np.maximum(shares, 1e-12), np.float32)
+    directions = np.ascontiguousarray(_directions(bands), np.float32)
     plain = len(directions)
     # The log weights of a sharp distribution are steep, so the priors widen with the signal.
     strength = max(np.sqrt(max(1 - noise**2, 0)) / noise**2, 1)
     scales = np.array([*_PLAIN_SDS * strength, *[_GATED_SD] * _GATED], np.float32)
     load = float(_LOADING_SD * strength**0.5)
-    table, directions, likelihoods = (
-        np.ascontiguousarray(a, np.float32) for a in (table, directions, likelihoods)
-    )
     places = np.ascontiguousarray(steps_of(codings, completed).reshape(-1, count))
     sampled = (draws * rng.permutation(rows) + np.arange(draws)[:, None]).ravel()[:_SAMPLED_DRAWS]
     sampled_terms = table.take(places[sampled], axis=0).reshape(len(sampled), -1)

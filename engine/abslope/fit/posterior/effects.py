@@ -280,7 +280,7 @@ def _squared_bias(evidence: Evidence, model: Bools, ridge: float) -> Floats:
     lean, residual = estimators @ outside, y - inside @ (estimators @ y)
     partial = outside - inside @ lean
     info = np.einsum("ij,ij->j", partial, partial) + ridge
-    noise = max(residual @ residual / max(evidence.rows - inside.shape[1], 1), 1e-12) * evidence.inflation
+    noise = max(float(residual @ residual), 1e-12) / max(evidence.rows - model.sum(), 1) * evidence.inflation
 
     prior = SMALL_EFFECT**2 * noise / evidence.rows
     shrinkage = prior / (prior + noise / info)
