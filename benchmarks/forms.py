@@ -34,7 +34,7 @@ def planted(covariates, effects, rng):
     """A gap adds nothing to the target, so no neighbour of a true variable is true in its place."""
     X = covariates[rng.permutation(len(covariates))[:ROWS]]
     seen = np.mean(~np.isnan(X), axis=0)
-    true = rng.choice(np.flatnonzero((seen > 0.8) & [len(np.unique(x)) > 9 for x in X.T]), effects, False)
+    true = rng.choice(np.flatnonzero((seen > 0.8) & [len(np.unique(x)) > 30 for x in X.T]), effects, False)
     y = rng.gamma(6, size=ROWS) / np.sqrt(6)
     for j, shape in zip(true, SHAPES, strict=False):
         curve = shape(norm.ppf(rankdata(X[:, j], nan_policy="omit") / (seen[j] * ROWS + 1)))
