@@ -171,7 +171,9 @@ def measure(targets: dict[str, Target], folder: Path, options: argparse.Namespac
             connections = {"batch": 2, "explained": 1, "alone": 1}.get(load, options.connections)
             bodies = folder / f"{table}.{'single' if load == 'alone' else load}"
             if number or connections == options.connections:
-                run = targets[name].load(bodies, connections, options.seconds)
+                # The two batches under way at the end go uncounted, so they must be a small share.
+                seconds = options.seconds * (3 if load == "batch" else 1)
+                run = targets[name].load(bodies, connections, seconds)
                 runs += [run] if number else []
     return results
 

@@ -51,7 +51,16 @@ class Target:
         if not result["requests"] and seconds < 30:  # a large batch may outlast a short load
             return self.load(bodies, connections, 2 * seconds)
         count, cpu = result["requests"], self.cpu_seconds() - before
+        self._settle()
         return Run(count, count / result["seconds"], result["p99_ms"], 1e6 * cpu / count)
+
+    def _settle(self) -> None:
+        """The requests that wrk abandons at its end would otherwise slow the next load."""
+        for _ in range(200):
+            before = self.cpu_seconds()
+            time.sleep(0.05)
+            if self.cpu_seconds() - before < 0.015:
+                return
 
 
 def free_port() -> int:

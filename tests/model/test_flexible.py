@@ -112,7 +112,7 @@ def test_a_large_batch_and_a_full_cache_change_no_answer(model, monkeypatch):
     assert [model.predict(record) for record in records[::20]] == together[::20]
 
 
-@pytest.mark.parametrize("samples", [1000, 8000])
+@pytest.mark.parametrize("samples", [400, 1000, 8000])
 def test_mc_error_is_the_spread_over_seeds_around_the_exact_answer(model, samples):
     runs = [model.predict(PARTLY_KNOWN, seed=seed, samples=samples) for seed in range(200)]
     means, errors = (

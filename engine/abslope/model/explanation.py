@@ -31,8 +31,10 @@ _STRATA = np.array([0, 4, 20, 66, 134, 180, 196, _QUANTILES])
 SCENARIOS = len(_STRATA) - 1
 _SAMPLED_COALITIONS = 112
 _FEWEST_PAIRS_OF_ORDERS = 2
-_SAMPLES_FOR_GAINS = 500
-"""Scenarios share their draws, so the error of these largely cancels in a gain."""
+_ROUGH_SAMPLES = 500
+"""For scenarios, and for coalitions past `_FEW_GROUPS`. These share their draws, so their errors largely
+cancel."""
+_FEW_GROUPS = 4
 _WIDTH_OF_90_PERCENT = 3.29  # in standard deviations of a normal
 
 Explanation = tuple[list[Evidence], list[NextInput]]
@@ -56,7 +58,6 @@ class Explainer:
     def explain(self, encoded: Encoded, forecast: Forecast, options: PredictOptions) -> list[Explanation]:
         assert encoded.given is not None
         options = replace(options, level=0.9, distribution=False)
-        rough = replace(options, samples=min(options.samples, _SAMPLES_FOR_GAINS))
         explanations: list[Explanation] = []
         for row, as_given in enumerate(encoded.given):
             if row in encoded.errors:
@@ -64,7 +65,7 @@ class Explainer:
                 continue
             given, warnings = np.array(forecast.raised.get(row, as_given)), forecast.warnings.get(row, ())
             evidence = self._evidence(given, forecast.prediction[row], warnings, options)
-            explanations.append((evidence, self._next(given, rough)))
+            explanations.append((evidence, self._next(given, _rough(options))))
         return explanations
 
     def _evidence(
@@ -78,10 +79,14 @@ class Explainer:
         kept = np.zeros((len(members), len(given)), dtype=np.bool_)
         for group, present in zip(groups, members.T, strict=True):
             kept[:, group] = present[:, None]
-        answers = self._answers(
-            np.where(kept, counted, np.nan)[:-1], options
-        )  # the last is the record itself
-        effects = weights @ np.append(answers.prediction, prediction)
+        # The first coalition is the empty record and the last the record itself: the effects add up to those.
+        variants = np.where(kept, counted, np.nan)[:-1]
+        if len(groups) <= _FEW_GROUPS:
+            worths = self._answers(variants, options).prediction
+        else:
+            parts = self._answers(variants[:1], options), self._answers(variants[1:], _rough(options))
+            worths = np.concatenate([part.prediction for part in parts])
+        effects = weights @ np.append(worths, prediction)
         evidence = [
             Evidence([self._names[position] for position in group], effect)
             for group, effect in zip(groups, effects.tolist(), strict=True)
@@ -145,6 +150,10 @@ class Explainer:
                 borrowed[reading] = max(borrowed[reading], gains[target])
         ranked = sorted((gains | borrowed).items(), key=lambda item: -item[1])
         return [NextInput(self._names[position], gain) for position, gain in ranked]
+
+
+def _rough(options: PredictOptions) -> PredictOptions:
+    return replace(options, samples=min(options.samples, _ROUGH_SAMPLES))
 
 
 def _condensed(quantiles: Floats) -> tuple[Floats, Floats]:

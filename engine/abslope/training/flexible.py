@@ -227,7 +227,8 @@ def _with_curves(form: FlexibleForm, completed: Singles, rng: np.random.RandomSt
             [form.codings[s.column].scores[-1] for s in form.shapes],
         )
         others, _ = indices.of_known(scores, np.broadcast_to(np.arange(len(form.shapes)) == j, scores.shape))
-        odds = indices.odds(others + np.array(shape.indices, np.float32)[:, None])
+        own = np.array(shape.indices, np.float32)
+        odds = indices.odds(own, np.tile(others, (len(own), 1, 1)))
         curve = (means @ odds / odds.sum(axis=1)).mean(axis=1)
         values, effects = (
             np.interp(completed[:, 0, j], coding.scores, line) for line in (coding.knots, curve)

@@ -1,11 +1,12 @@
 """Well-placed draws for the flexible form: standard normal points, and their share among the classes.
 
-Draws come in blocks. A block holds one point of each of `REPLICATES` independent sequences, and the mirror
+Draws come in blocks. A block holds one point of each of a few independent sequences, and the mirror
 images of these. Each class takes a run of blocks and keeps its exact weight. Every replicate is thus an
 unbiased answer by itself, and their spread gives the Monte Carlo error whatever the placing gains.
 """
 
 from functools import cache, lru_cache
+from math import ceil
 
 import numpy as np
 
@@ -13,21 +14,25 @@ from abslope.arrays import Floats, Ints
 from abslope.model.outcome.flexible import Singles
 from abslope.normal import central_scores, generator
 
-REPLICATES = 8
-BLOCK = 2 * REPLICATES
+_REPLICATES = 8
+_FEW_DRAWS = 128
+"""Up to here half as many replicates are taken, since every class needs a block of its own."""
 _NEGLIGIBLE = 1e-5
 _SLICES = 8192
 _SMALL = 2**16
 _RUNS = np.array([2, 4, 8, 16, 32, 64])
 
 
-def normal_blocks(seed: int, blocks: int, variables: int) -> Singles:
-    """Blocks × variables × `BLOCK`. The last variable has the best-placed points."""
-    return (_small_blocks if blocks * variables * BLOCK <= _SMALL else _place)(seed, blocks, variables)
+def normal_blocks(seed: int, draws: float, classes: int, variables: int) -> Singles:
+    """Blocks × variables × twice the replicates. The last variable has the best-placed points."""
+    replicates = _REPLICATES if draws > _FEW_DRAWS else _REPLICATES // 2
+    blocks = max(classes, ceil(draws / (2 * replicates)))
+    place = _small_blocks if 2 * blocks * variables * replicates <= _SMALL else _place
+    return place(seed, blocks, variables, replicates)
 
 
 def share_out(weights: Floats, blocks: int) -> tuple[Ints, Floats]:
-    """The class of each block of each record, and the weight of each of its draws.
+    """The class of each block of each record, and the block's weight.
 
     A rare class gets more than its share, since it holds the patients who differ most.
     """
@@ -38,14 +43,14 @@ def share_out(weights: Floats, blocks: int) -> tuple[Ints, Floats]:
     counts = np.rint(claims * (spare / claims[:, -1:])).astype(np.int64)
     counts[:, 1:] -= counts[:, :-1].copy()
     counts += counted
-    each = weights / (np.maximum(counts, 1) * (BLOCK * np.add.reduce(weights, axis=1, keepdims=True)))
+    each = weights / (np.maximum(counts, 1) * np.add.reduce(weights, axis=1, keepdims=True))
     classes = np.arange(counts.size).repeat(counts.ravel()).reshape(-1, blocks)
     return classes, each.take(classes)
 
 
-def _place(seed: int, blocks: int, variables: int) -> Singles:
+def _place(seed: int, blocks: int, variables: int, replicates: int) -> Singles:
     """Kronecker sequences, which are even in any run of points, each with a random shift."""
-    shifts = generator(seed).random_sample((variables, REPLICATES))
+    shifts = generator(seed).random_sample((variables, replicates))
     uniform = (np.arange(blocks)[:, None, None] * _strides(variables)[:, None] + shifts) % 1.0
     points = _slices()[(uniform[:, ::-1] * _SLICES).astype(np.intp)]
     return np.concatenate([points, -points], axis=2)

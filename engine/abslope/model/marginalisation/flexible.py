@@ -15,7 +15,7 @@ from abslope.model.covariates.gaussian import pattern_keys
 from abslope.model.covariates.inputs import CovariateInputs
 from abslope.model.covariates.mixture import Mixture, alike, padded_gaps, with_padding
 from abslope.model.document import Document, FlexibleForm
-from abslope.model.marginalisation.draws import BLOCK, REPLICATES, normal_blocks, share_out
+from abslope.model.marginalisation.draws import normal_blocks, share_out
 from abslope.model.marginalisation.forecast import Forecast, risk_names
 from abslope.model.marginalisation.terms import Effect, add_up_to, list_estimates, sources
 from abslope.model.options import PredictOptions
@@ -23,14 +23,15 @@ from abslope.model.outcome.flexible import STEPS, Bands, Indices, Singles
 from abslope.model.results import VariableEstimate
 from abslope.schema.records import Encoded
 
-CACHE_BYTES = 12 * 2**20
+CACHE_BYTES = 20 * 2**20
 EXACT_DRAWS = 32_768
 _WORKING_DRAWS = 8192  # at a time, so that they stay in the processor's cache
 _WORKING_CELLS = 2**18
 _ENTRY_OVERHEAD = 250
 # Records are batched by their numbers of gaps and of drawn gaps, each rounded up to one of these.
 _GAP_COUNTS = np.array([4, 8, 12, 16, 20, 24, 28, 32, 40, 48, 64, 128])
-_DRAWN_COUNTS = np.array([0, 3, 10, 20, 32, 64, 128])
+_FEW_DRAWN = 3
+_DRAWN_COUNTS = np.array([0, _FEW_DRAWN, 10, 20, 32, 64, 128])
 
 
 class _Averages(NamedTuple):
@@ -107,10 +108,12 @@ class FlexibleMarginalisation:
         found = self._inputs.scenarios(self.coder, self._mixed[gaps[0]], weights, means, sds, count)
         return {name: values for name, values in found.items() if name in self.informative}
 
-    def _blocks(self, options: PredictOptions) -> int:
-        """One well-placed draw does the work of more than four independent ones."""
-        draws = EXACT_DRAWS if options.method == "exact" else options.samples / 4
-        return max(self._mixture.classes, int(np.ceil(draws / BLOCK)))
+    def _points(self, options: PredictOptions, variables: int) -> Singles:
+        """One well-placed draw does the work of over four independent ones, or eight in few dimensions."""
+        seed, draws = options.seed, options.samples / (8 if variables <= _FEW_DRAWN else 4)
+        if options.method == "exact":
+            seed, draws = 0, EXACT_DRAWS
+        return normal_blocks(seed, draws, self._mixture.classes, variables)
 
     def _average(self, scores: Floats, unknown: Bools, known: Singles, options: PredictOptions) -> _Averages:
         count, missing = len(scores), np.isnan(scores)
@@ -123,13 +126,13 @@ class FlexibleMarginalisation:
         sizes = _GAP_COUNTS.searchsorted(np.add.reduce(missing, axis=1, dtype=np.int64))
         for key, rows in alike(np.where(drawn, drawn * len(_GAP_COUNTS) + sizes, 0)):
             if not key:
-                averages.weights[rows] = self._indices.odds(known[rows, None])[:, :, 0]
+                nothing = np.zeros_like(known[rows, None])
+                averages.weights[rows] = self._indices.odds(known[rows], nothing)[:, :, 0]
                 continue
             size = int(_GAP_COUNTS[key % len(_GAP_COUNTS)])
             last = min(int(_DRAWN_COUNTS[key // len(_GAP_COUNTS)]), size)
-            blocks = self._blocks(options)
-            points = normal_blocks(0 if options.method == "exact" else options.seed, blocks, last)
-            step = max(1, _WORKING_CELLS // max(self._mixture.classes * size**2, blocks * last**2))
+            points = self._points(options, last)
+            step = max(1, _WORKING_CELLS // max(self._mixture.classes * size**2, len(points) * last**2))
             for start in range(0, len(rows), step):
                 part = rows[start : start + step]
                 gaps = padded_gaps(missing[part], size)
@@ -163,22 +166,23 @@ class FlexibleMarginalisation:
         points: Singles,
     ) -> None:
         """Fill in `rows` of the averages. The draws are made as steps in the tables of the variables."""
-        indices, (blocks, size, _) = self._indices, points.shape
+        indices, (blocks, size, block) = self._indices, points.shape
         per_score = indices.per_score[variables][:, None]
         centres = ((means - indices.first[variables][:, None]) * per_score + 0.5).astype(np.float32)
         spreads = (roots * per_score[..., None]).astype(np.float32).reshape(-1, size, size)
         classes, shares = share_out(weights, blocks)
-        centres, shares = centres.reshape(-1, size, 1), shares.astype(np.float32)
+        centres, shares = centres.reshape(-1, size, 1), (shares / block).astype(np.float32)
         starts = STEPS * variables.T[:, :, None, None]
 
-        replicates = np.zeros((len(rows), REPLICATES))
+        count = block // 2
+        replicates = np.zeros((len(rows), count))
         bands, moments = np.zeros((len(rows), self._totals.shape[1])), np.zeros((size, len(rows), 4))
-        at_a_time = _WORKING_DRAWS // BLOCK
+        at_a_time = _WORKING_DRAWS // block
         step = max(1, at_a_time // blocks)
         for some in (slice(start, start + step) for start in range(0, len(rows), step)):
             skipped = int((variables[some] < len(self.used)).any(axis=0).argmax())
             for run in (slice(start, start + at_a_time) for start in range(0, blocks, at_a_time)):
-                chosen, share = classes[some, run], shares[some, run].repeat(BLOCK, axis=1)[:, None]
+                chosen, share = classes[some, run], shares[some, run].repeat(block, axis=1)[:, None]
                 places = spreads.take(chosen, axis=0) @ points[run] + centres.take(chosen, axis=0)
                 places = places.clip(0, STEPS - 1, out=places).transpose(2, 0, 1, 3)[skipped:]
                 steps = (places.astype(np.intp, order="C") + starts[skipped:, some]).reshape(
@@ -188,15 +192,14 @@ class FlexibleMarginalisation:
                 drawn = indices.table.take(steps[0], axis=0)
                 for further in steps[1:]:
                     drawn += indices.table.take(further, axis=0)
-                drawn += known[some, None]
-                odds = indices.odds(drawn)
+                odds = indices.odds(known[some], drawn)
                 totals = self._totals @ odds
                 share /= totals[:, :1]
                 bands[some] += np.vecdot(odds, share)
-                mean = (totals[:, 1:] * share).reshape(len(chosen), -1, REPLICATES)
+                mean = (totals[:, 1:] * share).reshape(len(chosen), -1, count)
                 replicates[some] += np.einsum("ndr->nr", mean)
-        replicates -= np.add.reduce(replicates, axis=1, keepdims=True) / REPLICATES
-        averages.error[rows] = np.sqrt(np.vecdot(replicates, replicates) * (REPLICATES / (REPLICATES - 1)))
+        replicates -= np.add.reduce(replicates, axis=1, keepdims=True) / count
+        averages.error[rows] = np.sqrt(np.vecdot(replicates, replicates) * count / (count - 1))
         averages.weights[rows] = bands
         averages.moments[rows, variables.T] = moments
 

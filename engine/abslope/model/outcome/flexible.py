@@ -93,12 +93,15 @@ class Indices:
         total = np.add.reduce(added, axis=0)[:, :-1] + self._offsets
         return total.astype(np.float32), added[:, :, -1].T.copy()
 
-    def odds(self, indices: Singles) -> Singles:
-        """From records × draws × indices, which it overwrites, to records × bands × draws."""
-        log: Singles = self._loadings @ np.maximum(indices, self._floors, out=indices).swapaxes(1, 2)
-        log += self._log_weights
+    def odds(self, known: Singles, drawn: Singles) -> Singles:
+        """Records × bands × draws, from the known part of each record's indices and the part that each of
+        its draws adds, which is overwritten."""
+        # max(known + drawn, floor) = known + max(drawn, floor − known); numpy is slow over a short last axis.
+        floors = (self._floors - known)[:, None].repeat(drawn.shape[1], axis=1)
+        log: Singles = self._loadings @ np.maximum(drawn, floors, out=drawn).swapaxes(1, 2)
+        log += self._loadings @ known[:, :, None] + self._log_weights
         log -= np.maximum.reduce(log, axis=1, keepdims=True)
-        return np.exp(np.maximum(log, -60, out=log), out=log)  # denormal numbers are slow
+        return np.exp(log.clip(-60, 0, out=log), out=log)  # denormal numbers are slow
 
 
 class Summary(NamedTuple):
