@@ -21,6 +21,8 @@ HIDDEN_SHARES = (0.4, 0.75)
 _MASKS = 32
 _CUTS = (0.025, 0.1, 0.25, 0.5, 0.75, 0.9)
 _FEWEST_EVENTS = 10
+_FEWEST_TO_ACCUSE = 3
+"""With fewer events, expected or seen, one patient's luck fails a group."""
 _CHANCE = 0.005
 """The share of the groups that may fail a sound model, which shows on a wide table."""
 _MOST_ROWS = 12_000
@@ -100,7 +102,8 @@ class Trial:
             axis=0,
         )
         observed = np.array([np.sum(sample.y[group.rows] < threshold) for group in groups], np.float64)
-        failing = np.flatnonzero(scores.audit_fails(expected, observed))
+        enough = np.maximum(expected, observed) >= _FEWEST_TO_ACCUSE
+        failing = np.flatnonzero(scores.audit_fails(expected, observed) & enough)
         return [
             f"the {groups[g].end} values of {shown(sample.columns[groups[g].column].name)} "
             f"({expected[g]:.0f} patients expected, {observed[g]:.0f} seen)"
