@@ -1,5 +1,6 @@
 """Results go to standard output; progress and warnings to standard error. Users' text is never markup."""
 
+import json
 import sys
 import tempfile
 from collections.abc import Iterable, Sequence
@@ -47,7 +48,12 @@ def show(text: str = "") -> None:
 
 
 def show_json(result: object) -> None:
-    print(msgspec.json.format(msgspec.json.encode(result), indent=2).decode())
+    text = msgspec.json.format(msgspec.json.encode(result), indent=2).decode()
+    print(text if shows_unicode() else json.dumps(json.loads(text), indent=2))
+
+
+def shows_unicode() -> bool:
+    return (sys.stdout.encoding or "").lower().startswith("utf")
 
 
 def show_table(header: Sequence[str], rows: Iterable[Sequence[str]], text_columns: int = 1) -> None:

@@ -162,3 +162,10 @@ def test_the_openapi_examples_work_for_any_model(demo, own, path):
         bodies = client.get("/openapi.json").json()["paths"][path]["post"]["requestBody"]["content"]
         reply = client.post(path.format(name="abslope"), json=bodies["application/json"]["example"])
         assert reply.status_code == 200, reply.text
+
+
+def test_a_terminal_without_unicode_still_gets_the_answer(demo_model_file):
+    arguments = ("feed", "--model", demo_model_file, ROOT / "docs/examples/admission.json")
+    plain = clean_environment(PYTHONIOENCODING="ascii")
+    assert re.search(r"\\xd710\^9/L .*; risk below 100: \d", run_cli(*arguments, env=plain).stdout)
+    assert "×10^9/L" in json.loads(run_cli(*arguments, "--json", env=plain).stdout)["estimate"]

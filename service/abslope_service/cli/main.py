@@ -1,5 +1,6 @@
 """The `abslope` command: its subcommands, and the turning of errors into exit statuses."""
 
+import io
 import os
 import signal
 import sys
@@ -79,6 +80,8 @@ def _interrupted_by_sigterm() -> Iterator[None]:
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal may lack × or ⁹
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with _interrupted_by_sigterm():
             app(prog_name="abslope")

@@ -1,6 +1,5 @@
 """`abslope train`."""
 
-import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -9,7 +8,15 @@ from typer import Option
 from abslope.wording import listed
 from abslope_service.cli import options as shared
 from abslope_service.cli.reading import Reading
-from abslope_service.console import SYNTHETIC_MARK, check_output, say, show, show_json, show_table
+from abslope_service.console import (
+    SYNTHETIC_MARK,
+    check_output,
+    say,
+    show,
+    show_json,
+    show_table,
+    shows_unicode,
+)
 
 if TYPE_CHECKING:
     from abslope.model.card import ModelCard
@@ -88,7 +95,7 @@ def _sketch(card: "ModelCard", name: str) -> str:
         return ""
     curve, effects = card.curves[name], np.concatenate([curve.effects for curve in card.curves.values()])
     heights = np.interp(np.linspace(curve.values[0], curve.values[-1], 10), curve.values, curve.effects)
-    bars = "▁▂▃▄▅▆▇█" if (sys.stdout.encoding or "").lower().startswith("utf") else "_.,-~=*^"
+    bars = "▁▂▃▄▅▆▇█" if shows_unicode() else "_.,-~=*^"
     steps = np.interp(heights, (effects.min(), effects.max()), (0, len(bars) - 1))
     return "".join(bars[round(step)] for step in steps)
 

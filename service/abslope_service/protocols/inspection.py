@@ -12,7 +12,7 @@ from abslope.model.results import ModelLabel
 from abslope_service.protocols.cds.call import read_call
 from abslope_service.protocols.fhir import wording
 from abslope_service.protocols.fhir.account import label_of, why
-from abslope_service.protocols.fhir.answer import conclude
+from abslope_service.protocols.fhir.answer import conclude, risk_clause
 from abslope_service.protocols.fhir.bundle import Entry, read_bundle
 from abslope_service.protocols.fhir.case import Case, read_case
 from abslope_service.protocols.fhir.local_codes import LocalCodes
@@ -68,7 +68,7 @@ def inspect_feed(body: object, model: Model, local: LocalCodes, now: float | Non
         record=case.record,
         resources=[_account(entry, case) for entry in case.entries],
         measured=case.measured.describe(model.label.target) if case.measured else None,
-        estimate=wording.estimate(model.label, shown) if shown else None,
+        estimate=wording.estimate(model.label, shown) + risk_clause(shown) if shown else None,
         no_estimate=None if shown else answer.no_estimate or "No usable reading was found.",
         warnings=[str(warning) for warning in answer.warnings],
     )

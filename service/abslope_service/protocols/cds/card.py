@@ -11,7 +11,7 @@ from abslope.wording import counted
 from abslope_service.console import SYNTHETIC_MARK
 from abslope_service.protocols.fhir import wording
 from abslope_service.protocols.fhir.account import skipped_lines, used_lines
-from abslope_service.protocols.fhir.answer import Answer, headline_risk
+from abslope_service.protocols.fhir.answer import Answer, risk_clause
 from abslope_service.protocols.fhir.case import CUT_PAGE
 from abslope_service.protocols.fhir.measured import Measured
 from abslope_service.protocols.fhir.wording import escape_markdown, one_line
@@ -86,8 +86,7 @@ def _summary(answer: Answer) -> str:
 def summary(label: ModelLabel, prediction: Prediction) -> str:
     """Where the limit is tight, the schema's own words give way, and never the mark or a figure."""
     mark = f"{_MARK}: " if label.synthetic else ""
-    headline = headline_risk(prediction)
-    risk = f"; risk below {headline[0]}: {wording.percent(headline[1])}" if headline else ""
+    risk = risk_clause(prediction)
     target = one_line(label.target)
     labels = (
         msgspec.structs.replace(label, target=name, unit=one_line(unit))

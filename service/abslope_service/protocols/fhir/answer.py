@@ -7,6 +7,7 @@ from functools import lru_cache
 from abslope.model.model import Model
 from abslope.model.results import ModelLabel, Prediction, Unused
 from abslope.schema.variables import Schema
+from abslope_service.protocols.fhir import wording
 from abslope_service.protocols.fhir.case import Case, Input
 from abslope_service.protocols.fhir.terminology import SIGNS_OF_SHOCK, analyte_of
 
@@ -57,6 +58,11 @@ def conclude(case: Case, model: Model, prediction: Prediction | None) -> Answer:
                     entry.skip(_reason(each))
     raised = bool(shortfall and prediction and _is_raised(prediction, model))
     return Answer(case, model.label, prediction, shortfall, raised, left_out)
+
+
+def risk_clause(prediction: Prediction) -> str:
+    headline = headline_risk(prediction)
+    return f"; risk below {headline[0]}: {wording.percent(headline[1])}" if headline else ""
 
 
 def headline_risk(prediction: Prediction) -> tuple[str, float] | None:
