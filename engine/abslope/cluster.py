@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import cloudpickle
 import dask
 from distributed import Client, KilledWorker, Security, as_completed
-from distributed.comm.core import connect
+from distributed.comm.core import CommClosedError, connect
 
 import abslope
 from abslope.errors import AbslopeError, InputError
@@ -64,11 +64,11 @@ def _gather(client: Any, calls: Iterator[Callable[[], Result]]) -> Iterator[Resu
 
 @contextmanager
 def _lost_as_cancelled(client: Client) -> Iterator[None]:
-    """A client that has lost its scheduler raises errors of many kinds."""
+    """A client that has lost its scheduler raises errors of many kinds, the first before its status changes."""
     try:
         yield
     except Exception as error:
-        if client.status != "running":
+        if isinstance(error, CommClosedError) or client.status != "running":
             raise CancelledError from error
         raise
 

@@ -64,6 +64,17 @@ def test_a_task_that_fails_or_cannot_travel_fails_here(cluster):
             list(run_tasks(function, [task], scheduler=cluster.address))
 
 
+def test_a_connection_that_closes_while_a_result_travels(cluster, monkeypatch):
+    from distributed.comm.core import CommClosedError
+
+    def closed(future):
+        raise CommClosedError("reset by peer")
+
+    monkeypatch.setattr("distributed.Future.result", closed)
+    with pytest.raises(AbslopeError, match="went away"):
+        list(run_tasks(abs, [1], scheduler=cluster.address))
+
+
 def test_a_worker_with_another_version_is_refused(cluster, monkeypatch):
     monkeypatch.setattr("abslope.__version__", "99")
     with pytest.raises(AbslopeError, match="not 99 as here"):
