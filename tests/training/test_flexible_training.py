@@ -186,3 +186,29 @@ def test_skill_is_the_share_of_the_log_loss_saved():
 def test_a_group_fails_only_by_both_a_factor_and_more_than_chance():
     expected, observed = np.array([[100, 100, 100, 4, 4], [145, 155, 60, 9, 11]], float)
     assert scores.audit_fails(expected, observed).tolist() == [False, True, True, False, True]
+
+
+def test_a_class_that_shrinks_to_a_few_patients_is_dropped():
+    X = np.random.default_rng(0).standard_normal((500, 3))
+    X[:3] += 12
+    mixture = fit_mixture(X, 1, 1, 30, [np.arange(500) < 12], generator(0))
+    assert mixture.weights.min() * 500 >= FEWEST_IN_CLASS
+
+
+def test_a_kept_variable_is_not_screened_out_of_a_wide_table():
+    rng = np.random.default_rng(0)
+    y = rng.standard_normal(300)
+    X = y[:, None] + 3 * rng.standard_normal((300, 70))
+    X[:, 0] = rng.standard_normal(300)
+    table = dataset_of(X, y)
+    kept = table.schema.variables[0].name
+    assert kept in train_stand_in(table, replace(FLEXIBLE, always=(kept,))).selected_variables
+
+
+def test_a_patients_repeated_rows_make_no_discovery():
+    rng = np.random.default_rng(0)
+    patients = np.arange(120).repeat(8)
+    X, y = rng.standard_normal((120, 10))[patients], rng.standard_normal(120)[patients]
+    table = dataset_of(X + 0.05 * rng.standard_normal(X.shape), y + 0.05 * rng.standard_normal(len(y)))
+    assert train_stand_in(table, FLEXIBLE).selected_variables
+    assert not train_stand_in(replace(table, patients=patients), FLEXIBLE).selected_variables
