@@ -64,7 +64,7 @@ def _gather(client: Any, calls: Iterator[Callable[[], Result]]) -> Iterator[Resu
 
 @contextmanager
 def _lost_as_cancelled(client: Client) -> Iterator[None]:
-    """A client that has lost its scheduler raises errors of many kinds, the first before its status changes."""
+    """A client that has lost its scheduler raises errors of many kinds, some before its status says so."""
     try:
         yield
     except Exception as error:
