@@ -107,9 +107,10 @@ def _python(*arguments: str, **streams: Any) -> Iterator["subprocess.Popen[str]"
 
 
 def _report(step: str) -> None:
+    from abslope.training.forms import POSTERIOR_STEP
+
     say(step)
-    if step.startswith("Chose"):  # the last step before the posterior
-        say("Compiling the sampler of the posterior")
+    if step == POSTERIOR_STEP:
         sys.stdin.read()
 
 

@@ -73,7 +73,7 @@ def test_the_first_start_trains_in_another_process_and_later_ones_do_not(demo_mo
                 answer["model"]["synthetic"] and answer["selected_variables"] == demo_model.selected_variables
             )
             assert ("training the demonstration model" in server.logs()) == first
-            assert ("Compiling the sampler" in server.logs()) == first
+            assert ("Sampling the posterior" in server.logs()) == first
             assert "SYNTHETIC" in server.logs() and "http://127.0.0.1:" in server.logs()
             libraries = Path(f"/proc/{server.process.pid}/maps").read_text()
             assert "/numpy/" in libraries and not re.search("/(numba|sklearn|scipy|matplotlib)/", libraries)

@@ -25,6 +25,7 @@ from abslope.training.sample import FOLDS, Sample
 from abslope.training.trial import Trial
 
 FEWEST_ROWS_TO_VALIDATE = 20
+POSTERIOR_STEP = "Sampling the posterior of the effects"
 _FINAL_SWEEPS = 4000
 _ROWS_FOR_SIGMA = 2000
 
@@ -76,7 +77,10 @@ class LinearTraining(Training):
         """Unless `described`, it answers alike but lacks what only people read."""
         fit, document = self._fitted
         regression = with_readings(fit.regression, self.sample, document.training.transform)
-        posterior = uncertainty.of_linear(fit, self._names) if described else None
+        posterior = None
+        if described:
+            self.report(POSTERIOR_STEP)
+            posterior = uncertainty.of_linear(fit, self._names)
         return replace(document, regression=regression, posterior=posterior)
 
     @cached_property
@@ -155,7 +159,10 @@ class FlexibleTraining(Training):
             some = slice(None, None, 1 + len(y) // _ROWS_FOR_SIGMA)
             errors = y[some] - model.forecast(Encoded(X[some]), PredictOptions(samples=2)).prediction
             validation, sigma = None, float(np.sqrt(np.mean(errors**2)))
-        posterior = uncertainty.of_flexible(fit, self._names, self.blank.profiles) if described else None
+        posterior = None
+        if described:
+            self.report(POSTERIOR_STEP)
+            posterior = uncertainty.of_flexible(fit, self._names, self.blank.profiles)
         return self._summarised(
             replace(self.blank, flexible=replace(fit.form, baseline=baseline), posterior=posterior),
             fit.selection.estimator,
