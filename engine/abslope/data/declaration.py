@@ -8,9 +8,10 @@ from msgspec.structs import asdict, replace
 
 from abslope.data.columns.target import counts_platelets, with_platelet_defaults
 from abslope.errors import InputError
-from abslope.schema.cells import LARGEST, tidy
+from abslope.schema.cells import LARGEST
 from abslope.schema.consistency import relation_faults
 from abslope.schema.names import MAX_NAME_LENGTH, fold, nearest
+from abslope.schema.numerals import tidy
 from abslope.schema.variables import Derivation, Extreme, Group, Ordering, Pair, Schema, Variable
 from abslope.wording import quoted, shown
 

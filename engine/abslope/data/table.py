@@ -24,9 +24,10 @@ from abslope.data.header import (
     tidy_titles,
 )
 from abslope.errors import InputError
-from abslope.schema.cells import parse_number, parse_pair, parse_quantity, split_pair, tidy
+from abslope.schema.cells import split_pair
 from abslope.schema.labels import says_missing
 from abslope.schema.names import NameIndex, fold, nearest
+from abslope.schema.numerals import parse_number, parse_pair, parse_quantity, tidy
 from abslope.wording import counted, listed, quoted, shown
 
 CHUNK_CELLS = 100_000

@@ -12,7 +12,7 @@ from abslope.arrays import Floats
 from abslope.data.columns.matching import SYNTHETIC_COLUMN
 from abslope.data.dataset import Dataset
 from abslope.data.formats.text import MAX_LINE_LENGTH
-from abslope.schema.cells import parse_number, tidy
+from abslope.schema.numerals import parse_number, tidy
 
 _FORMULA = re.compile(r"[\t\r]|\s*[=+\-@＝＋－＠]")
 _NEEDS_QUOTES = re.compile(r'[",;\t\r\n]')

@@ -8,8 +8,9 @@ from typing import Any
 from abslope.competitors import METHOD_LABELS
 from abslope.data.table import Table, open_table
 from abslope.errors import InputError, LimitError
-from abslope.schema.cells import MISSING_CODES, parse_number, tidy
+from abslope.schema.cells import MISSING_CODES
 from abslope.schema.names import NameIndex
+from abslope.schema.numerals import parse_number, tidy
 from abslope.schema.variables import Variable
 from abslope.study.settings import AXES, CHOICES, Setting
 from abslope.study.summary import MeanWithError, SettingSummary

@@ -8,7 +8,7 @@ from msgspec import structs
 
 from abslope.data.writing import text_line
 from abslope.files import replacing
-from abslope.schema.cells import format_number
+from abslope.schema.numerals import format_number
 from abslope.study.settings import AXES
 from abslope.study.summary import MeanWithError, MethodSummary, SettingSummary, group_by
 from abslope.study.trial import CRITERIA, FinishedRun

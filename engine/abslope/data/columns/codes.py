@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from abslope.arrays import Floats, Ints
-from abslope.schema.cells import format_number
 from abslope.schema.names import fold
+from abslope.schema.numerals import format_number
 
 _SHAPE = re.compile(r"-?(9+[5-9]?|8{2,}|7{2,}|6{3,}|5{3,})(\.9+|\.8+)?")
 _NINES = re.compile(r"9+(\.9+)?")

@@ -11,8 +11,8 @@ from abslope.arrays import Ints
 from abslope.data.columns import identifiers
 from abslope.data.columns.levels import MAX_LABEL_LENGTH, MAX_POOLED_SHARE, POOLED_LEVEL, is_too_rare
 from abslope.errors import InputError
-from abslope.schema.cells import format_number, parse_number, tidy
 from abslope.schema.labels import PLAIN_GAPS, label_key
+from abslope.schema.numerals import format_number, parse_number, tidy
 from abslope.wording import quoted
 
 _MOST_NUMBERS_AS_LABELS = 12

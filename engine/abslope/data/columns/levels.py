@@ -8,7 +8,6 @@ from msgspec.structs import replace
 from abslope.data.columns import identifiers
 from abslope.data.columns.survey import CellCounts
 from abslope.data.columns.vocabulary import ORDINARY
-from abslope.schema.cells import format_number, parse_number, tidy
 from abslope.schema.labels import (
     PLAIN_YES_NO,
     SEXES,
@@ -18,6 +17,7 @@ from abslope.schema.labels import (
     opposites_in,
     yes_among,
 )
+from abslope.schema.numerals import format_number, parse_number, tidy
 from abslope.schema.variables import Variable
 
 MAX_LEVELS = 30

@@ -19,7 +19,8 @@ from abslope.data.notes import ReadingNotes, option
 from abslope.data.rows.patients import FEWEST_PATIENTS, Traits, keys_of_values
 from abslope.data.rows.reading import Rejected, RowReader, RowValues
 from abslope.errors import InputError
-from abslope.schema.cells import Field, parse_number, tidy
+from abslope.schema.cells import Field
+from abslope.schema.numerals import parse_number, tidy
 from abslope.schema.units import convert
 from abslope.schema.variables import Variable
 from abslope.wording import counted, listed, quoted, shown

@@ -8,8 +8,9 @@ from itertools import filterfalse
 
 from abslope.data.notes import ReadingNotes
 from abslope.data.table import Chunk, Table
-from abslope.schema.cells import MissingCodes, Number, parse_number, parse_pair, parse_quantity, tidy
+from abslope.schema.cells import MissingCodes
 from abslope.schema.labels import LONGEST_PHRASE, PLAIN_GAPS
+from abslope.schema.numerals import Number, parse_number, parse_pair, parse_quantity, tidy
 from abslope.schema.units import parse_duration
 from abslope.wording import shown
 

@@ -6,7 +6,7 @@ from importlib import import_module
 from typing import Any, Protocol
 
 from abslope.errors import InputError, LimitError
-from abslope.schema.cells import format_number
+from abslope.schema.numerals import format_number
 
 MAX_COLUMNS = 20_000
 MAX_UNPACKED_BYTES = 1_000_000_000

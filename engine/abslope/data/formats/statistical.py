@@ -17,8 +17,8 @@ from abslope.data.formats.source import (
     typed_cell,
 )
 from abslope.errors import InputError, LimitError
-from abslope.schema.cells import tidy
 from abslope.schema.labels import says_missing
+from abslope.schema.numerals import tidy
 
 _READERS = {
     "SPSS": "read_sav",

@@ -16,8 +16,9 @@ from abslope.data.notes import ReadingNotes, option
 from abslope.data.rows.patients import keys_of
 from abslope.data.table import Chunk, Table
 from abslope.errors import InputError
-from abslope.schema.cells import Field, MissingCodes, parse_number, tidy
+from abslope.schema.cells import Field, MissingCodes
 from abslope.schema.labels import YES_NO, label_key
+from abslope.schema.numerals import parse_number, tidy
 from abslope.schema.variables import Variable
 from abslope.wording import counted, quoted, shown
 

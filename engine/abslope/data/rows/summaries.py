@@ -7,7 +7,7 @@ import numpy as np
 
 from abslope.arrays import Floats
 from abslope.data.columns.codes import ValueCounts
-from abslope.schema.cells import format_number
+from abslope.schema.numerals import format_number
 
 _FOOT = 8
 _FEWEST_ABOVE = 10
