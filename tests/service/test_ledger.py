@@ -1,10 +1,7 @@
 """Answers, outcomes and their scores, alike in SQLite and in PostgreSQL."""
 
 import dataclasses
-import json
 import re
-from datetime import UTC, datetime, timedelta
-from zoneinfo import ZoneInfo
 
 import msgspec
 import numpy as np
@@ -16,48 +13,9 @@ from abslope.training.train import train_model
 from abslope_service.ledger import book, keeper
 from abslope_service.ledger.database import ANSWERS, OUTCOMES, SCHEMA, Database
 from abslope_service.settings import Settings
+from ledgers import MILD, SHOCKED, ask, now, performance, run, tell
 from servers import wait_for
-from support import ROOT, oracle
-
-MILD, SHOCKED = {"Age": 25, "SI": 0.6}, {"Age": 70, "SI": 1.9}
-
-
-@pytest.fixture
-def service(connect, ledger, linear_model, monkeypatch):
-    monkeypatch.setattr(keeper, "WRITE_SECONDS", 0.02)
-    return lambda model=linear_model, **settings: connect(model, ledger=ledger, access_log=False, **settings)
-
-
-def ask(client, by_id, **options):
-    body = {"records": list(by_id.values()), "ids": list(by_id), **options}
-    return client.post("/v1/predict", json=body).raise_for_status().json()["predictions"]
-
-
-def tell(client, *outcomes):
-    body = {"outcomes": [dict(zip(("id", "value", "time"), each, strict=False)) for each in outcomes]}
-    return {
-        key: value
-        for key, value in client.post("/v1/outcomes", json=body).raise_for_status().json().items()
-        if value
-    }
-
-
-def performance(client, **query):
-    return client.get("/v1/performance", params=query).raise_for_status().json()
-
-
-def now(**offset):
-    return (datetime.now(UTC) + timedelta(**offset)).isoformat()
-
-
-def run(ledger, *statements, **settings):
-    """Gives the rows of the last."""
-    database = Database(Settings(ledger=ledger, **settings))
-    with database.transaction() as connection:
-        results = [connection.execute(statement) for statement in statements]
-        rows = results[-1].all() if results[-1].returns_rows else None
-    database.close()
-    return rows
+from support import ROOT
 
 
 def test_the_figures_are_those_of_the_answers_that_were_given(service, records, cohort, monkeypatch):
@@ -298,131 +256,3 @@ def test_every_protocol_s_answers_are_kept_under_its_own_id(connect, linear_mode
     assert tell(client, *((each, 100) for each in ids)) == {"stored": 3, "unknown": ids[3:]}
     expected = linear_model.predict({"Lactate": 6}).prediction - 100
     assert performance(client)["bias"] == pytest.approx(expected)
-
-
-class TestImport:
-    @pytest.fixture
-    def client(self, service):
-        ask(client := service(), dict.fromkeys(["007", "8", "9", "10"], MILD))
-        tell(client)
-        return client
-
-    def test_a_laboratory_s_file_as_it_is_saved(self, client, ledger, tmp_path, abslope_command):
-        def at(**offset):
-            return (datetime.now(ZoneInfo("Asia/Tokyo")) + timedelta(**offset)).strftime("%d/%m/%Y %H:%M")
-
-        lines = [
-            "Hématologie",
-            "Séjour;Validé le;Plaquettes",
-            f"007;{at(hours=5)};40",
-            f"007;{at(minutes=30)};88,5",
-            f"8;{at(minutes=30)};coagulé",
-            f"9;{at(minutes=-30)};100",
-            f"10;{at(minutes=30)};88000",
-            f"7;{at(minutes=30)};100",
-        ]
-        file = tmp_path / "lab.csv"
-        file.write_text("\r\n".join(lines), encoding="cp1252")
-        command = [
-            "outcomes",
-            file,
-            "--ledger",
-            ledger,
-            "--id",
-            "séjour",
-            "--value",
-            "Plaquettes",
-            "--time",
-            "Validé le",
-            "--time-format",
-            "%d/%m/%Y %H:%M",
-        ]
-        assert "--timezone" in abslope_command(*command, status=2).err
-        command += ["--timezone", "Asia/Tokyo"]
-        report = json.loads(abslope_command(*command, "--json").out)
-        assert (report["stored"], report["later"], report["early"], report["unknown"]) == (1, [3], [6], [8])
-        assert list(report["refused"]) == ["5", "7"] and "plausible" in report["refused"]["7"]
-        assert sorted(run(ledger, sql.select(OUTCOMES.c.value))) == [(88.5,), (100,)]
-        assert performance(client)["rows"] == 1
-        again = abslope_command(*command)
-        assert "0 stored, 0 corrected, 1 unchanged" in again.out and "row 5 is not imported" in again.err
-
-        file.write_text("\n".join(lines[1:3]))  # the next day's file
-        assert json.loads(abslope_command(*command, "--json").out)["later"] == [2]
-        assert "1 corrected" in abslope_command(*command, "--replace").out
-
-    @pytest.mark.parametrize(
-        "content",
-        [
-            "id;Platelet\n8;88,5\n9;1.204",
-            'id,PLT (K/uL)\n8,88.5\n9,"1,204"',
-            "id,Platelets (/mm3)\n8,88500\n9,1204000",
-            "id,Platelets (10^4/µL)\n8,8.85\n9,120.4",
-        ],
-    )
-    def test_the_column_settles_marks_and_units(
-        self, connect, linear_model, tmp_path, abslope_command, content
-    ):
-        ledger, file = str(tmp_path / "ledger.db"), tmp_path / "lab.csv"
-        ask(client := connect(linear_model, ledger=ledger), {"8": MILD, "9": MILD})
-        tell(client)
-        file.write_text(content, encoding="utf-8")
-        abslope_command("outcomes", file, "--ledger", ledger, "--time", "now")
-        assert sorted(value for (value,) in run(ledger, sql.select(OUTCOMES.c.value))) == pytest.approx(
-            [88.5, 1204]
-        )
-
-    @pytest.fixture
-    def stored_from(self, connect, linear_model, tmp_path, abslope_command):
-        """Imports a file for the ids 8 and 9, and gives their times and values, or the refusal."""
-        ledger = str(tmp_path / "ledger.db")
-        ask(client := connect(linear_model, ledger=ledger), {"8": MILD, "9": MILD})
-        tell(client)
-
-        def stored(file, status=0):
-            said = abslope_command("outcomes", file, "--ledger", ledger, "--timezone", "UTC", status=status)
-            rows = run(ledger, sql.select(OUTCOMES.c.time, OUTCOMES.c.value).order_by(OUTCOMES.c.time))
-            return said.err if status else [(datetime.fromtimestamp(t / 1e6, UTC), y) for t, y in rows]
-
-        return stored
-
-    @pytest.mark.parametrize(
-        "pattern",
-        ["%d/%m/%Y %H:%M", "%m/%d/%Y %I:%M %p", "%d.%m.%Y %H:%M:%S", "%Y/%m/%d %H:%M", "%d-%b-%Y %H:%M"],
-    )
-    def test_the_column_settles_how_times_are_written(self, stored_from, tmp_path, pattern):
-        month = datetime.now(UTC).replace(day=1, second=0, microsecond=0) - timedelta(days=1)
-        times = [month.replace(day=3, hour=14), month.replace(day=20, hour=9)]
-        (file := tmp_path / "lab.csv").write_text(
-            f"id,value,time\n8,88,{times[0]:{pattern}}\n9,99,{times[1]:{pattern}}\n"
-        )
-        assert stored_from(file) == [(times[0], 88), (times[1], 99)]
-
-    def test_day_and_month_are_not_guessed(self, stored_from, tmp_path):
-        (file := tmp_path / "lab.csv").write_text("id,value,time\n8,88,03/04/2026 14:30\n")
-        assert "'%d/%m/%Y %H:%M' or '%m/%d/%Y %H:%M'" in stored_from(file, status=2)
-
-    def test_a_sheet_s_decimal_commas_settle_its_points(self, stored_from, tmp_path):
-        workbook = oracle("openpyxl").Workbook()
-        for row in (("id", "value", "time"), (8, "88,5", now(minutes=1)), (9, "1.204", now(minutes=2))):
-            workbook.active.append(row)
-        workbook.save(file := tmp_path / "lab.xlsx")
-        assert [value for _, value in stored_from(file)] == [88.5, 1204]
-
-    def test_what_is_amiss_is_named(self, connect, linear_model, tmp_path, abslope_command):
-        file, ledger = tmp_path / "lab.csv", tmp_path / "ledger.db"
-        file.write_text("id,Platelet\na,88\n")
-        assert "--ledger" in abslope_command("outcomes", file, status=2).err
-        command = ["outcomes", file, "--ledger", ledger]
-        assert "does not exist" in abslope_command(*command, status=2).err and not ledger.exists()
-        tell(client := connect(linear_model, ledger=ledger))
-        assert "no answer yet" in abslope_command(*command, status=2).err
-        ask(client, {"a": MILD})
-        tell(client)
-        assert "--time now" in abslope_command(*command, status=2).err
-        assert "Mars" in abslope_command(*command, "--timezone", "Mars/Olympus", status=2).err
-        assert "1 stored" in abslope_command(*command, "--time", "now").out
-        file.write_text("id,value (fL)\na,9\n")
-        assert (
-            "must be in" in abslope_command(*command, "--time", "now", "--value", "value (fL)", status=2).err
-        )
