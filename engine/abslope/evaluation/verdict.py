@@ -99,12 +99,12 @@ def judge_validation(result: ValidationDetails) -> Verdict:
 
 
 def miscalibrated_parts(result: ValidationDetails) -> list[str]:
-    figures = {
-        "predictions": [(result.bias, 0.0, BIAS_TOLERANCE * result.rmse)],
-        "intervals": [(each.observed, each.level, COVERAGE_TOLERANCE) for each in result.coverage],
-        "risks": [(risk.risk_ratio, 1.0, RISK_TOLERANCE) for risk in result.risks if risk.risk_ratio],
+    faults = {
+        "predictions": bias_fault(result.bias, result.rmse, AMONG_MANY),
+        "intervals": interval_faults(result.coverage, AMONG_MANY),
+        "risks": any(_risks_are_off(risk.risk_ratio, AMONG_MANY) for risk in result.risks),
     }
-    return [part for part, aims in figures.items() if any(_misses(*each, AMONG_MANY) for each in aims)]
+    return [part for part, fault in faults.items() if fault]
 
 
 def main_coverage(result: Assessment) -> Coverage:
@@ -178,18 +178,18 @@ def bias_fault(bias: IntervalEstimate, rmse: float, margins: float = 1) -> list[
     return [f"Predictions ran {number(abs(bias.value), rmse)} too {side} on average."]
 
 
-def interval_faults(coverage: list[Coverage]) -> list[str]:
+def interval_faults(coverage: list[Coverage], margins: float = 1) -> list[str]:
     faults = []
     for each in coverage:
-        if _misses(each.observed, each.level, COVERAGE_TOLERANCE):
+        if _misses(each.observed, each.level, COVERAGE_TOLERANCE, margins):
             fault = "narrow" if each.observed.value < each.level else "wide"
             held = percent(each.observed.value)
             faults.append(f"The {100 * each.level:g}% interval was too {fault}: it held {held}.")
     return faults
 
 
-def _risks_are_off(ratio: IntervalEstimate | None) -> bool:
-    return ratio is not None and _misses(ratio, 1, RISK_TOLERANCE)
+def _risks_are_off(ratio: IntervalEstimate | None, margins: float = 1) -> bool:
+    return ratio is not None and _misses(ratio, 1, RISK_TOLERANCE, margins)
 
 
 def judge_risk(risk: RiskScore, tested: int) -> Finding:
@@ -292,7 +292,7 @@ def _faults_in(group: GroupScore, result: Assessment) -> list[str]:
         if off := [
             f"{risk.threshold:g}"
             for risk, ratio in ratios
-            if ratio and _misses(ratio, 1, RISK_TOLERANCE, AMONG_MANY) and (ratio.value < 1) == low
+            if ratio and _risks_are_off(ratio, AMONG_MANY) and (ratio.value < 1) == low
         ]:
             faults.append(f"the risks below {listed(off)} ran too {side}")
     return faults

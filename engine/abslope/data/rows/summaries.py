@@ -93,7 +93,8 @@ class _Statistics:
         parts = [
             (x.size, x.sum(), x @ x, *((x.min(), x.max()) if x.size else (np.nan, np.nan))) for x in known
         ]
-        self.count, self._sum, self._squares, self.low, self.high = np.array(parts).T
+        count, self._sum, self._squares, self.low, self.high = np.array(parts).T
+        self.count = count.astype(np.int64)
         # A median is not worth sorting more.
         self._rows = np.array(columns).T if len(columns[0]) <= 10_000 else None
 
@@ -124,10 +125,6 @@ class _Statistics:
         ]
         may_be_medians = not (np.abs(cells - mean) > figures[1] + 0.5).any()  # none is an SD off its mean
         if self._rows is not None and may_be_medians:
-            ordered, columns, count = (
-                np.sort(self._rows, axis=0),
-                np.arange(len(mean)),
-                count.astype(np.int64),
-            )
+            ordered, columns = np.sort(self._rows, axis=0), np.arange(len(mean))
             figures.append((ordered[(count - 1) // 2, columns] + ordered[count // 2, columns]) / 2)
         return figures
