@@ -111,6 +111,7 @@ def test_an_arrest_in_the_ambulance_reads_as_its_extremes_do(new_model):
     extremes = risk(new_model, {"Age": 45, "HR.max": 0, "SBP.min": 0})
     assert risk(new_model, {"Age": 45, "HR.amb": 0, "SBP.amb": 0}) == pytest.approx(extremes, rel=0.2)
     assert extremes > 2.5 * risk(new_model, {"Age": 45})
+    assert extremes > 0.12
 
 
 def test_an_arrest_in_the_ambulance_keeps_the_models_own_answer(new_model):
