@@ -1,4 +1,4 @@
-"""A program written against release 0.1.0 keeps working. The fixtures were written by that release."""
+"""A program written against a release keeps working. Each release wrote its own fixtures."""
 
 import importlib
 import inspect
@@ -13,11 +13,18 @@ import typer
 from sklearn.base import clone
 from starlette.testclient import TestClient
 
+import abslope
 from abslope import released
 from support import ROOT
 
-RELEASE = ROOT / "tests/fixtures/release-0.1.0"
-NAMES = [line.split() for line in (RELEASE / "names.txt").read_text().splitlines()]
+RELEASES = sorted((ROOT / "tests/fixtures").glob("release-*"))
+
+
+def released_lines(name):
+    return sorted({line for release in RELEASES for line in (release / name).read_text().splitlines()})
+
+
+NAMES = [line.split() for line in released_lines("names.txt")]
 
 
 @pytest.mark.parametrize(
@@ -42,7 +49,7 @@ def test_old_paths_work_as_the_first_import_of_a_process():
     subprocess.run([sys.executable, "-W", "error::ImportWarning", "-c", program], check=True)
 
 
-@pytest.mark.parametrize("line", (RELEASE / "flags.txt").read_text().splitlines())
+@pytest.mark.parametrize("line", released_lines("flags.txt"))
 def test_a_command_keeps_its_flags(line):
     from abslope_service.cli.main import app
 
@@ -56,22 +63,36 @@ def test_the_service_keeps_its_routes_and_settings():
     from abslope_service.app import create_app
     from abslope_service.settings import Settings
 
-    assert set((RELEASE / "settings.txt").read_text().split()) <= set(Settings.model_fields)
-    with TestClient(create_app(Settings(), joblib.load(RELEASE / "saved.joblib")["model"])) as client:
+    assert set(released_lines("settings.txt")) <= set(Settings.model_fields)
+    with TestClient(create_app(Settings(), joblib.load(RELEASES[0] / "saved.joblib")["model"])) as client:
         paths = client.get("/openapi.json").json()["paths"]
     offered = {f"{method.upper()} {path}" for path, methods in paths.items() for method in methods}
-    assert set((RELEASE / "routes.txt").read_text().splitlines()) <= offered
+    assert set(released_lines("routes.txt")) <= offered
 
 
 @pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
-def test_estimators_and_a_model_saved_with_joblib_load_and_answer_alike():
-    saved = joblib.load(RELEASE / "saved.joblib")
+@pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.name)
+def test_estimators_and_a_model_saved_with_joblib_load_and_answer_alike(release):
+    saved = joblib.load(release / "saved.joblib")
     for method, fit in saved["fits"].items():
         np.testing.assert_allclose(fit.predict(saved["X"]), saved["predictions"][method], rtol=1e-9)
         assert clone(fit).fit(saved["X"], saved["y"]).support_.tolist() == fit.support_.tolist()
     assert saved["fits"]["saem"].trace_.beta.shape[1] == 5
     assert saved["fits"]["posterior"].diagnostics_.chains > 1
     assert saved["model"].predict([{}])[0].prediction == pytest.approx(saved["model_prediction"], rel=1e-12)
+
+
+def test_results_and_options_saved_with_joblib_load_and_still_work(tmp_path):
+    saved = joblib.load(ROOT / "tests/fixtures/release-0.2.0/results.joblib")
+    model = abslope.train_model(saved["dataset"], saved["train_options"])
+    assert model.selected_variables == saved["card"].selected_variables == ["lactate"]
+    assert model.forecast(model.reader.read([{}]), saved["predict_options"]).prediction > 0
+    assert saved["prediction"].interval.lower < saved["prediction"].prediction
+    assert (saved["decision"].status, saved["schema"].target.name) == ("promoted", "Platelet")
+    assert len(saved["summary"].to_frame()) == len(saved["posterior"].interval()) == 5
+    for name in ("evaluation", "validation"):
+        abslope.write_report(saved[name], tmp_path / "report.html")
+        assert "platelets" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize("path", sorted({*released.MOVED, *released.RENAMED}))
