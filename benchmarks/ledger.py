@@ -24,8 +24,8 @@ import abslope
 from abslope.model.model import Model
 from abslope.schema.records import Encoded
 from abslope_service.console import say, show, show_table
-from abslope_service.ledger.book import Answers, Book
 from abslope_service.ledger.database import Database
+from abslope_service.ledger.repository import Answers, Repository
 from abslope_service.settings import Settings
 
 PATIENTS = 50_000
@@ -33,7 +33,7 @@ MOST_SECONDS = 5
 MOST_P99_MS = 50
 
 
-def fill(book: Book, model: Model, entries: int) -> None:
+def fill(book: Repository, model: Model, entries: int) -> None:
     patients = abslope.synthetic_cohort(rows=min(entries, PATIENTS), seed=1)
     forecast, truth = model.forecast(Encoded(patients.X)), patients.y.tolist()
     level = np.full(len(truth), forecast.level)
@@ -63,7 +63,7 @@ def main() -> None:
         model.save(folder / "model")
         say(f"writing {options.entries:,} answers and outcomes")
         with closing(Database(Settings(ledger=ledger))) as database:
-            fill(Book(database), model, options.entries)
+            fill(Repository(database), model, options.entries)
         bodies = folder / "single"
         bodies.write_text(
             "".join(

@@ -31,7 +31,7 @@ spec:
             matchLabels: {app.kubernetes.io/name: abslope}
       containers:
         - name: service
-          image: abslope:0.1.0
+          image: abslope:0.3.0
           securityContext:
             readOnlyRootFilesystem: true
             allowPrivilegeEscalation: false

@@ -4,7 +4,7 @@ import numpy as np
 
 from abslope.data.dataset import Dataset
 from abslope.model.covariates.gaussian import pack_precision
-from abslope.model.document import Coding, Document, Noise, Profile, Regression, Term, TrainingSummary
+from abslope.model.document import ColumnCoding, ModelFile, Noise, Profile, Regression, Term, TrainingSummary
 from abslope.model.file import encode_document
 from abslope.model.model import Model
 from abslope.schema.variables import Schema, Variable
@@ -48,7 +48,7 @@ def model_of(covariance, terms, *, baseline=10.0, sd=1.0, thresholds=(8.0, 10.0)
     """Scores equal values, and `terms` maps a term's factors to its coefficient."""
     size = len(covariance)
     regression = Regression(
-        codings=(Coding((-50.0, 50.0), (-50.0, 50.0)),) * size,
+        codings=(ColumnCoding((-50.0, 50.0), (-50.0, 50.0)),) * size,
         precision=pack_precision(np.linalg.inv(covariance)),
         baseline=baseline,
         terms=tuple(Term(factors, float(value), 1.0) for factors, value in terms.items()),
@@ -59,7 +59,7 @@ def model_of(covariance, terms, *, baseline=10.0, sd=1.0, thresholds=(8.0, 10.0)
     noise = Noise(sd, None, floor)
     return Model(
         encode_document(
-            Document(False, schema_of(size, thresholds), summary, profiles, regression, noise, format=format)
+            ModelFile(False, schema_of(size, thresholds), summary, profiles, regression, noise, format=format)
         )
     )
 

@@ -25,7 +25,7 @@ spec:
       restartPolicy: Never
       containers:
         - name: models
-          image: abslope:0.1.0
+          image: abslope:0.3.0
           securityContext:
             readOnlyRootFilesystem: true
             allowPrivilegeEscalation: false

@@ -41,7 +41,7 @@ if TYPE_CHECKING:
     from abslope.training.options import TrainOptions
     from abslope.training.train import train_model
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 __all__ = [
     "ABSLOPE",
     "AbslopeError",

@@ -13,6 +13,8 @@ MOVED = {
     "abslope.model.encoded": "abslope.schema.records",
     "abslope.model.forecast": "abslope.model.marginalisation.forecast",
     "abslope.model.summary": "abslope.model.document",
+    "abslope.schema.cautions": "abslope.schema.warning_codes",
+    "abslope.data.traumabase": "abslope.schema.traumabase",
     "abslope.training.retrain": "abslope.retraining.job",
     "abslope.training.gate": "abslope.retraining.gate",
     "abslope.training.evaluation": None,
@@ -28,6 +30,9 @@ MOVED = {
 }
 # By a module's released path: former names and today's.
 RENAMED = {
+    "abslope.model.document": {"Document": "ModelFile", "Coding": "ColumnCoding"},
+    "abslope.model.summary": {"Document": "ModelFile", "Coding": "ColumnCoding"},
+    "abslope.schema.cautions": {"Caution": "CodedWarning"},
     "abslope.store": {"Record": "StoreState"},
     "abslope.study.presets": {"Plan": "StudyPlan"},
     "abslope.study.settings": {"Plan": "StudyPlan"},

@@ -24,7 +24,7 @@ from abslope_service.web.request_body import ARRIVED, ENCODINGS, BodyReader
 from abslope_service.web.scheduling import Coalescer, Lanes
 
 if TYPE_CHECKING:
-    from abslope_service.ledger.keeper import Ledger
+    from abslope_service.ledger.writer import Ledger
 
 T = TypeVar("T")
 Records = Sequence[Mapping[str, object]]
@@ -76,9 +76,9 @@ class Gateway:
         self.drift = DriftMonitor(settings.drift_window_hours, shared)
         self.ledger: Ledger | None = None
         if settings.ledger:
-            from abslope_service.ledger import keeper
+            from abslope_service.ledger import writer
 
-            self.ledger = keeper.Ledger(settings, self.metrics)
+            self.ledger = writer.Ledger(settings, self.metrics)
         self._bodies = BodyReader(settings)
         self._lanes = Lanes(settings.max_batches)
         self._coalescer: Coalescer[_Job, Mapping[str, object], Any] = Coalescer(

@@ -12,7 +12,7 @@ from scipy import stats
 from abslope import InputError
 from abslope.data.cohort import MAX_ROWS, synthetic_cohort
 from abslope.data.loading import load_dataset
-from abslope.data.traumabase import TRAUMABASE
+from abslope.schema.traumabase import TRAUMABASE
 from support import data_file, run_cli
 
 NAMES = [variable.name for variable in TRAUMABASE.variables]

@@ -12,7 +12,7 @@ from typer.testing import CliRunner
 
 from abslope import load_model
 from abslope.data.schema_file import read_schema_file
-from abslope.data.traumabase import TRAUMABASE
+from abslope.schema.traumabase import TRAUMABASE
 from abslope_service.cli.main import app
 from servers import serve
 from support import ROOT, unavailable

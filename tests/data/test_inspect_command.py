@@ -8,7 +8,7 @@ import pytest
 
 from abslope import LimitError, load_dataset
 from abslope.data.schema_file import read_schema_file
-from abslope.data.traumabase import TRAUMABASE
+from abslope.schema.traumabase import TRAUMABASE
 from data.exports import ROWS, assert_same, draws, export, with_cells
 
 

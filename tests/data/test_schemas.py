@@ -10,8 +10,8 @@ import pytest
 
 from abslope import InputError
 from abslope.data.loading import load_dataset
-from abslope.data.traumabase import TRAUMABASE
 from abslope.schema.records import RecordReader
+from abslope.schema.traumabase import TRAUMABASE
 from abslope.schema.variables import Derivation, Variable
 
 SCHEMA = """

@@ -15,7 +15,7 @@ from abslope.evaluation.groups import variable_values
 from abslope.evaluation.plan import Contender, EvaluationOptions, Splitter, held_out, make_plan
 from abslope.evaluation.report.page import render_report
 from abslope.evaluation.results import GroupScore, SelectionCount
-from abslope.evaluation.trials import Split, hide, try_model, try_rival
+from abslope.evaluation.split_fits import Split, hide, try_model, try_rival
 from abslope.evaluation.verdict import judge
 from abslope.model.options import PredictOptions
 from abslope.schema.records import Encoded

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import abslope
-from abslope.evaluation.little_known import plan_views
+from abslope.evaluation.sparse_inputs import plan_views
 from abslope.evaluation.verdict import judge
 from abslope.schema.records import Encoded
 

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from abslope import Dataset, InputError, Schema, TrainOptions, Variable, train_model
-from abslope.evaluation import trials
+from abslope.evaluation import split_fits
 from abslope.evaluation.plan import EvaluationOptions, Splitter, make_plan
 from abslope.evaluation.report.page import render_report
 from abslope.evaluation.verdict import judge
@@ -76,11 +76,11 @@ def test_centres_that_cannot_be_left_out_are_refused(sizes, message):
 
 
 def test_the_form_is_chosen_once_and_the_line_stands_beside_it(evaluate, monkeypatch):
-    rng, forms, train = np.random.default_rng(0), [], trials.train_stand_in
+    rng, forms, train = np.random.default_rng(0), [], split_fits.train_stand_in
     X = rng.normal(size=(600, 2))
     dataset = table(X, 3 * np.abs(X[:, 0]) + X[:, 1] + rng.normal(size=600), thresholds=(1.0,))
     monkeypatch.setattr(
-        trials,
+        split_fits,
         "train_stand_in",
         lambda rows, options, **k: forms.append(options.form) or train(rows, options, **k),
     )

@@ -5,9 +5,9 @@ from hypothesis import strategies as st
 from msgspec.structs import replace
 
 from abslope.data.dataset import Dataset
-from abslope.data.traumabase import TRAUMABASE
 from abslope.evaluation.compatibility import as_read_by, interface_changes
 from abslope.schema.records import RecordReader
+from abslope.schema.traumabase import TRAUMABASE
 from abslope.schema.variables import Schema, Variable
 
 AGE = Variable("Age", "years", aliases=("Alter",), loinc="30525-0")

@@ -15,7 +15,7 @@ from typer.main import get_command
 from abslope import __version__
 from abslope_service.app import create_app
 from abslope_service.cli.main import app
-from abslope_service.ledger.keeper import CLOSE_SECONDS
+from abslope_service.ledger.writer import CLOSE_SECONDS
 from abslope_service.settings import PREFIX, Settings
 from servers import clean_environment, serve, wait_for
 from support import ROOT

@@ -12,9 +12,9 @@ from abslope.data.dataset import Dataset
 from abslope.evaluation.answering import answer_rows
 from abslope.evaluation.compatibility import as_read_by
 from abslope.retraining import gate
-from abslope.retraining.continuity import doubled_rows
+from abslope.retraining.column_drift import doubled_rows
 from abslope.retraining.job import retrain
-from abslope.retraining.witness import data_changes
+from abslope.retraining.model_checks import data_changes
 from abslope.schema.records import Encoded
 from abslope.schema.variables import Schema, Variable
 from abslope.training.options import TrainOptions

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 
-from abslope.schema.cautions import ERROR_CODES, WARNING_CODES
+from abslope.schema.warning_codes import ERROR_CODES, WARNING_CODES
 from servers import serve, wait_for
 
 PHONE = {"width": 320, "height": 640}

@@ -11,7 +11,7 @@ from scipy import stats
 
 import abslope
 from abslope.model import explanation
-from abslope.model.document import Coding
+from abslope.model.document import ColumnCoding
 from abslope.model.file import encode_document
 from toys import NAMES, model_of, toeplitz
 
@@ -112,7 +112,7 @@ def test_groups_past_the_limit_are_pooled_and_the_stated_work_holds(monkeypatch)
 def test_a_gain_is_the_mutual_information(thresholds):
     covariance, beta = toeplitz(3, 0.5), np.array([2.0, 0.0, 0.5])
     document = model_of(covariance, {(0,): 2.0, (2,): 0.5}, thresholds=thresholds).document
-    regression = replace(document.regression, codings=(Coding((-5.0, 5.0), (-5.0, 5.0)),) * 3)
+    regression = replace(document.regression, codings=(ColumnCoding((-5.0, 5.0), (-5.0, 5.0)),) * 3)
     model = abslope.Model(encode_document(replace(document, regression=regression)))
     gains = {one.name: one.gain for one in model.predict({}, explain=True, method="exact").next}
     scores, whole = stats.norm.ppf((np.arange(2000) + 0.5) / 2000), 1 + beta @ covariance @ beta

@@ -12,8 +12,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from abslope import InputError
-from abslope.data.traumabase import TRAUMABASE
 from abslope.schema.records import RecordReader
+from abslope.schema.traumabase import TRAUMABASE
 from abslope.schema.variables import Schema, Variable
 
 READER = RecordReader(TRAUMABASE)

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import abslope
-from abslope.schema.cautions import ERROR_CODES, WARNING_CODES
+from abslope.schema.warning_codes import ERROR_CODES, WARNING_CODES
 from support import ROOT
 from toys import model_of, toeplitz
 

@@ -7,7 +7,7 @@ from abslope.schema.variables import Schema, Variable
 from abslope.training.options import TrainOptions
 from abslope.training.train import train_model
 from abslope_service.app import create_app
-from abslope_service.ledger import keeper
+from abslope_service.ledger import writer
 from abslope_service.settings import Settings
 from databases import running_postgres
 from servers import serve
@@ -100,5 +100,5 @@ def ledger(request, tmp_path, monkeypatch):
 
 @pytest.fixture
 def service(connect, ledger, linear_model, monkeypatch):
-    monkeypatch.setattr(keeper, "WRITE_SECONDS", 0.02)
+    monkeypatch.setattr(writer, "WRITE_SECONDS", 0.02)
     return lambda model=linear_model, **settings: connect(model, ledger=ledger, access_log=False, **settings)

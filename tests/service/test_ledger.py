@@ -10,7 +10,7 @@ import sqlalchemy as sql
 from sklearn.metrics import brier_score_loss, roc_auc_score
 
 from abslope.training.train import train_model
-from abslope_service.ledger import book, keeper
+from abslope_service.ledger import repository, writer
 from abslope_service.ledger.database import ANSWERS, OUTCOMES, SCHEMA, Database
 from abslope_service.settings import Settings
 from ledgers import MILD, SHOCKED, ask, now, performance, run, tell
@@ -19,7 +19,7 @@ from support import ROOT
 
 
 def test_the_figures_are_those_of_the_answers_that_were_given(service, records, cohort, monkeypatch):
-    monkeypatch.setattr(book, "STATEMENT_ROWS", 200)
+    monkeypatch.setattr(repository, "STATEMENT_ROWS", 200)
     client, ids, truth = service(), [f"p{n}" for n in range(1500)], cohort.y[:1400]
     assert performance(client)["rows"] == 0
     answers = ask(client, dict(zip(ids[:1200], records, strict=False)))
@@ -128,8 +128,8 @@ def test_the_hash_depends_on_the_key(tmp_path):
 
 
 def test_entries_expire(service, ledger, monkeypatch):
-    monkeypatch.setattr(keeper, "EXPIRY_SECONDS", 0.05)
-    monkeypatch.setattr(book, "STATEMENT_ROWS", 2)
+    monkeypatch.setattr(writer, "EXPIRY_SECONDS", 0.05)
+    monkeypatch.setattr(repository, "STATEMENT_ROWS", 2)
     client, ids = service(ledger_days=10), list("abcde")
     ask(client, dict.fromkeys(ids, MILD))
     tell(client, *((each, 100) for each in ids))

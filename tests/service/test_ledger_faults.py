@@ -13,7 +13,7 @@ import httpx
 import pytest
 import sqlalchemy as sql
 
-from abslope_service.ledger import keeper
+from abslope_service.ledger import writer
 from abslope_service.ledger.database import ABOUT, ANSWERS, Database, LedgerError
 from abslope_service.settings import Settings
 from servers import clean_environment, serve, wait_for
@@ -118,8 +118,8 @@ def test_stopping_postgres_under_load_fails_no_prediction(postgres, linear_model
 
 
 def test_a_slow_ledger_holds_up_outcomes_only(connect, ledger, linear_model, monkeypatch):
-    monkeypatch.setattr(keeper, "SLOW_SECONDS", 1)
-    monkeypatch.setattr(keeper, "SCRAPE_SECONDS", 0.05)
+    monkeypatch.setattr(writer, "SLOW_SECONDS", 1)
+    monkeypatch.setattr(writer, "SCRAPE_SECONDS", 0.05)
     client = connect(linear_model, ledger=ledger)
     wait_for(lambda: tell(client).status_code == 200)
     with locked(ledger):

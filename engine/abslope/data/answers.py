@@ -13,7 +13,7 @@ import numpy as np
 from abslope.arrays import Floats
 from abslope.data.choices import ReadingChoices
 from abslope.data.columns.matching import match_model
-from abslope.data.columns.survey import Survey
+from abslope.data.columns.profile import Survey
 from abslope.data.columns.values import Finding, column_readers
 from abslope.data.header import StackedSheets
 from abslope.data.notes import ReadingNotes
@@ -23,10 +23,10 @@ from abslope.errors import InputError
 from abslope.model.marginalisation.forecast import Forecast
 from abslope.model.model import Model
 from abslope.model.options import PredictOptions
-from abslope.schema.cautions import Caution, RecordError
 from abslope.schema.cells import FAULTS
 from abslope.schema.names import NameIndex
 from abslope.schema.records import Encoded, cell_caution
+from abslope.schema.warning_codes import CodedWarning, RecordError
 from abslope.wording import quoted, shown
 
 _REMEMBERED_LINES = 256
@@ -220,7 +220,7 @@ def _summarised(warnings: Iterable[str]) -> tuple[tuple[str, ...], str]:
     names: tuple[str, ...] = ()
     first = ""
     for text in warnings:
-        if not isinstance(text, Caution) or not text.unused:
+        if not isinstance(text, CodedWarning) or not text.unused:
             first = first or text
         elif text.code != "redundant":
             names += text.unused
@@ -248,7 +248,7 @@ def answer_texts(forecast: Forecast) -> dict[int, tuple[str, ...]]:
 
 
 def _warning_cells(*warnings: str) -> tuple[str, ...]:
-    unused = [name for text in warnings if isinstance(text, Caution) for name in text.unused]
+    unused = [name for text in warnings if isinstance(text, CodedWarning) for name in text.unused]
     return " | ".join(warnings), "", " | ".join(unused)
 
 

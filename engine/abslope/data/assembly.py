@@ -10,13 +10,13 @@ from msgspec.structs import replace
 from abslope.arrays import Floats, Ints
 from abslope.data import checks
 from abslope.data.choices import ReadingChoices
-from abslope.data.columns import identifiers, settling
-from abslope.data.columns.draft import SchemaDraft
+from abslope.data.columns import clean, identifiers
 from abslope.data.columns.groups import group_labels
+from abslope.data.columns.infer_schema import SchemaDraft
 from abslope.data.columns.inference import IDENTIFIER
 from abslope.data.columns.matching import SYNTHETIC_COLUMN, ColumnMatch, match_model
+from abslope.data.columns.profile import Survey
 from abslope.data.columns.related import apply_relations, gap_flags
-from abslope.data.columns.survey import Survey
 from abslope.data.dataset import Dataset
 from abslope.data.declaration import Declaration, check
 from abslope.data.formats.frame import FrameRows
@@ -116,7 +116,7 @@ class _Stages:
         marks = self._survey.decimal_marks(self._table, match.positions, notes)
         self._reading = RowReader(self._table, match, schema.target, schema.inputs, marks, notes)
         read = self._without_summaries(self._reading.read(self._key_columns()))
-        target, self.read = settling.settle_target(schema.target, self._reading, read, notes)
+        target, self.read = clean.settle_target(schema.target, self._reading, read, notes)
         self._schema = replace(schema, target=target)
         self._inputs = {variable.name: variable for variable in schema.inputs}
 
@@ -146,10 +146,10 @@ class _Stages:
         return read.take(kept)
 
     def settle_columns(self, inferred: Collection[str]) -> None:
-        self._inputs = settling.refined(self._inputs, inferred, self.read, self._notes)
+        self._inputs = clean.refined(self._inputs, inferred, self.read, self._notes)
         for name in self._reading.readers:
             if name in self._inputs:
-                self._inputs[name] = settling.settle_numbers(
+                self._inputs[name] = clean.settle_numbers(
                     self._inputs[name], self._reading, self.read, self._notes
                 )
 
@@ -161,7 +161,7 @@ class _Stages:
             if v.kind == "number" and name in read.columns
         }
         traits = Traits(numbers, read.y)
-        hidden = settling.hidden_keys(self._inputs, inferred, read, traits)
+        hidden = clean.hidden_keys(self._inputs, inferred, read, traits)
         notes.leave_out(hidden, IDENTIFIER)
         for name in hidden:
             read.keys[name] = keys_of_values(read.columns[name])
@@ -193,7 +193,7 @@ class _Stages:
             outcome = (
                 variable
                 if self._patients is None
-                else settling.with_common_levels(variable, self.read, self._patients)
+                else clean.with_common_levels(variable, self.read, self._patients)
             )
             if isinstance(outcome, str):
                 left_out[outcome].append(name)

@@ -10,10 +10,10 @@ from abslope.data.columns.codes import ValueCounts, has_code_shape, likely_codes
 from abslope.data.columns.scales import two_scales
 from abslope.data.columns.target import mentions_platelets
 from abslope.data.notes import ReadingNotes, option
-from abslope.data.traumabase import TRAUMABASE
 from abslope.schema.cells import Field
 from abslope.schema.names import NameIndex
 from abslope.schema.numerals import format_number, parse_number
+from abslope.schema.traumabase import TRAUMABASE
 from abslope.schema.units import split_title
 from abslope.schema.variables import Schema, Variable
 from abslope.wording import counted, listed, shown

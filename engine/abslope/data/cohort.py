@@ -11,8 +11,8 @@ import numpy as np
 from abslope.arrays import Bools, Floats, Ints
 from abslope.data import cohort_figures as figures
 from abslope.data.dataset import Dataset
-from abslope.data.traumabase import TRAUMABASE
 from abslope.errors import InputError, LimitError
+from abslope.schema.traumabase import TRAUMABASE
 
 MAX_ROWS = 2_000_000
 _NORMAL = NormalDist()

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 from abslope.data.formats.source import MAX_COLUMNS, Row, Source, TitledSource, check_width
 from abslope.data.formats.workbook import Sheet
-from abslope.data.traumabase import TRAUMABASE
 from abslope.errors import InputError
 from abslope.schema.labels import says_missing
 from abslope.schema.names import MAX_NAME_LENGTH, NameIndex, fold
 from abslope.schema.numerals import parse_number, tidy
+from abslope.schema.traumabase import TRAUMABASE
 from abslope.schema.units import is_unit
 from abslope.wording import listed, quoted, shown
 

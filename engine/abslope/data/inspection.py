@@ -7,7 +7,7 @@ from msgspec import Struct
 
 from abslope.data.assembly import ReadTable, read_for_training
 from abslope.data.choices import ReadingChoices
-from abslope.data.columns.draft import NoTargetError, SchemaSource, declare, expected_names, recognise
+from abslope.data.columns.infer_schema import NoTargetError, SchemaSource, declare, expected_names, recognise
 from abslope.data.columns.target import counts_platelets
 from abslope.data.declaration import Declaration
 from abslope.data.formats.frame import TableLike

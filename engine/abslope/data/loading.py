@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from abslope.data.assembly import read_for_model, read_for_training
 from abslope.data.choices import Codes, GivenCodes, Names, ReadingChoices, as_list
-from abslope.data.columns.draft import SchemaSource, declare, expected_names, recognise
+from abslope.data.columns.infer_schema import SchemaSource, declare, expected_names, recognise
 from abslope.data.dataset import Dataset
 from abslope.data.formats.frame import TableLike
 from abslope.data.table import open_table

@@ -14,11 +14,11 @@ from msgspec.structs import asdict
 from abslope.data.declaration import Declaration, check
 from abslope.data.formats.source import MAX_COLUMNS
 from abslope.data.formats.text import detect_encoding
-from abslope.data.traumabase import TRAUMABASE
 from abslope.errors import InputError, LimitError
 from abslope.schema.consistency import MAX_RELATIONS
 from abslope.schema.names import nearest
 from abslope.schema.numerals import format_number
+from abslope.schema.traumabase import TRAUMABASE
 from abslope.schema.variables import Derivation, Extreme, Group, Ordering, Pair, Schema, Variable
 from abslope.wording import quoted, shown
 

@@ -11,8 +11,8 @@ from abslope.data.dataset import Dataset
 from abslope.errors import InputError, LimitError
 from abslope.evaluation.answering import patient_numbers
 from abslope.evaluation.groups import group_rows, subgroup_variables
-from abslope.evaluation.little_known import MAX_AUDITED_COLUMNS, View, plan_views
 from abslope.evaluation.results import MIN_GROUP
+from abslope.evaluation.sparse_inputs import MAX_AUDITED_COLUMNS, View, plan_views
 from abslope.evaluation.uncertainty import FOLDS
 from abslope.schema.variables import Variable
 from abslope.training.linear import refuse_too_many_pairs

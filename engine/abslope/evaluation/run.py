@@ -16,7 +16,6 @@ from abslope.evaluation.groups import (
     score_subgroups,
     summarise_table,
 )
-from abslope.evaluation.little_known import audit_lone_readings
 from abslope.evaluation.metrics import (
     AnsweredRows,
     relative_error,
@@ -32,7 +31,8 @@ from abslope.evaluation.results import (
     SelectionCount,
     Subgroups,
 )
-from abslope.evaluation.trials import ModelTrial, Split, Trial, try_model, try_rival
+from abslope.evaluation.sparse_inputs import audit_lone_readings
+from abslope.evaluation.split_fits import ModelTrial, Split, Trial, try_model, try_rival
 from abslope.evaluation.uncertainty import PatientPool
 from abslope.model.card import ModelCard
 from abslope.parallel import run_tasks

@@ -25,10 +25,10 @@ from abslope.evaluation.groups import (
     summarise_table,
     variable_values,
 )
-from abslope.evaluation.little_known import audit_lone_readings, expect_alone, plan_views
 from abslope.evaluation.metrics import AnsweredRows, rmse, score_risk
 from abslope.evaluation.performance import Performance, summarise
 from abslope.evaluation.results import LEVELS, MIN_GROUP, RiskScore, Subgroups, ValidationDetails
+from abslope.evaluation.sparse_inputs import audit_lone_readings, expect_alone, plan_views
 from abslope.evaluation.verdict import Verdict, judge_validation
 from abslope.model.model import Model, load_model
 from abslope.model.results import ModelLabel

@@ -20,8 +20,8 @@ from abslope.model.marginalisation.forecast import Forecast
 from abslope.model.marginalisation.forms import Marginalisation
 from abslope.model.options import PredictOptions
 from abslope.model.results import VariableEstimate
-from abslope.schema.cautions import Caution
 from abslope.schema.relations import Encoded, Relations
+from abslope.schema.warning_codes import CodedWarning
 from abslope.wording import shown
 
 Estimates = Callable[[], list[VariableEstimate]]
@@ -151,11 +151,11 @@ class CriticalLevels:
         changed = [position for position in positions if variant[position] != record[position]]
         return [self._caution(p, record[p], variant[p], code) for p in changed or positions]
 
-    def _caution(self, position: int, value: float, level: float, code: str) -> Caution:
+    def _caution(self, position: int, value: float, level: float, code: str) -> CodedWarning:
         variable = self._inputs[position]
         at = f"{level:g} {variable.unit}".rstrip()
         text = f"{shown(variable.name)} is {value:g}: {_CONSEQUENCES[code].format(at=at)}"
-        return Caution(text, code, [variable.name], value=value, level=level)
+        return CodedWarning(text, code, [variable.name], value=value, level=level)
 
 
 def _excess(risks: list[float], others: list[float]) -> float:

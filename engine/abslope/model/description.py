@@ -1,14 +1,14 @@
 """From a model's document to its card."""
 
 from abslope.model.card import Curve, InputCard, ModelCard
-from abslope.model.document import Document, Profile
+from abslope.model.document import ModelFile, Profile
 from abslope.model.marginalisation.forecast import risk_names
 from abslope.model.marginalisation.forms import Marginalisation
 from abslope.model.outcome.linear import term_name
 from abslope.schema.variables import Variable
 
 
-def describe(document: Document, version: str, marginalisation: Marginalisation) -> ModelCard:
+def describe(document: ModelFile, version: str, marginalisation: Marginalisation) -> ModelCard:
     schema, columns = document.schema, document.schema.columns
     effects = dict(zip(marginalisation.names, marginalisation.effects(), strict=True))
     selected = {columns[j].variable.gap_of or columns[j].variable.name for j in marginalisation.used}
@@ -46,7 +46,7 @@ def describe(document: Document, version: str, marginalisation: Marginalisation)
     )
 
 
-def _probabilities(document: Document) -> dict[str, float]:
+def _probabilities(document: ModelFile) -> dict[str, float]:
     """The posterior's; format 1 has only those of the method that selected."""
     if document.posterior or not document.regression:
         return document.posterior.probabilities if document.posterior else {}

@@ -56,7 +56,7 @@ class TrainingSummary(Struct, frozen=True):
     """Why "auto" chose it."""
 
 
-class Coding(Struct, frozen=True):
+class ColumnCoding(Struct, frozen=True):
     """A column's transform: straight between the knots, and level beyond the first and the last."""
 
     knots: tuple[float, ...]
@@ -82,7 +82,7 @@ class Term(Struct, frozen=True):
 
 
 class Regression(Struct, frozen=True):
-    codings: tuple[Coding, ...]
+    codings: tuple[ColumnCoding, ...]
     precision: tuple[PrecisionRow, ...]
     baseline: float
     terms: tuple[Term, ...]
@@ -132,7 +132,7 @@ class Shape(Struct, frozen=True):
 
 
 class FlexibleForm(Struct, frozen=True):
-    codings: tuple[Coding, ...]
+    codings: tuple[ColumnCoding, ...]
     mixed: tuple[int, ...]
     """The covariates in the mixture, in order."""
     classes: tuple[PatientClass, ...]
@@ -171,7 +171,7 @@ class Posterior(Struct, frozen=True):
     credible_sets: tuple[CredibleSet, ...]
 
 
-class Document(Struct, frozen=True):
+class ModelFile(Struct, frozen=True):
     """Format 1 ends with `noise`. A model has either `regression` and `noise`, or `flexible`."""
 
     synthetic: bool

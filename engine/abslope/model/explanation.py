@@ -18,8 +18,8 @@ from abslope.model.options import PredictOptions
 from abslope.model.results import Evidence, NextInput
 from abslope.normal import generator
 from abslope.schema.arithmetic import BOUNDS
-from abslope.schema.cautions import Caution
 from abslope.schema.relations import MISSING, Encoded, Relations
+from abslope.schema.warning_codes import CodedWarning
 
 MAX_EXACT_GROUPS = 7
 MAX_GROUPS = 32
@@ -72,7 +72,9 @@ class Explainer:
         self, given: Floats, prediction: float, warnings: Sequence[str], options: PredictOptions
     ) -> list[Evidence]:
         counted = given.copy()
-        counted[[self._at[name] for c in warnings if isinstance(c, Caution) for name in c.unused]] = np.nan
+        counted[[self._at[name] for c in warnings if isinstance(c, CodedWarning) for name in c.unused]] = (
+            np.nan
+        )
         if not (groups := self._groups(counted)):
             return []
         members, weights = shapley_design(len(groups))

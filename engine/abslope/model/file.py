@@ -8,7 +8,7 @@ from typing import Any
 import msgspec
 
 from abslope.errors import LaterFormatError, ModelFileError
-from abslope.model.document import FORMAT, Coding, Document, FlexibleForm, Noise, Regression
+from abslope.model.document import FORMAT, ColumnCoding, FlexibleForm, ModelFile, Noise, Regression
 from abslope.model.outcome.flexible import TARGET_SCORES
 
 MAX_BYTES = 256 * 2**20
@@ -16,13 +16,13 @@ MAX_BYTES = 256 * 2**20
 _DIGITS = 15
 
 
-def encode_document(document: Document) -> bytes:
+def encode_document(document: ModelFile) -> bytes:
     body = _rounded(msgspec.to_builtins(document))
     whole = {"format": document.format, "checksum": _checksum(body), **body}
     return json.dumps(whole, separators=(",", ":"), allow_nan=False).encode()
 
 
-def decode_document(content: bytes) -> tuple[Document, str]:
+def decode_document(content: bytes) -> tuple[ModelFile, str]:
     """The document and its checksum. White space, key order and the text encoding do not count."""
     body = _parse(content)
     stated = body.pop("checksum", None)
@@ -33,7 +33,7 @@ def decode_document(content: bytes) -> tuple[Document, str]:
     if not intact:
         raise ModelFileError("the checksum does not match: the model file is damaged or was edited")
     try:
-        document = msgspec.convert(body, Document)
+        document = msgspec.convert(body, ModelFile)
     except ValueError as error:
         raise ModelFileError(f"the model file is not valid: {error}") from None
     if not _fits_together(document):
@@ -75,7 +75,7 @@ def _rounded(value: Any) -> Any:
     return value
 
 
-def _fits_together(document: Document) -> bool:
+def _fits_together(document: ModelFile) -> bool:
     schema, regression, noise, flexible = (
         document.schema,
         document.regression,
@@ -143,7 +143,7 @@ def _is_flexible(form: FlexibleForm, columns: int, covariates: int) -> bool:
     )
 
 
-def _are_codings(codings: tuple[Coding, ...], count: int) -> bool:
+def _are_codings(codings: tuple[ColumnCoding, ...], count: int) -> bool:
     return len(codings) == count and all(
         len(c.knots) == len(c.scores) > 1 and all(a <= b for a, b in pairwise(c.knots)) for c in codings
     )

@@ -16,7 +16,7 @@ from abslope.model.card import ModelCard
 from abslope.model.covariates.coding import Coder
 from abslope.model.critical import CriticalLevels
 from abslope.model.description import describe
-from abslope.model.document import Document
+from abslope.model.document import ModelFile
 from abslope.model.explanation import Explainer
 from abslope.model.file import MAX_BYTES, decode_document
 from abslope.model.marginalisation.forecast import Forecast, risk_names
@@ -24,10 +24,10 @@ from abslope.model.marginalisation.forms import marginalisation_of
 from abslope.model.options import PredictOptions, checked_ids
 from abslope.model.results import ModelLabel, Prediction, RefusedRecord
 from abslope.model.usage import Usage
-from abslope.schema.cautions import Caution
 from abslope.schema.records import Encoded, RecordReader
 from abslope.schema.traumabase import brought_up_to_date
 from abslope.schema.variables import Column
+from abslope.schema.warning_codes import CodedWarning
 from abslope.wording import listed, shown
 
 if TYPE_CHECKING:
@@ -258,7 +258,7 @@ def load_model(path: str | os.PathLike[str]) -> Model:
 class _TrainingRanges:
     """Warns of each value that lies outside what training saw."""
 
-    def __init__(self, document: Document, coder: Coder) -> None:
+    def __init__(self, document: ModelFile, coder: Coder) -> None:
         schema, self._coder = document.schema, coder
         by_name = {reading.name: position for position, reading in enumerate(schema.readings)}
         readings = document.readings
@@ -271,7 +271,7 @@ class _TrainingRanges:
         self._low = np.array([p.low if p.missing_rate < 1 else -np.inf for p in profiles])
         self._high = np.array([p.high if p.missing_rate < 1 else np.inf for p in profiles])
 
-    def cautions(self, encoded: Encoded) -> Iterator[tuple[int, Caution]]:
+    def cautions(self, encoded: Encoded) -> Iterator[tuple[int, CodedWarning]]:
         values = encoded.values
         if len(self._readings) and encoded.given is not None:
             # Only as given: a recovered reading is nothing that the caller could check.
@@ -280,11 +280,13 @@ class _TrainingRanges:
         for row, column in zip(rows.tolist(), columns.tolist(), strict=True):
             yield row, self._outside(column, values[row, column])
 
-    def _outside(self, index: int, value: float) -> Caution:
+    def _outside(self, index: int, value: float) -> CodedWarning:
         column, low, high = self._columns[index], self._low[index], self._high[index]
         span = f"{low:g} to {high:g} {column.variable.unit}".rstrip()
         held = min(max(value, self._coder.low[index]), self._coder.high[index])
         effect = "the answer is an extrapolation" if held == value else f"the model reads it as {held:.4g}"
         text = f"{column.name} is outside the training range ({span}); {effect}."
         names = [column.variable.name]
-        return Caution(text, "outside_training_range", names, value=value, low=low, high=high, read_as=held)
+        return CodedWarning(
+            text, "outside_training_range", names, value=value, low=low, high=high, read_as=held
+        )

@@ -8,14 +8,14 @@ import numpy as np
 from abslope.arrays import Bools
 from abslope.model.covariates.gaussian import pattern_keys
 from abslope.model.covariates.inputs import CovariateInputs
-from abslope.model.document import Document
+from abslope.model.document import ModelFile
 from abslope.model.marginalisation.forms import Marginalisation
 from abslope.schema.arithmetic import BOUNDS
-from abslope.schema.cautions import Caution, jointly_unused
 from abslope.schema.relations import FIRST_FILL, GIVEN, MISSING, Encoded, Relations
+from abslope.schema.warning_codes import CodedWarning, jointly_unused
 from abslope.wording import shown
 
-NOTHING_OBSERVED = Caution(
+NOTHING_OBSERVED = CodedWarning(
     "No variable is observed, so this is the answer for the training population.", "nothing_observed"
 )
 _FEW_RECORDS = 8
@@ -29,7 +29,7 @@ class Usage:
     That depends only on a record's `Encoded.origins`, so the findings are kept by these.
     """
 
-    def __init__(self, document: Document, relations: Relations, marginalisation: Marginalisation) -> None:
+    def __init__(self, document: ModelFile, relations: Relations, marginalisation: Marginalisation) -> None:
         self._relations = relations
         self._names = names = [variable.name for variable in relations.schema.inputs]
         at = {name: position for position, name in enumerate(names)}
@@ -45,7 +45,7 @@ class Usage:
                 self._routes.setdefault(second, []).append((target, first))
         self._cautions = lru_cache(max(_REMEMBERED_INPUTS // len(names), 16))(self._find_cautions)
 
-    def cautions(self, encoded: Encoded) -> Iterator[tuple[int, tuple[Caution, ...]]]:
+    def cautions(self, encoded: Encoded) -> Iterator[tuple[int, tuple[CodedWarning, ...]]]:
         """By row: the unused values, and whether nothing counts at all."""
         origins = encoded.origins
         assert origins is not None
@@ -59,11 +59,11 @@ class Usage:
         found = map(self._cautions, pattern_keys(origins.view(np.uint8)))
         return (item for item in zip(rows, found, strict=True) if item[1])
 
-    def _find_cautions(self, key: bytes) -> tuple[Caution, ...]:
+    def _find_cautions(self, key: bytes) -> tuple[CodedWarning, ...]:
         origins: list[int] = np.frombuffer(key, self._relations.origin_type).tolist()
         bearing = self._bearing(origins)
         counting = self._behind(bearing, origins)
-        cautions: list[Caution] = []
+        cautions: list[CodedWarning] = []
         spare, unlearnt = [], []
         for position, origin in enumerate(origins):
             if origin != GIVEN or position in counting:
@@ -113,27 +113,27 @@ class Usage:
                 pending += {fill.first, fill.second}
         return behind
 
-    def _why_not(self, position: int, routes: list[tuple[int, int]], origins: list[int]) -> Caution:
+    def _why_not(self, position: int, routes: list[tuple[int, int]], origins: list[int]) -> CodedWarning:
         """`routes` are the inputs that this one can fill in, each with the other input that this takes."""
         name = self._names[position]
         closed = [(target, other) for target, other in routes if origins[target] == MISSING]
         if wanting := [(target, other) for target, other in closed if origins[other] == MISSING]:
             targets, others = (self._distinct(column) for column in zip(*wanting, strict=True))
             text = f"has no effect without {_either(others)}: it counts through {_either(targets)}"
-            return Caution(f"{shown(name)} {text}.", "needs_other", [name, *others])
+            return CodedWarning(f"{shown(name)} {text}.", "needs_other", [name, *others])
         if closed:
             targets = self._distinct([target for target, _ in closed])
             text = f"counts through {_either(targets)}, which these values do not give; check them"
-            return Caution(f"{shown(name)} has no effect: it {text}.", "not_derived", [name, *targets])
+            return CodedWarning(f"{shown(name)} has no effect: it {text}.", "not_derived", [name, *targets])
         targets = self._distinct([target for target, _ in routes])
         text = f"it counts only in the place of {_either(targets)}, which the record already has"
-        return Caution(f"{shown(name)} has no effect: {text}.", "superseded", [name, *targets])
+        return CodedWarning(f"{shown(name)} has no effect: {text}.", "superseded", [name, *targets])
 
     def _distinct(self, positions: Collection[int]) -> list[str]:
         return [self._names[position] for position in dict.fromkeys(positions)]
 
 
-def _ties(document: Document) -> Bools | None:
+def _ties(document: ModelFile) -> Bools | None:
     """Which covariates depend on each other once all the rest are known; None where all do."""
     rows = document.regression.precision if document.regression else ()
     if all(len(row.columns) == index + 1 for index, row in enumerate(rows)):

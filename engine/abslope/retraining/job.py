@@ -14,10 +14,10 @@ from abslope.evaluation.answering import answer_rows
 from abslope.evaluation.compatibility import as_read_by, interface_changes, target_change
 from abslope.model.model import Model
 from abslope.retraining import gate
-from abslope.retraining.continuity import Change, doubled_rows
+from abslope.retraining.column_drift import Change, doubled_rows
 from abslope.retraining.gate import HeldOutScores, Objection, Standing
 from abslope.retraining.holdout import HeldOut, different_patients, hold_out
-from abslope.retraining.witness import data_changes
+from abslope.retraining.model_checks import data_changes
 from abslope.schema.variables import Schema
 from abslope.store import Store, StoreChangedError, StoreState
 from abslope.training.options import TrainOptions

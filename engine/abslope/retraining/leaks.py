@@ -12,7 +12,7 @@ from abslope.evaluation.compatibility import counterpart
 from abslope.evaluation.groups import variable_values
 from abslope.evaluation.metrics import AnsweredRows
 from abslope.model.model import Model
-from abslope.retraining.continuity import (
+from abslope.retraining.column_drift import (
     MIN_VALUES,
     Change,
     patients_per_row,

@@ -12,11 +12,11 @@ import numpy as np
 
 from abslope.arrays import Floats
 from abslope.errors import InputError
-from abslope.schema.cautions import WARNING_CODES, Caution, RecordError
 from abslope.schema.cells import FAULTS, Field, split_pair
 from abslope.schema.names import MAX_NAME_LENGTH, NameIndex, fold
 from abslope.schema.relations import Encoded, Relations
 from abslope.schema.variables import Schema, Variable
+from abslope.schema.warning_codes import WARNING_CODES, CodedWarning, RecordError
 from abslope.wording import quoted, shown
 
 __all__ = ["Encoded", "RecordReader", "cell_caution"]
@@ -74,7 +74,9 @@ class RecordReader:
             if math.isnan(encoded.given[row, position]):
                 field = self._fields[position]
                 text = f"{field.name} has no effect: it is named in ignore, though the model could use it."
-                encoded.warnings.setdefault(row, []).append(Caution(text, "ignored", [field.variable.name]))
+                encoded.warnings.setdefault(row, []).append(
+                    CodedWarning(text, "ignored", [field.variable.name])
+                )
         return encoded
 
     def _read(self, records: Sequence[Mapping[str, object]], on_error: str) -> Encoded:
@@ -237,12 +239,12 @@ def _parts(value: object, positions: Sequence[int]) -> tuple[object, ...]:
     return split_pair(value) if len(positions) == 2 else (value,)
 
 
-def cell_caution(variable: Variable, value: float, remark: str, message: str) -> Caution:
+def cell_caution(variable: Variable, value: float, remark: str, message: str) -> CodedWarning:
     """A remark on one cell, which was read as `value`, as a warning with its code."""
     values: dict[str, float | str] = {}
     if not math.isnan(value):
         values = {"level": variable.levels[int(value)]} if variable.levels else {"value": value}
-    return Caution(message, remark if remark in WARNING_CODES else "other", [variable.name], **values)
+    return CodedWarning(message, remark if remark in WARNING_CODES else "other", [variable.name], **values)
 
 
 def _unchecked_range(field: Field) -> tuple[float, float]:

@@ -19,9 +19,9 @@ from abslope.schema.arithmetic import (
     ZERO_WITH_IT,
     Solution,
 )
-from abslope.schema.cautions import Caution
 from abslope.schema.cells import Field, design_matrix
 from abslope.schema.variables import Derivation, Extreme, Schema, Slip
+from abslope.schema.warning_codes import CodedWarning
 
 MISSING, GIVEN, FIRST_FILL = range(3)
 Origins = NDArray[np.unsignedinteger[Any]]
@@ -238,7 +238,7 @@ class Relations:
             row[flag] = float(row[watched] != row[watched])
             if row[flag]:
                 text = f"{self._fields[watched].name} is not given, and this model reads that as a signal."
-                cautions.append(Caution(text, "gap_is_signal", [self._inputs[watched].name]))
+                cautions.append(CodedWarning(text, "gap_is_signal", [self._inputs[watched].name]))
         return cautions
 
     def _apply_to_columns(self, inputs: Floats, origins: Origins) -> Bools:
@@ -283,7 +283,7 @@ class Relations:
 
     def _check_derived(
         self, row: list[float], target: int, value: float, derivation: Derivation
-    ) -> Caution | None:
+    ) -> CodedWarning | None:
         """Hold a derived `value` against the given one, which always stands, and against the range."""
         low, high = self._ranges[target]
         given = row[target]
@@ -302,65 +302,67 @@ class Relations:
         limit = field.variable.maximum if value > high else field.variable.minimum if value < low else None
         if not self._holds_ratios or derivation.formula != "ratio" or limit is None:
             text = f"{field.name} was not derived from {first} and {second}: {cause}"
-            return Caution(text, "underivable", names) if given != given else None
+            return CodedWarning(text, "underivable", names) if given != given else None
         if given == given:
             far = abs(given - limit) > derivation.tolerance
             return self._contradicted(derivation, given, limit) if far else None
         row[target] = limit
         text = f"{first} over {second} is {a:g}/{b:g}, so {field.name} is held at its limit, {limit:g}"
-        return Caution(text, "ratio_held", names, value=limit)
+        return CodedWarning(text, "ratio_held", names, value=limit)
 
-    def _contradicted(self, derivation: Derivation, given: float, derived: float) -> Caution:
+    def _contradicted(self, derivation: Derivation, given: float, derived: float) -> CodedWarning:
         names = (derivation.name, *derivation.inputs)
         name, first, second = (self._fields[self._at[each]].name for each in names)
         text = f"{name} is given as {given:g} but {first} and {second} give {derived:.3g}"
-        return Caution(
+        return CodedWarning(
             f"{text}; the given value is used", "contradicted", names, value=given, derived=derived
         )
 
-    def _incompatible(self, target: int, first: int, second: int, value: float) -> Caution:
+    def _incompatible(self, target: int, first: int, second: int, value: float) -> CodedWarning:
         field = self._fields[target]
         text = (
             f"{self._fields[first].name} and {self._fields[second].name} would make {field.name} "
             f"{value:.3g}, outside the plausible range, {field.plausible_range}; check both"
         )
-        return Caution(
+        return CodedWarning(
             text, "incompatible", (self._inputs[p].name for p in (target, first, second)), value=value
         )
 
-    def _slipped(self, position: int, value: float, slip: Slip) -> Caution:
+    def _slipped(self, position: int, value: float, slip: Slip) -> CodedWarning:
         variable = self._inputs[position]
         read_as = f"{value:g} {variable.unit}".rstrip()
         text = (
             f"{self._fields[position].name} of {value:g} looks like {slip.unit}; "
             f"it was read as {read_as}, with no conversion"
         )
-        return Caution(text, "unit_slip", [variable.name], value=value, unit=slip.unit)
+        return CodedWarning(text, "unit_slip", [variable.name], value=value, unit=slip.unit)
 
-    def _out_of_order(self, row: list[float], lower: int, upper: int) -> Caution:
+    def _out_of_order(self, row: list[float], lower: int, upper: int) -> CodedWarning:
         text = (
             f"{self._fields[lower].name} is above {self._fields[upper].name} "
             f"({row[lower]:g} against {row[upper]:g}), which is a contradiction; check both"
         )
         names = (self._inputs[lower].name, self._inputs[upper].name)
-        return Caution(text, "out_of_order", names, lower=row[lower], upper=row[upper])
+        return CodedWarning(text, "out_of_order", names, lower=row[lower], upper=row[upper])
 
-    def _overruled(self, extreme: Extreme, given: float, reading: float) -> Caution:
+    def _overruled(self, extreme: Extreme, given: float, reading: float) -> CodedWarning:
         target, source = self._at[extreme.name], self._at[extreme.reading]
         text = (
             f"{self._fields[target].name} is given as {given:g} but {self._fields[source].name} is "
             f"{reading:g}, which is a contradiction; {reading:g} is used as the {extreme.side} value, "
             "until one is corrected"
         )
-        return Caution(text, "overruled", (extreme.name, extreme.reading), value=given, reading=reading)
+        return CodedWarning(text, "overruled", (extreme.name, extreme.reading), value=given, reading=reading)
 
-    def _zeroed(self, fill: Fill, given: float) -> Caution:
+    def _zeroed(self, fill: Fill, given: float) -> CodedWarning:
         name, cause = (self._fields[position].name for position in fill[:2])
         text = (
             f"{name} is given as {given:g} but {cause} is 0, "
             "which is a contradiction; 0 is used, until one is corrected"
         )
-        return Caution(text, "zeroed", (self._inputs[position].name for position in fill[:2]), value=given)
+        return CodedWarning(
+            text, "zeroed", (self._inputs[position].name for position in fill[:2]), value=given
+        )
 
     def _ordered_names(self) -> Iterator[tuple[str, str]]:
         for derivation in self.schema.derivations:

@@ -5,10 +5,10 @@ import numpy as np
 from abslope.arrays import Floats
 from abslope.model.document import Calibration, Noise
 from abslope.normal import central_scores, normal_cdf, normal_score
-from abslope.training.folds import OutOfFold
 from abslope.training.linear import LinearFit
 from abslope.training.robust import bulk
-from abslope.training.sample import Sample
+from abslope.training.sample import TrainingTable
+from abslope.training.transform_choice import OutOfFold
 
 FEWEST_ROWS = 200
 _SCORES: Floats = np.concatenate([[-9.0], np.linspace(-4.0, 4.0, 41), [9.0]])
@@ -20,7 +20,9 @@ _CHANCE = 2.0  # standard errors
 _EQUALLY_LIKELY = central_scores(4000)
 
 
-def fit_noise(sample: Sample, fit: LinearFit, out_of_fold: OutOfFold | None, minimum: float | None) -> Noise:
+def fit_noise(
+    sample: TrainingTable, fit: LinearFit, out_of_fold: OutOfFold | None, minimum: float | None
+) -> Noise:
     """The floor is the schema's `minimum`; failing that zero, for a target that was never negative."""
     floor = 0.0 if minimum is None and sample.y.min() >= 0 else minimum
     floor = None if floor is None else min(float(floor), fit.regression.baseline)

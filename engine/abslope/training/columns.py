@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from abslope.arrays import Floats
-from abslope.model.document import Coding, Profile
+from abslope.model.document import ColumnCoding, Profile
 from abslope.normal import normal_cdf, normal_scores
 from abslope.training.robust import blurred_quantiles, bulk, ordered, wild_values
 
@@ -14,16 +14,16 @@ _KNOT_SHARES = normal_cdf(np.linspace(-3.0, 3.0, 31))
 _DECILES = np.arange(1, 10) / 10
 
 
-def learn_coding(column: Floats, transform: str) -> Coding:
+def learn_coding(column: Floats, transform: str) -> ColumnCoding:
     """The scores of the observed values have mean 0 and SD 1."""
     values = ordered(column)
     if len(values) == 0 or values[0] == values[-1]:
-        return Coding((0.0, 1.0), (0.0, 0.0))
+        return ColumnCoding((0.0, 1.0), (0.0, 0.0))
     knots = scores = _knots(values, transform)
     if len(knots) > 2:
         scores = rank_scores(knots, values)
     coded = np.interp(values, knots, scores)
-    return Coding(tuple(knots.tolist()), tuple(((scores - coded.mean()) / coded.std()).tolist()))
+    return ColumnCoding(tuple(knots.tolist()), tuple(((scores - coded.mean()) / coded.std()).tolist()))
 
 
 def rank_scores(points: Floats, values: Floats) -> Floats:

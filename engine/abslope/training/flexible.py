@@ -10,15 +10,15 @@ from scipy.ndimage import gaussian_filter1d
 from abslope.arrays import Bools, Floats, Ints
 from abslope.model.covariates.coding import Coder
 from abslope.model.covariates.mixture import Mixture
-from abslope.model.document import Coding, FlexibleForm, PatientClass, Shape
-from abslope.model.outcome.flexible import TARGET_SCORES, Bands, Indices, Singles
+from abslope.model.document import ColumnCoding, FlexibleForm, PatientClass, Shape
+from abslope.model.outcome.flexible import TARGET_SCORES, Bins, Network, Singles
 from abslope.normal import generator, normal_cdf, normal_score
 from abslope.training.columns import learn_coding
-from abslope.training.indices import fit_indices
 from abslope.training.mixture import FEWEST_IN_CLASS, complete, fit_mixture
+from abslope.training.network import fit_network
 from abslope.training.options import TrainOptions
 from abslope.training.robust import blurred_quantiles, bulk, ordered
-from abslope.training.sample import Sample
+from abslope.training.sample import TrainingTable
 from abslope.training.selection import SPIKE_GAP, Selection, select
 
 MOST_MIXED = 64
@@ -60,7 +60,7 @@ class FlexibleFit:
     slope_errors: Floats
 
 
-def fit_flexible(sample: Sample, options: TrainOptions, effort: Effort) -> FlexibleFit:
+def fit_flexible(sample: TrainingTable, options: TrainOptions, effort: Effort) -> FlexibleFit:
     rng, sample = generator(options.seed), sample.one_row_each()
     sample = sample.take(np.sort(rng.permutation(len(sample.y))[:MOST_ROWS]))
     X, y, always = sample.X, sample.y, sample.always
@@ -99,7 +99,7 @@ def fit_flexible(sample: Sample, options: TrainOptions, effort: Effort) -> Flexi
     return FlexibleFit(_with_curves(form, completed, rng), selection, candidates, errors)
 
 
-def _coding(column: Floats) -> Coding:
+def _coding(column: Floats) -> ColumnCoding:
     """Between normal scores, which would hide how far out the sickest lie, and the values themselves.
 
     A shared lowest value far from the rest, such as a pulse of 0, is set further apart.
@@ -118,7 +118,7 @@ def _coding(column: Floats) -> Coding:
             np.r_[column[spike][0], knots[above]],
             np.r_[scores[above][0] - SPIKE_GAP, scores[above]],
         )
-    return Coding(tuple(knots.tolist()), tuple(scores.tolist()))
+    return ColumnCoding(tuple(knots.tolist()), tuple(scores.tolist()))
 
 
 def _spike(column: Floats) -> Bools:
@@ -183,7 +183,7 @@ def _with_outcome(
     noise = max(float(np.std(z - terms @ np.linalg.lstsq(terms, z)[0])), 0.1)
     # A band must be narrower than the noise.
     centres = np.linspace(-2.6, 2.6, int(np.clip(np.ceil(6.5 / noise), 12, 48)))
-    bands = Bands(np.array(form.quantiles), centres)
+    bands = Bins(np.array(form.quantiles), centres)
     if not len(used):
         flat = ((0.0,) * len(centres),)
         return replace(
@@ -195,7 +195,7 @@ def _with_outcome(
             background=flat[0],
         )
     steps = int(np.clip(rounds * len(z) // _ROWS_PER_STEP, *(_STEPS_PER_ROUND * rounds)))
-    fitted = fit_indices([form.codings[j] for j in used], completed, z, noise, bands, steps, rng)
+    fitted = fit_network([form.codings[j] for j in used], completed, z, noise, bands, steps, rng)
     return replace(
         form,
         bands=_short(centres),
@@ -214,8 +214,8 @@ def _with_outcome(
 def _with_curves(form: FlexibleForm, completed: Singles, rng: np.random.RandomState) -> FlexibleForm:
     """A variable's curve is the mean prediction with it set to each value, the others as they are."""
     indices, means = (
-        Indices(form),
-        Bands(np.array(form.quantiles), np.array(form.bands)).means * (1 - sum(form.background)),
+        Network(form),
+        Bins(np.array(form.quantiles), np.array(form.bands)).means * (1 - sum(form.background)),
     )
     patients = completed[rng.permutation(len(completed))[:_CURVE_PATIENTS], 0].astype(np.float64)
     shapes = []
@@ -239,7 +239,7 @@ def _with_curves(form: FlexibleForm, completed: Singles, rng: np.random.RandomSt
     return replace(form, shapes=tuple(shapes))
 
 
-def _slope_errors(codings: list[Coding], completed: Singles, y: Floats) -> Floats:
+def _slope_errors(codings: list[ColumnCoding], completed: Singles, y: Floats) -> Floats:
     """The sandwich standard errors of a straight line in the selected variables."""
     columns = [np.interp(completed[:, :, j], c.scores, c.knots).mean(axis=1) for j, c in enumerate(codings)]
     design = np.array(columns).reshape(-1, len(y)).T

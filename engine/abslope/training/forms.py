@@ -10,19 +10,19 @@ from joblib import Parallel, delayed
 from msgspec.structs import replace
 
 from abslope.estimator import ABSLOPE
-from abslope.model.document import Document, Validation
+from abslope.model.document import ModelFile, Validation
 from abslope.model.marginalisation.forms import marginalisation_of
 from abslope.model.options import PredictOptions
 from abslope.schema.records import Encoded
 from abslope.training import uncertainty
 from abslope.training.calibration import FEWEST_ROWS, fit_noise
 from abslope.training.columns import SIMPLEST_FIRST
+from abslope.training.cross_validation import CrossValidation
 from abslope.training.flexible import FINAL, FOLD, fit_flexible
-from abslope.training.folds import OutOfFold, cross_validate
 from abslope.training.linear import LinearFit, fit_regression, with_readings
 from abslope.training.options import TrainOptions
-from abslope.training.sample import FOLDS, Sample
-from abslope.training.trial import Trial
+from abslope.training.sample import FOLDS, TrainingTable
+from abslope.training.transform_choice import OutOfFold, cross_validate
 
 FEWEST_ROWS_TO_VALIDATE = 20
 POSTERIOR_STEP = "Sampling the posterior of the effects"
@@ -31,9 +31,9 @@ _ROWS_FOR_SIGMA = 2000
 
 
 @dataclass
-class Training:
-    sample: Sample
-    blank: Document
+class Trainer:
+    sample: TrainingTable
+    blank: ModelFile
     """All of the model that does not depend on its form."""
     options: TrainOptions
     report: Callable[[str], None]
@@ -57,23 +57,23 @@ class Training:
             return with_fields(self.options, max_iter=_FINAL_SWEEPS)
         return self.options
 
-    def _summarised(self, document: Document, estimator: ABSLOPE, **facts: object) -> Document:
+    def _summarised(self, document: ModelFile, estimator: ABSLOPE, **facts: object) -> ModelFile:
         fitted = {"converged": bool(estimator.converged_), "iterations": int(estimator.n_iter_)}
         return replace(document, training=replace(document.training, **fitted, **facts))
 
 
-class LinearTraining(Training):
+class LinearTrainer(Trainer):
     @cached_property
-    def trial(self) -> Trial | None:
+    def trial(self) -> CrossValidation | None:
         if self._out_of_fold is None:
             return None
         noise = self._fitted[1].noise
         folds = [
             replace(self.blank, regression=r, noise=noise, readings={}) for r in self._out_of_fold.regressions
         ]
-        return Trial(self.sample, folds, self.options.seed)
+        return CrossValidation(self.sample, folds, self.options.seed)
 
-    def document(self, described: bool) -> Document:
+    def document(self, described: bool) -> ModelFile:
         """Unless `described`, it answers alike but lacks what only people read."""
         fit, document = self._fitted
         regression = with_readings(fit.regression, self.sample, document.training.transform)
@@ -94,7 +94,7 @@ class LinearTraining(Training):
         return SIMPLEST_FIRST if self.options.transform == "auto" else (self.options.transform,)
 
     @cached_property
-    def _fitted(self) -> tuple[LinearFit, Document]:
+    def _fitted(self) -> tuple[LinearFit, ModelFile]:
         sample, options, out_of_fold = self.sample, self.options, self._out_of_fold
         transform = out_of_fold.transform if out_of_fold else self._transforms[0]
         self.report(f"Fitting all {len(sample.y):,} rows with {options.method} and the transform {transform}")
@@ -126,9 +126,9 @@ class LinearTraining(Training):
         )
 
 
-class FlexibleTraining(Training):
+class FlexibleTrainer(Trainer):
     @cached_property
-    def trial(self) -> Trial | None:
+    def trial(self) -> CrossValidation | None:
         if not self.can_validate:
             return None
         # The rows on trial have no readings, so the folds go without them too.
@@ -141,9 +141,9 @@ class FlexibleTraining(Training):
         ):
             folds.append(replace(self.blank, flexible=fit.form, readings={}))
             self.report(f"Cross-validated fold {len(folds)} of {FOLDS} with the flexible form")
-        return Trial(sample, folds, self.options.seed)
+        return CrossValidation(sample, folds, self.options.seed)
 
-    def document(self, described: bool) -> Document:
+    def document(self, described: bool) -> ModelFile:
         """Unless `described`, it answers alike but lacks what only people read, and takes no folds."""
         trial = self.trial if described else None
         self.report(

@@ -13,7 +13,7 @@ from abslope.errors import LimitError
 from abslope.estimator import ABSLOPE
 from abslope.model.covariates.coding import Coder
 from abslope.model.covariates.gaussian import GaussianCovariates, condition, pack_precision, pattern_keys
-from abslope.model.document import Coding, Regression, Term
+from abslope.model.document import ColumnCoding, Regression, Term
 from abslope.model.marginalisation.moments import Integrator
 from abslope.model.outcome.linear import Polynomial, term_name
 from abslope.schema.variables import Column
@@ -21,7 +21,7 @@ from abslope.training.columns import learn_coding
 from abslope.training.mixture import fit_gaussian
 from abslope.training.options import TrainOptions
 from abslope.training.robust import ordered
-from abslope.training.sample import Sample
+from abslope.training.sample import TrainingTable
 
 MAX_INTERACTING_COLUMNS = 100
 MAX_DESIGN_CELLS = 150_000_000
@@ -92,7 +92,7 @@ class LinearFit:
     notices: tuple[str, ...]
 
 
-def fit_regression(sample: Sample, transform: str, options: TrainOptions) -> LinearFit:
+def fit_regression(sample: TrainingTable, transform: str, options: TrainOptions) -> LinearFit:
     columns, once = sample.columns, sample.one_row_each()
     names = [column.name for column in columns]
     codings = [learn_coding(column, transform) for column in once.X.T]
@@ -125,7 +125,7 @@ def fit_regression(sample: Sample, transform: str, options: TrainOptions) -> Lin
     return LinearFit(regression, final, factors, tuple(dict.fromkeys([*main.notices_, *final.notices_])))
 
 
-def _refitted(regression: Regression, sample: Sample) -> Regression:
+def _refitted(regression: Regression, sample: TrainingTable) -> Regression:
     """The selected terms by least squares on all the rows of each patient."""
     polynomial = Polynomial([replace(term, coefficient=1.0) for term in regression.terms])
     integrator = Integrator(GaussianCovariates(regression.codings, regression.precision), polynomial)
@@ -135,7 +135,7 @@ def _refitted(regression: Regression, sample: Sample) -> Regression:
     return replace(regression, baseline=baseline, terms=terms)
 
 
-def with_readings(regression: Regression, sample: Sample, transform: str) -> Regression:
+def with_readings(regression: Regression, sample: TrainingTable, transform: str) -> Regression:
     """Join each reading to the covariates by its regression on them, which leaves their model as it is."""
     if not sample.reading_names:
         return regression
@@ -172,7 +172,7 @@ def _estimator(
     )
 
 
-def _centred(coding: Coding, mean: float) -> Coding:
+def _centred(coding: ColumnCoding, mean: float) -> ColumnCoding:
     return replace(coding, scores=tuple(score - mean for score in coding.scores))
 
 

@@ -21,7 +21,7 @@ _FEWEST_READINGS = 50
 
 
 @dataclass(frozen=True)
-class Sample:
+class TrainingTable:
     columns: tuple[Column, ...]
     X: Floats
     y: Floats
@@ -43,7 +43,7 @@ class Sample:
         return self if len(firsts) == len(self.y) else self.take(firsts)
 
 
-def sample_of(dataset: Dataset, options: TrainOptions) -> Sample:
+def sample_of(dataset: Dataset, options: TrainOptions) -> TrainingTable:
     schema = dataset.schema
     labels = np.arange(len(dataset.y)) if dataset.patients is None else dataset.patients
     distinct, patients = np.unique(labels, return_inverse=True)
@@ -59,7 +59,9 @@ def sample_of(dataset: Dataset, options: TrainOptions) -> Sample:
     ]
     names = tuple(schema.readings[position].name for position in known)
     always = _columns_of(options.always, schema)
-    return Sample(schema.columns, dataset.X, dataset.y, names, readings[:, known], always, patients, folds)
+    return TrainingTable(
+        schema.columns, dataset.X, dataset.y, names, readings[:, known], always, patients, folds
+    )
 
 
 def _columns_of(names: tuple[str, ...], schema: Schema) -> Ints:

@@ -13,7 +13,7 @@ from scipy.special import chdtrc
 
 from abslope.arrays import Bools, Floats, Ints
 from abslope.estimator import ABSLOPE
-from abslope.model.document import Coding
+from abslope.model.document import ColumnCoding
 from abslope.model.outcome.flexible import STEPS, Singles, tabulate
 from abslope.training.columns import rank_scores
 from abslope.training.options import TrainOptions
@@ -34,7 +34,7 @@ class Selection(NamedTuple):
     """The variable behind each of the estimator's columns."""
 
 
-def steps_of(codings: Sequence[Coding], completed: Singles) -> Ints:
+def steps_of(codings: Sequence[ColumnCoding], completed: Singles) -> Ints:
     """Where each score lies in the tables of all variables, laid end to end."""
     ends = np.array([tabulate(c, np.zeros((len(c.knots), 1)))[0][[0, -1]] for c in codings], np.float32)
     places = (completed - ends[:, 0]) * ((STEPS - 1) / (ends[:, 1] - ends[:, 0])) + 0.5
@@ -43,7 +43,7 @@ def steps_of(codings: Sequence[Coding], completed: Singles) -> Ints:
     )
 
 
-def rank_and_value(coding: Coding, column: Floats | Singles) -> tuple[Floats, Floats]:
+def rank_and_value(coding: ColumnCoding, column: Floats | Singles) -> tuple[Floats, Floats]:
     """At the knots, the two scales of which curves are made: the normal score and the standardised value."""
     scores, value = np.array(coding.scores), np.array(coding.knots) - coding.knots[0]
     ranked = scores
@@ -55,7 +55,7 @@ def rank_and_value(coding: Coding, column: Floats | Singles) -> tuple[Floats, Fl
 
 
 def select(
-    codings: Sequence[Coding],
+    codings: Sequence[ColumnCoding],
     scores: Floats,
     completed: Singles,
     targets: Sequence[Floats],
@@ -96,7 +96,7 @@ def select(
     return Selection(chosen, estimator, owners)
 
 
-def _terms(coding: Coding, column: Floats) -> Floats:
+def _terms(coding: ColumnCoding, column: Floats) -> Floats:
     """Steps × terms: curves that are orthonormal over the patients. One that adds nothing is zero."""
     seen = column[~np.isnan(column)]
     z, value = rank_and_value(coding, seen)

@@ -16,16 +16,16 @@ from abslope.blas import one_blas_thread
 from abslope.data.dataset import Dataset
 from abslope.data.loading import load_dataset
 from abslope.errors import InputError
-from abslope.model.document import Document, TrainingSummary
+from abslope.model.document import ModelFile, TrainingSummary
 from abslope.model.file import encode_document
 from abslope.model.model import Model
 from abslope.training.columns import profile
-from abslope.training.forms import FlexibleTraining, LinearTraining
+from abslope.training.cross_validation import CrossValidation
+from abslope.training.forms import FlexibleTrainer, LinearTrainer
 from abslope.training.linear import refuse_too_many_pairs
 from abslope.training.options import TrainOptions
 from abslope.training.robust import screen
-from abslope.training.sample import Sample, sample_of
-from abslope.training.trial import Trial
+from abslope.training.sample import TrainingTable, sample_of
 from abslope.wording import listed
 
 if TYPE_CHECKING:
@@ -144,7 +144,7 @@ def _train(
 
     sample = sample_of(dataset, options)
     shared = (sample, _blank(dataset, sample, options, job), options, report, n_jobs or joblib.cpu_count())
-    chosen, reason, scores = _choose(LinearTraining(*shared), FlexibleTraining(*shared))
+    chosen, reason, scores = _choose(LinearTrainer(*shared), FlexibleTrainer(*shared))
     if reason:
         report(reason)
     document = chosen.document(described)
@@ -161,8 +161,8 @@ def _train(
 
 
 def _choose(
-    linear: LinearTraining, flexible: FlexibleTraining
-) -> tuple[LinearTraining | FlexibleTraining, str, dict[str, float]]:
+    linear: LinearTrainer, flexible: FlexibleTrainer
+) -> tuple[LinearTrainer | FlexibleTrainer, str, dict[str, float]]:
     """The form, and where "auto" chose it, the reason and the scores."""
     options, once = linear.options, linear.sample.one_row_each()
     if options.asks_for_a_line or options.form == "flexible":
@@ -181,8 +181,8 @@ def _choose(
 
 
 def _by_trial(
-    linear: LinearTraining, of_linear: Trial, flexible: FlexibleTraining, of_flexible: Trial
-) -> tuple[LinearTraining | FlexibleTraining, str, dict[str, float]]:
+    linear: LinearTrainer, of_linear: CrossValidation, flexible: FlexibleTrainer, of_flexible: CrossValidation
+) -> tuple[LinearTrainer | FlexibleTrainer, str, dict[str, float]]:
     """The sickest are too few to move a mean score, so where the scores are close the audit decides."""
     credits = {"linear": of_linear.credits(), "flexible": of_flexible.credits()}
     scores = {name: float(shares.sum()) for name, shares in credits.items()}
@@ -205,7 +205,7 @@ def _by_trial(
     return flexible if gains else linear, reason, scores
 
 
-def _blank(dataset: Dataset, sample: Sample, options: TrainOptions, job: str) -> Document:
+def _blank(dataset: Dataset, sample: TrainingTable, options: TrainOptions, job: str) -> ModelFile:
     """A model's file before any fit."""
     summary = TrainingSummary(
         rows=len(sample.y),
@@ -222,7 +222,7 @@ def _blank(dataset: Dataset, sample: Sample, options: TrainOptions, job: str) ->
         fingerprint=job,
         notices=(),
     )
-    return Document(
+    return ModelFile(
         dataset.synthetic,
         dataset.schema,
         summary,

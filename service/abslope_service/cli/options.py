@@ -41,7 +41,7 @@ AsJson = Annotated[bool, Option("--json", help="Print the result as JSON.")]
 
 
 @dataclass(frozen=True)
-class Group:
+class OptionGroup:
     """Marks a parameter of a command that `build` makes from several options: its own parameters."""
 
     build: Callable[..., object]
@@ -49,12 +49,12 @@ class Group:
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     """Show typer the options of each group in the place of its parameter."""
-    groups: dict[str, tuple[Group, list[str]]] = {}
+    groups: dict[str, tuple[OptionGroup, list[str]]] = {}
     offered: list[inspect.Parameter] = []
     for name, parameter in inspect.signature(command, eval_str=True).parameters.items():
         members = [parameter]
         for mark in getattr(parameter.annotation, "__metadata__", ()):
-            if isinstance(mark, Group):
+            if isinstance(mark, OptionGroup):
                 members = list(inspect.signature(mark.build, eval_str=True).parameters.values())
                 groups[name] = mark, [member.name for member in members]
         offered += [member.replace(kind=member.KEYWORD_ONLY) for member in members]
@@ -85,4 +85,4 @@ def _training_options(
     return TrainOptions(method, q, seed, interactions, transform, max_iter, form, tuple(always or ()))
 
 
-Training = Annotated[TrainOptions, Group(_training_options)]
+Training = Annotated[TrainOptions, OptionGroup(_training_options)]

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from abslope.data.table import Table
     from abslope.schema.cells import Field
     from abslope.schema.variables import Variable
-    from abslope_service.ledger.book import Outcome
+    from abslope_service.ledger.repository import Outcome
 
 _TRANSACTION_ROWS = 10_000
 """So that a server's own writes never wait long for the import."""
@@ -117,15 +117,15 @@ def outcomes(
     from abslope.data.table import open_table
     from abslope.schema.names import NameIndex
     from abslope.schema.variables import Variable
-    from abslope_service.ledger.book import Book
     from abslope_service.ledger.database import Database
+    from abslope_service.ledger.repository import Repository
     from abslope_service.settings import read_settings
 
     settings, zone = read_settings(ledger=ledger), _zone(timezone)
     if not settings.ledger:
         raise InputError("give the service's ledger in --ledger or ABSLOPE_LEDGER")
     with closing(Database(settings, create=False)) as database:
-        book = Book(database)
+        book = Repository(database)
         if (model := book.latest_model()) is None:
             raise InputError(f"the ledger {database.name} holds no answer yet; send records with ids first")
         target = model.target
@@ -190,7 +190,7 @@ def _value_field(table: "Table", column: int, target: "Variable") -> tuple["Fiel
     """How to read the true values, by their decimal mark and their title's unit; and the factor to ours."""
     from msgspec.structs import replace
 
-    from abslope.data.columns.survey import DecimalMarks
+    from abslope.data.columns.profile import DecimalMarks
     from abslope.schema.cells import Field
     from abslope.schema.units import convert, split_title
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from abslope_service.cli.options import Group, Ignore
+from abslope_service.cli.options import Ignore, OptionGroup
 from abslope_service.console import say, warn
 
 if TYPE_CHECKING:
@@ -79,4 +79,4 @@ def say_notices(notices: "Iterable[str]", doubts: "Collection[str]") -> None:
             say(f"note: {notice}")
 
 
-Reading = Annotated[ReadingOptions, Group(ReadingOptions)]
+Reading = Annotated[ReadingOptions, OptionGroup(ReadingOptions)]

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from prometheus_client.core import Metric
 
-from abslope_service.ledger.book import Scores
+from abslope_service.ledger.repository import Scores
 from abslope_service.monitoring.drift import MIN_RECORDS
 from abslope_service.monitoring.metrics import gauge, gauges_by
 

@@ -21,7 +21,7 @@ from abslope_service.routes.replies import NEEDS_KEY, TEXT, json_reply, replies,
 from abslope_service.web.problems import Refusal
 
 if TYPE_CHECKING:
-    from abslope_service.ledger.keeper import Ledger
+    from abslope_service.ledger.writer import Ledger
 
 router = APIRouter(tags=["Monitoring"])
 _PARAMETERS = [

@@ -9,7 +9,7 @@ from starlette.requests import Request
 from starlette.responses import Response
 
 from abslope.errors import InputError
-from abslope.schema.cautions import RecordError
+from abslope.schema.warning_codes import RecordError
 
 MEDIA_TYPE = "application/problem+json"
 MAX_DETAIL = 2000

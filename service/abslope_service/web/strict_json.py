@@ -10,7 +10,7 @@ import msgspec
 import numpy as np
 
 from abslope.errors import InputError, LimitError
-from abslope.schema.cautions import RecordError
+from abslope.schema.warning_codes import RecordError
 from abslope_service.web.problems import MAX_FIELD, Refusal, quotable
 
 MAX_DEPTH = 64

@@ -9,7 +9,7 @@ from abslope.arrays import Floats
 from abslope.data.columns import identifiers
 from abslope.data.columns.codes import ValueCounts
 from abslope.data.columns.levels import MIN_LEVEL_ROWS, PERSONAL, LabelCounts, as_binary, with_levels
-from abslope.data.columns.survey import CellCounts
+from abslope.data.columns.profile import CellCounts
 from abslope.schema.names import fold
 from abslope.schema.numerals import parse_number, parse_quantity, tidy
 from abslope.schema.units import is_time, split_title, unit_key

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from msgspec.structs import replace
 
 from abslope.data.columns import identifiers
-from abslope.data.columns.survey import CellCounts
+from abslope.data.columns.profile import CellCounts
 from abslope.data.columns.vocabulary import ORDINARY
 from abslope.schema.labels import (
     PLAIN_YES_NO,

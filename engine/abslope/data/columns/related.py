@@ -10,10 +10,10 @@ from abslope.data.declaration import Declaration
 from abslope.data.notes import ReadingNotes
 from abslope.data.rows.reading import RowValues
 from abslope.errors import InputError
-from abslope.schema.cautions import Caution
 from abslope.schema.names import NameIndex
 from abslope.schema.relations import Relations
 from abslope.schema.variables import Schema, Variable
+from abslope.schema.warning_codes import CodedWarning
 from abslope.wording import counted, listed, quoted, shown
 
 _BLOCK_ROWS = 10_000
@@ -46,7 +46,7 @@ def apply_relations(
                 changed[name][block] = encoded.values[:, position]
         for index, cautions in encoded.warnings.items():
             for caution in cautions:
-                if notes and isinstance(caution, Caution):
+                if notes and isinstance(caution, CodedWarning):
                     notes.count(caution.code, caution.names[0], int(read.rows[start + index]), caution)
     for variable, before in zip(inputs, given, strict=True):
         if (

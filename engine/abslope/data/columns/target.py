@@ -9,8 +9,8 @@ from msgspec.structs import replace
 from abslope.arrays import Bools, Floats
 from abslope.data.columns.codes import has_code_shape
 from abslope.data.notes import ReadingNotes
-from abslope.data.traumabase import PLATELET, PLATELET_THRESHOLDS
 from abslope.schema.names import fold
+from abslope.schema.traumabase import PLATELET, PLATELET_THRESHOLDS
 from abslope.schema.units import count_scale, split_title
 from abslope.schema.variables import Variable
 from abslope.wording import counted, shown

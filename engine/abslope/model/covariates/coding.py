@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from abslope.arrays import Floats, Ints
-from abslope.model.document import Coding
+from abslope.model.document import ColumnCoding
 from abslope.normal import central_scores
 
 # Equally likely points of a standard normal, with its variance, to carry a distribution through a curve.
@@ -16,7 +16,7 @@ _MIDDLE_80 = (-1.2816, 1.2816)
 class Coder:
     """All columns' transforms at once. Their curves are laid end to end, so that one lookup serves all."""
 
-    def __init__(self, codings: Sequence[Coding]) -> None:
+    def __init__(self, codings: Sequence[ColumnCoding]) -> None:
         self.codings = codings
         self.low, self.high = (np.array([c.knots[end] for c in codings]) for end in (0, -1))
         self._first, self._last = (np.array([c.scores[end] for c in codings]) for end in (0, -1))

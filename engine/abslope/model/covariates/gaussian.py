@@ -7,7 +7,7 @@ import numpy as np
 
 from abslope.arrays import Bools, Floats, Ints
 from abslope.model.covariates.coding import Coder
-from abslope.model.document import Coding, PrecisionRow
+from abslope.model.document import ColumnCoding, PrecisionRow
 
 _WIDE = 64
 
@@ -21,7 +21,7 @@ def pack_precision(precision: Floats) -> tuple[PrecisionRow, ...]:
 
 
 class GaussianCovariates:
-    def __init__(self, codings: Sequence[Coding], precision: Sequence[PrecisionRow]) -> None:
+    def __init__(self, codings: Sequence[ColumnCoding], precision: Sequence[PrecisionRow]) -> None:
         self.coder = Coder(codings)
         self.width = len(precision)
         self.precision = np.zeros((self.width, self.width))

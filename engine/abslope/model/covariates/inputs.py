@@ -4,7 +4,7 @@ import numpy as np
 
 from abslope.arrays import Floats, Ints
 from abslope.model.covariates.coding import Coder
-from abslope.model.document import Document
+from abslope.model.document import ModelFile
 from abslope.normal import normal_cdf
 from abslope.schema.records import Encoded
 
@@ -12,7 +12,7 @@ _STEPS = np.linspace(0, 1, 49)
 
 
 class CovariateInputs:
-    def __init__(self, document: Document) -> None:
+    def __init__(self, document: ModelFile) -> None:
         schema = document.schema
         names = [reading.name for reading in schema.readings]
         self._readings = [names.index(name) for name in document.readings]

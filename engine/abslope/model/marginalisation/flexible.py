@@ -14,12 +14,12 @@ from abslope.model.covariates.coding import Coder
 from abslope.model.covariates.gaussian import pattern_keys
 from abslope.model.covariates.inputs import CovariateInputs
 from abslope.model.covariates.mixture import Mixture, alike, padded_gaps, with_padding
-from abslope.model.document import Document, FlexibleForm
+from abslope.model.document import FlexibleForm, ModelFile
 from abslope.model.marginalisation.draws import normal_blocks, share_out
 from abslope.model.marginalisation.forecast import Forecast, risk_names
 from abslope.model.marginalisation.terms import Effect, add_up_to, list_estimates, sources
 from abslope.model.options import PredictOptions
-from abslope.model.outcome.flexible import STEPS, Bands, Indices, Singles
+from abslope.model.outcome.flexible import STEPS, Bins, Network, Singles
 from abslope.model.results import VariableEstimate
 from abslope.schema.records import Encoded
 
@@ -43,15 +43,15 @@ class _Averages(NamedTuple):
 
 
 class FlexibleMarginalisation:
-    def __init__(self, document: Document, form: FlexibleForm) -> None:
+    def __init__(self, document: ModelFile, form: FlexibleForm) -> None:
         schema, self._form = document.schema, form
         self.coder, self.baseline = Coder(form.codings), form.baseline
         self.used = np.array([shape.column for shape in form.shapes], dtype=np.int64)
         columns = schema.columns
         self.names = [columns[j].name for j in self.used]
         self._inputs = CovariateInputs(document)
-        self._indices = Indices(form)
-        self._bands = Bands(np.array(form.quantiles), np.array(form.bands), schema.thresholds)
+        self._indices = Network(form)
+        self._bands = Bins(np.array(form.quantiles), np.array(form.bands), schema.thresholds)
         self._background, self._foreground = np.array(form.background), 1 - sum(form.background)
         self._risk_names = risk_names(schema.thresholds)
         self._totals = np.array([np.ones(len(form.bands)), self._bands.means - form.baseline], np.float32)

@@ -20,7 +20,7 @@ from abslope.model.results import (
     VariableEstimate,
     WarningDetail,
 )
-from abslope.schema.cautions import UNUSED_CODES, Caution
+from abslope.schema.warning_codes import UNUSED_CODES, CodedWarning
 
 
 @dataclass(slots=True)
@@ -105,7 +105,7 @@ def _add_warnings(result: Prediction, warnings: list[str], shared: dict[int, lis
     """`shared` keeps the unused values of each warning, since most records of a batch have the same few."""
     details, unused = [], []
     for text in warnings:
-        caution = text if isinstance(text, Caution) else Caution(text)
+        caution = text if isinstance(text, CodedWarning) else CodedWarning(text)
         code = caution.code
         result.warnings.append(str(caution))
         details.append(WarningDetail(code, [*caution.names], {**caution.values}))

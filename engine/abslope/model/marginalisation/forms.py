@@ -4,7 +4,7 @@ from typing import Protocol
 
 from abslope.arrays import Floats, Ints
 from abslope.model.covariates.coding import Coder
-from abslope.model.document import Document
+from abslope.model.document import ModelFile
 from abslope.model.marginalisation.flexible import FlexibleMarginalisation
 from abslope.model.marginalisation.forecast import Forecast
 from abslope.model.marginalisation.linear import LinearMarginalisation
@@ -41,7 +41,7 @@ class Marginalisation(Protocol):
         """Values, and their effects on the prediction, for the first of `names`: all but the products."""
 
 
-def marginalisation_of(document: Document) -> Marginalisation:
+def marginalisation_of(document: ModelFile) -> Marginalisation:
     if document.flexible:
         return FlexibleMarginalisation(document, document.flexible)
     assert document.regression and document.noise

@@ -9,15 +9,15 @@ from abslope.arrays import Bools, Floats, Ints
 from abslope.errors import InputError
 from abslope.model.covariates.gaussian import GaussianCovariates
 from abslope.model.covariates.inputs import CovariateInputs
-from abslope.model.document import Document, Noise, Regression
+from abslope.model.document import ModelFile, Noise, Regression
 from abslope.model.marginalisation.forecast import Forecast, risk_names
 from abslope.model.marginalisation.moments import Integrator, Moments, Sampling
 from abslope.model.marginalisation.terms import DERIVED, Effect, add_up_to, list_estimates, sources
 from abslope.model.options import PredictOptions
 from abslope.model.outcome.linear import Polynomial, Residuals, Spread, term_name
 from abslope.model.results import Distribution, VariableEstimate
-from abslope.schema.cautions import Caution
 from abslope.schema.records import Encoded
+from abslope.schema.warning_codes import CodedWarning
 
 HELD_UP = "The record is extreme: its prediction is held at the lowest level that the training data support."
 # Past this share of the noise variance, products of missing values visibly skew the answer.
@@ -25,7 +25,7 @@ _SKEWING_SHARE = 0.05
 
 
 class LinearMarginalisation:
-    def __init__(self, document: Document, regression: Regression, noise: Noise) -> None:
+    def __init__(self, document: ModelFile, regression: Regression, noise: Noise) -> None:
         schema, self._inputs = document.schema, CovariateInputs(document)
         self._covariates = GaussianCovariates(regression.codings, regression.precision)
         self._polynomial = Polynomial(regression.terms)
@@ -135,7 +135,7 @@ class LinearMarginalisation:
         lowest = self._residuals.lowest_mean
         for row in (total < lowest).nonzero()[0].tolist():
             moments.contributions[row] *= (self.baseline - lowest) / (self.baseline - total[row])
-            warnings.setdefault(row, []).append(Caution(HELD_UP, "held_up"))
+            warnings.setdefault(row, []).append(CodedWarning(HELD_UP, "held_up"))
         return np.maximum(total, lowest)
 
     def _refine(

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from abslope.arrays import Bools, Floats
-from abslope.model.document import Coding, FlexibleForm
+from abslope.model.document import ColumnCoding, FlexibleForm
 from abslope.model.results import Distribution
 from abslope.normal import normal_cdf
 
@@ -29,7 +29,7 @@ _DENSITY_BINS = 160
 _SHOWN_TAIL = 0.0005
 
 
-def band_shares(scores: Floats, centres: Floats) -> Floats:
+def bin_shares(scores: Floats, centres: Floats) -> Floats:
     """How each of the target's normal scores is shared among the bands."""
     log = -0.5 * ((scores[:, None] - centres) / (_BAND_WIDTH * (centres[1] - centres[0]))) ** 2
     odds = np.exp(log - log.max(axis=1, keepdims=True))
@@ -37,7 +37,7 @@ def band_shares(scores: Floats, centres: Floats) -> Floats:
     return shares
 
 
-def tabulate(coding: Coding, at_knots: Floats) -> tuple[Floats, Floats]:
+def tabulate(coding: ColumnCoding, at_knots: Floats) -> tuple[Floats, Floats]:
     """`STEPS` scores, and at each the curves that are given at the knots.
 
     A yes/no variable's line goes on past its ends: its draws are Gaussian, and only so is their mean right.
@@ -50,7 +50,7 @@ def tabulate(coding: Coding, at_knots: Floats) -> tuple[Floats, Floats]:
     return scores, np.column_stack([np.interp(scores, knots, curve) for curve in at_knots.T])
 
 
-class Indices:
+class Network:
     """From the scores of the selected variables to the weights of the bands."""
 
     def __init__(self, form: FlexibleForm) -> None:
@@ -112,13 +112,13 @@ class Summary(NamedTuple):
     risks: Floats
 
 
-class Bands:
+class Bins:
     """The target's distribution, cut into overlapping bands."""
 
     def __init__(self, quantiles: Floats, centres: Floats, thresholds: tuple[float, ...] = ()) -> None:
         self.centres = centres
         self._values, self._middles = quantiles, (quantiles[1:] + quantiles[:-1]) / 2
-        cells = band_shares((TARGET_SCORES[1:] + TARGET_SCORES[:-1]) / 2, centres).T
+        cells = bin_shares((TARGET_SCORES[1:] + TARGET_SCORES[:-1]) / 2, centres).T
         cells *= np.diff(normal_cdf(TARGET_SCORES))
         self.population = cells.sum(axis=1) / cells.sum()
         """The weights that give the target's distribution over all patients."""

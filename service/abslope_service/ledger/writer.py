@@ -17,9 +17,17 @@ from prometheus_client.core import Metric
 
 from abslope.model.model import Model
 from abslope.model.results import ModelLabel
-from abslope_service.ledger.book import STATEMENT_ROWS, Answers, Book, Fate, ModelEntry, Outcome, Scores
 from abslope_service.ledger.database import Database, LedgerError
 from abslope_service.ledger.gauges import performance_gauges
+from abslope_service.ledger.repository import (
+    STATEMENT_ROWS,
+    Answers,
+    Fate,
+    ModelEntry,
+    Outcome,
+    Repository,
+    Scores,
+)
 from abslope_service.monitoring.logs import describe_failure, log
 from abslope_service.monitoring.metrics import Metrics, gauge
 from abslope_service.settings import Settings
@@ -50,7 +58,7 @@ class Ledger:
     def __init__(self, settings: Settings, metrics: Metrics) -> None:
         self._settings = settings
         self._metrics = metrics
-        self._book = Book(Database(settings))
+        self._book = Repository(Database(settings))
         self._queue: deque[Answers] = deque()
         self._queued = 0
         self._unlogged_drops = 0

@@ -16,18 +16,18 @@ from abslope.data.columns.matching import (
     derivable,
     refuse_misspellings,
 )
-from abslope.data.columns.survey import CellCounts, Survey
+from abslope.data.columns.profile import CellCounts, Survey
 from abslope.data.columns.target import counts_platelets, is_plain_count, target_titled
 from abslope.data.declaration import Declaration, check, with_target_defaults
 from abslope.data.notes import ReadingNotes
 from abslope.data.rows.redcap import bookkeeping
 from abslope.data.schema_file import read_schema_file
 from abslope.data.table import Table
-from abslope.data.traumabase import PLATELET, TRAUMABASE
 from abslope.errors import InputError
 from abslope.schema.cells import MissingCodes
 from abslope.schema.consistency import restricted
 from abslope.schema.names import NameIndex, fold
+from abslope.schema.traumabase import PLATELET, TRAUMABASE
 from abslope.schema.units import split_title
 from abslope.schema.variables import Pair, Schema, Variable
 from abslope.wording import listed, quoted, shown

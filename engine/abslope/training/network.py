@@ -12,8 +12,8 @@ import numpy as np
 from scipy.optimize import minimize
 
 from abslope.arrays import Floats
-from abslope.model.document import Coding
-from abslope.model.outcome.flexible import Bands, Singles, band_shares, tabulate
+from abslope.model.document import ColumnCoding
+from abslope.model.outcome.flexible import Bins, Singles, bin_shares, tabulate
 from abslope.training.selection import rank_and_value, steps_of
 
 _GATED = 24
@@ -39,7 +39,7 @@ _DOUBT = 1.0
 _EVIDENCE_STEPS = 6
 
 
-class FittedIndices(NamedTuple):
+class FittedNetwork(NamedTuple):
     curves: list[Floats]
     """For each variable, knots × indices."""
     offsets: Floats
@@ -49,21 +49,21 @@ class FittedIndices(NamedTuple):
     background: Floats
 
 
-def fit_indices(
-    codings: Sequence[Coding],
+def fit_network(
+    codings: Sequence[ColumnCoding],
     completed: Singles,
     z: Floats,
     noise: float,
-    bands: Bands,
+    bands: Bins,
     steps: int,
     rng: np.random.RandomState,
-) -> FittedIndices:
+) -> FittedNetwork:
     """`z` is the target's normal score, and `noise` the SD that a regression leaves of it."""
     rows, draws, count = completed.shape
     bases = [_basis(coding, completed[:, 0, j]) for j, coding in enumerate(codings)]
     parts = [tabulate(c, basis)[1] for c, basis in zip(codings, bases, strict=True)]
     table = np.ascontiguousarray(np.concatenate(parts), np.float32)
-    shares = band_shares(z, bands.centres) / bands.population
+    shares = bin_shares(z, bands.centres) / bands.population
     likelihoods = np.ascontiguousarray(np.maximum(shares, 1e-12), np.float32)
     directions = np.ascontiguousarray(_directions(bands), np.float32)
     plain = len(directions)
@@ -120,7 +120,7 @@ def fit_indices(
     )
     curves = [basis @ part[:, ~idle] for basis, part in zip(bases, np.split(weights, count), strict=True)]
     odds = _background(tilt, bands)
-    return FittedIndices(
+    return FittedNetwork(
         curves, offsets[~idle], plain, sharpness * loadings[~idle], log_weights, odds / (1 + odds.sum())
     )
 
@@ -142,7 +142,7 @@ def _additive_fit(terms: Singles, z: Floats, rows: int, noise: float, sd: float)
     return weights * sd, np.sqrt(variances)
 
 
-def _background(tilt: Any, bands: Bands) -> Floats:
+def _background(tilt: Any, bands: Bins) -> Floats:
     """By band, the odds of the patients who fare as they do for reasons that no record shows."""
     return np.asarray(bands.population * np.exp((_USUAL_BACKGROUND + tilt) @ _tilts(bands.centres)))
 
@@ -151,7 +151,7 @@ def _tilts(centres: Floats) -> Floats:
     return np.array([np.ones(len(centres)), np.maximum(-centres, 0), np.maximum(centres, 0)])
 
 
-def _loss(log: Any, tilt: Any, likelihoods: Any, bands: Bands) -> tuple[float, Any, Floats]:
+def _loss(log: Any, tilt: Any, likelihoods: Any, bands: Bins) -> tuple[float, Any, Floats]:
     """The mean negative log likelihood of bands × rows of log weights, and its gradients."""
     weights = np.exp(np.maximum(log - log.max(axis=0), -40))
     weights /= weights.sum(axis=0)
@@ -168,7 +168,7 @@ def _loss(log: Any, tilt: Any, likelihoods: Any, bands: Bands) -> tuple[float, A
 
 
 def _sharpen(
-    log: Floats, tilt: Floats, likelihoods: Any, bands: Bands, rows: int, most: float
+    log: Floats, tilt: Floats, likelihoods: Any, bands: Bins, rows: int, most: float
 ) -> tuple[float, float, Floats]:
     """Of a strong signal the priors flatten the log weights, which widens every interval. One factor on all
     of them undoes that, and leaves the mean as it is. A weak signal would only be flattered by it."""
@@ -188,7 +188,7 @@ def _sharpen(
     return float(best[0]), float(best[1]), best[2:]
 
 
-def _basis(coding: Coding, column: Singles) -> Floats:
+def _basis(coding: ColumnCoding, column: Singles) -> Floats:
     """Knots × terms: the score, the value and outward bends, centred, each as wide as its prior."""
     z, value = rank_and_value(coding, column)
     bends = np.maximum((z[:, None] - _BENDS) * np.where(_BENDS < 0, -1, 1), 0)
@@ -197,7 +197,7 @@ def _basis(coding: Coding, column: Singles) -> Floats:
     return centred
 
 
-def _directions(bands: Bands) -> Floats:
+def _directions(bands: Bins) -> Floats:
     """The ways in which an index can shift weight: up in rank, up in value, outwards, and to the low tail."""
     centres = bands.centres
     ways = np.array([centres, bands.means, centres**2, np.minimum(centres + 0.7, 0)])

@@ -62,7 +62,7 @@ ERROR_CODES = {
 }
 
 
-class Caution(str):
+class CodedWarning(str):
     """The text of a warning, which also knows its code, the inputs that it is about, and what it quotes."""
 
     code: str
@@ -90,10 +90,10 @@ class Caution(str):
         return _JOINT_REASONS.get(self.code) or str(self)
 
 
-def jointly_unused(code: str, names: Sequence[str]) -> Caution:
+def jointly_unused(code: str, names: Sequence[str]) -> CodedWarning:
     """One warning for all the values that share a reason, lest they bury the other warnings."""
     verb = "has" if len(names) == 1 else "have"
-    return Caution(
+    return CodedWarning(
         f"{', '.join(map(shown, names))} {verb} no effect here. {_JOINT_REASONS[code]}", code, names
     )
 

@@ -7,14 +7,14 @@ import numpy as np
 from msgspec.structs import replace
 
 from abslope.arrays import Bools, Floats
-from abslope.model.document import Document
+from abslope.model.document import ModelFile
 from abslope.model.marginalisation.forecast import Forecast, risk_names
 from abslope.model.marginalisation.forms import Marginalisation, marginalisation_of
 from abslope.model.options import PredictOptions
 from abslope.normal import generator
 from abslope.schema.records import Encoded
 from abslope.training import scores
-from abslope.training.sample import Sample
+from abslope.training.sample import TrainingTable
 from abslope.wording import listed, shown
 
 HIDDEN_SHARES = (0.4, 0.75)
@@ -31,10 +31,10 @@ _MASKED_ROWS = 3000
 _OPTIONS = PredictOptions(samples=250)
 
 
-class Trial:
+class CrossValidation:
     """`documents` are the models of one form, each fitted without the fold of its position."""
 
-    def __init__(self, sample: Sample, documents: Sequence[Document], seed: int) -> None:
+    def __init__(self, sample: TrainingTable, documents: Sequence[ModelFile], seed: int) -> None:
         self._whole, self._seed = sample, seed
         most = min(_MOST_ROWS, _MOST_CELLS // sample.X.shape[1])
         self._sample = sample.take(generator(seed).permutation(len(sample.y))[:most])

@@ -72,7 +72,7 @@ class Scores(NamedTuple):
     """The scored rows at each level of the interval."""
 
 
-class Book:
+class Repository:
     def __init__(self, database: Database) -> None:
         self.database = database
         unpack = sql.func.json_each if database.is_sqlite else sql.func.json_array_elements

@@ -11,10 +11,10 @@ from abslope.competitors import OWN_METHODS, make_method
 from abslope.data.dataset import Dataset
 from abslope.errors import AbslopeError
 from abslope.evaluation.answering import answer_rows, column_owners, without
-from abslope.evaluation.little_known import View, expect_alone
 from abslope.evaluation.metrics import AnsweredRows, rmse
 from abslope.evaluation.plan import MEAN, Contender, Splitter
 from abslope.evaluation.results import HIDDEN_SHARES, LEVELS
+from abslope.evaluation.sparse_inputs import View, expect_alone
 from abslope.model.outcome.linear import term_name
 from abslope.training.linear import candidate_pairs
 from abslope.training.options import TrainOptions

@@ -11,7 +11,7 @@ from abslope.arrays import Floats
 from abslope.model.document import Regression
 from abslope.training.linear import fit_regression, predicted_moments
 from abslope.training.options import TrainOptions
-from abslope.training.sample import FOLDS, Sample
+from abslope.training.sample import FOLDS, TrainingTable
 
 _FIRST_ROUND = 2
 _CLEARLY_WORSE = 3.0  # standard errors
@@ -30,7 +30,7 @@ class OutOfFold:
 
 
 def cross_validate(
-    sample: Sample,
+    sample: TrainingTable,
     transforms: Sequence[str],
     options: TrainOptions,
     progress: Callable[[str], None],

@@ -15,7 +15,7 @@ from abslope.evaluation.metrics import AnsweredRows, coverage
 from abslope.model.covariates.coding import Coder
 from abslope.model.document import FlexibleForm, Regression
 from abslope.model.model import Model
-from abslope.retraining.continuity import (
+from abslope.retraining.column_drift import (
     MIN_VALUES,
     Change,
     break_point,
