@@ -1,4 +1,4 @@
-"""A DataFrame's text and categorical columns as terms of 0 and 1, one for each level but the first."""
+"""Dummy coding: each text or categorical column becomes a 0/1 term for every level but the first."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -14,19 +14,19 @@ from abslope.wording import listed, quoted
 
 MAX_LEVELS = 100
 FEW_LEVELS = 10
-"""More labels than this must repeat, and must not be mostly numbers."""
+"""A column with more labels than this is a category only if they repeat and are mostly words."""
 
 Column: TypeAlias = "nw.Series[Any]"
 
 
 @dataclass(frozen=True)
-class Coding:
+class DummyCoding:
     levels: tuple[tuple[str, ...], ...]
     """For each column of the frame, its labels with the reference first; none if it holds numbers."""
 
     @property
     def owners(self) -> Ints:
-        """The column of each term."""
+        """Return the index of the column that each term comes from."""
         return np.repeat(np.arange(len(self.levels)), [max(len(labels) - 1, 1) for labels in self.levels])
 
     def term_names(self, names: Sequence[str]) -> list[str]:
@@ -37,7 +37,7 @@ class Coding:
         ]
 
     def encode(self, table: Any, names: Sequence[str]) -> tuple[Floats, list[str]]:
-        """Rows × terms, and a notice for each column with labels that have no level and count as missing."""
+        """Return the design matrix, and a notice for each column whose unseen labels count as missing."""
         parts, notices = [], []
         for column, name, labels in zip(_columns(table), names, self.levels, strict=True):
             if not labels:
@@ -54,8 +54,10 @@ class Coding:
         return np.hstack(parts), notices
 
 
-def find_coding(table: Any, names: Sequence[str]) -> Coding:
-    return Coding(tuple(_levels(column, name) for column, name in zip(_columns(table), names, strict=True)))
+def find_coding(table: Any, names: Sequence[str]) -> DummyCoding:
+    return DummyCoding(
+        tuple(_levels(column, name) for column, name in zip(_columns(table), names, strict=True))
+    )
 
 
 def may_hold_labels(table: Any) -> bool:
@@ -101,7 +103,7 @@ def _levels(column: Column, name: str) -> tuple[str, ...]:
 
 
 def _stated_order(column: Column) -> Sequence[object]:
-    """A polars Categorical states none: its order is that in which the process first met each label."""
+    """Return the declared order of the levels. A polars Categorical has only an accidental one."""
     if isinstance(column.dtype, nw.Enum):
         return column.dtype.categories
     if column.implementation.is_pandas_like():
@@ -110,13 +112,13 @@ def _stated_order(column: Column) -> Sequence[object]:
 
 
 def _labels(column: Column) -> list[str]:
-    """The empty label is a missing value."""
+    """Return the cells as text, with the empty string for a missing value."""
     empty = column.is_null().to_list()
     return ["" if gap else _label(cell) for cell, gap in zip(column.to_list(), empty, strict=True)]
 
 
 def _label(cell: object) -> str:
-    """A gap turns whole numbers into floats, so 2.0 is the label 2."""
+    """A missing value turns a column of integers into floats, so 2.0 is read as the label 2."""
     if isinstance(cell, float | np.floating):
         return "" if math.isnan(cell) else str(cell).removesuffix(".0")
     return str(cell).strip()
@@ -150,3 +152,6 @@ def _no_number(name: str, cell: str, row: int) -> InputError:
         field=name,
         record=row,
     )
+
+
+Coding = DummyCoding

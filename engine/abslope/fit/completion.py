@@ -21,7 +21,10 @@ ENTRIES_AT_ONCE = 10_000_000
 
 @dataclass(frozen=True)
 class SufficientStats:
-    """The centred E[XᵀX] = base + leftᵀ right + rightᵀ left, with E[Xᵀy] and yᵀy: a loss for SLOPE."""
+    """These sufficient statistics define SLOPE's least-squares loss.
+
+    The centred E[XᵀX] is base + leftᵀ right + rightᵀ left, `cross` is E[Xᵀy], and `energy` is yᵀy.
+    """
 
     base: Floats
     left: Floats
@@ -58,7 +61,7 @@ class SufficientStats:
 
 
 def complete_stats(x: Floats, y: Floats) -> SufficientStats:
-    """Those of a table without gaps; y is centred."""
+    """Return the sufficient statistics of a table without missing cells. `y` must be centred."""
     sums = np.ones(len(y)) @ x
     mean = sums / len(y)
     return SufficientStats(x.T @ x, -sums[None] / 2, mean[None], mean, y @ x, float(y @ y))
@@ -67,7 +70,7 @@ def complete_stats(x: Floats, y: Floats) -> SufficientStats:
 class Completion:
     """A table with the distribution of its missing cells under one covariate model.
 
-    It takes over `filled` and writes the conditional means into it.
+    It keeps `filled` without a copy, and writes the conditional means into it.
     """
 
     def __init__(
@@ -94,21 +97,21 @@ class Completion:
         vars(self).pop("expected", None)
 
     def loadings(self, coef: Floats) -> Floats:
-        """v = Cβ for each pattern."""
+        """Return v = Cβ, the covariance of the missing cells with xᵀβ, for each pattern."""
         loadings = np.zeros((len(self.patterns.row_start) - 1, len(coef)))
         _load(coef, self.patterns.slot_start, *self.blocks, loadings)
         return loadings
 
     def gap_variance(self, coef: Floats) -> Floats:
-        """βᵀCβ for each pattern."""
+        """Return βᵀCβ, the variance that the missing cells add to y, for each pattern."""
         return self.loadings(coef) @ coef
 
     def loss(self, params: RegressionParams) -> SufficientStats:
-        """What the M step for β and σ minimises."""
+        """Return the expected least-squares loss, which the M step for β and σ minimises."""
         return self.given(params)
 
     def given(self, params: RegressionParams, *, exact: bool = True) -> SufficientStats:
-        """The moments given y too. Unless `exact`, they leave out the covariances, as the paper does."""
+        """Condition the moments on y too. Unless `exact`, leave out the covariances, as the paper does."""
         before = self.expected if exact else self.imputed
         if not len(self.patterns.column):
             return before
@@ -127,7 +130,7 @@ class Completion:
     def draw(self, params: RegressionParams, rng: np.random.Generator) -> Floats:
         """The table with its missing cells drawn given the observed cells and y (Proposition 1).
 
-        A draw that ignores y is moved along Cβ by its own prediction error, which gives it the right law.
+        By Matheron's rule, a draw that ignores y is moved along Cβ in proportion to its prediction error.
         """
         drawn, row_start = self.draw_without_y(rng), self.patterns.row_start
         loadings, noise = self.loadings(params.coef), params.sigma * rng.standard_normal(len(drawn))
@@ -194,7 +197,10 @@ def _update(
     partners: Floats,
     shifts: Floats,
 ) -> None:
-    """For each pattern, the u that makes u vᵀ + v uᵀ its change to XᵀX, and v's weights in Xᵀ1 and Xᵀy."""
+    """Write each pattern's change to XᵀX as u vᵀ + v uᵀ, with u in `partners`.
+
+    Its changes to Xᵀ1 and Xᵀy are multiples of v, whose factors go in `shifts`.
+    """
     for pattern in range(len(row_start) - 1):
         spread = 0.0
         for i in range(row_start[pattern], row_start[pattern + 1]):
@@ -210,7 +216,7 @@ def _update(
 
 @kernel
 def _cholesky(first: Ints, start: Ints, values: Floats, roots: Floats) -> None:
-    """The lower triangular root of each block, in the layout of the blocks."""
+    """Write each block's lower Cholesky factor into `roots`, in the layout of the blocks."""
     for slot in range(len(first)):
         row, place = roots[start[slot] :], slot - first[slot]
         for b in range(place + 1):

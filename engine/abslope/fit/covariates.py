@@ -14,29 +14,29 @@ from abslope.fit.iterative import IterativeCompletion, too_costly_to_invert
 from abslope.fit.result import RegressionParams
 
 TALL = 10
-"""Rows per column from which a table counts as n ≫ p."""
+"""A table with at least this many rows per column is tall."""
 WIDE = 40
-"""Columns past which a round of EM costs too much to repeat in every iteration of a tall table."""
+"""With more columns than this, a round of EM costs too much to repeat in every iteration."""
 DENSE_ROWS = 2
-"""Rows per column from which such a table can afford the dense model."""
+"""A wide table needs this many rows per column to estimate a dense covariance."""
 FIRST_ROUNDS, WIDE_ROUNDS, FURTHER_ROUNDS = 3, 4, 3
-SETTLED = 0.02
-"""A change of the moments that no longer matters, in standard errors of a mean."""
-SETTLED_IF_WIDE = 0.2
+EM_TOLERANCE = 0.02
+"""EM has converged when the moments change by less than this, in standard errors of a mean."""
+EM_TOLERANCE_IF_WIDE = 0.2
 MOST_STORED = 20_000_000
-"""The conditional covariances that are worth storing for the sampler."""
+"""At most this many conditional covariances are stored for the sampler."""
 MOST_REFRESHES = 40
-"""Links come and go in the sparse model, which may therefore never settle."""
+"""The sparse model's non-zero entries can come and go for ever, so its updates are capped."""
 REFRESH_WORK = 200_000_000
-"""Matrix entries that all its refreshes together may compute; this binds only with thousands of columns."""
+"""All updates together may compute this many matrix entries, which binds only with thousands of columns."""
 FEWEST_TOGETHER = 0.1
 """A pair of columns that shares less than this part of the rows starts with a shrunk correlation."""
 SPARSE_MISFIT = 1.3
-"""The mean squared z score of the correlations up to which the sparse model will do; chance gives 1."""
+"""The sparse model is kept if its residual correlations have a mean squared z score below this."""
 SPARSE_LINKS = 0.25
-"""The share of linked pairs past which it saves nothing."""
-SURPRISE = 4.0
-"""By how much a squared z score must pass 2 log p to show that missingness depends on y."""
+"""The sparse model saves no time once this share of the precision's entries is non-zero."""
+TEST_MARGIN = 4.0
+"""A squared z score must exceed 2 log p by this margin to show that missingness depends on y."""
 LEAST_VARIANCE = 1e-6
 """The share of a column's variance that the others never explain; it keeps collinear columns invertible."""
 LINKS_PER_FALSE_LINK, COLUMNS_SCREENED = 2.5, 200
@@ -48,7 +48,7 @@ class CovariateFit:
     """N(mean, precision⁻¹) and the completion of the table under it. Both change as the fit goes on."""
 
     def __init__(self, filled: Floats, y: Floats, patterns: Patterns) -> None:
-        """Fit without y, from the first guess of the missing cells in `filled`, which is taken over."""
+        """Fit without y. `filled` holds a first guess of the missing cells, and is overwritten."""
         self.filled, self.y, self.patterns = filled, y, patterns
         self.n, self.p = filled.shape
         self.tall = self.n >= TALL * self.p
@@ -66,7 +66,8 @@ class CovariateFit:
         seen = gram.diagonal().copy()
         gram[np.diag_indices(self.p)] += np.bincount(patterns.column, self._rows_per_slot(), self.p)
         if not self.tall and not self.wide and links_beyond_chance(gram, seen, self.n):
-            # The gaps' variance dilutes the correlations, and EM never finds a link that its start lacks.
+            # The missing cells' variance weakens the correlations, and EM cannot find a non-zero entry
+            # of the precision that its start lacks. So start from the unweakened ones.
             whole = gram.diagonal().copy()
             np.fill_diagonal(_rescale(gram, np.sqrt(seen / whole)), whole)
         if self.wide:
@@ -75,7 +76,7 @@ class CovariateFit:
             self._iterate(stats.mean, gram, FIRST_ROUNDS)
 
     def _fit_wide(self, mean: Floats, gram: Floats) -> None:
-        """The sparse model if that is cheap and explains the correlations, and otherwise the dense one."""
+        """Fit the sparse model if it is cheap and explains the correlations, or else the dense one."""
         correlation, together = pairwise_correlation(self.filled, self.patterns)
         first = sparse_precision(_rescale(gram.copy(), np.sqrt(gram.diagonal())), self.n)
         if np.mean(first != 0) < SPARSE_LINKS and not too_costly_to_invert(self.patterns, first):
@@ -88,7 +89,7 @@ class CovariateFit:
         self._iterate(mean, self.n * lift_spectrum(correlation, together, self.n), WIDE_ROUNDS)
 
     def _iterate(self, mean: Floats, gram: Floats, rounds: int) -> None:
-        """Rounds of EM. On a wide table, those between the first and the last take twice their step."""
+        """Run rounds of EM. On a wide table, all but the first and the last take a double step."""
         self.estimate(mean, gram)
         for done in range(rounds - 1):
             stats, self._rounds = self.completion.expected, self._rounds + 1
@@ -98,7 +99,7 @@ class CovariateFit:
             self.completion.gap_gram = gap_gram  # it is now needed only for the curvature and the norms
 
     def estimate(self, mean: Floats, gram: Floats, *, doubled: bool = False) -> None:
-        """The M step, from a mean and a centred Gram matrix, which is used up; then the E step."""
+        """Make the M step from a mean and a centred Gram matrix, which is overwritten, then the E step."""
         self.mean, self.spread = mean, np.sqrt(gram.diagonal() / self.n)
         correlation = _rescale(gram, self.spread * math.sqrt(self.n))
         if self.dense:
@@ -122,13 +123,13 @@ class CovariateFit:
             self.completion = Completion(*table)
 
     def refine(self) -> None:
-        """Further rounds of EM, for a method beside whose own time they cost little."""
+        """Run further rounds of EM, which cost little beside the sampler."""
         if self.has_gaps and not (self.tall or self.wide or self._refreshes):
             stats = self.completion.expected
             self._iterate(stats.mean, stats.gram(), FURTHER_ROUNDS)
 
     def invert_if_small(self) -> bool:
-        """Have the completion hold each pattern's C, if those are few enough. Says whether it does."""
+        """Store each pattern's conditional covariance if all fit in memory. Return whether they do."""
         if isinstance(self.completion, IterativeCompletion):
             if find_blocks(self.patterns, self.precision).start[-1] > MOST_STORED:
                 return False
@@ -136,9 +137,9 @@ class CovariateFit:
         return True
 
     def refresh(self, params: RegressionParams, loss: SufficientStats | None) -> bool:
-        """Follow the moments given y, if they differ enough; says whether they did.
+        """Refit to the moments given y, if those have moved enough. Return whether they had.
 
-        `loss` is the completion's at `params`, if that is at hand.
+        `loss` is `completion.loss(params)`, if the caller has computed it already.
         """
         iterative = isinstance(self.completion, IterativeCompletion)
         allowed = min(MOST_REFRESHES, 1 + REFRESH_WORK // (self.p**2 + len(self.completion.blocks.values)))
@@ -151,7 +152,7 @@ class CovariateFit:
         gram = stats.gram()
         if thorough:
             change = max(change, np.abs(_rescale(gram.copy(), stats.norms) - self._correlation).max())
-        if change * math.sqrt(self.n) < (SETTLED_IF_WIDE if self.wide or iterative else SETTLED):
+        if change * math.sqrt(self.n) < (EM_TOLERANCE_IF_WIDE if self.wide or iterative else EM_TOLERANCE):
             return False
         self._refreshes += 1
         self.estimate(stats.mean, gram)
@@ -166,10 +167,10 @@ class CovariateFit:
         variance = params.sigma**2 + self.completion.gap_variance(params.coef)
         score = (self.y - params.intercept - self.filled @ params.coef) / np.repeat(np.sqrt(variance), counts)
         excess = (score**2 - 1) / max(math.sqrt(2), np.std(score**2))  # skewed noise has wilder squares
-        limit = SURPRISE + 2 * math.log(self.p)
-        for power, surprise in ((1, score), (2, excess)):
+        limit = TEST_MARGIN + 2 * math.log(self.p)
+        for power, statistic in ((1, score), (2, excess)):
             weights = loadings if power == 1 else np.square(loadings)
-            shift = (np.add.reduceat(surprise, starts[:-1]) / variance ** (power / 2)) @ weights
+            shift = (np.add.reduceat(statistic, starts[:-1]) / variance ** (power / 2)) @ weights
             chance = np.einsum("g,gj,gj->j", counts / variance**power, weights, weights)
             if power == 2:  # a sum of squares that a few rows dominate has a long upper tail (Cornish-Fisher)
                 cubes = np.einsum("g,gj,gj,gj->j", counts / variance**3, weights, weights, weights)
@@ -215,7 +216,7 @@ def links_beyond_chance(gram: Floats, squares: Floats, n: int) -> bool:
 
 
 def lift_spectrum(correlation: Floats, together: Floats, n: int) -> Floats:
-    """Pairwise correlations need not be positive definite: leave no eigenvalue below their noise."""
+    """Make pairwise correlations positive definite, by raising small eigenvalues to the noise level."""
     noise = math.sqrt(max(np.sum(1 / together - 1 / n), 0.0) / len(together))
     values, vectors = np.linalg.eigh(correlation)
     vectors *= np.sqrt(np.maximum(values, max(noise, LEAST_VARIANCE)))
@@ -223,7 +224,7 @@ def lift_spectrum(correlation: Floats, together: Floats, n: int) -> Floats:
 
 
 def pairwise_correlation(filled: Floats, patterns: Patterns) -> tuple[Floats, Floats]:
-    """Of centred columns, each pair in the rows that hold both; and how many rows those are."""
+    """Return the pairwise-complete correlations of centred columns, and each pair's number of rows."""
     n, p = filled.shape
     seen = np.ones((len(patterns.row_start) - 1, p), dtype=np.float32)
     seen[np.repeat(np.arange(len(seen)), np.diff(patterns.slot_start)), patterns.column] = 0

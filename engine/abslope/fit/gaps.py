@@ -22,9 +22,9 @@ class Patterns(NamedTuple):
     """Runs of rows that miss the same columns. A slot is one missing column of one pattern."""
 
     row_start: Ints
-    """Pattern g has the rows row_start[g]:row_start[g + 1] ..."""
+    """Pattern g has the rows row_start[g]:row_start[g + 1]."""
     slot_start: Ints
-    """... and the slots slot_start[g]:slot_start[g + 1]."""
+    """Pattern g has the slots slot_start[g]:slot_start[g + 1]."""
     column: Ints
     """The column of each slot."""
 
@@ -53,7 +53,7 @@ def find_patterns(missing: Bools) -> tuple[Ints, Patterns]:
 
 
 def find_blocks(patterns: Patterns, links: Floats) -> Blocks:
-    """The layout of the blocks, as yet without values. Columns are linked where `links` is not zero."""
+    """Lay out the blocks, without their values. Two columns are linked where `links` is not zero."""
     slots, waiting = len(patterns.column), np.zeros(len(links), np.int64)
     column, first, start = np.empty(slots, np.int64), np.empty(slots, np.int64), np.zeros(slots + 1, np.int64)
     _split(patterns.slot_start, patterns.column, *_neighbours(links), waiting, column, first, start)
@@ -82,7 +82,7 @@ def condition(filled: Floats, patterns: Patterns, mean: Floats, precision: Float
 
 
 def _neighbours(links: Floats) -> tuple[Ints, Ints]:
-    """Where each column's list starts, and the lists of the columns that it is linked to."""
+    """Return the non-zero entries of `links` in compressed sparse row form: offsets and indices."""
     p, places = len(links), np.flatnonzero(links != 0)
     return places.searchsorted(np.arange(p + 1) * p), places % p
 
@@ -138,7 +138,7 @@ def _sweep(block: Floats, size: int) -> None:
 
 @kernel
 def _invert(precision: Floats, column: Ints, first: Ints, start: Ints, values: Floats) -> bool:
-    """Copy each block of K and invert the small ones. Says whether large ones are left."""
+    """Copy each block of K and invert the small ones. Return whether large ones are left."""
     large = False
     for slot in range(len(column)):
         head, size = first[slot], start[slot + 1] - start[slot]
@@ -176,7 +176,7 @@ def _fill(
     values: Floats,
     pull: Floats,
 ) -> None:
-    """m_M = μ_M − C K_MO (x_O − μ_O)."""
+    """Fill the missing cells with their conditional mean, m_M = μ_M − C K_MO (x_O − μ_O)."""
     for pattern in range(len(row_start) - 1):
         low, high = slot_start[pattern], slot_start[pattern + 1]
         for i in range(row_start[pattern], row_start[pattern + 1]):

@@ -22,9 +22,9 @@ from abslope.fit.result import RegressionParams
 Reals = NDArray[np.floating[Any]]
 
 LEAST_WORK = 30_000_000
-"""The sum of the cubed sizes of the blocks, up to which inverting them takes no time worth saving."""
+"""Blocks whose cubed sizes sum to less than this are always inverted directly."""
 WORK_PER_ENTRY, WORK_PER_GAP = 0.6, 300
-"""What a row costs here, in those units, for each entry of K and for each gap."""
+"""Conjugate gradients cost this much a row, in the same units, per entry of K and per missing cell."""
 TOLERANCE = 0.03
 """The error left in a row's gaps, as a share of their conditional standard deviation."""
 MAX_STEPS = 100
@@ -32,11 +32,11 @@ ROWS_AT_ONCE = 256
 STRONG_LINK, LARGEST_GROUP = 0.15, 12
 """The preconditioner joins columns with this partial correlation, in groups of at most this size."""
 SINGLE_PRECISION = 1000.0
-"""Up to this entry of K, float32 rounds far below the tolerance."""
+"""While no entry of K exceeds this, float32's rounding errors are far below the tolerance."""
 DRAWN_SHARE, DRAWN_PER_COLUMN = 0.25, 10
 """ΣC is estimated from draws for this share of the rows, or for this many rows a column if that is more."""
 DRIFT = 0.1
-"""The relative change of β after which Cβ is solved anew."""
+"""Cβ is solved again once β has changed by this share."""
 
 
 def too_costly_to_invert(patterns: Patterns, precision: Floats) -> bool:
@@ -96,7 +96,7 @@ class IterativeCompletion(Completion):
         self._factors, self._solved_for = self._factors * factors, None
 
     def loadings(self, coef: Floats) -> Floats:
-        """Cβ for a β within `DRIFT` of `coef`."""
+        """Return Cβ, which may have been solved for an earlier β within `DRIFT` of `coef`."""
         if self._solved_for is None or np.linalg.norm(coef - self._solved_for) > DRIFT * np.linalg.norm(coef):
             # Scaled so that a gap's part of βᵀCβ is about 1, as the tolerance assumes.
             size = math.sqrt(np.mean(coef**2 / self._precision.diagonal())) or 1.0
@@ -114,9 +114,9 @@ class IterativeCompletion(Completion):
         return np.asarray(self._gap_variance)
 
     def loss(self, params: RegressionParams) -> SufficientStats:
-        """The expected loss has its value and gradient at `params`, with the curvature of `expected`.
+        """Return a quadratic surrogate of the expected loss, exact in value and gradient at `params`.
 
-        The fixed point is the same, and an iteration takes three passes over the table.
+        It has the curvature of `expected`. EM keeps its fixed point, at three passes over the table.
         """
         n, noise, coef = len(self.y), params.sigma**2, params.coef
         loadings, before = self.loadings(coef), self.expected
@@ -144,7 +144,7 @@ class IterativeCompletion(Completion):
         )
 
     def _errors(self, noise: Reals, patterns: Ints) -> Reals:
-        """Draws from N(0, C): the errors of filling in rows that are drawn whole from the model."""
+        """Draw from N(0, C): simulate complete rows, impute their missing cells, and keep the errors."""
         errors = noise @ self._covariance_root
         for rows in _slices(len(errors)):
             guess = errors[rows].copy()
@@ -162,7 +162,7 @@ class IterativeCompletion(Completion):
         return errors
 
     def _solve(self, x: Reals, patterns: Ints, pull: Floats | None = None) -> None:
-        """Minimise xᵀKx / 2 − pullᵀx over the gaps of each row, in place. With a `pull`, x comes as zero."""
+        """Minimise xᵀKx / 2 − pullᵀx over the gaps of each row, in place. With `pull`, x must be zero."""
         product = x @ self._stiffness if pull is None else np.zeros_like(x)
         direction, residuals = np.zeros_like(x), np.empty_like(x)
         energy, scratch = np.zeros(len(x)), np.empty(x.shape[1])
@@ -179,7 +179,7 @@ def _slices(count: int, length: int = ROWS_AT_ONCE) -> list[slice]:
 
 
 def _strong_links(precision: Floats) -> Floats:
-    """Non-zero within groups of columns, which are joined by their strongest links first."""
+    """Group the columns by their strongest partial correlations; return a matrix of the links kept."""
     scale = np.sqrt(precision.diagonal())
     strength = np.abs(precision) / scale / scale[:, None]
     firsts, seconds = np.nonzero(np.triu(strength > STRONG_LINK, 1))
@@ -220,7 +220,7 @@ def _step(
     energy: Floats,
     scratch: Floats,
 ) -> float:
-    """One step for each row; returns the largest squared error left, for each gap.
+    """Make one conjugate gradient step for each row. Return the largest mean squared error left.
 
     `product` is K times `direction`, or at first K times x. `residuals` are in the order of a row's slots.
     """

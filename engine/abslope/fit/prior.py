@@ -21,7 +21,7 @@ EDGE = 1e-12
 @dataclass(frozen=True)
 class Prior:
     lam: Floats
-    """One for each candidate. Any further columns are always in the model, with no penalty."""
+    """The λ sequence has one entry for each candidate column. Further columns are never penalised."""
     a: float
     b: float
     """θ ~ Beta(a, b)."""
@@ -48,7 +48,7 @@ class Latent:
 
 
 def first_latent(params: RegressionParams, norms: Floats, prior: Prior) -> Latent:
-    """The paper's start: whatever the lasso selected is a signal."""
+    """Start as the paper does, by taking every column that the lasso selected for a signal."""
     coef, norms = params.coef[: len(prior.lam)], norms[: len(prior.lam)]
     gamma = (coef != 0).astype(np.float64)
     count, total = float(gamma.sum()), float(np.abs(coef) @ norms)
@@ -57,7 +57,7 @@ def first_latent(params: RegressionParams, norms: Floats, prior: Prior) -> Laten
 
 
 def spike_costs(params: RegressionParams, norms: Floats, latent: Latent, prior: Prior) -> Floats:
-    """|β_j| λ_r(Wβ, j) / σ. The columns of one cluster share their λ evenly, since they have no order."""
+    """Return each column's penalty as noise, |β_j| λ_r(Wβ, j) / σ. Tied columns share their λ evenly."""
     sizes = (np.abs(params.coef) * norms)[: len(prior.lam)]
     weighted = sizes * latent.weights
     order = (-weighted).argsort()[: np.count_nonzero(weighted)]
@@ -70,7 +70,7 @@ def spike_costs(params: RegressionParams, norms: Floats, latent: Latent, prior: 
 
 
 def signal_probability(costs: Floats, latent: Latent) -> Floats:
-    """P(γ_j = 1) given the rest."""
+    """Return P(γ_j = 1), given the other parameters."""
     theta = min(max(latent.theta, EDGE), 1 - EDGE)
     return np.asarray(expit(math.log(theta * latent.c / (1 - theta)) + (1 - latent.c) * costs))
 
@@ -97,7 +97,7 @@ def draw_c(shape: float, rate: float, rng: np.random.Generator) -> float:
 def maximise(
     stats: SufficientStats, n: int, params: RegressionParams, latent: Latent, prior: Prior
 ) -> tuple[RegressionParams, bool]:
-    """β by weighted SLOPE, then σ by equation 10. Also says whether the solver converged."""
+    """Find β by weighted SLOPE, then σ by equation 10. Also return whether the solver converged."""
     count = len(prior.lam)
     profile = _Profile(stats, count) if count < len(params.coef) else None
     weights, lam = latent.weights * stats.norms[:count], params.sigma * prior.lam

@@ -46,7 +46,7 @@ class MethodResult:
     params: RegressionParams
     support: Bools
     inclusion: Floats
-    """Like `support`, for the candidates alone."""
+    """The inclusion probabilities. Like `support`, they cover only the columns open to selection."""
     n_iter: int
     converged: bool
     trace: Trace | None = None

@@ -9,7 +9,12 @@ from abslope.fit import saem, slobe
 from abslope.fit.covariates import CovariateFit
 from abslope.fit.options import FitOptions
 from abslope.fit.posterior import sampler
-from abslope.fit.posterior.evidence import Evidence, no_evidence, sample_evidence, weigh_evidence
+from abslope.fit.posterior.evidence import (
+    CompressedLikelihood,
+    compress_likelihood,
+    empty_likelihood,
+    sample_compressed,
+)
 from abslope.fit.prior import Prior
 from abslope.fit.result import MethodResult, RegressionParams
 from abslope.fit.standardise import StandardTable
@@ -22,19 +27,19 @@ class StandardFit:
     """A whole fit, on the scale of the standard table."""
 
     estimate: MethodResult
-    """With `support` and `inclusion` extended to the columns that are always in."""
+    """Its `support` and `inclusion` also cover the columns that are always in the model."""
     selected: RegressionParams
     """The closest regression to the estimate that uses only the selected columns."""
     mean: Floats
     precision: Floats
-    evidence: Evidence
+    evidence: CompressedLikelihood
     draws: sampler.Draws | None
 
 
 def fit_table(table: StandardTable, options: FitOptions) -> StandardFit:
     (n, p), candidates = table.filled.shape, table.candidates
     if not p:
-        evidence, nothing = no_evidence(n), np.zeros(0)
+        evidence, nothing = empty_likelihood(n), np.zeros(0)
         estimate = MethodResult(evidence.params, nothing != 0, nothing, 0, True)
         return StandardFit(estimate, evidence.params, nothing, np.zeros((0, 0)), evidence, None)
     covariates, start = _start(table, options.start)
@@ -62,25 +67,25 @@ def fit_table(table: StandardTable, options: FitOptions) -> StandardFit:
     selected = _project(estimate, covariates)
     if options.method == "saem":
         estimate = replace(estimate, params=selected)
-    evidence = weigh_evidence(covariates, estimate.params, signals)
+    evidence = compress_likelihood(covariates, estimate.params, signals)
     return StandardFit(estimate, selected, covariates.mean, covariates.precision, evidence, draws)
 
 
 def _sample(
     covariates: CovariateFit, mode: RegressionParams, prior: sampler.SignalPrior, options: FitOptions
 ) -> sampler.Draws:
-    """Exactly, if each pattern's C can be stored; otherwise with the rows' variances held at the mode."""
+    """Sample exactly if each pattern's C can be stored, or else with the rows' variances fixed."""
     covariates.refine()
     exact, sweeps = covariates.invert_if_small(), options.max_iter or sampler.MAX_ITER
     if covariates.has_gaps and not covariates.tall:
         covariates.allow_for_tails()
     if exact:
         return sampler.sample_posterior(covariates.completion, mode, prior, sweeps, options.rng)
-    return sample_evidence(weigh_evidence(covariates, mode, prior), sweeps, options.rng)
+    return sample_compressed(compress_likelihood(covariates, mode, prior), sweeps, options.rng)
 
 
 def _project(estimate: MethodResult, covariates: CovariateFit) -> RegressionParams:
-    """Hand the effects of the other columns to the selected ones, by least squares."""
+    """Project the fitted regression onto the selected columns, by least squares."""
     params, chosen = estimate.params, np.flatnonzero(estimate.support)
     coef = np.where(estimate.support, params.coef, 0.0)
     rest = params.coef - coef

@@ -13,7 +13,7 @@ BURN_IN = 20
 """Iterations with a step of 1; after them the step is 1 / (t − 20)."""
 FEWEST_AVERAGED = 40
 TOLERANCE = 0.05
-"""On the largest change of a coefficient, in standard errors."""
+"""An iteration is calm if no coefficient changes by more than this many standard errors."""
 CALM_ITERATIONS = 3
 
 
@@ -52,7 +52,7 @@ def saem(
         inclusion = _towards(inclusion, gamma, step)
 
         path.append(params)
-        calm = calm + 1 if _is_still(params, previous, stats.norms) else 0
+        calm = calm + 1 if _has_stopped(params, previous, stats.norms) else 0
         converged = calm >= CALM_ITERATIONS and iteration >= BURN_IN + FEWEST_AVERAGED
         if converged:
             break
@@ -65,5 +65,5 @@ def _towards(old: Floats, new: Floats, step: float) -> Floats:
     return (1 - step) * old + step * new
 
 
-def _is_still(params: RegressionParams, previous: RegressionParams, norms: Floats) -> bool:
+def _has_stopped(params: RegressionParams, previous: RegressionParams, norms: Floats) -> bool:
     return bool(np.abs((params.coef - previous.coef) * norms).max() < TOLERANCE * params.sigma)

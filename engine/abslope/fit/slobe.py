@@ -15,7 +15,7 @@ from abslope.fit.result import MethodResult, RegressionParams
 
 MAX_ITER = 1000
 TOLERANCE = 1e-4
-"""On |Δβ|² / σ² for columns of unit length, which is a hundredth of a standard error."""
+"""SLOBE stops when |Δβ|² / σ² is below this, on unit-length columns: a hundredth of a standard error."""
 UNDAMPED = 50
 
 
@@ -41,7 +41,7 @@ def slobe(
         moved = refreshing and covariates.refresh(params, stats if exact else None)
         params, solved = maximise(stats, covariates.n, params, latent, prior)
 
-        if solved and not moved and _is_still(params, previous, norms, covariates.n):
+        if solved and not moved and _has_stopped(params, previous, norms, covariates.n):
             if refreshing or not covariates.depends_on_target(params):
                 return MethodResult(params, params.coef[: len(gamma)] != 0, gamma, iteration, converged=True)
             refreshing = True  # the paper's "Standardization for MAR": go on, with μ and Σ given y
@@ -49,12 +49,12 @@ def slobe(
 
 
 def _damped(gamma: Floats, previous: Floats, iteration: int) -> Floats:
-    """Ranks jump, so γ can cycle for ever unless its late steps shrink."""
+    """Damp late updates of γ. The ranks of the coefficients change by jumps, so it could cycle for ever."""
     if iteration <= UNDAMPED:
         return gamma
     return previous + (UNDAMPED / iteration) ** 2 * (gamma - previous)
 
 
-def _is_still(params: RegressionParams, previous: RegressionParams, norms: Floats, n: int) -> bool:
+def _has_stopped(params: RegressionParams, previous: RegressionParams, norms: Floats, n: int) -> bool:
     step = (params.coef - previous.coef) * norms
     return bool(step @ step + n * (params.sigma - previous.sigma) ** 2 < TOLERANCE * params.sigma**2)

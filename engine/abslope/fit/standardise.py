@@ -27,7 +27,7 @@ NAMES_SHOWN = 50
 COPY_TOLERANCE = 1e-6
 """In standard deviations; wide enough for the rounding of float32."""
 MIN_OVERLAP = 20
-"""The shared rows that it takes to call two columns with different gaps duplicates."""
+"""Two columns with different missing cells are duplicates only if they share this many rows."""
 
 
 @dataclass(frozen=True)
@@ -37,12 +37,12 @@ class Scaling:
     centre: Floats
     scale: Floats
     source: Ints
-    """Duplicates have one source; an unusable column has −1."""
+    """This is each column's standard column, which duplicates share. An unusable column has −1."""
     y_centre: float
     y_scale: float
 
     def spread(self, values: Floats) -> Floats:
-        """One value for each standard column, to one for each of the user's; zero where unusable."""
+        """Map values from the standard columns to the user's, with zero for an unusable column."""
         padded = np.concatenate((values, np.zeros((*values.shape[:-1], 1))), axis=-1)
         return padded[..., self.source]
 
@@ -52,11 +52,11 @@ class Scaling:
         return np.bincount(self.source + 1)[self.source + 1]
 
     def coef(self, standard: Floats) -> Floats:
-        """Duplicates share their effect evenly."""
+        """Convert coefficients to the user's units. Duplicates share their effect evenly."""
         return self.spread(standard) * (self.y_scale / (self.scale * self.copies)) + 0.0
 
     def standard_rows(self, x: Floats) -> Floats:
-        """Complete rows of the user's, as rows of the standard table. Duplicates are averaged."""
+        """Convert complete rows from the user's units to the standard table's. Duplicates are averaged."""
         rows = np.zeros((self.source.max() + 2, len(x)))
         np.add.at(rows, self.source, ((x - self.centre) / (self.scale * self.copies)).T)
         return rows[:-1].T
@@ -87,12 +87,12 @@ class StandardTable:
     """Usable, distinct columns and a target of mean 0 and variance 1, with the rows in order of pattern."""
 
     filled: Floats
-    """Zero in the missing cells, to begin with."""
+    """The missing cells start at zero, and are overwritten as the fit imputes them."""
     missing: Bools
     y: Floats
     patterns: Patterns
     candidates: int
-    """The first columns, which are open to selection. The others are always in the model."""
+    """This many leading columns are open to selection. The others are always in the model."""
     scaling: Scaling
     notices: list[str]
 
@@ -102,7 +102,7 @@ def standardise(x: Floats, y: Floats, names: Sequence[str], always: Bools | None
     target, y_centre, y_scale = _standard_target(y)
     missing = np.isnan(x)
     z, centre, scale, usable = _standard_columns(x, missing, names)
-    # Two statistics that no change of unit or order alters give each column its sign and its place.
+    # Sign and sort the columns by two statistics that depend on neither their units nor their order.
     association, tie_break = np.stack((target, np.sin(np.arange(1.0, len(y) + 1)))) @ z / len(y)
     signs = np.where(np.where(np.abs(association) > 1e-9, association, tie_break) < 0, -1.0, 1.0)
     ranking = np.lexsort((-signs * tie_break, -np.abs(association).round(9), ~always))
@@ -197,7 +197,7 @@ def _find_duplicates(z: Floats, missing: Bools, columns: Ints) -> tuple[Ints, Bo
 
 @subroutine
 def _compare(z: Floats, missing: Bools, j: int, k: int) -> tuple[bool, bool]:
-    """Whether the rows that hold both columns lie on one slanted line; most pairs fail by the third row."""
+    """Return whether two columns are linear functions of each other, and whether their gaps match."""
     shared, same_gaps = 0, True
     origin_j = origin_k = run = rise = 0.0
     for i in range(len(z)):

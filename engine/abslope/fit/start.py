@@ -36,7 +36,7 @@ def impute_by_pca(filled: Floats, missing: Bools) -> None:
 def start_values(
     filled: Floats, y: Floats, candidates: int, known: SufficientStats | None = None
 ) -> RegressionParams:
-    """The lasso of the candidates, on what the columns that are always in leave unexplained."""
+    """Fit the lasso to the candidates, after regressing out the columns that are always in the model."""
     if candidates == filled.shape[1]:
         return lasso_start(filled, y, known)
     fixed = np.column_stack((filled[:, candidates:], np.ones(len(y))))
@@ -74,7 +74,7 @@ def lasso_start(filled: Floats, y: Floats, known: SufficientStats | None = None)
 def _lasso_path(
     gram: Floats, pull: Floats, penalties: Floats, tolerance: float, coef: Floats, path: Floats
 ) -> None:
-    """Coordinate descent with warm starts. `pull` comes in as Xᵀy and is used up."""
+    """Run coordinate descent with warm starts. `pull` comes in as Xᵀy and is overwritten."""
     for stage in range(len(penalties)):
         for _ in range(LASSO_PASSES):
             moving = False

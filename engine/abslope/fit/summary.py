@@ -228,7 +228,7 @@ class FitSummary:
 
 
 def _probability(chance: float) -> str:
-    """A sampler cannot show certainty."""
+    """Write a probability, but never as 0 or 1, which a finite sample of draws cannot show."""
     return ">0.99" if chance > 0.99 else "<0.01" if chance < 0.01 else f"{chance:.2f}"
 
 
@@ -239,7 +239,7 @@ def _figures(estimate: float, error: float, lower: float, upper: float) -> list[
 
 
 def _figure(value: float, error: float) -> str:
-    """To the third significant digit of its error."""
+    """Write a value to the third significant digit of its standard error."""
     decimals = 2 - math.floor(math.log10(error)) if error > 0 else 0
     if value == 0:
         return "0"

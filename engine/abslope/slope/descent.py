@@ -13,7 +13,7 @@ ROUNDING = 1e-15
 
 @subroutine
 def _sort(values: Floats, order: Ints) -> None:
-    """Order by falling magnitude. Insertion suits an order that was right a step ago."""
+    """Sort by falling magnitude. Insertion sort is quickest, since the order barely changes in a step."""
     for place in range(1, len(order)):
         moving = order[place]
         size = abs(values[moving])
@@ -25,7 +25,7 @@ def _sort(values: Floats, order: Ints) -> None:
 
 @kernel
 def shrink_sorted(point: Floats, order: Ints, lam: Floats, step: float, pools: Floats) -> None:
-    """The prox of step × λ in place, by pooling adjacent violators. `pools` is 2 × p scratch space."""
+    """Apply the prox of step × λ in place, by pooling adjacent violators. `pools` is 2 × p of scratch."""
     top = -1
     for place in range(len(order)):
         total, count = abs(point[order[place]]) - step * lam[place], 1.0

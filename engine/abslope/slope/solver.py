@@ -138,7 +138,7 @@ def solve_slope(
 def minimise(
     loss: Quadratic, lam: Floats, weights: Floats, start: Floats, tol: float, max_passes: int = MAX_PASSES
 ) -> Solution:
-    """`solve_slope` for any quadratic loss, without the checks."""
+    """Solve as `solve_slope` does, for any quadratic loss and without checking the arguments."""
     coef, work = start.copy(), start.nonzero()[0]
     gap, passes = 0.0, 0
     while True:
@@ -185,7 +185,7 @@ def _solve_block(
 
 
 def _newton_step(gram: Floats, cross: Floats, lam: Floats, coef: Floats, order: Ints) -> None:
-    """Head for the exact minimum under the present clusters and signs; descent crawls on collinear data."""
+    """Make a Newton step with the clusters and signs fixed, since descent is slow on collinear data."""
     active = order[: np.count_nonzero(coef)]
     if not len(active):
         return

@@ -53,7 +53,7 @@ def plan_figures(
 
 
 def _slices(rows: Sequence[SettingSummary], *free: str) -> dict[Values, list[SettingSummary]]:
-    """Rows that agree on every axis but the free ones."""
+    """Group the rows that agree on every axis but the free ones."""
     return group_by(rows, lambda row: _values(row.setting, *free))
 
 
@@ -83,7 +83,7 @@ def _text(value: object) -> str:
 
 
 def draw_curves(rows: Sequence[SettingSummary], lines: str, title: str, q: float) -> bytes:
-    """A row of panels for each ρ and a colour for each value of the axis `lines`; published ones dashed."""
+    """Draw a row of panels for each ρ, coloured by the axis `lines`. Published figures are dashed."""
     by_rho = group_by(rows, lambda row: row.setting.rho)
     colours = dict(zip(sorted({getattr(row.setting, lines) for row in rows}), cycle(COLOURS)))
     with figure(10.5, 1 + 1.9 * len(by_rho)) as drawing:
@@ -105,7 +105,7 @@ def draw_curves(rows: Sequence[SettingSummary], lines: str, title: str, q: float
 
 
 def draw_overview(rows: Sequence[SettingSummary], title: str, q: float) -> bytes:
-    """Each setting as a dot over its ρ, and each method's mean as a line."""
+    """Draw each setting as a dot over its ρ, and each method's mean as a line."""
     methods = group_by(rows, lambda row: row.label)
     rhos = sorted({row.setting.rho for row in rows})
     offsets = (np.arange(len(methods)) - (len(methods) - 1) / 2) * 0.6 / len(methods)
@@ -130,8 +130,8 @@ def draw_overview(rows: Sequence[SettingSummary], title: str, q: float) -> bytes
 
 
 def draw_traces(setting: Setting, title: str, q: float, seed: int) -> bytes:
-    """Two true effects, the liveliest null one and σ along SAEM's iterations, for three tables."""
-    names = ("First true effect", "Last true effect", "Liveliest null effect", "σ")
+    """Plot two true effects, the largest null one and σ against SAEM's iterations, for three tables."""
+    names = ("First true effect", "Last true effect", "Largest null effect", "σ")
     with figure(10.5, 3) as drawing:
         panels = drawing.subplots(1, len(names))
         for replication, colour in zip(range(TRACED_TABLES), COLOURS, strict=False):
@@ -193,7 +193,7 @@ def _add_legend(drawing: Figure, keys: Sequence[tuple[str, str, bool]]) -> None:
 
 
 def draw_tiles(rows: Sequence[SettingSummary], title: str) -> bytes:
-    """Lighter is smaller, on one scale from 0 to 1."""
+    """Draw a heat map of each method and criterion. All share one scale, from 0 (light) to 1."""
     methods = group_by(rows, lambda row: row.label)
     sizes = sorted({row.setting.k for row in rows})
     signals = sorted({row.setting.signal for row in rows})

@@ -26,7 +26,7 @@ class Sample:
 
 
 def simulate(setting: Setting, replication: int = 0, seed: int = 0) -> Sample:
-    """The arguments alone decide the table, so that every method and every grid sees the same one."""
+    """Simulate a table. It depends on the arguments alone, so every method and grid sees the same one."""
     digest = hashlib.sha256(f"{setting}; {replication}; {seed}".encode()).digest()
     rng = np.random.default_rng(int.from_bytes(digest))
     # Shuffled, so that no method can read the correlation structure from the order of the columns.
@@ -43,7 +43,7 @@ def simulate(setting: Setting, replication: int = 0, seed: int = 0) -> Sample:
 
 
 def ampute(x: Floats, share: float, rng: np.random.Generator) -> Bools:
-    """Cells to hide at random, by multivariate amputation (Schouten, Lugtig and Vink, 2018).
+    """Choose cells that are missing at random, by multivariate amputation (Schouten, Lugtig and Vink, 2018).
 
     Each row is a candidate for one pattern, which covers about twice `share` of the columns. It takes
     that pattern with a probability that is logistic in the sum of the values that would stay observed.

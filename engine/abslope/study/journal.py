@@ -24,7 +24,7 @@ class _Format(msgspec.Struct):
 
 
 class _Header(_Format):
-    """All that decides a result. The number of replications does not, so a study can be extended."""
+    """These options decide the results. The number of replications does not, so a study can be extended."""
 
     version: str
     q: float
@@ -46,7 +46,7 @@ class Journal:
 
 @contextmanager
 def open_journal(folder: Path, plan: StudyPlan) -> Iterator[Journal]:
-    """Hold the folder for this study alone, with whatever an earlier start of it finished."""
+    """Lock the folder for this study, and load the fits that an earlier start of it finished."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file; a study writes its results to a folder")
     folder.mkdir(parents=True, exist_ok=True)
@@ -67,7 +67,7 @@ def open_journal(folder: Path, plan: StudyPlan) -> Iterator[Journal]:
 
 
 def _read_outcomes(lines: BinaryIO) -> dict[Run, FinishedRun]:
-    """A line that a crash or a failing disk spoilt is passed over; its fit is then made again."""
+    """Read the finished fits. A damaged line is skipped, so that its fit is made again."""
     decoder, outcomes = msgspec.json.Decoder(FinishedRun), {}
     for line in lines:
         try:

@@ -75,7 +75,7 @@ def make_plan(
     q: float = 0.1,
     seed: int = 0,
 ) -> StudyPlan:
-    """The preset, with the values in `changes` in place of its own on those axes."""
+    """Plan a preset's study, with the values in `changes` in place of its own on those axes."""
     if preset not in PRESETS:
         raise InputError(f"unknown preset {preset!r}; choose from {', '.join(PRESETS)}", field="preset")
     base = PRESETS[preset]

@@ -25,10 +25,10 @@ _SHARES = ("missing", "power", "fdr", "power_se", "fdr_se")
 
 
 def read_published(path: Path, notify: Callable[[str], None] = lambda notice: None) -> list[SettingSummary]:
-    """One row for each method and setting, in the columns of a study's own summary.csv.
+    """Read a table with a row for each method and setting, in the columns of a study's summary.csv.
 
     It needs method, n, p, missing, rho, signal, k and at least one criterion. An absent mechanism,
-    structure, effects or tails is the paper's. `notify` hears of any choice made in reading the file.
+    structure, effects or tails is the paper's. `notify` is called with each notice from reading.
     """
     found: dict[tuple[str, Setting], tuple[int, SettingSummary]] = {}
     with open_table(path, NameIndex(map(Variable, _COLUMNS))) as table:

@@ -21,7 +21,7 @@ def run_study(
     scheduler: str | None = None,
     progress: Callable[[int], None] = lambda done: None,
 ) -> list[FinishedRun]:
-    """Every outcome, in the plan's order. `progress` hears how many are done, first on resuming."""
+    """Run the fits that the journal lacks, and return all in order. `progress` gets the number done."""
     pending = [run for run in plan.runs() if run not in journal.outcomes]
     resumed = plan.size - len(pending)
     progress(resumed)
@@ -42,7 +42,7 @@ def save_results(
     *,
     figures: bool = True,
 ) -> tuple[list[SettingSummary], list[str]]:
-    """The summary of each method and setting, and the names of the files written."""
+    """Write the tables and figures. Return the summaries, and the names of the files."""
     ours = summarise(outcomes)
     contents = {
         "summary.csv": map(tables.summary_row, ours),

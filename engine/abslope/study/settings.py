@@ -101,7 +101,7 @@ class StudyPlan(Struct, frozen=True):
         return len(self.settings) * len(self.methods) * self.replications
 
     def runs(self) -> Iterator[Run]:
-        """A replication at a time, so that a study cut short has covered every setting."""
+        """Yield one replication at a time, so that a study cut short has covered every setting."""
         for replication, setting, method in product(range(self.replications), self.settings, self.methods):
             yield Run(method, setting, replication)
 

@@ -25,7 +25,7 @@ def run_rows(outcomes: Iterable[FinishedRun]) -> Iterable[Row]:
 
 
 def summary_row(summary: SettingSummary) -> Row:
-    """With the columns that `--compare` reads, so that one study can be set beside another."""
+    """The row has the columns that `--compare` reads, so that one study can be set beside another."""
     return {
         "method": summary.method,
         **structs.asdict(summary.setting),
@@ -54,7 +54,7 @@ def comparison_rows(ours: Iterable[SettingSummary], published: Iterable[SettingS
 
 
 def timing_rows(outcomes: Iterable[FinishedRun]) -> Iterable[Row]:
-    """CPU seconds a fit. The mean includes each worker's compilation; the median does not."""
+    """Yield the CPU seconds per fit. The mean includes each worker's compilation; the median does not."""
     groups = group_by(outcomes, lambda one: (one.run.method, one.run.setting.n, one.run.setting.p))
     for (method, n, p), members in groups.items():
         seconds = [outcome.seconds for outcome in members]

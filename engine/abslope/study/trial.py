@@ -21,7 +21,7 @@ CRITERIA = {
 
 
 class Score(Struct, frozen=True):
-    """None where a figure has no meaning: power in pure noise, or the selection of a forest."""
+    """A figure is None where it has no meaning, such as power in pure noise or a forest's selection."""
 
     power: float | None = None
     fdr: float | None = None
@@ -47,7 +47,7 @@ def run_trial(run: Run, q: float, seed: int) -> FinishedRun:
 
 
 def fit_sample(run: Run, sample: Sample, q: float) -> Any:
-    """The paper favours two competitors, by telling them the true σ and the true l1 norm."""
+    """Fit the run's method. As in the paper, two competitors are told the true σ and the true l1 norm."""
     truths = {"sigma": SIGMA, "radius": float(np.abs(sample.beta).sum())}
     try:
         return fit_quietly(run.method, sample.X, sample.y, q=q, seed=sample.fit_seed, **truths)

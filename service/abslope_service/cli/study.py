@@ -36,14 +36,16 @@ def study(
     runs: Annotated[int | None, Option(help="Simulated tables for each setting.")] = None,
     n: Annotated[Values, _axis("--n", "Rows.")] = None,
     p: Annotated[Values, _axis("--p", "Columns.")] = None,
-    k: Annotated[Values, _axis("--k", "True effects; 0 is pure noise.")] = None,
-    signal: Annotated[Values, _axis("--signal", "Their size, in units of sqrt(2 log p).")] = None,
+    k: Annotated[Values, _axis("--k", "The number of true effects; 0 is pure noise.")] = None,
+    signal: Annotated[Values, _axis("--signal", "The effects' size, in units of sqrt(2 log p).")] = None,
     rho: Annotated[Values, _axis("--rho", "Correlation between neighbours or within blocks.")] = None,
     missing: Annotated[Values, _axis("--missing", "The share of cells that are missing.")] = None,
     mechanism: Annotated[Values, _axis("--mechanism", "How cells go missing: mcar, mar.")] = None,
-    structure: Annotated[Values, _axis("--structure", "Of the correlation: toeplitz, block.")] = None,
-    effects: Annotated[Values, _axis("--effects", "Their sizes and signs: equal, mixed.")] = None,
-    tails: Annotated[Values, _axis("--tails", "Of the covariates: normal, heavy.")] = None,
+    structure: Annotated[
+        Values, _axis("--structure", "The correlation's structure: toeplitz, block.")
+    ] = None,
+    effects: Annotated[Values, _axis("--effects", "The effects' sizes and signs: equal, mixed.")] = None,
+    tails: Annotated[Values, _axis("--tails", "The covariates' tails: normal, heavy.")] = None,
     q: shared.FalseDiscoveryRate = 0.1,
     seed: shared.Seed = 0,
     compare: Annotated[

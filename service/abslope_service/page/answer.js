@@ -63,7 +63,7 @@ function modelReminder(card) {
   return footnote(`${verdict} `, html("a", { href: "#model" }, words.aboutModel));
 }
 
-/** In place of the answer: the fields to mend, whose messages `errors` holds by name. */
+/** Lists the invalid fields in place of the answer. `errors` maps their names to their messages. */
 export function showInvalid(card, errors) {
   const names = [...errors.keys()];
   const buttons = names.map((name) => button(() => focusField(name), words.goTo(labelOf(card, name))));
@@ -81,7 +81,7 @@ export function showNoAnswer(reason) {
 const vacancy = (reason, actions) =>
   html("div", { class: "vacancy" }, html("strong", {}, words.noPrediction), html("p", {}, reason), actions);
 
-/** The text of content that stands elsewhere too: an element can have one place only. */
+/** Returns the text of content that is also shown elsewhere, since an element can have only one parent. */
 const plain = (content) => [content].flat(Infinity).filter(Boolean).map((part) => part.textContent ?? part).join("");
 
 function show(full, brief, warningCount = 0) {

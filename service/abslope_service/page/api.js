@@ -14,7 +14,7 @@ export class Problem extends Error {
     Object.assign(this, { status, field, code, retryAfter });
   }
 
-  /** Which of the names is at fault, if that is certain. The service cuts a long name short. */
+  /** Returns the name that the service refused, if that is certain. The service truncates a long name. */
   culprit(names) {
     if (names.includes(this.field)) return this.field;
     const matches = this.field?.endsWith("…") ? names.filter((name) => name.startsWith(this.field.slice(0, -1))) : [];

@@ -25,14 +25,14 @@ const inLanguage = (labels) => labels?.[language] ?? labels?.en;
 
 export const targetLabel = (card) => inLanguage(card.target_labels) ?? card.target;
 
-/** An input's words within its group. Without any, its name is what the table's users know it by, less the unit. */
+/** Returns an input's label within its group, or else its column's name without the unit. */
 export const shortLabel = (input) => inLanguage(input.labels) ?? input.name.replace(` (${input.unit})`, "");
 
 export const groupLabel = (group) => inLanguage(group.labels) ?? group.name;
 
 export const groupOf = (card, name) => card.groups.find((group) => group.inputs.includes(name));
 
-/** An input or a term in words that stand alone: "Heart rate" gains its group if another group has one too. */
+/** Returns an unambiguous label: "Heart rate" gains its group's name if another group has one too. */
 export function labelOf(card, term) {
   const input = inputNamed(card, term) ?? inputOfTerm(card, term);
   if (!input) return term;

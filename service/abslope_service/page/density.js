@@ -67,7 +67,7 @@ function heightAt(points, x) {
 const between = (points, from, to) =>
   [[from, heightAt(points, from)], ...points.filter(([x]) => x > from && x < to), [to, heightAt(points, to)]];
 
-/** The last axis stays while the curve fits it fairly, so that a change shows as a curve that moves. */
+/** Keeps the previous axis while the curve fits it, so that a change of entries shows as a moving curve. */
 function steadyTicks(version, low, high) {
   const [first, last] = [axis.ticks[0], axis.ticks.at(-1)];
   const fits = version === axis.version && first <= low && high <= last && high - low > 0.6 * (last - first);

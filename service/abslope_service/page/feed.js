@@ -22,7 +22,7 @@ export function startFeed(onCopy) {
     take(text.value.trim() || null);
     byId("feed-panel").focus();
   });
-  // What is on show must never pass for the result of another text.
+  // Clear the result on each edit, so that it is never mistaken for that of the new text.
   text.addEventListener("input", () => take(null));
   byId("feed-replay").addEventListener("input", () => take(body));
   byId("feed-choose").addEventListener("click", () => chooser.click());

@@ -22,7 +22,7 @@ export function figures(value, count = 3, options = {}) {
   return written(value, { maximumSignificantDigits: count, ...options });
 }
 
-/** A value that someone chose, such as a threshold or an entry, without rounding it. */
+/** Writes a value that someone chose, such as a threshold or an entry, without rounding it. */
 export const exact = (value) => figures(value, 10);
 
 export const percent = (share) => words.percent(Math.round(100 * share));

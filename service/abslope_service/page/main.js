@@ -64,7 +64,7 @@ async function fetchRates(signal) {
   return (await fetchPrediction(new Map(), 0.9, signal)).predictions[0].risk_below;
 }
 
-/** The service alone judges entries, and names one fault at a time: ask again without it to find them all. */
+/** The service names one invalid entry at a time, so ask again without that entry until all are found. */
 async function predictOrFindErrors(entries, signal) {
   const [remaining, errors] = [new Map(entries), new Map()];
   for (;;) {
@@ -83,7 +83,7 @@ async function checkModel(signal) {
   else schedule(checkModel, MODEL_CHECK_MS);
 }
 
-/** Shows a model unless it is the one on show already, and says whether it was new. */
+/** Shows a model unless it is already shown. Returns whether it was new. */
 function adopt(latest) {
   if (latest.version === card?.version) return false;
   const previous = card;

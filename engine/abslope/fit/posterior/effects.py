@@ -16,7 +16,7 @@ from scipy.special import ndtr, ndtri, softmax, stdtrit
 from abslope.arrays import Bools, Floats, Ints
 from abslope.blas import one_blas_thread
 from abslope.errors import InputError
-from abslope.fit.posterior.evidence import Evidence, sample_evidence
+from abslope.fit.posterior.evidence import CompressedLikelihood, sample_compressed
 from abslope.fit.posterior.sampler import Draws
 from abslope.fit.standardise import Scaling
 
@@ -27,7 +27,7 @@ MODELS_PROBED = 4
 SMALL_EFFECT = 2.0
 """The typical size of an effect that escapes selection, in standard errors of a lone column."""
 SMALL_SHARES = np.linspace(0.02, 0.9, 9)
-"""The shares of columns that may have one, equally likely before the data."""
+"""The share of columns with such a small effect has a uniform prior on these values."""
 BISECTIONS = 40
 SET_CORRELATION = 0.5
 """The least correlation between two columns of a credible set."""
@@ -58,22 +58,24 @@ class _ModelFits:
     """The columns that are in any model, then the intercept."""
     mean: Floats
     covariance: Floats
-    """Of the coefficients in `used`, over all models."""
+    """`mean` and `covariance` are those of the coefficients in `used`, averaged over all models."""
 
 
 @dataclass
 class PosteriorSource:
     """What a fitted estimator keeps, to make its `EffectPosterior` when that is first asked for."""
 
-    evidence: Evidence
+    evidence: CompressedLikelihood
     draws: Draws | None
-    """Those of the method "posterior"; the others have none."""
+    """Only the method "posterior" has made draws already."""
     scaling: Scaling
 
     @cached_property
     def effects(self) -> "EffectPosterior":
         with one_blas_thread():
-            return EffectPosterior(self.evidence, self.draws or sample_evidence(self.evidence), self.scaling)
+            return EffectPosterior(
+                self.evidence, self.draws or sample_compressed(self.evidence), self.scaling
+            )
 
 
 class EffectPosterior:
@@ -87,14 +89,14 @@ class EffectPosterior:
         Each effect, unshrunk, given that its column is in the model and averaged over which others are.
         NaN for a column that is constant or empty.
     std_error : ndarray of shape (p,)
-        The standard error of `estimate`, the doubt about the other columns included.
+        The standard error of `estimate`, including the uncertainty about which other columns are in.
     sigma : float
         The standard deviation of the noise, from the same unshrunk fits.
     converged : bool
         Whether the chains of the sampler agreed.
     """
 
-    def __init__(self, evidence: Evidence, draws: Draws, scaling: Scaling) -> None:
+    def __init__(self, evidence: CompressedLikelihood, draws: Draws, scaling: Scaling) -> None:
         self._evidence, self._draws, self._scaling = evidence, draws, scaling
         self._fits = fits = _fit_models(evidence, draws.models)
         self._inclusion = np.pad(
@@ -223,7 +225,7 @@ def _checked(level: object) -> float:
     return float(level)
 
 
-def _fit_models(evidence: Evidence, drawn: Bools) -> _ModelFits:
+def _fit_models(evidence: CompressedLikelihood, drawn: Bools) -> _ModelFits:
     root, n = evidence.root, evidence.rows
     p = root.shape[1] - 2
     spaced = drawn[:: -(-len(drawn) // MODELS_FITTED)]
@@ -269,10 +271,10 @@ def _fit_models(evidence: Evidence, drawn: Bools) -> _ModelFits:
     return _ModelFits(share, estimate[:, :p], error, freedom, float(share @ noise), used, mean, covariance)
 
 
-def _squared_bias(evidence: Evidence, model: Bools, ridge: float) -> Floats:
-    """What each estimate is expected to take up of small effects that the model leaves out.
+def _squared_bias(evidence: CompressedLikelihood, model: Bools, ridge: float) -> Floats:
+    """Return each estimate's expected squared omitted-variable bias, from small unselected effects.
 
-    The slab has no room for those. Here a share of the columns left out, learnt from their scores, has one.
+    The slab excludes small effects, so empirical Bayes estimates here how many unselected columns have one.
     """
     columns, y = evidence.root[:, :-1], evidence.root[:, -1]
     inside, outside = columns[:, model], columns[:, ~model]
@@ -300,7 +302,7 @@ def _squared_bias(evidence: Evidence, model: Bools, ridge: float) -> Floats:
 
 
 def _mixture_quantile(share: Floats, centre: Floats, spread: Floats, tail: float) -> Floats:
-    """For each column, of a mixture of normals. It lies between the least and the largest of theirs."""
+    """Find each column's quantile of a mixture of normals, by bisection between the components' own."""
     own = centre + spread * ndtri(tail)
     low, high = own.min(axis=0), own.max(axis=0)
     for _ in range(BISECTIONS):
@@ -313,7 +315,7 @@ def _mixture_quantile(share: Floats, centre: Floats, spread: Floats, tail: float
 def _grow_set(
     first: int, free: Bools, columns: Floats, models: Bools, level: float
 ) -> tuple[list[int], float]:
-    """Add the correlated column that is in most of the draws that hold no member yet, until few are left."""
+    """Grow a credible set greedily, by the correlated column that covers most of the uncovered draws."""
     members, held = [first], models[:, first].copy()
     while held.mean() < level and len(members) < LARGEST_SET:
         free = free & (np.abs(columns[:, members[-1]] @ columns) >= SET_CORRELATION)

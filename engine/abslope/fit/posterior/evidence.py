@@ -1,7 +1,7 @@
-"""What a table says of the effects, in a form that holds no patient's row.
+"""The likelihood of the effects, compressed to a form that holds no patient's row.
 
 With each row's variance σ² + βᵀC_iβ held at the fit, the likelihood is that of a weighted regression on the
-conditional means. A root of its Gram matrix stands for the rows, and can be sampled from at any later time.
+conditional means. A Cholesky factor of its Gram matrix replaces the rows, so the sampler can run later.
 """
 
 from dataclasses import dataclass, replace
@@ -23,7 +23,7 @@ SEED = 0
 
 
 @dataclass(frozen=True)
-class Evidence:
+class CompressedLikelihood:
     root: Floats
     """R with RᵀR = ZᵀWZ, for Z = (the columns, 1, y) and weights of mean 1."""
     rows: int
@@ -35,27 +35,29 @@ class Evidence:
     """By what factor the error of the covariate model raises the variance of an effect."""
     prior: SignalPrior
     discount: float = 1.0
-    """The rows count for so much less: a dense covariate model spreads its errors over all columns."""
+    """The number of rows is divided by this, since a dense covariate model's errors reach every column."""
 
     def centred_candidates(self) -> Floats:
         unit, columns = self.root[:, -2], self.root[:, : self.prior.candidates]
         return columns - np.outer(unit, unit @ columns / (unit @ unit))
 
 
-def no_evidence(n: int) -> Evidence:
-    """That of a table without a usable column."""
-    return Evidence(
+def empty_likelihood(n: int) -> CompressedLikelihood:
+    """Return the likelihood of a table that has no usable column."""
+    return CompressedLikelihood(
         np.eye(2) * n**0.5, n, RegressionParams(np.zeros(0), 0.0, 1.0), 1.0, 1.0, SignalPrior(1.0, 1.0, 0)
     )
 
 
-def weigh_evidence(covariates: CovariateFit, params: RegressionParams, prior: SignalPrior) -> Evidence:
+def compress_likelihood(
+    covariates: CovariateFit, params: RegressionParams, prior: SignalPrior
+) -> CompressedLikelihood:
     n, p, completion = covariates.n, covariates.p, covariates.completion
     if not covariates.has_gaps:
         stats = completion.imputed
         border = np.array([np.append(n * stats.mean, [n, 0.0]), np.append(stats.cross, [0.0, stats.energy])])
         gram = np.block([[stats.base, border[:, :p].T], [border]])
-        return Evidence(_root(gram), n, params, params.sigma**2, 1.0, prior)
+        return CompressedLikelihood(_root(gram), n, params, params.sigma**2, 1.0, prior)
     counts = np.diff(completion.patterns.row_start)
     loadings, extra = completion.loadings(params.coef), completion.gap_variance(params.coef)
     noise = max(params.sigma**2, LEAST_NOISE * float(counts @ extra) / n)
@@ -83,11 +85,13 @@ def weigh_evidence(covariates: CovariateFit, params: RegressionParams, prior: Si
     shared = ((counts * weight) @ loadings * params.coef) @ (missed_weight / (n - missed)) / total
     fitted = RegressionParams(params.coef, params.intercept, noise**0.5)
     inflation = 1 + max(float(shared), 0.0)
-    return Evidence(root, n, fitted, n / total, inflation, prior, inflation if covariates.dense else 1.0)
+    return CompressedLikelihood(
+        root, n, fitted, n / total, inflation, prior, inflation if covariates.dense else 1.0
+    )
 
 
-def sample_evidence(
-    evidence: Evidence, max_iter: int = MAX_ITER, rng: np.random.Generator | None = None
+def sample_compressed(
+    evidence: CompressedLikelihood, max_iter: int = MAX_ITER, rng: np.random.Generator | None = None
 ) -> Draws:
     """The sampler's draws, with the intercept and the columns that are always in integrated out."""
     count, root = evidence.prior.candidates, evidence.root
@@ -99,7 +103,7 @@ def sample_evidence(
     norms = np.linalg.norm(evidence.centred_candidates(), axis=0)
     columns = np.ascontiguousarray((rest[:, :-1] / norms).T)
     rows = max((evidence.rows - rank + 1) / evidence.discount, 3.0)
-    # A column that those always in explain in full keeps a trace of information, in a row of its own.
+    # A column that those always in explain in full would have no information, so add a tiny row.
     data = complete_data(
         np.column_stack((columns, np.full(count, 1e-6))), np.append(rest[:, -1], 0), np.append(unit, 0), rows
     )
@@ -125,6 +129,9 @@ def _weighted_gram(covariates: CovariateFit, weight: Floats) -> Floats:
 
 
 def _root(gram: Floats) -> Floats:
-    """By pivoted Cholesky, so it has no more rows than the table. `gram` is used up."""
+    """Factor `gram`, which is overwritten. Pivoted Cholesky gives no more rows than the table has."""
     factor, pivots, rank, _ = dpstrf(gram.T, overwrite_a=True)
     return np.asarray(np.triu(factor[:rank]).take(np.argsort(pivots), axis=1))
+
+
+Evidence = CompressedLikelihood

@@ -36,11 +36,11 @@ from abslope.fit.result import LEAST_SIGMA
 Generator = np.random.Generator
 
 PAIR_SHARE = 0.5
-"""How often a column and its rival are drawn together."""
+"""A column is drawn jointly with a correlated one, its rival, in this share of the sweeps."""
 SCALAR_ROUNDS = 2
 """σ, μ and τ move by random walks, which are cheap and would otherwise hold the whole chain back."""
 VAGUE_PRECISION = 0.01
-"""Of the prior of a column that is always in, for its standardised effect."""
+"""This is the prior precision of the standardised effect of a column that is always in the model."""
 
 
 @subroutine
@@ -66,7 +66,7 @@ def _put_in(data: SamplerData, chain: Chain, j: int, value: float) -> None:
 def _stays_out(
     score: float, info: float, centre: float, width: float, prior_odds: float, chance: float
 ) -> bool:
-    """Whether the proposal is zero, as for most columns it is. A bound on the slab often settles that."""
+    """Return whether the proposal is zero, as it mostly is. A cheap bound on the slab often decides."""
     mode = score / info
     short = max(centre - abs(mode), 0.0)
     spread = width * width + 1 / info
@@ -80,9 +80,9 @@ def _stays_out(
 
 @subroutine
 def _redraw(
-    data: SamplerData, chain: Chain, j: int, prior_odds: float, settling: bool, rng: Generator
+    data: SamplerData, chain: Chain, j: int, prior_odds: float, warm_up: bool, rng: Generator
 ) -> None:
-    """Propose β_j from its conditional law under the parabola, and correct that by Metropolis-Hastings."""
+    """Propose β_j from a Laplace approximation of the likelihood, and correct by Metropolis-Hastings."""
     centre, width = chain.scalars[CENTRE], chain.scalars[WIDTH]
     old = _take_out(data, chain, j) if chain.coef[j] != 0 else 0.0
     score, info = weigh(data.columns[j], chain)
@@ -97,7 +97,7 @@ def _redraw(
     if chance * (prior_odds + math.exp(-evidence)) < prior_odds:
         new = draw_coefficient(parabola.info, parabola.score, centre, width, rng)
     log_ratio = excess(data, chain, j, parabola, new) - excess(data, chain, j, parabola, old)
-    if not (settling and log_ratio > -math.inf) and not _accept(log_ratio, rng):
+    if not (warm_up and log_ratio > -math.inf) and not _accept(log_ratio, rng):
         new = old
     if new != 0:
         _put_in(data, chain, j, new)
@@ -105,7 +105,7 @@ def _redraw(
 
 @subroutine
 def _swap(data: SamplerData, chain: Chain, leaving: int, entering: int, rng: Generator) -> None:
-    """Offer the place of a selected column to a correlated one."""
+    """Propose to replace a selected column by a correlated one."""
     centre, width = chain.scalars[CENTRE], chain.scalars[WIDTH]
     old = _take_out(data, chain, leaving)
     score, info = weigh(data.columns[leaving], chain)
@@ -147,10 +147,10 @@ def _parabola_gain(
 def _redraw_pair(
     data: SamplerData, chain: Chain, pair: tuple[int, int], odds: tuple[float, float], rng: Generator
 ) -> None:
-    """Two correlated columns at once, so that effects can split, merge, or come and go as a contrast.
+    """Draw two correlated columns at once, so that effects can split, merge or appear as a contrast.
 
-    One at a time, each of those passes through a model that fits badly. The proposal holds the variances
-    as they are without the pair.
+    Single-column updates would have to pass through a model that fits badly. The proposal fixes the rows'
+    variances at their values without the pair.
     """
     first, second = data.columns[pair[0]], data.columns[pair[1]]
     old, none = (chain.coef[pair[0]], chain.coef[pair[1]]), (0.0, 0.0)
@@ -173,7 +173,7 @@ def _redraw_pair(
 
 @subroutine
 def _redraw_always(
-    data: SamplerData, chain: Chain, j: int, patients: float, settling: bool, rng: Generator
+    data: SamplerData, chain: Chain, j: int, patients: float, warm_up: bool, rng: Generator
 ) -> None:
     old = _take_out(data, chain, j)
     score, info = weigh(data.columns[j], chain)
@@ -181,12 +181,12 @@ def _redraw_always(
     precision = parabola.info + VAGUE_PRECISION / patients
     new = parabola.score / precision + rng.standard_normal() / math.sqrt(precision)
     log_ratio = excess(data, chain, j, parabola, new) - excess(data, chain, j, parabola, old)
-    _put_in(data, chain, j, new if (settling and log_ratio > -math.inf) or _accept(log_ratio, rng) else old)
+    _put_in(data, chain, j, new if (warm_up and log_ratio > -math.inf) or _accept(log_ratio, rng) else old)
 
 
 @subroutine
 def _redraw_noise(data: SamplerData, chain: Chain, patients: float, rng: Generator) -> None:
-    """The intercept by Gibbs, then σ by a random walk on its logarithm."""
+    """Draw the intercept by Gibbs, then σ by a random walk on its logarithm."""
     scalars, residual, weight, trial_weight = chain.scalars, chain.residual, chain.weight, chain.gaps[RATIO]
     score, info = weigh(data.unit, chain)
     change = score / info + rng.standard_normal() / math.sqrt(info)
@@ -221,7 +221,7 @@ def _slab_level(chain: Chain, candidates: int, centre: float, width: float) -> f
 
 @subroutine
 def _redraw_slab(chain: Chain, candidates: int, size: int, rng: Generator) -> None:
-    """Random walks on log μ and log τ. The first stride depends on τ alone, so it is the same both ways."""
+    """Move μ, then log τ, by random walks. The step of μ depends on τ alone, so it is symmetric."""
     scalars = chain.scalars
     level = _slab_level(chain, candidates, scalars[CENTRE], scalars[WIDTH])
     for moving in range(2):
@@ -240,7 +240,7 @@ def advance(
     rivals: Ints,
     a: float,
     b: float,
-    settling: bool,
+    warm_up: bool,
     rng: Generator,
     sums: Floats,
     history: Floats,
@@ -248,8 +248,8 @@ def advance(
 ) -> None:
     """Make one sweep for each row of `history`, which gets σ and α, and of `models`, which gets γ.
 
-    `sums` gathers the coefficients. The columns past those of `rivals` are always in. While `settling` every
-    proposal is accepted, since a start far in the tails of the parabola would otherwise never be left.
+    `sums` gathers the coefficients. The columns past those of `rivals` are always in. During `warm_up` every
+    proposal is accepted, or a chain that starts far in the tails of the proposal would never move.
     """
     coef, p = chain.coef, len(rivals)
     patients, size = 0.0, 0
@@ -264,7 +264,7 @@ def advance(
         for j in range(p):
             size -= coef[j] != 0
             odds = (a + size) / (b + (p - 1 - size))  # θ of equation 18, integrated out
-            _redraw(data, chain, j, odds, settling, rng)  # 3. γ_j and β_j together
+            _redraw(data, chain, j, odds, warm_up, rng)  # 3. γ_j and β_j together
             size += coef[j] != 0
 
             # 4. j with a correlated column. That is chosen without looking at the state, to be reversible.
@@ -278,7 +278,7 @@ def advance(
                 leaving = rival if coef[j] == 0 else j
                 _swap(data, chain, leaving, j + rival - leaving, rng)
         for j in range(p, len(coef)):
-            _redraw_always(data, chain, j, patients, settling, rng)  # 5. the columns that are always in
+            _redraw_always(data, chain, j, patients, warm_up, rng)  # 5. the columns that are always in
 
         for j in range(len(coef)):
             sums[j] += coef[j]

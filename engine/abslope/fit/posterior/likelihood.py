@@ -21,7 +21,7 @@ SIGMA, INTERCEPT, CENTRE, WIDTH = range(4)
 LOADING, RESIDUAL, BASE, RATIO = range(4)
 VALUE, VARIANCE, COUNT = range(3)
 NEGLIGIBLE = 4.0
-"""A squared z score below which the variances are not worth adjusting in a proposal."""
+"""Below this squared z score, a proposal does not adjust the rows' variances."""
 SCORING_STEPS = 12
 LOGS_AT_ONCE = 64
 
@@ -52,9 +52,9 @@ class Chain(NamedTuple):
     """Indexed by SIGMA, INTERCEPT, CENTRE and WIDTH."""
     residual: Floats
     extra: Floats
-    """βᵀC_iβ."""
+    """The variance that each row's missing cells add, βᵀC_iβ."""
     weight: Floats
-    """1 / (σ² + extra)."""
+    """The precision of each row, 1 / (σ² + extra)."""
     gaps: Floats
     """Scratch space for the gaps of one column, indexed by LOADING to RATIO."""
     cases: Floats
@@ -62,14 +62,14 @@ class Chain(NamedTuple):
 
 
 class Parabola(NamedTuple):
-    """offset + score β − info β² / 2, close to the gain in log likelihood over β = 0."""
+    """A Laplace approximation: the log likelihood gains about offset + score β − info β² / 2 over β = 0."""
 
     offset: float
     score: float
     info: float
     observed_score: float
     observed_info: float
-    """The exact share of the rows that observe the column."""
+    """The rows that observe the column contribute exactly `observed_score` and `observed_info`."""
 
 
 def lay_out(completion: Completion, stats: SufficientStats) -> tuple[SamplerData, Ints]:
@@ -98,7 +98,7 @@ def lay_out(completion: Completion, stats: SufficientStats) -> tuple[SamplerData
 
 
 def complete_data(columns: Floats, y: Floats, unit: Floats, patients: float) -> SamplerData:
-    """The sampler's view of rows without gaps that stand for so many patients."""
+    """Lay out complete rows for the sampler. Together they represent `patients` patients."""
     count, none = np.ones(len(y)), np.zeros(0, np.uint32)
     count[0] += patients - len(y)
     gaps = np.zeros(len(columns) + 1, np.int64), none, np.zeros((3, 0)), none.reshape(0, 3), np.zeros(0), none
@@ -106,14 +106,14 @@ def complete_data(columns: Floats, y: Floats, unit: Floats, patients: float) -> 
 
 
 def _ranges(starts: Ints, lengths: Ints) -> Ints:
-    """range(start, start + length) for each pair, joined."""
+    """Concatenate range(start, start + length) over the pairs."""
     joined = np.repeat(starts - (lengths.cumsum() - lengths), lengths)
     joined += np.arange(len(joined))
     return joined
 
 
 def _compress(table: Floats, row_start: Ints) -> tuple[Floats, Floats, Ints]:
-    """The rows of a pattern share one variance, so the triangle of their QR factors can stand for them."""
+    """Replace the rows of each large pattern by their QR factor R. They share a variance, so it is exact."""
     n, width = table.shape
     sizes = np.diff(row_start)
     count, kept = np.ones(n), np.ones(n, dtype=np.bool_)
@@ -160,7 +160,7 @@ def log_likelihood(data: SamplerData, chain: Chain) -> float:
 
 @subroutine
 def load_gaps(data: SamplerData, chain: Chain, j: int) -> None:
-    """Note (Cβ)_j for each gap of column j."""
+    """Store (Cβ)_j for each gap of column j."""
     places, loadings = data.gap_block[data.gap_start[j] : data.gap_start[j + 1]], chain.gaps[LOADING]
     for gap in range(len(places)):
         at, head, left = np.uint64(places[gap, 0]), np.uint64(places[gap, 1]), places[gap, 2]
@@ -212,7 +212,7 @@ def _gap_terms(data: SamplerData, gaps: Floats, j: int, value: float) -> tuple[f
 
 @subroutine
 def approximate(data: SamplerData, chain: Chain, j: int, score: float, info: float) -> Parabola:
-    """Fit a parabola at the column's best coefficient, by Fisher scoring; after load_gaps and weigh."""
+    """Fit a parabola at the column's best coefficient, by Fisher scoring. Call `load_gaps` first."""
     low, high = data.gap_start[j], data.gap_start[j + 1]
     places, x = data.gap_row[low:high], data.gap_facts[VALUE][low:high]
     residuals, weights = chain.gaps[RESIDUAL], chain.gaps[BASE]
@@ -234,7 +234,7 @@ def approximate(data: SamplerData, chain: Chain, j: int, score: float, info: flo
 
 @subroutine
 def excess(data: SamplerData, chain: Chain, j: int, parabola: Parabola, value: float) -> float:
-    """The exact gain in log likelihood less the curve's: the log importance weight of a proposal."""
+    """Return a proposal's log importance weight: the exact gain in log likelihood less the parabola's."""
     if value == 0 or data.gap_start[j] == data.gap_start[j + 1]:
         return 0.0
     gain = _gap_terms(data, chain.gaps, j, value)[0]

@@ -15,13 +15,13 @@ from abslope.fit.result import Diagnostics, MethodResult, RegressionParams
 
 MAX_ITER = 2000
 PRIOR_SIGNALS, PRIOR_NULLS = 1.0, 15
-"""The default (a, b). A posterior pays for each further column by itself; under b = p it would pay twice."""
+"""This is the default (a, b). The posterior already corrects for multiplicity; b = p would do so twice."""
 CHAINS = 4
-SETTLING = 5
+WARM_UP = 5
 STRETCH = 20
-"""Sweeps whose draws are summed together, and kept or discarded together."""
+"""A stretch is a batch of this many sweeps, whose draws are kept or discarded together."""
 FIRST_CHECK, FIRST_CHECK_IF_SMALL, SMALL_CELLS = 3, 8, 200_000
-"""Stretches before the first check; where sweeps are cheap, more of them sharpen the probabilities."""
+"""Convergence is first checked after this many stretches. Small tables can afford more of them."""
 BURN_IN = 0.25
 R_HAT_AIM, R_HAT_LIMIT, PATIENCE = 1.1, 1.2, 400
 """The chains stop at the aim, or at the limit once they have made this many sweeps."""
@@ -113,19 +113,19 @@ def run_chains(
 ) -> Draws:
     """Run the chains until they agree and hold `enough` effective draws.
 
-    `extra` is each row's βᵀCβ at the start, and `gram` the columns' Gram matrix, which is used up.
+    `extra` is each row's βᵀCβ at the start, and `gram` the columns' Gram matrix, which is overwritten.
     """
     rivals = _rivals(gram[: prior.candidates, : prior.candidates])
     chains = [_chain(data, start, extra, prior.candidates) for _ in range(CHAINS)]
 
-    def run(sweeps: int, *, settling: bool = False) -> _Stretch:
+    def run(sweeps: int, *, warm_up: bool = False) -> _Stretch:
         models = np.empty((CHAINS, sweeps, prior.candidates), dtype=np.bool_)
         stretch = _Stretch(np.zeros((CHAINS, len(start.coef))), np.empty((CHAINS, sweeps, 2)), models)
         for chain, *records in zip(chains, *stretch, strict=True):
-            advance(data, chain, rivals, prior.a, prior.b, settling, rng, *records)
+            advance(data, chain, rivals, prior.a, prior.b, warm_up, rng, *records)
         return stretch
 
-    run(SETTLING, settling=True)
+    run(WARM_UP, warm_up=True)
     stretches, sweeps = list[_Stretch](), 0
     next_check = FIRST_CHECK if data.columns.size > SMALL_CELLS else FIRST_CHECK_IF_SMALL
     while True:
@@ -140,14 +140,14 @@ def run_chains(
 
 
 def compile_sampler() -> None:
-    """Run it on a toy, so that another process finds it compiled in the cache."""
+    """Run the sampler on a tiny problem, so that other processes find it compiled in the cache."""
     data = complete_data(np.eye(2, 4), np.arange(4.0), np.ones(4), 4.0)
     start, rng = RegressionParams(np.zeros(2), 0.0, 1.0), np.random.default_rng(0)
     run_chains(data, start, np.zeros(4), np.eye(2), signal_prior(None, 2), STRETCH, rng)
 
 
 def select(inclusion: Floats, q: float) -> Bools:
-    """The likeliest columns, while each is above ½ and the expected share of false ones is within q."""
+    """Select the likeliest columns, while each is above ½ and the Bayesian FDR is within q."""
     order = np.argsort(-inclusion, kind="stable")
     ranked = inclusion[order]
     chosen = np.zeros(len(inclusion), dtype=np.bool_)

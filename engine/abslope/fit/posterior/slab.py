@@ -1,4 +1,4 @@
-"""The slab, the prior of a non-zero coefficient on a column of unit length.
+"""The slab is the prior of a non-zero coefficient on a column of unit length.
 
 It is mostly ½N(μ, τ²) + ½N(−μ, τ²), with a small share of N(0, μ² + τ²) for an effect unlike the others.
 μ and τ are learnt. Their priors fall steeply where the slab would reach zero (μ below 3σ, τ above μ / 4):
