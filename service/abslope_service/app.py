@@ -16,7 +16,7 @@ from abslope import __version__
 from abslope.model.model import Model
 from abslope_service.demo import demo_model
 from abslope_service.gateway import Gateway
-from abslope_service.monitoring.access import Observer, log_failure
+from abslope_service.monitoring.access import AccessMiddleware, log_failure
 from abslope_service.monitoring.logs import log
 from abslope_service.monitoring.shared import SHARE_SECONDS
 from abslope_service.protocols.fhir.local_codes import read_local_codes
@@ -74,7 +74,9 @@ class Service(FastAPI):
                 ),
                 expose_headers=("Inference-Header-Content-Length", "Retry-After", "X-Request-ID"),
             )
-        return Observer(app, self.gateway.metrics, self.gateway.source.version, logged=settings.access_log)
+        return AccessMiddleware(
+            app, self.gateway.metrics, self.gateway.source.version, logged=settings.access_log
+        )
 
 
 def create_app(
@@ -107,7 +109,7 @@ async def _background_work(app: Service) -> AsyncIterator[None]:
 
     sharing = asyncio.create_task(share_counts())
     keeping = gateway.ledger and asyncio.create_task(gateway.ledger.keep_up())
-    # A daemon, so that a network volume that hangs cannot hold up the exit.
+    # The thread is a daemon, so that a network volume that hangs cannot hold up the exit.
     threading.Thread(target=follow, name="follow", daemon=True).start()
     try:
         yield

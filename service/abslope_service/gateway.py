@@ -32,7 +32,7 @@ Records = Sequence[Mapping[str, object]]
 Render = Callable[[Forecast], list[T]]
 
 MAX_CELLS = 4_000_000
-"""Records times the model's columns: an empty record is two bytes to send and a whole row to impute."""
+"""This limits records times the model's columns, since even an empty record takes a whole row."""
 MAX_DISTRIBUTIONS = 1000
 MAX_EXPLAINED = 200
 
@@ -92,7 +92,7 @@ class Gateway:
         return model
 
     def model_for_probe(self, request: Request) -> Model:
-        """Why no model is loaded is told only to a caller who may use one."""
+        """Return the live model. Only an authorised caller is told why there is none."""
         if self.source.model is None and not self.admits(request):
             raise Refusal(503, "no model is loaded", {"Retry-After": "2"})
         return self.model()

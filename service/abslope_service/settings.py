@@ -60,11 +60,11 @@ class Settings(BaseSettings):
     max_body_bytes: Count = 16 * 2**20
     max_records: Count = 20_000
     max_draws: Count = 50_000_000
-    """Records times samples, in one request."""
+    """This limits the records of one request times their samples."""
     max_batches: Count = 8
     """The work that one worker holds, running or waiting, counted in requests of the largest size."""
     max_requests: Count = 1024
-    """Requests in flight, in one worker."""
+    """One worker has at most this many requests in flight."""
     body_timeout_seconds: Duration = 30
     shutdown_seconds: Count = 25
 

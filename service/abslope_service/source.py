@@ -14,7 +14,7 @@ from abslope_service.settings import Settings
 RETRY_SECONDS = 1.5
 
 
-class _Origin(Protocol):
+class _Versions(Protocol):
     def live_version(self) -> str | None: ...
 
     def load(self, version: str, /) -> Model: ...
@@ -40,13 +40,13 @@ class ModelSource:
         self.model = model
         self.problem: str | None = None
         """Why the model that should be live is not."""
-        self._origin: _Origin | None = None
+        self._versions: _Versions | None = None
         self._loaded: str | None = None
         self._retry_at = 0.0
         if model is None and settings.store:
-            self._origin = Store(settings.store)
+            self._versions = Store(settings.store)
         elif model is None and settings.model:
-            self._origin = _File(settings.model)
+            self._versions = _File(settings.model)
         self.refresh()
         if self.model is None and self.problem is None:
             log("warning", "model_awaited", f"The store {settings.store} has no live version")
@@ -56,14 +56,14 @@ class ModelSource:
 
     def refresh(self) -> None:
         """Take up a new model if there is one. Whatever goes wrong, the current one keeps serving."""
-        if self._origin is None or time.monotonic() < self._retry_at:
+        if self._versions is None or time.monotonic() < self._retry_at:
             return
         try:
-            version = self._origin.live_version()
+            version = self._versions.live_version()
             if version is None and self.model is not None:
                 raise AbslopeError("the store is gone or has lost its live version")
             if version is not None and version != self._loaded:
-                self._adopt(self._origin.load(version))
+                self._adopt(self._versions.load(version))
                 self._loaded = version
             self.problem = None
         except (AbslopeError, OSError) as error:
@@ -72,7 +72,7 @@ class ModelSource:
             self._refuse(f"the model fails with {type(error).__name__}")
 
     def fall_back_on(self, model: Model) -> None:
-        """For a worker that finds no model where the other workers of its server once found this one."""
+        """Serve the model that the other workers loaded, because this worker found none."""
         self._adopt(model)
         self._retry_at = 0.0
         self.refresh()

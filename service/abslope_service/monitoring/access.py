@@ -12,12 +12,12 @@ from itertools import count
 import msgspec
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from abslope_service.monitoring.logs import Level, describe_failure, log, outlet
+from abslope_service.monitoring.logs import Level, describe_failure, log, log_writer
 from abslope_service.monitoring.metrics import Metrics
 from abslope_service.web.middleware import header
 
 ANSWERED = "abslope.answered"
-"""In a request's scope: the model version and the number of records behind its answer."""
+"""This key of a request's scope holds the model version and the number of records that were answered."""
 _encode = msgspec.json.Encoder().encode
 _METHODS = frozenset(HTTPMethod)
 _is_request_id = re.compile(rb"[A-Za-z0-9._-]{1,64}").fullmatch
@@ -39,7 +39,7 @@ class AccessEntry(msgspec.Struct, gc=False):
     event: str = "request"
 
 
-class Observer:
+class AccessMiddleware:
     """Gives each answer its request id and headers, and counts and logs it."""
 
     def __init__(
@@ -88,7 +88,7 @@ class Observer:
             entry = AccessEntry(
                 now, request_id, method, route, status, milliseconds, records, version, self._worker
             )
-            outlet.write(_encode(entry) + b"\n")
+            log_writer.write(_encode(entry) + b"\n")
 
 
 def log_failure(scope: Scope, error: Exception) -> None:

@@ -25,7 +25,7 @@ MAX_WAITING_LINES = 10_000
 _ATOMIC_BYTES = 4096
 """POSIX keeps a write of this size to a pipe in one piece, so workers' lines never mix."""
 _LONE_BYTES = 64 * 1024
-"""Of a lone worker, whose lines have none to mix with. Each write takes the interpreter from the requests."""
+"""A single worker can write more at once, and so takes the interpreter lock from its requests less often."""
 _GATHER_SECONDS = 0.02
 _CLOSE_SECONDS = 2
 
@@ -33,11 +33,11 @@ _CLOSE_SECONDS = 2
 def log(level: Level, event: str, message: str, **fields: object) -> None:
     message = message.encode(errors="backslashreplace").decode()  # a file name need not be UTF-8
     line = {"time": datetime.now(UTC), "level": level, "event": event, "message": message}
-    outlet.write(msgspec.json.encode(line | fields | {"worker": os.getpid()}) + b"\n")
+    log_writer.write(msgspec.json.encode(line | fields | {"worker": os.getpid()}) + b"\n")
 
 
 def announce(message: str, level: Level = "info") -> None:
-    """A message of the start-up: plain for a person at a terminal, a log line otherwise."""
+    """Write a start-up message as plain text on a terminal, and as a log line anywhere else."""
     if sys.stderr.isatty():
         say(message if level == "info" else f"{level}: {message}")
     else:
@@ -71,8 +71,8 @@ LIBRARY_LOGGING = {
 }
 
 
-class _Outlet:
-    """Standard error. Once detached, a reader who stalls costs log lines and never holds up a request."""
+class _LogWriter:
+    """Writes to standard error. With its thread, a stalled reader loses lines but delays no request."""
 
     def __init__(self) -> None:
         self.dropped = 0
@@ -95,7 +95,7 @@ class _Outlet:
             if not self._wake.is_set():
                 self._wake.set()
 
-    def detach(self, *, alone: bool = False) -> None:
+    def start_thread(self, *, alone: bool = False) -> None:
         self._write_bytes = _LONE_BYTES if alone else _ATOMIC_BYTES
         if self._thread is None:
             self._thread = threading.Thread(target=self._run, name="log", daemon=True)
@@ -122,11 +122,11 @@ class _Outlet:
         while self._lines and len(text) + len(self._lines[0]) <= self._write_bytes:
             text += self._lines.popleft()
         try:
-            while text:  # past sys.stderr, whose lock a stalled write would still hold at the exit
+            while text:  # A stalled write through sys.stderr would still hold its lock at the exit.
                 del text[: os.write(2, text)]
         except OSError:
             self.dropped += text.count(b"\n")
         return not text
 
 
-outlet = _Outlet()
+log_writer = _LogWriter()

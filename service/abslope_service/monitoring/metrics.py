@@ -16,7 +16,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 from prometheus_client.registry import Collector
 
 from abslope.model.model import Model
-from abslope_service.monitoring.logs import outlet
+from abslope_service.monitoring.logs import log_writer
 from abslope_service.monitoring.shared import WorkerFile
 
 SECONDS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
@@ -30,14 +30,14 @@ COUNTERS = {
     "worker_starts": ("Workers started, replacements included.",),
     "log_lines_dropped": ("Log lines that standard error did not take.",),
 }
-"""By name: the help text, then the labels."""
+"""Each counter's name gives its help text, followed by its labels."""
 _BUCKET, _TOTAL_SECONDS = "bucket", "seconds"
 _FILE_BYTES = 64 * 1024
 _FRAME = struct.Struct("<II")
-"""The length and checksum of a worker's counts, by which a reader knows them from half-written ones."""
+"""A worker's counts start with their length and checksum, so that a half-written file is noticed."""
 
 Counts = dict[tuple[str | int, ...], float]
-"""By a counter's name followed by its labels."""
+"""A key is a counter's name, followed by the values of its labels."""
 
 
 class Metrics:
@@ -52,7 +52,7 @@ class Metrics:
         self.count("worker_starts")
 
     def declare(self, name: str, help_text: str, label: str, values: Iterable[str]) -> None:
-        """A further counter. Its series start at 0, so that Prometheus sees the first rise."""
+        """Add a counter. Its series start at 0, so that Prometheus sees the first rise."""
         self._counters[name] = (help_text, label)
         for value in values:
             self.count(name, 0, value)
@@ -85,10 +85,10 @@ class Metrics:
         return generate_latest(_Families([*self._counter_families(total), _durations(total), *gauges]))
 
     def _own(self) -> Counts:
-        return {**self._counts, ("log_lines_dropped",): outlet.dropped}
+        return {**self._counts, ("log_lines_dropped",): log_writer.dropped}
 
     def _read_others(self) -> Iterable[Counts]:
-        """Where a file cannot be read, its last counts stand: a sum that fell would pass for a restart."""
+        """Keep the last counts of a file that cannot be read, since a falling sum looks like a restart."""
         for path in self._file.others() if self._file else ():
             with suppress(OSError, struct.error):
                 content = path.read_bytes()

@@ -1,7 +1,7 @@
 """How the workers of one server count together: each keeps a file in a folder that all of them read.
 
-A file has its room from the start and is rewritten in place, so counting goes on when the disk fills. None is
-mapped into memory: there a failed write would be no error but the worker's death.
+A file is allocated in full at the start and rewritten in place, so counting goes on when the disk fills.
+prometheus_client's multiprocess mode maps its files into memory, where a failed write kills the worker.
 """
 
 import asyncio

@@ -1,7 +1,7 @@
 """Limits on a connection outside a request, where the application cannot see it and uvicorn sets none.
 
-This is the only use of uvicorn's inside. Its public settings bound neither the wait for a request's headers
-nor that for a reader, and bound the headers' size only with h11, a parser in pure Python.
+This is the only use of uvicorn's internals. Its public settings limit neither the wait for a request's
+headers nor the wait for a caller to read, and they limit the headers' size only with the slow parser, h11.
 """
 
 import asyncio
@@ -17,9 +17,9 @@ MAX_HEAD_BYTES = 64 * 1024
 class GuardedProtocol(HttpToolsProtocol):
     """Drops a caller whose headers never end, and one who stops reading an answer."""
 
-    def __init__(self, *arguments: Any, patience: float, **options: Any) -> None:
+    def __init__(self, *arguments: Any, timeout: float, **options: Any) -> None:
         super().__init__(*arguments, **options)
-        self._patience = patience
+        self._wait_seconds = timeout
         self._head_bytes: int | None = None
         self._awaiting_request: asyncio.TimerHandle | None = None
         self._awaiting_reader: asyncio.TimerHandle | None = None
@@ -58,7 +58,7 @@ class GuardedProtocol(HttpToolsProtocol):
 
     def _await_request(self) -> None:
         if self._awaiting_request is None:
-            self._awaiting_request = self.loop.call_later(self._patience, self.transport.close)
+            self._awaiting_request = self.loop.call_later(self._wait_seconds, self.transport.close)
 
     def pause_writing(self) -> None:
         super().pause_writing()
@@ -71,4 +71,4 @@ class GuardedProtocol(HttpToolsProtocol):
         if unsent >= unsent_before:
             self.transport.abort()
         elif unsent and self.flow.write_paused:
-            self._awaiting_reader = self.loop.call_later(self._patience, self._await_reader, unsent)
+            self._awaiting_reader = self.loop.call_later(self._wait_seconds, self._await_reader, unsent)

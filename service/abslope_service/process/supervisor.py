@@ -1,4 +1,14 @@
-"""Several workers on one port: starting them, replacing those that die or hang, and stopping them."""
+"""Several workers on one port: starting them, replacing those that die or hang, and stopping them.
+
+uvicorn has a supervisor, but it lacks four things that this service needs:
+
+- A new worker is handed the model that the others serve, so it answers even after the store has gone.
+- The heartbeat comes from the event loop. uvicorn's comes from a thread, which answers while the loop hangs.
+- A replacement that cannot start is tried again while the others serve. uvicorn stops the whole server.
+- A worker that does not stop in time is killed. uvicorn waits for it without limit.
+
+gunicorn has the second and the last, but it does not run on Windows and would be one more dependency.
+"""
 
 import asyncio
 import multiprocessing
@@ -17,21 +27,21 @@ from pathlib import Path
 
 from abslope.errors import AbslopeError
 from abslope.model.model import Model
-from abslope_service.monitoring.logs import log, outlet
+from abslope_service.monitoring.logs import log, log_writer
 from abslope_service.process.worker import exit_on_signals, prepare
 from abslope_service.settings import Settings
 
 TICK_SECONDS = 0.1
 HUNG_SECONDS = 30
 EXIT_SECONDS = 12
-"""What a worker may take to write out its ledger and its log, once its requests have had their time."""
+"""A stopping worker has this long to write out its ledger and its log, after its requests have ended."""
 RETRY_SECONDS = 5
-"""The pause after a replacement that could not start, while other workers serve."""
+"""A replacement that could not start is tried again after this pause."""
 
 
 @dataclass
-class _Assignment:
-    """What a worker starts from."""
+class _WorkerConfig:
+    """Everything that a new worker needs in order to start."""
 
     settings: Settings
     listener: socket.socket
@@ -44,42 +54,42 @@ class _Assignment:
 class _Worker:
     """A child process. It sends None as a heartbeat, each new model's bytes, or why it cannot start."""
 
-    def __init__(self, assignment: _Assignment) -> None:
-        self._assignment = assignment
+    def __init__(self, config: _WorkerConfig) -> None:
+        self._config = config
         spawn = multiprocessing.get_context("spawn")
-        self._news, sender = spawn.Pipe(duplex=False)
+        self._pipe, sender = spawn.Pipe(duplex=False)
         with sender:
-            self.process = spawn.Process(target=_work, args=(assignment, sender))
+            self.process = spawn.Process(target=_work, args=(config, sender))
             self.process.start()
         self.serving = False
         self.outdated = False
-        """To be stopped once another has taken its place."""
+        """An outdated worker is stopped once another has taken its place."""
         self.dismissed = False
         self._failure: str | None = None
-        self._silent_ticks = 0  # not the clock, which runs on while the whole server is suspended
+        self._silent_ticks = 0  # Ticks are counted, since a clock runs on while the server is suspended.
 
     def has_ended(self) -> bool:
-        """Called once a tick. Kills a worker that hangs."""
+        """Read the worker's messages, and kill it if it hangs. This must be called once a tick."""
         ended = not self.process.is_alive()
         self._silent_ticks += self.serving and not self.dismissed
         with suppress(EOFError, OSError):
-            while self._news.poll():
-                self._hear(self._news.recv())
+            while self._pipe.poll():
+                self._receive(self._pipe.recv())
         if self._silent_ticks * TICK_SECONDS > HUNG_SECONDS:
             self._failure = f"it gave no sign of life for {HUNG_SECONDS} seconds"
             self.process.kill()
         return ended
 
-    def _hear(self, news: bytes | str | None) -> None:
-        if isinstance(news, str):
-            self._failure = news
+    def _receive(self, message: bytes | str | None) -> None:
+        if isinstance(message, str):
+            self._failure = message
         else:
             self.serving, self._silent_ticks = True, 0
-            self._assignment.last_served = news or self._assignment.last_served
+            self._config.last_served = message or self._config.last_served
 
     def dismiss(self) -> None:
         self.dismissed = True
-        self._news.close()  # a model is larger than the pipe, and its sender would wait for a reader for ever
+        self._pipe.close()  # a model is larger than the pipe, and its sender would wait for a reader for ever
         self.process.terminate()
 
     def cause_of_end(self) -> str:
@@ -89,9 +99,9 @@ class _Worker:
 
 
 class _Supervisor:
-    def __init__(self, assignment: _Assignment) -> None:
-        self._assignment = assignment
-        self._count = assignment.settings.workers
+    def __init__(self, config: _WorkerConfig) -> None:
+        self._config = config
+        self._count = config.settings.workers
         self._workers: list[_Worker] = []
         self._announced = self._stopping = False
         self._retry_at = 0.0
@@ -99,7 +109,7 @@ class _Supervisor:
     def run(self, announce: Callable[[], None]) -> None:
         for name in ("SIGINT", "SIGTERM", "SIGBREAK", "SIGHUP", "SIGTTIN", "SIGTTOU"):
             if hasattr(signal, name):
-                signal.signal(getattr(signal, name), self._obey)
+                signal.signal(getattr(signal, name), self._on_signal)
         while not self._stopping:
             self._remove_ended()
             self._reach_count()
@@ -111,7 +121,7 @@ class _Supervisor:
     def stop(self) -> None:
         for worker in self._workers:
             worker.dismiss()
-        deadline = time.monotonic() + self._assignment.settings.shutdown_seconds + EXIT_SECONDS
+        deadline = time.monotonic() + self._config.settings.shutdown_seconds + EXIT_SECONDS
         for worker in self._workers:
             worker.process.join(max(0, deadline - time.monotonic()))
             if worker.process.is_alive():
@@ -119,8 +129,8 @@ class _Supervisor:
                 worker.process.kill()
                 worker.process.join()
 
-    def _obey(self, number: int, _frame: object) -> None:
-        """The signals that uvicorn and gunicorn take."""
+    def _on_signal(self, number: int, _frame: object) -> None:
+        """Handle the same signals as uvicorn and gunicorn do."""
         match signal.Signals(number).name:
             case "SIGHUP":
                 for worker in self._workers:
@@ -155,15 +165,15 @@ class _Supervisor:
         elif time.monotonic() >= self._retry_at:
             wanted = self._count + any(worker.outdated for worker in active)
             for _ in range(wanted - len(active)):
-                self._workers.append(_Worker(self._assignment))
+                self._workers.append(_Worker(self._config))
 
 
 def supervise(
     settings: Settings, listener: socket.socket, demo: bytes | None, announce: Callable[[], None]
 ) -> None:
-    outlet.detach()
+    log_writer.start_thread()
     with _shared_folder() as shared:
-        supervisor = _Supervisor(_Assignment(settings, listener, demo, Path(shared)))
+        supervisor = _Supervisor(_WorkerConfig(settings, listener, demo, Path(shared)))
         try:
             supervisor.run(announce)
         finally:
@@ -183,7 +193,7 @@ def _shared_folder() -> Iterator[str]:
         yield folder
 
 
-def _work(task: _Assignment, news: Connection) -> None:
+def _work(config: _WorkerConfig, pipe: Connection) -> None:
     reported: Model | None = None
 
     async def heartbeat(model: Model | None) -> None:
@@ -191,17 +201,17 @@ def _work(task: _Assignment, news: Connection) -> None:
         content = model.to_bytes() if model and model is not reported else None
         reported = model
         with suppress(OSError):
-            await asyncio.to_thread(news.send, content)
+            await asyncio.to_thread(pipe.send, content)
 
     exit_on_signals()
     threading.Thread(target=_stop_with_supervisor, name="orphan", daemon=True).start()
     try:
-        server = prepare(task.settings, task.demo, task.shared, task.last_served, heartbeat)
+        server = prepare(config.settings, config.demo, config.shared, config.last_served, heartbeat)
     except Exception as error:  # no request has come yet, so the message holds no patient's value
         with suppress(OSError):
-            news.send(str(error) if isinstance(error, AbslopeError) else f"{type(error).__name__}: {error}")
+            pipe.send(str(error) if isinstance(error, AbslopeError) else f"{type(error).__name__}: {error}")
         sys.exit(1)
-    server.run([task.listener])
+    server.run([config.listener])
 
 
 def _stop_with_supervisor() -> None:

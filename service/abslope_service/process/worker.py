@@ -14,16 +14,16 @@ from typing import cast
 import uvicorn
 
 from abslope.model.model import Model, parse_model
-from abslope_service.monitoring.logs import LIBRARY_LOGGING, outlet
+from abslope_service.monitoring.logs import LIBRARY_LOGGING, log_writer
 from abslope_service.process.connections import GuardedProtocol
 from abslope_service.settings import Settings
 
 SWITCH_SECONDS = 0.001
 """How long a batch's thread may keep the interpreter from the event loop."""
 KEEP_ALIVE_SECONDS = 75
-"""Longer than a proxy keeps an idle connection, so that it never reuses one that is being closed."""
+"""This is longer than a proxy keeps an idle connection, so it never reuses one that is being closed."""
 YOUNG_OBJECTS = 10_000
-"""Between two collections. Nearly all objects go with their request, and need not be walked before that."""
+"""Garbage is collected after this many allocations. Nearly all objects are freed with their request."""
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
@@ -37,7 +37,7 @@ def prepare(
     """Tune this process, and load the application. `heartbeat` is told the live model each second."""
     from abslope_service.app import create_app  # a supervisor has no use for the framework
 
-    outlet.detach(alone=shared is None)
+    log_writer.start_thread(alone=shared is None)
     logging.captureWarnings(True)
     sys.setswitchinterval(SWITCH_SECONDS)
     _return_large_buffers()
@@ -49,7 +49,7 @@ def prepare(
         app,
         workers=settings.workers,
         lifespan="on",
-        http=cast(type[GuardedProtocol], partial(GuardedProtocol, patience=settings.body_timeout_seconds)),
+        http=cast(type[GuardedProtocol], partial(GuardedProtocol, timeout=settings.body_timeout_seconds)),
         ws="none",
         log_config=LIBRARY_LOGGING,
         log_level="warning",

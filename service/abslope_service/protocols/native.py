@@ -22,7 +22,7 @@ _EXAMPLE = 'such as {"records": [{"name": value}]}'
 _encode = msgspec.json.Encoder().encode
 
 
-class Predictions(Struct, gc=False):
+class PredictReply(Struct, gc=False):
     """One prediction per record, in the order of the request."""
 
     model: ModelLabel
@@ -75,10 +75,10 @@ def encode_each(forecast: Forecast) -> list[bytes]:
     return list(map(_encode, forecast.answers()))
 
 
-def reply(model: Model, answers: list[bytes], ids: Sequence[str] | None) -> Predictions:
+def reply(model: Model, answers: list[bytes], ids: Sequence[str] | None) -> PredictReply:
     if ids:
         answers = [
             b'{"id":%b,%b' % (_encode(each), answer[1:]) for each, answer in zip(ids, answers, strict=True)
         ]
     encoded: list[Any] = list(map(msgspec.Raw, answers))
-    return Predictions(model.label, model.selected_variables, encoded)
+    return PredictReply(model.label, model.selected_variables, encoded)

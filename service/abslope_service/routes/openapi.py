@@ -24,7 +24,7 @@ from abslope.model.options import (
 from abslope.model.results import Prediction, RefusedRecord
 from abslope_service.console import SYNTHETIC_MARK
 from abslope_service.gateway import gateway_of
-from abslope_service.protocols.native import DEFAULTS, Predictions
+from abslope_service.protocols.native import DEFAULTS, PredictReply
 from abslope_service.routes.inference import set_example
 from abslope_service.routes.predict import ROUTE
 from abslope_service.routes.replies import DESCRIBED, SCHEMAS, TEXT, Json, json_reply, list_of
@@ -36,6 +36,8 @@ ABOUT = (
 )
 _CELL = ["number", "string", "boolean", "null"]
 _EXAMPLE_INPUTS = 12
+_FORMER_NAMES = {"Predictions": "PredictReply"}
+"""A generated client names its types after the schemas, so a renamed one keeps its released name too."""
 _SKIP_DRIFT = {
     "name": "Abslope-Drift",
     "in": "header",
@@ -79,7 +81,7 @@ async def asset(request: Request) -> Response:
 
 
 def document(app: FastAPI, settings: Settings, model: Model | None) -> Json:
-    """Without a model it names no variable, and its one example works for every model."""
+    """Build the document. Without a model it names no variable, and its one example suits any model."""
     card = model.describe() if model else None
     result = deepcopy(app.openapi())
     result["info"]["description"] = f"**{SYNTHETIC_MARK}**\n\n{ABOUT}" if card and card.synthetic else ABOUT
@@ -119,13 +121,13 @@ def _struct_schemas() -> Json:
             if name in notes:
                 field["description"] = notes[name]
     either = [{"$ref": SCHEMAS + struct.__name__} for struct in (Prediction, RefusedRecord)]
-    schemas[Predictions.__name__]["properties"]["predictions"] = list_of({"oneOf": either})
+    schemas[PredictReply.__name__]["properties"]["predictions"] = list_of({"oneOf": either})
     _flatten_tuples(schemas)
-    return schemas
+    return schemas | {former: {"$ref": SCHEMAS + name} for former, name in _FORMER_NAMES.items()}
 
 
 def _flatten_tuples(part: object) -> None:
-    """A pair of one type becomes an array of that length, since few generators read `prefixItems`."""
+    """Describe a tuple of one type as an array, since few generators read `prefixItems`."""
     if isinstance(part, dict):
         items = part.get("prefixItems")
         if items and all(item == items[0] for item in items):
@@ -148,7 +150,13 @@ def _request(settings: Settings) -> Json:
         "method": option("string", DEFAULTS.method, "`exact` needs a closed form.", enum=[*METHODS, None]),
         "samples": option("integer", DEFAULTS.samples, draws, minimum=MIN_SAMPLES, maximum=MAX_SAMPLES),
         "seed": option("integer", DEFAULTS.seed, "The seed of the draws.", minimum=0, maximum=MAX_SEED),
-        "level": option("number", DEFAULTS.level, "Of the interval.", exclusiveMinimum=0, exclusiveMaximum=1),
+        "level": option(
+            "number",
+            DEFAULTS.level,
+            "The share of patients that the interval holds.",
+            exclusiveMinimum=0,
+            exclusiveMaximum=1,
+        ),
         "distribution": option("boolean", DEFAULTS.distribution, "Also return the predicted density."),
         "explain": option("boolean", DEFAULTS.explain, "Also return `evidence` and `next`."),
         "ids": option(

@@ -8,7 +8,7 @@ from starlette.routing import Route
 
 from abslope.model.card import ModelCard
 from abslope_service.gateway import gateway_of
-from abslope_service.protocols.native import Predictions, encode_each, read_request, reply
+from abslope_service.protocols.native import PredictReply, encode_each, read_request, reply
 from abslope_service.routes.replies import NEEDS_KEY, json_reply, replies
 
 router = APIRouter(tags=["Prediction"])
@@ -18,7 +18,7 @@ router = APIRouter(tags=["Prediction"])
     "/v1/predict",
     summary="Predict from partly observed records",
     operation_id="predict",
-    responses=replies(Predictions, 400, 401, 408, 413, 415, 422, 503),
+    responses=replies(PredictReply, 400, 401, 408, 413, 415, 422, 503),
     openapi_extra=NEEDS_KEY,
 )
 async def predict(request: Request) -> Response:

@@ -42,7 +42,7 @@ def json_reply(content: object) -> Response:
 
 
 def having(**required: Json) -> Json:
-    """An object with at least these members."""
+    """Describe an object that has at least these members."""
     return {"type": "object", "required": list(required), "properties": required}
 
 

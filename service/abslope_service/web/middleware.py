@@ -15,7 +15,7 @@ _NEVER_SHED = ("/health/", "/v2/health/", "/metrics")
 
 
 class Dispatcher:
-    """Sheds overload, turns failures into answers, and takes the busiest route past FastAPI's layers."""
+    """Sheds load, turns failures into answers, and calls the busiest route without FastAPI's routing."""
 
     def __init__(
         self,

@@ -40,12 +40,12 @@ class OriginGuard:
         self._names = {*_RESERVED_NAMES, settings.host.lower(), *(name for name, _, _ in self._origins)}
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if scope["type"] != "http" or not (reason := await self._objection(scope)):
+        if scope["type"] != "http" or not (reason := await self._reason_to_refuse(scope)):
             return await self._app(scope, receive, send)
         response = await self._errors.answer(Request(scope), Refusal(403, reason))
         await response(scope, receive, send)
 
-    async def _objection(self, scope: Scope) -> str | None:
+    async def _reason_to_refuse(self, scope: Scope) -> str | None:
         headers = dict(scope["headers"])
         own_name, own_port = scope.get("server") or ("", None)
         name, port = _address(headers.get(b"host", b"").decode("latin-1"), scope["scheme"])
@@ -58,7 +58,7 @@ class OriginGuard:
         return None
 
     async def _is_own(self, name: str) -> bool:
-        """Whether no stranger can point this name here. An address is no name, and cannot be rebound."""
+        """Whether the name is safe from DNS rebinding, as this machine's own names and IP addresses are."""
         if name in self._names or name.endswith(".localhost") or _is_ip_address(name):
             return True
         return name in await asyncio.to_thread(_machine_names)
@@ -107,7 +107,7 @@ def _is_loopback(name: str) -> bool:
 
 @cache
 def _machine_names() -> set[str]:
-    """Found on first need, since the full name can take a slow look-up."""
+    """Find this machine's names when they are first needed, since the DNS look-up can be slow."""
     short = socket.gethostname().partition(".")[0]
     names = {short, f"{short}.local", socket.gethostname(), socket.getfqdn()}
     with suppress(OSError):

@@ -11,7 +11,7 @@ from abslope_service.web.problems import Refusal, overloaded
 _ZLIB_OR_GZIP = zlib.MAX_WBITS | 32
 ENCODINGS = (b"gzip", b"x-gzip", b"deflate")
 ARRIVED = "abslope.arrived"
-"""In a request's scope, once the server holds all of its body. A timer costs more than reading a record."""
+"""This key of a request's scope says that its whole body has arrived, so that no timer need be set."""
 
 
 class BodyReader:
@@ -19,7 +19,7 @@ class BodyReader:
         self._limit = settings.max_body_bytes
         self._seconds = settings.body_timeout_seconds
         self._room = settings.max_batches * settings.max_body_bytes
-        """What the bodies that are still arriving may yet take up, together."""
+        """The bodies that are still arriving may take up this many more bytes between them."""
 
     async def receive(self, receive: Receive, declared: bytes | None, arrived: bool = False) -> bytes:
         if arrived:

@@ -14,7 +14,7 @@ Item = TypeVar("Item")
 LIGHT_SHARE = 0.05
 MAX_COALESCED = 64
 GATHERING_TURNS = 2
-"""Of the event loop: as many as a request takes from its socket to here. An idle one lasts microseconds."""
+"""A request takes this many turns of the event loop from its socket to here. An idle turn is very short."""
 
 
 class Lanes:
@@ -65,17 +65,19 @@ class Coalescer(Generic[Key, Item, T]):
         for key, requests in waiting.items():
             wanted = [request for request in requests if not request[1].cancelled()]
             for start in range(0, len(wanted), MAX_COALESCED):
-                self._settle(key, wanted[start : start + MAX_COALESCED])
+                self._answer_together(key, wanted[start : start + MAX_COALESCED])
 
-    def _settle(self, key: Key, requests: list[tuple[Sequence[Item], asyncio.Future[list[T]]]]) -> None:
+    def _answer_together(
+        self, key: Key, requests: list[tuple[Sequence[Item], asyncio.Future[list[T]]]]
+    ) -> None:
         try:
             answers = self._answer(key, [item for items, _ in requests for item in items])
         except Exception as error:
             if len(requests) == 1:
                 requests[0][1].set_exception(error)
-            else:  # one caller's bad record is no other caller's business
+            else:  # One caller's bad record must not fail the others' requests.
                 for request in requests:
-                    self._settle(key, [request])
+                    self._answer_together(key, [request])
             return
         start = 0
         for items, future in requests:

@@ -18,7 +18,7 @@ MAX_CONTAINERS = 1_000_000
 """An empty list takes 3 bytes in a body and 64 in memory."""
 MAX_DIGITS = 308
 _PLAIN_LISTS = 3
-"""Records, ids and names to ignore."""
+"""A plain request has at most three lists: its records, its ids and the names to ignore."""
 _FEWEST_FOR_NUMPY = 10_000
 _ESCAPED_SURROGATE = re.compile(r"\\u[dD][89a-fA-F]")
 _SURROGATE = re.compile("[\ud800-\udfff]")
@@ -71,7 +71,7 @@ def _is_plain_batch(document: Any, body: bytes, lists: int) -> bool:
 
 
 def _count(body: bytes, sign: bytes) -> int:
-    """numpy is ten times as fast as `bytes.count`, once it has started."""
+    """Count a byte. On a long body numpy is ten times as fast as `bytes.count`."""
     if len(body) < _FEWEST_FOR_NUMPY:
         return body.count(sign)
     return int(np.count_nonzero(np.frombuffer(body, np.uint8) == sign[0]))
@@ -159,7 +159,7 @@ def _located(place: Place, fault: _Fault) -> InputError:
 
 
 def convert(value: object, kind: type[T], place: str) -> T:
-    """Parsed JSON as the type that a protocol gives it."""
+    """Convert parsed JSON to a protocol's type, or refuse it and name the place."""
     try:
         return msgspec.convert(value, kind)
     except msgspec.ValidationError as error:

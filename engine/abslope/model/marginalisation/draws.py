@@ -1,8 +1,8 @@
-"""Well-placed draws for the flexible form: standard normal points, and their share among the classes.
+"""Randomised quasi-Monte Carlo draws for the flexible form, stratified by the classes of the mixture.
 
-Draws come in blocks. A block holds one point of each of a few independent sequences, and the mirror
-images of these. Each class takes a run of blocks and keeps its exact weight. Every replicate is thus an
-unbiased answer by itself, and their spread gives the Monte Carlo error whatever the placing gains.
+Draws come in blocks. A block holds one point from each of a few independently shifted sequences (the
+replicates), and their antithetic points. Each class takes a run of blocks and keeps its exact weight. So
+each replicate is an unbiased answer by itself, and their spread gives the Monte Carlo error.
 """
 
 from functools import cache, lru_cache
@@ -24,7 +24,7 @@ _RUNS = np.array([2, 4, 8, 16, 32, 64])
 
 
 def normal_blocks(seed: int, draws: float, classes: int, variables: int) -> Singles:
-    """Blocks × variables × twice the replicates. The last variable has the best-placed points."""
+    """Return an array of (blocks, variables, 2 × replicates). The last variable is spread most evenly."""
     replicates = _REPLICATES if draws > _FEW_DRAWS else _REPLICATES // 2
     blocks = max(classes, ceil(draws / (2 * replicates)))
     place = _small_blocks if 2 * blocks * variables * replicates <= _SMALL else _place
@@ -49,7 +49,7 @@ def share_out(weights: Floats, blocks: int) -> tuple[Ints, Floats]:
 
 
 def _place(seed: int, blocks: int, variables: int, replicates: int) -> Singles:
-    """Kronecker sequences, which are even in any run of points, each with a random shift."""
+    """Draw randomly shifted Kronecker sequences, in which any run of points has low discrepancy."""
     shifts = generator(seed).random_sample((variables, replicates))
     uniform = (np.arange(blocks)[:, None, None] * _strides(variables)[:, None] + shifts) % 1.0
     points = _slices()[(uniform[:, ::-1] * _SLICES).astype(np.intp)]
@@ -66,7 +66,7 @@ def _slices() -> Singles:
 
 @cache
 def _strides(variables: int) -> Floats:
-    """For one variable after another, the stride that makes short runs most even, alone and in pairs."""
+    """Choose each variable's stride in turn (component by component), for low discrepancy in short runs."""
     candidates = np.arange(1, 400) * (np.sqrt(5) - 1) / 2 % 0.5
     lags = np.arange(1, _RUNS[-1])
     importance = np.maximum(1 - lags / _RUNS[:, None], 0).sum(axis=0)

@@ -38,7 +38,7 @@ class Forecast:
     warnings: dict[int, list[str]]
     distributions: list[Distribution] | None
     estimates: Callable[[], list[VariableEstimate]]
-    """Worked out only on demand: a table of predictions does without them."""
+    """The estimates are computed only on demand, since a table of predictions does not need them."""
     errors: dict[int, InputError] = field(default_factory=dict)
     """The records that could not be read, by row. Their numbers are NaN."""
     raised: dict[int, list[float]] = field(default_factory=dict)
@@ -54,7 +54,7 @@ class Forecast:
         )
 
     def withhold(self, errors: dict[int, InputError]) -> None:
-        """A record that could not be read must not pass for one of which nothing is known."""
+        """Blank the answers of unreadable records, which would otherwise look like those of empty ones."""
         self.errors, rows = errors, list(errors)
         for numbers in (self.prediction, self.mode, self.mc_error, self.lower, self.upper, self.risks):
             numbers[rows] = np.nan
@@ -102,17 +102,17 @@ class Forecast:
 
 
 def _add_warnings(result: Prediction, warnings: list[str], shared: dict[int, list[Unused]]) -> None:
-    """`shared` keeps the unused values of each warning, since most records of a batch have the same few."""
+    """Fill in an answer's warnings. `shared` caches their unused values, which repeat within a batch."""
     details, unused = [], []
     for text in warnings:
-        caution = text if isinstance(text, CodedWarning) else CodedWarning(text)
-        code = caution.code
-        result.warnings.append(str(caution))
-        details.append(WarningDetail(code, [*caution.names], {**caution.values}))
+        warning = text if isinstance(text, CodedWarning) else CodedWarning(text)
+        code = warning.code
+        result.warnings.append(str(warning))
+        details.append(WarningDetail(code, [*warning.names], {**warning.values}))
         if code in UNUSED_CODES:
             if id(text) not in shared:
-                needs = caution.names[1:] if code == "needs_other" else ()
-                shared[id(text)] = [Unused(name, caution.reason, code, needs) for name in caution.unused]
+                needs = warning.names[1:] if code == "needs_other" else ()
+                shared[id(text)] = [Unused(name, warning.reason, code, needs) for name in warning.unused]
             unused += shared[id(text)]
     result.warning_details, result.unused = details, unused
 

@@ -17,28 +17,28 @@ class Marginalisation(Protocol):
     """One form of model: its covariates and its outcome, joined."""
 
     coder: Coder
-    """Of the schema's columns, then of the document's readings."""
+    """It transforms the schema's columns, followed by the model file's readings."""
     used: Ints
     """The columns that enter the outcome."""
     names: list[str]
-    """Of the selected terms, in the order of `effects` and of an answer's `variables`."""
+    """The names of the selected terms, in the order of `effects` and of an answer's `variables`."""
     informative: frozenset[str]
     """The inputs that can inform an answer by themselves."""
     baseline: float
 
     def forecast(self, encoded: Encoded, options: PredictOptions) -> Forecast:
-        """With the form's own warnings only."""
+        """Answer the records. The forecast holds only the warnings that are this form's own."""
 
     def scenarios(self, encoded: Encoded, count: int) -> dict[str, Floats]:
         """For one record, `count` equally likely values of each informative input that it lacks."""
 
     def draws(self, options: PredictOptions) -> int:
-        """The most that one record takes, in the plain draws of `samples`: a measure of work."""
+        """Return the number of draws that one record counts as in the limits on a request."""
 
     def effects(self) -> list[Effect]: ...
 
     def curves(self) -> list[tuple[Floats, Floats]]:
-        """Values, and their effects on the prediction, for the first of `names`: all but the products."""
+        """Return values and their effects on the prediction, for each of `names` that is not a product."""
 
 
 def marginalisation_of(document: ModelFile) -> Marginalisation:

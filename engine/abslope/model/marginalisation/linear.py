@@ -38,8 +38,8 @@ class LinearMarginalisation:
         self._risk_names = risk_names(schema.thresholds)
 
         self._intercept = self.baseline = regression.baseline
-        self._keeps_first_answers = document.format == 1
-        if not self._keeps_first_answers:
+        self._is_format_1 = document.format == 1
+        if not self._is_format_1:
             nothing = np.full((1, self._covariates.width), np.nan)
             variance = self._integrator.moments(nothing, np.isnan(nothing), None).variance
             self._whole_variance = max(float(variance[0]), 1e-300)
@@ -90,11 +90,11 @@ class LinearMarginalisation:
         moments = self._integrator.moments(values, missing, sampling)
         warnings: dict[int, list[str]] = {}
         total = np.add.reduce(moments.contributions, axis=1) + self._intercept
-        if self._keeps_first_answers:
+        if self._is_format_1:
             mean = self._bounded_mean(total, moments, warnings)
             centre = np.maximum(total, self._residuals.lowest_centre)
         else:
-            # The bias was seen in patients of whom much is known. Of an empty record there is none.
+            # The bias was measured on well-filled records, so its correction fades to 0 for an empty one.
             known = np.maximum(1 - moments.variance / self._whole_variance, 0.0)
             centre = total + known * self._residuals.bias(total)
             mean = self._residuals.mean(centre, moments.variance)
@@ -131,7 +131,7 @@ class LinearMarginalisation:
         return None
 
     def _bounded_mean(self, total: Floats, moments: Moments, warnings: dict[int, list[str]]) -> Floats:
-        """Format 1. Where the mean is held up, the contributions shrink so that they still add up to it."""
+        """Floor the mean as model format 1 does, and shrink the contributions so that they add up to it."""
         lowest = self._residuals.lowest_mean
         for row in (total < lowest).nonzero()[0].tolist():
             moments.contributions[row] *= (self.baseline - lowest) / (self.baseline - total[row])
@@ -153,7 +153,7 @@ class LinearMarginalisation:
             else:
                 outcomes = residuals.outcomes(mean[row], moments.variance[row])
             if options.distribution:
-                shown = residuals.distribution if self._keeps_first_answers else residuals.whole_distribution
+                shown = residuals.distribution if self._is_format_1 else residuals.whole_distribution
                 distributions.append(shown(outcomes))
         return distributions or None
 
@@ -174,14 +174,14 @@ class LinearMarginalisation:
         if self._polynomial.has_pairs:
             value, sd, source = self._with_products(value, sd, source, moments)
         contributions = moments.contributions
-        if not self._keeps_first_answers:
+        if not self._is_format_1:
             contributions = add_up_to(mean - self.baseline, contributions)
         return list_estimates(self.names, value, source, sd, contributions)
 
     def _with_products(
         self, value: Floats, sd: Floats, source: Ints, moments: Moments
     ) -> tuple[Floats, Floats, Ints]:
-        """From the used columns to the terms. A product has the mean and SD of one of two joint normals."""
+        """Turn the columns' estimates into the terms', taking the factors of a product as jointly normal."""
         singles, left, right = self._polynomial.singles, self._polynomial.left, self._polynomial.right
         a, b, sd_a, sd_b = value.take(left, 1), value.take(right, 1), sd.take(left, 1), sd.take(right, 1)
         score_sds = moments.sd.take(left, 1) * moments.sd.take(right, 1)

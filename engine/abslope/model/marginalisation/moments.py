@@ -30,15 +30,14 @@ Sampling = tuple[int, int] | None
 
 
 @dataclass(frozen=True)
-class Draws:
+class NormalSample:
     mean: Floats
     covariance: Floats
     centred: Floats
-    """One row a variable and one column a sample. Empty unless asked for: a linear model needs no more
-    than the mean and covariance."""
+    """The centred draws have a row for each variable. They are kept only for second-order terms."""
 
 
-def standard_draws(seed: int, samples: int, variables: int, keep: bool) -> Draws:
+def standard_draws(seed: int, samples: int, variables: int, keep: bool) -> NormalSample:
     if samples * variables > MAX_DRAWN_VALUES:
         raise LimitError(
             f"this model draws {variables} variables, so samples may be "
@@ -49,11 +48,11 @@ def standard_draws(seed: int, samples: int, variables: int, keep: bool) -> Draws
     return cached(seed, samples, variables, keep)
 
 
-def _draw(seed: int, samples: int, variables: int, keep: bool) -> Draws:
+def _draw(seed: int, samples: int, variables: int, keep: bool) -> NormalSample:
     normals = generator(seed).standard_normal((variables, samples))
     mean = normals.mean(axis=1)
     normals -= mean[:, None]
-    return Draws(mean, normals @ normals.T / samples, normals if keep else np.empty((0, samples)))
+    return NormalSample(mean, normals @ normals.T / samples, normals if keep else np.empty((0, samples)))
 
 
 _small_draws = lru_cache(maxsize=8)(_draw)
@@ -61,7 +60,7 @@ _large_draws = lru_cache(maxsize=1)(_draw)
 
 
 class Moments(NamedTuple):
-    """Per record. `mean` and `sd` are those of the scores of `Polynomial.used`."""
+    """Each field has a row for each record. `mean` and `sd` describe the scores of `Polynomial.used`."""
 
     contributions: Floats
     variance: Floats
@@ -70,7 +69,7 @@ class Moments(NamedTuple):
     mean: Floats
     sd: Floats
     pair_covariance: Floats
-    """Between the two factors of each second-order term."""
+    """The covariance between the two factors of each second-order term."""
 
 
 class Integrator:
@@ -79,7 +78,7 @@ class Integrator:
     def __init__(self, covariates: GaussianCovariates, polynomial: Polynomial) -> None:
         self._covariates, self._polynomial, self._used = covariates, polynomial, polynomial.used
         count, pairs = len(self._used), polynomial.has_pairs
-        # One run of bytes a pattern, so that a batch gathers its patterns in a single step.
+        # Each missing pattern is cached as one row of bytes, so that a batch gathers them in one step.
         sizes = [count * covariates.width, count, count, 1, *((count**2, count) if pairs else (0, 0))]
         ends = np.cumsum(sizes).tolist()
         self._gain, self._shift, self._sd, self._variance, self._covariance, self._skew = map(
@@ -119,7 +118,7 @@ class Integrator:
         table = np.frombuffer(b"".join(map(partial(self.pattern, sampling), keys))).reshape(rows, self._width)
         gain = table[:, self._gain].reshape(rows, count, columns)
         mean = np.vecdot(gain, scores[:, None, :]) + table[:, self._shift]
-        # Copies, so that the table is freed after each block.
+        # These are copied, so that the table is freed after each block.
         variance, sd = table[:, self._variance.start].copy(), table[:, self._sd].copy()
         if not polynomial.has_pairs:
             return Moments(mean * polynomial.linear, variance, np.zeros(rows), mean, sd, mean[:, :0])

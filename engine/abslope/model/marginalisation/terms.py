@@ -18,13 +18,13 @@ class Effect(NamedTuple):
 
 
 def sources(encoded: Encoded, used: Ints, unknown: Bools) -> Ints:
-    """Positions in `Source`."""
+    """Return the position in `Source` of each used value: observed, derived or imputed."""
     source: Ints = unknown * IMPUTED
     return source if encoded.derived is None else source + encoded.derived.take(used, axis=1)
 
 
 def add_up_to(total: Floats, contributions: Floats) -> Floats:
-    """Share what each record's contributions lack of its total among them, by their size."""
+    """Adjust each record's contributions, in proportion to their size, so that they add up to its total."""
     sizes = np.abs(contributions) + 1e-100
     lacking = total - np.add.reduce(contributions, axis=1)
     shared: Floats = sizes * (lacking / np.maximum(np.add.reduce(sizes, axis=1), 1e-100))[:, None]

@@ -50,7 +50,7 @@ class Polynomial:
 
 
 class Spread(NamedTuple):
-    """Per record; `landmarks` holds the interval's lower end, its upper end and the mode."""
+    """Each record has a row. `landmarks` holds the interval's lower end, its upper end and the mode."""
 
     landmarks: Floats
     risks: Floats
@@ -69,7 +69,7 @@ class Residuals:
         self._thresholds = np.array([t if t > self.floor else -np.inf for t in thresholds])
         self._scores = np.array(calibration.scores)
 
-        # Tabulated so finely that a record takes the nearest level, and its risks and interval agree.
+        # The table is so fine that a record can take the nearest level. Its risks and interval then agree.
         levels, quantiles = calibration.levels, np.array(calibration.quantiles)
         self._levels, self._biases = levels, calibration.biases or (0.0,) * len(levels)
         levels = tuple(np.add(levels, self._biases))
@@ -81,41 +81,41 @@ class Residuals:
 
         # The rows are laid end to end, so that one lookup inverts the right row for every record.
         self._reach = float(np.abs(quantiles).max()) + 1.0
-        self._lanes = 4.0 * self._reach * np.arange(len(grid))[:, None]
+        self._offsets = 4.0 * self._reach * np.arange(len(grid))[:, None]
         edge = np.full((len(grid), 1), self._reach)
-        self._track = (np.hstack([-edge, self._quantiles, edge]) + self._lanes).ravel()
+        self._track = (np.hstack([-edge, self._quantiles, edge]) + self._offsets).ravel()
         self._track_scores = np.tile(np.pad(self._scores, 1, mode="edge"), len(grid))
         self._landmarks = lru_cache(maxsize=16)(self._tabulate_landmarks)
 
     def bias(self, total: Floats) -> Floats:
-        """By how much the target exceeded such sums of terms, out of fold."""
+        """Return by how much the target exceeded such predictions, out of fold."""
         return np.asarray(np.interp(total, self._levels, self._biases))
 
     def mean(self, centre: Floats, missing_variance: Floats) -> Floats:
-        """Of the distribution that `spread` describes, in which the floor lifts what would fall below it."""
+        """Return the mean of the distribution that `spread` describes, which is censored at the floor."""
         if self.floor == -np.inf:
             return centre
         scale = np.sqrt(missing_variance + self.variance)
         depth = np.minimum(np.maximum((self.floor - centre) / scale, -self._reach), self._reach)
-        lift = np.interp(depth + self._lanes[self._rows(centre), 0], *self._lifts)
+        lift = np.interp(depth + self._offsets[self._rows(centre), 0], *self._lifts)
         return np.asarray(np.maximum(centre + scale * lift, self.floor))
 
     @cached_property
     def _lifts(self) -> tuple[Floats, Floats]:
-        """E[max(a - residual, 0)], the integral of the residuals' distribution up to a, along the lanes."""
+        """Tabulate E[max(a - residual, 0)] against a, with the rows of all levels laid end to end."""
         scores = np.linspace(-7.0, 7.0, 141)
         points = np.array([np.interp(scores, self._scores, row) for row in self._quantiles])
         points = np.pad(points, ((0, 0), (1, 1)), constant_values=(-self._reach, self._reach))
         below = np.pad(normal_cdf((scores[1:] + scores[:-1]) / 2), 1, constant_values=(0, 1))
         lifts = np.pad((np.diff(points) * below).cumsum(axis=1), ((0, 0), (1, 0)))
-        return (points + self._lanes).ravel(), lifts.ravel()
+        return (points + self._offsets).ravel(), lifts.ravel()
 
     def spread(self, mean: Floats, missing_variance: Floats, level: float) -> Spread:
         rows = self._rows(mean)
         centre, scale = mean[:, None], np.sqrt(missing_variance + self.variance)[:, None]
         landmarks = np.maximum(centre + scale * self._landmarks(level).take(rows, axis=0), self.floor)
         residuals = np.minimum(np.maximum((self._thresholds - centre) / scale, -self._reach), self._reach)
-        scores = np.interp(residuals + self._lanes.take(rows, axis=0), self._track, self._track_scores)
+        scores = np.interp(residuals + self._offsets.take(rows, axis=0), self._track, self._track_scores)
         return Spread(landmarks, normal_cdf(scores))
 
     def outcomes(self, mean: float, missing_variance: float) -> Floats:
@@ -125,7 +125,7 @@ class Residuals:
         )
 
     def mixed_outcomes(self, mean: float, deviations: Floats) -> Floats:
-        """The same, with the noise added to each draw of the regression function."""
+        """Return sorted values of the target, by adding noise to each draw of the regression function."""
         noise = self._residuals(mean, _noise_scores())[_noise_order()] * np.sqrt(self.variance)
         count = max(len(noise), len(deviations))
         return np.sort(mean + np.resize(deviations, count) + np.resize(noise, count))
@@ -142,7 +142,7 @@ class Residuals:
         return Distribution(values[shown].tolist(), density[shown].tolist())
 
     def whole_distribution(self, outcomes: Floats) -> Distribution:
-        """With the mean of the outcomes, and with what the floor holds up reflected into view."""
+        """Estimate a density that keeps the outcomes' mean, and is reflected at the floor."""
         held = np.maximum(outcomes, self.floor)
         values, density = _density(held, _FAINT_TAIL, float(held.mean()), self.floor)
         return Distribution(values.tolist(), density.tolist())
@@ -174,7 +174,7 @@ def _noise_order() -> Ints:
 def _density(
     outcomes: Floats, tail: float = _SHOWN_TAIL, pivot: float | None = None, floor: float = -np.inf
 ) -> tuple[Floats, Floats]:
-    """A kernel estimate from ordered, equally likely values, narrowed by what the kernel adds to a normal."""
+    """Estimate a kernel density from sorted values, shrunk first so that smoothing adds no variance."""
     count = len(outcomes)
     shares = np.array([tail, 0.25, 0.5, 0.75, 1 - tail])
     low, first, median, third, high = outcomes[(shares * count).astype(int)]

@@ -58,7 +58,7 @@ class TokenChecker:
                 "replayed"
             )
         except (jwt.PyJWTError, ValueError, TypeError, OverflowError, RecursionError) as error:
-            # Only the kind of error: its message may quote the token.
+            # Only the kind of error is logged, since its message may quote the token.
             return _refused(type(error).__name__)
 
     def _verified(self, token: str, audience: str) -> dict[str, Any]:
@@ -94,7 +94,7 @@ class TokenChecker:
 class UsedTokens:
     """The ids of tokens already used, kept until those tokens expire.
 
-    In SQLite, so that the workers of one server, which share `folder`, refuse each other's tokens.
+    They are kept in SQLite in the shared `folder`, so that no token works again on another worker.
     """
 
     def __init__(self, folder: Path | None, capacity: int = CAPACITY_BYTES) -> None:
@@ -110,7 +110,7 @@ class UsedTokens:
         """)
 
     def claim(self, issuer: str, token_id: str, expiry: int, now: float) -> bool:
-        """Whether this is the token's first use. When full it refuses: to forget would allow a replay."""
+        """Whether this is the token's first use. A full table refuses, since forgetting allows replays."""
         digest = sha256(ascii((issuer, token_id)).encode()).digest()[:16]
         try:
             with self._lock, self._database as database:

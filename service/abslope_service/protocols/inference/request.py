@@ -1,4 +1,4 @@
-"""An inference request as records."""
+"""Reading an inference request into records."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -46,7 +46,7 @@ class InferenceRequest:
     options: PredictOptions
     ids: Sequence[str] | None
     outputs: dict[str, bool]
-    """Each output asked for, and whether in binary."""
+    """Each output that was asked for maps to whether it is wanted in binary."""
 
 
 def read_inference(
@@ -140,7 +140,7 @@ def _layout(inputs: list[Input], model: Model, options: PredictOptions) -> dict[
         if name in tensors:
             raise tensor.error(f"gives {shown(name)} a second time")
         tensors[name] = tensor.name
-    try:  # a name is every row's, so a wrong one refuses the request whatever `on_error` says
+    try:  # A name applies to every row, so a wrong one refuses the request whatever `on_error` says.
         model.reader.read([dict.fromkeys(tensors)], ignore=options.ignore)
     except InputError as error:
         error.record = None
@@ -152,7 +152,7 @@ def _layout(inputs: list[Input], model: Model, options: PredictOptions) -> dict[
 
 
 def _matrix_columns(tensor: Input, model: Model) -> tuple[Variable, ...] | None:
-    """Only a table under a name of its own is a matrix, so that a misspelt variable never passes for one."""
+    """Return the variables of a matrix. A single column is none, since it may be a misspelt variable."""
     schema = model.schema
     if len(tensor.shape) != 2 or _is_variable(tensor.name, model):
         return None

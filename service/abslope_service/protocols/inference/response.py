@@ -15,7 +15,7 @@ from abslope_service.protocols.inference.tensors import BYTES, to_bytes
 MODEL_NAME = "abslope"
 _FIGURES = ("prediction", "mode", "mc_error", "lower", "upper")
 DETAILS = ("unused", "warning_details", "evidence", "next", "error")
-"""Further outputs. Each holds the JSON text that `/v1/predict` has under its name, or nothing."""
+"""Each of these further outputs holds the JSON text that `/v1/predict` has under its name, or nothing."""
 OutputRow = tuple[Any, ...]
 """One record's figures, risks and warnings, in the order of `output_types`; then perhaps its details."""
 

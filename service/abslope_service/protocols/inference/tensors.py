@@ -59,7 +59,7 @@ def split_binary(inputs: list[Input], binary: memoryview) -> list[memoryview | N
 
 
 def elements(tensor: Input, binary: memoryview | None) -> list[Any]:
-    """The tensor's values in row-major order. Nothing is allocated on the word of its shape."""
+    """The tensor's values in row-major order. A declared shape alone never allocates memory."""
     if tensor.datatype != BYTES and tensor.datatype not in DTYPES:
         raise tensor.error(f"must have one of the datatypes {', '.join(DTYPES)} or {BYTES}")
     if (binary is None) == (tensor.data is None):
@@ -71,7 +71,7 @@ def elements(tensor: Input, binary: memoryview | None) -> list[Any]:
 
 
 def as_sent(value: float, datatype: str) -> float:
-    """What `elements` gives for a value that was sent in this datatype."""
+    """Round a value as `elements` would give it, had it been sent in this datatype."""
     if datatype not in _NARROW:
         return value
     with np.errstate(over="ignore"):
