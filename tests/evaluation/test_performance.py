@@ -14,9 +14,9 @@ from scipy import stats
 from scipy.special import expit, logit
 from sklearn import metrics
 
-from abslope.evaluation.metrics import DECISION_RISKS, _risk_curve, decision_curve, score_cut_off
 from abslope.evaluation.performance import Performance, measure_performance
-from abslope.evaluation.uncertainty import PatientPool, student_quantile
+from abslope.scoring.metrics import DECISION_RISKS, _risk_curve, decision_curve, score_cut_off
+from abslope.scoring.uncertainty import PatientPool, student_quantile
 
 
 def answers(rows=3000, seed=0, shift=0.0, sd=50.0):

@@ -13,8 +13,8 @@ from msgspec.structs import replace
 from abslope.evaluation.notation import after_number, number
 from abslope.evaluation.report.page import render_report, write_report
 from abslope.evaluation.run import evaluate
-from abslope.evaluation.uncertainty import IntervalEstimate
 from abslope.evaluation.verdict import judge
+from abslope.scoring.uncertainty import IntervalEstimate
 
 
 @pytest.fixture(scope="module")

@@ -13,8 +13,8 @@ from sklearn import metrics
 
 import abslope
 from abslope.evaluation.results import LEVELS
-from abslope.evaluation.uncertainty import IntervalEstimate
 from abslope.evaluation.verdict import judge_validation
+from abslope.scoring.uncertainty import IntervalEstimate
 from support import ROOT
 
 SCHEMA = abslope.Schema(

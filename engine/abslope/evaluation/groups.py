@@ -9,20 +9,14 @@ import numpy as np
 from abslope.arrays import Bools, Floats, Ints
 from abslope.data.dataset import Dataset, distinct_rows
 from abslope.errors import InputError, LimitError
-from abslope.evaluation.answering import column_owners
-from abslope.evaluation.metrics import AnsweredRows, rmse
-from abslope.evaluation.results import (
-    MAIN_LEVEL,
-    MIN_GROUP,
-    GroupScore,
-    Subgroups,
-    TableSummary,
-    VariableSummary,
-)
-from abslope.evaluation.uncertainty import PatientPool
+from abslope.evaluation.results import GroupScore, Subgroups, TableSummary, VariableSummary
 from abslope.schema.names import NameIndex, fold
 from abslope.schema.records import RecordReader
 from abslope.schema.variables import Schema, Variable
+from abslope.scoring.answering import column_owners
+from abslope.scoring.metrics import AnsweredRows, rmse
+from abslope.scoring.results import MAIN_LEVEL, MIN_GROUP
+from abslope.scoring.uncertainty import PatientPool
 from abslope.wording import quoted, shown
 
 DEMOGRAPHICS = {"age", "sex", "sexe", "gender", "genre", "ethnicity"}

@@ -4,8 +4,9 @@ import math
 import re
 from collections.abc import Callable
 
-from abslope.evaluation.results import LoneReading, SelectionCount
-from abslope.evaluation.uncertainty import IntervalEstimate
+from abslope.evaluation.results import SelectionCount
+from abslope.scoring.results import LoneReading
+from abslope.scoring.uncertainty import IntervalEstimate
 
 ABSENT = "n/a"
 _SUPERSCRIPTS = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")

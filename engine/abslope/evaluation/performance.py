@@ -10,10 +10,11 @@ import numpy as np
 from msgspec import Struct
 
 from abslope.arrays import Floats, Ints
-from abslope.evaluation.metrics import score_coverage, score_risk
-from abslope.evaluation.results import FEW_EVENTS, Coverage, RiskScore
-from abslope.evaluation.uncertainty import IntervalEstimate, PatientPool
+from abslope.evaluation.results import FEW_EVENTS
 from abslope.evaluation.verdict import FEW_PATIENTS, bias_fault, interval_faults, judge_risk
+from abslope.scoring.metrics import score_coverage, score_risk
+from abslope.scoring.results import Coverage, RiskScore
+from abslope.scoring.uncertainty import IntervalEstimate, PatientPool
 from abslope.wording import counted
 
 Ends = tuple[float, float]

@@ -9,12 +9,12 @@ from abslope.arrays import Bools, Ints
 from abslope.competitors import METHOD_LABELS
 from abslope.data.dataset import Dataset
 from abslope.errors import InputError, LimitError
-from abslope.evaluation.answering import patient_numbers
 from abslope.evaluation.groups import group_rows, subgroup_variables
-from abslope.evaluation.results import MIN_GROUP
 from abslope.evaluation.sparse_inputs import MAX_AUDITED_COLUMNS, View, plan_views
-from abslope.evaluation.uncertainty import FOLDS
 from abslope.schema.variables import Variable
+from abslope.scoring.folds import patient_numbers
+from abslope.scoring.results import MIN_GROUP
+from abslope.scoring.uncertainty import FOLDS
 from abslope.training.linear import refuse_too_many_pairs
 from abslope.training.options import TrainOptions
 from abslope.training.robust import wild_values

@@ -1,23 +1,26 @@
 """What an evaluation finds: aggregates only. Each type encodes, as it is, to the JSON of `--json`."""
 
 from dataclasses import dataclass
-from typing import Literal
 
 from msgspec import Struct
 
-from abslope.evaluation.uncertainty import IntervalEstimate
 from abslope.model.card import ModelCard
 from abslope.schema.variables import Schema
+from abslope.scoring.results import (  # noqa: F401
+    CalibrationPoint,
+    Coverage,
+    CutOff,
+    LoneReading,
+    LoneReadingAudit,
+    NetBenefit,
+    RiskScore,
+)
+from abslope.scoring.uncertainty import IntervalEstimate
 from abslope.wording import counted, shown
 
-MIN_GROUP = 10
-"""Nothing but the count is told of fewer patients than this."""
-MIN_EVENTS = 5
-"""Risks are scored only with this many patients on each side of the threshold."""
 FEW_EVENTS = 100
 """With fewer on a side, a verdict says that the scores of the risks are uncertain."""
 LEVELS = (0.5, 0.8, 0.9, 0.95)
-MAIN_LEVEL = 0.9
 HIDDEN_SHARES = (0.2, 0.4, 0.6, 0.8)
 MAX_TERMS = 50
 
@@ -48,62 +51,6 @@ class MethodScore(Struct, frozen=True):
     unconverged: int
     """The number of splits in which ABSLOPE stopped at its cap on iterations."""
     flexible: bool = False
-
-
-class Coverage(Struct, frozen=True):
-    level: float
-    observed: IntervalEstimate
-    mean_width: float
-
-
-class CalibrationPoint(Struct, frozen=True):
-    """Patients with a similar prediction."""
-
-    predicted: float
-    observed: IntervalEstimate
-
-
-class CutOff(Struct, frozen=True):
-    """What comes of flagging the patients whose risk is at least `risk`. None rests on too few patients."""
-
-    risk: float
-    flagged: float
-    sensitivity: IntervalEstimate | None
-    specificity: IntervalEstimate | None
-    positive_predictive_value: IntervalEstimate | None
-    negative_predictive_value: IntervalEstimate | None
-
-
-class NetBenefit(Struct, frozen=True):
-    """A point of a decision curve: true flags per patient, less false ones weighted by the odds of `risk`."""
-
-    risk: float
-    model: float
-    flag_all: float
-
-
-class RiskScore(Struct, frozen=True):
-    threshold: float
-    events: int
-    """The patients tested whose target was below the threshold."""
-    observed_rate: IntervalEstimate
-    mean_risk: float
-    brier: IntervalEstimate
-    brier_of_base_rate: float
-    """Of giving everyone the rate in the training rows."""
-    risk_ratio: IntervalEstimate | None
-    brier_skill: IntervalEstimate | None
-    auc: IntervalEstimate | None
-    """These three, `skill`, `slope` and `intercept` are None with too few patients on one side."""
-    curve: list[CalibrationPoint] = []
-    skill: IntervalEstimate | None = None
-    """The percentage of the observed rate's log loss that the risks avoid."""
-    slope: IntervalEstimate | None = None
-    """Of the events on the risks' log odds: 1 is calibrated, and less means risks that are too extreme."""
-    intercept: IntervalEstimate | None = None
-    """With the slope held at 1: 0 is calibrated, and more means risks that are too low."""
-    cut_offs: list[CutOff] = []
-    decision_curve: list[NetBenefit] = []
 
 
 class GroupScore(Struct, frozen=True):
@@ -138,32 +85,6 @@ class ViewScore(Struct, frozen=True):
     skill: float | None
     """The mean over the thresholds."""
     mean_risks: list[float]
-
-
-class LoneReading(Struct, frozen=True):
-    """The patients at one end of a variable, of whom the model is told that variable alone."""
-
-    variable: str
-    end: Literal["lowest", "highest"]
-    limit: float
-    """Where the end begins, to three figures."""
-    patients: int
-    expected: float
-    observed: float
-    """The numbers of them below the audited threshold."""
-    fails: bool
-
-
-class LoneReadingAudit(Struct, frozen=True):
-    threshold: float
-    groups: list[LoneReading]
-
-    @property
-    def failing(self) -> list[LoneReading]:
-        """False reassurance first, and the largest first."""
-        return sorted(
-            (each for each in self.groups if each.fails), key=lambda each: each.expected - each.observed
-        )
 
 
 class VariableSummary(Struct, frozen=True):

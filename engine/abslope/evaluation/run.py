@@ -16,26 +16,22 @@ from abslope.evaluation.groups import (
     score_subgroups,
     summarise_table,
 )
-from abslope.evaluation.metrics import (
-    AnsweredRows,
-    relative_error,
-    rmse,
-)
 from abslope.evaluation.plan import Contender, EvaluationOptions, EvaluationPlan, make_plan
 from abslope.evaluation.results import (
     HIDDEN_SHARES,
     LEVELS,
-    MAIN_LEVEL,
     Evaluation,
     MethodScore,
     SelectionCount,
     Subgroups,
 )
-from abslope.evaluation.sparse_inputs import audit_lone_readings
 from abslope.evaluation.split_fits import ModelTrial, Split, Trial, try_model, try_rival
-from abslope.evaluation.uncertainty import PatientPool
 from abslope.model.card import ModelCard
 from abslope.parallel import run_tasks
+from abslope.scoring.lone_readings import audit_lone_readings
+from abslope.scoring.metrics import AnsweredRows, relative_error, rmse
+from abslope.scoring.results import MAIN_LEVEL
+from abslope.scoring.uncertainty import PatientPool
 from abslope.training.options import TrainOptions
 from abslope.training.train import prepare, train_model
 from abslope.wording import quoted

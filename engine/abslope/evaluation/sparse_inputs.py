@@ -5,17 +5,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from abslope.arrays import Bools, Floats, Ints
+from abslope.arrays import Bools, Floats
 from abslope.data.dataset import Dataset
-from abslope.evaluation.answering import patient_numbers
-from abslope.evaluation.groups import demographics, rounded, variable_values
-from abslope.evaluation.metrics import AnsweredRows
-from abslope.evaluation.results import MAIN_LEVEL, MIN_GROUP, LoneReading, LoneReadingAudit, ViewScore
+from abslope.evaluation.groups import demographics, variable_values
+from abslope.evaluation.results import ViewScore
 from abslope.model.model import Model
-from abslope.schema.records import Encoded, RecordReader
+from abslope.schema.records import RecordReader
 from abslope.schema.relations import recovered_readings
 from abslope.schema.variables import Schema, Variable
-from abslope.training.scores import audit_fails, audited_threshold, expected_alone, lone_groups
+from abslope.scoring.lone_readings import expect_alone
+from abslope.scoring.metrics import AnsweredRows
+from abslope.scoring.results import MAIN_LEVEL
 from abslope.wording import counted, listed
 
 MAX_AUDITED_COLUMNS = 400
@@ -74,43 +74,7 @@ def plan_views(schema: Schema, known: Sequence[str]) -> list[View]:
     return views
 
 
-def expect_alone(model: Model, table: Dataset, among: Bools) -> Floats:
-    """For each lone group of the table, the events that the model expects of its rows `among`."""
-    if not _can_audit(table.schema):
-        return np.zeros(0)
-    position = audited_threshold(table.schema.thresholds)
-    groups = list(lone_groups(table.X))
-    return expected_alone(lambda X: model.forecast(Encoded(X)).risks[:, position], table.X, groups, among)
-
-
-def audit_lone_readings(table: Dataset, expected: Floats, times_tested: Ints) -> LoneReadingAudit | None:
-    """`expected` is the sum of `expect_alone` over the splits; `times_tested` is by row."""
-    if not _can_audit(table.schema):
-        return None
-    threshold = table.schema.thresholds[audited_threshold(table.schema.thresholds)]
-    patients, columns, found = patient_numbers(table), table.schema.columns, []
-    for group, total in zip(lone_groups(table.X), expected, strict=True):
-        times = times_tested[group.rows]
-        if (count := len(np.unique(patients[group.rows[times > 0]]))) < MIN_GROUP:
-            continue
-        # A patient counts once, however many rows they have and however often those were tested.
-        numbers = np.array([total, times @ (table.y[group.rows] < threshold)]) * count / times.sum()
-        values = table.X[group.rows, group.column]
-        (limit,) = rounded(np.array([values.max() if group.end == "lowest" else values.min()]))
-        fails = bool(audit_fails(*numbers))
-        found.append(
-            LoneReading(
-                columns[group.column].name,
-                group.end,
-                limit,
-                count,
-                float(numbers[0]),
-                float(numbers[1]),
-                fails,
-            )
-        )
-    return LoneReadingAudit(threshold, found) if found else None
-
-
-def _can_audit(schema: Schema) -> bool:
-    return bool(schema.thresholds) and len(schema.columns) <= MAX_AUDITED_COLUMNS
+def expect_alone_if_affordable(model: Model, table: Dataset, among: Bools) -> Floats:
+    return (
+        expect_alone(model, table, among) if len(table.schema.columns) <= MAX_AUDITED_COLUMNS else np.zeros(0)
+    )

@@ -10,12 +10,12 @@ from abslope.arrays import Floats
 from abslope.competitors import OWN_METHODS, make_method
 from abslope.data.dataset import Dataset
 from abslope.errors import AbslopeError
-from abslope.evaluation.answering import answer_rows, column_owners, without
-from abslope.evaluation.metrics import AnsweredRows, rmse
 from abslope.evaluation.plan import MEAN, Contender, Splitter
 from abslope.evaluation.results import HIDDEN_SHARES, LEVELS
-from abslope.evaluation.sparse_inputs import View, expect_alone
+from abslope.evaluation.sparse_inputs import View, expect_alone_if_affordable
 from abslope.model.outcome.linear import term_name
+from abslope.scoring.answering import answer_rows, column_owners, without
+from abslope.scoring.metrics import AnsweredRows, rmse
 from abslope.training.linear import candidate_pairs
 from abslope.training.options import TrainOptions
 from abslope.training.train import train_stand_in
@@ -73,7 +73,7 @@ def try_model(
         answers=answers,
         hidden=hidden,
         views=[answer(view.of(split.test, model, split.seed)) for view in views],
-        expected_alone=expect_alone(model, split.dataset, split.tested),
+        expected_alone=expect_alone_if_affordable(model, split.dataset, split.tested),
         transform=model.summary.transform,
         linear=try_rival(split, Contender(options.method), options) if beside_linear else None,
     )

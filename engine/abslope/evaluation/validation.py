@@ -13,7 +13,6 @@ from msgspec.structs import asdict
 from abslope.data.dataset import Dataset
 from abslope.data.loading import load_for_model
 from abslope.errors import InputError
-from abslope.evaluation.answering import answer_rows
 from abslope.evaluation.compatibility import as_read_by, target_change, unit_changes
 from abslope.evaluation.groups import (
     as_names,
@@ -25,14 +24,17 @@ from abslope.evaluation.groups import (
     summarise_table,
     variable_values,
 )
-from abslope.evaluation.metrics import AnsweredRows, rmse, score_risk
 from abslope.evaluation.performance import Performance, summarise
-from abslope.evaluation.results import LEVELS, MIN_GROUP, RiskScore, Subgroups, ValidationDetails
-from abslope.evaluation.sparse_inputs import audit_lone_readings, expect_alone, plan_views
+from abslope.evaluation.results import LEVELS, Subgroups, ValidationDetails
+from abslope.evaluation.sparse_inputs import expect_alone_if_affordable, plan_views
 from abslope.evaluation.verdict import Verdict, judge_validation
 from abslope.model.model import Model, load_model
 from abslope.model.results import ModelLabel
 from abslope.schema.names import NameIndex
+from abslope.scoring.answering import answer_rows
+from abslope.scoring.lone_readings import audit_lone_readings
+from abslope.scoring.metrics import AnsweredRows, rmse, score_risk
+from abslope.scoring.results import MIN_GROUP, RiskScore
 from abslope.store import Store
 from abslope.training.robust import wild_values
 from abslope.wording import counted, listed, shown
@@ -146,7 +148,7 @@ def validate(
         by_missing=score_by_missing(table, answered),
         few_known=[view.score(answer_rows(model, view.of(sample, model, [0]))) for view in views],
         lone_readings=audit_lone_readings(
-            table, expect_alone(model, table, np.ones(rows, bool)), np.ones(rows, np.int64)
+            table, expect_alone_if_affordable(model, table, np.ones(rows, bool)), np.ones(rows, np.int64)
         ),
         split_by=None if by is None else Subgroups(by, score_groups(answered, groups.items())),
         subgroups=score_subgroups(table, answered, variables),

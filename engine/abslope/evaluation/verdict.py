@@ -16,19 +16,16 @@ from abslope.evaluation.notation import (
 from abslope.evaluation.results import (
     FEW_EVENTS,
     HIDDEN_SHARES,
-    MAIN_LEVEL,
     Assessment,
-    Coverage,
     Evaluation,
     GroupScore,
-    LoneReading,
     MethodScore,
-    RiskScore,
     Subgroups,
     ValidationDetails,
     ViewScore,
 )
-from abslope.evaluation.uncertainty import IntervalEstimate
+from abslope.scoring.results import MAIN_LEVEL, Coverage, LoneReading, RiskScore
+from abslope.scoring.uncertainty import IntervalEstimate
 from abslope.wording import counted, listed
 
 EXPLAINED = ((0.25, "little"), (0.5, "a modest part"), (0.75, "much"), (float("inf"), "most"))

@@ -10,10 +10,11 @@ from msgspec.structs import astuple
 
 from abslope.evaluation.notation import typeset
 from abslope.evaluation.plan import MEAN, TREES
-from abslope.evaluation.results import Assessment, CalibrationPoint, Evaluation, MethodScore
-from abslope.evaluation.uncertainty import IntervalEstimate
+from abslope.evaluation.results import Assessment, Evaluation, MethodScore
 from abslope.model.card import ModelCard
 from abslope.plotting import COLOURS, GREY, INK, Axes, Figure, figure, render
+from abslope.scoring.results import CalibrationPoint
+from abslope.scoring.uncertainty import IntervalEstimate
 from abslope.wording import shown
 
 WIDTH = 8.6

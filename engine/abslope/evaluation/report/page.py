@@ -11,18 +11,12 @@ from abslope.competitors import METHOD_LABELS
 from abslope.errors import InputError
 from abslope.evaluation import notation
 from abslope.evaluation.report import figures
-from abslope.evaluation.results import (
-    MIN_EVENTS,
-    MIN_GROUP,
-    Assessment,
-    Evaluation,
-    ValidationDetails,
-    selection_table,
-)
+from abslope.evaluation.results import Assessment, Evaluation, ValidationDetails, selection_table
 from abslope.evaluation.validation import ExternalValidation
 from abslope.evaluation.verdict import Verdict, judge, main_coverage, miscalibrated_parts
 from abslope.files import write_atomically
 from abslope.schema.variables import Schema
+from abslope.scoring.results import MIN_EVENTS, MIN_GROUP
 from abslope.wording import counted
 
 TRANSFORMS = {"none": "no transform", "clip": "clipping of extreme values", "normal": "normal scores"}

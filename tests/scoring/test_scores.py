@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from scipy import stats
 from sklearn.metrics import r2_score, roc_auc_score, root_mean_squared_error
 
-from abslope.evaluation.metrics import coverage, relative_error, risk_ratio, rmse
 from abslope.evaluation.plan import held_out
-from abslope.evaluation.uncertainty import PatientPool
+from abslope.scoring.metrics import coverage, relative_error, risk_ratio, rmse
+from abslope.scoring.uncertainty import PatientPool
 
 RNG = np.random.default_rng(0)
 Y = RNG.normal(200, 60, 300)
