@@ -11,6 +11,7 @@ import msgspec
 import numpy as np
 
 from abslope.arrays import Floats
+from abslope.data.answer_rows import answer_columns, explanation_cells, warning_cells
 from abslope.data.choices import ReadingChoices
 from abslope.data.columns.matching import match_model
 from abslope.data.columns.profile import Survey
@@ -143,10 +144,10 @@ class TableAnswers:
         self._model, self._options = model, options
         # A trial also refuses a method that the model lacks, before anything is written.
         risks = model.forecast(model.reader.read([{}]), replace(options, explain=False)).risk_names
-        self.number_titles = ["prediction", "lower", "upper", *(f"risk_below_{name}" for name in risks)]
-        self.number_titles += ["mode", "mc_error"]
-        self.text_titles = ["warnings", "error", "unused", *(["evidence", "next"] if options.explain else [])]
-        self.titles = [*self.number_titles, "model_version", "synthetic", *self.text_titles]
+        columns = answer_columns(risks, options.explain)
+        self.titles = list(columns)
+        self.number_titles = [title for title, kind in columns.items() if kind is float]
+        self.text_titles = self.titles[self.titles.index("warnings") :]
         self.rows = self.unreadable = self.warned = 0
         self.first_error = self.first_warning = ""
         self.unused: Counter[str] = Counter()
@@ -239,17 +240,13 @@ def answer_texts(forecast: Forecast) -> dict[int, tuple[str, ...]]:
     texts = {row: cells(*warnings) for row, warnings in forecast.warnings.items()}
     texts |= {row: ("", str(error), "") for row, error in forecast.errors.items()}
     for row, (evidence, telling) in enumerate(forecast.explanations or ()):
-        texts[row] = (
-            *texts.get(row, ("", "", "")),
-            " | ".join(f"{' + '.join(each.names)}: {each.effect:+.4g}" for each in evidence),
-            " | ".join(f"{each.name}: {each.gain:.2g}" for each in telling if each.gain > 0),
-        )
+        texts[row] = (*texts.get(row, ("", "", "")), *explanation_cells(evidence, telling))
     return texts
 
 
 def _warning_cells(*warnings: str) -> tuple[str, ...]:
     unused = [name for text in warnings if isinstance(text, CodedWarning) for name in text.unused]
-    return " | ".join(warnings), "", " | ".join(unused)
+    return warning_cells(warnings, unused)
 
 
 def kept_titles(batches: InputBatches, own: list[str]) -> list[str]:

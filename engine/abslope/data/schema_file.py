@@ -2,19 +2,17 @@
 
 import json
 import re
-import tomllib
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any, TypeVar
 
 import msgspec
-import numpy as np
 from msgspec.structs import asdict
 
 from abslope.data.declaration import Declaration, check
 from abslope.data.formats.source import MAX_COLUMNS
-from abslope.data.formats.text import detect_encoding
 from abslope.errors import InputError, LimitError
+from abslope.files import read_config
 from abslope.schema.consistency import MAX_RELATIONS
 from abslope.schema.names import nearest
 from abslope.schema.numerals import format_number
@@ -24,14 +22,7 @@ from abslope.wording import quoted, shown
 
 FORMAT = 1
 MAX_BYTES = 8_000_000
-MAX_DEPTH = 12
 MAX_ENTRIES = MAX_COLUMNS
-_TEXT_OR_COMMENT = re.compile(
-    r"""\#[^\n]*+ | "{3}(?:[^"\\]++|\\.|"(?!"{2}))*+(?:"{3,5})? | '{3}(?:[^']++|'(?!'{2}))*+(?:'{3,5})?
-      | "(?:[^"\\\n]++|\\.)*+"? | '[^'\n]*+'?""",
-    re.VERBOSE | re.DOTALL,
-)
-_DEEP_KEY = re.compile(rf"\.(?:[^.\n=,\[\]{{}}]*+\.){{{MAX_DEPTH}}}")
 _RELATIONS = {
     "derivations": Derivation,
     "extremes": Extreme,
@@ -51,43 +42,12 @@ def read_schema_file(path: Path) -> Declaration:
     try:
         if not path.is_file():
             raise InputError(f'no such schema file; the one built-in schema is "{TRAUMABASE.name}"')
-        if path.stat().st_size > MAX_BYTES:
-            raise LimitError(f"a schema file may have at most {MAX_BYTES:,} bytes")
-        declared = _declaration(_parse(path.read_text(detect_encoding(path)), path.suffix.lower()))
+        declared = _declaration(read_config(path, MAX_BYTES))
         check(declared)
     except InputError as error:
         error.args = (f"{path}: {error}",)
         raise
     return declared
-
-
-def _parse(text: str, suffix: str) -> Any:
-    is_json = suffix == ".json" or (suffix != ".toml" and text.lstrip().startswith("{"))
-    _check_depth(text)
-    try:
-        document = json.loads(text, object_pairs_hook=_without_repeats) if is_json else tomllib.loads(text)
-        json.dumps(document, ensure_ascii=False, default=str).encode()  # refuses lone surrogates
-    except ValueError as error:
-        raise InputError(f"not valid {'JSON' if is_json else 'TOML'}: {error}") from None
-    return document
-
-
-def _check_depth(text: str) -> None:
-    """Before parsing, whose memory grows with the square of a dotted key's length."""
-    bare = _TEXT_OR_COMMENT.sub("", text)
-    marks = np.frombuffer(bare.encode(errors="replace"), np.uint8)
-    steps = np.isin(marks, list(b"[{")).astype(np.int8) - np.isin(marks, list(b"]}"))
-    if _DEEP_KEY.search(bare) or steps[steps != 0].cumsum().max(initial=0) > MAX_DEPTH:
-        raise LimitError(f"the schema is nested too deeply; the limit is {MAX_DEPTH} levels")
-
-
-def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    mapping: dict[str, Any] = {}
-    for key, value in pairs:
-        if key in mapping:
-            raise InputError(f"the key {quoted(key)} is given twice")
-        mapping[key] = value
-    return mapping
 
 
 def _declaration(document: Any) -> Declaration:

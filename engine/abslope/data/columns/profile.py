@@ -158,13 +158,22 @@ class Survey:
         shared = {mark for marks in seen.values() for mark in marks.certain}
         decided: dict[int, str | None] = {}
         for position, marks in seen.items():
-            found = marks.certain or shared
-            mark = next(iter(found)) if len(found) == 1 else None
-            # The numeric cells of a sheet always come with a point, whatever its text cells use.
-            if table.is_sheet and mark == ".":
-                mark = None
+            mark = _only_mark(table, marks.certain or shared)
             if mark == "," and "," in marks.doubtful and not marks.certain:
                 title = shown(table.header[position])
                 notes.say(f"{title} could be read two ways; its commas are decimal, as in other columns.")
             decided[position] = mark
         return decided
+
+
+def decimal_mark(table: Table, position: int) -> str | None:
+    """Find the decimal mark of one column, from its own cells alone."""
+    marks = DecimalMarks()
+    for chunk in table.chunks(keep=True):
+        marks.add(chunk.columns[position])
+    return _only_mark(table, marks.certain)
+
+
+def _only_mark(table: Table, marks: set[str]) -> str | None:
+    # The numeric cells of a sheet always come with a point, whatever its text cells use.
+    return None if len(marks) != 1 or (table.is_sheet and "." in marks) else min(marks)
