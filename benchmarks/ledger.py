@@ -33,7 +33,7 @@ MOST_SECONDS = 5
 MOST_P99_MS = 50
 
 
-def fill(book: Repository, model: Model, entries: int) -> None:
+def fill(repository: Repository, model: Model, entries: int) -> None:
     patients = abslope.synthetic_cohort(rows=min(entries, PATIENTS), seed=1)
     forecast, truth = model.forecast(Encoded(patients.X)), patients.y.tolist()
     level = np.full(len(truth), forecast.level)
@@ -42,8 +42,8 @@ def fill(book: Repository, model: Model, entries: int) -> None:
     ).tolist()
     for start in range(0, entries, len(truth)):
         ids = [f"p{number}" for number in range(start, min(start + len(truth), entries))]
-        book.add_answers([Answers(time.time(), model, ids, figures[: len(ids)])])
-        book.add_outcomes([(each, value, None) for each, value in zip(ids, truth, strict=False)], time.time())
+        repository.add_answers([Answers(time.time(), model, ids, figures[: len(ids)])])
+        repository.add_outcomes([(each, value, None) for each, value in zip(ids, truth, strict=False)], time.time())
 
 
 def main() -> None:

@@ -2,6 +2,10 @@
 
 from datetime import UTC, datetime, timedelta
 
+from msgspec.structs import replace
+
+from abslope.model.file import encode_document
+from abslope.model.model import Model
 from abslope_service.ledger.database import Database
 from abslope_service.settings import Settings
 
@@ -24,6 +28,12 @@ def tell(client, *outcomes):
 
 def performance(client, **query):
     return client.get("/v1/performance", params=query).raise_for_status().json()
+
+
+def relabelled(model, **target):
+    """The same model, under another name or unit of its target."""
+    schema = replace(model.schema, target=replace(model.schema.target, **target))
+    return Model(encode_document(replace(model.document, schema=schema)))
 
 
 def now(**offset):

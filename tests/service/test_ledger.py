@@ -13,7 +13,7 @@ from abslope.training.train import train_model
 from abslope_service.ledger import repository, writer
 from abslope_service.ledger.database import ANSWERS, OUTCOMES, SCHEMA, Database
 from abslope_service.settings import Settings
-from ledgers import MILD, SHOCKED, ask, now, performance, run, tell
+from ledgers import MILD, SHOCKED, ask, now, performance, relabelled, run, tell
 from servers import wait_for
 from support import ROOT
 
@@ -90,6 +90,16 @@ def test_periods_and_versions_select_the_answers(service, linear_model, second_m
     assert performance(new, until="2001-01-01")["rows"] == 0
     assert new.get(f"/v1/performance?since={change}").json()["rows"] == 2  # with its + unescaped
     assert new.get("/v1/performance?version=0123456789ab").status_code == 404
+
+
+def test_versions_in_another_unit_are_not_pooled(service, linear_model):
+    other = relabelled(linear_model, unit="10^4/µL")
+    ask(old := service(other), {"a": MILD})
+    tell(old, ("a", 20))
+    ask(new := service(), {"b": MILD})
+    tell(new, ("b", 200))
+    assert performance(new)["versions"] == {linear_model.version: 1}
+    assert performance(old)["versions"] == {other.version: 1}
 
 
 def test_versions_may_differ_in_their_thresholds(service, cohort):

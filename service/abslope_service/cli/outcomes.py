@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from abslope_service.ledger.repository import Outcome
 
 _TRANSACTION_ROWS = 10_000
-"""So that a server's own writes never wait long for the import."""
+"""The import commits this many rows at a time, so that a server's own writes never wait long."""
 _SHOWN_FAULTS = 10
 _DAY_LENGTH = len("2026-03-01")
 _DAYS_TRIED = 100
@@ -73,7 +73,7 @@ def _parse_time(text: str, pattern: str | None) -> datetime | None:
 
 
 def _pattern_of(cells: Iterable[str]) -> str | None:
-    """The one that reads most of a column; None for ISO 8601. Day and month are never guessed."""
+    """Choose the pattern that reads most of a column, or None for ISO 8601."""
     texts = list(islice({text[:_DAY_LENGTH]: text for text in map(str.strip, cells)}.values(), _DAYS_TRIED))
     if any(_parse_time(text, None) for text in texts):
         return None
@@ -125,8 +125,8 @@ def outcomes(
     if not settings.ledger:
         raise InputError("give the service's ledger in --ledger or ABSLOPE_LEDGER")
     with closing(Database(settings, create=False)) as database:
-        book = Repository(database)
-        if (model := book.latest_model()) is None:
+        repository = Repository(database)
+        if (model := repository.latest_model()) is None:
             raise InputError(f"the ledger {database.name} holds no answer yet; send records with ids first")
         target = model.target
         titles = dict.fromkeys(title.casefold() for title in (id_column, time, value or "value"))
@@ -135,15 +135,15 @@ def outcomes(
             if time != "now" and not time_format:
                 chunks = table.chunks(keep=True)
                 time_format = _pattern_of(cell for chunk in chunks for cell in chunk.columns[columns[2]])
-            results, faults, remarks = _read_results(table, columns, target, _Clock(time_format, zone))
+            results, faults, warnings = _read_results(table, columns, target, _Clock(time_format, zone))
         earliest = _earliest(results)
         rows: dict[str, list[int]] = defaultdict(list, later=sorted(results.keys() - set(earliest)))
         for start in range(0, len(earliest), _TRANSACTION_ROWS):
             some = earliest[start : start + _TRANSACTION_ROWS]
-            fates = book.add_outcomes([results[row] for row in some], now(), keep_earlier=not replace)
+            fates = repository.add_outcomes([results[row] for row in some], now(), keep_earlier=not replace)
             for row, fate in zip(some, fates, strict=True):
                 rows[fate].append(row)
-    _report(rows, faults, remarks, as_json)
+    _report(rows, faults, warnings, as_json)
 
 
 def _zone(name: str | None) -> tzinfo | None:
@@ -220,7 +220,7 @@ def _read_results(
     field, factor = _value_field(table, columns[1], target)
     results: dict[int, Outcome] = {}
     faults: dict[int, str] = {}
-    remarks: dict[int, str] = {}
+    warnings: dict[int, str] = {}
     for chunk in table.chunks():
         for position, row in enumerate(chunk.numbers):
             patient_id, text, *time = (chunk.columns[column][position].strip() for column in columns)
@@ -229,17 +229,17 @@ def _read_results(
             elif patient_id or text:
                 try:
                     check_id(patient_id)
-                    value, remark = read_value(field, text)
+                    value, warning = read_value(field, text)
                     results[row] = (patient_id, value * factor, clock.read(time[0]) if time else None)
                 except InputError as error:
                     faults[row] = str(error)
                 else:
-                    if remark:
-                        remarks[row] = remark
+                    if warning:
+                        warnings[row] = warning
     if not results:
         first = next((f". Row {row}: {fault}" for row, fault in faults.items()), "")
         raise InputError(f"no row holds a usable result{first}")
-    return results, faults, remarks
+    return results, faults, warnings
 
 
 def _earliest(results: dict[int, "Outcome"]) -> list[int]:
@@ -251,9 +251,9 @@ def _earliest(results: dict[int, "Outcome"]) -> list[int]:
 
 
 def _report(
-    rows: dict[str, list[int]], faults: dict[int, str], remarks: dict[int, str], as_json: bool
+    rows: dict[str, list[int]], faults: dict[int, str], warnings: dict[int, str], as_json: bool
 ) -> None:
-    for notes, what in ((faults, "is not imported"), (remarks, "is imported")):
+    for notes, what in ((faults, "is not imported"), (warnings, "is imported")):
         for row, note in list(notes.items())[:_SHOWN_FAULTS]:
             warn(f"row {row} {what}: {note}")
         if len(notes) > _SHOWN_FAULTS:
@@ -266,7 +266,7 @@ def _report(
         show_json(
             counts
             | {fate: sorted(rows[fate]) for fate in _UNSCORED}
-            | {"refused": faults, "warnings": remarks}
+            | {"refused": faults, "warnings": warnings}
         )
     else:
         show(", ".join(f"{count:,} {fate}" for fate, count in counts.items()))

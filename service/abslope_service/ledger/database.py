@@ -116,7 +116,7 @@ class Database:
 
     @contextmanager
     def transaction(self) -> Iterator[sql.Connection]:
-        """Durable once the block has ended."""
+        """Open a transaction, whose changes are durable once the block has ended."""
         try:
             with self._preparing:
                 self._prepare()
@@ -130,7 +130,7 @@ class Database:
         self._engine.dispose()
 
     def _prepare(self) -> None:
-        """On first use and after any failure, since the database may have been replaced meanwhile."""
+        """Check the tables on first use and after any failure, since the database may have been replaced."""
         if self._file:
             with suppress(FileExistsError):
                 os.close(_create_private(self._file))

@@ -22,14 +22,14 @@ from abslope_service.ledger.database import ANSWERS, MODELS, OUTCOMES, Database
 
 STATEMENT_ROWS = 2000
 MAX_LEVELS = 20
-"""Past so many different levels of the interval, they are rounded to whole percents for scoring."""
+"""If callers chose more interval levels than this, the levels are rounded to whole percents."""
 _FIXED_COLUMNS = 5
-"""Of a scored row: the true value, the prediction, the interval's ends and its level. The risks follow."""
+"""A scored row has the true value, the prediction, the interval's ends and its level, then the risks."""
 
 Outcome = tuple[str, float, float | None]
 """The id, the true value and, if it was stated, the time."""
 Fate = Literal["stored", "corrected", "unchanged", "unknown", "early", "later"]
-"""Of an outcome. `early` is stored, but precedes every answer; `later` is passed over for an earlier one."""
+"""An `early` outcome precedes every answer, and a `later` one is passed over for an earlier result."""
 
 
 class ModelEntry(msgspec.Struct, frozen=True):
@@ -55,7 +55,7 @@ class ModelEntry(msgspec.Struct, frozen=True):
 
 
 class Answers(NamedTuple):
-    """Those of one request. Times are seconds since 1970."""
+    """The answers to one request. The time is in seconds since 1970."""
 
     time: float
     model: Model

@@ -37,7 +37,7 @@ T = TypeVar("T")
 
 DAY = 86_400
 WRITE_SECONDS = 0.25
-"""How long an answer waits for others to be written with."""
+"""Answers are gathered for this long, and then written in one transaction."""
 RETRY_SECONDS = 1
 EXPIRY_SECONDS = 60
 SLOW_SECONDS = 10
@@ -46,9 +46,9 @@ SCORING_SECONDS = 120
 SCRAPE_SECONDS = 2
 """How long a scrape waits for fresh figures before it takes the last ones."""
 SCORING_SHARE = 0.05
-"""Of its time, what a worker may spend on keeping the metrics' figures fresh."""
+"""A worker spends at most this share of its time on scoring for the metrics."""
 QUICK_SECONDS = 0.5
-"""Figures that take no longer are made afresh for every scrape."""
+"""Scoring that takes less than this is repeated for every scrape."""
 CLOSE_SECONDS = 8
 DROP_LOG_SECONDS = 5
 MAX_CALLS = 32
@@ -58,7 +58,7 @@ class Ledger:
     def __init__(self, settings: Settings, metrics: Metrics) -> None:
         self._settings = settings
         self._metrics = metrics
-        self._book = Repository(Database(settings))
+        self._repository = Repository(Database(settings))
         self._queue: deque[Answers] = deque()
         self._queued = 0
         self._unlogged_drops = 0
@@ -90,13 +90,13 @@ class Ledger:
             try:
                 # Expiry comes first, since it makes room in a full database. It is also the sign of life.
                 if self._failing or time.monotonic() >= expiry_due:
-                    expire = partial(self._book.expire, time.time() - lifetime)
+                    expire = partial(self._repository.expire, time.time() - lifetime)
                     more = await self._watched(self._in_turn(self._writing, expire))
                     expiry_due = 0 if more else time.monotonic() + min(EXPIRY_SECONDS, lifetime / 10)
                 await self._write_queue()
                 if self._failing:
                     self._failing = False
-                    log("info", "ledger_recovered", f"The ledger {self._book.database.name} works again")
+                    log("info", "ledger_recovered", f"The ledger {self._repository.database.name} works again")
             except Exception as error:
                 self._fail(error)
             await asyncio.sleep(RETRY_SECONDS if self._failing else WRITE_SECONDS)
@@ -106,17 +106,17 @@ class Ledger:
         with suppress(LedgerError, TimeoutError):
             async with asyncio.timeout(CLOSE_SECONDS):
                 await self._write_queue()
-                await _in_thread(self._book.database.close)
+                await _in_thread(self._repository.database.close)
         self._drops_logged_at = -float("inf")
         self._drop(self._queued)
 
     async def add_outcomes(self, outcomes: Sequence[Outcome]) -> list[Fate]:
-        """Returns only once they are stored."""
+        """Store outcomes, and return once they are durable."""
         now = time.time()
 
         async def store(some: Sequence[Outcome]) -> list[Fate]:
             await self._write_queue()
-            return await self._in_turn(self._writing, partial(self._book.add_outcomes, some, now))
+            return await self._in_turn(self._writing, partial(self._repository.add_outcomes, some, now))
 
         fates = await self._for_caller(partial(store, outcomes), SLOW_SECONDS)
         if unknown := [position for position, fate in enumerate(fates) if fate == "unknown"]:
@@ -131,18 +131,18 @@ class Ledger:
     async def score(
         self, live: Model, version: str | None, since: float | None, until: float | None
     ) -> tuple[ModelLabel, Scores]:
-        """Without a version: all that predict what the live one does, synthetic only if it is."""
+        """Score one version, or all that share the live model's target, unit and synthetic mark."""
         oldest = time.time() - self._settings.ledger_days * DAY
 
         def work() -> tuple[ModelLabel, Scores]:
-            models = self._book.models() | {live.version: ModelEntry.of(live)}
+            models = self._repository.models() | {live.version: ModelEntry.of(live)}
             if version is None:
                 chosen = [entry for entry in models.values() if _are_comparable(entry.label, live.label)]
             elif version in models:
                 chosen = [models[version]]
             else:
                 raise Refusal(404, "the ledger holds no answer of that version")
-            return models[version or live.version].label, self._book.score(
+            return models[version or live.version].label, self._repository.score(
                 chosen, max(since or oldest, oldest), until
             )
 
@@ -172,7 +172,7 @@ class Ledger:
                 self._gauges_due = started + seconds / SCORING_SHARE
 
     async def _write_queue(self) -> None:
-        """What waits now, and not what arrives meanwhile: that might never end."""
+        """Write the answers that wait now. Those that arrive meanwhile are left, so that this ends."""
         if not self._queue:
             return
         async with self._writing:
@@ -184,7 +184,7 @@ class Ledger:
                     rows += len(answers.ids)
                     if rows >= STATEMENT_ROWS or len(batch) == left:
                         break
-                await self._watched(_in_thread(partial(self._book.add_answers, batch)))
+                await self._watched(_in_thread(partial(self._repository.add_answers, batch)))
                 for _ in batch:
                     self._queue.popleft()
                 left, self._queued = left - len(batch), self._queued - rows
@@ -192,7 +192,7 @@ class Ledger:
 
     async def _watched(self, write: Awaitable[T]) -> T:
         slow = LedgerError(
-            f"the ledger {self._book.database.name} has not answered for {SLOW_SECONDS} seconds"
+            f"the ledger {self._repository.database.name} has not answered for {SLOW_SECONDS} seconds"
         )
         alarm = asyncio.get_running_loop().call_later(SLOW_SECONDS, self._fail, slow)
         try:
@@ -253,7 +253,7 @@ def _are_comparable(one: ModelLabel, other: ModelLabel) -> bool:
 
 
 def _in_thread(function: Callable[[], T]) -> asyncio.Future[T]:
-    """In a daemon, unlike an executor's threads: a database that hangs must not hold up the exit."""
+    """Run a call in a daemon thread, so that a database that hangs cannot hold up the exit."""
     future: Future[T] = Future()
     future.set_running_or_notify_cancel()
 

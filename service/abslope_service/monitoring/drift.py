@@ -28,7 +28,7 @@ PSI_ALERT = 0.25
 NOISE = 3.5
 """Standard errors that a difference must exceed as well, so that a quiet week raises no alarm by chance."""
 MAX_SERIES = 200
-"""Of a wider model, the metrics hold the variables that have shifted most."""
+"""If a model has more variables, the metrics hold those that have shifted most."""
 PERIODS = 24
 RECORDS, OBSERVED, TOTAL, ABOVE = range(4)
 """The rows of a tally, which has a column per variable. From `ABOVE` on: the values above each bin edge."""
@@ -69,7 +69,7 @@ class Tallies:
             self._file.write(self._ring[slot].tobytes(), slot * self._entry.itemsize)
 
     def total(self, now: float) -> Floats:
-        """Over the window, and over all workers, past ones too."""
+        """Add up the window's counts over all workers, those that have ended included."""
         rings = [self._ring]
         for path in self._file.others() if self._file else ():
             with suppress(OSError):  # its worker has just moved on to another model
@@ -104,7 +104,7 @@ class DriftReport(Struct):
     drifted: list[str]
     """The variables whose values have shifted."""
     unsent: list[str]
-    """Those whose values have not, but which callers leave out far more often than the training table."""
+    """The other variables that are missing far more often than in the training table."""
     variables: list[VariableDrift]
 
 
@@ -156,7 +156,7 @@ class DriftMonitor:
 
 
 def watched_values(model: Model, encoded: Encoded) -> Floats:
-    """Those of the answered records. One reading that stands in for an extreme is milder, and is no drift."""
+    """Return the answered records' values, without extremes that were filled in from a single reading."""
     values = encoded.values
     if encoded.derived is not None:
         values = np.where(encoded.derived & _extremes(model), np.nan, values)

@@ -68,7 +68,7 @@ class PerformanceQuery(NamedTuple):
 
 
 def read_outcomes(body: bytes, target: Field, most: int) -> tuple[list[TrueValue], list[str]]:
-    """With the warnings. One bad outcome refuses them all, by its position."""
+    """Return the outcomes and their warnings. One bad outcome refuses the request, by its position."""
     document = parse_json(body)
     if (
         not isinstance(document, dict)
@@ -94,7 +94,7 @@ def read_outcomes(body: bytes, target: Field, most: int) -> tuple[list[TrueValue
 
 
 def read_value(target: Field, value: object) -> tuple[float, str]:
-    """A true value by the rules of a table's cell, with any warning."""
+    """Read a true value as a table's cell is read, and return it with any warning."""
     cell = target.read(value)
     if cell.remark in FAULTS:
         raise InputError(cell.message, field="value")
