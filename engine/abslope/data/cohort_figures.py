@@ -15,7 +15,7 @@ _WITH_A_PULSE = (0.0033, 0.0034)
 
 class Marginal(NamedTuple):
     missing: float | tuple[float, ...]
-    """The share that goes missing on its own account, overall or by kind of patient."""
+    """The share of values that are missing, overall or by kind of patient, before derived gaps."""
     step: float
     """The precision to which the variable is recorded."""
     quantiles: tuple[float, ...]
@@ -87,7 +87,7 @@ SHIFTS = {
 }
 """How far each kind but the first moves a latent variable, in standard deviations; ZERO makes the value 0."""
 
-# Lower triangles in thousandths, in the schema's order.
+# These are the lower triangles of two correlation matrices, in thousandths and in the schema's order.
 LATENT_CORRELATION = """
 -177
  123 -423
@@ -138,7 +138,7 @@ FALLS = {
     "Delta.hemo": (-3, -7, 35.5),
     "SBP.min": (90, 50, 14.8),
 }
-"""From the first value to the second, the expected count falls by the third.
+"""As a variable goes from the first number to the second, the expected count falls by the third.
 
 Only the paper's eight variables act, and the straight line that fits best is close to the paper's formula.
 """

@@ -4,8 +4,6 @@ Few patients are seen there, so a fitted curve may turn the wrong way. A record 
 with its critical values raised to their steps and levels, in every combination. It gets the answer with the
 lowest mean, and for each threshold the highest risk. Raising one more value only takes candidates away, which
 is why the guarantee holds for each value whatever the others are.
-
-A model file of format 1 keeps its released answers, and gets a warning in the place of the guarantee.
 """
 
 from collections.abc import Callable, Iterator
@@ -21,6 +19,7 @@ from abslope.model.marginalisation.forms import Marginalisation
 from abslope.model.options import PredictOptions
 from abslope.model.results import VariableEstimate
 from abslope.schema.relations import Encoded, Relations
+from abslope.schema.rules import ordered_inputs
 from abslope.schema.warning_codes import CodedWarning
 from abslope.wording import shown
 
@@ -39,8 +38,11 @@ _CONSEQUENCES = {
 
 
 class CriticalLevels:
-    def __init__(self, relations: Relations, marginalisation: Marginalisation) -> None:
-        self._relations, self._marginalisation = relations, marginalisation
+    """Unless `enforced`, as in a file of format 1, a critical value only gets a warning."""
+
+    def __init__(self, relations: Relations, marginalisation: Marginalisation, enforced: bool) -> None:
+        self._relations, self._marginalisation, self._enforced = relations, marginalisation, enforced
+        self._ordered = ordered_inputs(relations.schema)
         self._inputs = relations.schema.inputs
         self._levels = [-np.inf if v.critical_below is None else v.critical_below for v in self._inputs]
         self._limits = np.array(self._levels)
@@ -50,46 +52,46 @@ class CriticalLevels:
         self._declared = bool(np.isfinite(self._limits).any())
 
     def forecast(self, encoded: Encoded, options: PredictOptions) -> Forecast:
-        """The marginalisation's forecast, with the guarantee."""
+        """Return the marginalisation's forecast, changed where the guarantee needs it."""
         given = encoded.given
         assert given is not None
         critical = self._critical_positions(given) if self._declared else None
         if not critical:
             return self._marginalisation.forecast(encoded, options)
         records: dict[int, Row] = {row: given[row].tolist() for row in critical}
-        if self._relations.released:
+        if not self._enforced:
             forecast = self._marginalisation.forecast(encoded, options)
             for row, positions in critical.items():
                 forecast.warnings.setdefault(row, []).extend(
-                    self._caution(p, records[row][p], self._levels[p], "old_model") for p in positions
+                    self._warning(p, records[row][p], self._levels[p], "old_model") for p in positions
                 )
             return forecast
 
         variants = self._variants_by_row(records, critical, options)
         if not variants:
             return self._marginalisation.forecast(encoded, options)
-        # In one batch, since a second would cost more than its few rows.
+        # The variants join the records in one batch, since a second call would cost more than their rows.
         forecast = self._marginalisation.forecast(_joined(encoded, self._encoded(variants)), options)
         means, risks = forecast.prediction.tolist(), forecast.risks.tolist()
         sources, start = {}, len(given)
         for row, tried in variants.items():
-            # Of equals the first is taken, which is the record itself.
+            # On a tie the first candidate wins, and that is the record itself.
             candidates = dict(
                 zip([row, *range(start, start + len(tried))], [records[row], *tried], strict=True)
             )
             start += len(tried)
-            worst, cautions = min(candidates, key=means.__getitem__), []
+            worst, warnings = min(candidates, key=means.__getitem__), []
             if worst != row:
                 _copy_answer(forecast, worst, row)
                 sources[row], forecast.raised[row] = worst, candidates[worst]
-                cautions += self._cautions(records[row], candidates[worst], critical[row], "critical_level")
+                warnings += self._warnings(records[row], candidates[worst], critical[row], "critical_level")
             highest = list(map(max, *(risks[each] for each in candidates)))
             if highest != risks[worst]:
                 forecast.risks[row] = highest
                 riskiest = max(candidates, key=lambda each: _excess(risks[each], risks[worst]))
-                cautions += self._cautions(records[row], candidates[riskiest], critical[row], "critical_risk")
-            if cautions:
-                forecast.warnings[row] = cautions + forecast.warnings.get(row, [])
+                warnings += self._warnings(records[row], candidates[riskiest], critical[row], "critical_risk")
+            if warnings:
+                forecast.warnings[row] = warnings + forecast.warnings.get(row, [])
         terms = len(self._marginalisation.names)
         forecast.estimates = partial(_estimates, forecast.estimates, sources, terms, len(given))
         _keep_first(forecast, len(given))
@@ -105,7 +107,7 @@ class CriticalLevels:
     def _variants_by_row(
         self, records: dict[int, Row], critical: dict[int, list[int]], options: PredictOptions
     ) -> dict[int, list[Row]]:
-        """Where they are many, only those that can decide an answer are kept, so that memory stays low."""
+        """List each record's variants. Of many, keep only those that decide an answer, to save memory."""
         rows = list(records)
         variants: dict[int, list[Row]] = {}
         for start in range(0, len(rows), _SIFTED_AT_A_TIME):
@@ -121,9 +123,9 @@ class CriticalLevels:
         return variants
 
     def _variants(self, record: Row, positions: list[int]) -> Iterator[Row]:
-        """No value is raised above one that it cannot pass, such as a diastolic above its systolic."""
+        """Yield the record with critical values raised, but never a diastolic above its systolic."""
         choices = [[record[p], *(stop for stop in self._stops[p] if stop > record[p])] for p in positions]
-        orderings = [(lower, upper) for lower, upper in self._relations.orderings if lower in positions]
+        orderings = [(lower, upper) for lower, upper in self._ordered if lower in positions]
         for values in islice(product(*choices), 1, None):
             variant = record.copy()
             for position, value in zip(positions, values, strict=True):
@@ -132,7 +134,7 @@ class CriticalLevels:
                 yield variant
 
     def _sifted(self, variants: dict[int, list[Row]], options: PredictOptions) -> dict[int, list[Row]]:
-        """For each record, the variant with the lowest mean and those with the highest risks."""
+        """Keep, for each record, the variant with the lowest mean and those with the highest risks."""
         answers = self._marginalisation.forecast(
             self._encoded(variants), replace(options, distribution=False)
         )
@@ -146,12 +148,12 @@ class CriticalLevels:
     def _encoded(self, variants: dict[int, list[Row]]) -> Encoded:
         return self._relations.encode(np.array([variant for tried in variants.values() for variant in tried]))
 
-    def _cautions(self, record: Row, variant: Row, positions: list[int], code: str) -> list[str]:
-        """One for each value that differs. A risk may also come from the record as it was given."""
+    def _warnings(self, record: Row, variant: Row, positions: list[int], code: str) -> list[str]:
+        """Warn of each value that differs. A risk may also come from the record as it was given."""
         changed = [position for position in positions if variant[position] != record[position]]
-        return [self._caution(p, record[p], variant[p], code) for p in changed or positions]
+        return [self._warning(p, record[p], variant[p], code) for p in changed or positions]
 
-    def _caution(self, position: int, value: float, level: float, code: str) -> CodedWarning:
+    def _warning(self, position: int, value: float, level: float, code: str) -> CodedWarning:
         variable = self._inputs[position]
         at = f"{level:g} {variable.unit}".rstrip()
         text = f"{shown(variable.name)} is {value:g}: {_CONSEQUENCES[code].format(at=at)}"
@@ -163,7 +165,7 @@ def _excess(risks: list[float], others: list[float]) -> float:
 
 
 def _joined(records: Encoded, variants: Encoded) -> Encoded:
-    """All that a marginalisation reads of both."""
+    """Stack the parts of both that a marginalisation reads."""
     both = Encoded(np.concatenate([records.values, variants.values]))
     if records.derived is not None:
         both.derived = np.concatenate([records.derived, np.zeros(variants.values.shape, np.bool_)])
@@ -191,7 +193,7 @@ def _keep_first(forecast: Forecast, count: int) -> None:
 
 
 def _estimates(of_all: Estimates, sources: dict[int, int], terms: int, count: int) -> list[VariableEstimate]:
-    """The values as the record has them, with the contributions that add up to the answer that it got."""
+    """Keep each record's own values, with the contributions of the variant whose answer it got."""
     estimates = of_all()
     for row, source in sources.items():
         for term in range(terms):

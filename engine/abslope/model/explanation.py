@@ -23,17 +23,17 @@ from abslope.schema.warning_codes import CodedWarning
 
 MAX_EXACT_GROUPS = 7
 MAX_GROUPS = 32
-"""Past it the last groups are pooled; those with a selected variable come first."""
+"""With more groups than this the last are pooled; those with a selected variable come first."""
 MAX_CANDIDATES = 32
 _QUANTILES = 200
 _STRATA = np.array([0, 4, 20, 66, 134, 180, 196, _QUANTILES])
-"""Of a missing input's quantiles. They are finest in the tails, where the risks change most."""
+"""These cut a missing input's quantiles into strata, finest in the tails, where the risks change most."""
 SCENARIOS = len(_STRATA) - 1
 _SAMPLED_COALITIONS = 112
 _FEWEST_PAIRS_OF_ORDERS = 2
 _ROUGH_SAMPLES = 500
-"""For scenarios, and for coalitions past `_FEW_GROUPS`. These share their draws, so their errors largely
-cancel."""
+"""Scenarios, and coalitions of more than `_FEW_GROUPS`, take no more samples than this. They share their
+draws, so their errors largely cancel."""
 _FEW_GROUPS = 4
 _WIDTH_OF_90_PERCENT = 3.29  # in standard deviations of a normal
 
@@ -43,17 +43,15 @@ Explanation = tuple[list[Evidence], list[NextInput]]
 class Explainer:
     def __init__(self, relations: Relations, marginalisation: Marginalisation, selected: set[int]) -> None:
         self._relations, self._marginalisation = relations, marginalisation
-        self._schema = schema = relations.schema
+        schema = relations.schema
         self._names = [variable.name for variable in schema.inputs]
-        self._at = {name: position for position, name in enumerate(self._names)}
+        self._at = schema.positions
         self._selected = selected
         self._flags = {flag for flag, _ in relations.flags}
-        links: list[tuple[str, ...]] = [(d.name, *d.inputs) for d in schema.derivations]
-        links += [] if relations.released else [(e.name, e.reading) for e in schema.extremes]
-        self._links = [{self._at[name] for name in link} for link in links]
+        self._links = [set(rule[:3]) for rule in relations.fills if rule.operation not in BOUNDS]
         coalitions = max(_coalition_count(n) for n in range(min(len(self._names), MAX_GROUPS) + 1))
         self.rows = coalitions + SCENARIOS * min(len(marginalisation.informative), MAX_CANDIDATES)
-        """The most variants that one record takes."""
+        """One explanation answers at most this many variants of a record."""
 
     def explain(self, encoded: Encoded, forecast: Forecast, options: PredictOptions) -> list[Explanation]:
         assert encoded.given is not None
@@ -115,7 +113,7 @@ class Explainer:
         return self._marginalisation.forecast(self._relations.encode(variants), options)
 
     def _groups(self, given: Floats) -> list[list[int]]:
-        """The given inputs, joined where a relation has two of them. Neither depends on a record's order."""
+        """Group the given inputs that share a relation. The order of a record's keys plays no part."""
         known = set((given == given).nonzero()[0].tolist())
         group_of = {position: {position} for position in known}
         for link in self._links:
@@ -128,7 +126,7 @@ class Explainer:
         return groups
 
     def _scenarios(self, encoded: Encoded) -> tuple[dict[int, tuple[Floats, Floats]], list[int]]:
-        """A few values of each missing input with their chances, and the inputs past `MAX_CANDIDATES`."""
+        """Return a few values of each missing input with their chances, and the inputs left untried."""
         found = self._marginalisation.scenarios(encoded, _QUANTILES)
         positions = sorted({self._at[name] for name in found} - self._flags)
         positions.sort(key=lambda position: position not in self._selected)
@@ -138,13 +136,13 @@ class Explainer:
         return tried, positions[MAX_CANDIDATES:]
 
     def _ranked(self, gains: dict[int, float], missing: set[int], untried: list[int]) -> list[NextInput]:
-        """A reading that would fill in a missing input tells as much as that input. The rest tell nothing."""
+        """Rank the missing inputs. A reading that would fill in an input gets its gain; the rest get 0."""
         borrowed = dict.fromkeys(sorted(missing.difference(gains, untried)), 0.0)
-        for target, first, second, solution in self._relations.fills:
+        for target, first, second, _, operation, *_ in self._relations.fills:
             lacking = missing & {first, second}
             if (
                 target in gains
-                and solution not in BOUNDS
+                and operation not in BOUNDS
                 and len(lacking) == 1
                 and lacking <= borrowed.keys()
             ):
@@ -159,7 +157,7 @@ def _rough(options: PredictOptions) -> PredictOptions:
 
 
 def _condensed(quantiles: Floats) -> tuple[Floats, Floats]:
-    """At most `SCENARIOS` values that stand for these, and their chances."""
+    """Reduce quantiles to at most `SCENARIOS` values with their chances."""
     values, counts = np.unique(quantiles, return_counts=True)
     if len(values) > SCENARIOS:
         values, counts = quantiles[(_STRATA[:-1] + _STRATA[1:]) // 2], np.diff(_STRATA)
@@ -168,7 +166,7 @@ def _condensed(quantiles: Floats) -> tuple[Floats, Floats]:
 
 @cache
 def shapley_design(players: int) -> tuple[Bools, Floats]:
-    """Coalitions, from the empty to the full one, and the matrix that turns their worths into Shapley values.
+    """Return coalitions, from empty to full, and the matrix that turns their worths into Shapley values.
 
     Past `MAX_EXACT_GROUPS` it takes a few fixed orders of joining, each with its reverse. That is exact for
     effects of one or two players, and the values still add up to the whole.
@@ -201,9 +199,9 @@ def _coalition_count(players: int) -> int:
 
 
 def _gain(answers: Forecast, rows: slice, chances: Floats) -> float:
-    """The mutual information of one input's scenarios with being below a threshold, averaged over these.
+    """Return the mean mutual information between one input's scenarios and being below a threshold.
 
-    Without thresholds it is that with the target itself, taken as normal.
+    Without thresholds, return the mutual information with the target itself, taken as normal.
     """
     if answers.risk_names:
         risks = answers.risks[rows]

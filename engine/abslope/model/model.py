@@ -25,6 +25,7 @@ from abslope.model.options import PredictOptions, checked_ids
 from abslope.model.results import ModelLabel, Prediction, RefusedRecord
 from abslope.model.usage import Usage
 from abslope.schema.records import Encoded, RecordReader
+from abslope.schema.rules import answering_rules, format_1_rules
 from abslope.schema.traumabase import brought_up_to_date
 from abslope.schema.variables import Column
 from abslope.schema.warning_codes import CodedWarning
@@ -65,15 +66,15 @@ class Model:
         self._content = content
         self.document, checksum = decode_document(content)
         self.version = checksum[:_VERSION_LENGTH]
-        released = self.document.format == 1
+        first_format = self.document.format == 1
         self.schema, self.synthetic = self.document.schema, self.document.synthetic
-        if released:
+        if first_format:
             self.schema = brought_up_to_date(self.schema)
         self.summary, self.profiles = self.document.training, self.document.profiles
         self.label = ModelLabel(
             self.version, self.schema.target.name, self.schema.target.unit, self.synthetic
         )
-        self.reader = RecordReader(self.schema, released=released)
+        self.reader = RecordReader(self.schema, format_1_rules if first_format else answering_rules)
         self.marginalisation = marginalisation_of(self.document)
         self.risk_names = risk_names(self.schema.thresholds)
         self.selected_variables = list(self.marginalisation.names)
@@ -81,7 +82,7 @@ class Model:
         relations = self.reader.relations
         self._ranges = _TrainingRanges(self.document, self.marginalisation.coder)
         self._usage = Usage(self.document, relations, self.marginalisation)
-        self._critical = CriticalLevels(relations, self.marginalisation)
+        self._critical = CriticalLevels(relations, self.marginalisation, enforced=not first_format)
         self._explainer = Explainer(relations, self.marginalisation, self._usage.selected)
         self.explanation_rows = self._explainer.rows
 
@@ -141,7 +142,7 @@ class Model:
         Returns
         -------
         Prediction, list of Prediction or DataFrame
-            As the records came. A DataFrame of answers keeps the caller's index.
+            The answers, in the same form as the records. A DataFrame of answers keeps the caller's index.
 
         Examples
         --------
@@ -160,7 +161,7 @@ class Model:
         if isinstance(records, Mapping):
             return self._answers([records], options, ids)[0]
         if hasattr(records, "columns"):
-            # Reading a table is no part of a model, and a server never loads it: the front door does that.
+            # The package's lazy name keeps the table reader out of a process that only serves.
             return abslope.predict_frame(self, records, options, ids=ids)
         if isinstance(records, str | bytes) or not hasattr(records, "__len__"):
             raise InputError(
@@ -178,7 +179,7 @@ class Model:
         return self.forecast(encoded, options).answers(ids)
 
     def forecast(self, encoded: Encoded, options: PredictOptions = _DEFAULTS) -> Forecast:
-        """The answers of `predict` as arrays.
+        """Return the answers of `predict` as arrays.
 
         Parameters
         ----------
@@ -191,9 +192,9 @@ class Model:
             encoded = self.reader.relations.adopt(encoded)
         forecast = self._critical.forecast(encoded, options)
         warnings = {row: list(texts) for row, texts in encoded.warnings.items()}
-        for row, caution in self._ranges.cautions(encoded):
-            warnings.setdefault(row, []).append(caution)
-        for row, texts in chain(forecast.warnings.items(), self._usage.cautions(encoded)):
+        for row, warning in self._ranges.warnings(encoded):
+            warnings.setdefault(row, []).append(warning)
+        for row, texts in chain(forecast.warnings.items(), self._usage.warnings(encoded)):
             warnings.setdefault(row, []).extend(texts)
         forecast.warnings = warnings
         if encoded.errors:
@@ -203,11 +204,11 @@ class Model:
         return forecast
 
     def describe(self) -> ModelCard:
-        """The inputs, the selected variables with their effects, and how the model was trained."""
+        """Describe the inputs, the selected variables with their effects, and how the model was trained."""
         return describe(replace(self.document, schema=self.schema), self.version, self.marginalisation)
 
     def to_bytes(self) -> bytes:
-        """The content of the model's file."""
+        """Return the content of the model's file."""
         return self._content
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -271,10 +272,10 @@ class _TrainingRanges:
         self._low = np.array([p.low if p.missing_rate < 1 else -np.inf for p in profiles])
         self._high = np.array([p.high if p.missing_rate < 1 else np.inf for p in profiles])
 
-    def cautions(self, encoded: Encoded) -> Iterator[tuple[int, CodedWarning]]:
+    def warnings(self, encoded: Encoded) -> Iterator[tuple[int, CodedWarning]]:
         values = encoded.values
         if len(self._readings) and encoded.given is not None:
-            # Only as given: a recovered reading is nothing that the caller could check.
+            # Only given readings are checked, since the caller never saw a recovered one.
             values = np.concatenate([values, encoded.given.take(self._readings, axis=1)], axis=1)
         rows, columns = ((values < self._low) | (values > self._high)).nonzero()
         for row, column in zip(rows.tolist(), columns.tolist(), strict=True):

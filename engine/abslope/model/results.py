@@ -38,11 +38,11 @@ class WarningDetail(Struct, gc=False):
     """One warning, for a program that words it in its own language."""
 
     code: str
-    """Stable across releases; a later one may add codes."""
+    """Codes are stable across releases, and a later release may add some."""
     names: list[str]
     """The inputs that it is about."""
     values: dict[str, float | str]
-    """What its text quotes."""
+    """The numbers and words that its text quotes."""
 
 
 class Unused(Struct, frozen=True, gc=False):
@@ -56,14 +56,14 @@ class Unused(Struct, frozen=True, gc=False):
 
 
 class Evidence(Struct, gc=False):
-    """How far some given values move the prediction from that of an empty record. It is no cause."""
+    """How far some given values move the prediction from that of an empty record. It is not causal."""
 
     names: list[str]
     effect: float
 
 
 class NextInput(Struct, gc=False):
-    """What knowing a missing input is expected to tell. It is no order for a test."""
+    """What knowing a missing input is expected to tell. It does not advise a test."""
 
     name: str
     gain: float
@@ -137,7 +137,7 @@ class RecordFault(Struct, gc=False):
 
 
 class RefusedRecord(Struct, gc=False, omit_defaults=True):
-    """What stands in the place of an answer under `on_error="record"`.
+    """The error that replaces an answer under `on_error="record"`.
 
     Parameters
     ----------

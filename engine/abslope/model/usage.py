@@ -1,4 +1,4 @@
-"""Which of the values that were given count, and why the others do not."""
+"""Finds which of the given values count in an answer, and says why the others do not."""
 
 from collections.abc import Collection, Iterator, Sequence
 from functools import lru_cache
@@ -26,7 +26,7 @@ class Usage:
     """A value counts if it is selected, if it bears on a selected variable that is missing, or if it went
     into filling in one that counts.
 
-    That depends only on a record's `Encoded.origins`, so the findings are kept by these.
+    That depends only on a record's `Encoded.origins`, so the warnings are cached by them.
     """
 
     def __init__(self, document: ModelFile, relations: Relations, marginalisation: Marginalisation) -> None:
@@ -39,14 +39,14 @@ class Usage:
         self._informative = {at[name] for name in marginalisation.informative} | self.selected
         self._watched = dict(relations.flags)
         self._routes: dict[int, list[tuple[int, int]]] = {}
-        for target, first, second, solution in relations.fills:
-            if target in self._informative and solution not in BOUNDS:
+        for target, first, second, _, operation, *_ in relations.fills:
+            if target in self._informative and operation not in BOUNDS:
                 self._routes.setdefault(first, []).append((target, second))
                 self._routes.setdefault(second, []).append((target, first))
-        self._cautions = lru_cache(max(_REMEMBERED_INPUTS // len(names), 16))(self._find_cautions)
+        self._warnings = lru_cache(max(_REMEMBERED_INPUTS // len(names), 16))(self._find_warnings)
 
-    def cautions(self, encoded: Encoded) -> Iterator[tuple[int, tuple[CodedWarning, ...]]]:
-        """By row: the unused values, and whether nothing counts at all."""
+    def warnings(self, encoded: Encoded) -> Iterator[tuple[int, tuple[CodedWarning, ...]]]:
+        """Yield each row that has unused values, or in which nothing counts, with its warnings."""
         origins = encoded.origins
         assert origins is not None
         rows: Sequence[int] = range(len(origins))
@@ -54,33 +54,33 @@ class Usage:
             given = origins == GIVEN
             direct = given[:, sorted(self._informative)].sum(axis=1)
             complete = (origins[:, sorted(self.selected - self._watched.keys())] != MISSING).all(axis=1)
-            doubtful = complete | (direct == 0) | (direct < given.sum(axis=1))
-            rows, origins = doubtful.nonzero()[0].tolist(), origins[doubtful]
-        found = map(self._cautions, pattern_keys(origins.view(np.uint8)))
+            to_check = complete | (direct == 0) | (direct < given.sum(axis=1))
+            rows, origins = to_check.nonzero()[0].tolist(), origins[to_check]
+        found = map(self._warnings, pattern_keys(origins.view(np.uint8)))
         return (item for item in zip(rows, found, strict=True) if item[1])
 
-    def _find_cautions(self, key: bytes) -> tuple[CodedWarning, ...]:
+    def _find_warnings(self, key: bytes) -> tuple[CodedWarning, ...]:
         origins: list[int] = np.frombuffer(key, self._relations.origin_type).tolist()
         bearing = self._bearing(origins)
         counting = self._behind(bearing, origins)
-        cautions: list[CodedWarning] = []
+        warnings: list[CodedWarning] = []
         spare, unlearnt = [], []
         for position, origin in enumerate(origins):
             if origin != GIVEN or position in counting:
                 continue
             if routes := [route for route in self._routes.get(position, ()) if route[0] in bearing]:
-                cautions.append(self._why_not(position, routes, origins))
+                warnings.append(self._why_not(position, routes, origins))
             elif position in self._informative or position in self._routes:
                 spare.append(self._names[position])
             else:
                 unlearnt.append(self._names[position])
-        cautions += [jointly_unused("not_learnt", unlearnt)] if unlearnt else []
-        cautions += [] if counting else [NOTHING_OBSERVED]
-        cautions += [jointly_unused("redundant", spare)] if spare else []
-        return tuple(cautions)
+        warnings += [jointly_unused("not_learnt", unlearnt)] if unlearnt else []
+        warnings += [] if counting else [NOTHING_OBSERVED]
+        warnings += [jointly_unused("redundant", spare)] if spare else []
+        return tuple(warnings)
 
     def _bearing(self, origins: list[int]) -> set[int]:
-        """The inputs whose values can move this record's answer by themselves."""
+        """Return the inputs whose values can move this record's answer by themselves."""
         if all(origins[position] != MISSING or position in self._watched for position in self.selected):
             return self.selected
         if self._ties is None:
@@ -99,7 +99,7 @@ class Usage:
         return set(self._owners[reached].tolist()) & self._informative
 
     def _behind(self, positions: Collection[int], origins: list[int]) -> set[int]:
-        """The given inputs that are among `positions`, or that went into one of them."""
+        """Return the given inputs that are among `positions`, or that went into one of them."""
         behind, pending = set(), list(positions)
         while pending:
             position = pending.pop()
@@ -114,7 +114,7 @@ class Usage:
         return behind
 
     def _why_not(self, position: int, routes: list[tuple[int, int]], origins: list[int]) -> CodedWarning:
-        """`routes` are the inputs that this one can fill in, each with the other input that this takes."""
+        """Explain an unused value. `routes` are the inputs that it can fill, each with its partner."""
         name = self._names[position]
         closed = [(target, other) for target, other in routes if origins[target] == MISSING]
         if wanting := [(target, other) for target, other in closed if origins[other] == MISSING]:
@@ -134,7 +134,7 @@ class Usage:
 
 
 def _ties(document: ModelFile) -> Bools | None:
-    """Which covariates depend on each other once all the rest are known; None where all do."""
+    """Find which covariates are conditionally dependent given all the rest. Return None if all are."""
     rows = document.regression.precision if document.regression else ()
     if all(len(row.columns) == index + 1 for index, row in enumerate(rows)):
         return None

@@ -1,4 +1,4 @@
-"""One variable's values: from a cell or a record's value to a number, and from there to its columns."""
+"""Reads one variable's values, from a table's cell or a record, as numbers and design columns."""
 
 import math
 import re
@@ -26,16 +26,16 @@ from abslope.schema.variables import Variable
 from abslope.wording import listed, quoted, shown
 
 _LONE = " alone"
-"""Marks a number that stands where a pair is due, so that it is read as neither half."""
+"""This suffix marks a single number given for a pair, so that it is read as neither half."""
 
 _OPEN_ENDED = re.compile(r"([0-9]{2,3}) ?\+")
 LARGEST = 1e30
 """No measurement is larger, and products of such values stay finite."""
 MAX_CELL_LENGTH = 1000
 _LONGEST_PLAIN_DURATION = 240
-"""In minutes. A longer one, written as hours and minutes, may be a time of day."""
+"""A duration of more minutes than this, written as hours and minutes, may be a time of day."""
 
-Remark = Literal[
+CellCode = Literal[
     "", "bare", "bound", "coded", "converted", "duration", "flagged", "pooled", "thousands", "unit",
     "unreadable", "ambiguous", "implausible",
 ]  # fmt: skip
@@ -43,7 +43,7 @@ FAULTS = frozenset({"unreadable", "ambiguous", "implausible"})
 
 
 def split_pair(value: object) -> tuple[object, object]:
-    """What a cell such as 120/80 gives to each of its two variables. Reading the halves finds any fault."""
+    """Split a cell such as 120/80 between its two variables. Any fault is found when the halves are read."""
     if _is_null(value) or (isinstance(value, float) and math.isnan(value)):
         return None, None
     if isinstance(value, float | int) and not isinstance(value, bool) and abs(value) < LARGEST:
@@ -58,7 +58,7 @@ def split_pair(value: object) -> tuple[object, object]:
 
 
 class MissingCodes:
-    """The standard codes and a user's own; a numeric code matches however the number is spelt."""
+    """The standard codes for a missing value, and a user's own. A number matches however it is spelt."""
 
     def __init__(self, codes: Iterable[str] = ()) -> None:
         self.own = own = {tidy(code) for code in codes}
@@ -71,10 +71,14 @@ class MissingCodes:
 
 class Cell(NamedTuple):
     value: float
-    """NaN if missing or at fault; for a category, the position of the level."""
-    remark: Remark = ""
+    """It is NaN if the cell is missing or refused, and a category's value is the position of its level."""
+    code: CellCode = ""
     message: str = ""
     """Why the value is refused, or what the user should know about it."""
+
+    @property
+    def remark(self) -> CellCode:
+        return self.code
 
 
 _MISSING = Cell(math.nan)
@@ -109,7 +113,7 @@ class Field:
                 self._labels.setdefault(tidy(spelling), self._labels[tidy(level)])
 
     def read(self, value: object) -> Cell:
-        """A value from JSON or from a Python caller."""
+        """Read a value from JSON or from a Python caller."""
         if isinstance(value, str):
             return self.read_text(value)
         if isinstance(value, bool | np.bool_):
@@ -163,7 +167,7 @@ class Field:
         if not math.isfinite(value):
             return self._unreadable(label)
         cell = self._unlisted(label)
-        return cell._replace(remark="implausible") if cell.remark == "unreadable" else cell
+        return cell._replace(code="implausible") if cell.code == "unreadable" else cell
 
     @property
     def plausible_range(self) -> str:
@@ -173,7 +177,7 @@ class Field:
         return f"{low} to {high} {self.variable.unit}".strip()
 
     def _bare(self, value: float, position: float) -> Cell:
-        """A number for a label: the caller is told which, unless it is 1 for yes or 0 for no."""
+        """Read a number as a label, and tell the caller which, unless it is 1 for yes or 0 for no."""
         if value == (position == self._yes) and self._yes is not None:
             return Cell(position)
         label = quoted(self.variable.levels[int(position)])
@@ -182,7 +186,7 @@ class Field:
     def _read_quantity(self, text: str, word: str) -> Cell:
         if word.endswith(_LONE):
             word = word.removesuffix(_LONE)
-            if (lone := self.read_text(word)).remark == "coded":
+            if (lone := self.read_text(word)).code == "coded":
                 return lone
             message = f"{self.name} comes from two numbers such as 120/80, not from {quoted(word)} alone"
             return Cell(math.nan, "unreadable", message)
@@ -207,7 +211,7 @@ class Field:
             why = f"is not in {shown(self.unit)}" if self.unit else "has a unit, and the model knows of none"
             return Cell(math.nan, "unreadable", f"{self.name} must be a number: {quoted(text)} {why}")
         cell = self._read_spelt(number, text, unit)
-        if cell.remark or not (flag or adopted):
+        if cell.code or not (flag or adopted):
             return cell
         message = f"{self.name}: {quoted(text)} was read as {format_number(cell.value)}"
         if adopted:
@@ -216,7 +220,7 @@ class Field:
 
     def _read_duration(self, minutes: float, text: str) -> Cell:
         cell = self.read_number(convert(minutes, "min", self.unit) or 0.0)
-        if cell.remark or minutes <= _LONGEST_PLAIN_DURATION or minutes >= 1440:
+        if cell.code or minutes <= _LONGEST_PLAIN_DURATION or minutes >= 1440:
             return cell
         message = f"{self.name}: {quoted(text)} was read as a duration of {minutes:g} min, not a time of day"
         return Cell(cell.value, "duration", message)
@@ -230,16 +234,16 @@ class Field:
                 message = f"{self.name}: {quoted(text)} could be {readings}; write it one of these ways"
                 return Cell(math.nan, "ambiguous", message)
             value = number.grouped
-        remark: Remark = "bound" if number.bound else "" if value == number.value else "thousands"
+        code: CellCode = "bound" if number.bound else "" if value == number.value else "thousands"
         if unit and value not in self.codes.numbers:
             converted = convert(value, unit, self.unit)
             if converted is not None and converted != value:
-                value, remark = converted, remark or "converted"
+                value, code = converted, code or "converted"
         cell = self.read_number(value)
-        if cell.remark or not remark:
+        if cell.code or not code:
             return cell
         amount = f"{format_number(value)} {self.unit if unit else ''}".rstrip()
-        return Cell(cell.value, remark, f"{self.name}: {quoted(text)} was read as {amount}")
+        return Cell(cell.value, code, f"{self.name}: {quoted(text)} was read as {amount}")
 
     def _unlisted(self, label: str) -> Cell:
         if not self.variable.pooled:
@@ -266,7 +270,7 @@ class Field:
 
 
 def _spellings(variable: Variable) -> tuple[dict[str, float], int | None]:
-    """The level that each spelling stands for, by its key, and the level that means yes."""
+    """Return the level that each spelling stands for, by its key, and the level that means yes."""
     if variable.kind == "number":
         return {}, None
     keys = [label_key(tidy(level)) for level in variable.levels or ("no", "yes")]
@@ -292,7 +296,7 @@ def _is_null(value: object) -> bool:
 
 
 def design_matrix(values: Floats, variables: tuple[Variable, ...]) -> Floats:
-    """From one column per input to one per `Schema.columns`: categories dummy-coded, readings dropped."""
+    """Turn one column per input into one per `Schema.columns`: dummy-code categories and drop readings."""
     blocks = []
     for position, variable in enumerate(variables):
         block = values[:, position : position + 1]

@@ -1,4 +1,4 @@
-"""Whether a schema's relations fit its inputs, and what is left of them when inputs are dropped."""
+"""Checks that a schema's relations fit its inputs, and drops those whose inputs are gone."""
 
 import math
 from collections import Counter
@@ -18,7 +18,7 @@ MAX_CRITICAL_COMBINATIONS = 128
 
 
 class Declared(Protocol):
-    """A schema, or a draft of one."""
+    """The parts of a schema, which may still be incomplete."""
 
     @property
     def variables(self) -> Sequence[Variable]: ...
@@ -37,7 +37,7 @@ class Declared(Protocol):
 
 
 def relation_faults(declared: Declared) -> Iterator[str]:
-    """Each thing that makes a relation, a pair or a slip unusable.
+    """Yield each thing that makes a relation, a pair or a slip unusable.
 
     A group may name inputs that are not declared, since a table's own columns may join the schema.
     """
@@ -111,7 +111,7 @@ def _variable_faults(variable: Variable) -> Iterator[str]:
 
 
 def restricted(schema: Schema) -> Schema:
-    """The schema without the relations, pairs and entries of groups that name an input that it lacks."""
+    """Drop the relations, pairs and entries of groups that name an input which the schema lacks."""
     names = {variable.name for variable in schema.inputs}
     groups = (replace(g, inputs=tuple(name for name in g.inputs if name in names)) for g in schema.groups)
     return replace(

@@ -1,4 +1,4 @@
-"""Words in cells: those that mean "missing", and those that are spellings of one label."""
+"""Recognises the words in cells that mean "missing", and the different spellings of one label."""
 
 import re
 import string
@@ -41,7 +41,7 @@ MISSING_CODES = (
     | {f"{label} ({code})" for code, label in _NULL_FLAVOURS.items()}
     | _words("unkn, n/k, n/r, n/d, *na, *nd, *bl, (blank), (vide), nat, nsp, #na, #nv, #n/d, #n/b, -nan")
 )
-"""The short codes. `says_missing` also knows the phrases, however they are punctuated."""
+"""These are the short codes. `says_missing` also knows the phrases, however they are punctuated."""
 
 _NO_VALUE = "|".join(
     (
@@ -66,7 +66,7 @@ _SIGNS = re.compile(
 _ONLY_WORDS = str.maketrans("", "", string.punctuation + " ")
 _LONGEST_GAP_WORD = 50
 LONGEST_PHRASE = 24
-"""Of the usual words for a gap. Longer text in a column of ids or prose needs no look."""
+"""No usual word for a gap is longer, so longer text in a column of ids or prose need not be checked."""
 
 
 def says_missing(word: str) -> bool:
@@ -83,7 +83,7 @@ _PUNCTUATION = re.compile(r"(?<=[^\W\d_])[ ._'-]+(?=[^\W\d_])|(?<=[^\W\d_])\.$")
 
 
 def label_key(word: str) -> str:
-    """A tidied label without accents, and without what stands between its words. A+ and A- stay apart."""
+    """Strip a tidied label of accents and of what stands between its words. A+ and A- stay apart."""
     if not word.isascii():
         word = "".join(c for c in unicodedata.normalize("NFD", word) if not "\u0300" <= c <= "\u036f")
     return _PUNCTUATION.sub("", word)
@@ -143,11 +143,11 @@ _NEGATIONS = (
     "sin",
 )
 _NUMBERED = re.compile(r"^\d{1,2} ?[-,.:=_)]? ?(?=[^\W\d_])| ?\(\d{1,2}\)$")
-"""The code that some exports write with a label: "1 - Yes", "No (2)"."""
+"""This matches the code that some exports write with a label: "1 - Yes", "No (2)"."""
 
 
 def opposites_in(keys: Collection[str]) -> Opposites | None:
-    """The pair that these labels spell out, with at most two others beside it. So M is male only beside F."""
+    """Find the pair of opposites among labels with at most two others. Thus M is male only beside F."""
     for pair in _OPPOSITES:
         sides = [pair.side(key) for key in keys]
         if 0 in sides and 1 in sides and sides.count(None) <= 2:
@@ -156,7 +156,7 @@ def opposites_in(keys: Collection[str]) -> Opposites | None:
 
 
 def yes_among(keys: Sequence[str]) -> int | None:
-    """Which of two labels says yes, if they have a natural order: Checked beside Unchecked, X beside No X."""
+    """Find which of two labels says yes, as Checked does beside Unchecked, and X beside No X."""
     if all(map(_NUMBERED.search, keys)):
         keys = [_NUMBERED.sub("", key) for key in keys]
     pair = opposites_in(keys)

@@ -1,4 +1,4 @@
-"""Matching the names that people type."""
+"""Matches the names that people type to variables."""
 
 import re
 import unicodedata
@@ -15,7 +15,7 @@ _SEPARATORS = re.compile(r"[\s._]+")
 
 
 def fold(name: str) -> str:
-    """The form in which names are compared: no case or accents; space, point and underscore alike."""
+    """Normalise a name for comparison: drop case and accents, and treat space, point and underscore alike."""
     if not name.isascii():
         letters = unicodedata.normalize("NFKD", name)
         name = "".join(c for c in letters if unicodedata.category(c) not in ("Mn", "Cf"))
@@ -23,7 +23,7 @@ def fold(name: str) -> str:
 
 
 def nearest(name: str, known: Iterable[str]) -> tuple[str, float]:
-    """The known name most like `name`, and their likeness from 0 to 1."""
+    """Return the known name most like `name`, and their likeness from 0 to 1."""
     matcher = SequenceMatcher(b=fold(name[:_SHOWN_LENGTH]), autojunk=False)
     best, likeness = "", -1.0
     for candidate in known:
@@ -34,7 +34,7 @@ def nearest(name: str, known: Iterable[str]) -> tuple[str, float]:
 
 
 def spellings(variable: Variable) -> Iterator[str]:
-    """The name and aliases, each also with the unit in brackets, as a header may have it."""
+    """Yield the name and aliases, each also with the unit in brackets, as a header may have it."""
     for name in (variable.name, *variable.aliases):
         yield name
         if variable.unit:
@@ -60,7 +60,7 @@ class NameIndex:
         return self._exact[spelling], likeness
 
     def likely(self, name: str) -> Variable | None:
-        """What an unknown name probably means: the same letters in another order, or nearly the same name.
+        """Guess what an unknown name means: one with the same letters in another order, or nearly the same.
 
         Short names that differ in one letter, such as RR and HR, are different measurements.
         """

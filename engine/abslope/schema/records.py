@@ -1,4 +1,4 @@
-"""From records, as JSON or Python callers give them, to the model's columns."""
+"""Reads records, as JSON or Python callers give them, into the model's columns."""
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -15,26 +15,27 @@ from abslope.errors import InputError
 from abslope.schema.cells import FAULTS, Field, split_pair
 from abslope.schema.names import MAX_NAME_LENGTH, NameIndex, fold
 from abslope.schema.relations import Encoded, Relations
+from abslope.schema.rules import RuleSet, answering_rules
 from abslope.schema.variables import Schema, Variable
 from abslope.schema.warning_codes import WARNING_CODES, CodedWarning, RecordError
 from abslope.wording import quoted, shown
 
-__all__ = ["Encoded", "RecordReader", "cell_caution"]
+__all__ = ["Encoded", "RecordReader", "cell_warning"]
 
 _FEWEST_FOR_ARRAYS = 100
 _NUMBERS = list[float | None]  # to msgspec, neither True nor "1" is a number
-# Looking for a likely name is slow, and a batch may hold a different stranger in each record.
+# Looking for a likely name is slow, and a batch may hold a different unknown name in each record.
 _SUGGESTIONS_A_CALL = 20
 
 
 class RecordReader:
-    """Checks records against a schema. It keeps nothing between calls, so threads may share it."""
+    """Checks records against a schema. Threads may share it."""
 
-    def __init__(self, schema: Schema, *, released: bool = False) -> None:
+    def __init__(self, schema: Schema, rule_set: RuleSet = answering_rules) -> None:
         self.schema = schema
-        self.relations = Relations(schema, released=released, answering=True)
+        self.relations = Relations(schema, rule_set)
         self._fields = [Field(variable) for variable in schema.inputs]
-        self._positions = {variable.name: position for position, variable in enumerate(schema.inputs)}
+        self._positions = schema.positions
         self._names = NameIndex(variable for variable in schema.inputs if not variable.gap_of)
         self._not_inputs = NameIndex([schema.target, *(v for v in schema.inputs if v.gap_of)])
         self._pairs = NameIndex(Variable(pair.name, aliases=pair.aliases) for pair in schema.pairs)
@@ -61,7 +62,7 @@ class RecordReader:
     def read(
         self, records: Sequence[Mapping[str, object]], *, ignore: Sequence[str] = (), on_error: str = "refuse"
     ) -> Encoded:
-        """Raises RecordError, with the record and the field, at the first value that cannot be used.
+        """Read the records, and raise RecordError, with the record and the field, at the first bad value.
 
         With `on_error="record"` such a record is left empty, and its error goes to `Encoded.errors`.
         """
@@ -90,27 +91,25 @@ class RecordReader:
             row = self._plain_row(record)
             if row is None:
                 try:
-                    row, cautions = self._checked_row(record, suggestions)
+                    row, found = self._checked_row(record, suggestions)
                 except RecordError as error:
                     error.record = index
                     if on_error == "refuse":
                         raise
                     errors[index] = error.with_traceback(None)
-                    row, cautions = self._blank.copy(), []
-                if cautions:
-                    warnings[index] = cautions
+                    row, found = self._blank.copy(), []
+                if found:
+                    warnings[index] = found
             rows.append(row)
-        if len(rows) >= _FEWEST_FOR_ARRAYS:
-            encoded = self.relations.encode(np.array(rows, dtype=np.float64), warnings)
-        else:
-            encoded = self.relations.encode_rows(rows, warnings)
+        given = np.fromiter(chain.from_iterable(rows), np.float64).reshape(len(rows), len(self._blank))
+        encoded = self.relations.encode(given, warnings)
         encoded.errors = errors
         return encoded
 
     def _without(
         self, records: Sequence[Any], ignore: Sequence[str]
     ) -> tuple[list[Any], list[tuple[int, int]]]:
-        """Copies without the ignored names, and the row and position of each input's value among these."""
+        """Return the records without the ignored names, and the row and position of each value so lost."""
         folded = {fold(name) for name in ignore if len(name) <= 2 * MAX_NAME_LENGTH}
 
         @cache
@@ -125,19 +124,19 @@ class RecordReader:
                 for name in names:
                     positions = positions_of(name)
                     for position, part in zip(positions, _parts(record[name], positions), strict=False):
-                        value, remark, _ = self._fields[position].read(part)
-                        if value == value or remark in FAULTS:
+                        value, code, _ = self._fields[position].read(part)
+                        if value == value or code in FAULTS:
                             passed_over.add((row, position))
         return kept, sorted(passed_over)
 
     def _positions_of(self, name: str) -> Sequence[int]:
-        """Of the input that a name stands for, or of the two in a pair."""
+        """Return the position of the input that a name stands for, or those of the two in a pair."""
         if variable := self._names.find(name):
             return [self._positions[variable.name]]
         return self._halves[pair.name] if (pair := self._pairs.find(name)) else ()
 
     def _uniform_values(self, records: Sequence[Mapping[str, object]]) -> Floats | None:
-        """A batch of plain records with the same names, checked as one array."""
+        """Check a batch of plain records with the same names as one array. Return None for any other."""
         if set(map(type, records)) != {dict}:
             return None
         names = list(records[0])
@@ -157,7 +156,7 @@ class RecordReader:
         return values
 
     def _plain_row(self, record: Mapping[str, Any]) -> list[float] | None:
-        """The usual case, quickly: exact names, and numbers in range or nulls. None for anything else."""
+        """Read quickly a record of exact names with nulls or numbers in range. Return None for any other."""
         if type(record) is not dict:
             return None
         row = self._blank.copy()
@@ -184,24 +183,24 @@ class RecordReader:
             raise RecordError("a record must be an object of variable names and values", "not_a_record")
         row = self._blank.copy()
         names: dict[int, str] = {}
-        cautions: dict[int, str] = {}
+        found: dict[int, str] = {}
         for position, name, value in self._cells(record, suggestions):
             field = self._fields[position]
             if position in names:
                 message = f"{field.name} is given twice, as {quoted(names[position])} and {quoted(name)}"
                 raise RecordError(message, "given_twice", field=shown(name))
             names[position] = name
-            row[position], remark, message = field.read(value)
-            if remark in FAULTS:
-                raise RecordError(message, remark, field=shown(name))
+            row[position], code, message = field.read(value)
+            if code in FAULTS:
+                raise RecordError(message, code, field=shown(name))
             if message:
-                cautions[position] = cell_caution(field.variable, row[position], remark, message)
-        return row, [cautions[position] for position in sorted(cautions)]
+                found[position] = cell_warning(field.variable, row[position], code, message)
+        return row, [found[position] for position in sorted(found)]
 
     def _cells(
         self, record: Mapping[Any, object], suggestions: dict[str, Variable | None]
     ) -> Iterator[tuple[int, str, object]]:
-        """Each value with its input's position and the name that it came under."""
+        """Yield each value with its input's position and the name that it came under."""
 
         def likely(name: str) -> Variable | None:
             if name not in suggestions and len(suggestions) < _SUGGESTIONS_A_CALL:
@@ -239,16 +238,19 @@ def _parts(value: object, positions: Sequence[int]) -> tuple[object, ...]:
     return split_pair(value) if len(positions) == 2 else (value,)
 
 
-def cell_caution(variable: Variable, value: float, remark: str, message: str) -> CodedWarning:
-    """A remark on one cell, which was read as `value`, as a warning with its code."""
+def cell_warning(variable: Variable, value: float, code: str, message: str) -> CodedWarning:
+    """Turn what `Field.read` said about a cell, which it read as `value`, into a coded warning."""
     values: dict[str, float | str] = {}
     if not math.isnan(value):
         values = {"level": variable.levels[int(value)]} if variable.levels else {"value": value}
-    return CodedWarning(message, remark if remark in WARNING_CODES else "other", [variable.name], **values)
+    return CodedWarning(message, code if code in WARNING_CODES else "other", [variable.name], **values)
+
+
+cell_caution = cell_warning
 
 
 def _unchecked_range(field: Field) -> tuple[float, float]:
-    """The numbers that need no further look; none where labels or missing codes may claim them."""
+    """Return the range of numbers that need no further check. It is empty if labels or codes may be in it."""
     if field.variable.kind != "number" or any(
         field.low <= code <= field.high for code in field.codes.numbers
     ):

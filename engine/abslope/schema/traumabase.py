@@ -206,7 +206,7 @@ TRAUMABASE = Schema(
 
 
 def brought_up_to_date(schema: Schema) -> Schema:
-    """The schema of a format 1 file. If it is this one, it gains today's names, labels and warnings."""
+    """Give the built-in schema of a format 1 file today's aliases, labels and warnings."""
     if schema.name != TRAUMABASE.name:
         return schema
     todays = {(v.name, v.unit, v.kind): v for v in (PLATELET, *TRAUMABASE.inputs)}

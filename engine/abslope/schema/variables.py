@@ -12,14 +12,14 @@ Formula = Literal["ratio", "mean_pressure", "difference"]
 
 
 class Labels(Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True):
-    """Plain words for a form, in English and French."""
+    """The plain words that a form shows for a name, in English and French."""
 
     en: str = ""
     fr: str = ""
 
 
 class Slip(Struct, frozen=True, forbid_unknown_fields=True):
-    """Values that are possible, but more likely to be in another `unit`. They get a warning."""
+    """A range of values that are possible, but more likely to be in another `unit`. They get a warning."""
 
     unit: str
     above: float
@@ -32,17 +32,17 @@ class Variable(Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=Tr
     Parameters
     ----------
     name : str
-        As answers spell it.
+        The name under which answers list it.
     unit : str
         The unit in which values are given.
     description : str
-        For people.
+        A short description for people to read.
     aliases : tuple of str
-        Other names that it answers to.
+        Other names under which it may be given.
     minimum, maximum : float, optional
         The plausible range; a value outside it is refused.
     kind : {"number", "binary", "category"}
-        What its values are.
+        The type of its values.
     levels : tuple of str
         The labels of 0 and 1 for a binary variable, if it has any; a category's levels, reference first.
     loinc : str, optional
@@ -56,11 +56,11 @@ class Variable(Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=Tr
     spellings : tuple of (str, str)
         Other spellings or codes of a level, each with the level that it stands for.
     gap_of : str
-        Makes it a flag that nobody gives: 1 exactly when the input named here is missing.
+        If set, the model fills in this variable itself: it is 1 when the input named here is missing.
     labels : Labels, optional
         Its name in plain words, without the name of its group.
     slips : tuple of Slip
-        Ranges that look like another unit.
+        Ranges in which a value is probably in another unit.
     critical_below : float, optional
         With the rest fixed, no value below this level gets a milder answer than the level itself.
     critical_steps : tuple of float
@@ -107,13 +107,13 @@ class Derivation(Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=
     tolerance: float
     """A given value further than this from the derived one is a contradiction."""
     nonzero: bool = False
-    """Whether a first input of zero leaves a ratio unknown, lest no pulse pass for no shock."""
+    """Whether a numerator of 0 leaves a ratio missing: a pulse of 0 would give a healthy shock index of 0."""
 
 
 class Extreme(Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True):
     """The input `name` is the lowest or highest of a series, and `reading` is one of that series.
 
-    The reading stands in for an extreme that is missing, or that it passes.
+    The reading replaces the extreme where that is missing, or is less extreme than the reading.
     """
 
     name: str
@@ -167,7 +167,7 @@ class Schema(Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True
     thresholds : tuple of float
         Answers give the risk of a target below each.
     readings : tuple of Variable
-        Inputs that inform the variables, and are no candidates themselves.
+        Inputs that inform the variables, and cannot be selected themselves.
     derivations : tuple of Derivation
         How variables follow from other inputs.
     extremes : tuple of Extreme
@@ -177,7 +177,7 @@ class Schema(Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True
     pairs : tuple of Pair
         Names under which two inputs are given at once.
     groups : tuple of Group
-        The sections of a form, in the patient's order.
+        The sections of a form, in the order in which a patient meets them.
     """
 
     target: Variable
@@ -194,6 +194,11 @@ class Schema(Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True
     @property
     def inputs(self) -> tuple[Variable, ...]:
         return self.variables + self.readings
+
+    @property
+    def positions(self) -> dict[str, int]:
+        """The place of each name among `inputs`."""
+        return {variable.name: position for position, variable in enumerate(self.inputs)}
 
     @property
     def columns(self) -> tuple[Column, ...]:

@@ -34,7 +34,7 @@ WARNING_CODES = {
     # Values that did not count.
     "needs_other": "names[0] counts only together with one of the other names",
     "superseded": "names[0] only serves to work out the other names, which are given",
-    "overruled": "names[0] is `value`, but names[1] is `reading`, which passes it and is used in its place",
+    "overruled": "names[0] is `value`, but names[1] is `reading`, which is more extreme and is used instead",
     "zeroed": "names[0] is `value`, but names[1] is 0, so 0 is used in its place",
     "not_learnt": "the model has learnt nothing from any of the names",
     "redundant": "each of the names counts only while a selected variable is missing",
@@ -72,10 +72,10 @@ class CodedWarning(str):
     def __new__(
         cls, text: str, code: str = "other", names: Iterable[str] = (), **values: float | str
     ) -> Self:
-        caution = super().__new__(cls, text)
-        caution.code, caution.names = code, tuple(names)
-        caution.values = {key: v if isinstance(v, str) else float(v) for key, v in values.items()}
-        return caution
+        warning = super().__new__(cls, text)
+        warning.code, warning.names = code, tuple(names)
+        warning.values = {key: v if isinstance(v, str) else float(v) for key, v in values.items()}
+        return warning
 
     @property
     def unused(self) -> tuple[str, ...]:
@@ -86,12 +86,12 @@ class CodedWarning(str):
 
     @property
     def reason(self) -> str:
-        """Its text, without the list of names where it speaks for several."""
+        """The text, without the list of names if the warning is about several values."""
         return _JOINT_REASONS.get(self.code) or str(self)
 
 
 def jointly_unused(code: str, names: Sequence[str]) -> CodedWarning:
-    """One warning for all the values that share a reason, lest they bury the other warnings."""
+    """Give one warning for all the values that share a reason, so that they do not bury other warnings."""
     verb = "has" if len(names) == 1 else "have"
     return CodedWarning(
         f"{', '.join(map(shown, names))} {verb} no effect here. {_JOINT_REASONS[code]}", code, names
