@@ -1,1 +1,1 @@
-"""From a table to a dataset or to answers, in stages: format, layout, cells and columns."""
+"""Reads a table into a dataset or into answers, in stages: format, header, columns and rows."""

@@ -14,8 +14,8 @@ from abslope.arrays import Floats
 from abslope.data.answer_rows import answer_columns, explanation_cells, warning_cells
 from abslope.data.choices import ReadingChoices
 from abslope.data.columns.matching import match_model
-from abslope.data.columns.profile import Survey
-from abslope.data.columns.values import Finding, column_readers
+from abslope.data.columns.profile import TableProfile
+from abslope.data.columns.values import FlaggedCell, column_readers
 from abslope.data.header import StackedSheets
 from abslope.data.notes import ReadingNotes
 from abslope.data.table import Chunk, Table
@@ -61,14 +61,14 @@ class InputBatches:
         notes = ReadingNotes(table)
         match = match_model(table, self._schema, choices, notes, [*self.kept, self.id_column])
         match.positions.pop(self._schema.target.name, None)
-        survey = Survey(match.positions.values())
+        profile = TableProfile(match.positions.values())
         for chunk in table.chunks():
-            survey.add(chunk)
-        marks = survey.decimal_marks(table, match.positions, notes)
+            profile.add(chunk)
+        marks = profile.decimal_marks(table, match.positions, notes)
         readers = column_readers(self._schema.inputs, match, marks)
         self._readers = {i: readers[v.name] for i, v in enumerate(self._schema.inputs) if v.name in readers}
         self._split_from = match.split_from
-        self.notices, self.doubts = notes.notices, notes.doubts
+        self.notices, self.warnings = notes.notices, notes.warnings
 
     def _column_to_keep(self, name: str, role: str = "to keep") -> int:
         names = NameIndex((self._schema.target, *self._schema.inputs))
@@ -87,15 +87,15 @@ class InputBatches:
         return map(self._batch, self._table.chunks())
 
     def _batch(self, chunk: Chunk) -> InputBatch:
-        findings: list[Finding] = []
+        flagged: list[FlaggedCell] = []
         given = np.full((len(chunk.numbers), len(self._schema.inputs)), np.nan)
         for column, reader in self._readers.items():
-            given[:, column] = reader.read(chunk, findings)
+            given[:, column] = reader.read(chunk, flagged)
         errors: dict[int, InputError] = {
             row: RecordError(misfit.reason, "not_a_record") for row, misfit in chunk.misfits.items()
         }
         warnings: dict[int, list[str]] = {}
-        for row, position, variable, (value, remark, message) in findings:
+        for row, position, variable, (value, remark, message) in flagged:
             if remark not in FAULTS:
                 warnings.setdefault(row, []).append(cell_caution(variable, value, remark, message))
             elif row in errors:
@@ -142,7 +142,7 @@ class TableAnswers:
 
     def __init__(self, model: Model, options: PredictOptions) -> None:
         self._model, self._options = model, options
-        # A trial also refuses a method that the model lacks, before anything is written.
+        # An empty record gives the risks' names, and refuses an unknown method before anything is written.
         risks = model.forecast(model.reader.read([{}]), replace(options, explain=False)).risk_names
         columns = answer_columns(risks, options.explain)
         self.titles = list(columns)
@@ -217,7 +217,7 @@ class TableAnswers:
 
 
 def _summarised(warnings: Iterable[str]) -> tuple[tuple[str, ...], str]:
-    """The unused inputs that are worth a look, and the first warning about anything else."""
+    """Return the unused inputs that deserve attention, and the first warning about anything else."""
     names: tuple[str, ...] = ()
     first = ""
     for text in warnings:

@@ -1,4 +1,4 @@
-"""The stages of reading a table with a target: survey, rows, columns, patients, relations, checks."""
+"""The steps of reading a table with a target: profile, rows, columns, patients, relations and checks."""
 
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping
@@ -12,17 +12,17 @@ from abslope.data import checks
 from abslope.data.choices import ReadingChoices
 from abslope.data.columns import clean, identifiers
 from abslope.data.columns.groups import group_labels
-from abslope.data.columns.infer_schema import SchemaDraft
+from abslope.data.columns.infer_schema import SchemaBuilder
 from abslope.data.columns.inference import IDENTIFIER
 from abslope.data.columns.matching import SYNTHETIC_COLUMN, ColumnMatch, match_model
-from abslope.data.columns.profile import Survey
+from abslope.data.columns.profile import TableProfile
 from abslope.data.columns.related import apply_relations, gap_flags
 from abslope.data.dataset import Dataset
 from abslope.data.declaration import Declaration, check
 from abslope.data.formats.frame import FrameRows
 from abslope.data.header import ROWS_PER_SHEET
 from abslope.data.notes import ReadingNotes, option
-from abslope.data.rows.patients import Traits, find_patients, keys_of_values, numbered
+from abslope.data.rows.patients import RowSimilarity, find_patients, keys_of_values, numbered
 from abslope.data.rows.reading import RowReader, RowValues
 from abslope.data.rows.summaries import find_summaries
 from abslope.data.table import Table
@@ -41,55 +41,55 @@ class ReadTable(NamedTuple):
     match: ColumnMatch
     notes: ReadingNotes
     patient: str | None
-    """The title of the column by which rows are one patient's."""
+    """The title of the column that identifies the patient."""
 
 
 def read_for_training(table: Table, declared: Declaration, choices: ReadingChoices) -> ReadTable:
     notes = ReadingNotes(table)
-    draft = SchemaDraft(table, declared, choices, notes)
-    stages = _Stages(draft.match, draft.survey, notes)
-    stages.read_rows(draft.schema())
-    stages.settle_columns(draft.inferred)
-    stages.find_patients(draft.inferred)
-    stages.settle_levels(draft.labelled)
-    schema, columns, y = stages.settled_schema(), stages.read.columns, stages.read.y
+    builder = SchemaBuilder(table, declared, choices, notes)
+    pipeline = _Pipeline(builder.match, builder.profile, notes)
+    pipeline.read_rows(builder.schema())
+    pipeline.clean_columns(builder.inferred)
+    pipeline.find_patients(builder.inferred)
+    pipeline.finish_levels(builder.labelled)
+    schema, columns, y = pipeline.final_schema(), pipeline.read.columns, pipeline.read.y
     # A model learns from what was measured, so no reading stands in for another here.
-    columns |= apply_relations(schema, stages.read, notes, only_derivations=True)
-    flags = gap_flags(schema, declared, draft.match, stages.read, notes)
+    columns |= apply_relations(schema, pipeline.read, notes, only_derivations=True)
+    flags = gap_flags(schema, declared, builder.match, pipeline.read, notes)
     checks.check_target(schema, y, notes)
     checks.check_leaks(schema, columns, y, notes)
     checks.check_gaps(schema, columns, y, {flag.gap_of for flag in flags}, notes)
     if flags:
         schema = replace(schema, variables=(*schema.variables, *flags))
         check(Declaration.of(schema))
-    return stages.finished(schema)
+    return pipeline.finished(schema)
 
 
 def read_for_model(table: Table, schema: Schema, choices: ReadingChoices, released: bool) -> ReadTable:
     notes = ReadingNotes(table)
     match = match_model(table, schema, choices, notes)
     match.require_target()
-    stages = _Stages(match, Survey(match.positions.values()), notes)
-    stages.read_rows(schema)
-    stages.settle_columns(())
-    stages.find_patients(())
-    stages.read.columns |= apply_relations(schema, stages.read, notes, only_derivations=released)
-    return stages.finished(schema)
+    pipeline = _Pipeline(match, TableProfile(match.positions.values()), notes)
+    pipeline.read_rows(schema)
+    pipeline.clean_columns(())
+    pipeline.find_patients(())
+    pipeline.read.columns |= apply_relations(schema, pipeline.read, notes, only_derivations=released)
+    return pipeline.finished(schema)
 
 
-class _Stages:
-    """Making it takes the first pass over the table."""
+class _Pipeline:
+    """The steps that training and validation share. The constructor makes the first pass over the table."""
 
     read: RowValues
 
-    def __init__(self, match: ColumnMatch, survey: Survey, notes: ReadingNotes) -> None:
-        self._table, self._match, self._survey, self._notes = match.table, match, survey, notes
+    def __init__(self, match: ColumnMatch, profile: TableProfile, notes: ReadingNotes) -> None:
+        self._table, self._match, self._profile, self._notes = match.table, match, profile, notes
         self._synthetic = self._first_pass()
         self._patients: Ints | None = None
         self._patient: str | None = None
 
     def _first_pass(self) -> bool:
-        """Survey the columns, refuse damaged rows, and tell whether any row is marked synthetic."""
+        """Profile the columns, refuse damaged rows, and tell whether any row is marked synthetic."""
         table, notes, marks = self._table, self._notes, self._match.synthetic_marks
         synthetic, rows = False, 0
         mark = Field(Variable(SYNTHETIC_COLUMN, kind="binary"))
@@ -101,22 +101,22 @@ class _Stages:
                 if misfit.kind == "damaged":
                     raise InputError(f"row {table.row_name(chunk.numbers[index])}: {misfit.reason}")
                 notes.count(misfit.kind, "", chunk.numbers[index])
-            self._survey.add(chunk)
+            self._profile.add(chunk)
             cells = {cell for position in marks for cell in chunk.columns[position]}
             synthetic = synthetic or any(mark.read_text(cell).value == 1 for cell in cells)
         if synthetic:
-            notes.say("The table is marked synthetic, and so is whatever is made from it.")
+            notes.note("The table is marked synthetic, and so is whatever is made from it.")
         elif marks:
             notes.leave_out([table.header[marks[0]]], "it marks no row as simulated")
         return synthetic
 
     def read_rows(self, schema: Schema) -> None:
-        """The second pass. Only patients with a plausible target stay."""
+        """Make the second pass, and keep the patients whose target is plausible."""
         match, notes = self._match, self._notes
-        marks = self._survey.decimal_marks(self._table, match.positions, notes)
+        marks = self._profile.decimal_marks(self._table, match.positions, notes)
         self._reading = RowReader(self._table, match, schema.target, schema.inputs, marks, notes)
         read = self._without_summaries(self._reading.read(self._key_columns()))
-        target, self.read = clean.settle_target(schema.target, self._reading, read, notes)
+        target, self.read = clean.clean_target(schema.target, self._reading, read, notes)
         self._schema = replace(schema, target=target)
         self._inputs = {variable.name: variable for variable in schema.inputs}
 
@@ -131,25 +131,25 @@ class _Stages:
     def _without_summaries(self, read: RowValues) -> RowValues:
         kept = np.ones(len(read.y), dtype=np.bool_)
         sheets = read.rows // ROWS_PER_SHEET if self._table.is_sheet else np.zeros(1)
-        start, doubtful = 0, []
+        start, uncertain = 0, []
         for end in (*(np.flatnonzero(np.diff(sheets)) + 1).tolist(), len(kept)):
             certain, unsure = find_summaries([c[start:end] for c in (read.y, *read.columns.values())])
             kept[[start + index for index in certain]] = False
-            doubtful += [int(read.rows[start + index]) for index in unsure]
+            uncertain += [int(read.rows[start + index]) for index in unsure]
             start = end
         for row in read.rows[~kept].tolist():
             self._notes.count("summary", "", row)
-        if doubtful:
-            finding = f"{counted(len(doubtful), 'row')} may be statistics and no patient's"
-            rows = self._notes.rows_named(doubtful)
-            self._notes.doubt("", f"{finding}: {rows}. If so, delete them from the file.", f"{finding}.")
+        if uncertain:
+            problem = f"{counted(len(uncertain), 'row')} may be statistics and no patient's"
+            rows = self._notes.rows_named(uncertain)
+            self._notes.warn("", f"{problem}: {rows}. If so, delete them from the file.", f"{problem}.")
         return read.take(kept)
 
-    def settle_columns(self, inferred: Collection[str]) -> None:
-        self._inputs = clean.refined(self._inputs, inferred, self.read, self._notes)
+    def clean_columns(self, inferred: Collection[str]) -> None:
+        self._inputs = clean.drop_non_measurements(self._inputs, inferred, self.read, self._notes)
         for name in self._reading.readers:
             if name in self._inputs:
-                self._inputs[name] = clean.settle_numbers(
+                self._inputs[name] = clean.clean_numbers(
                     self._inputs[name], self._reading, self.read, self._notes
                 )
 
@@ -160,8 +160,8 @@ class _Stages:
             for name, v in self._inputs.items()
             if v.kind == "number" and name in read.columns
         }
-        traits = Traits(numbers, read.y)
-        hidden = clean.hidden_keys(self._inputs, inferred, read, traits)
+        similarity = RowSimilarity(numbers, read.y)
+        hidden = clean.find_hidden_ids(self._inputs, inferred, read, similarity)
         notes.leave_out(hidden, IDENTIFIER)
         for name in hidden:
             read.keys[name] = keys_of_values(read.columns[name])
@@ -175,17 +175,20 @@ class _Stages:
                 for t in read.keys
                 if t in inferred or identifiers.is_identifier(t) or identifiers.is_personal(t)
             ]
-            self._patient, self._patients = find_patients(read.keys, suspects, traits, notes) or (None, None)
+            self._patient, self._patients = find_patients(read.keys, suspects, similarity, notes) or (
+                None,
+                None,
+            )
         if self._patients is None or (count := int(self._patients.max()) + 1) == len(read.y):
             self._patients = None
             return
         way_out = "" if match.choices.patient else f" If they are not, pass {option('--patient', '')}"
-        notes.say(
+        notes.note(
             f"{shown(self._patient or '')} repeats: the {len(read.y):,} rows are "
             f"{counted(count, 'patient')}, and folds, selection and scores count patients.{way_out}"
         )
 
-    def settle_levels(self, labelled: Collection[str]) -> None:
+    def finish_levels(self, labelled: Collection[str]) -> None:
         left_out = defaultdict(list)
         for name, variable in list(self._inputs.items()):
             if name not in labelled:
@@ -200,16 +203,14 @@ class _Stages:
                 del self._inputs[name]
             else:
                 self._inputs[name] = outcome
-                self._notes.say_of_column("coding", shown(name), _coding(outcome))
+                self._notes.note_column("coding", shown(name), _coding(outcome))
                 checks.check_levels(outcome, self.read.columns[name], self._notes)
                 if joined := [f"{quoted(a)} as {quoted(b)}" for a, b in outcome.spellings if not a.isdigit()]:
-                    self._notes.say_of_column(
-                        "spelling", shown(name), f"{shown(name)} reads {listed(joined)}."
-                    )
+                    self._notes.note_column("spelling", shown(name), f"{shown(name)} reads {listed(joined)}.")
         for reason, names in left_out.items():
             self._notes.leave_out(names, reason)
 
-    def settled_schema(self) -> Schema:
+    def final_schema(self) -> Schema:
         variables, readings = (
             tuple(self._inputs[v.name] for v in part if v.name in self._inputs)
             for part in (self._schema.variables, self._schema.readings)
@@ -242,7 +243,7 @@ class _Stages:
             self._patients,
             readings,
             labels,
-            notes.doubts,
+            notes.warnings,
         )
         return ReadTable(dataset, self._match, notes, self._patient)
 

@@ -1,4 +1,7 @@
-"""Traps for the statistics, looked for once a table is read. Each becomes a doubt with its way out."""
+"""Checks for missing-value codes, mixed units, target leakage and informative missingness.
+
+Each warning names the option that resolves it.
+"""
 
 from collections.abc import Collection, Mapping
 from functools import cache
@@ -20,18 +23,18 @@ from abslope.wording import counted, listed, shown
 
 _USUAL = NameIndex(TRAUMABASE.inputs)
 _SUSPICIOUS_SHARE = 0.8
-_SUSPICIOUS_SHARE_OF_KIN = 0.4
-"""For another column about platelets, where the target counts them."""
+_SUSPICIOUS_PLATELET_SHARE = 0.4
+"""The lower limit that applies when both the column and the target are about platelets."""
 _FEWEST_ROWS = 20
 _FEWEST_GAPS = 5
 _MOST_ROWS_TO_RANK = 2000
 _MOST_TO_ADJUST_FOR = 15
-_TELLING_SHIFT = 0.75
+_LARGE_SHIFT = 0.75
 """In standard deviations of the target."""
-_SURE_SHIFT = 4.5
+_SIGNIFICANT_SHIFT = 4.5
 """In standard errors."""
 _ADJUSTED_SHIFT = 0.55, 1.5
-"""What must be left of it after the other columns, in both measures."""
+"""The shift that must remain after adjusting for the other columns, in SDs and in standard errors."""
 NOT_MEASURED = "abslope models a measured quantity: its intervals and risks mean nothing for a yes/no outcome"
 
 
@@ -45,7 +48,7 @@ def check_numbers(variable: Variable, title: str, seen: ValueCounts, notes: Read
         options = " ".join(option("--missing", f"{title}={format_number(code)}") for code in codes)
         used = any(field.low <= code <= field.high for code in codes)
         fate = "It is read as a value" if used else "It is implausible, and so missing here"
-        notes.doubt(
+        notes.warn(
             variable.name,
             f"{name} has {found}, which looks like a code for a missing value. {fate}; if it is a code, pass "
             f"{options}",
@@ -55,12 +58,12 @@ def check_numbers(variable: Variable, title: str, seen: ValueCounts, notes: Read
 
 
 def check_levels(variable: Variable, column: Floats, notes: ReadingNotes) -> None:
-    """A level such as 999 among words."""
+    """Warn of a level such as 999 among words, which is probably a code for a missing value."""
     numbers = {at: n.value for at, level in enumerate(variable.levels) if (n := parse_number(level))}
     if 2 * len(numbers) < len(variable.levels) and all(x < 0 or has_code_shape(x) for x in numbers.values()):
         for at in numbers:
             name, code, rows = shown(variable.name), variable.levels[at], int((column == at).sum())
-            notes.doubt(
+            notes.warn(
                 variable.name,
                 f"{name} has {code} in {counted(rows, 'row')}, which looks like a code for a missing value. "
                 "It is read as a level; if it is a code, pass "
@@ -73,7 +76,7 @@ def check_scales(variable: Variable, seen: ValueCounts, notes: ReadingNotes, lea
     if scales and (ratio := scales.medians[1] / scales.medians[0]) >= least_ratio:
         name, heaps = shown(variable.name), zip(scales.counts, scales.medians, strict=True)
         found = " and ".join(f"{count:,} values around {median:.4g}" for count, median in heaps)
-        notes.doubt(
+        notes.warn(
             variable.name,
             f"{name} seems to hold two scales: {found}, {ratio:.3g} times as large. None was converted. If "
             f"they are two units, export the column in one; an input can be left out with "
@@ -85,7 +88,7 @@ def check_scales(variable: Variable, seen: ValueCounts, notes: ReadingNotes, lea
 
 
 def _check_usual_range(variable: Variable, seen: ValueCounts, notes: ReadingNotes) -> None:
-    """Scales that overlap, such as a lactate's, show only where the measurement's limit is known."""
+    """Detect two units whose values overlap, as lactate's do, by values past the usual plausible range."""
     usual = _USUAL.find(split_title(variable.name)[0])
     if usual is None or usual.maximum is None or not usual.unit:
         return
@@ -93,7 +96,7 @@ def _check_usual_range(variable: Variable, seen: ValueCounts, notes: ReadingNote
     is_in_usual_unit = 2 * seen.counts[seen.values < usual.maximum / 5].sum() > total
     if len(beyond) > 1 and 200 * beyond.sum() > total and is_in_usual_unit:
         name = shown(variable.name)
-        notes.doubt(
+        notes.warn(
             variable.name,
             f"{name} may hold two scales: most values fit {usual.unit}, and {beyond.sum():,} are above "
             f"{usual.maximum:g}, which is impossible in that unit. Export the column in one unit, or pass "
@@ -104,14 +107,14 @@ def _check_usual_range(variable: Variable, seen: ValueCounts, notes: ReadingNote
 def check_erased(
     variable: Variable, seen: ValueCounts, erased: Mapping[float, int], notes: ReadingNotes
 ) -> None:
-    """A code that was given for every column may be a true value in one."""
+    """Warn where a missing-value code that was given for every column looks like a true value in this one."""
     for code, count in erased.items():
         at = int(seen.values.searchsorted(code))
         if 1 < at < len(seen.values) - 1 and count <= 3 * seen.counts[at - 2 : at + 2].max():
             step = usual_step(seen.values)
             if seen.values[at] - seen.values[at - 1] <= 4 * step:
                 name, text = shown(variable.name), format_number(code)
-                notes.doubt(
+                notes.warn(
                     variable.name,
                     f"--missing {text} also erased {counted(count, 'value')} of {name}, where it lies among "
                     "the true ones. To keep them, give the code for its own columns only: --missing "
@@ -125,16 +128,16 @@ def check_target(schema: Schema, y: Floats, notes: ReadingNotes) -> None:
     name = shown(schema.target.name)
     if y.min() < y.max() and ((y == y.min()) | (y == y.max())).all() and len(y) > 2:
         kind = "is 0 or 1" if (y.min(), y.max()) == (0, 1) else "takes two values only"
-        notes.doubt(schema.target.name, f"{name} {kind}, and {NOT_MEASURED}. Use a classifier for that.")
+        notes.warn(schema.target.name, f"{name} {kind}, and {NOT_MEASURED}. Use a classifier for that.")
     elif not schema.thresholds and y.min() < y.max():
-        notes.say(
+        notes.note(
             f"{name} has no thresholds, so answers carry no risks. To get them, put a line such as "
             "thresholds = [100, 150] in a file, and pass it with --schema."
         )
 
 
 def check_leaks(schema: Schema, columns: Mapping[str, Floats], y: Floats, notes: ReadingNotes) -> None:
-    """A column that all but gives the target away is seldom known when the prediction is needed."""
+    """Warn of target leakage: a column that nearly determines the target is seldom known in time."""
     sample = slice(None, None, 1 + len(y) // _MOST_ROWS_TO_RANK)
     of_platelets = mentions_platelets(schema.target.name)
     y, ranks = y[sample], _ranks(y[sample])
@@ -156,23 +159,23 @@ def check_leaks(schema: Schema, columns: Mapping[str, Floats], y: Floats, notes:
             share = 1 - (target - means[levels]).var() / target.var() * (len(x) - 1) / max(
                 len(x) - len(means), 1
             )
-        is_kin = of_platelets and mentions_platelets(variable.name)
-        if share >= (_SUSPICIOUS_SHARE_OF_KIN if is_kin else _SUSPICIOUS_SHARE):
-            finding = f"alone explains {share:.0%} of the variance of"
-        elif variable.kind == "binary" and _parts_cleanly(x, target):
-            finding = "parts the low from the high values, without one exception, of"
+        is_about_platelets = of_platelets and mentions_platelets(variable.name)
+        if share >= (_SUSPICIOUS_PLATELET_SHARE if is_about_platelets else _SUSPICIOUS_SHARE):
+            problem = f"alone explains {share:.0%} of the variance of"
+        elif variable.kind == "binary" and _separates(x, target):
+            problem = "perfectly separates the low from the high values of"
         else:
             continue
-        notes.doubt(
+        notes.warn(
             variable.name,
-            f"{shown(variable.name)} {finding} {shown(schema.target.name)}, which is suspiciously much. If "
+            f"{shown(variable.name)} {problem} {shown(schema.target.name)}, which is suspiciously much. If "
             "it is "
             f"worked out from the target, or known only later, pass {option('--ignore', variable.name)}",
         )
 
 
 def _move_together(x: Floats, y: Floats) -> bool:
-    """A quick look, which spares most columns the ranking: do the two mostly step the same way, or never?"""
+    """Screen for a monotone relation by the signs of differences, which spares most columns a ranking."""
     steps = np.sign((x[1:] - x[:-1]) * (y[1:] - y[:-1]))
     # In a table sorted by either, neighbours say nothing; rows half a table apart do.
     half = len(x) // 2
@@ -191,13 +194,13 @@ def _explained(x: Floats, y: Floats) -> float:
     return float((x @ y) ** 2 / max((x @ x) * (y @ y), 1e-300))
 
 
-def _parts_cleanly(flags: Floats, y: Floats) -> bool:
+def _separates(flags: Floats, y: Floats) -> bool:
     no, yes = y[flags == 0], y[flags == 1]
     return min(len(no), len(yes)) >= _FEWEST_GAPS and bool(no.max() <= yes.min() or yes.max() <= no.min())
 
 
-def _unexplained(columns: Collection[Floats], y: Floats) -> Floats:
-    """The target less what a straight line through the most telling columns says of it."""
+def _residuals(columns: Collection[Floats], y: Floats) -> Floats:
+    """Return the residuals of a linear regression of the target on its most correlated columns."""
 
     def standardised(column: Floats) -> Floats:
         known = column[~np.isnan(column)]
@@ -212,7 +215,7 @@ def _unexplained(columns: Collection[Floats], y: Floats) -> Floats:
 
 
 def _shift(centred: Floats, empty: Bools, sds: float, errors: float) -> float:
-    """How far the mean of the empty rows is from the others'; 0 if within so many SDs or errors."""
+    """Return the empty rows' mean less the others', or 0 if it is within `sds` SDs or `errors` SEs."""
     total, weight = float(centred[empty].sum()), 1 / empty.sum() + 1 / (~empty).sum()
     shift = float(total * weight)
     sd = np.sqrt(max(float(centred @ centred) - total * shift, 0) / (len(centred) - 2))
@@ -222,9 +225,9 @@ def _shift(centred: Floats, empty: Bools, sds: float, errors: float) -> float:
 def check_gaps(
     schema: Schema, columns: Mapping[str, Floats], y: Floats, signals: Collection[str], notes: ReadingNotes
 ) -> None:
-    """Imputation takes a gap to say nothing of the target. Name the columns where that is far off."""
+    """Warn of informative missingness, since imputation assumes that a gap says nothing of the target."""
     inputs = [columns[v.name] for v in schema.inputs if v.name in columns]
-    centred, residuals = y - y.mean(), cache(lambda: _unexplained(inputs, y))
+    centred, residuals = y - y.mean(), cache(lambda: _residuals(inputs, y))
     telling: dict[bytes, list[tuple[str, float, float]]] = {}
     for variable in schema.variables:
         if variable.name not in columns or variable.name in signals:
@@ -234,13 +237,13 @@ def check_gaps(
         if min(gaps, len(y) - gaps) < _FEWEST_GAPS or len(y) < _FEWEST_ROWS:
             continue
         # The model sees the other columns, so a gap that only marks the sicker patients is no trap.
-        shift = _shift(centred, empty, _TELLING_SHIFT, _SURE_SHIFT)
+        shift = _shift(centred, empty, _LARGE_SHIFT, _SIGNIFICANT_SHIFT)
         if shift and _shift(residuals(), empty, *_ADJUSTED_SHIFT):
             mean = float(y[empty].mean())
             telling.setdefault(np.packbits(empty).tobytes(), []).append((variable.name, mean, mean - shift))
     for (name, without, beside), *others in telling.values():  # columns that are empty together need one flag
         also = f" (as for {listed(shown(other[0]) for other in others)})" if others else ""
-        notes.doubt(
+        notes.warn(
             name,
             f"Whether {shown(name)} is empty tells the target{also}: {shown(schema.target.name)} averages "
             f"{without:.3g} where it is empty and {beside:.3g} elsewhere, and the model will miss that. If "

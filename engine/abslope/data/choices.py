@@ -1,4 +1,4 @@
-"""What the user says about how a table is read."""
+"""The user's options for reading a table."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
@@ -11,7 +11,7 @@ from abslope.schema.variables import Schema, Variable
 from abslope.wording import quoted
 
 Names = Iterable[str]
-"""One text may stand for a list of one."""
+"""A single string is read as a list of one."""
 Codes = Iterable[object] | Mapping[str, object]
 
 
@@ -61,10 +61,10 @@ class ReadingChoices:
     group: str | None = None
     gap_is_signal: list[str] = field(default_factory=list)
     learnt: Schema | None = None
-    """That of an earlier model, whose codes, units and signals still hold."""
+    """The schema of an earlier model, whose codes, units and gap flags still apply."""
     ignored_must_exist: bool = True
     lenient: bool = False
-    """Whether a cell that cannot be read is missing and reported, and no error."""
+    """Whether an unreadable cell is reported and treated as missing, instead of raising an error."""
 
     @cached_property
     def earlier(self) -> NameIndex:

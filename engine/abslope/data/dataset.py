@@ -76,7 +76,7 @@ class Dataset:
 
 
 def distinct_rows(dataset: Dataset) -> Ints:
-    """A number from 0 up for each row, shared by its copies and independent of the order of the table."""
+    """Number the rows from 0, so that copies share a number and the table's order does not matter."""
     table = np.nan_to_num(np.column_stack([dataset.y, dataset.X]), nan=np.inf)
     distinct, group = np.unique(table, axis=0, return_inverse=True)
     return generator(0).permutation(len(distinct))[group]

@@ -1,4 +1,4 @@
-"""What is known of a table before it is read, and the checks that make it a sound schema."""
+"""The declared part of a schema, which is known before the table is read, and its validation."""
 
 from collections.abc import Iterable, Iterator
 from typing import Literal, Self

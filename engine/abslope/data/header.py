@@ -1,4 +1,4 @@
-"""The layout of a file: which sheets, separator and rows hold the table's header."""
+"""Finds the sheet, the separator and the rows that hold a table's header."""
 
 import re
 import unicodedata
@@ -18,7 +18,7 @@ from abslope.schema.units import is_unit
 from abslope.wording import listed, quoted, shown
 
 ROWS_PER_SHEET = 1 << 21
-"""More than a sheet can hold, so that one number tells the sheet and the row."""
+"""This exceeds the rows of any sheet, so that one number can encode both the sheet and the row."""
 _SEARCH_ROWS = 100
 _SEARCH_CELLS = 100_000
 _ROWS_OF_EVIDENCE = 20
@@ -47,13 +47,13 @@ def tidy_titles(cells: Iterable[str]) -> list[str]:
 
 
 def repeats(cells: list[str], lines: list[list[str]]) -> bool:
-    """Whether a row says the header again."""
+    """Whether a row repeats the header."""
     first = cells[0].strip("\ufeff ")
     return any(first == line[0] and tidy_titles(cells[: len(line)]) == line for line in lines)
 
 
 def find_header(source: Source, expected: NameIndex) -> Header | None:
-    """Of the first rows, the one with most expected names; with its neighbour if the two make one header."""
+    """Pick the early row with most expected names, joined to its neighbour if the header has two rows."""
     if isinstance(source, TitledSource):
         return Header(source, -1, tidy_titles(source.titles), [])
     rows: list[Row] = []
@@ -92,39 +92,39 @@ def _score(cells: list[str], expected: NameIndex) -> tuple[int, int]:
 
 
 def _two_rows(header: Header, rows: list[Row], lower_leads: bool, expected: NameIndex) -> Header | None:
-    """The first two rows as one header, if the other one names what `header` leaves blank or repeats."""
+    """Join the first two rows, if together they name the columns that `header` leaves blank or repeats."""
     counts = Counter(map(fold, header.titles))
-    unsettled = {p for p, title in enumerate(header.titles) if not title or counts[fold(title)] > 1}
+    unnamed = {p for p, title in enumerate(header.titles) if not title or counts[fold(title)] > 1}
     (top, upper), (bottom, lower), *below = rows[: _ROWS_OF_EVIDENCE + 2]
     width = max(len(upper), len(lower))
-    if not unsettled or bottom > top + 1 + "".join(upper).count("\n") or width > MAX_COLUMNS:
+    if not unnamed or bottom > top + 1 + "".join(upper).count("\n") or width > MAX_COLUMNS:
         return None
     upper, lower = (tidy_titles(cells) + [""] * (width - len(cells)) for cells in (upper, lower))
-    if not (_holds_groups(upper, unsettled) if lower_leads else _holds_names(upper, lower, below, unsettled)):
+    if not (_holds_groups(upper, unnamed) if lower_leads else _holds_names(upper, lower, below, unnamed)):
         return None
     titles = _joined(upper, lower, lower_leads, expected)
     counts = Counter(map(fold, titles))
-    if not any(titles[p] and counts[fold(titles[p])] == 1 for p in unsettled):
+    if not any(titles[p] and counts[fold(titles[p])] == 1 for p in unnamed):
         return None
     return Header(header.source, bottom, titles, [upper, lower], max(header.score, _score(titles, expected)))
 
 
-def _holds_groups(upper: list[str], unsettled: set[int]) -> bool:
+def _holds_groups(upper: list[str], unnamed: set[int]) -> bool:
     """Whether the row above the header is more than a title, or a line such as "Exported by, J. Doe"."""
-    return sum(map(bool, upper)) > 1 and not upper[0].endswith(":") and (any(upper[2:]) or unsettled != {0})
+    return sum(map(bool, upper)) > 1 and not upper[0].endswith(":") and (any(upper[2:]) or unnamed != {0})
 
 
-def _holds_names(upper: list[str], lower: list[str], below: list[Row], unsettled: set[int]) -> bool:
-    """Whether the row below the header is no patient: over columns of numbers it has words, or nothing."""
+def _holds_names(upper: list[str], lower: list[str], below: list[Row], unnamed: set[int]) -> bool:
+    """Whether the row below the header holds titles: above numeric columns it has words, or is blank."""
     spanned, words = _spanned(upper), [tidy(cell) for cell in lower]
     numeric = {
         p for _, cells in below for p, cell in enumerate(cells[: len(lower)]) if parse_number(tidy(cell))
     }
-    if not any(lower[p] for p in unsettled & spanned):
+    if not any(lower[p] for p in unnamed & spanned):
         return False
     if any(parse_number(word) for p, word in enumerate(words) if p not in spanned):
         return False
-    named = any(_LETTER.search(words[p]) and not says_missing(words[p]) for p in numeric & unsettled)
+    named = any(_LETTER.search(words[p]) and not says_missing(words[p]) for p in numeric & unnamed)
     return named or (bool(numeric - spanned) and not any(lower[p] for p in numeric - spanned))
 
 
@@ -160,7 +160,7 @@ def _joined(upper: list[str], lower: list[str], lower_leads: bool, expected: Nam
 def choose_header(
     sources: Iterable[Source], expected: NameIndex, sheets: Sequence[str]
 ) -> tuple[Header, list[str], list[str]]:
-    """The header of the file's table, with notices and doubts about the choice."""
+    """Return the header of the file's table, with notices and warnings about the choice of sheet."""
     if sheets:
         return _named_sheets(sources, expected, sheets)
     best: Header | None = None
@@ -183,10 +183,14 @@ def choose_header(
             f"no sheet has the expected columns: {listed(map(quoted, [name, *seen]))}; name one with --sheet"
         )
     options = " ".join(f"--sheet {quoted(sheet)}" for sheet in [name, *alike][:20])
-    doubts = [
+    warnings = [
         f"The same columns are in {listed(map(quoted, alike))}; to read all these rows, pass {options}."
     ]
-    return best, [f"Read the sheet {quoted(name)}, not {listed(map(quoted, seen))}."], doubts if alike else []
+    return (
+        best,
+        [f"Read the sheet {quoted(name)}, not {listed(map(quoted, seen))}."],
+        warnings if alike else [],
+    )
 
 
 def _named_sheets(

@@ -32,7 +32,7 @@ class ColumnReport(Struct):
     unit: str = ""
     levels: tuple[str, ...] = ()
     codes: tuple[str, ...] = ()
-    """Those for a missing value, beyond the standard ones."""
+    """Its codes for a missing value, beyond the standard ones."""
     gaps: int | None = None
     reason: str = ""
     """Why it is left out."""
@@ -45,13 +45,13 @@ class Inspection(Struct):
     columns: list[ColumnReport]
     notices: list[str]
     doubts: list[str]
-    """All of them, also those that are about no one column."""
+    """All warnings, including those that concern no single column."""
     schema: Schema | None
     """None if no target is known."""
 
 
 def inspect_table(path: TableLike, schema: SchemaSource, choices: ReadingChoices) -> Inspection:
-    """As training would read it, except that a cell that cannot be read is a doubt and no error."""
+    """Read a table as training would, except that an unreadable cell gives a warning and no error."""
     choices = replace(choices, lenient=True)
     declared = declare(schema, choices.target)
     with open_table(path, expected_names(declared, choices), choices.sheets) as table:
@@ -87,7 +87,7 @@ def _inspection(read: ReadTable) -> Inspection:
     dataset, match, notes, patient = read
     schema, header = dataset.schema, match.table.header
     doubts: dict[str, tuple[str, ...]] = {}
-    for name, sentence in notes.doubted:
+    for name, sentence in notes.column_warnings:
         doubts[name] = (*doubts.get(name, ()), sentence)
     roles = {"target": (schema.target,), "variable": schema.variables, "reading": schema.readings}
     placed: list[tuple[int, ColumnReport]] = []

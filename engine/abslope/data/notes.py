@@ -1,4 +1,4 @@
-"""Notes on what reading did to a table."""
+"""Collects the notices and warnings that reading a table gives."""
 
 import shlex
 from collections import Counter, defaultdict
@@ -11,19 +11,19 @@ from abslope.wording import counted, listed, shown
 _LISTED_ROWS = 20
 _SENTENCES = {
     "untargeted": "{n} without {name} left out",
-    "remark": "{n} of text, not data, left out",
+    "text": "{n} of text, not data, left out",
     "bad target": "{n} with an implausible {name} left out",
     "implausible": "{name}: {n} outside the plausible range treated as missing",
     "bound": "{name}: {n} written as a bound, such as < or >, read as the bound",
-    "thousands": "{name}: {n} that could be read two ways read with a thousands separator",
+    "thousands": "{name}: {n} that could be read two ways, read with a thousands separator",
     "pooled": "{name}: {n} with a rare label pooled in one level",
-    "contradicted": "{name}: {n} at odds with the readings kept as given",
+    "contradicted": "{name}: {n} kept as given, though at odds with the readings",
     "underivable": "{name}: {n} not derived because the readings do not allow it",
-    "out_of_order": "{name}: {n} at odds with another input kept as given",
-    "incompatible": "{name}: {n} that two other inputs would make implausible left missing",
-    "overruled": "{name}: {n} passed by a reading replaced by that reading",
+    "out_of_order": "{name}: {n} kept as given, though at odds with another input",
+    "incompatible": "{name}: {n} left missing, since deriving it gave an implausible value",
+    "overruled": "{name}: {n} replaced by a more extreme reading",
     "ratio_held": "{name}: {n} past the plausible range held at its limit",
-    "unit_slip": "{name}: {n} that may be in another unit kept as given",
+    "unit_slip": "{name}: {n} kept as given, though perhaps in another unit",
     "stray": "{name}: {n} with a stray label treated as missing",
     "unreadable": "{name}: {n} that could not be read treated as missing",
     "bare": "{name}: {n} written as a number read as a label",
@@ -40,7 +40,7 @@ _TOPICS = {
     "code": "{n} with values written as a code, treated as missing: {briefs}.",
 }
 _MOST_OF_A_TOPIC = 8
-_ABOUT_ROWS = ("untargeted", "remark", "bad target", "summary", "later instance")
+_ABOUT_ROWS = ("untargeted", "text", "bad target", "summary", "later instance")
 
 
 @dataclass
@@ -56,30 +56,30 @@ class ReadingNotes:
     def __init__(self, table: Table) -> None:
         self.gaps: Counter[str] = Counter()
         self.left_out: dict[str, str] = {}
-        """The reason, by title."""
-        self.doubted: list[tuple[str, str]] = []
-        """What calls for a decision, and the column that it is about, if any."""
+        """Why each column was left out, by title."""
+        self.column_warnings: list[tuple[str, str]] = []
+        """Each warning, after the name of the column that it is about, if any."""
         self._row_name = table.row_name
         self._sentences = [(sentence, sentence) for sentence in table.notices]
-        self._audited_doubts: list[str] = []
+        self._audited_warnings: list[str] = []
         self._tallies: dict[tuple[str, str], _Tally] = {}
         self._topics: dict[str, list[tuple[str, str, str]]] = defaultdict(list)
         if table.is_sheet:  # a sheet may bear a patient's name
             self._sentences = [(sentence, "") for sentence in table.notices]
-        for sentence in table.doubts:
-            self.doubt("", sentence, "Some sheets with the same columns were not read.")
+        for sentence in table.warnings:
+            self.warn("", sentence, "Some sheets with the same columns were not read.")
 
-    def say(self, sentence: str, audit: str | None = None) -> None:
-        """`audit` stands in for a sentence that quotes a cell."""
+    def note(self, sentence: str, audit: str | None = None) -> None:
+        """Add a notice. If it quotes a cell, give as `audit` a version that a model file may keep."""
         self._sentences.append((sentence, sentence if audit is None else audit))
 
-    def say_of_column(self, topic: str, brief: str, sentence: str, audit: str | None = None) -> None:
-        """Where many columns get a sentence on one topic, a list of their `brief` forms replaces them."""
+    def note_column(self, topic: str, brief: str, sentence: str, audit: str | None = None) -> None:
+        """Add a notice on one column. Many on one topic are merged into a list of their `brief` forms."""
         self._topics[topic].append((brief, sentence, sentence if audit is None else audit))
 
-    def doubt(self, column: str, sentence: str, audit: str | None = None) -> None:
-        self.doubted.append((column, sentence))
-        self._audited_doubts.append(sentence if audit is None else audit)
+    def warn(self, column: str, sentence: str, audit: str | None = None) -> None:
+        self.column_warnings.append((column, sentence))
+        self._audited_warnings.append(sentence if audit is None else audit)
 
     def leave_out(self, titles: Iterable[str], reason: str) -> None:
         titles = dict.fromkeys(titles)
@@ -90,7 +90,7 @@ class ReadingNotes:
             if kind in _ABOUT_ROWS or name not in titles
         }
         if names := [shown(title) or "an unnamed column" for title in titles]:
-            self.say(f"Left out {listed(names, 50)}: {reason}.")
+            self.note(f"Left out {listed(names, 50)}: {reason}.")
 
     def count(self, kind: str, name: str, row: int, example: str = "") -> None:
         tally = self._tallies.get((kind, name)) or self._tallies.setdefault((kind, name), _Tally(example))
@@ -105,16 +105,16 @@ class ReadingNotes:
         return listed(map(self._row_name, rows), _LISTED_ROWS)
 
     @property
-    def doubts(self) -> tuple[str, ...]:
-        return tuple(sentence for _, sentence in self.doubted)
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(sentence for _, sentence in self.column_warnings)
 
     @property
     def notices(self) -> tuple[str, ...]:
-        return (*(notice for notice, _ in self._all()), *self.doubts)
+        return (*(notice for notice, _ in self._all()), *self.warnings)
 
     @property
     def audit(self) -> tuple[str, ...]:
-        return tuple(filter(None, [*(audit for _, audit in self._all()), *self._audited_doubts]))
+        return tuple(filter(None, [*(audit for _, audit in self._all()), *self._audited_warnings]))
 
     def _all(self) -> list[tuple[str, str]]:
         sentences = list(self._sentences)
@@ -145,5 +145,5 @@ def _detail(name: str, tally: _Tally) -> str:
 
 
 def option(flag: str, value: str) -> str:
-    """An option as it can be pasted into a shell."""
+    """Quote an option so that it can be pasted into a shell."""
     return f"{flag} {shlex.quote(value if value.isprintable() else shown(value))}"

@@ -105,7 +105,7 @@ def _identity(item: object) -> object:
 
 
 def _entry(entry: Any, keys: Collection[str], place: str) -> dict[str, Any]:
-    """The entry's keys and values; one text or number may stand where a list of text is due."""
+    """Check an entry's keys. A single string or number is accepted in the place of a list of strings."""
     if not isinstance(entry, dict):
         raise InputError(f"{place} must be a table of keys and values")
     given = {}
@@ -137,7 +137,7 @@ def _convert(entry: dict[str, Any], kind: type[T], place: str) -> T:
 
 
 def schema_text(schema: Schema, suffix: str = ".toml") -> str:
-    """The content of a file that `read_schema_file` reads as this schema."""
+    """Write the content of a file that `read_schema_file` reads as this schema."""
     document = {"format": FORMAT} | msgspec.to_builtins(schema)
     if suffix.lower() == ".json":
         return json.dumps(document, ensure_ascii=False, indent=2) + "\n"

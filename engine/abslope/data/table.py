@@ -1,4 +1,4 @@
-"""A table's rows below its header, in chunks, with those that are no patient set apart."""
+"""Reads the rows below a table's header in chunks, and marks those that hold no patient."""
 
 import re
 from collections.abc import Callable, Iterator, Sequence
@@ -64,8 +64,8 @@ class Misfit(NamedTuple):
 
     reason: str
     cells: list[str]
-    kind: Literal["damaged", "remark", "summary"]
-    """A remark is a line of prose, or a repeat of the header."""
+    kind: Literal["damaged", "text", "summary"]
+    """A row of text is a line of prose, or a repeat of the header."""
 
     @property
     def is_remark(self) -> bool:
@@ -85,7 +85,8 @@ class Table:
         self.header = list(header.titles)
         """Tidied names; an unnamed column has the empty one. Columns split off others come last."""
         self.notices: list[str] = []
-        self.doubts: list[str] = []
+        self.warnings: list[str] = []
+        self.doubts = self.warnings
         self.edits: list[Callable[[Chunk], None]] = []
         """What later stages do to every chunk before it is read."""
         self._kept: list[Chunk] = []
@@ -97,14 +98,14 @@ class Table:
         self._widen_header()
         self._width = len(self.header)
         self._header_ends = {title for line in self._lines for title in (*filter(None, line), line[-1])}
-        """A row that ends otherwise is no second header."""
+        """Only a row that ends in one of these titles can be a second header."""
 
     @property
     def is_sheet(self) -> bool:
         return isinstance(self.source, Sheet | StackedSheets)
 
     def find(self, name: str) -> list[int]:
-        """The columns with this name: spelt exactly so if any are, else in any case, else so described."""
+        """Find the columns with this exact title, or else with it in any case, or else with it as a label."""
         if exact := [position for position, title in enumerate(self.header) if title == name]:
             return exact
         key = fold(name)
@@ -131,7 +132,7 @@ class Table:
         )
 
     def row_name(self, number: int) -> str:
-        """What the user calls a row: its number in a file, its label in a frame."""
+        """Name a row as the user sees it: by its number in a file, or its label in a frame."""
         return self.source.row_name(number) if isinstance(self.source, TitledSource) else str(number)
 
     def may_hold_pairs(self, position: int) -> bool:
@@ -152,7 +153,7 @@ class Table:
         return len(self.header) - 2, len(self.header) - 1
 
     def chunks(self, keep: bool = False) -> Iterator[Chunk]:
-        """The rows below the header, column by column. `keep` spares a small table its next reading."""
+        """Yield the rows below the header, by column. With `keep`, a small table is cached for one pass."""
         source, self._kept = self._kept or self._unedited_chunks(), []
         kept: list[Chunk] = []
         cells = 0
@@ -197,7 +198,7 @@ class Table:
         if isinstance(cells, SummaryRow):
             return Misfit("the row sums up others", cells, "summary")
         if repeats(cells, self._lines):
-            return Misfit("the row repeats the header", cells, "remark")
+            return Misfit("the row repeats the header", cells, "text")
         if cells[-1] and any(sorted(tidy_titles(cells)) == sorted(line) for line in self._lines):
             return Misfit("the row is a second header, with the columns in another order", cells, "damaged")
         if len(cells) == self._width or is_empty(cells):
@@ -209,7 +210,7 @@ class Table:
             return None
         reason = f"the row has {counted(len(cells), 'cell')} where the header has {named:,}"
         is_prose = len(cells) == 1 and parse_number(tidy(cells[0])) is None
-        return Misfit(reason, cells, "remark" if is_prose else "damaged")
+        return Misfit(reason, cells, "text" if is_prose else "damaged")
 
     def _widen_header(self) -> None:
         """Add the unnamed columns that the rows have: after a closing separator, or R's row numbers."""
@@ -234,9 +235,9 @@ class Table:
         return (row for row in rows if len(row[1]) > 1 or row[1][0].strip())
 
     def _with_summaries_marked(self, rows: Iterator[Row]) -> Iterator[Row]:
-        """A row of figures that starts with "Mean" or the like sums up others, unless that is a label.
+        """Mark rows of figures that start with "Mean" or the like, unless that word is a category's label.
 
-        Such rows wait until a patient follows, or the sheet ends: only at the end does "Max" or "n" count.
+        They are held back until a patient follows or the sheet ends, as "Max" and "n" count only at the end.
         """
         waiting: list[Row] = []
         labels: set[str] = set()
@@ -288,7 +289,7 @@ def _is_figures(cells: list[str], label: str) -> bool:
 
 @contextmanager
 def open_table(path: TableLike, expected: NameIndex, sheets: Sequence[str] = ()) -> Iterator[Table]:
-    """The table whose header holds most of the expected names. Errors in the block gain the file's name."""
+    """Open the table whose header holds most expected names. Errors in the block gain the file's name."""
     if not is_path(path):
         yield _table(*choose_header([FrameRows(path, is_identifier)], expected, sheets))
         return
@@ -305,9 +306,10 @@ def frame_table(source: FrameRows) -> Table:
     return _table(*choose_header([source], NameIndex(()), ()))
 
 
-def _table(header: Header, notices: list[str], doubts: list[str]) -> Table:
+def _table(header: Header, notices: list[str], warnings: list[str]) -> Table:
     table = Table(header)
-    table.notices, table.doubts = notices, doubts
+    table.notices = notices
+    table.warnings += warnings
     if isinstance(header.source, DelimitedText) and header.source.encoding == WINDOWS:
         notices.append("The file is not UTF-8 and was read as Windows-1252.")
     if len(header.lines) > 1:

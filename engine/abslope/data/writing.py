@@ -20,7 +20,7 @@ _BLOCK_ROWS = 10_000
 
 
 def text_cell(text: str) -> str:
-    """A cell that stays text: an apostrophe goes before anything that a spreadsheet would run."""
+    """Escape a cell, with an apostrophe before anything that a spreadsheet would run as a formula."""
     if _FORMULA.match(text) and parse_number(tidy(text)) is None:
         text = f"'{text}"
     return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
@@ -31,12 +31,12 @@ def text_line(cells: Iterable[str]) -> str:
 
 
 def number_lines(matrix: Floats) -> list[str]:
-    """Each row as CSV cells, spelt as the HTTP API spells numbers; NaN is an empty cell."""
+    """Format each row as CSV cells, spelt as the HTTP API spells numbers; NaN is an empty cell."""
     return msgspec.json.encode(matrix.tolist()).decode().replace("null", "")[2:-2].split("],[")
 
 
 def cohort_csv(dataset: Dataset) -> Iterator[bytes]:
-    """A synthetic dataset, whose last column marks every row, so that the mark survives a spreadsheet."""
+    """Write a synthetic dataset. Its last column marks every row, so that the mark survives a spreadsheet."""
     schema = dataset.schema
     yield text_line(
         [schema.target.name, *(column.name for column in schema.columns), SYNTHETIC_COLUMN]

@@ -66,7 +66,7 @@ def predict(
         say(SYNTHETIC_MARK)
     with open_table(file, NameIndex((model.schema.target, *model.schema.inputs)), sheet or ()) as table:
         batches = InputBatches(table, model, choices, keep or (), ids)
-        say_notices(batches.notices, batches.doubts)
+        say_notices(batches.notices, batches.warnings)
         if on_error == "refuse":  # before anything is written, since a pipe cannot be taken back
             for batch in batches:
                 batches.refuse_errors(batch)

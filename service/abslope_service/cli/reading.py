@@ -71,9 +71,9 @@ class ReadingOptions:
         return dataset
 
 
-def say_notices(notices: "Iterable[str]", doubts: "Collection[str]") -> None:
+def say_notices(notices: "Iterable[str]", warnings: "Collection[str]") -> None:
     for notice in notices:
-        if notice in doubts:
+        if notice in warnings:
             warn(notice)
         else:
             say(f"note: {notice}")

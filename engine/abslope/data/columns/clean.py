@@ -1,4 +1,4 @@
-"""What only a column's values can tell: its codes and scales, and whether it is a copy or a patient's key."""
+"""Cleans columns by their values: finds codes and mixed units, and drops copies and identifiers."""
 
 import re
 from collections import Counter, defaultdict
@@ -16,8 +16,8 @@ from abslope.data.columns.scales import BODY_TEMPERATURES, in_one_scale, tempera
 from abslope.data.columns.target import counts_platelets, in_declared_scale
 from abslope.data.columns.values import ColumnReader
 from abslope.data.notes import ReadingNotes, option
-from abslope.data.rows.patients import FEWEST_PATIENTS, Traits, keys_of_values
-from abslope.data.rows.reading import Rejected, RowReader, RowValues
+from abslope.data.rows.patients import FEWEST_PATIENTS, RowSimilarity, keys_of_values
+from abslope.data.rows.reading import OutOfRange, RowReader, RowValues
 from abslope.errors import InputError
 from abslope.schema.cells import Field
 from abslope.schema.numerals import parse_number, tidy
@@ -29,10 +29,10 @@ _NUMBERED_COPY = re.compile(r"(.+?)(?:\.{1,3}|_|_duplicated_)\d+")
 _FEWEST_TO_BE_A_COPY = 20
 _FEWEST_LEVELS_OF_A_KEY = 8
 _NEARLY_TEN = 7
-"""The units of a count differ by powers of ten; closer heaps are two kinds of patient."""
+"""The units of a count differ by powers of ten, so closer clusters are two kinds of patient."""
 
 
-def settle_numbers(variable: Variable, reading: RowReader, read: RowValues, notes: ReadingNotes) -> Variable:
+def clean_numbers(variable: Variable, reading: RowReader, read: RowValues, notes: ReadingNotes) -> Variable:
     """Report a column's codes, scales and implausible values, and convert temperatures. `read` is changed."""
     name = variable.name
     reader, column, rejected = reading.readers[name], read.columns[name], reading.rejected[name]
@@ -64,7 +64,7 @@ def settle_numbers(variable: Variable, reading: RowReader, read: RowValues, note
         read.columns[name] = np.where(plausible, converted, np.nan)
         wrong = ~plausible & ~np.isnan(raw)
         rejected = [
-            Rejected(int(row), v, field.read(v).message)
+            OutOfRange(int(row), v, field.read(v).message)
             for row, v in zip(read.rows[wrong], raw[wrong].tolist(), strict=True)
         ]
         holds = (
@@ -72,7 +72,7 @@ def settle_numbers(variable: Variable, reading: RowReader, read: RowValues, note
             if changed.sum() < 0.9 * seen.counts.sum()
             else f"another scale than {own}"
         )
-        notes.doubt(
+        notes.warn(
             name,
             f"{shown(name)} holds {holds}: {counted(int(changed.sum()), 'value')} in {other} converted to "
             f"{own}. Requests must give it in {own}.",
@@ -86,10 +86,10 @@ def settle_numbers(variable: Variable, reading: RowReader, read: RowValues, note
     return variable
 
 
-def settle_target(
+def clean_target(
     target: Variable, reading: RowReader, read: RowValues, notes: ReadingNotes
 ) -> tuple[Variable, RowValues]:
-    """The target in its unit, and the rows in which it is plausible."""
+    """Convert the target to its unit, and keep the rows in which it is plausible."""
     reader, given = reading.target, read.y
     target, title = replace(target, unit=reader.field.unit), reading.title(reader)
     report_gap_words(reader, notes)
@@ -118,7 +118,7 @@ def _check_mostly_rejected(variable: Variable, seen: ValueCounts, notes: Reading
     field = Field(variable)
     outside = seen.counts[(seen.values < field.low) | (seen.values > field.high)]
     if len(outside) > 4 and 2 * outside.sum() > seen.counts.sum():
-        notes.doubt(
+        notes.warn(
             variable.name,
             f"Most values of {shown(variable.name)} are outside {field.plausible_range}, so the column may "
             "be in another scale. Export it in that unit, or declare its own in a schema file.",
@@ -138,13 +138,11 @@ def report_gap_words(reader: ColumnReader, notes: ReadingNotes) -> None:
         name, count = shown(reader.field.variable.name), counted(reader.coded.total(), "value")
         words = listed((f"{quoted(cell.strip())} {n:,}" for cell, n in reader.coded.most_common()), 10)
         sentence = f"{name}: {count} written as a code treated as missing"
-        notes.say_of_column(
-            "code", f"{name} {reader.coded.total():,}", f"{sentence}: {words}.", f"{sentence}."
-        )
+        notes.note_column("code", f"{name} {reader.coded.total():,}", f"{sentence}: {words}.", f"{sentence}.")
 
 
 def refuse_times_of_day(variable: Variable, title: str, column: Floats, long_durations: int) -> None:
-    """A declared duration whose cells, written as hours and minutes, go round the clock."""
+    """Refuse a declared duration whose cells, written as hours and minutes, are spread over the whole day."""
     if not long_durations:
         return
     minutes = column[~np.isnan(column)] * (convert(1.0, variable.unit, "min") or 1)
@@ -158,10 +156,10 @@ def refuse_times_of_day(variable: Variable, title: str, column: Floats, long_dur
         )
 
 
-def refined(
+def drop_non_measurements(
     variables: Mapping[str, Variable], inferred: Collection[str], read: RowValues, notes: ReadingNotes
 ) -> dict[str, Variable]:
-    """Without the inferred variables that are dates, identifiers or copies. Identifiers join `read.keys`."""
+    """Drop the inferred variables that are dates, identifiers or copies. Identifiers join `read.keys`."""
     kept: dict[str, Variable] = {}
     left_out = defaultdict(list)
     originals: dict[int, str] = {}
@@ -184,7 +182,7 @@ def refined(
 
 
 def _is_copy(name: str, original: str, column: Floats) -> bool:
-    """Two rare flags, or two empty columns, may be equal by chance."""
+    """Whether two equal columns are copies. Rare flags and empty columns can be equal by chance."""
     numbered = _NUMBERED_COPY.fullmatch(name)
     counts = ValueCounts.of(column).counts
     is_rich = (
@@ -193,16 +191,16 @@ def _is_copy(name: str, original: str, column: Floats) -> bool:
     return bool(is_rich or (numbered and numbered[1] == original and name[len(original)] == "."))
 
 
-def hidden_keys(
-    variables: Mapping[str, Variable], inferred: Collection[str], read: RowValues, traits: Traits
+def find_hidden_ids(
+    variables: Mapping[str, Variable], inferred: Collection[str], read: RowValues, similarity: RowSimilarity
 ) -> list[str]:
-    """Inferred variables that name patients after all: each value has a few rows, or fixes a trait."""
+    """Find inferred variables that identify patients: each value has few rows, or fixes a trait like age."""
     keys = []
     for name, variable in variables.items():
         if name not in inferred:
             continue
         column = read.columns[name]
-        may_number = name in traits.gathering or (_counts_up(variable, column) and column[0] >= 1000)
+        may_number = name in similarity.clustering or (_counts_up(variable, column) and column[0] >= 1000)
         if may_number and not variable.unit and identifiers.are_numbering(name, column):
             keys.append(name)
             continue
@@ -216,7 +214,7 @@ def hidden_keys(
         are_few = len(known) <= (
             20 * count if in_runs and count >= FEWEST_PATIENTS else 10 * count if count >= 15 else 0
         )
-        if (variable.levels and are_few) or traits.fixed_by(
+        if (variable.levels and are_few) or similarity.fixed_by(
             keys_of_values(column), name, 1 if variable.levels else 2
         ):
             keys.append(name)
@@ -224,7 +222,7 @@ def hidden_keys(
 
 
 def _counts_up(variable: Variable, column: Floats) -> bool:
-    """As 1, 1, 2, 2, 2, 3 does."""
+    """Whether a column numbers groups of rows in order, as 1, 1, 2, 2, 2, 3 does."""
     if variable.kind != "number" or len(column) < 2 * FEWEST_PATIENTS or not 0 <= column[1] - column[0] <= 1:
         return False
     steps = np.diff(column)
@@ -234,7 +232,7 @@ def _counts_up(variable: Variable, column: Floats) -> bool:
 
 
 def with_common_levels(variable: Variable, read: RowValues, patients: Ints) -> Variable | str:
-    """Levels count patients, not rows: one that fewer than five have is pooled. `read` is changed."""
+    """Pool the levels that fewer than five patients have, however many rows they fill. `read` is changed."""
     column, levels = read.columns[variable.name], variable.levels
     known = ~np.isnan(column)
     positions = column[known].astype(np.int64)

@@ -1,4 +1,4 @@
-"""Numbers that look like codes for a missing value. They are named, and never removed unasked."""
+"""Finds numbers that look like codes for a missing value. They are reported, and never removed unasked."""
 
 import re
 from functools import partial
@@ -57,12 +57,12 @@ def usual_step(values: Floats) -> float:
 
 
 def has_code_shape(value: float) -> bool:
-    """Runs of one digit, such as 999, 99.9, 9998 and -88."""
+    """Whether a number is a run of one digit, such as 999, 99.9, 9998 and -88."""
     return _SHAPE.fullmatch(format_number(value)) is not None
 
 
 def likely_codes(name: str, seen: ValueCounts, low: float = -np.inf, high: float = np.inf) -> list[float]:
-    """The repeated values that stand apart from the rest, or that lie outside the range `low` to `high`."""
+    """Find the repeated values that stand apart from the rest, or lie outside `low` to `high`."""
     values, counts = seen
     outside = (values < low) | (values > high)
     codes = [
@@ -84,13 +84,13 @@ def likely_codes(name: str, seen: ValueCounts, low: float = -np.inf, high: float
 
 
 def _negative(name: str, seen: ValueCounts) -> list[float]:
-    """A few whole negative numbers in a column that is otherwise never negative."""
+    """Find a few whole negative numbers in a column that is otherwise never negative."""
     negative = seen.values[: seen.values.searchsorted(0)]
     rest = ValueCounts(seen.values[len(negative) :], seen.counts[len(negative) :])
     if not 0 < len(negative) <= _MOST_CODES or len(rest.values) < 2 or (negative % 1).any():
         return []
     if negative[-1] == -1 and rest.values[:3].tolist() == [0, 1, 2] and not (rest.values % 1).any():
-        # A scale that passes through zero runs on below it, is short, or is a change.
+        # Here -1 is a true value if -2 occurs too, if the scale is short, or if the title names a change.
         runs_on = len(negative) > 1 and negative[-2] == -2
         if runs_on or len(rest.values) < 4 or _SIGNED.search(_words(name)):
             return []
@@ -98,7 +98,7 @@ def _negative(name: str, seen: ValueCounts) -> list[float]:
 
 
 def _at_the_top(seen: ValueCounts) -> list[float]:
-    """The highest values, if a gap parts them from the rest. Those shaped like a code need less of a gap."""
+    """Find the highest values, if a gap separates them. Those shaped like a code need a smaller gap."""
     values, counts = seen
     if counts[-1] < 2 and not has_code_shape(abs(values[-1])):
         return []
@@ -124,7 +124,7 @@ def _at_the_top(seen: ValueCounts) -> list[float]:
 
 
 def _at_the_bottom(seen: ValueCounts) -> list[float]:
-    """As at the top, for negative numbers only: zero and small values are real in the sickest patients."""
+    """Find isolated negative values. Zero and small values are left, as they are real in the sickest."""
     if seen.values[0] >= 0 or (seen.counts[0] < 2 and seen.values[0] > -9):
         return []
     mirrored = ValueCounts(-seen.values[::-1], seen.counts[::-1])
@@ -132,7 +132,7 @@ def _at_the_bottom(seen: ValueCounts) -> list[float]:
 
 
 def _spikes(seen: ValueCounts) -> list[float]:
-    """Runs of nines within the range, far more common than the values around them."""
+    """Find runs of nines within the range that are far more common than the values around them."""
     found = []
     for code in _RUNS.intersection(seen.values[seen.counts > 4].tolist()):
         # People round to whole numbers, and more so to tens, so only like is compared with like.
@@ -148,7 +148,7 @@ def _spikes(seen: ValueCounts) -> list[float]:
 
 
 def _has_a_third_answer(name: str, seen: ValueCounts) -> bool:
-    """A count or a grade thins out from 0 to 2 no faster than a Poisson count does."""
+    """Whether the third of three values codes "unknown": it is rarer than a Poisson count would make it."""
     zero, one, two = seen.counts.tolist()
     is_rare = one >= 4 * _NEIGHBOURS and 5 * two < min(zero, one) and 4 * two * zero < one**2
     return (is_rare and seen.values[0] == 0) or (

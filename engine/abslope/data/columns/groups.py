@@ -1,4 +1,4 @@
-"""The labels of a column by which rows are compared, such as a centre or a year. They reach reports."""
+"""Labels rows by a column such as the centre or the year. The labels appear in reports."""
 
 import re
 from collections import Counter
@@ -23,7 +23,7 @@ _DATE = re.compile(
 
 
 def group_labels(title: str, cells: Sequence[str], patients: Ints | None) -> NDArray[np.str_]:
-    """A date gives its year, and a measurement its third. Rare labels are pooled; names are refused."""
+    """Label each row: a date by its year, a measurement by its tertile. Pool rare labels and refuse names."""
     spelt: dict[str, str] = {}
     label_of = {}
     for cell, _ in Counter(cells).most_common():
@@ -57,7 +57,7 @@ def group_labels(title: str, cells: Sequence[str], patients: Ints | None) -> NDA
 
 
 def _thirds(title: str, label_of: dict[str, str], cells: Sequence[str]) -> dict[str, str]:
-    """For a column of many numbers that are neither years nor serial numbers, the band of each cell."""
+    """Give each cell its tertile, if the column has many numbers that are not years or serial numbers."""
     numbers = {cell: n.value for cell, label in label_of.items() if (n := parse_number(tidy(label)))}
     distinct = np.unique(list(numbers.values()))
     if len(distinct) <= _MOST_NUMBERS_AS_LABELS or len(numbers) < 0.9 * len(label_of):

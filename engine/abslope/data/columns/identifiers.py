@@ -1,4 +1,7 @@
-"""Columns that point to a person, known by title or by cells. None may reach a model or a report."""
+"""Heuristics that find columns which identify a person, by title or by cells.
+
+They cannot tell every surname from a label, so the user is shown the labels that a model will store.
+"""
 
 import re
 from collections import Counter
@@ -143,15 +146,15 @@ def are_personal(title: str, labels: Counter[str]) -> bool:
 
 
 def _is_prose(words: list[str]) -> bool:
-    return len(words) >= _WORDS_IN_PROSE or _tells_a_story(words)
+    return len(words) >= _WORDS_IN_PROSE or _is_narrative(words)
 
 
-def _tells_a_story(words: list[str]) -> bool:
+def _is_narrative(words: list[str]) -> bool:
     return len(words) > 2 and not NARRATIVE.isdisjoint(words)
 
 
 def _is_a_name(word: str) -> bool:
-    """A listed name, also after an initial as in a login, or a word that ends as surnames do."""
+    """Whether a word is a listed name, a login such as jsmith, or has the ending of a surname."""
     is_login = len(word) > 4 and word[1:] in NAMES
     return word in NAMES or ((is_login or bool(_SURNAME.fullmatch(word))) and not _has_ordinary_word([word]))
 
@@ -163,10 +166,10 @@ def _is_named(words: list[str]) -> bool:
 
 
 def may_be_kept(title: str, label: str) -> bool:
-    """Whether one label among harmless ones is so too. A hospital may bear a person's name."""
+    """Whether one label of an otherwise harmless column may be stored. A hospital may bear a name."""
     text = fold(label)
     words = _WORD.findall(text)
-    if len(words) >= 2 * _WORDS_IN_PROSE or _is_serial(text) or _tells_a_story(words):
+    if len(words) >= 2 * _WORDS_IN_PROSE or _is_serial(text) or _is_narrative(words):
         return False
     if (
         not HONORIFICS.isdisjoint(words[:-1])
@@ -188,7 +191,7 @@ def _has_ordinary_word(words: list[str]) -> bool:
 
 
 def _has_name_shape(label: str, labels: int) -> bool:
-    """Two to four words with capitals. Among many labels, the capitals or the second word may lack."""
+    """Whether a label is two to four capitalised words. Among many labels, one of the two signs is enough."""
     parts = _NAME_PARTS.split(label.strip(". "))
     if (
         not all(part.replace("-", "").replace("'", "").isalpha() for part in parts)
@@ -211,7 +214,7 @@ def _most(flags: list[bool]) -> bool:
 
 
 def are_serial_numbers(title: str, values: Floats) -> bool:
-    """Long whole numbers, of one length and not rounded as a measurement would be.
+    """Whether the values are long whole numbers of one length, not rounded as a measurement would be.
 
     Six digits are enough, or five if they repeat, or four under a title such as "hospital no".
     """
@@ -231,7 +234,7 @@ def _have_one_length(distinct: Floats) -> bool:
 
 
 def are_numbering(title: str, values: Floats) -> bool:
-    """Whether whole numbers that each gather like rows are a numbering: without a break, or long."""
+    """Whether whole numbers that group similar rows are ids: they are consecutive, or long."""
     distinct = ValueCounts.of(values).values
     is_long = distinct[0] >= 1000 and distinct[-1] > 2100 and np.mean(distinct % 5 == 0) < 0.5
     is_unbroken = np.ptp(distinct) + 1 == len(distinct) and (distinct[0] <= 1 or distinct[0] % 100 <= 1)

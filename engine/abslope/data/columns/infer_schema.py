@@ -1,4 +1,4 @@
-"""Settling a training table's schema from what the user declared and what the table holds."""
+"""Infers a training table's schema from what the user declared and what the table holds."""
 
 import os
 from collections import Counter, defaultdict
@@ -16,7 +16,7 @@ from abslope.data.columns.matching import (
     derivable,
     refuse_misspellings,
 )
-from abslope.data.columns.profile import CellCounts, Survey
+from abslope.data.columns.profile import CellCounts, TableProfile
 from abslope.data.columns.target import counts_platelets, is_plain_count, target_titled
 from abslope.data.declaration import Declaration, check, with_target_defaults
 from abslope.data.notes import ReadingNotes
@@ -38,7 +38,7 @@ _FOUND_IN_ANY_REGISTRY = frozenset({"Age", "HR", "Temp", "Lactate", "MBP", "SI",
 
 
 def declare(schema: SchemaSource, target: str | None) -> Declaration | None:
-    """What the options say; None if they leave the schema to the table."""
+    """Return the schema that the options declare, or None if it is to be inferred from the table."""
     if schema is None:
         return None
     if isinstance(schema, Schema):
@@ -74,7 +74,7 @@ def _may_hold(title: str, declared: Declaration) -> bool:
 
 
 def expected_names(declared: Declaration | None, choices: ReadingChoices) -> NameIndex:
-    """The names by which the header is known."""
+    """Index the names by which the header row is recognised."""
     named = [] if choices.target is None else [Variable(choices.target)]
     if declared is None and named:
         return NameIndex([*named, *([PLATELET] if counts_platelets(named[0]) else [])])
@@ -86,7 +86,7 @@ class NoTargetError(InputError):
 
 
 def recognise(table: Table, choices: ReadingChoices) -> Declaration:
-    """The schema of a table for which none was given."""
+    """Declare a table for which no schema was given: as TraumaBase, or else by its target alone."""
     target = choices.target
     if (target is None or counts_platelets(Variable(target))) and _is_traumabase(table, choices):
         return _TRAUMABASE if target is None else replace(_TRAUMABASE, unlisted="use")
@@ -102,7 +102,9 @@ def recognise(table: Table, choices: ReadingChoices) -> Declaration:
         raise table.lacks(target, "the target")
     is_title = bool(found) and fold(table.header[found[0]]) == fold(target)
     chosen = target_titled(table.header[found[0]] if is_title else target)
-    if is_title and chosen.aliases and table.find(chosen.name):  # less its unit, it is another's title
+    if (
+        is_title and chosen.aliases and table.find(chosen.name)
+    ):  # without its unit, it is another column's title
         chosen = Variable(table.header[found[0]])
     return with_target_defaults(Declaration(chosen, unlisted="use"))
 
@@ -118,19 +120,19 @@ def _is_traumabase(table: Table, choices: ReadingChoices) -> bool:
     held = sum(variable.name in found | derived for variable in TRAUMABASE.variables)
     if distinctive and 2 * held > len(TRAUMABASE.variables):
         return True
-    books = (table.header[position] for position in bookkeeping(table.header))
+    redcap = (table.header[position] for position in bookkeeping(table.header))
     asked = filter(None, (*choices.ignore, choices.patient, choices.group))
-    passed_over = {fold(name) for name in (*asked, *books, SYNTHETIC_COLUMN)}
-    strangers = [
+    passed_over = {fold(name) for name in (*asked, *redcap, SYNTHETIC_COLUMN)}
+    outliers = [
         t
         for t in table.header
         if not (names.find(t) or identifiers.is_identifier(t) or fold(t) in passed_over)
     ]
-    return PLATELET.name in found and held > 0 and not strangers and (distinctive or target is None)
+    return PLATELET.name in found and held > 0 and not outliers and (distinctive or target is None)
 
 
-class SchemaDraft:
-    """The columns to read. `survey` must see the table before `schema` is asked for."""
+class SchemaBuilder:
+    """Chooses the columns to read. `profile` must have seen the whole table before `schema` is called."""
 
     def __init__(
         self, table: Table, declared: Declaration, choices: ReadingChoices, notes: ReadingNotes
@@ -152,7 +154,7 @@ class SchemaDraft:
             match.positions[v.name]: v for v in inputs if _lacks_levels(v) and v.name in match.positions
         }
         contents = {p: CellCounts(MissingCodes(self._coded(v, p).missing)) for p, v in open_columns.items()}
-        self.survey = Survey(match.positions.values(), contents)
+        self.profile = TableProfile(match.positions.values(), contents)
 
     def _check_columns(self) -> None:
         declared, match = self._declared, self.match
@@ -163,7 +165,7 @@ class SchemaDraft:
         refuse_misspellings(others, lacking, readings, declared.derivations)
         if lacking:
             names = listed((shown(variable.name) for variable in lacking), 50)
-            self._notes.say(f"The table has no column for {names}; the model will not take them.")
+            self._notes.note(f"The table has no column for {names}; the model will not take them.")
         self._notes.leave_out(match.titles(match.ignored), "as asked")
 
     def _choose_unlisted(self) -> list[int]:
@@ -194,7 +196,7 @@ class SchemaDraft:
         sources |= {e.reading for e in declared.extremes if e.name in held} - match.unwanted
         readings = [v for v in declared.variables if v.name in sources - held]
         readings += [self._completed(v) for v in declared.readings if v.name in sources | held]
-        settled = Schema(
+        schema = Schema(
             **{
                 name: getattr(declared, name)
                 for name in ("name", "thresholds", "extremes", "orderings", "groups")
@@ -205,14 +207,14 @@ class SchemaDraft:
             derivations=derivations,
             pairs=tuple(self._pairs),
         )
-        check(Declaration.of(settled := restricted(settled)))
-        return settled
+        check(Declaration.of(schema := restricted(schema)))
+        return schema
 
     def _completed(self, variable: Variable) -> Variable:
         position = self.match.positions.get(variable.name)
         if position is None or not _lacks_levels(variable):
             return variable
-        labels = LabelCounts(self.survey.contents[position])
+        labels = LabelCounts(self.profile.contents[position])
         is_personal = identifiers.are_personal(variable.name, labels.rows)
         variable = replace(variable, missing=(*variable.missing, *labels.gaps))
         outcome = PERSONAL if is_personal else with_levels(variable, labels)
@@ -227,7 +229,7 @@ class SchemaDraft:
         variables = []
         left_out = defaultdict(list)
         for position in self._unlisted:
-            title, content = self._table.header[position], self.survey.contents[position]
+            title, content = self._table.header[position], self.profile.contents[position]
             outcome = inference.classify(title, content)
             if isinstance(outcome, Pair) and self._is_taken(outcome):
                 outcome = "two numbers, under names that other columns have"
@@ -241,7 +243,7 @@ class SchemaDraft:
                 if outcome.unit and outcome.unit != split_title(title)[1]:
                     unit = shown(outcome.unit)
                     sentence = f"{shown(title)} was read in {unit}, going by its cells."
-                    self._notes.say_of_column("unit", f"{shown(title)} in {unit}", sentence)
+                    self._notes.note_column("unit", f"{shown(title)} in {unit}", sentence)
                 self.match.positions[title] = position
                 variables.append(with_codes(outcome, self._table.value_labels.get(position, {})))
         for reason, titles in left_out.items():
@@ -271,7 +273,7 @@ class SchemaDraft:
     def _halves(self, pair: Pair, position: int) -> list[Variable]:
         self._pairs.append(pair)
         self.match.positions |= zip(pair.parts, self.match.split(position, pair), strict=True)
-        self._notes.say(
+        self._notes.note(
             f"{shown(pair.name)} holds two numbers, read as {' and '.join(map(shown, pair.parts))}."
         )
         return [Variable(name) for name in pair.parts]

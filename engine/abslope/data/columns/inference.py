@@ -1,4 +1,4 @@
-"""Classing a column that no schema describes: a number, yes or no, a category, or nothing to learn from."""
+"""Infers the type of a column that no schema describes: a number, yes or no, a category, or unusable."""
 
 import re
 from collections import Counter
@@ -34,7 +34,7 @@ _LONGEST_USUAL_DURATION = 360
 
 
 def classify(title: str, content: CellCounts) -> Variable | Pair | str:
-    """What a column holds, or the reason to leave it out."""
+    """Return what a column holds, or the reason to leave it out."""
     if identifiers.is_personal(title) and content.words >= content.numbers:
         return PERSONAL
     number = Variable(title, _unit(title, content))
@@ -64,7 +64,7 @@ def classify(title: str, content: CellCounts) -> Variable | Pair | str:
 
 
 def _unit(title: str, content: CellCounts) -> str:
-    """The title's unit, else the one that most cells state."""
+    """Return the title's unit, or else the one that most cells state."""
     if unit := split_title(title)[1]:
         return unit
     stated = content.units.copy()
@@ -80,7 +80,7 @@ def _unit(title: str, content: CellCounts) -> str:
 
 
 def _are_pressures(pairs: Counter[tuple[float, float]], cells: int) -> bool:
-    """Unlike a date, a score out of 15 or an acuity, the first half is large and nearly always larger."""
+    """Whether pairs are blood pressures: unlike in a date or a score, the first is large and the larger."""
     falling = sum(count for (first, second), count in pairs.items() if first >= max(second, 7) or not first)
     large = sum(count for (first, _), count in pairs.items() if first > 31)
     in_centimetres = sum(count for (first, second), count in pairs.items() if second < first <= 25)
@@ -103,7 +103,7 @@ def _pressures(title: str) -> Pair:
 
 
 def are_durations(title: str, minutes: Counter[float]) -> bool:
-    """Times of day spread over the clock; durations are mostly short, or pass 24 hours."""
+    """Tell durations, which are mostly short or pass 24 hours, from times of day, which fill the clock."""
     name = fold(title)
     if max(minutes) > 1440 or _DURATION.search(name):
         return True
@@ -129,7 +129,7 @@ def _is_measurement(content: CellCounts, labels: Counter[str]) -> bool:
 
 
 def refine(variable: Variable, values: Floats) -> Variable | str:
-    """What a numeric column's values reveal: a 0/1 variable, or numbers that measure nothing."""
+    """Reclassify a numeric column by its values, as a 0/1 variable, dates or an identifier."""
     seen = values[~np.isnan(values)]
     if variable.kind != "number" or not seen.size:
         return variable

@@ -1,4 +1,4 @@
-"""The levels of a column of labels: spellings joined, and rare ones kept out of the schema."""
+"""Finds the levels of a text column. Spellings are merged, and rare labels stay out of the schema."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -36,7 +36,7 @@ def _key(label: str) -> str:
 
 
 class LabelCounts:
-    """Rows per label. Spellings of one label count under the commonest."""
+    """Counts the rows of each label. Spellings of one label count under the commonest."""
 
     def __init__(self, content: CellCounts) -> None:
         self.rows: Counter[str] = Counter()
@@ -115,7 +115,7 @@ def _commonest_first(counts: Counter[str]) -> list[tuple[str, int]]:
 
 
 def _gaps_that_are_labels(content: CellCounts) -> Counter[str]:
-    """NC among other short codes, "Not done" beside "Done", and a minus beside a plus."""
+    """Count words for "missing" that are labels here: NC among short codes, or "Not done" beside "Done"."""
     if content.words <= content.numbers or not content.spellings:
         return Counter()
     keys = {_key(cell) for cell in content.spellings}
@@ -141,7 +141,7 @@ def as_binary(variable: Variable) -> Variable:
 
 
 def with_levels(variable: Variable, labels: LabelCounts) -> Variable | str:
-    """The variable with the column's common labels as its levels, or the reason why it has none."""
+    """Give the variable the column's common labels as levels, or return the reason why it has none."""
     rows = labels.rows
     common = [label for label, count in rows.items() if _may_be_kept(variable.name, label, count)]
     pair = opposites_in([_key(label) for label in common])
@@ -180,7 +180,7 @@ def _may_be_kept(title: str, label: str, count: int) -> bool:
 
 
 def with_codes(variable: Variable, value_labels: Mapping[str, str]) -> Variable:
-    """The variable, taking also the codes under which a statistical file holds its labels."""
+    """Let the variable also accept the codes under which a statistical file holds its labels."""
     if variable.kind == "number" or not value_labels:
         return variable
     levels = variable.levels or ("no", "yes")

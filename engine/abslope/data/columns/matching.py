@@ -1,4 +1,4 @@
-"""Which column of a table holds which variable."""
+"""Matches the columns of a table to variables."""
 
 import re
 from collections import defaultdict
@@ -26,7 +26,7 @@ _BRACKETS = re.compile(r"\s*[(\[].*")
 
 
 class ColumnMatch:
-    """The role of each column. Making it also prepares the table: records are joined and pairs are split."""
+    """Gives each column its role. The constructor also joins REDCap records and splits pairs in the table."""
 
     def __init__(
         self,
@@ -39,7 +39,7 @@ class ColumnMatch:
     ) -> None:
         self.table, self.target, self.choices = table, target, choices
         self.positions: dict[str, int] = {}
-        """By variable name."""
+        """The column of each variable, by name."""
         self.others: list[int] = []
         """Columns that no variable claims."""
         self.synthetic_marks: list[int] = []
@@ -48,7 +48,7 @@ class ColumnMatch:
         """Variables that the user asked to ignore, whether or not they have a column."""
         self.copies: set[int] = set()
         self.split_from: dict[int, int] = {}
-        """The column of which each half of a pair is one."""
+        """For each half of a pair such as 120/80, the column that it was split from."""
         self.patient = self.column(choices.patient or None, "the patient")
         """The column that the user gave, else REDCap's record."""
         self.keys = [
@@ -63,7 +63,7 @@ class ColumnMatch:
         self._claim_target(notes)
         self.records = join_records(table, [p for p, claim in enumerate(self._claims) if claim is target])
         if self.records and self.records.joins:
-            notes.say(
+            notes.note(
                 f"Rows were joined by {shown(table.header[self.records.record])}, as REDCap spreads a record "
                 "over several."
             )
@@ -111,7 +111,7 @@ class ColumnMatch:
         return halves
 
     def _claim_target(self, notes: ReadingNotes) -> None:
-        """The column that the user names, or the one platelet count, where the target has another name."""
+        """Match the target to the column that the user names, or to the table's only platelet count."""
         header, target, named = self.table.header, self.target, self.choices.target
         is_claimed = any(claim is target for claim in self._claims)
         if named is not None and (
@@ -129,7 +129,7 @@ class ColumnMatch:
         if len(found) == 1 and (position := found[0]) is not None:
             self._claims = [None if claim is target else claim for claim in self._claims]
             self._claims[position] = target
-            notes.say(f"The column {shown(header[position])} is the target, {shown(target.name)}.")
+            notes.note(f"The column {shown(header[position])} is the target, {shown(target.name)}.")
 
     def _to_ignore(self, notes: ReadingNotes) -> set[int]:
         dropped: set[int] = set()
@@ -145,11 +145,11 @@ class ColumnMatch:
             if variable and sum(claim is variable for claim in self._claims) <= max(len(found), 1):
                 self.unwanted.add(variable.name)
         if unknown:
-            notes.say(f"The table has no column {listed(unknown)} to ignore.")
+            notes.note(f"The table has no column {listed(unknown)} to ignore.")
         return dropped
 
     def _is_misspelt_input(self, name: str) -> bool:
-        """A slip in the name must not let the input count after all."""
+        """Whether a name to ignore is a misspelt input, which would then be used against the user's wish."""
         likely = (
             self._names.likely(name)
             if len(self.choices.ignore) * len(self._claims) < _MAX_COMPARISONS
@@ -167,12 +167,12 @@ class ColumnMatch:
                 return
 
     def _set_aside(self, dropped: set[int], notes: ReadingNotes) -> set[int]:
-        """REDCap's bookkeeping, and columns that repeat another's title and cells."""
-        books = [p for p in bookkeeping(self.table.header) if not self._claims[p] and p not in dropped]
-        notes.leave_out(self.titles(books), "REDCap's bookkeeping")
+        """Find the columns to pass over: REDCap's bookkeeping, copies of others, and the patient's id."""
+        redcap = [p for p in bookkeeping(self.table.header) if not self._claims[p] and p not in dropped]
+        notes.leave_out(self.titles(redcap), "REDCap's bookkeeping")
         namesakes = defaultdict(list)
         for position, (title, claim) in enumerate(zip(self.table.header, self._claims, strict=True)):
-            if title and position not in dropped and position not in books:
+            if title and position not in dropped and position not in redcap:
                 namesakes[fold(claim.name if claim else title)].append(position)
         copies = {later: first for first, *others in namesakes.values() for later in others}
         for chunk in self.table.chunks() if copies else ():
@@ -181,9 +181,9 @@ class ColumnMatch:
                 break
         if copies:
             names = listed(map(shown, dict.fromkeys(self.titles(copies))), 50)
-            notes.say(f"Left out an identical copy of {names}.")
+            notes.note(f"Left out an identical copy of {names}.")
         self.copies.update(copies)
-        aside = {*books, *copies, *self.split_from.values()}
+        aside = {*redcap, *copies, *self.split_from.values()}
         if self.patient is not None:
             notes.leave_out(self.titles([self.patient]), "it names the patient")
             self.unwanted.update(
@@ -232,7 +232,7 @@ def match_model(
     notes: ReadingNotes,
     kept: Collection[int | None] = (),
 ) -> ColumnMatch:
-    """A table's columns as the inputs of a trained model."""
+    """Match a table's columns to the inputs of a trained model."""
     match = ColumnMatch(table, schema.target, schema.inputs, schema.pairs, choices, notes)
     others = match.titles(p for p in match.others if p not in (*kept, match.group))
     lacking = absent(schema.variables, schema.derivations, match)
@@ -246,7 +246,7 @@ def match_model(
     notes.leave_out(filter(None, others), "not an input of the model")
     if lacking:
         names = listed((shown(variable.name) for variable in lacking), 50)
-        notes.say(f"The table has no column for {names}: treated as missing in every row.")
+        notes.note(f"The table has no column for {names}: treated as missing in every row.")
     return match
 
 

@@ -1,4 +1,4 @@
-"""A first pass over a table, so that every choice about a column holds for all of its rows."""
+"""Profiles a table in a first pass, so that every choice about a column holds for all of its rows."""
 
 import re
 from collections import Counter
@@ -32,7 +32,7 @@ class DecimalMarks:
     """What a column shows of its decimal mark."""
 
     certain: set[str] = field(default_factory=set)
-    doubtful: set[str] = field(default_factory=set)
+    uncertain: set[str] = field(default_factory=set)
     """Marks met in numbers such as 1,250."""
 
     def add(self, cells: Sequence[str]) -> None:
@@ -44,7 +44,7 @@ class DecimalMarks:
     def _look_for(self, sign: str, cells: Iterable[str]) -> None:
         for cell in cells:
             if sign in cell and (number := parse_number(tidy(cell)) or _number_before_unit(cell)):
-                (self.certain if number.grouped is None else self.doubtful).add(number.mark)
+                (self.certain if number.grouped is None else self.uncertain).add(number.mark)
                 if sign in self.certain:
                     return
 
@@ -131,14 +131,14 @@ class CellCounts:
                 self.suffixes[quantity.unit] += count
 
     def _count_plain_numbers(self, cells: Sequence[str]) -> list[str]:
-        """Count them in one sweep, and return the other cells."""
+        """Count the plain numbers in one sweep, and return the other cells."""
         others: list[str] = _NOT_PLAIN.findall("\0" + "\0".join(cells))
         self.numbers += len(cells) - len(others)
         return others
 
 
-class Survey:
-    """The decimal marks of the columns that will be read, and the content of those still to be classed."""
+class TableProfile:
+    """Collects the decimal marks of the columns to read, and the content of those whose type is unknown."""
 
     def __init__(self, read: Iterable[int], contents: Mapping[int, CellCounts] | None = None) -> None:
         self.contents = contents or {}
@@ -153,15 +153,15 @@ class Survey:
     def decimal_marks(
         self, table: Table, positions: Mapping[str, int], notes: ReadingNotes
     ) -> dict[int, str | None]:
-        """Each column's own mark, else the one on which the others agree, else None."""
+        """Give each column its own mark, or else the one on which the others agree, or else None."""
         seen = {position: self._marks.get(position, DecimalMarks()) for position in positions.values()}
         shared = {mark for marks in seen.values() for mark in marks.certain}
         decided: dict[int, str | None] = {}
         for position, marks in seen.items():
             mark = _only_mark(table, marks.certain or shared)
-            if mark == "," and "," in marks.doubtful and not marks.certain:
+            if mark == "," and "," in marks.uncertain and not marks.certain:
                 title = shown(table.header[position])
-                notes.say(f"{title} could be read two ways; its commas are decimal, as in other columns.")
+                notes.note(f"{title} could be read two ways; its commas are decimal, as in other columns.")
             decided[position] = mark
         return decided
 

@@ -22,7 +22,7 @@ _BLOCK_ROWS = 10_000
 def apply_relations(
     schema: Schema, read: RowValues, notes: ReadingNotes | None, *, only_derivations: bool
 ) -> dict[str, Floats]:
-    """By name, the variables in which the schema's relations change something. Contradictions are counted."""
+    """Return the columns that the schema's relations change, by name, and count the contradictions."""
     names = {name for d in schema.derivations for name in (d.name, *d.inputs)}
     names |= {name for e in schema.extremes for name in (e.name, e.reading)}
     names |= {name for o in schema.orderings for name in (o.lower, o.upper)}
@@ -44,17 +44,17 @@ def apply_relations(
                 if name not in changed:
                     changed[name] = given[position].copy()
                 changed[name][block] = encoded.values[:, position]
-        for index, cautions in encoded.warnings.items():
-            for caution in cautions:
-                if notes and isinstance(caution, CodedWarning):
-                    notes.count(caution.code, caution.names[0], int(read.rows[start + index]), caution)
+        for index, warnings in encoded.warnings.items():
+            for warning in warnings:
+                if notes and isinstance(warning, CodedWarning):
+                    notes.count(warning.code, warning.names[0], int(read.rows[start + index]), warning)
     for variable, before in zip(inputs, given, strict=True):
         if (
             notes
             and variable.name in changed
             and (filled := int(np.isnan(before).sum() - np.isnan(changed[variable.name]).sum()))
         ):
-            notes.say(f"{shown(variable.name)}: {counted(filled, 'value')} derived from readings.")
+            notes.note(f"{shown(variable.name)}: {counted(filled, 'value')} derived from readings.")
     # A derived variable has a column even where no row allows it.
     return {d.name: blank for d in schema.derivations if d.name not in read.columns} | changed
 
@@ -62,7 +62,7 @@ def apply_relations(
 def gap_flags(
     schema: Schema, declared: Declaration, match: ColumnMatch, read: RowValues, notes: ReadingNotes
 ) -> list[Variable]:
-    """A 0/1 variable for each input whose gap is a signal. Their columns join `read`."""
+    """Make a missingness indicator for each input whose gap is a signal, and add its column to `read`."""
     choices, inputs = match.choices, NameIndex(schema.inputs)
     earlier = choices.learnt.variables if choices.learnt else ()
     flags = {flag.gap_of: flag for flag in (*earlier, *declared.variables) if flag.gap_of}
@@ -87,7 +87,7 @@ def gap_flags(
     for name, flag in flags.items():
         empty = np.isnan(columns[name]) if name in columns else np.ones(len(read.y), dtype=np.bool_)
         read.columns[flag.name] = empty.astype(np.float64)
-        notes.say(
+        notes.note(
             f"{shown(flag.name)} is 1 in the {counted(int(empty.sum()), 'row')} without {shown(name)}. "
             "The model will read a request without it in the same way."
         )

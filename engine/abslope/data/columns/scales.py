@@ -1,4 +1,4 @@
-"""Two scales in one column, such as °F among °C, or g/L among g/dL."""
+"""Detects two units in one column, such as °F among °C, or g/L among g/dL."""
 
 import re
 from typing import NamedTuple
@@ -28,7 +28,7 @@ class Scales(NamedTuple):
 
 
 def two_scales(seen: ValueCounts) -> Scales | None:
-    """Two heaps of positive values that have a like shape, a wide gap between them and a large ratio."""
+    """Find two clusters of positive values with a similar spread, a wide gap and a large ratio."""
     positive = seen.values > 0
     values, counts = seen.values[positive], seen.counts[positive]
     total = counts.sum()
@@ -49,7 +49,7 @@ def two_scales(seen: ValueCounts) -> Scales | None:
     mean = np.array([sums[cuts], sums[-1] - sums[cuts]]) / size
     variance = np.maximum(np.array([squares[cuts], squares[-1] - squares[cuts]]) / size - mean**2, 1e-12)
     distance = mean[1] - mean[0]
-    # The cut that explains most (Otsu's), and the widest gap, which finds a small second heap.
+    # The cut that explains most (Otsu's), and the widest gap, which finds a small second cluster.
     for at in (np.argmax(size[0] * size[1] * distance**2), np.argmax(np.diff(logs)[cuts])):
         if distance[at] <= max(np.log(_SMALLEST_RATIO), _SEPARATION * np.sqrt(variance[:, at].mean())):
             continue
@@ -73,7 +73,7 @@ def two_scales(seen: ValueCounts) -> Scales | None:
 
 
 def temperature_scale(name: str, unit: str, seen: ValueCounts) -> tuple[str, str] | None:
-    """The unit of a column of body temperatures and the other one, if several values are plainly in that."""
+    """For body temperatures that mix °C and °F, return the column's own unit and the other."""
     own = next((scale for scale in BODY_TEMPERATURES if convert(1.0, unit, scale) == 1), None)
     if own is None and (unit or not _TEMPERATURE.search(fold(name))):
         return None
@@ -83,16 +83,16 @@ def temperature_scale(name: str, unit: str, seen: ValueCounts) -> tuple[str, str
         return None
     is_declared, own = own is not None, own or max(counts, key=counts.__getitem__)
     other = "°F" if own == "°C" else "°C"
-    strangers = seen.values[plain[other]].tolist()
-    # Under a declared unit, a lone stranger is a slip like any other.
-    is_lone = len(strangers) == 1 and not is_declared and not has_code_shape(strangers[0])
-    return (own, other) if len(strangers) > 1 or is_lone else None
+    outliers = seen.values[plain[other]].tolist()
+    # Under a declared unit, a single value in the other one is treated as a typing error.
+    is_lone = len(outliers) == 1 and not is_declared and not has_code_shape(outliers[0])
+    return (own, other) if len(outliers) > 1 or is_lone else None
 
 
 def in_one_scale(column: Floats, own: str, other: str) -> Floats:
-    strangers = _within(column, *BODY_TEMPERATURES[other])
+    outliers = _within(column, *BODY_TEMPERATURES[other])
     converted = (column - 32) / 1.8 if own == "°C" else column * 1.8 + 32
-    return np.where(strangers, converted.round(2), column)
+    return np.where(outliers, converted.round(2), column)
 
 
 def _within(values: Floats, low: float, high: float) -> Bools:

@@ -1,4 +1,4 @@
-"""The column to predict. A platelet count is known by its name, and brought to one scale."""
+"""Recognises a platelet count by its name, and converts it to one unit."""
 
 import re
 from typing import TypeVar
@@ -74,7 +74,7 @@ def mentions_platelets(title: str) -> bool:
 
 
 def counts_platelets(target: Variable) -> bool:
-    """By its code, or by a name such as PLT or "Platelet count (K/µL)", but not "Platelets transfused"."""
+    """Whether a variable is a platelet count, by its code or a name like PLT, not "Platelets transfused"."""
     name, unit = split_title(target.name)
     if target.loinc == PLATELET.loinc or name in _LOINC:
         return True
@@ -98,7 +98,7 @@ def stated_scale(title: str) -> float | None:
 
 
 def target_titled(title: str) -> Variable:
-    """The target that a column holds, where no schema describes it."""
+    """Make the target from its column's title, where no schema describes it."""
     name, unit = split_title(title)
     if not counts_platelets(Variable(title)):
         return Variable(title, unit)
@@ -107,7 +107,7 @@ def target_titled(title: str) -> Variable:
 
 
 def with_platelet_defaults(target: Variable) -> tuple[Variable, tuple[float, ...]]:
-    """A platelet count with its usual unit and range, where none are declared, and its usual thresholds."""
+    """Fill in a platelet count's usual unit and range where none are declared, and give its thresholds."""
     assert PLATELET.maximum is not None
     scale = count_scale(target.unit) or 1.0
     target = replace(
@@ -120,12 +120,12 @@ def with_platelet_defaults(target: Variable) -> tuple[Variable, tuple[float, ...
 
 
 def _rescaled(values: Values, factor: float) -> Values:
-    """Exact for powers of ten, as multiplying by 0.001 is not."""
+    """Scale by a power of ten. It divides by 1,000, since multiplying by 0.001 is not exact."""
     return values * float(round(factor)) if factor >= 1 else values / float(round(1 / factor))
 
 
 def in_declared_scale(target: Variable, title: str, y: Floats, notes: ReadingNotes) -> tuple[Floats, Bools]:
-    """Platelet counts in the target's unit, and which of them have a certain scale."""
+    """Convert platelet counts to the target's unit, and mark those whose unit is certain."""
     name, declared = shown(target.name), count_scale(target.unit) or 1.0
     counts = np.sort(y[y > 0])
     if not counts.size:
@@ -136,28 +136,28 @@ def in_declared_scale(target: Variable, title: str, y: Floats, notes: ReadingNot
     converted, certain = _rescaled(y, scale / declared), np.ones(len(y), dtype=np.bool_)
     if scale != declared:
         given = _SCALE_NAMES.get(scale, "in another unit")
-        notes.say(f"{name} is given {given} and was converted to {shown(target.unit)}.")
+        notes.note(f"{name} is given {given} and was converted to {shown(target.unit)}.")
     if scale in (1, 1e-3):
         other = 1e-3 if scale == 1 else 1.0
         small = (y > 0) & (y < _FEWEST_PER_CUBIC_MILLIMETRE)
-        strangers = (y > _MOST_PER_NANOLITRE) if scale == 1 else small
+        outliers = (y > _MOST_PER_NANOLITRE) if scale == 1 else small
         certain = ~small if scale != 1 else certain
-        strangers[strangers] = [not has_code_shape(value) or value < 100 for value in y[strangers].tolist()]
-        # A lone small count among counts per mm³ may be a slip; only a second heap like the first is a scale.
+        outliers[outliers] = [not has_code_shape(value) or value < 100 for value in y[outliers].tolist()]
+        # A lone small count among counts per mm³ may be a typo; only a second cluster shows another unit.
         if (
-            len(set(y[strangers].tolist())) > (0 if scale == 1 else 2)
-            and 1 / 3 < np.median(y[strangers]) * other / (median * scale) < 3
+            len(set(y[outliers].tolist())) > (0 if scale == 1 else 2)
+            and 1 / 3 < np.median(y[outliers]) * other / (median * scale) < 3
         ):
-            converted[strangers] = _rescaled(y[strangers], other / declared)
+            converted[outliers] = _rescaled(y[outliers], other / declared)
             certain = (y < _FEWEST_PER_CUBIC_MILLIMETRE) | (y > _MOST_PER_NANOLITRE)
-            certain &= ~small | strangers | (scale == 1)
-            notes.doubt(
+            certain &= ~small | outliers | (scale == 1)
+            notes.warn(
                 target.name,
-                f"{name} holds two scales, per mm³ and 10^9/L. The {counted(int(strangers.sum()), 'value')} "
+                f"{name} holds two scales, per mm³ and 10^9/L. The {counted(int(outliers.sum()), 'value')} "
                 f"{_SCALE_NAMES[other]} were converted to fit the others; check the export.",
             )
     if median * scale < _LOW_MEDIAN and stated is None and len(counts) >= 10 and counts[0] < counts[-1]:
-        notes.doubt(
+        notes.warn(
             target.name,
             f"{name} was read in 10^9/L, where half of its values are below {_LOW_MEDIAN}. If its unit is "
             "another, such as 10^4/µL, state it in brackets after the column's title or in a schema file.",
@@ -166,7 +166,7 @@ def in_declared_scale(target: Variable, title: str, y: Floats, notes: ReadingNot
 
 
 def _scale(median: float, counts: Floats, stated: float | None) -> float:
-    """The stated scale, unless the counts rule it out; else the one in which they are possible."""
+    """Return the stated scale, or if the counts rule it out, the one in which they are possible."""
     low, high = _USUAL_MEDIANS
     if stated is not None and low <= median * stated <= high:
         return stated

@@ -1,4 +1,4 @@
-"""From a table's cells to a schema's values: one reader for training, evaluation and prediction."""
+"""Turns a table's cells into values, in one way for training, evaluation and prediction."""
 
 import math
 from collections import Counter
@@ -18,7 +18,7 @@ _REMEMBERED_CELLS = 100_000
 _USUAL_GAPS = dict.fromkeys(("", "NA", "ND"), "nan")
 
 
-class Finding(NamedTuple):
+class FlaggedCell(NamedTuple):
     row: int
     """The row's position in its chunk."""
     position: int
@@ -38,34 +38,34 @@ class ColumnReader(dict[str, float]):
         self.coded: Counter[str] = Counter()
         """The words and numbers that stood for a missing value, where `read` was asked to count them."""
         self._numeric = field.variable.kind == "number"
-        self._remarkable: dict[str, Cell] = {}
+        self._flagged: dict[str, Cell] = {}
         self._codes: dict[str, Cell] = {}
         self._in_bulk = False
 
-    def read(self, chunk: Chunk, findings: list[Finding], coded: list[bool] | bool = False) -> Floats:
-        """`coded` says in which rows codes for a missing value are counted. If in none, they are findings."""
+    def read(self, chunk: Chunk, flagged: list[FlaggedCell], coded: list[bool] | bool = False) -> Floats:
+        """Read a chunk. Missing-value codes are counted in the rows that `coded` marks, or else flagged."""
         cells = chunk.columns[self.position]
         values = self._bulk(cells) if self._numeric and (self._in_bulk or len(cells) > self._memory) else None
         if values is None:
             values = np.fromiter(map(self.__getitem__, cells), np.float64, len(cells))
-        remarkable = self._remarkable
+        to_flag = self._flagged
         if self._codes and coded:
             self.coded.update(
                 filter(self._codes.__contains__, cells if coded is True else compress(cells, coded))
             )
         elif self._codes:
-            remarkable = remarkable | {text: cell for text, cell in self._codes.items() if cell.message}
-        if remarkable:
-            for row in compress(count(), map(remarkable.__contains__, cells)):
-                findings.append(Finding(row, self.position, self.field.variable, remarkable[cells[row]]))
+            to_flag = to_flag | {text: cell for text, cell in self._codes.items() if cell.message}
+        if to_flag:
+            for row in compress(count(), map(to_flag.__contains__, cells)):
+                flagged.append(FlaggedCell(row, self.position, self.field.variable, to_flag[cells[row]]))
         if len(self) > self._memory:
             self._in_bulk = True
-            for memory in (self, self._remarkable, self._codes):
+            for memory in (self, self._flagged, self._codes):
                 memory.clear()
         return values
 
     def _bulk(self, cells: tuple[str, ...]) -> Floats | None:
-        """None unless every cell is a plain number or a usual gap."""
+        """Parse all cells at once, or return None unless each is a plain number or a usual gap."""
         texts = self._for_float("\0".join(cells)).split("\0")
         try:
             values = np.array(list(map(float, map(_USUAL_GAPS.get, texts, texts))))
@@ -82,7 +82,7 @@ class ColumnReader(dict[str, float]):
         return values
 
     def _for_float(self, text: str) -> str:
-        """Text that `float` reads as the field would, or not at all."""
+        """Rewrite text so that `float` either reads it as the field would, or refuses it."""
         text = text.replace("_", "?")
         return text.replace(".", "?").replace(",", ".") if self.field.decimal_mark == "," else text
 
@@ -96,7 +96,7 @@ class ColumnReader(dict[str, float]):
             cell = field.read_text(text)
             value = cell.value
             if cell.remark:
-                (self._codes if cell.remark == "coded" else self._remarkable)[text] = cell
+                (self._codes if cell.remark == "coded" else self._flagged)[text] = cell
         self[text] = value
         return value
 
@@ -104,7 +104,7 @@ class ColumnReader(dict[str, float]):
 def column_readers(
     inputs: Iterable[Variable], match: ColumnMatch, marks: Mapping[int, str | None]
 ) -> dict[str, ColumnReader]:
-    """By name, a reader for each input that has a column."""
+    """Make a reader for each input that has a column, by name."""
     readers = {}
     for variable in inputs:
         if (position := match.positions.get(variable.name)) is not None:

@@ -115,7 +115,7 @@ ORDINARY = _words("""
 ALSO_SURNAMES = _words("""
     april black blanche child day east good green head long march may north short small south ward west white
 """)
-"""Ordinary words that, after a given name, are not."""
+"""Ordinary words that are taken for surnames when they follow a given name."""
 
 HONORIFICS = _words("docteur dr frau herr madame miss mlle mme monsieur mr mrs prof")
 
@@ -130,4 +130,4 @@ NARRATIVE = _words("""
     fell found had has he her him his husband il jumped kicked mari mother neighbor neighbour pt retrouve
     retrouvee sa said says ses she slipped states their they told tripped was were wife
 """)
-"""Words of a story, which no label has."""
+"""Words that occur in narrative text and not in labels."""

@@ -1,4 +1,4 @@
-"""Telling a file's format by its content."""
+"""Detects a file's format from its content."""
 
 import gzip
 import re
@@ -42,7 +42,7 @@ _OTHER_FORMATS = {
 
 
 def sources_in(path: Path, stack: ExitStack, hidden_sheets: bool = False) -> Iterator[Source]:
-    """Each way in which the file may hold a table. They can be read until `stack` closes."""
+    """Yield each way in which the file may hold a table. They can be read until `stack` closes."""
     if not path.is_file():  # a pipe can be read only once
         with path.open("rb") as stream:
             path = _private_copy(stream, stack)

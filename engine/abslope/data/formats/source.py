@@ -11,7 +11,7 @@ from abslope.schema.numerals import format_number
 MAX_COLUMNS = 20_000
 MAX_UNPACKED_BYTES = 1_000_000_000
 MAX_LOADED_CELLS = 30_000_000
-"""For the formats that are read whole."""
+"""This limit applies to the formats that are read into memory whole."""
 
 
 class BrokenRow(list[str]):
@@ -68,11 +68,11 @@ def library(module: str, kind: str) -> Any:
 
 
 def typed_cell(cell: object) -> str:
-    """A cell of a format that knows numbers from text."""
+    """Write as text a cell of a format that has typed values."""
     if isinstance(cell, datetime.timedelta):
         return f"{typed_cell(cell.total_seconds() / 60)} min"
     if not isinstance(cell, float):
         return str(cell)
     text = format_number(cell)
-    # A numeric cell is never in doubt, so it must not look like a text cell that holds 1.234.
+    # A numeric cell is never ambiguous, so it must not look like a text cell that holds 1.234.
     return f"{text}0" if text[-4:-3] == "." and 1 <= abs(cell) < 1000 else text

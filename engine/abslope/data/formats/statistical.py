@@ -80,13 +80,13 @@ class StatisticalFile(TitledSource):
 
 
 def _as_written(column: Sequence[Any]) -> list[Any]:
-    """Single precision holds 6.2 as 6.19999981."""
+    """Undo the rounding of single precision, which holds 6.2 as 6.19999981."""
     written = {value: float(str(np.float32(value))) for value in set(column) if isinstance(value, float)}
     return [written.get(value, value) for value in column]
 
 
 def _says_missing(label: str, labels: Mapping[Any, str]) -> bool:
-    """ "Not done" beside "Done" is an answer."""
+    """Whether a value label means missing. Beside "Done", "Not done" is an answer."""
     word = tidy(label)
     return bool(word) and says_missing(word) and word.partition(" ")[2] not in map(tidy, labels.values())
 

@@ -30,7 +30,7 @@ class NotTextError(InputError):
 
 
 def detect_encoding(path: Path) -> str:
-    """The encoding in which the whole file is text: the one it marks, else UTF-8, else Windows-1252."""
+    """Find the encoding of the whole file: that of its byte order mark, else UTF-8, else Windows-1252."""
     with path.open("rb") as stream:
         start = stream.read(4096)
     encoding = _marked_encoding(start) or "utf-8"
@@ -55,7 +55,7 @@ def _marked_encoding(start: bytes) -> str | None:
 
 
 def _is_mostly_utf8(path: Path) -> bool:
-    """One stray byte must not turn every accent of a UTF-8 file into two Windows letters."""
+    """Whether most accents are valid UTF-8, so that one stray byte does not make the file Windows-1252."""
     balance = 0
     with path.open(encoding="utf-8", errors="replace") as stream:
         while text := stream.read(_BLOCK):
@@ -64,7 +64,7 @@ def _is_mostly_utf8(path: Path) -> bool:
 
 
 def _first_bad_line(path: Path, encoding: str) -> int:
-    """0 if every line decodes and none holds a null character."""
+    """Return the first line that does not decode or holds a null character, or 0 if there is none."""
     decoder = codecs.getincrementaldecoder(encoding)()
     line = 1
     with path.open("rb") as stream:
@@ -97,7 +97,7 @@ class DelimitedText(NamedTuple):
                     yield number, line.rstrip("\r\n\x1a").split(delimiter)
 
     def _quoted_row(self, line: str, lines: "_Lines") -> list[str]:
-        """A row that may span lines. A stray quote spoils its own line and swallows no other."""
+        """Parse a row that may span lines. A stray quote spoils its own line and swallows no other."""
         borrowed: list[tuple[int, str]] = []
 
         def continuation() -> Iterator[str]:

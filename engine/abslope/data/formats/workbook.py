@@ -86,7 +86,7 @@ def read_sheets(path: Path, zipped: bool, hidden: bool = False) -> Iterator[Shee
 
 
 def _check_old_workbook(path: Path) -> None:
-    """The container of xls also holds locked workbooks, and documents that are none."""
+    """Refuse locked workbooks and other Office documents, which share the container format of xls."""
     check_unpacked(path.stat().st_size)
     content = path.read_bytes()
     if "EncryptedPackage".encode("utf-16-le") in content:
@@ -98,7 +98,7 @@ def _check_old_workbook(path: Path) -> None:
 
 
 def _check_size(path: Path) -> None:
-    """A sheet is read whole into a dense grid, so a small file could otherwise ask for any memory."""
+    """Refuse an oversized sheet. It is read into a dense grid, so a small file could exhaust the memory."""
     with zipfile.ZipFile(path) as archive:
         if "xl/workbook.xml" not in archive.namelist():
             raise InputError("this zip archive is not an xlsx workbook; save the table as xlsx or CSV")
@@ -117,7 +117,7 @@ def _check_size(path: Path) -> None:
 
 
 def _shared_text_lengths(archive: zipfile.ZipFile) -> list[int]:
-    """A workbook stores each text once, but reading copies it into every cell that uses it."""
+    """Measure the shared strings, which are stored once but copied into every cell that uses them."""
     if _SHARED_TEXTS not in archive.namelist():
         return []
     content = archive.read(_SHARED_TEXTS)

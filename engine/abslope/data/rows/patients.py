@@ -1,4 +1,4 @@
-"""Telling that several rows are one patient's, and which column says so."""
+"""Detects that a patient has several rows, and finds the column that identifies the patient."""
 
 import re
 from collections.abc import Collection, Mapping, Sequence
@@ -27,14 +27,14 @@ _RISK = "otherwise each row counts as a patient, and chance findings look firm."
 
 
 def keys_of(cells: Sequence[str]) -> Ints:
-    """A number for each cell, equal where the cells are but for case and padding."""
+    """Hash each cell, ignoring letter case and padding."""
     words = [cell.strip().lower().removesuffix(".0") for cell in cells]
     keys = [_NO_KEY if len(word) <= LONGEST_PHRASE and says_missing(word) else hash(word) for word in words]
     return np.array(keys, dtype=np.int64)
 
 
 def numbered(keys: Ints) -> Ints:
-    """From 0 in order of first appearance. A row without a key is a patient of its own."""
+    """Number the keys from 0 in order of appearance. A row without a key is a patient of its own."""
     _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
     firsts = np.where(keys == _NO_KEY, np.arange(len(keys)), first[inverse])
     return np.unique(firsts, return_inverse=True)[1]
@@ -44,8 +44,8 @@ def keys_of_values(column: Floats) -> Ints:
     return np.where(np.isnan(column), _NO_KEY, np.unique(column, return_inverse=True)[1] + 1)
 
 
-class Traits:
-    """The many-valued columns of a table, in which two patients seldom agree but a patient's rows may."""
+class RowSimilarity:
+    """Compares rows by the numeric columns, in which two patients seldom agree but one patient's rows may."""
 
     def __init__(self, columns: Mapping[str, Floats], y: Floats) -> None:
         self._whole = [y, *islice(columns.values(), _MOST_COLUMNS)]
@@ -79,9 +79,9 @@ class Traits:
         return int(fixed.sum()) >= max(fewest, 2 if len(patients) > _ROWS_OF_A_SITE * count else 1)
 
     def likeness(self, keys: Floats | Ints) -> float:
-        """0 unless rows with one key are far closer than rows with neighbouring keys; at most 1.
+        """Score from 0 to 1 how much closer the rows of one key are than those of neighbouring keys.
 
-        That must hold for the target and for most columns. A measurement fails, however much it explains.
+        It must hold for the target and most columns, so a measurement scores 0 however much it explains.
         """
         keys = keys[:_MOST_ROWS]
         order = self._shuffled[np.argsort(keys[self._shuffled], kind="stable")][
@@ -106,15 +106,15 @@ class Traits:
         return 1 - float(shares.clip(max=1).mean())
 
     @cached_property
-    def gathering(self) -> list[str]:
-        """The columns of whole numbers that gather like rows, best first."""
+    def clustering(self) -> list[str]:
+        """The columns of whole numbers whose equal values mark similar rows, best first."""
         whole = (np.rint(self._table) == self._table) | np.isnan(self._table)
         names = [(name, at) for at, name in enumerate(self._names) if whole[:, at].all()]
         scores = {name: self.likeness(self._table[:, at]) for name, at in names}
         return sorted(filter(scores.__getitem__, scores), key=lambda name: -scores[name])
 
     def copies(self) -> int:
-        """How many rows repeat another, if many do and chance cannot explain it."""
+        """Count the rows that duplicate another, or return 0 if they are few or chance explains them."""
         rows = len(self._whole[0])
         sums, known = np.zeros(rows), np.zeros(rows, dtype=np.int64)
         for position, column in enumerate(self._whole):
@@ -140,10 +140,10 @@ class Traits:
 
 
 def find_patients(
-    candidates: Mapping[str, Ints], suspects: Collection[str], traits: Traits, notes: ReadingNotes
+    candidates: Mapping[str, Ints], suspects: Collection[str], similarity: RowSimilarity, notes: ReadingNotes
 ) -> tuple[str, Ints] | None:
-    """The column that plainly names patients, if it repeats. A suspect that only might gets a doubt."""
-    doubtful = []
+    """Find the repeating column that plainly identifies patients, and warn of any that only might."""
+    uncertain = []
     numbers = {title: numbered(keys) for title, keys in candidates.items()}
     # A patient's id comes before that of a stay, which has more values.
     for title in sorted(numbers, key=lambda t: (not identifiers.names_patients(t), numbers[t].max())):
@@ -152,40 +152,40 @@ def find_patients(
         named = count - np.count_nonzero(keys == _NO_KEY)
         if count == len(keys):
             if is_titled and keys[0] != _NO_KEY and 0.3 < np.mean(keys == _NO_KEY) < 0.98:
-                notes.doubt(
+                notes.warn(
                     title,
                     f"{shown(title)} is often empty. If such a row is that of the patient above, fill the "
                     f"column down; {_RISK}",
                 )
         elif count >= FEWEST_PATIENTS and (
             (is_titled and (is_small or _SURELY_PATIENTS.search(title)))
-            or traits.fixed_by(keys)
-            or traits.likeness(numbers[title])
+            or similarity.fixed_by(keys)
+            or similarity.likeness(numbers[title])
         ):
             return title, numbers[title]
         elif is_titled or (
             title in suspects and named >= FEWEST_PATIENTS and is_small and 1.5 * count <= len(keys)
         ):
-            doubtful.append(title)
-    for title in doubtful[:3]:
+            uncertain.append(title)
+    for title in uncertain[:3]:
         if not identifiers.names_sites(title):
             advice = f"If rows with one value are one patient's, pass {option('--patient', title)}"
-            notes.doubt(title, f"{shown(title)} repeats. {advice} to count them as one; {_RISK}")
-    if not doubtful and traits.gathering:
-        title = traits.gathering[0]
-        notes.doubt(
+            notes.warn(title, f"{shown(title)} repeats. {advice} to count them as one; {_RISK}")
+    if not uncertain and similarity.clustering:
+        title = similarity.clustering[0]
+        notes.warn(
             title,
             f"Rows with one value of {shown(title)} are alike in most measurements, as one patient's are. "
             f"If it names the patient, pass {option('--patient', title)}, or add a column that does; {_RISK}",
         )
-    elif not doubtful and traits.repeat():
-        notes.doubt(
+    elif not uncertain and similarity.repeat():
+        notes.warn(
             "",
             "Many rows agree with the one above in several measurements, as the rows of one patient do. "
             f"Add a column that names the patient and pass it with --patient; {_RISK}",
         )
-    elif not doubtful and (copies := traits.copies()):
-        notes.doubt(
+    elif not uncertain and (copies := similarity.copies()):
+        notes.warn(
             "",
             f"{counted(copies, 'row')} repeat another in every number. Remove such copies from the file; "
             f"{_RISK}",

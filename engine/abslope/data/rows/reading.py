@@ -1,4 +1,4 @@
-"""The second pass over a training table: the values of the rows that are patients with a target."""
+"""The second pass over a training table, which reads the values of the patients who have a target."""
 
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
@@ -11,7 +11,7 @@ import numpy as np
 from abslope.arrays import Bools, Floats, Ints
 from abslope.data.checks import NOT_MEASURED
 from abslope.data.columns.matching import ColumnMatch
-from abslope.data.columns.values import ColumnReader, Finding, column_readers
+from abslope.data.columns.values import ColumnReader, FlaggedCell, column_readers
 from abslope.data.notes import ReadingNotes, option
 from abslope.data.rows.patients import keys_of
 from abslope.data.table import Chunk, Table
@@ -27,7 +27,7 @@ _MOST_STRAYS = 0.25
 _FEWEST_WRONG_LABELS = 5
 
 
-class Rejected(NamedTuple):
+class OutOfRange(NamedTuple):
     """A number outside its column's plausible range."""
 
     row: int
@@ -75,7 +75,7 @@ class RowReader:
         unbounded = Variable(target.name, target.unit, missing=target.missing)
         self.target = ColumnReader(Field(unbounded, match.codes(target), marks[position], True), position)
         self.codes_everywhere = MissingCodes(match.choices.missing.everywhere).numbers
-        self.rejected: dict[str, list[Rejected]] = defaultdict(list)
+        self.rejected: dict[str, list[OutOfRange]] = defaultdict(list)
         self._faults: dict[tuple[int, str], str] = {}
         self._faults_in: Counter[int] = Counter()
         self._strays: dict[str, list[str]] = {}
@@ -84,7 +84,7 @@ class RowReader:
         self._unanswered: dict[str, int] = {}
 
     def title(self, reader: ColumnReader) -> str:
-        """As the file has it."""
+        """Return the title of a reader's column, as it stands in the file."""
         return self._table.header[self._match.split_from.get(reader.position, reader.position)]
 
     def read(self, key_columns: Sequence[int]) -> RowValues:
@@ -101,7 +101,7 @@ class RowReader:
             numbers.append(np.array(chunk.numbers, dtype=np.int64)[kept])
             if self._match.group is not None:
                 groups += compress(chunk.columns[self._match.group], kept.tolist())
-        self._settle_faults()
+        self._report_faults()
         name = self.target.field.variable.name
         if not sum(map(len, numbers)):
             raise InputError(f"no row has a value for the target, {quoted(name)}")
@@ -122,17 +122,17 @@ class RowReader:
         return read
 
     def _read(self, chunk: Chunk) -> tuple[Bools, list[Floats]]:
-        findings: list[Finding] = []
-        y = self.target.read(chunk, findings, coded=True)
+        flagged: list[FlaggedCell] = []
+        y = self.target.read(chunk, flagged, coded=True)
         kept = ~np.isnan(y)
         self._count_rows_left_out(chunk, kept)
         mask = True if kept.all() else kept.tolist()
-        columns = [reader.read(chunk, findings, mask) for reader in self.readers.values()]
-        for finding in findings:
+        columns = [reader.read(chunk, flagged, mask) for reader in self.readers.values()]
+        for flag in flagged:
             # A word in the target's column with nothing beside it is a footnote, not a patient.
-            about_target = finding.position == self.target.position and finding.cell.remark != ""
-            if kept[finding.row] or (about_target and not np.isnan([c[finding.row] for c in columns]).all()):
-                self._record(finding, chunk)
+            about_target = flag.position == self.target.position and flag.cell.remark != ""
+            if kept[flag.row] or (about_target and not np.isnan([c[flag.row] for c in columns]).all()):
+                self._record(flag, chunk)
         return kept, [y, *columns]
 
     def _count_rows_left_out(self, chunk: Chunk, kept: Bools) -> None:
@@ -161,31 +161,31 @@ class RowReader:
                 self._notes.count("later instance", self._table.header[joined.record], chunk.numbers[index])
             self._answered.add(place)
 
-    def _record(self, finding: Finding, chunk: Chunk) -> None:
-        row, variable, (_, remark, message) = chunk.numbers[finding.row], finding.variable, finding.cell
-        text = chunk.columns[finding.position][finding.row]
+    def _record(self, flag: FlaggedCell, chunk: Chunk) -> None:
+        row, variable, (_, remark, message) = chunk.numbers[flag.row], flag.variable, flag.cell
+        text = chunk.columns[flag.position][flag.row]
         if remark == "implausible" and (number := parse_number(tidy(text))) and variable.kind != "category":
-            self.rejected[variable.name].append(Rejected(row, number.value, message))
+            self.rejected[variable.name].append(OutOfRange(row, number.value, message))
         elif remark in ("unreadable", "implausible") and variable.kind != "number":
             self._notes.count("stray", variable.name, row, message)
-            self._strays.setdefault(variable.name, [self._place(finding, row), message])
+            self._strays.setdefault(variable.name, [self._place(flag, row), message])
             self._stray_counts[variable.name] += 1
         elif remark in ("unreadable", "ambiguous"):
-            self._faults_in[finding.position] += 1
+            self._faults_in[flag.position] += 1
             word = tidy(text) if remark == "unreadable" else ""
-            if finding.position == self.target.position and YES_NO.side(label_key(word)) is not None:
+            if flag.position == self.target.position and YES_NO.side(label_key(word)) is not None:
                 message += f" ({NOT_MEASURED})"
             if self._match.choices.lenient:
-                self._faults.setdefault((finding.position, ""), f"row {self._table.row_name(row)}: {message}")
+                self._faults.setdefault((flag.position, ""), f"row {self._table.row_name(row)}: {message}")
             elif len(self._faults) <= _LISTED_FAULTS:
-                self._faults.setdefault((finding.position, word), f"{self._place(finding, row)}: {message}")
+                self._faults.setdefault((flag.position, word), f"{self._place(flag, row)}: {message}")
         elif remark != "unit":
             self._notes.count(remark, variable.name, row, message)
 
-    def _place(self, finding: Finding, row: int) -> str:
-        return f"row {self._table.row_name(row)}, column {quoted(self._table.header[finding.position])}"
+    def _place(self, flag: FlaggedCell, row: int) -> str:
+        return f"row {self._table.row_name(row)}, column {quoted(self._table.header[flag.position])}"
 
-    def _settle_faults(self) -> None:
+    def _report_faults(self) -> None:
         if self._faults and not self._match.choices.lenient:
             faults = list(self._faults.values())
             more = "; and more" if len(faults) > _LISTED_FAULTS else ""
@@ -196,22 +196,22 @@ class RowReader:
         names = {position: name for name, position in self._match.positions.items()}
         for (position, _), first in self._faults.items():
             title = self._table.header[position]
-            finding = f"{shown(title)}: {counted(self._faults_in[position], 'cell')} could not be read"
-            self._notes.doubt(
+            problem = f"{shown(title)}: {counted(self._faults_in[position], 'cell')} could not be read"
+            self._notes.warn(
                 names[position],
-                f"{finding}, which is missing here and stops training; {first}. Correct the cell, or pass "
+                f"{problem}, which is missing here and stops training; {first}. Correct the cell, or pass "
                 f"{option('--missing', f'{title}=CODE')} or {option('--ignore', title)}",
-                f"{finding}, and counted as missing.",
+                f"{problem}, and counted as missing.",
             )
 
     def _refuse_wrong_labels(self, read: RowValues) -> None:
-        """Many strays are no slips: the schema's levels are not the table's."""
+        """Refuse a column with many unknown labels, which mean that the schema's levels do not fit it."""
         for name, count in self._stray_counts.items():
             share = count / (count + (~np.isnan(read.columns[name])).sum())
             if share > _MOST_STRAYS and (count >= _FEWEST_WRONG_LABELS or share == 1):
                 place, message = self._strays[name]
-                finding = f"{place}: {message}; so it is in {share:.0%} of the column"
+                problem = f"{place}: {message}; {share:.0%} of the column is like that"
                 advice = "List its labels in the schema, or leave it out with --ignore"
                 if not self._match.choices.lenient:
-                    raise InputError(f"{finding}. {advice}", field=shown(name))
-                self._notes.doubt(name, f"{finding}. {advice}", f"{shown(name)}: many labels are unknown.")
+                    raise InputError(f"{problem}. {advice}", field=shown(name))
+                self._notes.warn(name, f"{problem}. {advice}", f"{shown(name)}: many labels are unknown.")

@@ -23,7 +23,7 @@ Form = tuple[str, str]
 
 
 def bookkeeping(header: list[str]) -> list[int]:
-    """Form status and the like. Elsewhere, `treatment_complete` may well be data."""
+    """Find REDCap's own columns, such as form status. In other tables `treatment_complete` may be data."""
     statuses = sum(title.endswith("_complete") for title in header)
     closes_a_form = header[-1].endswith("_complete") and (statuses > 1 or is_identifier(header[0]))
     if not closes_a_form and not any(map(_HALLMARK.fullmatch, header)):
@@ -81,7 +81,7 @@ class RecordRows:
 
 
 def join_records(table: Table, kept_apart: Collection[int]) -> RecordRows | None:
-    """None unless the table has events or repeating instruments. The columns `kept_apart` are not filled."""
+    """Join each record's rows, if the table has events or repeats. Columns `kept_apart` are not filled."""
     titles = [fold(title) for title in table.header]
     structure = {
         part: next(position for position, title in enumerate(titles) if title in names)

@@ -1,4 +1,4 @@
-"""Rows of statistics that no label gives away."""
+"""Finds unlabelled rows of summary statistics, such as a mean below the last patient."""
 
 from collections.abc import Sequence
 from itertools import islice
@@ -17,18 +17,18 @@ _VARIED = 8
 
 
 def find_summaries(columns: Sequence[Floats]) -> tuple[list[int], list[int]]:
-    """The rows that are statistics of the others, and those that may be."""
-    certain, doubtful = _at_foot(columns)
+    """Return the rows that are statistics of the others, and those that may be."""
+    certain, uncertain = _at_foot(columns)
     fractional = _with_fractions(columns)
     if fractional and fractional[0] < _FOOT:
-        # At the head only an exact match counts: an odd first patient is no reason for doubt.
-        last = min([len(columns[0]), *certain, *doubtful]) - 1
+        # At the head only an exact match counts: an odd first patient deserves no warning.
+        last = min([len(columns[0]), *certain, *uncertain]) - 1
         certain += [last - row for row in _at_foot([c[last::-1] for c in columns], exact=True)[0]]
-    return sorted(certain), sorted({*doubtful, *fractional} - {*certain})
+    return sorted(certain), sorted({*uncertain, *fractional} - {*certain})
 
 
 def _with_fractions(columns: Sequence[Floats]) -> list[int]:
-    """A subtotal's means have fractions in the columns where every patient has a whole number."""
+    """Find rows with fractions in the columns where patients have whole numbers, as a row of means has."""
     rows = len(columns[0])
     fractions, known = np.zeros(rows, dtype=np.int64), np.zeros(rows, dtype=np.int64)
     for column in columns[:_MOST_COLUMNS]:
@@ -44,9 +44,9 @@ def _with_fractions(columns: Sequence[Floats]) -> list[int]:
 
 
 def _at_foot(columns: Sequence[Floats], exact: bool = False) -> tuple[list[int], list[int]]:
-    """Of the last rows, those that are the mean, SD or sum of the others, and those unlike any other."""
+    """Among the last rows, find those that are a statistic of the others, and those unlike any other."""
     certain: list[int] = []
-    doubtful: list[int] = []
+    uncertain: list[int] = []
     varied = list(
         islice(
             (c for c in columns[: 5 * _MOST_COLUMNS] if len(ValueCounts.of(c[-200:]).values) >= _VARIED),
@@ -55,7 +55,7 @@ def _at_foot(columns: Sequence[Floats], exact: bool = False) -> tuple[list[int],
     )
     start = max(len(columns[0]) - _FOOT, _FEWEST_ABOVE)
     if len(varied) < 2 or start >= len(columns[0]):
-        return certain, doubtful
+        return certain, uncertain
     above = _Statistics([column[:start] for column in varied])
     for row, cells in enumerate(np.array([column[start:] for column in varied]).T, start):
         seen = ~np.isnan(cells) & (above.count > 1)
@@ -76,10 +76,10 @@ def _at_foot(columns: Sequence[Floats], exact: bool = False) -> tuple[list[int],
             or (outside > 1 and 2 * outside > seen.sum())
             or (certain and seen.any())
         ):
-            doubtful.append(row)
-        elif not doubtful:
+            uncertain.append(row)
+        elif not uncertain:
             above.add(cells)
-    return certain, doubtful
+    return certain, uncertain
 
 
 def _rounding(value: float) -> float:
@@ -95,7 +95,7 @@ class _Statistics:
         ]
         count, self._sum, self._squares, self.low, self.high = np.array(parts).T
         self.count = count.astype(np.int64)
-        # A median is not worth sorting more.
+        # Medians are computed for small tables only, since they need a sort.
         self._rows = np.array(columns).T if len(columns[0]) <= 10_000 else None
 
     def add(self, cells: Floats) -> None:
@@ -110,7 +110,7 @@ class _Statistics:
             self._rows = np.vstack([self._rows, cells])
 
     def figures(self, cells: Floats) -> list[Floats]:
-        """The mean, both SDs and the sum; then those that a patient could have by chance."""
+        """Return the mean, both SDs and the sum, then the statistics that a patient could equal by chance."""
         count = np.maximum(self.count, 2)
         mean = self._sum / count
         squares = np.maximum(self._squares - count * mean**2, 0)
