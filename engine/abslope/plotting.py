@@ -1,4 +1,4 @@
-"""The one way to matplotlib: a calm shared style, no global state, and no need of a home directory.
+"""All figures use matplotlib through this module, with one style and no global state.
 
 Import `Axes` and `Figure` from here. Draw and render inside one `with figure(...)` block, since the
 style is read when labels and ticks are made.

@@ -12,14 +12,15 @@ from sklearn.metrics import brier_score_loss, roc_auc_score, root_mean_squared_e
 from abslope.data.dataset import Dataset
 from abslope.errors import InputError, LimitError
 from abslope.evaluation.groups import variable_values
-from abslope.evaluation.plan import Contender, EvaluationOptions, Splitter, held_out, make_plan
+from abslope.evaluation.plan import Contender, EvaluationOptions, Splitter, make_plan
 from abslope.evaluation.report.page import render_report
 from abslope.evaluation.results import GroupScore, SelectionCount
-from abslope.evaluation.split_fits import Split, hide, try_model, try_rival
+from abslope.evaluation.split_fits import Split, fit_model, fit_rival, hide
 from abslope.evaluation.verdict import judge
 from abslope.model.options import PredictOptions
 from abslope.schema.records import Encoded
 from abslope.schema.variables import Schema, Variable
+from abslope.scoring.folds import canonical_order, patient_folds
 from abslope.training.options import TrainOptions
 from abslope.training.train import train_model
 
@@ -33,13 +34,18 @@ def table(rows, columns, signal=0.0, thresholds=()):
     return Dataset(schema, X, signal * X[:, 0] + rng.normal(size=rows), np.arange(rows))
 
 
+def held_out(dataset, split):
+    return patient_folds(dataset, repeat=split // 5) == split % 5
+
+
 def method(result, name, interactions=False):
     return next(each for each in result.methods if (each.name, each.interactions) == (name, interactions))
 
 
 @given(st.integers(13, 300), st.integers(0, 2**32 - 1))
 def test_each_run_of_five_splits_tests_every_row_once(rows, seed):
-    tests = np.array([held_out(rows, split, seed) for split in range(10)])
+    splitter = make_plan(table(rows, 1), replace(PLAIN, seed=seed), EvaluationOptions()).splitter
+    tests = np.array([splitter.tested(split) for split in range(10)])
     assert (tests[:5].sum(axis=0) == 1).all()
     assert (tests[5:].sum(axis=0) == 1).all()
     assert (np.abs(tests.sum(axis=1) - rows / 5) < 1).all()
@@ -55,9 +61,10 @@ def test_hiding_takes_a_whole_variable_and_more_at_a_larger_share(ward):
 
 def test_scores_equal_those_of_the_splits_worked_by_hand(ward):
     dataset, result, rows, aucs, pairs = ward.dataset, ward.result, [], [], []
+    ordered = dataset.take(canonical_order(dataset))
     for split in range(10):
-        tested = held_out(len(dataset.y), split, 0)
-        train, test = dataset.take(~tested), dataset.take(tested)
+        tested = held_out(ordered, split)
+        train, test = ordered.take(~tested), ordered.take(tested)
         answer = train_model(train, PLAIN, n_jobs=1).forecast(Encoded(test.X), PredictOptions(level=0.8))
         inside, events = (answer.lower <= test.y) & (test.y <= answer.upper), test.y < 150
         means = np.full((len(test.y), 2), [train.y.mean(), np.mean(train.y < 150)])
@@ -121,19 +128,20 @@ def test_a_category_is_read_back_from_its_columns(ward):
 
 def test_nothing_is_learnt_from_test_rows(ward):
     dataset = ward.dataset
-    tested = held_out(len(dataset.y), 0, 0)
+    tested = held_out(dataset, 0)
     others = tested.copy()
     others[tested.argmax()] = False
     spoilt = replace(
         dataset, X=np.where(others[:, None], 5 * dataset.X, dataset.X), y=dataset.y + 99 * tested
     )
     for attempt in (
-        lambda split: try_model(split, TrainOptions()),
-        lambda split: try_rival(split, Contender("bic", True), PLAIN),
-        lambda split: try_rival(split, Contender("mean"), PLAIN),
+        lambda split: fit_model(split, TrainOptions()),
+        lambda split: fit_rival(split, Contender("bic", True), PLAIN),
+        lambda split: fit_rival(split, Contender("mean"), PLAIN),
     ):
         before, after = (
-            attempt(Split(each, Splitter(np.arange(len(tested)), 0), 0)) for each in (dataset, spoilt)
+            attempt(Split(each, Splitter(np.arange(len(tested)), 0, [1 - tested]), 0))
+            for each in (dataset, spoilt)
         )
         assert before.effects == after.effects
         assert before.prediction[0] == pytest.approx(after.prediction[0], rel=1e-12)

@@ -131,7 +131,7 @@ def test_levels_and_risks_may_differ_from_row_to_row():
 def test_cautions_name_what_is_off_and_nothing_else():
     assert measure_performance(**answers()).cautions == []
     cautions = " ".join(measure_performance(**answers(shift=-40, sd=25)).cautions)
-    for words in ("too high on average", "90% interval was too narrow", "run too low", "too extreme"):
+    for words in ("too high.", "90% interval was too narrow", "ran too low", "too extreme"):
         assert words in cautions
     few = measure_performance(**answers(20))
     assert (few.thresholds["120"].auc, few.thresholds["120"].too_few_events) == (None, True)

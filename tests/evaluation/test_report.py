@@ -97,31 +97,6 @@ def test_the_headline_speaks_for_the_risks_only_if_all_are_sound(ward):
 
     assert headline(auc=IntervalEstimate(0.65, 0.6, 0.7)).endswith("Its risks rank patients weakly.")
     assert "risks" not in headline(auc=IntervalEstimate(0.65, 0.45, 0.8))
-    assert "risks" not in headline(risk_ratio=IntervalEstimate(0.6, 0.5, 0.7))
-
-
-def test_miscalibration_is_told_and_chance_is_not(ward):
-    def told(coverage, ratio):
-        levels = [replace(ward.result.coverage[2], observed=coverage)]
-        risks = [replace(ward.result.risks[2], risk_ratio=ratio)]
-        return judge(replace(ward.result, coverage=levels, risks=risks)).findings[1:3]
-
-    intervals, risks = told(IntervalEstimate(0.8, 0.77, 0.83), IntervalEstimate(0.6, 0.5, 0.7))
-    assert intervals.caution and "too narrow" in intervals.text
-    assert risks.caution and "too low" in risks.text
-    assert not any(
-        each.caution for each in told(IntervalEstimate(0.86, 0.8, 0.92), IntervalEstimate(0.7, 0.4, 1.1))
-    )
-
-
-def test_a_subgroup_with_poor_coverage_is_named_unless_one_of_many_would_be(ward):
-    def told(coverage):
-        men = replace(ward.result.subgroups[1].groups[1], coverage=coverage)
-        result = replace(ward.result, subgroups=[replace(ward.result.subgroups[1], groups=[men])])
-        return " ".join(finding.text for finding in judge(result).findings)
-
-    assert "held only 80.0% where sex is m" in told(IntervalEstimate(0.8, 0.75, 0.85))
-    assert "where sex is m" not in told(IntervalEstimate(0.857, 0.812, 0.893))
 
 
 def test_figures_keep_the_precision_of_their_scale():
@@ -159,15 +134,3 @@ def test_columns_that_cannot_be_told_apart_share_a_credible_set():
     for name, chance in chances.items():
         assert 0.2 < chance < 0.9
         assert f"<td>{chance:.2f}</td>" in page or f"{name} ({chance:.2f})" in page
-
-
-def test_a_view_that_reassures_or_misses_is_named(ward):
-    def told(**changes):
-        result = replace(
-            ward.result, few_known=[replace(ward.result.few_known[0], **changes)], lone_readings=None
-        )
-        return " ".join(each.text for each in judge(result).findings if each.topic == "Little known")
-
-    assert told() == ""
-    assert told(mean_risks=[0, 0.02, 0.5]).startswith("Told nothing, its mean risk below 150 was 2.0%, where")
-    assert "held only 70%" in told(coverage=IntervalEstimate(0.7, 0.65, 0.75))

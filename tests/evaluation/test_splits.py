@@ -33,9 +33,10 @@ def centres(sizes):
 @given(st.lists(st.tuples(st.integers(0, 20), st.integers(0, 2)), min_size=1), st.booleans())
 def test_no_patient_is_on_both_sides(rows, by_centre):
     patients, groups = np.array(rows).T
-    splitter = Splitter(patients, 0, groups if by_centre else None)
-    assert (np.sum([splitter.tested(split) for split in range(5)], axis=0) == 1).all()
-    for split in range(5):
+    splitter = Splitter(patients, 0, [groups if by_centre else patients % 5])
+    splits = range(splitter.partitions[0].max() + 1)
+    assert (np.sum([splitter.tested(split) for split in splits], axis=0) == 1).all()
+    for split in splits:
         tested, trained = (set(patients[side(split)]) for side in (splitter.tested, splitter.trained))
         assert trained == set(patients) - tested
 

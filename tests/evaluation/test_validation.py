@@ -13,8 +13,6 @@ from sklearn import metrics
 
 import abslope
 from abslope.evaluation.results import LEVELS
-from abslope.evaluation.verdict import judge_validation
-from abslope.scoring.uncertainty import IntervalEstimate
 from support import ROOT
 
 SCHEMA = abslope.Schema(
@@ -90,18 +88,24 @@ def test_a_shifted_target_leads_the_verdict(model):
     frame = patients(1)
     found = abslope.validate(model, frame.assign(count=frame["count"] - 40), **QUIET)
     assert found.bias_ci[0] < 40 < found.bias_ci[1]
-    assert found.verdict.headline.endswith("its predictions, intervals and risks are off.")
-    assert "the risks run too low" in findings(found)["Risk below 150"].text
+    assert re.search(r"predictions ran [34]\d\.\d too high", found.verdict.headline)
+    assert "150 ran too low" in findings(found)["Risk below 150"].text
+    assert "90% interval was too narrow" in findings(found)["Intervals"].text
+    assert "Told nothing, the 90% interval was too narrow" in findings(found)["Little known"].text
 
 
-@pytest.mark.parametrize(("margin", "leads"), [(0.013, False), (0.008, True)])
-def test_a_miss_that_luck_gives_some_figure_is_told_but_does_not_lead(model, margin, leads):
-    details = abslope.validate(model, patients(1), **QUIET).details
-    held = IntervalEstimate(0.516, 0.516 - margin, 0.516 + margin)
-    coverage = [msgspec.structs.replace(details.coverage[0], observed=held), details.coverage[2]]
-    verdict = judge_validation(msgspec.structs.replace(details, coverage=coverage))
-    assert "50% interval was too wide" in verdict.findings[2].text
-    assert ("not calibrated" in verdict.headline) == leads
+def test_a_miss_that_a_large_table_detects_but_that_does_not_matter_is_no_fault(model):
+    frame = patients(1, 6000)
+    found = abslope.validate(model, frame.assign(count=frame["count"] - 2.5), **QUIET)
+    assert found.bias_ci[0] > 0
+    assert not any(findings(found)[topic].caution for topic in ("Bias", "Intervals", "Risk below 150"))
+
+
+def test_a_subgroup_with_poor_coverage_is_named(model):
+    frame = patients(1)
+    frame["count"] += (frame["site"] == "south") * np.random.default_rng(5).normal(0, 35, 900)
+    text = findings(abslope.validate(model, frame, subgroups=["site"], **QUIET))["Subgroups"].text
+    assert re.findall(r"Where site is (\w+), the 90% interval was too narrow", text) == ["south"]
 
 
 def test_a_group_is_scored_as_its_rows_alone_and_named_when_it_is_off(model):

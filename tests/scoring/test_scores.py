@@ -7,7 +7,6 @@ from hypothesis import strategies as st
 from scipy import stats
 from sklearn.metrics import r2_score, roc_auc_score, root_mean_squared_error
 
-from abslope.evaluation.plan import held_out
 from abslope.scoring.metrics import coverage, relative_error, risk_ratio, rmse
 from abslope.scoring.uncertainty import PatientPool
 
@@ -18,6 +17,12 @@ PREDICTION = 0.5 * Y + RNG.normal(100, 30, 300)
 
 def one_split(rows):
     return PatientPool(np.arange(rows), np.zeros(rows, dtype=np.int64))
+
+
+def ten_splits(rows):
+    """The rows that each split of two five-fold partitions tests."""
+    partitions = [np.random.default_rng([0, 0, run]).permutation(rows) % 5 for run in (0, 1)]
+    return np.array([folds == fold for folds in partitions for fold in range(5)])
 
 
 def test_point_scores():
@@ -100,7 +105,7 @@ def test_linearised_intervals_agree_with_the_bootstrap():
 
 def test_intervals_cover_the_true_error_where_independent_splits_would_not():
     rows, columns, runs = 100, 10, 300
-    tests = np.array([held_out(rows, split, seed=0) for split in range(10)])
+    tests = ten_splits(rows)
     splits, patients = np.nonzero(tests)
     truth = np.sqrt(1 + columns / (80 - columns - 1))  # of least squares on 80 rows of normal data
     rng, ours, naive = np.random.default_rng(2), 0, 0
@@ -116,7 +121,7 @@ def test_intervals_cover_the_true_error_where_independent_splits_would_not():
 
 def test_the_interval_of_an_auc_over_ten_splits_is_not_needlessly_wide():
     rng, widths = np.random.default_rng(3), []
-    splits, patients = np.nonzero([held_out(2000, split, seed=0) for split in range(10)])
+    splits, patients = np.nonzero(ten_splits(2000))
     for _ in range(20):
         risks = rng.beta(2, 6, 2000)
         events = rng.random(2000) < risks

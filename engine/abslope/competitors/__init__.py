@@ -58,6 +58,6 @@ def make_method(
 
 
 def fit_quietly(name: str, X: "Floats", y: "Floats", **options: Any) -> Any:
-    """`make_method(name, **options)`, fitted; ABSLOPE keeps its warnings in `notices_`."""
+    """Make and fit a method without raising warnings. ABSLOPE keeps its own in `notices_`."""
     method = make_method(name, **options)
     return method.fit(X, y, warn=False) if name in OWN_METHODS else method.fit(X, y)

@@ -15,7 +15,7 @@ FOLDS = 5
 
 
 class ImputedRegressor(RegressorMixin, BaseEstimator, ABC):  # type: ignore[misc]
-    """A sparse linear fit in which a missing value stands at its column's mean."""
+    """A sparse linear fit that replaces a missing value by its column's mean."""
 
     @abstractmethod
     def _solve(self, x: Floats, y: Floats, observed: Bools, y_scale: float) -> Floats:

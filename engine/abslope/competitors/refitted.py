@@ -1,4 +1,4 @@
-"""The two that select and then refit by least squares: plain SLOPE (Bogdan and others, 2015) and BIC."""
+"""Plain SLOPE (Bogdan and others, 2015) and stepwise BIC, which select and then refit by least squares."""
 
 import numpy as np
 

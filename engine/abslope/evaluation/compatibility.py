@@ -1,4 +1,4 @@
-"""One schema beside another: what would change for callers, and one's rows as the other reads them."""
+"""Two schemas compared: what would change for callers, and how one reads the rows of the other."""
 
 import math
 from collections.abc import Iterator
@@ -15,7 +15,7 @@ from abslope.wording import listed, quoted
 
 
 def counterpart(variable: Variable, among: NameIndex) -> Variable | None:
-    """The one that answers to this variable's name, or else to one of its aliases."""
+    """Find the variable that answers to this variable's name, or else to one of its aliases."""
     return next(filter(None, map(among.find, (variable.name, *variable.aliases))), None)
 
 

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -9,11 +10,13 @@ import numpy as np
 from abslope.arrays import Bools, Floats, Ints
 from abslope.data.dataset import Dataset, distinct_rows
 from abslope.errors import InputError, LimitError
+from abslope.evaluation.faults import group_tolerance
 from abslope.evaluation.results import GroupScore, Subgroups, TableSummary, VariableSummary
 from abslope.schema.names import NameIndex, fold
 from abslope.schema.records import RecordReader
 from abslope.schema.variables import Schema, Variable
 from abslope.scoring.answering import column_owners
+from abslope.scoring.calibration import Tolerance, calibration_problems
 from abslope.scoring.metrics import AnsweredRows, rmse
 from abslope.scoring.results import MAIN_LEVEL, MIN_GROUP
 from abslope.scoring.uncertainty import PatientPool
@@ -33,7 +36,7 @@ def demographics(schema: Schema) -> list[Variable]:
 
 
 def subgroup_variables(schema: Schema, names: Sequence[str]) -> list[Variable]:
-    """The variables named or, if none is, the demographic ones."""
+    """Return the variables named, or the demographic ones if none is."""
     if not names:
         return demographics(schema)
     reader = RecordReader(schema)
@@ -46,7 +49,7 @@ def subgroup_variables(schema: Schema, names: Sequence[str]) -> list[Variable]:
 
 
 def group_rows(dataset: Dataset, name: str) -> dict[str, Bools]:
-    """By the column of that name: a measured variable in thirds, and any other by its labels.
+    """Divide the rows by a column: a measured variable into thirds, and any other by its labels.
 
     A label of few patients could name them, so such labels are joined.
     """
@@ -83,7 +86,7 @@ def _natural(label: str) -> str:
 def score_subgroups(
     tested: Dataset, answered: AnsweredRows, variables: Sequence[Variable]
 ) -> list[Subgroups]:
-    """`tested` has the row of each answer."""
+    """Score each variable's groups and three bands of prediction. `tested` has the row of each answer."""
     values, found = variable_values(tested), []
     for variable in variables:
         groups = _divide(variable, values[:, tested.schema.variables.index(variable)], answered.pool)
@@ -95,7 +98,7 @@ def score_subgroups(
 
 
 def score_by_missing(tested: Dataset, answered: AnsweredRows) -> list[GroupScore]:
-    """Complete records unless they are rare, then quartiles of the rest; a common count stands alone."""
+    """Score by quartiles of the number of gaps. Complete records and any common count get their own band."""
     counts = np.isnan(variable_values(tested)).sum(axis=1)
     incomplete = counts[counts > 0] if counts.any() else counts
     quartiles = np.quantile(incomplete, [0.25, 0.5, 0.75], method="lower")
@@ -126,10 +129,13 @@ def _divide(variable: Variable, values: Floats, pool: PatientPool) -> Iterator[t
 
 
 def score_groups(answered: AnsweredRows, groups: Iterable[tuple[str, Bools]]) -> list[GroupScore]:
-    return [_score_group(label, answered.take(members)) for label, members in groups if members.any()]
+    present = [(label, members) for label, members in groups if members.any()]
+    tolerance = group_tolerance(len(present) * (2 + len(answered.thresholds)))
+    main = replace(answered, intervals={MAIN_LEVEL: answered.intervals[MAIN_LEVEL]})
+    return [_score_group(label, main.take(members), tolerance) for label, members in present]
 
 
-def _score_group(label: str, group: AnsweredRows) -> GroupScore:
+def _score_group(label: str, group: AnsweredRows, tolerance: Tolerance) -> GroupScore:
     if group.pool.count() < MIN_GROUP:
         return GroupScore(label, group.pool.count())
     errors = group.prediction - group.y
@@ -142,11 +148,12 @@ def _score_group(label: str, group: AnsweredRows) -> GroupScore:
         coverage=group.coverage(MAIN_LEVEL).observed,
         auc=group.aucs(),
         risk_ratio=group.risk_ratios(),
+        faults=calibration_problems(group, tolerance),
     )
 
 
 def variable_values(dataset: Dataset) -> Floats:
-    """One column per variable: a category becomes the position of its level."""
+    """Return one column for each variable. A category becomes the position of its level."""
     owners = column_owners(dataset.schema)
     values = np.zeros((len(dataset.y), len(dataset.schema.variables)))
     for column, owner in enumerate(owners):
@@ -189,5 +196,5 @@ def _summarise(variable: Variable, values: Floats) -> VariableSummary:
 
 
 def as_names(given: Iterable[str]) -> tuple[str, ...]:
-    """One name is taken as a list of one, not of its letters."""
+    """Take a single name as a list of one name, not of its letters."""
     return (given,) if isinstance(given, str) else tuple(given)

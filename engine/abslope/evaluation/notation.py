@@ -13,7 +13,7 @@ _SUPERSCRIPTS = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 def number(value: float, scale: float | None = None, sign: str = "") -> str:
-    """To three figures; or with the decimals that tell apart values half a percent of `scale` apart."""
+    """Format to three figures, or with the decimals that tell apart values half a percent of `scale` apart."""
     size = abs(value if scale is None else scale / 2)
     if size >= 1e12 or 0 < size < 1e-5:
         return f"{value:{sign}z.2e}"
@@ -59,7 +59,7 @@ def typeset(unit: str) -> str:
 
 
 def signed_count(tally: SelectionCount | None) -> str:
-    """Such as "10 +"; "±" where the sign changed between splits."""
+    """Format a count with its sign, such as "10 +". "±" means that the sign changed between splits."""
     if tally is None:
         return "0"
     sign = "±" if tally.positive and tally.negative else "+" if tally.positive else "−"

@@ -3,17 +3,19 @@
 A server imports this module, so it and all that it imports need only numpy and msgspec.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from msgspec import Struct
 
 from abslope.arrays import Floats, Ints
+from abslope.evaluation.faults import OVERALL, as_sentence, describe_fault
 from abslope.evaluation.results import FEW_EVENTS
-from abslope.evaluation.verdict import FEW_PATIENTS, bias_fault, interval_faults, judge_risk
-from abslope.scoring.metrics import score_coverage, score_risk
-from abslope.scoring.results import Coverage, RiskScore
+from abslope.evaluation.verdict import FEW_PATIENTS, judge_risk
+from abslope.scoring.calibration import check_calibration
+from abslope.scoring.metrics import AnsweredRows, covered, score_risk
+from abslope.scoring.results import RiskScore
 from abslope.scoring.uncertainty import IntervalEstimate, PatientPool
 from abslope.wording import counted
 
@@ -34,7 +36,7 @@ class ThresholdPerformance(Struct, frozen=True, kw_only=True):
     skill : float or None
         The percentage of the observed rate's log loss that the risks avoid.
     slope, intercept : float or None
-        Of the calibration: 1 and 0 are ideal. The intercept is with the slope held at 1.
+        The calibration slope and intercept, ideally 1 and 0. The intercept is with the slope held at 1.
     too_few_events : bool
         Whether fewer than 100 patients lie on one side, so that the figures are uncertain. With fewer than
         5, all but the counts and the Brier score are None.
@@ -74,7 +76,7 @@ class Performance(Struct, frozen=True, kw_only=True):
     thresholds : dict of ThresholdPerformance
         By threshold, such as "100".
     cautions : list of str
-        In plain words, what is off by more than chance, and what there are too few patients to judge.
+        In plain words, what is off by enough to matter, and what there are too few patients to judge.
     """
 
     rows: int
@@ -110,42 +112,43 @@ def measure_performance(
     """
     if not len(truth):
         return Performance(rows=0, patients=0)
-    pool = PatientPool.of(len(truth), patients)
-    coverage = []
-    for each in np.unique(level).tolist():
-        rows = np.broadcast_to(np.equal(level, each), len(truth))
-        coverage.append(score_coverage(pool.take(rows), truth[rows], lower[rows], upper[rows], level=each))
-    scores = {}
-    for name, given in risks.items():
-        if (rows := ~np.isnan(given)).any():
-            events, among = truth[rows] < float(name), pool if rows.all() else pool.take(rows)
-            scores[name] = score_risk(among, float(name), events, given[rows], float(events.mean())), among
-    return summarise(pool, truth, prediction, coverage, scores)
+    ends, levels = np.column_stack([lower, upper]), np.broadcast_to(level, len(truth))[:, None]
+    intervals = {each: np.where(levels == each, ends, np.nan) for each in np.unique(level).tolist()}
+    pool, columns = PatientPool.of(len(truth), patients), np.reshape([*risks.values()], (-1, len(truth))).T
+    answers = AnsweredRows.of(pool, truth, prediction, intervals, tuple(map(float, risks)), columns)
+    return summarise(answers, list(risks))
 
 
-def summarise(
-    pool: PatientPool,
-    truth: Floats,
-    prediction: Floats,
-    coverage: list[Coverage],
-    risks: Mapping[str, tuple[RiskScore, PatientPool]],
-) -> Performance:
-    """Each risk's score comes with the pool of the rows that it was measured on."""
-    errors = prediction - truth
-    error, bias = pool.root_mean_square(errors), pool.mean(errors)
-    explained = pool.skill(errors**2, (truth - truth.mean()) ** 2) if np.ptp(truth) else None
-    cautions = [*bias_fault(bias, error.value), *interval_faults(coverage)] if pool.count() > 1 else []
-    findings = [judge_risk(score, among.count()) for score, among in risks.values()]
-    cautions += [f"{finding.topic}: {finding.text}" for finding in findings if finding.caution]
+def summarise(answers: AnsweredRows, risk_names: Sequence[str]) -> Performance:
+    """Score the answers. A row with NaN for an interval or a risk is left out of that score."""
+    pool, truth, errors = answers.pool, answers.y, answers.prediction - answers.y
+    error, checks = pool.root_mean_square(errors), check_calibration(answers, OVERALL)
+    cautions = [
+        as_sentence(describe_fault(check, error.value))
+        for check in checks
+        if check.off and check.kind in ("bias", "coverage")
+    ]
+    coverage, thresholds = {}, {}
+    for level, ends in answers.intervals.items():
+        rows = ~np.isnan(ends[:, 0])
+        coverage[f"{level:g}"] = pool.take(rows).share(covered(truth[rows], *ends[rows].T))
+    for name, threshold, risks in zip(risk_names, answers.thresholds, answers.risks.T, strict=True):
+        if (rows := ~np.isnan(risks)).any():
+            events, among = truth[rows] < threshold, pool if rows.all() else pool.take(rows)
+            score = score_risk(among, threshold, events, risks[rows], float(events.mean()))
+            thresholds[name] = _at_threshold(score, among)
+            if (conclusion := judge_risk(score, among.count(), checks)).caution:
+                cautions.append(f"{conclusion.topic}: {conclusion.text}")
     if pool.count() < FEW_PATIENTS:
         cautions.append(f"With only {counted(pool.count(), 'patient')}, every figure is uncertain.")
+    explained = pool.skill(errors**2, (truth - truth.mean()) ** 2) if np.ptp(truth) else None
     return Performance(
         rows=len(truth),
         patients=pool.count(),
-        **_flat(rmse=error, bias=bias, explained=explained),
-        coverage={f"{each.level:g}": each.observed.value for each in coverage},
-        coverage_ci={f"{each.level:g}": (each.observed.lower, each.observed.upper) for each in coverage},
-        thresholds={name: _at_threshold(*each) for name, each in risks.items()},
+        **_flat(rmse=error, bias=pool.mean(errors), explained=explained),
+        coverage={level: each.value for level, each in coverage.items()},
+        coverage_ci={level: (each.lower, each.upper) for level, each in coverage.items()},
+        thresholds=thresholds,
         cautions=cautions,
     )
 

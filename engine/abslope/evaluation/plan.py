@@ -1,6 +1,7 @@
 """The options of an evaluation, and which methods it runs on a table of a given size."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +13,7 @@ from abslope.errors import InputError, LimitError
 from abslope.evaluation.groups import group_rows, subgroup_variables
 from abslope.evaluation.sparse_inputs import MAX_AUDITED_COLUMNS, View, plan_views
 from abslope.schema.variables import Variable
-from abslope.scoring.folds import patient_numbers
+from abslope.scoring.folds import canonical_order, patient_folds, patient_numbers
 from abslope.scoring.results import MIN_GROUP
 from abslope.scoring.uncertainty import FOLDS
 from abslope.training.linear import refuse_too_many_pairs
@@ -78,23 +79,15 @@ class Splitter:
 
     patients: Ints
     seed: int
-    groups: Ints | None = None
-    """The split that tests each row; None for random splits."""
+    partitions: Sequence[Ints]
+    """Each partition gives every row's fold. The splits test the folds of one after another."""
 
     def tested(self, split: int) -> Bools:
-        if self.groups is None:
-            return held_out(self.patients.max() + 1, split, self.seed)[self.patients]
-        return np.asarray(self.groups == split)
+        partition, fold = divmod(split, int(self.partitions[0].max()) + 1)
+        return np.asarray(self.partitions[partition] == fold)
 
     def trained(self, split: int) -> Bools:
         return ~np.isin(self.patients, self.patients[self.tested(split)])
-
-
-def held_out(patients: int, split: int, seed: int) -> Bools:
-    """A random fifth. Each run of five splits tests every patient once."""
-    run, fold = divmod(split, FOLDS)
-    places = np.random.default_rng([seed, 0, run]).permutation(patients)
-    return np.asarray(places % FOLDS == fold)
 
 
 @dataclass(frozen=True)
@@ -126,16 +119,17 @@ class EvaluationPlan:
 
 
 def make_plan(dataset: Dataset, training: TrainOptions, options: EvaluationOptions) -> EvaluationPlan:
-    """Refuses, before any fit, what could not be finished."""
+    """Plan the fits, and refuse before any of them what could not be finished."""
     left_out: list[str] = []
     scored = dataset if training.transform == "none" else _without_wild_targets(dataset, left_out)
+    scored = scored.take(canonical_order(scored))
     rows, columns = scored.X.shape
     if rows < MIN_ROWS:
         target = dataset.schema.target.name
         raise InputError(
             f"too few rows: an evaluation needs {MIN_ROWS} with a value of {target}, and has {rows}"
         )
-    splitter, labels = _split(scored, training.seed, options.split_by)
+    splitter, labels = _split(scored, training.seed, options)
     if labels and options.splits != EvaluationOptions.splits:
         left_out.append(
             f"The {counted(options.splits, 'random split')}: --split-by makes one for each group."
@@ -171,19 +165,20 @@ def make_plan(dataset: Dataset, training: TrainOptions, options: EvaluationOptio
     )
 
 
-def _split(dataset: Dataset, seed: int, column: str | None) -> tuple[Splitter, list[str]]:
-    patients = patient_numbers(dataset)
+def _split(dataset: Dataset, seed: int, options: EvaluationOptions) -> tuple[Splitter, list[str]]:
+    patients, column = patient_numbers(dataset), options.split_by
     if patients.max() + 1 < MIN_ROWS:
         raise InputError(f"too few patients: an evaluation needs {MIN_ROWS}, and has {patients.max() + 1}")
     if column is None:
-        return Splitter(patients, seed), []
+        repeats = range(math.ceil(options.splits / FOLDS))
+        return Splitter(patients, seed, [patient_folds(dataset, seed, repeat=each) for each in repeats]), []
     groups = group_rows(dataset, column)
     if len(groups) < 2:
         message = (
             f"cannot split by {shown(column)}: it needs two groups, one with at least {MIN_GROUP} patients"
         )
         raise InputError(message, field="split_by")
-    splitter = Splitter(patients, seed, np.argmax(list(groups.values()), axis=0))
+    splitter = Splitter(patients, seed, [np.argmax(list(groups.values()), axis=0)])
     for split, label in enumerate(groups):
         if (left := splitter.trained(split).sum()) < FEWEST_ROWS_TO_TRAIN:
             message = f"without the patients of {quoted(label)}, training would have only {left} rows"
@@ -192,7 +187,7 @@ def _split(dataset: Dataset, seed: int, column: str | None) -> tuple[Splitter, l
 
 
 def _without_wild_targets(dataset: Dataset, left_out: list[str]) -> Dataset:
-    """Training leaves them out too; in a test set, one entry error would be every method's whole score."""
+    """Leave out wild targets as training does, since one entry error would dominate every method's score."""
     wild = wild_values(dataset.y)
     if wild.any():
         left_out.append(

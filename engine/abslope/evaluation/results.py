@@ -6,6 +6,7 @@ from msgspec import Struct
 
 from abslope.model.card import ModelCard
 from abslope.schema.variables import Schema
+from abslope.scoring.calibration import CalibrationCheck
 from abslope.scoring.results import (  # noqa: F401
     CalibrationPoint,
     Coverage,
@@ -44,7 +45,7 @@ class MethodScore(Struct, frozen=True):
     rmse_by_split: list[float]
     relative_error_by_split: list[float | None]
     rmse_hidden: list[float]
-    """At each of the evaluation's `hidden_shares`."""
+    """Its RMSE at each of the evaluation's `hidden_shares`."""
     selection: dict[str, SelectionCount] | None
     """The terms that it selected at least once; None for a method that does not select."""
     mean_selected: float | None
@@ -63,11 +64,13 @@ class GroupScore(Struct, frozen=True):
     bias: IntervalEstimate | None = None
     """Predicted minus observed."""
     coverage: IntervalEstimate | None = None
-    """Of the 90% interval."""
+    """The coverage of the 90% interval."""
     auc: list[IntervalEstimate | None] = []
-    """By threshold."""
+    """The AUC at each threshold."""
     risk_ratio: list[IntervalEstimate | None] = []
-    """Expected over observed, by threshold."""
+    """Expected over observed events at each threshold."""
+    faults: list[CalibrationCheck] = []
+    """The checks of calibration that fail in this group."""
 
 
 class Subgroups(Struct, frozen=True):
@@ -81,10 +84,12 @@ class ViewScore(Struct, frozen=True):
     label: str
     rmse: IntervalEstimate
     coverage: IntervalEstimate
-    """Of the 90% interval."""
+    """The coverage of the 90% interval."""
     skill: float | None
-    """The mean over the thresholds."""
+    """The mean skill over the thresholds."""
     mean_risks: list[float]
+    faults: list[CalibrationCheck] = []
+    """Where the answers reassure falsely: risks that are too low, or an interval that is too narrow."""
 
 
 class VariableSummary(Struct, frozen=True):
@@ -92,18 +97,18 @@ class VariableSummary(Struct, frozen=True):
     recorded: int
     missing_rate: float
     quartiles: list[float] | None
-    """Of a number, to three figures."""
+    """A number's quartiles, to three figures."""
     shares: dict[str, float] | None
-    """Of the labels of a binary variable or a category."""
+    """The share of each label of a binary variable or a category."""
     mean: float | None = None
-    """Where there are quartiles; to three figures."""
+    """The mean to three figures, given wherever the quartiles are."""
 
 
 class TableSummary(Struct, frozen=True):
     rows: int
     complete_rows: int
     repeated_rows: int
-    """Exact copies of an earlier row."""
+    """The number of exact copies of an earlier row."""
     missing_rate: float
     target: VariableSummary
     variables: list[VariableSummary]
@@ -159,6 +164,8 @@ class Evaluation(Struct, frozen=True):
         Whether the risks are right for patients of whom one extreme value is known.
     split_by : Subgroups or None
         With `split_by`, the scores of each group while it was left out.
+    checks : list of CalibrationCheck
+        The test of calibration: each check's expected and observed figure, and whether it is `off`.
     """
 
     synthetic: bool
@@ -183,6 +190,7 @@ class Evaluation(Struct, frozen=True):
     few_known: list[ViewScore] = []
     lone_readings: LoneReadingAudit | None = None
     split_by: Subgroups | None = None
+    checks: list[CalibrationCheck] = []
 
     @property
     def rmse(self) -> float:
@@ -191,7 +199,7 @@ class Evaluation(Struct, frozen=True):
 
     @property
     def rmse_of_mean(self) -> float:
-        """That of giving everyone the mean of the training rows."""
+        """The RMSE of giving everyone the mean of the training rows."""
         return self.methods[-1].rmse.value
 
     def __repr__(self) -> str:
@@ -206,7 +214,7 @@ class ValidationDetails(Struct, frozen=True):
     """What the report of a validation shows. The fields mean what they do in an `Evaluation`."""
 
     synthetic: bool
-    """Whether the model or the table is."""
+    """Whether the model or the table is synthetic."""
     tested: int
     error: IntervalEstimate
     """The RMSE."""
@@ -227,6 +235,7 @@ class ValidationDetails(Struct, frozen=True):
     table: TableSummary
     model: ModelCard
     schema: Schema
+    checks: list[CalibrationCheck] = []
 
     @property
     def rmse(self) -> float:
@@ -240,9 +249,9 @@ Assessment = Evaluation | ValidationDetails
 class SelectionTable:
     methods: list[MethodScore]
     terms: list[str]
-    """In order of how often the first method selected them."""
+    """The terms, in order of how often the first method selected them."""
     omitted: int
-    """Further terms that some method selected at least once."""
+    """The number of further terms that some method selected at least once."""
 
 
 def selection_table(result: Evaluation, interactions: bool) -> SelectionTable:

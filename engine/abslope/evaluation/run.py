@@ -9,6 +9,7 @@ import numpy as np
 
 from abslope.data.dataset import Dataset
 from abslope.errors import AbslopeError, InputError
+from abslope.evaluation.faults import OVERALL
 from abslope.evaluation.groups import (
     as_names,
     score_by_missing,
@@ -25,9 +26,10 @@ from abslope.evaluation.results import (
     SelectionCount,
     Subgroups,
 )
-from abslope.evaluation.split_fits import ModelTrial, Split, Trial, try_model, try_rival
+from abslope.evaluation.split_fits import ModelSplitResult, Split, SplitResult, fit_model, fit_rival
 from abslope.model.card import ModelCard
 from abslope.parallel import run_tasks
+from abslope.scoring.calibration import check_calibration
 from abslope.scoring.lone_readings import audit_lone_readings
 from abslope.scoring.metrics import AnsweredRows, relative_error, rmse
 from abslope.scoring.results import MAIN_LEVEL
@@ -132,9 +134,9 @@ def run_evaluation(
     n_jobs: int | None = None,
     scheduler: str | None = None,
 ) -> Evaluation:
-    """One plan gives one result, on any workers. `progress` hears how many fits are done."""
+    """Run the fits. The result does not depend on the workers. `progress` gets the number of fits done."""
     splits = range(plan.splits)
-    done: dict[tuple[Contender | None, int | None], ModelCard | Trial | str] = {}
+    done: dict[tuple[Contender | None, int | None], ModelCard | SplitResult | str] = {}
 
     def run(fits: list[PlannedFit]) -> None:
         for index, result in run_tasks(_run, fits, n_jobs=n_jobs, scheduler=scheduler):
@@ -144,37 +146,39 @@ def run_evaluation(
     progress(0)
     run([PlannedFit(plan), *(PlannedFit(plan, split, rival) for rival in plan.rivals for split in splits)])
     card = cast(ModelCard, done[None, None])
-    # The form is chosen once: a choice between two flatters little, and it is the costly step.
+    # The form is chosen once: choosing between two adds little optimism, and it is the costly step.
     chosen = replace(plan, training=replace(plan.training, form=card.form))
     run([PlannedFit(chosen, split) for split in splits])
-    rivals, failures = _sort_out({rival: [done[rival, split] for split in splits] for rival in plan.rivals})
-    trials = cast(list[ModelTrial], [done[None, split] for split in splits])
-    return _gather(plan, card, trials, rivals, failures)
+    rivals, failures = _separate_failures(
+        {rival: [done[rival, split] for split in splits] for rival in plan.rivals}
+    )
+    results = cast(list[ModelSplitResult], [done[None, split] for split in splits])
+    return _gather(plan, card, results, rivals, failures)
 
 
 def _gather(
     plan: EvaluationPlan,
     card: ModelCard,
-    trials: list[ModelTrial],
-    rivals: dict[Contender, list[Trial]],
+    results: list[ModelSplitResult],
+    rivals: dict[Contender, list[SplitResult]],
     failures: list[str],
 ) -> Evaluation:
     dataset, splitter = plan.scored, plan.splitter
     splits, rows = np.nonzero([splitter.tested(split) for split in range(plan.splits)])
     pool, tested = PatientPool(splitter.patients[rows], splits, plan.split_by is None), dataset.take(rows)
-    answered = AnsweredRows.joined([trial.answers for trial in trials], pool)
+    answered = AnsweredRows.joined([result.answers for result in results], pool)
     hidden = [
-        AnsweredRows.joined(parts, pool) for parts in zip(*(trial.hidden for trial in trials), strict=True)
+        AnsweredRows.joined(parts, pool) for parts in zip(*(result.hidden for result in results), strict=True)
     ]
     views = (
-        AnsweredRows.joined(parts, pool) for parts in zip(*(trial.views for trial in trials), strict=True)
+        AnsweredRows.joined(parts, pool) for parts in zip(*(result.views for result in results), strict=True)
     )
-    contenders: dict[Contender, Sequence[Trial]] = {
-        replace(plan.model, flexible=card.form == "flexible"): trials
+    contenders: dict[Contender, Sequence[SplitResult]] = {
+        replace(plan.model, flexible=card.form == "flexible"): results
     }
-    if linear := [trial.linear for trial in trials if trial.linear]:
+    if linear := [result.linear for result in results if result.linear]:
         contenders[plan.model] = linear
-    expected_alone = np.sum([trial.expected_alone for trial in trials], axis=0)
+    expected_alone = np.sum([result.expected_alone for result in results], axis=0)
     groups = ((label, splits == split) for split, label in enumerate(plan.split_labels))
     return Evaluation(
         synthetic=dataset.synthetic,
@@ -190,7 +194,7 @@ def _gather(
         hidden_shares=HIDDEN_SHARES,
         coverage_hidden=[each.coverage(MAIN_LEVEL).observed.value for each in hidden],
         subgroups=score_subgroups(tested, answered, plan.subgroups),
-        transforms=dict(Counter(trial.transform for trial in trials).most_common()),
+        transforms=dict(Counter(result.transform for result in results).most_common()),
         table=summarise_table(dataset),
         model=card,
         schema=dataset.schema,
@@ -201,19 +205,20 @@ def _gather(
             dataset, expected_alone, np.bincount(rows, minlength=len(dataset.y))
         ),
         split_by=None if plan.split_by is None else Subgroups(plan.split_by, score_groups(answered, groups)),
+        checks=check_calibration(answered, OVERALL),
     )
 
 
-def _run(fit: PlannedFit) -> ModelCard | Trial | str:
-    """A rival that refuses the rows answers with its reason, so that the others still count."""
+def _run(fit: PlannedFit) -> ModelCard | SplitResult | str:
+    """Run one fit. A rival that fails returns its reason, so that the others still count."""
     plan, training = fit.plan, fit.plan.training
     if fit.split is None:
         return train_model(plan.dataset, training, n_jobs=1).describe()
     split = Split(plan.scored, plan.splitter, fit.split)
     try:
         if fit.rival:
-            return try_rival(split, fit.rival, training)
-        return try_model(split, training, plan.views, plan.compare_forms and training.form == "flexible")
+            return fit_rival(split, fit.rival, training)
+        return fit_model(split, training, plan.views, plan.compare_forms and training.form == "flexible")
     except AbslopeError as error:
         place = (
             f"without {quoted(plan.split_labels[fit.split])}"
@@ -226,26 +231,28 @@ def _run(fit: PlannedFit) -> ModelCard | Trial | str:
         return reason
 
 
-def _sort_out(
-    results: dict[Contender, list[ModelCard | Trial | str]],
-) -> tuple[dict[Contender, list[Trial]], list[str]]:
-    """The rivals that finished every split, and a sentence on each of the others."""
+def _separate_failures(
+    by_rival: dict[Contender, list[ModelCard | SplitResult | str]],
+) -> tuple[dict[Contender, list[SplitResult]], list[str]]:
+    """Return the rivals that finished every split, and a sentence on each of the others."""
     finished, failures = {}, []
-    for rival, trials in results.items():
-        if reasons := [trial for trial in trials if isinstance(trial, str)]:
+    for rival, results in by_rival.items():
+        if reasons := [result for result in results if isinstance(result, str)]:
             failures.append(f"{rival.label}: {reasons[0]}.")
         else:
-            finished[rival] = cast(list[Trial], trials)
+            finished[rival] = cast(list[SplitResult], results)
     return finished, failures
 
 
-def score_method(contender: Contender, trials: Sequence[Trial], model: AnsweredRows) -> MethodScore:
-    """`trials` has one entry per split, in order; `model` is the evaluated one, for paired differences."""
-    prediction = np.concatenate([trial.prediction for trial in trials])
-    by_split = [(model.y[model.pool.splits == split], trial.prediction) for split, trial in enumerate(trials)]
-    effects = [trial.effects for trial in trials if trial.effects is not None]
-    sizes = [len(trial.prediction) for trial in trials]
-    hidden = np.average(np.square([trial.rmse_hidden for trial in trials]), axis=0, weights=sizes)
+def score_method(contender: Contender, results: Sequence[SplitResult], model: AnsweredRows) -> MethodScore:
+    """`results` has one entry per split, in order; `model` is the evaluated one, for paired differences."""
+    prediction = np.concatenate([result.prediction for result in results])
+    by_split = [
+        (model.y[model.pool.splits == split], result.prediction) for split, result in enumerate(results)
+    ]
+    effects = [result.effects for result in results if result.effects is not None]
+    sizes = [len(result.prediction) for result in results]
+    hidden = np.average(np.square([result.rmse_hidden for result in results]), axis=0, weights=sizes)
     return MethodScore(
         name=contender.name,
         label=contender.label,
@@ -256,15 +263,15 @@ def score_method(contender: Contender, trials: Sequence[Trial], model: AnsweredR
         rmse_by_split=[rmse(*pair) for pair in by_split],
         relative_error_by_split=[relative_error(*pair) for pair in by_split],
         rmse_hidden=np.sqrt(hidden).tolist(),
-        selection=_tally(effects) if effects else None,
+        selection=_count_selections(effects) if effects else None,
         mean_selected=float(np.mean([len(terms) for terms in effects])) if effects else None,
-        unconverged=sum(not trial.converged for trial in trials),
+        unconverged=sum(not result.converged for result in results),
         flexible=contender.flexible,
     )
 
 
-def _tally(effects: Sequence[dict[str, float]]) -> dict[str, SelectionCount]:
-    """The terms in order of how often they were selected."""
+def _count_selections(effects: Sequence[dict[str, float]]) -> dict[str, SelectionCount]:
+    """Count each term's selections, the most often selected first."""
     selected = Counter(term for terms in effects for term in terms)
     positive = Counter(term for terms in effects for term, effect in terms.items() if effect > 0)
     negative = Counter(term for terms in effects for term, effect in terms.items() if effect < 0)

@@ -1,4 +1,4 @@
-"""The model where little is known of a patient: a few variables, or one alarming reading."""
+"""Scores of the model when it is told only a few of a patient's values."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,12 +7,14 @@ import numpy as np
 
 from abslope.arrays import Bools, Floats
 from abslope.data.dataset import Dataset
+from abslope.evaluation.faults import group_tolerance
 from abslope.evaluation.groups import demographics, variable_values
 from abslope.evaluation.results import ViewScore
 from abslope.model.model import Model
 from abslope.schema.records import RecordReader
 from abslope.schema.relations import recovered_readings
 from abslope.schema.variables import Schema, Variable
+from abslope.scoring.calibration import calibration_problems
 from abslope.scoring.lone_readings import expect_alone
 from abslope.scoring.metrics import AnsweredRows
 from abslope.scoring.results import MAIN_LEVEL
@@ -31,7 +33,7 @@ class View:
     count: int = 0
 
     def of(self, table: Dataset, model: Model, seed: Sequence[int]) -> Dataset:
-        """The rows as a caller would send them, with whatever the model derives from that."""
+        """Return the rows as a caller would send them, with whatever the model derives from that."""
         inputs = table.schema.inputs
         recorded = np.hstack(
             [variable_values(table), recovered_readings(table.schema, table.X, table.readings)]
@@ -45,17 +47,21 @@ class View:
         return replace(table, X=told.values, readings=told.readings)
 
     def score(self, answered: AnsweredRows) -> ViewScore:
+        problems = calibration_problems(answered, group_tolerance(1))
         return ViewScore(
             self.label,
             rmse=answered.pool.root_mean_square(answered.prediction - answered.y),
             coverage=answered.coverage(MAIN_LEVEL).observed,
             skill=answered.mean_skill(),
             mean_risks=answered.risks.mean(axis=0).tolist(),
+            faults=[
+                each for each in problems if each.kind == "coverage" or (each.kind == "risk" and each.gap > 0)
+            ],
         )
 
 
 def plan_views(schema: Schema, known: Sequence[str]) -> list[View]:
-    """The last has the inputs `known` or, by default, those of before the arrival if the schema has any."""
+    """List the views. The last has the inputs `known`, or by default those that come before arrival."""
     views = [View("nothing")]
     views += [
         View(f"{counted(count, 'variable')} at random", count=count)

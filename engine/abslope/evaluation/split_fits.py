@@ -22,24 +22,24 @@ from abslope.training.train import train_stand_in
 
 
 @dataclass(frozen=True)
-class Trial:
+class SplitResult:
     prediction: Floats
     rmse_hidden: list[float]
     effects: dict[str, float] | None = None
-    """Of the selected terms; None for a method that does not select."""
+    """The effects of the selected terms, or None for a method that does not select."""
     converged: bool = True
 
 
 @dataclass(frozen=True, kw_only=True)
-class ModelTrial(Trial):
-    """The evaluated model's, with its intervals and risks."""
+class ModelSplitResult(SplitResult):
+    """The evaluated model's result on one split, with its intervals and risks."""
 
     answers: AnsweredRows
     hidden: list[AnsweredRows]
     views: list[AnsweredRows]
     expected_alone: Floats
     transform: str
-    linear: Trial | None
+    linear: SplitResult | None
     """The paper's form on the same rows, to be seen beside a flexible model."""
 
 
@@ -59,13 +59,13 @@ def hide(table: Dataset, share: float, split: int, seed: int) -> Dataset:
     return without(table, draws[:, column_owners(table.schema)] < share)
 
 
-def try_model(
+def fit_model(
     split: Split, options: TrainOptions, views: Sequence[View] = (), beside_linear: bool = False
-) -> ModelTrial:
+) -> ModelSplitResult:
     model = train_stand_in(split.train, options, n_jobs=1)
     answer = partial(answer_rows, model, trained_on=split.train.y)
     answers, hidden = answer(split.test, LEVELS), list(map(answer, split.hidden))
-    return ModelTrial(
+    return ModelSplitResult(
         prediction=answers.prediction,
         rmse_hidden=[rmse(each.y, each.prediction) for each in hidden],
         effects=model.describe().standardised_effects,
@@ -75,36 +75,36 @@ def try_model(
         views=[answer(view.of(split.test, model, split.seed)) for view in views],
         expected_alone=expect_alone_if_affordable(model, split.dataset, split.tested),
         transform=model.summary.transform,
-        linear=try_rival(split, Contender(options.method), options) if beside_linear else None,
+        linear=fit_rival(split, Contender(options.method), options) if beside_linear else None,
     )
 
 
-def try_rival(split: Split, rival: Contender, options: TrainOptions) -> Trial:
+def fit_rival(split: Split, rival: Contender, options: TrainOptions) -> SplitResult:
     if rival.name == MEAN:
         mean = np.full(len(split.test.y), split.train.y.mean())
-        return Trial(mean, split.rmse_hidden(lambda _: mean))
+        return SplitResult(mean, split.rmse_hidden(lambda _: mean))
     if rival.name in OWN_METHODS:
-        return _try_variant(
+        return _fit_variant(
             split, replace(options, method=rival.name, interactions=rival.interactions, form="linear")
         )
     try:
         with np.errstate(over="raise"):
-            return _try_competitor(split, rival, options)
+            return _fit_competitor(split, rival, options)
     except (ValueError, FloatingPointError) as error:  # a library's message may quote the data
         raise AbslopeError("its arithmetic failed, as it can on wild values") from error
 
 
-def _try_variant(split: Split, options: TrainOptions) -> Trial:
+def _fit_variant(split: Split, options: TrainOptions) -> SplitResult:
     model = train_stand_in(split.train, options, n_jobs=1)
 
     def predict(table: Dataset) -> Floats:
         return answer_rows(model, table).prediction
 
     effects = model.describe().standardised_effects
-    return Trial(predict(split.test), split.rmse_hidden(predict), effects, model.summary.converged)
+    return SplitResult(predict(split.test), split.rmse_hidden(predict), effects, model.summary.converged)
 
 
-def _try_competitor(split: Split, rival: Contender, options: TrainOptions) -> Trial:
+def _fit_competitor(split: Split, rival: Contender, options: TrainOptions) -> SplitResult:
     products = Products(split.train, rival.interactions)
     method = make_method(rival.name, q=options.q, seed=options.seed)
     method.fit(products.expand(split.train.X), split.train.y)
@@ -117,7 +117,7 @@ def _try_competitor(split: Split, rival: Contender, options: TrainOptions) -> Tr
         effects = {
             products.names[term]: float(method.coef_[term]) for term in np.flatnonzero(method.support_)
         }
-    return Trial(predict(split.test), split.rmse_hidden(predict), effects)
+    return SplitResult(predict(split.test), split.rmse_hidden(predict), effects)
 
 
 class Products:

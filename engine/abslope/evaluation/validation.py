@@ -14,6 +14,7 @@ from abslope.data.dataset import Dataset
 from abslope.data.loading import load_for_model
 from abslope.errors import InputError
 from abslope.evaluation.compatibility import as_read_by, target_change, unit_changes
+from abslope.evaluation.faults import OVERALL
 from abslope.evaluation.groups import (
     as_names,
     group_rows,
@@ -32,9 +33,10 @@ from abslope.model.model import Model, load_model
 from abslope.model.results import ModelLabel
 from abslope.schema.names import NameIndex
 from abslope.scoring.answering import answer_rows
+from abslope.scoring.calibration import check_calibration
 from abslope.scoring.lone_readings import audit_lone_readings
-from abslope.scoring.metrics import AnsweredRows, rmse, score_risk
-from abslope.scoring.results import MIN_GROUP, RiskScore
+from abslope.scoring.metrics import AnsweredRows, rmse
+from abslope.scoring.results import MIN_GROUP
 from abslope.store import Store
 from abslope.training.robust import wild_values
 from abslope.wording import counted, listed, shown
@@ -53,7 +55,7 @@ class ExternalValidation(Performance, frozen=True, kw_only=True):
     model : ModelLabel
         Its version, target and unit, and whether it is synthetic.
     synthetic : bool
-        Whether the model or the table is.
+        Whether the model or the table is synthetic.
     verdict : Verdict
         A `headline` and `findings` in plain words.
     by : str or None
@@ -156,9 +158,10 @@ def validate(
         table=summarise_table(table),
         model=model.describe(),
         schema=model.schema,
+        checks=check_calibration(answered, OVERALL),
     )
     return ExternalValidation(
-        **asdict(_performance(model, answered, risks)),
+        **asdict(summarise(answered, model.risk_names)),
         model=model.label,
         synthetic=details.synthetic,
         verdict=judge_validation(details),
@@ -206,7 +209,7 @@ def _read(model: Model, data: "Data", by: str | None, reading: dict[str, Any]) -
 
 
 def _without_wild_targets(table: Dataset) -> Dataset:
-    """One entry error would be the whole RMSE. Training leaves such rows out too."""
+    """Leave out wild targets as training does, since one entry error would dominate the RMSE."""
     if not len(table.y):
         raise InputError(f"no row has a value of {table.schema.target.name}, so there is nothing to score")
     if not (wild := wild_values(table.y)).any():
@@ -224,18 +227,8 @@ def _is_training_table(model: Model, table: Dataset) -> bool:
     return bool(np.mean(np.isclose(means, [profile.mean for profile in model.profiles], rtol=1e-9)) > 0.5)
 
 
-def _performance(model: Model, answered: AnsweredRows, risks: list[RiskScore]) -> Performance:
-    scores = {name: (score, answered.pool) for name, score in zip(model.risk_names, risks, strict=True)}
-    coverage = [answered.coverage(level) for level in LEVELS]
-    return summarise(answered.pool, answered.y, answered.prediction, coverage, scores)
-
-
 def _of_group(model: Model, group: AnsweredRows) -> Performance:
     if group.pool.count() < MIN_GROUP:
         caution = f"Fewer than {MIN_GROUP} patients: too few to judge."
         return Performance(rows=len(group.y), patients=group.pool.count(), cautions=[caution])
-    risks = [
-        score_risk(group.pool, threshold, group.y < threshold, risks, rates)
-        for threshold, risks, rates in zip(group.thresholds, group.risks.T, group.base_rates.T, strict=True)
-    ]
-    return _performance(model, group, risks)
+    return summarise(group, model.risk_names)

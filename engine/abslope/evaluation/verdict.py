@@ -1,9 +1,11 @@
-"""The findings in plain words. They describe the model and never advise on care."""
+"""A report's conclusions in plain words. They describe the model and never advise on care."""
 
+from collections.abc import Sequence
 from functools import partial
 
 from msgspec import Struct
 
+from abslope.evaluation.faults import as_sentence, describe_fault
 from abslope.evaluation.notation import (
     after_number,
     lone_group_label,
@@ -18,25 +20,16 @@ from abslope.evaluation.results import (
     HIDDEN_SHARES,
     Assessment,
     Evaluation,
-    GroupScore,
     MethodScore,
     Subgroups,
     ValidationDetails,
-    ViewScore,
 )
+from abslope.scoring.calibration import CalibrationCheck
 from abslope.scoring.results import MAIN_LEVEL, Coverage, LoneReading, RiskScore
-from abslope.scoring.uncertainty import IntervalEstimate
 from abslope.wording import counted, listed
 
 EXPLAINED = ((0.25, "little"), (0.5, "a modest part"), (0.75, "much"), (float("inf"), "most"))
 RANKING = ((0.7, "weakly"), (0.8, "fairly well"), (0.9, "well"), (float("inf"), "very well"))
-COVERAGE_TOLERANCE = 0.015
-RISK_TOLERANCE = 0.2
-BIAS_TOLERANCE = 0.1  # of the RMSE
-SLOPE_TOLERANCE = 0.2
-REASSURING_FACTOR = 1.5
-AMONG_MANY = 1.5
-"""In margins of a 95% interval: where any of many figures may be singled out, three standard errors."""
 FEW_PATIENTS = 200
 STEADY = 0.8
 REPEATED_TOLERANCE = 0.01
@@ -44,7 +37,7 @@ TERMS_NAMED = 8
 GROUPS_NAMED = 4
 
 
-class Finding(Struct, frozen=True):
+class Conclusion(Struct, frozen=True):
     topic: str
     text: str
     caution: bool = False
@@ -52,15 +45,15 @@ class Finding(Struct, frozen=True):
 
 class Verdict(Struct, frozen=True):
     headline: str
-    findings: list[Finding]
+    findings: list[Conclusion]
 
 
 def judge(result: Evaluation) -> Verdict:
-    findings = [
+    conclusions = [
         _accuracy(result, "For patients it had not seen"),
         _intervals(result),
-        *(judge_risk(risk, result.tested) for risk in result.risks),
-        *_little_known(result),
+        *(judge_risk(risk, result.tested, result.checks) for risk in result.risks),
+        *_sparse_inputs(result),
         *_between_groups(result, "Each {} left out"),
         _variables(result),
         *_alternatives(result),
@@ -68,40 +61,34 @@ def judge(result: Evaluation) -> Verdict:
         *_weak_groups(result),
         *_reservations(result),
     ]
-    return Verdict(_headline(result), findings)
+    return Verdict(_headline(result), conclusions)
 
 
 def judge_validation(result: ValidationDetails) -> Verdict:
-    bias = bias_fault(result.bias, result.rmse)
+    bias = _faults(result, "bias")
     signed = partial(number, scale=result.rmse, sign="+")
-    findings = [
+    conclusions = [
         _accuracy(result, "On this table"),
-        Finding(
+        Conclusion(
             "Bias",
             " ".join([*bias, f"Predicted less observed was {with_span(result.bias, signed)}."]),
             bool(bias),
         ),
         _intervals(result),
-        *(judge_risk(risk, result.tested) for risk in result.risks),
-        *_little_known(result),
+        *(judge_risk(risk, result.tested, result.checks) for risk in result.risks),
+        *_sparse_inputs(result),
         *_between_groups(result, "By {}"),
         *_weak_groups(result),
         *_reservations_of_validation(result),
     ]
-    headline = _headline(result)
-    if off := miscalibrated_parts(result):
-        parts = " and ".join(filter(None, [", ".join(off[:-1]), off[-1]]))
-        headline = f"The model is not calibrated on this table: its {parts} are off."
-    return Verdict(headline, findings)
+    faults = [describe_fault(check, result.rmse) for check in result.checks if check.off]
+    headline = f"The model is not calibrated on this table: {faults[0]}." if faults else _headline(result)
+    return Verdict(headline, conclusions)
 
 
-def miscalibrated_parts(result: ValidationDetails) -> list[str]:
-    faults = {
-        "predictions": bias_fault(result.bias, result.rmse, AMONG_MANY),
-        "intervals": interval_faults(result.coverage, AMONG_MANY),
-        "risks": any(_risks_are_off(risk.risk_ratio, AMONG_MANY) for risk in result.risks),
-    }
-    return [part for part, fault in faults.items() if fault]
+def _faults(result: Assessment, kind: str) -> list[str]:
+    failed = (check for check in result.checks if check.off and check.kind == kind)
+    return [as_sentence(describe_fault(check, result.rmse)) for check in failed]
 
 
 def main_coverage(result: Assessment) -> Coverage:
@@ -110,12 +97,6 @@ def main_coverage(result: Assessment) -> Coverage:
 
 def _grade(value: float, grades: tuple[tuple[float, str], ...]) -> str:
     return next(words for limit, words in grades if value < limit)
-
-
-def _misses(estimate: IntervalEstimate, aim: float, tolerance: float, margins: float = 1) -> bool:
-    """Off by enough to matter, and by more than so many margins of its confidence interval."""
-    margin = estimate.upper - estimate.value if aim > estimate.value else estimate.value - estimate.lower
-    return abs(estimate.value - aim) > max(tolerance, margins * margin)
 
 
 def _in_units(result: Assessment, value: float) -> str:
@@ -130,18 +111,18 @@ def _headline(result: Assessment) -> str:
         return f"The model has not been shown to predict {target} better than the mean."
     share = f"about {percent(explained.value, 0)}" if explained.value < 0.99 else "at least 99%"
     grade = _grade(explained.value, EXPLAINED)
-    return f"The model explains {grade} of the variation in {target}: {share}.{_ranking(result.risks)}"
+    return f"The model explains {grade} of the variation in {target}: {share}.{_ranking(result)}"
 
 
-def _ranking(risks: list[RiskScore]) -> str:
-    """By the worst of the thresholds that can be judged, and only if all of them are sound."""
-    aucs = [risk.auc for risk in risks if risk.auc]
-    if not aucs or any(auc.lower <= 0.5 for auc in aucs) or any(_risks_are_off(r.risk_ratio) for r in risks):
+def _ranking(result: Assessment) -> str:
+    """Grade the risks by their worst threshold, and only if all of them are sound."""
+    aucs = [risk.auc for risk in result.risks if risk.auc]
+    if not aucs or any(auc.lower <= 0.5 for auc in aucs) or _faults(result, "risk"):
         return ""
     return f" Its risks rank patients {_grade(min(auc.value for auc in aucs), RANKING)}."
 
 
-def _accuracy(result: Assessment, setting: str) -> Finding:
+def _accuracy(result: Assessment, setting: str) -> Conclusion:
     model, mean = result.rmse, result.rmse_of_mean
     text = (
         f"{setting}, its typical error (RMSE) was {_in_units(result, model)}, against "
@@ -155,67 +136,44 @@ def _accuracy(result: Assessment, setting: str) -> Finding:
     weak = result.explained is None or result.explained.value < EXPLAINED[0][0] or result.explained.lower <= 0
     if weak:
         text += " A predicted value alone would mislead: read it with its interval."
-    return Finding("Accuracy", text, weak)
+    return Conclusion("Accuracy", text, weak)
 
 
-def _intervals(result: Assessment) -> Finding:
+def _intervals(result: Assessment) -> Conclusion:
     main = main_coverage(result)
     text = (
         f"The 90% interval held the measured value for {percent(main.observed.value)} of patients, and was "
         f"{_in_units(result, main.mean_width)} wide on average."
     )
-    faults = interval_faults(result.coverage)
-    return Finding("Intervals", " ".join([text, *faults]), bool(faults))
+    faults = _faults(result, "coverage")
+    return Conclusion("Intervals", " ".join([text, *faults]), bool(faults))
 
 
-def bias_fault(bias: IntervalEstimate, rmse: float, margins: float = 1) -> list[str]:
-    if not _misses(bias, 0, BIAS_TOLERANCE * rmse, margins):
-        return []
-    side = "high" if bias.value > 0 else "low"
-    return [f"Predictions ran {number(abs(bias.value), rmse)} too {side} on average."]
-
-
-def interval_faults(coverage: list[Coverage], margins: float = 1) -> list[str]:
-    faults = []
-    for each in coverage:
-        if _misses(each.observed, each.level, COVERAGE_TOLERANCE, margins):
-            fault = "narrow" if each.observed.value < each.level else "wide"
-            held = percent(each.observed.value)
-            faults.append(f"The {100 * each.level:g}% interval was too {fault}: it held {held}.")
-    return faults
-
-
-def _risks_are_off(ratio: IntervalEstimate | None, margins: float = 1) -> bool:
-    return ratio is not None and _misses(ratio, 1, RISK_TOLERANCE, margins)
-
-
-def judge_risk(risk: RiskScore, tested: int) -> Finding:
+def judge_risk(risk: RiskScore, tested: int, checks: Sequence[CalibrationCheck]) -> Conclusion:
     topic = f"Risk below {risk.threshold:g}"
     if risk.auc is None or risk.risk_ratio is None:
         counts = f"{risk.events:,} of {counted(tested, 'patient')} fell below it"
         text = f"Too few events to judge: {counts}, where it expected {risk.mean_risk * tested:,.1f}."
-        return Finding(topic, text, True)
+        return Conclusion(topic, text, True)
     ranked = risk.auc.lower > 0.5
     manner = _grade(risk.auc.value, RANKING) if ranked else "no better than chance might"
     skill = f", skill {risk.skill.value:z.1f}" if risk.skill else ""
-    text = (
-        f"It ranked patients {manner} (AUC {two_decimals(risk.auc.value)}{skill}). Its mean risk was "
-        f"{percent(risk.mean_risk)}, and {percent(risk.observed_rate.value)} of patients fell below"
-    )
-    off = _risks_are_off(risk.risk_ratio)
-    text += f": the risks run too {'low' if risk.risk_ratio.value < 1 else 'high'}." if off else "."
-    if risk.slope and _misses(risk.slope, 1, SLOPE_TOLERANCE):
-        fault = "extreme" if risk.slope.value < 1 else "timid"
-        text += f" They are too {fault} (calibration slope {two_decimals(risk.slope.value)})."
-        off = True
+    text = f"It ranked patients {manner} (AUC {two_decimals(risk.auc.value)}{skill})."
+    faults = [
+        each for each in checks if each.off and each.kind in ("risk", "slope") and each.at == risk.threshold
+    ]
+    if not any(each.kind == "risk" for each in faults):
+        said, seen = percent(risk.mean_risk), percent(risk.observed_rate.value)
+        text += f" Its mean risk was {said}, and {seen} of patients fell below."
+    text = " ".join([text, *(as_sentence(describe_fault(each, 0)) for each in faults)])
     rarer = min(risk.events, round(tested * (1 - risk.observed_rate.value)))
     if few := rarer < FEW_EVENTS:
         side = "below" if rarer == risk.events else "above"
         text += f" With only {rarer} {side}, there are too few for firm figures."
-    return Finding(topic, text, off or few or not ranked)
+    return Conclusion(topic, text, bool(faults) or few or not ranked)
 
 
-def _little_known(result: Assessment) -> list[Finding]:
+def _sparse_inputs(result: Assessment) -> list[Conclusion]:
     sentences, audit = [], result.lone_readings
     if len(result.few_known) > 1:
         view = result.few_known[-1]
@@ -225,7 +183,9 @@ def _little_known(result: Assessment) -> list[Finding]:
             sentence += f" (against {result.skill:z.1f} with all that was recorded)"
         sentences.append(f"{sentence}.")
     overconfident = [
-        f"Told {view.label}, {fault}." for view in result.few_known if (fault := _view_fault(view, result))
+        f"Told {view.label}, {describe_fault(fault, result.rmse)}."
+        for view in result.few_known
+        for fault in view.faults
     ]
     sentences += overconfident[:1]
     failing = audit.failing if audit else []
@@ -240,18 +200,9 @@ def _little_known(result: Assessment) -> list[Finding]:
     for fault, reassures in (("falsely reassuring", True), ("too alarming", False)):
         if named := [_lone_group(each) for each in failing if (each.expected < each.observed) == reassures]:
             sentences.append(f"It was {fault} for {listed(named, GROUPS_NAMED)}.")
-    return [Finding("Little known", " ".join(sentences), bool(failing or overconfident))] if sentences else []
-
-
-def _view_fault(view: ViewScore, result: Assessment) -> str | None:
-    for said, risk in zip(view.mean_risks, result.risks, strict=True):
-        seen = risk.observed_rate
-        if risk.auc and said < min(seen.lower, seen.value / REASSURING_FACTOR):
-            figures = f"{percent(said)}, where {percent(seen.value)} fell below"
-            return f"its mean risk below {risk.threshold:g} was {figures}"
-    if _holds_too_few(view.coverage):
-        return f"its 90% interval held only {percent(view.coverage.value, 0)}"
-    return None
+    return (
+        [Conclusion("Little known", " ".join(sentences), bool(failing or overconfident))] if sentences else []
+    )
 
 
 def _lone_group(group: LoneReading) -> str:
@@ -259,59 +210,45 @@ def _lone_group(group: LoneReading) -> str:
     return f"{lone_group_label(group)} (it said {said}, and {seen} were below)"
 
 
-def _between_groups(result: Assessment, topic: str) -> list[Finding]:
+def _between_groups(result: Assessment, topic: str) -> list[Conclusion]:
     if result.split_by is None:
         return []
     errors = [group.rmse.value for group in result.split_by.groups if group.rmse]
     if not errors:
-        return [Finding(topic.format(result.split_by.by), "Every group is too small to judge.", True)]
+        return [Conclusion(topic.format(result.split_by.by), "Every group is too small to judge.", True)]
     low, high = (number(value, result.rmse) for value in (min(errors), max(errors)))
     text = f"Over {counted(len(errors), 'group')}, the error ran from {low} to {high}."
-    faults = [
-        f"Where {result.split_by.by} is {group.label}, {' and '.join(found)}."
-        for group in result.split_by.groups
-        if (found := _faults_in(group, result))
-    ]
-    rest = f" So it went in {len(faults) - GROUPS_NAMED} more." if len(faults) > GROUPS_NAMED else ""
+    faults = _group_faults([result.split_by], result)
+    rest = f" It was also off in {len(faults) - GROUPS_NAMED} more." if len(faults) > GROUPS_NAMED else ""
     text += " " + (" ".join(faults[:GROUPS_NAMED]) + rest or "In none was the model clearly off.")
-    return [Finding(topic.format(result.split_by.by), text, bool(faults))]
+    return [Conclusion(topic.format(result.split_by.by), text, bool(faults))]
 
 
-def _faults_in(group: GroupScore, result: Assessment) -> list[str]:
-    if not (group.rmse and group.bias):
-        return []
-    biased = bias_fault(group.bias, group.rmse.value, AMONG_MANY)
-    faults = [fault.lower().removesuffix(" on average.") for fault in biased]
-    if group.coverage and _holds_too_few(group.coverage):
-        faults.append(f"the 90% interval held {percent(group.coverage.value, 0)}")
-    for side, low in (("low", True), ("high", False)):
-        ratios = zip(result.risks, group.risk_ratio, strict=True)
-        if off := [
-            f"{risk.threshold:g}"
-            for risk, ratio in ratios
-            if ratio and _risks_are_off(ratio, AMONG_MANY) and (ratio.value < 1) == low
-        ]:
-            faults.append(f"the risks below {listed(off)} ran too {side}")
-    return faults
+def _group_faults(divisions: Sequence[Subgroups], result: Assessment) -> list[str]:
+    return [
+        f"Where {division.by} is {group.label}, "
+        f"{' and '.join(describe_fault(fault, result.rmse) for fault in group.faults)}."
+        for division in divisions
+        for group in division.groups
+        if group.faults
+    ]
 
 
-def _holds_too_few(coverage: IntervalEstimate) -> bool:
-    return coverage.value < MAIN_LEVEL and _misses(coverage, MAIN_LEVEL, 2 * COVERAGE_TOLERANCE, AMONG_MANY)
-
-
-def _variables(result: Evaluation) -> Finding:
+def _variables(result: Evaluation) -> Conclusion:
     effects, tallies = result.model.standardised_effects, result.methods[0].selection or {}
     if not effects:
-        return Finding("Variables", "None was selected, so the model gives everyone the same answer.", True)
+        return Conclusion(
+            "Variables", "None was selected, so the model gives everyone the same answer.", True
+        )
     terms = sorted(effects, key=lambda term: -abs(effects[term]))
     text = f"It uses {counted(len(terms), 'term')}, strongest first: {listed(terms, TERMS_NAMED)}."
     unsteady = [t for t in terms if t not in tallies or tallies[t].selected < STEADY * result.splits]
     if unsteady:
         text += f" Selected in under {STEADY:.0%} of the splits: {listed(unsteady, TERMS_NAMED)}."
-    return Finding("Variables", text, 2 * len(unsteady) > len(terms))
+    return Conclusion("Variables", text, 2 * len(unsteady) > len(terms))
 
 
-def _alternatives(result: Evaluation) -> list[Finding]:
+def _alternatives(result: Evaluation) -> list[Conclusion]:
     model, *others, _ = result.methods
     sentences = []
     if competitors := [each for each in others if each.name != model.name]:
@@ -322,7 +259,7 @@ def _alternatives(result: Evaluation) -> list[Finding]:
         for each in others
         if each.name == model.name
     ]
-    return [Finding("Other methods", " ".join(sentences))] if sentences else []
+    return [Conclusion("Other methods", " ".join(sentences))] if sentences else []
 
 
 def _variant(other: MethodScore, model: MethodScore) -> str:
@@ -340,7 +277,7 @@ def _compared(other: MethodScore, model: MethodScore) -> str:
     return f"an error of {number(other.rmse.value, model.rmse.value)}: {relation}"
 
 
-def _missing(result: Evaluation) -> Finding:
+def _missing(result: Evaluation) -> Conclusion:
     position = HIDDEN_SHARES.index(0.4)
     model, held = result.methods[0], result.coverage_hidden[position]
     text = (
@@ -348,20 +285,16 @@ def _missing(result: Evaluation) -> Finding:
         f"error was {number(model.rmse_hidden[position], model.rmse.value)} and the 90% interval held "
         f"{percent(held)}."
     )
-    return Finding("Missing values", text)
+    return Conclusion("Missing values", text)
 
 
-def _weak_groups(result: Assessment) -> list[Finding]:
-    weak = [
-        f"{percent(group.coverage.value)} where {subgroups.by} is {group.label}"
-        for subgroups in (*result.subgroups, Subgroups("the number of missing values", result.by_missing))
-        for group in subgroups.groups
-        if group.coverage and _holds_too_few(group.coverage)
-    ]
-    return [Finding("Subgroups", f"The 90% interval held only {listed(weak)}.", True)] if weak else []
+def _weak_groups(result: Assessment) -> list[Conclusion]:
+    by_missing = Subgroups("the number of missing values", result.by_missing)
+    faults = _group_faults([*result.subgroups, by_missing], result)
+    return [Conclusion("Subgroups", " ".join(faults[:GROUPS_NAMED]), True)] if faults else []
 
 
-def _doubts_of_the_table(result: Assessment, of_copies: str) -> list[str]:
+def _table_warnings(result: Assessment, of_copies: str) -> list[str]:
     notes, table = [], result.table
     if result.tested < FEW_PATIENTS:
         notes.append(f"With only {counted(result.tested, 'patient')} tested, every figure is uncertain.")
@@ -371,8 +304,8 @@ def _doubts_of_the_table(result: Assessment, of_copies: str) -> list[str]:
     return notes
 
 
-def _reservations_of_validation(result: ValidationDetails) -> list[Finding]:
-    notes = _doubts_of_the_table(result, "the confidence intervals are too narrow")
+def _reservations_of_validation(result: ValidationDetails) -> list[Conclusion]:
+    notes = _table_warnings(result, "the confidence intervals are too narrow")
     if result.is_training_table:
         notes.append("This seems to be the table that the model was trained on, so the figures flatter it.")
     selected = {each.name for each in result.model.inputs if each.selected}
@@ -380,11 +313,11 @@ def _reservations_of_validation(result: ValidationDetails) -> list[Finding]:
         each.name for each in result.table.variables if each.name in selected and not each.recorded
     ]:
         notes.append(f"The model uses {listed(absent, TERMS_NAMED)}, of which the table has no value.")
-    return [Finding("Reservations", " ".join(notes), True)] if notes else []
+    return [Conclusion("Reservations", " ".join(notes), True)] if notes else []
 
 
-def _reservations(result: Evaluation) -> list[Finding]:
-    notes = _doubts_of_the_table(result, "some were both trained and tested on, and the figures are too good")
+def _reservations(result: Evaluation) -> list[Conclusion]:
+    notes = _table_warnings(result, "some were both trained and tested on, and the figures are too good")
     if not result.model.training.calibrated:
         notes.append("The table is too small to calibrate on: intervals and risks assume a bell curve.")
     notes += [
@@ -394,4 +327,4 @@ def _reservations(result: Evaluation) -> list[Finding]:
     ]
     if not result.model.training.converged:
         notes.append("The fit on all rows did not converge.")
-    return [Finding("Reservations", " ".join(notes), True)] if notes else []
+    return [Conclusion("Reservations", " ".join(notes), True)] if notes else []

@@ -9,8 +9,8 @@ from typer import Option
 
 from abslope.wording import counted
 from abslope_service.cli import options as shared
-from abslope_service.cli.findings import Known, Report, Subgroup, show_reliability, show_verdict, show_wrapped
 from abslope_service.cli.reading import Reading
+from abslope_service.cli.verdict import Known, Report, Subgroup, show_reliability, show_verdict, show_wrapped
 from abslope_service.console import SYNTHETIC_MARK, check_output, say, show, show_json, show_table, warn
 
 if TYPE_CHECKING:

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from abslope_service.cli import options as shared
-from abslope_service.cli.findings import Known, Report, Subgroup, show_reliability, show_verdict
 from abslope_service.cli.reading import Missing, Patient, Sheets
+from abslope_service.cli.verdict import Known, Report, Subgroup, show_reliability, show_verdict
 from abslope_service.console import SYNTHETIC_MARK, check_output, say, show, show_json, warn
 
 if TYPE_CHECKING:

@@ -1,4 +1,4 @@
-"""Filling the report's templates. Everything in them is escaped, and the figures are embedded."""
+"""The HTML reports, made from templates. Everything in them is escaped, and the figures are embedded."""
 
 import os
 from datetime import date
@@ -11,9 +11,9 @@ from abslope.competitors import METHOD_LABELS
 from abslope.errors import InputError
 from abslope.evaluation import notation
 from abslope.evaluation.report import figures
-from abslope.evaluation.results import Assessment, Evaluation, ValidationDetails, selection_table
+from abslope.evaluation.results import Assessment, Evaluation, selection_table
 from abslope.evaluation.validation import ExternalValidation
-from abslope.evaluation.verdict import Verdict, judge, main_coverage, miscalibrated_parts
+from abslope.evaluation.verdict import Verdict, judge, main_coverage
 from abslope.files import write_atomically
 from abslope.schema.variables import Schema
 from abslope.scoring.results import MIN_EVENTS, MIN_GROUP
@@ -77,7 +77,7 @@ def _render(template: str, result: Assessment, schema: Schema, verdict: Verdict,
         "figures": figures,
         "selection_table": selection_table,
         "labels": METHOD_LABELS,
-        "miscalibrated": isinstance(result, ValidationDetails) and miscalibrated_parts(result),
+        "miscalibrated": any(check.off for check in result.checks),
         "main_coverage": main_coverage(result),
         "by_size": figures.by_size(result.model),
         "transforms": TRANSFORMS,

@@ -1,4 +1,4 @@
-"""What `abslope evaluate` and `abslope validate` share: some options, and the findings on a terminal."""
+"""What `abslope evaluate` and `abslope validate` share: some options, and the verdict on a terminal."""
 
 import textwrap
 from functools import partial
@@ -34,8 +34,8 @@ def show_verdict(verdict: "Verdict", synthetic: bool) -> None:
         show(SYNTHETIC_MARK)
     show(verdict.headline)
     show()
-    for finding in verdict.findings:
-        show_wrapped(f"{finding.topic}: {finding.text}")
+    for conclusion in verdict.findings:
+        show_wrapped(f"{conclusion.topic}: {conclusion.text}")
 
 
 def show_reliability(result: "Assessment") -> None:
