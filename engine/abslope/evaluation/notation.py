@@ -13,7 +13,7 @@ _SUPERSCRIPTS = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 def number(value: float, scale: float | None = None, sign: str = "") -> str:
-    """Format to three figures, or with the decimals that tell apart values half a percent of `scale` apart."""
+    """Format to three figures, or with enough decimals to show half a percent of `scale`."""
     size = abs(value if scale is None else scale / 2)
     if size >= 1e12 or 0 < size < 1e-5:
         return f"{value:{sign}z.2e}"

@@ -22,7 +22,7 @@ from abslope.wording import counted
 Ends = tuple[float, float]
 
 
-class ThresholdPerformance(Struct, frozen=True, kw_only=True):
+class ThresholdPerformance(Struct, frozen=True):
     """The risks of a value below one threshold. Each figure `x` has a 95% confidence interval `x_ci`.
 
     Attributes
@@ -44,20 +44,20 @@ class ThresholdPerformance(Struct, frozen=True, kw_only=True):
 
     expected: float
     observed: int
-    observed_ci: Ends
-    ratio: float | None
-    ratio_ci: Ends | None
-    auc: float | None
-    auc_ci: Ends | None
-    brier: float
-    brier_ci: Ends
-    skill: float | None
-    skill_ci: Ends | None
-    slope: float | None
-    slope_ci: Ends | None
-    intercept: float | None
-    intercept_ci: Ends | None
-    too_few_events: bool
+    observed_ci: Ends | None = None
+    auc: float | None = None
+    auc_ci: Ends | None = None
+    brier: float | None = None
+    brier_ci: Ends | None = None
+    skill: float | None = None
+    skill_ci: Ends | None = None
+    slope: float | None = None
+    slope_ci: Ends | None = None
+    too_few_events: bool = False
+    ratio: float | None = None
+    ratio_ci: Ends | None = None
+    intercept: float | None = None
+    intercept_ci: Ends | None = None
 
 
 class Performance(Struct, frozen=True, kw_only=True):
@@ -80,7 +80,7 @@ class Performance(Struct, frozen=True, kw_only=True):
     """
 
     rows: int
-    patients: int
+    patients: int = 0
     rmse: float | None = None
     rmse_ci: Ends | None = None
     bias: float | None = None
