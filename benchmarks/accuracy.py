@@ -1,8 +1,8 @@
 """The risks of `abslope train` out of fold, beside a boosting peer on the same folds, and their cost.
 
     python benchmarks/accuracy.py                                  # the synthetic cohort
-    python benchmarks/accuracy.py physionet2012.csv --target Platelet --folds 2 --peer peer_boosting.py \\
-        --early Age Gender Height Weight HR Temp RespRate GCS NISysABP NIDiasABP NIMAP
+    python benchmarks/accuracy.py physionet2012.csv --target Platelet --folds 2 \\
+        --peer benchmarks/boosting.py --early Age Gender Height Weight HR Temp RespRate GCS NISysABP NIDiasABP NIMAP
 
 Folds are by row number modulo 5. "Hidden" blanks a further 40% of the test cells, and "early" keeps only the
 variables that are known first. The audit trains on each half of the rows and tells the model one extreme
@@ -20,7 +20,8 @@ import numpy as np
 import abslope
 from abslope.model.options import PredictOptions
 from abslope.schema.records import Encoded
-from abslope.training import scores
+from abslope.scoring import lone_readings
+from abslope.scoring.metrics import skill
 
 LEVELS = (0.5, 0.8, 0.9, 0.95)
 AMBULANCE = ["Age", "VE", "Time.amb", "SI.amb", "MBP.amb", "HR.max", "SBP.min", "DBP.min"]
@@ -60,7 +61,7 @@ def cross_validate(fit, dataset, early, folds):
     for name, X in views(dataset, early).items():
         answers = [model(X[test]) for model, test in zip(models, tests, strict=True)]
         means, risks = map(np.concatenate, zip(*answers, strict=True))
-        skills.append(np.nanmean(scores.skill(risks, events)))
+        skills.append(np.nanmean(skill(risks, events)))
         errors.append(np.sqrt(np.mean((y - means) ** 2)))
         line = f"  {name:7} skill {skills[-1]:5.2f}  RMSE {errors[-1]:6.2f}"
         line += f"  risk / rate {np.round(risks.mean(axis=0) / events.mean(axis=0), 2)}"
@@ -74,13 +75,15 @@ def cross_validate(fit, dataset, early, folds):
 
 
 def audit(fit, dataset):
-    X, position = dataset.X, scores.audited_threshold(dataset.schema.thresholds)
-    groups, expected = list(scores.lone_groups(X)), 0
+    X, position = dataset.X, lone_readings.audited_threshold(dataset.schema.thresholds)
+    groups, expected = list(lone_readings.lone_groups(X)), 0
     for half in (np.arange(len(X)) % 2 == 0, np.arange(len(X)) % 2 == 1):
         model = fit(dataset.take(~half))
-        expected += scores.expected_alone(lambda rows, m=model: m(rows)[1][:, position], X, groups, half, 40)
+        expected += lone_readings.expected_alone(
+            lambda rows, m=model: m(rows)[1][:, position], X, groups, half, 40
+        )
     observed = np.array([np.sum(dataset.y[g.rows] < dataset.schema.thresholds[position]) for g in groups])
-    failing = np.flatnonzero(scores.audit_fails(expected, observed))
+    failing = np.flatnonzero(lone_readings.audit_fails(expected, observed))
     print(f"  lone readings: {len(failing)} of {len(groups)} groups fail")
     for g in failing:
         name = dataset.schema.columns[groups[g].column].name

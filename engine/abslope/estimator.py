@@ -16,7 +16,7 @@ from sklearn.utils.validation import check_array, check_is_fitted, check_X_y, va
 from abslope.arrays import Bools, Floats, Ints
 from abslope.blas import one_blas_thread
 from abslope.errors import InputError
-from abslope.fit.coding import Coding, find_coding, may_hold_labels
+from abslope.fit.coding import DummyCoding, find_coding, may_hold_labels
 from abslope.fit.completion import complete_rows
 from abslope.fit.options import checked_options
 from abslope.fit.posterior.effects import EffectPosterior, PosteriorSource
@@ -113,7 +113,7 @@ class ABSLOPE(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     (5,)
     """
 
-    _coding: Coding | None = None
+    _coding: DummyCoding | None = None
 
     def __init__(
         self,
@@ -167,7 +167,7 @@ class ABSLOPE(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         options = checked_options(vars(self))
         x, target, columns = self._training_arrays(X, y, feature_names)
         check_size(*x.shape)
-        coding = self._coding or Coding(((),) * len(columns))
+        coding = self._coding or DummyCoding(((),) * len(columns))
         self.term_names_: list[str] = coding.term_names(columns)
         self.term_columns_: Ints = coding.owners
         self.always_ = self._always(columns)
@@ -332,7 +332,7 @@ class ABSLOPE(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         with _as_input_error():
             if self._coding or may_hold_labels(X):
                 validate_data(self, X, reset=False, skip_check_array=True)
-                coding = self._coding or Coding(((),) * self.n_features_in_)
+                coding = self._coding or DummyCoding(((),) * self.n_features_in_)
                 terms, notices = coding.encode(X, self._names(None))
                 x = check_array(terms, order="C", **_NUMBERS)
             else:

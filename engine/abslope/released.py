@@ -21,15 +21,33 @@ MOVED = {
     "abslope.training.evaluation.plan": "abslope.evaluation.plan",
     "abslope.training.evaluation.results": "abslope.evaluation.results",
     "abslope.training.evaluation.run": "abslope.evaluation.run",
-    "abslope.training.evaluation.uncertainty": "abslope.evaluation.uncertainty",
+    "abslope.training.evaluation.uncertainty": "abslope.scoring.uncertainty",
+    "abslope.evaluation.uncertainty": "abslope.scoring.uncertainty",
+    "abslope.evaluation.metrics": "abslope.scoring.metrics",
+    "abslope.evaluation.answering": "abslope.scoring.answering",
     "abslope.training.report": None,
     "abslope.training.report.page": "abslope.evaluation.report.page",
     "abslope_service.calls": None,
     "abslope_service.calls.results": "abslope_service.client.results",
     "abslope_service.server": "abslope_service.process.server",
 }
-# By a module's released path: former names and today's.
+# By a module's released path: former names and today's, as `name` or as `module:name`.
 RENAMED = {
+    "abslope.evaluation.verdict": {"Finding": "Conclusion"},
+    "abslope.fit.coding": {"Coding": "DummyCoding"},
+    "abslope.fit.posterior.evidence": {"Evidence": "CompressedLikelihood"},
+    "abslope.evaluation.results": {
+        name: f"abslope.scoring.results:{name}"
+        for name in (
+            "CalibrationPoint",
+            "Coverage",
+            "CutOff",
+            "LoneReading",
+            "LoneReadingAudit",
+            "NetBenefit",
+            "RiskScore",
+        )
+    },
     "abslope.model.document": {"Document": "ModelFile", "Coding": "ColumnCoding"},
     "abslope.model.summary": {"Document": "ModelFile", "Coding": "ColumnCoding"},
     "abslope.schema.cautions": {"Caution": "CodedWarning"},
@@ -80,5 +98,6 @@ class _WithFormerNames(SourceFileLoader):
 
 
 def _add_former_names(module: ModuleType) -> None:
-    for former, name in RENAMED.get(module.__name__, {}).items():
-        setattr(module, former, getattr(module, name))
+    for former, place in RENAMED.get(module.__name__, {}).items():
+        home, _, name = place.rpartition(":")
+        setattr(module, former, getattr(import_module(home) if home else module, name))

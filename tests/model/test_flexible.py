@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.stats import multivariate_normal
 
 from abslope import train_model
-from abslope.model.covariates.mixture import Mixture, padded_gaps, with_padding
+from abslope.model.covariates.mixture import Mixture, mixture_of, padded_gaps, with_padding
 from abslope.model.marginalisation import flexible
 from abslope.model.options import PredictOptions
 from abslope.schema.records import Encoded
@@ -46,7 +46,7 @@ def test_classes_and_gaps_follow_the_textbook_formulas():
 @pytest.mark.parametrize("known", [{}, {0: 1.0}, {2: 2.0, 5: -1.0}])
 def test_the_answer_is_the_mean_over_plainly_drawn_complete_records(model, known):
     form, rng = model.document.flexible, np.random.default_rng(1)
-    mixture, row = flexible._unpack(form), np.array([known.get(j, np.nan) for j in range(6)])
+    mixture, row = mixture_of(form), np.array([known.get(j, np.nan) for j in range(6)])
     scores, seen, drawn = model.marginalisation.coder.scores(row), ~np.isnan(row), []
     for run in np.split(np.arange(mixture.classes), np.cumsum(form.runs)[:-1]):
         odds = mixture.weights[run] * [

@@ -99,4 +99,4 @@ def test_results_and_options_saved_with_joblib_load_and_still_work(tmp_path):
 def test_every_old_path_and_former_name_leads_somewhere(path):
     module = importlib.import_module(path)
     for former, name in released.RENAMED.get(path, {}).items():
-        assert getattr(module, former).__name__ == name
+        assert getattr(module, former).__name__ == name.rpartition(":")[2]

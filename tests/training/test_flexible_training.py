@@ -4,17 +4,20 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from sklearn.metrics import log_loss
 from sklearn.mixture import GaussianMixture
 
 from abslope import InputError, train_model
 from abslope.model.options import PredictOptions
+from abslope.model.outcome.flexible import TARGET_SCORES, Bins
 from abslope.normal import generator
 from abslope.schema.records import Encoded
-from abslope.training import scores
+from abslope.training import forms, network, selection
+from abslope.training.hyperparameters import DEFAULT
 from abslope.training.mixture import FEWEST_IN_CLASS, complete, fit_mixture
 from abslope.training.options import TrainOptions
+from abslope.training.sample import sample_of
 from abslope.training.train import train_stand_in
+from support import oracle
 from toys import bent_mean, bent_table, correlated, dataset_of, schema_of, with_holes
 
 FLEXIBLE = TrainOptions(form="flexible")
@@ -32,7 +35,7 @@ def two_kinds():
     rare = rng.random(4000) < 0.2
     X = np.where(rare[:, None], 3 + 0.7 * correlated(rng, 4000, 3, -0.5), correlated(rng, 4000, 3, 0.6))
     holed = with_holes(rng, X, 0.3)
-    return X, holed, fit_mixture(holed, 2, 1, 40, [], generator(0))
+    return X, holed, fit_mixture(holed, 2, [], replace(DEFAULT, em_starts=1, em_steps=40), generator(0))[0]
 
 
 def test_em_with_gaps_finds_what_scikit_learn_finds_without(two_kinds):
@@ -175,23 +178,69 @@ def test_awkward_columns_and_a_count_that_reaches_zero():
     assert empty.prediction == pytest.approx(y.mean(), rel=0.08)
 
 
-def test_skill_is_the_share_of_the_log_loss_saved():
+def test_the_gradient_of_the_network_is_that_of_its_loss():
+    rng, bins = np.random.default_rng(0), Bins(200 + 50 * TARGET_SCORES, np.linspace(-2.6, 2.6, 12))
+    objective = network.Objective(bins, rng.normal(size=(4, 12)), rng.random((6, 7)), 0.3, 50, DEFAULT)
+    batch = rng.normal(size=(40, 6)), rng.random((12, 40)), 1.25 * (rng.random((40, 3)) > 0.2)
+    weights = network.Weights(*(rng.normal(size=shape) for shape in ((6, 7), (3, 4), 3, 12, 3)))
+    for part, gradient in zip(weights, objective(weights, *batch)[1], strict=True):
+        for place in np.ndindex(part.shape):
+            losses = []
+            for step in (1e-6, -2e-6):
+                part[place] += step
+                losses.append(objective(weights, *batch)[0])
+            part[place] += 1e-6
+            assert gradient[place] == pytest.approx((losses[0] - losses[1]) / 2e-6, abs=1e-7)
+
+
+@pytest.mark.parametrize(
+    "starved", [{"em_steps": 1, "em_tolerance": 0.002}, {"epochs": 1, "warm_up": 200, "loss_tolerance": 1e-4}]
+)
+def test_a_mixture_or_a_network_that_stops_early_has_not_converged(starved, monkeypatch, trained):
+    monkeypatch.setattr(forms, "DEFAULT", replace(DEFAULT, **starved))
+    summary = train_stand_in(bent_table(800), FLEXIBLE).summary
+    assert trained[0].summary.converged
+    assert not summary.converged
+    assert any("still improving" in notice for notice in summary.notices)
+
+
+def test_a_model_whose_folds_are_miscalibrated_says_so(monkeypatch, trained):
+    fit = forms.fit_flexible
+    monkeypatch.setattr(
+        forms, "fit_flexible", lambda table, *rest: fit(replace(table, y=table.y + 30), *rest)
+    )
+    summary = train_model(bent_table(300), FLEXIBLE).summary
+    assert trained[0].summary.calibrated
+    assert not summary.calibrated
+    assert any("were expected below 180" in notice for notice in summary.notices)
+
+
+@pytest.mark.parametrize("noisier", ["ends", "middle"])
+def test_a_variable_is_tested_with_the_larger_of_the_usual_and_the_sandwich_variance(noisier):
     rng = np.random.default_rng(0)
-    risks = rng.beta(1, 4, 500)
-    events = rng.random(500) < risks
-    expected = 100 * (1 - log_loss(events, risks) / log_loss(events, np.full(500, events.mean())))
-    assert scores.skill(risks[:, None], events[:, None]) == pytest.approx([expected])
+    x = rng.standard_normal(400)
+    y = 0.15 * x + rng.standard_normal(400) * (np.abs(x) if noisier == "ends" else np.exp(-np.abs(x)) * 2)
+    x, y = x - x.mean(), y - y.mean()
+    fits = [
+        oracle("statsmodels.api").OLS(y, x).fit(cov_type=kind, use_t=False) for kind in ("nonrobust", "HC1")
+    ]
+    [found] = selection._p_values(x[:, None, None], np.ones((1, 1), bool), y)
+    least, most = sorted(fit.pvalues[0] for fit in fits)
+    assert least < most / 3
+    assert found == pytest.approx(most / selection._TREND_SHARE, rel=0.05)
 
 
-def test_a_group_fails_only_by_both_a_factor_and_more_than_chance():
-    expected, observed = np.array([[100, 100, 100, 4, 4], [145, 155, 60, 9, 11]], float)
-    assert scores.audit_fails(expected, observed).tolist() == [False, True, True, False, True]
+def test_trainings_folds_keep_each_patient_whole():
+    patients = np.arange(50).repeat(4)
+    folds = sample_of(replace(bent_table(200), patients=patients), FLEXIBLE).folds
+    assert [len(set(folds[patients == patient])) for patient in range(50)] == [1] * 50
+    assert np.bincount(folds).tolist() == [40] * 5
 
 
 def test_a_class_that_shrinks_to_a_few_patients_is_dropped():
     X = np.random.default_rng(0).standard_normal((500, 3))
     X[:3] += 12
-    mixture = fit_mixture(X, 1, 1, 30, [np.arange(500) < 12], generator(0))
+    mixture = fit_mixture(X, 1, [np.arange(500) < 12], DEFAULT, generator(0))[0]
     assert mixture.weights.min() * 500 >= FEWEST_IN_CLASS
 
 

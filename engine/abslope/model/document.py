@@ -1,6 +1,6 @@
 """The content of a model file: aggregates only. Every field here is part of the format."""
 
-from msgspec import Struct
+from msgspec import Struct, field
 
 from abslope.schema.variables import Schema
 
@@ -43,10 +43,11 @@ class TrainingSummary(Struct, frozen=True):
     interactions: bool
     transform: str
     converged: bool
+    """Whether every fit settled: the selection, and for the flexible form the mixture and the network."""
     iterations: int
     sigma: float
     calibrated: bool
-    """False where the table was too small and intervals take the Gaussian form."""
+    """Whether the intervals and risks were checked out of fold, and passed."""
     validation: Validation | None
     fingerprint: str
     """A hash of the data and options; equal fingerprints mean the same training job."""
@@ -61,7 +62,7 @@ class ColumnCoding(Struct, frozen=True):
 
     knots: tuple[float, ...]
     scores: tuple[float, ...]
-    """Centred on the covariate model's mean."""
+    """The score at each knot, centred on the covariate model's mean."""
 
 
 class PrecisionRow(Struct, frozen=True):
@@ -124,8 +125,8 @@ class Shape(Struct, frozen=True):
     """A selected variable, at the knots of its coding."""
 
     column: int
-    indices: tuple[tuple[float, ...], ...]
-    """What it adds to each index."""
+    units: tuple[tuple[float, ...], ...] = field(name="indices")
+    """What it adds to each unit of the network."""
     effects: tuple[float, ...]
     """Its curve: what it adds to the prediction, on average over patients."""
     slope: float
@@ -139,18 +140,20 @@ class FlexibleForm(Struct, frozen=True):
     runs: tuple[int, ...]
     """How many of the classes come from each run of EM."""
     quantiles: tuple[float, ...]
-    """Of the target, at evenly spaced normal scores from -4 to 4."""
-    bands: tuple[float, ...] = ()
-    """Their centres, as normal scores."""
+    """The target's quantiles, at evenly spaced normal scores from -4 to 4."""
+    bins: tuple[float, ...] = field(default=(), name="bands")
+    """The centres of the target's bins, as normal scores."""
     shapes: tuple[Shape, ...] = ()
-    plain: int = 0
-    """This many indices come first and act throughout; the others act only above zero."""
+    linear_units: int = field(default=0, name="plain")
+    """This many units come first and are linear; the others are ReLU units."""
     offsets: tuple[float, ...] = ()
+    """The bias of each unit."""
     loadings: tuple[tuple[float, ...], ...] = ()
-    """What a unit of each index adds to the log weight of each band."""
+    """The weight of each unit in the logit of each bin."""
     log_weights: tuple[float, ...] = ()
-    background: tuple[float, ...] = ()
-    """The weight that each band has whatever the record says. The indices share out the rest."""
+    """The bias of each bin's logit."""
+    floor: tuple[float, ...] = field(default=(), name="background")
+    """The weight that each bin has whatever the record says. The network shares out the rest."""
     baseline: float = 0.0
 
 
@@ -165,7 +168,7 @@ class Posterior(Struct, frozen=True):
     """How sure the selection and the effects are, whichever method selected."""
 
     probabilities: dict[str, float]
-    """That each variable, and each selected second-order term, has an effect."""
+    """The probability that each variable, and each selected second-order term, has an effect."""
     intervals: dict[str, tuple[float, float]]
     """95% intervals of the selected effects, per standard deviation."""
     credible_sets: tuple[CredibleSet, ...]
@@ -182,7 +185,7 @@ class ModelFile(Struct, frozen=True):
     noise: Noise | None
     flexible: FlexibleForm | None = None
     readings: dict[str, Profile] = {}
-    """Those that are covariates, which come after the columns in codings and covariances."""
+    """The readings that are covariates. They come after the columns in codings and covariances."""
     rates: tuple[float, ...] = ()
     """The share of the training patients below each threshold."""
     posterior: Posterior | None = None

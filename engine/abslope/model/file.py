@@ -128,16 +128,14 @@ def _is_flexible(form: FlexibleForm, columns: int, covariates: int) -> bool:
             for c in form.classes
         )
         and all(
-            len(s.indices) == len(s.effects) == len(form.codings[s.column].knots)
-            and all(len(row) == len(form.offsets) for row in s.indices)
+            len(s.units) == len(s.effects) == len(form.codings[s.column].knots)
+            and all(len(row) == len(form.offsets) for row in s.units)
             for s in form.shapes
         )
         and len(form.loadings) == len(form.offsets) > 0
-        and all(
-            len(row) == len(form.bands) > 1 for row in (*form.loadings, form.log_weights, form.background)
-        )
-        and min(form.background) >= 0
-        and sum(form.background) < 1
+        and all(len(row) == len(form.bins) > 1 for row in (*form.loadings, form.log_weights, form.floor))
+        and min(form.floor) >= 0
+        and sum(form.floor) < 1
         and len(form.quantiles) == len(TARGET_SCORES)
         and _rising(form.quantiles)
     )

@@ -1,7 +1,6 @@
 """One fit of the flexible form: scores, the mixture, the selection, the outcome, and its curves."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from msgspec.structs import replace
@@ -14,41 +13,23 @@ from abslope.model.document import ColumnCoding, FlexibleForm, PatientClass, Sha
 from abslope.model.outcome.flexible import TARGET_SCORES, Bins, Network, Singles
 from abslope.normal import generator, normal_cdf, normal_score
 from abslope.training.columns import learn_coding
+from abslope.training.hyperparameters import Hyperparameters
 from abslope.training.mixture import FEWEST_IN_CLASS, complete, fit_mixture
 from abslope.training.network import fit_network
 from abslope.training.options import TrainOptions
 from abslope.training.robust import blurred_quantiles, bulk, ordered
 from abslope.training.sample import TrainingTable
-from abslope.training.selection import SPIKE_GAP, Selection, select
+from abslope.training.selection import Selection, select
 
 MOST_MIXED = 64
 """Columns in the mixture, whose cost grows with their square."""
 MOST_ROWS = 50_000
-_ROWS_PER_CLASS = 250
-_MOST_CLASSES = 8
-_MOST_APART = 3
-_DRAWS = 16
-_ROWS_PER_STEP = 256
-_STEPS_PER_ROUND = np.array([20, 80])
-_VALUE_SHARE = 0.5
-_TAMED = 3.0  # standard deviations, beyond which a value counts by its logarithm
 _FAR = 2.2  # interquartile ranges
 _FEWEST_IN_SPIKE = 5
-_SMOOTHING = 2.5  # steps of the target's scores
-_MARGIN = 10  # likewise: the reach of that smoothing
+_MARGIN = 10
+"""The reach of the kernel that smooths the target's quantiles, in steps of their grid."""
 _CURVE_PATIENTS = 400
 _DIGITS = 6
-
-
-class Effort(NamedTuple):
-    starts: int
-    steps: int
-    """Of EM, from each start."""
-    rounds: int
-    """Of Adam, whose steps grow in number with the rows."""
-
-
-FINAL, FOLD = Effort(starts=2, steps=20, rounds=40), Effort(starts=1, steps=10, rounds=20)
 
 
 @dataclass(frozen=True)
@@ -58,28 +39,31 @@ class FlexibleFit:
     candidates: Ints
     """The column behind each variable of the selection."""
     slope_errors: Floats
+    converged: bool
 
 
-def fit_flexible(sample: TrainingTable, options: TrainOptions, effort: Effort) -> FlexibleFit:
+def fit_flexible(sample: TrainingTable, options: TrainOptions, hyper: Hyperparameters) -> FlexibleFit:
     rng, sample = generator(options.seed), sample.one_row_each()
     sample = sample.take(np.sort(rng.permutation(len(sample.y))[:MOST_ROWS]))
     X, y, always = sample.X, sample.y, sample.always
     covariates = np.hstack([X, sample.readings])
-    codings = [_coding(column) for column in covariates.T]
+    codings = [_coding(column, hyper) for column in covariates.T]
     scores = Coder(codings).scores(covariates)
-    quantiles = _target_quantiles(y)
+    quantiles = _target_quantiles(y, hyper)
     z = np.interp(y, quantiles, TARGET_SCORES)
 
     varied = np.flatnonzero([np.ptp(coding.scores) > 0 for coding in codings])
     mixed = _most_telling(scores, z, varied, always)
     # The target helps to find the classes and to complete the training rows, and is then left out.
     joint_scores = np.column_stack([scores[:, mixed], z])
-    classes = int(np.clip(len(y) // _ROWS_PER_CLASS, 1, _MOST_CLASSES))
-    joint = fit_mixture(joint_scores, classes, effort.starts, effort.steps, _apart(covariates[:, mixed]), rng)
+    classes = int(np.clip(len(y) // hyper.rows_per_class, 1, hyper.max_classes))
+    joint, converged = fit_mixture(
+        joint_scores, classes, _apart(covariates[:, mixed])[: hyper.max_point_mass_classes], hyper, rng
+    )
     mixture = joint.marginal(np.arange(len(mixed)))
 
     candidates = mixed[mixed < X.shape[1]]
-    unaware = complete(mixture, scores[:, mixed], _DRAWS, rng)[:, :, : len(candidates)]
+    unaware = complete(mixture, scores[:, mixed], hyper.imputations, rng)[:, :, : len(candidates)]
     selection = select(
         [codings[j] for j in candidates],
         scores[:, candidates],
@@ -90,16 +74,18 @@ def fit_flexible(sample: TrainingTable, options: TrainOptions, effort: Effort) -
         options,
     )
     used = candidates[selection.chosen]
-    completed = complete(joint, joint_scores, _DRAWS, rng)[:, :, selection.chosen]
+    completed = complete(joint, joint_scores, hyper.imputations, rng)[:, :, selection.chosen]
     form = FlexibleForm(
         tuple(codings), tuple(mixed.tolist()), _classes(mixture), mixture.runs, _short(quantiles)
     )
-    form = _with_outcome(form, used, completed, z, effort.rounds, rng)
+    form, settled = _with_outcome(form, used, completed, z, hyper, rng)
     errors = _slope_errors([codings[j] for j in used], unaware[:, :, selection.chosen], y)
-    return FlexibleFit(_with_curves(form, completed, rng), selection, candidates, errors)
+    return FlexibleFit(
+        _with_curves(form, completed, rng), selection, candidates, errors, converged and settled
+    )
 
 
-def _coding(column: Floats) -> ColumnCoding:
+def _coding(column: Floats, hyper: Hyperparameters) -> ColumnCoding:
     """Between normal scores, which would hide how far out the sickest lie, and the values themselves.
 
     A shared lowest value far from the rest, such as a pulse of 0, is set further apart.
@@ -109,14 +95,17 @@ def _coding(column: Floats) -> ColumnCoding:
     if len(knots) == 2:
         return coding
     low, middle, high = np.interp([-1, 0, 1], scores, knots)
-    scores += _VALUE_SHARE * (_TAMED * np.arcsinh((knots - middle) / ((high - low) / 2) / _TAMED) - scores)
+    scores += hyper.value_share * (
+        hyper.log_scale_from * np.arcsinh((knots - middle) / ((high - low) / 2) / hyper.log_scale_from)
+        - scores
+    )
     coded = np.interp(ordered(column), knots, scores)
     scores = (scores - coded.mean()) / coded.std()
     if spike.any():
         above = knots > column[spike][0]
         knots, scores = (
             np.r_[column[spike][0], knots[above]],
-            np.r_[scores[above][0] - SPIKE_GAP, scores[above]],
+            np.r_[scores[above][0] - hyper.point_mass_gap, scores[above]],
         )
     return ColumnCoding(tuple(knots.tolist()), tuple(scores.tolist()))
 
@@ -137,10 +126,10 @@ def _apart(covariates: Floats) -> list[Bools]:
         repeats = any((spike & other).sum() > other.sum() / 2 for other in groups)
         if spike.sum() >= FEWEST_IN_CLASS and not repeats:
             groups.append(spike)
-    return groups[:_MOST_APART]
+    return groups
 
 
-def _target_quantiles(y: Floats) -> Floats:
+def _target_quantiles(y: Floats, hyper: Hyperparameters) -> Floats:
     """Smoothed, and carried on past the most extreme patients at the slope of their last stretch."""
     edge = -normal_score(min(2.5 / len(y), 0.2))
     scores = np.linspace(-4.5, 4.5, len(TARGET_SCORES) + 2 * _MARGIN)
@@ -150,7 +139,7 @@ def _target_quantiles(y: Floats) -> Floats:
     line = values + (scores - inside) * np.where(scores < 0, b - a, d - c) / (edge - edge / 1.3)
     if y.min() >= 0:  # where the line would cross zero, a count is spread evenly down to it
         line = np.maximum(line, a * np.minimum(normal_cdf(scores) / normal_cdf(np.array(-edge)), 1))
-    smooth = gaussian_filter1d(line, _SMOOTHING)[_MARGIN:-_MARGIN]
+    smooth = gaussian_filter1d(line, hyper.target_smoothing)[_MARGIN:-_MARGIN]
     rising: Floats = smooth + np.linspace(0, 1e-3 * y.std(), len(smooth))
     return rising
 
@@ -177,45 +166,49 @@ def _classes(mixture: Mixture) -> tuple[PatientClass, ...]:
 
 
 def _with_outcome(
-    form: FlexibleForm, used: Ints, completed: Singles, z: Floats, rounds: int, rng: np.random.RandomState
-) -> FlexibleForm:
+    form: FlexibleForm,
+    used: Ints,
+    completed: Singles,
+    z: Floats,
+    hyper: Hyperparameters,
+    rng: np.random.RandomState,
+) -> tuple[FlexibleForm, bool]:
     terms = np.column_stack([np.ones(len(z)), completed[:, 0], np.abs(completed[:, 0])])
     noise = max(float(np.std(z - terms @ np.linalg.lstsq(terms, z)[0])), 0.1)
-    # A band must be narrower than the noise.
+    # A bin must be narrower than the noise.
     centres = np.linspace(-2.6, 2.6, int(np.clip(np.ceil(6.5 / noise), 12, 48)))
-    bands = Bins(np.array(form.quantiles), centres)
+    bins = Bins(np.array(form.quantiles), centres)
     if not len(used):
         flat = ((0.0,) * len(centres),)
         return replace(
             form,
-            bands=_short(centres),
+            bins=_short(centres),
             offsets=(0.0,),
             loadings=flat,
-            log_weights=_short(np.log(bands.population)),
-            background=flat[0],
-        )
-    steps = int(np.clip(rounds * len(z) // _ROWS_PER_STEP, *(_STEPS_PER_ROUND * rounds)))
-    fitted = fit_network([form.codings[j] for j in used], completed, z, noise, bands, steps, rng)
+            log_weights=_short(np.log(bins.population)),
+            floor=flat[0],
+        ), True
+    fitted = fit_network([form.codings[j] for j in used], completed, z, noise, bins, hyper, rng)
     return replace(
         form,
-        bands=_short(centres),
+        bins=_short(centres),
         shapes=tuple(
             Shape(j, tuple(map(_short, curves)), (0.0,) * len(curves), 0.0)
             for j, curves in zip(used.tolist(), fitted.curves, strict=True)
         ),
-        plain=fitted.plain,
+        linear_units=fitted.linear_units,
         offsets=_short(fitted.offsets),
         loadings=tuple(map(_short, fitted.loadings)),
         log_weights=_short(fitted.log_weights),
-        background=tuple(float(f"{weight:.6g}") for weight in fitted.background),
-    )
+        floor=tuple(float(f"{weight:.6g}") for weight in fitted.floor),
+    ), fitted.converged
 
 
 def _with_curves(form: FlexibleForm, completed: Singles, rng: np.random.RandomState) -> FlexibleForm:
     """A variable's curve is the mean prediction with it set to each value, the others as they are."""
-    indices, means = (
+    network, means = (
         Network(form),
-        Bins(np.array(form.quantiles), np.array(form.bands)).means * (1 - sum(form.background)),
+        Bins(np.array(form.quantiles), np.array(form.bins)).means * (1 - sum(form.floor)),
     )
     patients = completed[rng.permutation(len(completed))[:_CURVE_PATIENTS], 0].astype(np.float64)
     shapes = []
@@ -226,9 +219,9 @@ def _with_curves(form: FlexibleForm, completed: Singles, rng: np.random.RandomSt
             [form.codings[s.column].scores[0] for s in form.shapes],
             [form.codings[s.column].scores[-1] for s in form.shapes],
         )
-        others, _ = indices.of_known(scores, np.broadcast_to(np.arange(len(form.shapes)) == j, scores.shape))
-        own = np.array(shape.indices, np.float32)
-        odds = indices.odds(own, np.tile(others, (len(own), 1, 1)))
+        others, _ = network.of_known(scores, np.broadcast_to(np.arange(len(form.shapes)) == j, scores.shape))
+        own = np.array(shape.units, np.float32)
+        odds = network.odds(own, np.tile(others, (len(own), 1, 1)))
         curve = (means @ odds / odds.sum(axis=1)).mean(axis=1)
         values, effects = (
             np.interp(completed[:, 0, j], coding.scores, line) for line in (coding.knots, curve)

@@ -1,4 +1,4 @@
-"""Training each form of model: its trial on the folds, then its fit to all rows."""
+"""Training each form of model: on the folds, and then on all rows."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,29 +9,34 @@ import numpy as np
 from joblib import Parallel, delayed
 from msgspec.structs import replace
 
+from abslope.data.dataset import Dataset
 from abslope.estimator import ABSLOPE
 from abslope.model.document import ModelFile, Validation
 from abslope.model.marginalisation.forms import marginalisation_of
 from abslope.model.options import PredictOptions
 from abslope.schema.records import Encoded
+from abslope.scoring.uncertainty import FOLDS
 from abslope.training import uncertainty
 from abslope.training.calibration import FEWEST_ROWS, fit_noise
 from abslope.training.columns import SIMPLEST_FIRST
 from abslope.training.cross_validation import CrossValidation
-from abslope.training.flexible import FINAL, FOLD, fit_flexible
+from abslope.training.flexible import fit_flexible
+from abslope.training.hyperparameters import DEFAULT, FOR_FOLDS
 from abslope.training.linear import LinearFit, fit_regression, with_readings
 from abslope.training.options import TrainOptions
-from abslope.training.sample import FOLDS, TrainingTable
+from abslope.training.sample import TrainingTable
 from abslope.training.transform_choice import OutOfFold, cross_validate
 
 FEWEST_ROWS_TO_VALIDATE = 20
 POSTERIOR_STEP = "Sampling the posterior of the effects"
+_UNSETTLED = "The mixture or the network was still improving at its last step; try another --seed."
 _FINAL_SWEEPS = 4000
 _ROWS_FOR_SIGMA = 2000
 
 
 @dataclass
 class Trainer:
+    dataset: Dataset
     sample: TrainingTable
     blank: ModelFile
     """All of the model that does not depend on its form."""
@@ -57,21 +62,27 @@ class Trainer:
             return with_fields(self.options, max_iter=_FINAL_SWEEPS)
         return self.options
 
-    def _summarised(self, document: ModelFile, estimator: ABSLOPE, **facts: object) -> ModelFile:
-        fitted = {"converged": bool(estimator.converged_), "iterations": int(estimator.n_iter_)}
+    def _summarised(
+        self, document: ModelFile, estimator: ABSLOPE, settled: bool = True, **facts: object
+    ) -> ModelFile:
+        fitted = {"converged": bool(estimator.converged_) and settled, "iterations": int(estimator.n_iter_)}
         return replace(document, training=replace(document.training, **fitted, **facts))
 
 
 class LinearTrainer(Trainer):
     @cached_property
-    def trial(self) -> CrossValidation | None:
+    def cross_validation(self) -> CrossValidation | None:
         if self._out_of_fold is None:
             return None
-        noise = self._fitted[1].noise
-        folds = [
-            replace(self.blank, regression=r, noise=noise, readings={}) for r in self._out_of_fold.regressions
+        sample, fitted = self.sample, self._fitted[1]
+        files = [
+            replace(
+                fitted,
+                regression=with_readings(r, sample.take(sample.folds != fold), fitted.training.transform),
+            )
+            for fold, r in enumerate(self._out_of_fold.regressions)
         ]
-        return CrossValidation(self.sample, folds, self.options.seed)
+        return CrossValidation(self.dataset, sample.folds, files, self.options.seed)
 
     def document(self, described: bool) -> ModelFile:
         """Unless `described`, it answers alike but lacks what only people read."""
@@ -128,32 +139,31 @@ class LinearTrainer(Trainer):
 
 class FlexibleTrainer(Trainer):
     @cached_property
-    def trial(self) -> CrossValidation | None:
+    def cross_validation(self) -> CrossValidation | None:
         if not self.can_validate:
             return None
-        # The rows on trial have no readings, so the folds go without them too.
-        sample = with_fields(self.sample, reading_names=(), readings=self.sample.readings[:, :0])
+        sample = self.sample
         parallel = Parallel(n_jobs=self.n_jobs, backend="threading", return_as="generator")
         folds = []
         for fit in parallel(
-            delayed(fit_flexible)(sample.take(sample.folds != fold), self.options, FOLD)
+            delayed(fit_flexible)(sample.take(sample.folds != fold), self.options, FOR_FOLDS)
             for fold in range(FOLDS)
         ):
-            folds.append(replace(self.blank, flexible=fit.form, readings={}))
+            folds.append(replace(self.blank, flexible=fit.form))
             self.report(f"Cross-validated fold {len(folds)} of {FOLDS} with the flexible form")
-        return CrossValidation(sample, folds, self.options.seed)
+        return CrossValidation(self.dataset, sample.folds, folds, self.options.seed)
 
     def document(self, described: bool) -> ModelFile:
         """Unless `described`, it answers alike but lacks what only people read, and takes no folds."""
-        trial = self.trial if described else None
+        held_out = self.cross_validation if described else None
         self.report(
             f"Fitting all {len(self.sample.y):,} rows with {self.options.method} and the flexible form"
         )
-        fit = fit_flexible(self.sample, self._final_options, FINAL)
+        fit = fit_flexible(self.sample, self._final_options, DEFAULT)
         model, X, y = marginalisation_of(replace(self.blank, flexible=fit.form)), self.sample.X, self.sample.y
         [baseline] = model.forecast(Encoded(X[:1] * np.nan), PredictOptions("exact")).prediction.tolist()
-        if trial:
-            validation = Validation(FOLDS, *trial.rmse(), {})
+        if held_out:
+            validation = Validation(FOLDS, *held_out.rmse(), {})
             sigma = validation.rmse
         else:
             some = slice(None, None, 1 + len(y) // _ROWS_FOR_SIGMA)
@@ -166,10 +176,10 @@ class FlexibleTrainer(Trainer):
         return self._summarised(
             replace(self.blank, flexible=replace(fit.form, baseline=baseline), posterior=posterior),
             fit.selection.estimator,
+            fit.converged,
             form="flexible",
             transform="normal",
             sigma=sigma,
-            calibrated=True,
             validation=validation,
-            notices=tuple(fit.selection.estimator.notices_),
+            notices=(*fit.selection.estimator.notices_, *(() if fit.converged else (_UNSETTLED,))),
         )

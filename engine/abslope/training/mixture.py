@@ -8,13 +8,10 @@ from abslope.arrays import Bools, Floats, Ints
 from abslope.model.covariates.gaussian import pattern_keys
 from abslope.model.covariates.mixture import Mixture, alike, padded_gaps, with_padding
 from abslope.model.outcome.flexible import Singles
+from abslope.training.hyperparameters import Hyperparameters
 
 FEWEST_IN_CLASS = 10
 """A smaller class is dropped: its mean would come close to describing one patient."""
-_RIDGE = 0.01
-_TIE_RIDGE = 0.5
-_PULL = 1.0
-_WORST_SHARES = (0.1, 0.025)
 _GAUSSIAN_STEPS = 5
 _CLUSTER_STEPS = 10
 _WORKING_CELLS = 2**19
@@ -32,14 +29,16 @@ class _Batch(NamedTuple):
 def fit_gaussian(scores: Floats, steps: int = _GAUSSIAN_STEPS) -> Mixture:
     identity = np.eye(scores.shape[1])
     start = Mixture(np.ones(1), np.zeros((1, len(identity))), identity[None])
-    return _climb(start, _batches(scores, 1), identity / 10, identity / 100, steps)
+    return _em(start, _batches(scores, 1), identity / 10, identity / 100, steps)[0]
 
 
 def fit_mixture(
-    scores: Floats, classes: int, starts: int, steps: int, apart: list[Bools], rng: np.random.RandomState
-) -> Mixture:
-    """Several runs of EM from k-means. The last column is the target, and each set of rows in `apart`
-    starts as a further class."""
+    scores: Floats, classes: int, apart: list[Bools], hyper: Hyperparameters, rng: np.random.RandomState
+) -> tuple[Mixture, bool]:
+    """Run EM several times from k-means, and say whether every run converged.
+
+    The last column is the target, and each set of rows in `apart` starts as a further class.
+    """
     gaussian = fit_gaussian(scores)
     [pooled] = gaussian.covariances
     filled = complete(gaussian, scores, 2, rng).mean(axis=1).astype(np.float64)
@@ -47,12 +46,12 @@ def fit_mixture(
     outlook = filled[:, :-1] @ np.linalg.solve(pooled[:-1, :-1], pooled[:-1, -1])
     for rows in apart:
         outlook[rows] = np.inf
-    worst = [outlook < np.quantile(outlook, share, method="lower") for share in _WORST_SHARES]
+    worst = [outlook < np.quantile(outlook, share, method="lower") for share in hyper.sickest_shares]
     if classes > 2 * len(worst):
         classes, apart = classes - len(worst), [*worst, *apart]
-    batches, runs = _batches(scores, classes + len(apart)), []
-    ridge = np.diag([_RIDGE + _TIE_RIDGE * _tied(column) for column in scores.T])
-    for _ in range(starts):
+    batches, runs, converged = _batches(scores, classes + len(apart)), [], True
+    ridge = np.diag([hyper.ridge + hyper.tie_ridge * _tied(column) for column in scores.T])
+    for _ in range(hyper.em_starts):
         labels = _clusters(filled, classes, rng)
         for number, rows in enumerate(apart, classes):
             labels[rows] = number
@@ -61,15 +60,18 @@ def fit_mixture(
         ]
         means = np.array([filled[rows].mean(axis=0) for rows in members])
         weights = np.array([len(rows) for rows in members]) / len(labels)
-        runs.append(
-            _climb(Mixture(weights, means, np.array([pooled] * len(means))), batches, pooled, ridge, steps)
+        run, moved = _em(
+            Mixture(weights, means, np.array([pooled] * len(means))), batches, pooled, ridge, hyper.em_steps
         )
-    return Mixture(
-        np.concatenate([run.weights for run in runs]),
-        np.concatenate([run.means for run in runs]),
-        np.concatenate([run.covariances for run in runs]),
-        tuple(run.classes for run in runs),
+        if moved > hyper.em_tolerance:
+            run, moved = _em(run, batches, pooled, ridge, 2 * hyper.em_steps)
+        runs.append(run)
+        converged &= moved <= hyper.em_tolerance
+    joined = (
+        np.concatenate([getattr(run, part) for run in runs]) for part in ("weights", "means", "covariances")
     )
+    weights, means, covariances = joined
+    return Mixture(weights, means, covariances, tuple(run.classes for run in runs)), converged
 
 
 def complete(mixture: Mixture, scores: Floats, draws: int, rng: np.random.RandomState) -> Singles:
@@ -109,19 +111,25 @@ def _condition(mixture: Mixture, batch: _Batch) -> tuple[Ints, Floats, Floats, F
     return gaps, roots, *mixture.condition(batch.filled, gaps, roots[batch.pattern_of_row])
 
 
-def _climb(mixture: Mixture, batches: list[_Batch], pooled: Floats, ridge: Floats, steps: int) -> Mixture:
-    """Each class's covariance is pulled towards `pooled` by as many rows as there are columns."""
-    width = mixture.width
+def _em(
+    mixture: Mixture, batches: list[_Batch], pooled: Floats, ridge: Floats, steps: int
+) -> tuple[Mixture, float]:
+    """Run EM, and give the root mean square by which its last step moved the classes' means.
+
+    Each class's covariance is pulled towards `pooled` by as many rows as there are columns.
+    """
+    width, moved = mixture.width, 0.0
     for _ in range(steps):
         moments = [_moments(mixture, batch) for batch in batches]
         sizes, sums, squares = (np.sum(part, axis=0) for part in zip(*moments, strict=True))
         kept = (sizes >= FEWEST_IN_CLASS) | (sizes == sizes.max())
         sizes, sums, squares = sizes[kept], sums[kept], squares[kept]
         means = sums / sizes[:, None]
-        scatter = squares - sums[:, :, None] * means[:, None, :] + _PULL * width * pooled
-        covariances = scatter / (sizes + _PULL * width)[:, None, None] + ridge
+        scatter = squares - sums[:, :, None] * means[:, None, :] + width * pooled
+        covariances = scatter / (sizes + width)[:, None, None] + ridge
+        moved = float(np.average((means - mixture.means[kept]) ** 2, axis=0, weights=sizes).mean() ** 0.5)
         mixture = Mixture(sizes / sizes.sum(), means, covariances)
-    return mixture
+    return mixture, moved
 
 
 def _moments(mixture: Mixture, batch: _Batch) -> tuple[Floats, Floats, Floats]:

@@ -1,11 +1,13 @@
-"""Fitting the flexible form's outcome to completed rows: the posterior mode of its curves, by Adam.
+"""Fitting the flexible form's outcome, a small neural network over splines, to imputed rows.
 
-Every parameter has a normal prior around "no effect". An index that acts only above zero costs something
-both in its curves and in its loadings, so those that the data do not call for shrink to nothing and are left
-out.
+Each variable enters through a linear spline. The splines feed a few linear units and one hidden layer of ReLU
+units, and a softmax turns those into the weights of the target's bins. Training is Adam with dropout, weight
+decay (a normal prior on every weight) and iterate averaging. Temperature scaling follows where the signal is
+strong, and hidden units that do nothing are pruned.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,39 +16,94 @@ from scipy.optimize import minimize
 from abslope.arrays import Floats
 from abslope.model.document import ColumnCoding
 from abslope.model.outcome.flexible import Bins, Singles, bin_shares, tabulate
+from abslope.training.hyperparameters import Hyperparameters
 from abslope.training.selection import rank_and_value, steps_of
 
-_GATED = 24
-_DROPPED = 0.2
-"""The share of the gated indices that each row of a step goes without, so that none leans on another."""
-# Standard deviations of the priors.
-_PLAIN_SDS = np.array([0.06, 0.04, 0.02, 0.03])
-_GATED_SD = 0.17
-_LOADING_SD = 0.14
-_BACKGROUND_SDS = np.array([1.0, 0.5, 0.5])
-_USUAL_BACKGROUND = np.array([-4.0, 1.1, 0.4])
-"""Its log odds in the middle of the target, and their rise towards either end."""
-_BENDS = np.array([-2.0, -1.3, -0.6, 0.0, 0.6, 1.3, 2.0])
-_BEND_SDS = 0.5 * (1 + np.abs(_BENDS))
-"""Relative to a trend's. Far out, a curve may turn sharply and still move few patients."""
-_RATES = np.array([0.045, 0.045, 0.016, 0.016, 0.045])
-_BATCH = 512
 _SAMPLED_DRAWS = 12_000
-_IDLE = 0.01
+"""So many imputed rows serve for the start, the temperature and the pruning."""
 _TRENDS = 2
-_DOUBT = 1.0
-"""The usual width of a prior counts as much as this many well-determined weights."""
-_EVIDENCE_STEPS = 6
+_MOST_RUNS = 3
+
+
+class Weights(NamedTuple):
+    """The network's parameters, in units of their prior standard deviations."""
+
+    inputs: Any
+    """Spline terms × units, the linear units first."""
+    outputs: Any
+    """Hidden units × linear units: a hidden unit acts on the bins as the linear units do."""
+    hidden_biases: Any
+    bin_biases: Any
+    floor: Any
 
 
 class FittedNetwork(NamedTuple):
     curves: list[Floats]
-    """For each variable, knots × indices."""
+    """For each variable, knots × units."""
     offsets: Floats
-    plain: int
+    linear_units: int
     loadings: Floats
     log_weights: Floats
-    background: Floats
+    floor: Floats
+    converged: bool
+
+
+@dataclass(frozen=True)
+class Objective:
+    """The mean negative log likelihood of a batch, plus the weight decay that one of `rows` rows bears."""
+
+    bins: Bins
+    directions: Any
+    input_sds: Any
+    output_sd: float
+    rows: int
+    hyper: Hyperparameters
+
+    def __call__(self, weights: Weights, terms: Any, likelihoods: Any, kept: Any) -> tuple[float, Weights]:
+        """The loss and its gradient. `kept` is the dropout mask of the hidden units, already scaled."""
+        linear, outputs = len(self.directions), weights.outputs * self.output_sd
+        units = terms @ (weights.inputs * self.input_sds)
+        hidden = units[:, linear:] + weights.hidden_biases
+        passing = (hidden > 0) * kept
+        hidden *= passing
+        logits = self.directions.T @ (units[:, :linear] + hidden @ outputs).T + weights.bin_biases[:, None]
+        loss, by_bin, by_floor = self.of_logits(logits, weights.floor, likelihoods)
+        by_linear = (self.directions @ by_bin).T
+        by_hidden = by_linear @ outputs.T * passing
+        decay = np.vdot(weights.inputs, weights.inputs) + np.vdot(weights.outputs, weights.outputs)
+        return loss + float(decay) / self.rows / 2, Weights(
+            terms.T @ np.hstack([by_linear, by_hidden]) * self.input_sds + weights.inputs / self.rows,
+            hidden.T @ by_linear * self.output_sd + weights.outputs / self.rows,
+            by_hidden.sum(axis=0),
+            by_bin.sum(axis=1),
+            by_floor.astype(terms.dtype),
+        )
+
+    def of_logits(self, logits: Any, floor: Any, likelihoods: Any) -> tuple[float, Any, Floats]:
+        """The loss of bins × rows of logits, and its gradients by the logits and by the floor."""
+        weights = np.exp(np.maximum(logits - logits.max(axis=0), -40))
+        weights /= weights.sum(axis=0)
+        odds = self.floor_odds(floor).astype(logits.dtype)
+        explained = np.einsum("br,br->r", weights, likelihoods)
+        total = explained + odds @ likelihoods
+        shares = 1 / (total * len(total))
+        by_odds = odds * (1 / (1 + odds.sum()) - likelihoods @ shares)
+        decay = floor / np.square(self.hyper.floor_sds) / self.rows
+        return (
+            float(np.log1p(odds.sum()) - np.log(total).mean() + decay @ floor / 2),
+            weights * (explained - likelihoods) * shares,
+            self._floor_terms @ by_odds + decay,
+        )
+
+    def floor_odds(self, floor: Any) -> Floats:
+        """By bin, the odds of the patients whose target no record explains."""
+        log_odds = np.add(self.hyper.floor_log_odds, floor) @ self._floor_terms
+        return np.asarray(self.bins.population * np.exp(log_odds))
+
+    @property
+    def _floor_terms(self) -> Floats:
+        centres = self.bins.centres
+        return np.array([np.ones(len(centres)), np.maximum(-centres, 0), np.maximum(centres, 0)])
 
 
 def fit_network(
@@ -54,176 +111,161 @@ def fit_network(
     completed: Singles,
     z: Floats,
     noise: float,
-    bands: Bins,
-    steps: int,
+    bins: Bins,
+    hyper: Hyperparameters,
     rng: np.random.RandomState,
 ) -> FittedNetwork:
-    """`z` is the target's normal score, and `noise` the SD that a regression leaves of it."""
+    """`z` is the target's normal score, and `noise` is the SD that a regression leaves of it."""
     rows, draws, count = completed.shape
-    bases = [_basis(coding, completed[:, 0, j]) for j, coding in enumerate(codings)]
+    bases = [_splines(coding, completed[:, 0, j], hyper) for j, coding in enumerate(codings)]
     parts = [tabulate(c, basis)[1] for c, basis in zip(codings, bases, strict=True)]
     table = np.ascontiguousarray(np.concatenate(parts), np.float32)
-    shares = bin_shares(z, bands.centres) / bands.population
+    shares = bin_shares(z, bins.centres) / bins.population
     likelihoods = np.ascontiguousarray(np.maximum(shares, 1e-12), np.float32)
-    directions = np.ascontiguousarray(_directions(bands), np.float32)
-    plain = len(directions)
-    # The log weights of a sharp distribution are steep, so the priors widen with the signal.
+    directions = np.ascontiguousarray(_directions(bins), np.float32)
+    linear, hidden, size = len(directions), hyper.hidden_units, hyper.batch_size
+    # The logits of a sharp distribution are steep, so the priors widen with the signal.
     strength = max(np.sqrt(max(1 - noise**2, 0)) / noise**2, 1)
-    scales = np.array([*_PLAIN_SDS * strength, *[_GATED_SD] * _GATED], np.float32)
-    load = float(_LOADING_SD * strength**0.5)
+    sds = np.array([*np.multiply(hyper.linear_sds, strength), *[hyper.hidden_sd] * hidden])
     places = np.ascontiguousarray(steps_of(codings, completed).reshape(-1, count))
     sampled = (draws * rng.permutation(rows) + np.arange(draws)[:, None]).ravel()[:_SAMPLED_DRAWS]
     sampled_terms = table.take(places[sampled], axis=0).reshape(len(sampled), -1)
-    line, widths = _additive_fit(sampled_terms, z[sampled // draws], rows, noise, float(scales[0]))
-    # What the first index learns of a variable's strength tells something of the others, but not all.
-    scales = (scales * widths[:, None] ** np.where(np.arange(len(scales)), 0.5, 1)).astype(np.float32)
-
-    def gradients(parameters: list[Singles]) -> list[Singles]:
-        weights, loadings, offsets, log_weights, tilt = parameters
-        batch = rng.randint(len(places), size=_BATCH)
-        terms = table.take(places.take(batch, axis=0), axis=0).reshape(_BATCH, -1)
-        indices = terms @ (weights * scales)
-        gated = indices[:, plain:] + offsets
-        passing = (gated > 0) * (rng.random_sample(gated.shape) > _DROPPED) * np.float32(1 / (1 - _DROPPED))
-        gated *= passing
-        log = directions.T @ (indices[:, :plain] + gated @ (loadings * load)).T + log_weights[:, None]
-        _, by_band, by_tilt = _loss(log, tilt, likelihoods.take(batch // draws, axis=0).T, bands)
-        by_plain = (directions @ by_band).T
-        by_gated = by_plain @ (loadings.T * load) * passing
-        return [
-            terms.T @ np.hstack([by_plain, by_gated]) * scales + weights / rows,
-            gated.T @ by_plain * load + loadings / rows,
-            by_gated.sum(axis=0),
-            by_band.sum(axis=1),
-            (by_tilt + tilt / _BACKGROUND_SDS**2 / rows).astype(np.float32),
-        ]
-
-    weights = np.zeros(scales.shape)
-    weights[:, 0] = line / scales[:, 0]
-    weights[:: len(table[0]), plain:] = 0.5 * rng.standard_normal((count, _GATED))
-    log_weights = np.log(bands.population) - (1 / noise**2 - 1) * bands.centres**2 / 2
-    start = (weights, 0.2 * rng.standard_normal((_GATED, plain)), np.zeros(_GATED), log_weights, np.zeros(3))
-    weights, loadings, offsets, log_weights, tilt = _adam(gradients, start, _RATES, steps)
-
-    weights, offsets = weights * scales, np.concatenate([np.zeros(plain), offsets])
-    loadings = np.vstack([directions, (loadings * load) @ directions])
-    acting = sampled_terms @ weights.astype(np.float32) + offsets
-    acting[:, plain:] = np.maximum(acting[:, plain:], 0)
-    idle = acting.std(axis=0) * np.sqrt(loadings**2 @ bands.population) < _IDLE
-    idle[:plain] = False
-    sharpness, shift = 1.0, 0.0
-    if strength > 1:
-        log = (acting @ loadings + log_weights).T
-        sharpness, shift, tilt = _sharpen(log, tilt, likelihoods[sampled // draws].T, bands, rows, strength)
-    log_weights = (
-        sharpness * (log_weights + acting.mean(axis=0)[idle] @ loadings[idle]) + shift * bands.centres
+    line, widths = _additive_fit(sampled_terms, z[sampled // draws], rows, noise, float(sds[0]), hyper)
+    # A variable's relevance to the first unit says something of its relevance to the others, but not all.
+    sds = (sds * widths[:, None] ** np.where(np.arange(len(sds)), hyper.relevance_power, 1)).astype(
+        np.float32
     )
-    curves = [basis @ part[:, ~idle] for basis, part in zip(bases, np.split(weights, count), strict=True)]
-    odds = _background(tilt, bands)
+    objective = Objective(bins, directions, sds, float(hyper.output_sd * strength**0.5), rows, hyper)
+
+    def gradient(weights: Weights) -> Weights:
+        batch = rng.randint(len(places), size=size)
+        terms = table.take(places.take(batch, axis=0), axis=0).reshape(size, -1)
+        kept = (rng.random_sample((size, hidden)) > hyper.dropout) * np.float32(1 / (1 - hyper.dropout))
+        return objective(weights, terms, likelihoods.take(batch // draws, axis=0).T, kept)[1]
+
+    inputs = np.zeros(sds.shape)
+    inputs[:, 0] = line / sds[:, 0]
+    inputs[:: len(table[0]), linear:] = 0.5 * rng.standard_normal((count, hidden))
+    biases = np.log(bins.population) - (1 / noise**2 - 1) * bins.centres**2 / 2
+    start = Weights(
+        inputs, 0.2 * rng.standard_normal((hidden, linear)), np.zeros(hidden), biases, np.zeros(3)
+    )
+    steps = 4 * (hyper.epochs * int(np.clip(2 * rows // size, 20, 80)) // 4)
+    sampled_likelihoods, fitted = likelihoods[sampled // draws].T, start
+    for _ in range(_MOST_RUNS):
+        quarters = _adam(gradient, fitted, hyper, steps)
+        fitted = Weights(*((third + fourth) / 2 for third, fourth in zip(*quarters, strict=True)))
+        before, after = (objective(mean, sampled_terms, sampled_likelihoods, 1.0)[0] for mean in quarters)
+        if converged := before - after < hyper.loss_tolerance:
+            break
+
+    inputs, offsets = fitted.inputs * sds, np.concatenate([np.zeros(linear), fitted.hidden_biases])
+    loadings = np.vstack([directions, (fitted.outputs * objective.output_sd) @ directions])
+    units = sampled_terms @ inputs.astype(np.float32) + offsets
+    units[:, linear:] = np.maximum(units[:, linear:], 0)
+    idle = units.std(axis=0) * np.sqrt(loadings**2 @ bins.population) < hyper.idle_below
+    idle[:linear] = False
+    sharpness, shift, floor = 1.0, 0.0, fitted.floor
+    if strength > 1 and hyper.temperature:
+        logits = np.ascontiguousarray((units @ loadings + fitted.bin_biases).T)
+        sharpness, shift, floor = _temperature(objective, logits, floor, sampled_likelihoods, strength)
+    biases = (
+        sharpness * (fitted.bin_biases + units.mean(axis=0)[idle] @ loadings[idle]) + shift * bins.centres
+    )
+    curves = [basis @ part[:, ~idle] for basis, part in zip(bases, np.split(inputs, count), strict=True)]
+    odds = objective.floor_odds(floor)
     return FittedNetwork(
-        curves, offsets[~idle], plain, sharpness * loadings[~idle], log_weights, odds / (1 + odds.sum())
+        curves,
+        offsets[~idle],
+        linear,
+        sharpness * loadings[~idle],
+        biases,
+        odds / (1 + odds.sum()),
+        converged,
     )
 
 
-def _additive_fit(terms: Singles, z: Floats, rows: int, noise: float, sd: float) -> tuple[Floats, Floats]:
-    """A ridge regression with normal noise, from which the first index starts, and the width of each term's
-    prior relative to `sd`. Each variable's trend and its bends get the width that the evidence favours
-    (MacKay, 1992), so that a strong bend is not flattened to keep the weak ones quiet."""
-    variables, places = np.divmod(np.arange(terms.shape[1]), _TRENDS + len(_BENDS))
+def _additive_fit(
+    terms: Singles, z: Floats, rows: int, noise: float, sd: float, hyper: Hyperparameters
+) -> tuple[Floats, Floats]:
+    """A ridge regression, from which the first unit starts, and each term's prior SD relative to `sd`.
+
+    Each variable's trend and its knots get the SD that the evidence favours (MacKay, 1992), so that a strong
+    bend is not flattened to keep the weak ones quiet. The default SD counts as one well-determined weight.
+    """
+    variables, places = np.divmod(np.arange(terms.shape[1]), _TRENDS + len(hyper.spline_knots))
     groups = 2 * variables + (places >= _TRENDS)
     scaled = terms.astype(np.float64) * sd
     gram, pull = noise**2 * scaled.T @ scaled * rows / len(z), scaled.T @ z * rows / len(z)
     variances = np.ones(len(groups))
-    for _ in range(_EVIDENCE_STEPS):
+    for _ in range(hyper.relevance_steps):
         covariance = np.linalg.inv(gram + np.diag(1 / variances))
         weights, determined = covariance @ pull, 1 - covariance.diagonal() / variances
-        squares, counts = (np.bincount(groups, part) + _DOUBT for part in (weights**2, determined))
+        squares, counts = (np.bincount(groups, part) + 1 for part in (weights**2, determined))
         variances = (squares / counts)[groups]
-    return weights * sd, np.sqrt(variances)
+    return np.linalg.solve(gram + np.diag(1 / variances), pull) * sd, np.sqrt(variances)
 
 
-def _background(tilt: Any, bands: Bins) -> Floats:
-    """By band, the odds of the patients who fare as they do for reasons that no record shows."""
-    return np.asarray(bands.population * np.exp((_USUAL_BACKGROUND + tilt) @ _tilts(bands.centres)))
-
-
-def _tilts(centres: Floats) -> Floats:
-    return np.array([np.ones(len(centres)), np.maximum(-centres, 0), np.maximum(centres, 0)])
-
-
-def _loss(log: Any, tilt: Any, likelihoods: Any, bands: Bins) -> tuple[float, Any, Floats]:
-    """The mean negative log likelihood of bands × rows of log weights, and its gradients."""
-    weights = np.exp(np.maximum(log - log.max(axis=0), -40))
-    weights /= weights.sum(axis=0)
-    background = _background(tilt, bands).astype(log.dtype)
-    explained = np.einsum("br,br->r", weights, likelihoods)
-    total = explained + background @ likelihoods
-    shares = 1 / (total * len(total))
-    by_background = background * (1 / (1 + background.sum()) - likelihoods @ shares)
-    return (
-        float(np.log1p(background.sum()) - np.log(total).mean()),
-        weights * (explained - likelihoods) * shares,
-        _tilts(bands.centres) @ by_background,
-    )
-
-
-def _sharpen(
-    log: Floats, tilt: Floats, likelihoods: Any, bands: Bins, rows: int, most: float
+def _temperature(
+    objective: Objective, logits: Floats, floor: Floats, likelihoods: Any, most: float
 ) -> tuple[float, float, Floats]:
-    """Of a strong signal the priors flatten the log weights, which widens every interval. One factor on all
-    of them undoes that, and leaves the mean as it is. A weak signal would only be flattered by it."""
+    """Temperature scaling: undo the prior's shrinkage, which widens every interval of a strong signal.
 
-    def objective(point: Floats) -> tuple[float, Floats]:
-        sharpness, shift, tilt = point[0], point[1], point[2:]
-        loss, by_band, by_tilt = _loss(
-            sharpness * log + shift * bands.centres[:, None], tilt, likelihoods, bands
-        )
-        pull = tilt / _BACKGROUND_SDS**2 / rows
-        slopes = [np.vdot(by_band, log), bands.centres @ by_band.sum(axis=1), *(by_tilt + pull)]
-        return loss + float(pull @ tilt) / 2, np.array(slopes)
+    It gives a factor on the logits, a shift of their level and the floor. A weak signal would be overfitted.
+    """
+    centres = objective.bins.centres
 
-    log = np.ascontiguousarray(log)
+    def loss(point: Floats) -> tuple[float, Floats]:
+        scaled = point[0] * logits + point[1] * centres[:, None]
+        value, by_bin, by_floor = objective.of_logits(scaled, point[2:], likelihoods)
+        return value, np.array([np.vdot(by_bin, logits), centres @ by_bin.sum(axis=1), *by_floor])
+
     bounds = [(0.5, most), *[(-10.0, 10.0)] * 4]
-    best = minimize(objective, [1.0, 0.0, *tilt], jac=True, bounds=bounds, options={"maxiter": 20}).x
+    best = minimize(loss, [1.0, 0.0, *floor], jac=True, bounds=bounds, options={"maxiter": 20}).x
     return float(best[0]), float(best[1]), best[2:]
 
 
-def _basis(coding: ColumnCoding, column: Singles) -> Floats:
-    """Knots × terms: the score, the value and outward bends, centred, each as wide as its prior."""
+def _splines(coding: ColumnCoding, column: Singles, hyper: Hyperparameters) -> Floats:
+    """Knots × terms: the score, the value and outward hinges, centred, each as wide as its prior."""
     z, value = rank_and_value(coding, column)
-    bends = np.maximum((z[:, None] - _BENDS) * np.where(_BENDS < 0, -1, 1), 0)
-    basis = np.column_stack([z, value, _BEND_SDS * bends * (len(z) > 2)])
+    knots = np.array(hyper.spline_knots)
+    hinges = np.maximum((z[:, None] - knots) * np.where(knots < 0, -1, 1), 0)
+    # Far out, a curve may turn sharply and still move few patients.
+    sds = hyper.knot_sd * (1 + hyper.knot_sd_growth * np.abs(knots))
+    basis = np.column_stack([z, value, sds * hinges * (len(z) > 2)])
     centred: Floats = basis - [np.interp(column, coding.scores, term).mean() for term in basis.T]
     return centred
 
 
-def _directions(bands: Bins) -> Floats:
-    """The ways in which an index can shift weight: up in rank, up in value, outwards, and to the low tail."""
-    centres = bands.centres
-    ways = np.array([centres, bands.means, centres**2, np.minimum(centres + 0.7, 0)])
-    ways -= (ways @ bands.population)[:, None]
-    standardised: Floats = ways / np.sqrt(ways**2 @ bands.population)[:, None]
+def _directions(bins: Bins) -> Floats:
+    """How each linear unit moves the logits: up in rank, up in value, outwards, and out of the low tail."""
+    centres = bins.centres
+    ways = np.array([centres, bins.means, centres**2, np.minimum(centres + 0.7, 0)])
+    ways -= (ways @ bins.population)[:, None]
+    standardised: Floats = ways / np.sqrt(ways**2 @ bins.population)[:, None]
     return standardised
 
 
 def _adam(
-    gradients: Callable[[list[Singles]], list[Singles]], start: Sequence[Floats], rates: Floats, steps: int
-) -> list[Floats]:
-    """The mean of the second half of the path, which is steadier than its end (Kingma and Ba, 2015)."""
+    gradient: Callable[[Weights], Weights], start: Weights, hyper: Hyperparameters, steps: int
+) -> list[Weights]:
+    """Run Adam (Kingma and Ba, 2015), and give the means of the last two quarters of its path."""
     ends = np.cumsum([part.size for part in start])
     position = np.concatenate([part.ravel() for part in start]).astype(np.float32)
+    rates = [hyper.learning_rate] * 2 + [hyper.output_rate] * 2 + [hyper.learning_rate]
     rate = np.repeat(rates, [part.size for part in start]).astype(np.float32)
 
-    def parts(flat: Any) -> list[Any]:
-        return [each.reshape(part.shape) for each, part in zip(np.split(flat, ends[:-1]), start, strict=True)]
+    def parts(flat: Any) -> Weights:
+        return Weights(*(p.reshape(s.shape) for p, s in zip(np.split(flat, ends[:-1]), start, strict=True)))
 
-    views, mean = parts(position), np.zeros(len(position))
+    views, sums = parts(position), np.zeros((4, len(position)), np.float32)
     first, second = np.zeros_like(position), np.zeros_like(position)
     for step in range(1, steps + 1):
-        gradient = np.concatenate([part.ravel() for part in gradients(views)])
-        first += 0.1 * (gradient - first)
-        second += 0.01 * (gradient * gradient - second) + 1e-18
-        position -= min(1, step / 20) * (1 - 0.99**step) ** 0.5 * rate * first / (np.sqrt(second) + 1e-7)
-        if step > steps // 2:
-            mean += position
-    return parts(mean / (steps - steps // 2))
+        slope = np.concatenate([part.ravel() for part in gradient(views)])
+        first += 0.1 * (slope - first)
+        second += 0.01 * (slope * slope - second) + 1e-18
+        position -= (
+            min(1, step / hyper.warm_up) * (1 - 0.99**step) ** 0.5 * rate * first / (np.sqrt(second) + 1e-7)
+        )
+        sums[4 * (step - 1) // steps] += position
+    return [parts(4 * total / steps) for total in sums[2:]]

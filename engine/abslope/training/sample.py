@@ -8,15 +8,14 @@ import numpy as np
 from abslope.arrays import Bools, Floats, Ints
 from abslope.data.dataset import Dataset
 from abslope.errors import InputError
-from abslope.normal import generator
 from abslope.schema.names import NameIndex
 from abslope.schema.relations import recovered_readings
 from abslope.schema.variables import Column, Schema
+from abslope.scoring.folds import patient_folds, patient_numbers
 from abslope.training.options import TrainOptions
 from abslope.training.robust import ordered, wild_values
 from abslope.wording import listed, quoted, shown
 
-FOLDS = 5
 _FEWEST_READINGS = 50
 
 
@@ -45,9 +44,7 @@ class TrainingTable:
 
 def sample_of(dataset: Dataset, options: TrainOptions) -> TrainingTable:
     schema = dataset.schema
-    labels = np.arange(len(dataset.y)) if dataset.patients is None else dataset.patients
-    distinct, patients = np.unique(labels, return_inverse=True)
-    folds = generator(options.seed).permutation(len(distinct))[patients] % FOLDS
+    patients, folds = patient_numbers(dataset), patient_folds(dataset, options.seed)
 
     readings = recovered_readings(schema, dataset.X, dataset.readings).copy()
     for column in readings.T:

@@ -19,6 +19,7 @@ from abslope.errors import InputError
 from abslope.model.document import ModelFile, TrainingSummary
 from abslope.model.file import encode_document
 from abslope.model.model import Model
+from abslope.scoring.calibration import CalibrationCheck
 from abslope.training.columns import profile
 from abslope.training.cross_validation import CrossValidation
 from abslope.training.forms import FlexibleTrainer, LinearTrainer
@@ -143,21 +144,42 @@ def _train(
             report(f"note: {notice}")
 
     sample = sample_of(dataset, options)
-    shared = (sample, _blank(dataset, sample, options, job), options, report, n_jobs or joblib.cpu_count())
+    shared = (
+        dataset,
+        sample,
+        _blank(dataset, sample, options, job),
+        options,
+        report,
+        n_jobs or joblib.cpu_count(),
+    )
     chosen, reason, scores = _choose(LinearTrainer(*shared), FlexibleTrainer(*shared))
     if reason:
         report(reason)
     document = chosen.document(described)
     validation, notices = document.training.validation, document.training.notices
-    if described and validation and chosen.trial:
-        validation = msgspec.structs.replace(validation, skill=chosen.trial.skill(), score_by_form=scores)
-        notices = (*chosen.trial.audit(), *notices)
+    calibrated = document.training.calibrated
+    if described and validation and (held_out := chosen.cross_validation):
+        validation = msgspec.structs.replace(validation, skill=held_out.skill(), score_by_form=scores)
+        problems = held_out.calibration_problems()
+        calibrated = (calibrated or document.flexible is not None) and not problems
+        notices = (*map(_miscalibration, problems), *held_out.audit(), *notices)
     for notice in notices:
         report(f"warning: {notice}")
     summary = msgspec.structs.replace(
-        document.training, validation=validation, notices=(*screened, *notices), form_reason=reason
+        document.training,
+        calibrated=calibrated,
+        validation=validation,
+        notices=(*screened, *notices),
+        form_reason=reason,
     )
     return Model(encode_document(msgspec.structs.replace(document, training=summary)))
+
+
+def _miscalibration(check: CalibrationCheck) -> str:
+    if check.kind == "coverage":
+        return f"Out of fold, the {check.expected:.0%} intervals held {check.observed:.0%} of the patients."
+    expected, observed = round(check.expected), round(check.observed)
+    return f"Out of fold, {expected:,} patients were expected below {check.at:g}, and {observed:,} were."
 
 
 def _choose(
@@ -173,14 +195,16 @@ def _choose(
         why = f"{columns:,} columns are too many for the flexible one to gain (over {MOST_COLUMNS_TO_GAIN})"
     elif patients < needed:
         why = f"{patients:,} patients are too few for the flexible one to gain (under {needed:,})"
-    elif len(np.unique(once.y)) < FEWEST_TARGET_VALUES or not (linear.trial and flexible.trial):
+    elif len(np.unique(once.y)) < FEWEST_TARGET_VALUES or not (
+        linear.cross_validation and flexible.cross_validation
+    ):
         why = "the target has too few different values for the flexible one"
     else:
-        return _by_trial(linear, linear.trial, flexible, flexible.trial)
+        return _by_score(linear, linear.cross_validation, flexible, flexible.cross_validation)
     return linear, f"Chose the linear form: {why}.", {}
 
 
-def _by_trial(
+def _by_score(
     linear: LinearTrainer, of_linear: CrossValidation, flexible: FlexibleTrainer, of_flexible: CrossValidation
 ) -> tuple[LinearTrainer | FlexibleTrainer, str, dict[str, float]]:
     """The sickest are too few to move a mean score, so where the scores are close the audit decides."""

@@ -9,9 +9,10 @@ from joblib import Parallel, delayed
 
 from abslope.arrays import Floats
 from abslope.model.document import Regression
+from abslope.scoring.uncertainty import FOLDS
 from abslope.training.linear import fit_regression, predicted_moments
 from abslope.training.options import TrainOptions
-from abslope.training.sample import FOLDS, TrainingTable
+from abslope.training.sample import TrainingTable
 
 _FIRST_ROUND = 2
 _CLEARLY_WORSE = 3.0  # standard errors

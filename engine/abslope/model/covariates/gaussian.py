@@ -12,6 +12,13 @@ from abslope.model.document import ColumnCoding, PrecisionRow
 _WIDE = 64
 
 
+def unpack_precision(rows: Sequence[PrecisionRow]) -> Floats:
+    precision = np.zeros((len(rows), len(rows)))
+    for i, row in enumerate(rows):
+        precision[i, row.columns] = precision[row.columns, i] = row.values
+    return precision
+
+
 def pack_precision(precision: Floats) -> tuple[PrecisionRow, ...]:
     filled = (np.flatnonzero(row[: i + 1]) for i, row in enumerate(precision))
     return tuple(
@@ -24,9 +31,7 @@ class GaussianCovariates:
     def __init__(self, codings: Sequence[ColumnCoding], precision: Sequence[PrecisionRow]) -> None:
         self.coder = Coder(codings)
         self.width = len(precision)
-        self.precision = np.zeros((self.width, self.width))
-        for i, row in enumerate(precision):
-            self.precision[i, row.columns] = self.precision[row.columns, i] = row.values
+        self.precision = unpack_precision(precision)
 
     def given(self, missing: Bools, wanted: Ints) -> tuple[Floats, Floats]:
         """The gain of the `wanted` missing columns, and a square root of their covariance."""

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from abslope.arrays import Bools, Floats, Ints
+from abslope.model.document import FlexibleForm
 
 
 class Mixture:
@@ -32,6 +33,11 @@ class Mixture:
         return Mixture(
             self.weights, self.means[:, columns], self.covariances[:, columns[:, None], columns], self.runs
         )
+
+    def covariance(self) -> Floats:
+        """The covariance of the scores over all classes."""
+        within = np.average(self.covariances, axis=0, weights=self.weights)
+        return np.asarray(within + np.cov(self.means, rowvar=False, ddof=0, aweights=self.weights))
 
     def roots(self, gaps: Ints) -> Floats:
         """U for each row of `gaps` and each class. It is upper triangular, so the last few gaps have a
@@ -62,6 +68,16 @@ class Mixture:
         odds = np.exp(log - np.maximum.reduceat(log, self._firsts, axis=1).repeat(self.runs, axis=1))
         odds /= np.add.reduceat(odds, self._firsts, axis=1).repeat(self.runs, axis=1) * len(self.runs)
         return odds, -(roots @ whitened[..., None])[..., 0]
+
+
+def mixture_of(form: FlexibleForm) -> Mixture:
+    """The mixture that a model file holds."""
+    width = len(form.mixed)
+    rows, columns = np.tril_indices(width)
+    covariances = np.zeros((len(form.classes), width, width))
+    covariances[:, rows, columns] = covariances[:, columns, rows] = [c.covariance for c in form.classes]
+    means = np.array([c.mean for c in form.classes]).reshape(len(form.classes), width)
+    return Mixture(np.array([c.weight for c in form.classes]), means, covariances, form.runs)
 
 
 def with_padding(scores: Floats) -> Floats:

@@ -1,4 +1,4 @@
-"""The flexible form's answers: the weights of the outcome's bands, averaged over draws of what is missing.
+"""The flexible form's answers: the weights of the outcome's bins, averaged over draws of what is missing.
 
 Only selected variables are drawn, and a record that has them all needs no draw. Every step treats each
 record by itself, so that an answer is the same to the last bit in any batch.
@@ -13,7 +13,7 @@ from abslope.arrays import Bools, Floats, Ints
 from abslope.model.covariates.coding import Coder
 from abslope.model.covariates.gaussian import pattern_keys
 from abslope.model.covariates.inputs import CovariateInputs
-from abslope.model.covariates.mixture import Mixture, alike, padded_gaps, with_padding
+from abslope.model.covariates.mixture import alike, mixture_of, padded_gaps, with_padding
 from abslope.model.document import FlexibleForm, ModelFile
 from abslope.model.marginalisation.draws import normal_blocks, share_out
 from abslope.model.marginalisation.forecast import Forecast, risk_names
@@ -50,16 +50,16 @@ class FlexibleMarginalisation:
         columns = schema.columns
         self.names = [columns[j].name for j in self.used]
         self._inputs = CovariateInputs(document)
-        self._indices = Network(form)
-        self._bands = Bins(np.array(form.quantiles), np.array(form.bands), schema.thresholds)
-        self._background, self._foreground = np.array(form.background), 1 - sum(form.background)
+        self._network = Network(form)
+        self._bins = Bins(np.array(form.quantiles), np.array(form.bins), schema.thresholds)
+        self._floor, self._above_floor = np.array(form.floor), 1 - sum(form.floor)
         self._risk_names = risk_names(schema.thresholds)
-        self._totals = np.array([np.ones(len(form.bands)), self._bands.means - form.baseline], np.float32)
+        self._totals = np.array([np.ones(len(form.bins)), self._bins.means - form.baseline], np.float32)
 
         # The selected covariates come last, where their gaps have a root of their own.
         mixed = np.array(form.mixed, dtype=np.int64)
         order = np.argsort(np.isin(mixed, self.used), kind="stable")
-        self._mixed, self._mixture = mixed[order], _unpack(form).marginal(order)
+        self._mixed, self._mixture = mixed[order], mixture_of(form).marginal(order)
         self.informative = self._inputs.names(mixed if self.names else mixed[:0])
         self._variable_of = np.full(len(mixed) + 1, len(self.used))
         self._variable_of[len(mixed) - len(self.used) : -1] = np.arange(len(self.used))
@@ -80,14 +80,14 @@ class FlexibleMarginalisation:
         scores = self.coder.scores(self._inputs.values(encoded))
         selected = scores.take(self.used, axis=1)
         unknown = np.isnan(selected)
-        known, effects = self._indices.of_known(selected, unknown)
+        known, effects = self._network.of_known(selected, unknown)
         averages = self._average(scores.take(self._mixed, axis=1), unknown, known, options)
-        weights = averages.weights * self._foreground + self._background
-        summary = self._bands.summarise(weights, options.level)
+        weights = averages.weights * self._above_floor + self._floor
+        summary = self._bins.summarise(weights, options.level)
         return Forecast(
             prediction=summary.mean,
             mode=summary.mode,
-            mc_error=averages.error * (self._foreground * (options.method != "exact")),
+            mc_error=averages.error * (self._above_floor * (options.method != "exact")),
             lower=summary.lower,
             upper=summary.upper,
             risks=summary.risks,
@@ -95,7 +95,7 @@ class FlexibleMarginalisation:
             level=float(options.level),
             baseline=self.baseline,
             warnings={},
-            distributions=list(map(self._bands.distribution, weights)) if options.distribution else None,
+            distributions=list(map(self._bins.distribution, weights)) if options.distribution else None,
             estimates=partial(self._estimates, encoded, unknown, effects, averages.moments, summary.mean),
         )
 
@@ -127,7 +127,7 @@ class FlexibleMarginalisation:
         for key, rows in alike(np.where(drawn, drawn * len(_GAP_COUNTS) + sizes, 0)):
             if not key:
                 nothing = np.zeros_like(known[rows, None])
-                averages.weights[rows] = self._indices.odds(known[rows], nothing)[:, :, 0]
+                averages.weights[rows] = self._network.odds(known[rows], nothing)[:, :, 0]
                 continue
             size = int(_GAP_COUNTS[key % len(_GAP_COUNTS)])
             last = min(int(_DRAWN_COUNTS[key // len(_GAP_COUNTS)]), size)
@@ -166,9 +166,9 @@ class FlexibleMarginalisation:
         points: Singles,
     ) -> None:
         """Fill in `rows` of the averages. The draws are made as steps in the tables of the variables."""
-        indices, (blocks, size, block) = self._indices, points.shape
-        per_score = indices.per_score[variables][:, None]
-        centres = ((means - indices.first[variables][:, None]) * per_score + 0.5).astype(np.float32)
+        network, (blocks, size, block) = self._network, points.shape
+        per_score = network.per_score[variables][:, None]
+        centres = ((means - network.first[variables][:, None]) * per_score + 0.5).astype(np.float32)
         spreads = (roots * per_score[..., None]).astype(np.float32).reshape(-1, size, size)
         classes, shares = share_out(weights, blocks)
         centres, shares = centres.reshape(-1, size, 1), (shares / block).astype(np.float32)
@@ -176,7 +176,7 @@ class FlexibleMarginalisation:
 
         count = block // 2
         replicates = np.zeros((len(rows), count))
-        bands, moments = np.zeros((len(rows), self._totals.shape[1])), np.zeros((size, len(rows), 4))
+        bins, moments = np.zeros((len(rows), self._totals.shape[1])), np.zeros((size, len(rows), 4))
         at_a_time = _WORKING_DRAWS // block
         step = max(1, at_a_time // blocks)
         for some in (slice(start, start + step) for start in range(0, len(rows), step)):
@@ -188,43 +188,34 @@ class FlexibleMarginalisation:
                 steps = (places.astype(np.intp, order="C") + starts[skipped:, some]).reshape(
                     size - skipped, len(chosen), -1
                 )
-                moments[skipped:, some] += (share @ indices.moments.take(steps, axis=0))[:, :, 0]
-                drawn = indices.table.take(steps[0], axis=0)
+                moments[skipped:, some] += (share @ network.moments.take(steps, axis=0))[:, :, 0]
+                drawn = network.table.take(steps[0], axis=0)
                 for further in steps[1:]:
-                    drawn += indices.table.take(further, axis=0)
-                odds = indices.odds(known[some], drawn)
+                    drawn += network.table.take(further, axis=0)
+                odds = network.odds(known[some], drawn)
                 totals = self._totals @ odds
                 share /= totals[:, :1]
-                bands[some] += np.vecdot(odds, share)
+                bins[some] += np.vecdot(odds, share)
                 mean = (totals[:, 1:] * share).reshape(len(chosen), -1, count)
                 replicates[some] += np.einsum("ndr->nr", mean)
         replicates -= np.add.reduce(replicates, axis=1, keepdims=True) / count
         averages.error[rows] = np.sqrt(np.vecdot(replicates, replicates) * count / (count - 1))
-        averages.weights[rows] = bands
+        averages.weights[rows] = bins
         averages.moments[rows, variables.T] = moments
 
     def _estimates(
         self, encoded: Encoded, unknown: Bools, effects: Floats, moments: Floats, mean: Floats
     ) -> list[VariableEstimate]:
         """A contribution is read off the variable's curve; what they do together is shared among them."""
-        indices, used = self._indices, self.used
+        network, used = self._network, self.used
         drawn_effects, scaled, squares, _ = moments[:, :-1].transpose(2, 0, 1)
-        imputed = (indices.centres + scaled * indices.spans).clip(
+        imputed = (network.centres + scaled * network.spans).clip(
             self._inputs.low[used], self._inputs.high[used]
         )
         return list_estimates(
             self.names,
             np.where(unknown, imputed, encoded.values.take(used, axis=1)),
             sources(encoded, used, unknown),
-            np.sqrt(np.maximum(squares - scaled**2, 0.0)) * indices.spans,
+            np.sqrt(np.maximum(squares - scaled**2, 0.0)) * network.spans,
             add_up_to(mean - self.baseline, effects + drawn_effects),
         )
-
-
-def _unpack(form: FlexibleForm) -> Mixture:
-    width = len(form.mixed)
-    rows, columns = np.tril_indices(width)
-    covariances = np.zeros((len(form.classes), width, width))
-    covariances[:, rows, columns] = covariances[:, columns, rows] = [c.covariance for c in form.classes]
-    means = np.array([c.mean for c in form.classes]).reshape(len(form.classes), width)
-    return Mixture(np.array([c.weight for c in form.classes]), means, covariances, form.runs)

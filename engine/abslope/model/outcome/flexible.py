@@ -1,10 +1,9 @@
-"""The flexible form's outcome.
+"""The flexible form's outcome: a small neural network over splines.
 
-Each selected variable adds to a few indices, along curves of its own. Some indices act throughout; the others
-act only once they are above zero, so that signs can count for more together than apart. The indices weigh
-overlapping bands of the target's distribution, from its lowest values to its highest, and a small background
-weight stays on every band, so that no record makes a low value impossible. An average over draws is a set of
-weights again, and mean, interval, risks and density all follow from that one set.
+Each variable adds to a few units, along splines of its own. Some units are linear. The others are ReLU units,
+which let signs count for more together than apart. A softmax turns the units into the weights of overlapping
+bins of the target, and a small floor stays on every bin, so that no record makes a low value impossible. An
+average over draws is again a set of weights, from which the mean, interval, risks and density all follow.
 """
 
 from typing import NamedTuple
@@ -24,14 +23,14 @@ TARGET_SCORES = np.linspace(-4.0, 4.0, 161)
 STEPS = 512
 """A variable's curves are tabulated at this many scores, of which a draw takes the nearest."""
 _LOOSE_ENDS = 3.0
-_BAND_WIDTH = 0.55  # of the distance between two bands
-_DENSITY_BINS = 160
+_BIN_WIDTH = 0.55  # of the distance between two bins
+_DENSITY_POINTS = 160
 _SHOWN_TAIL = 0.0005
 
 
 def bin_shares(scores: Floats, centres: Floats) -> Floats:
-    """How each of the target's normal scores is shared among the bands."""
-    log = -0.5 * ((scores[:, None] - centres) / (_BAND_WIDTH * (centres[1] - centres[0]))) ** 2
+    """How each of the target's normal scores is shared among the bins."""
+    log = -0.5 * ((scores[:, None] - centres) / (_BIN_WIDTH * (centres[1] - centres[0]))) ** 2
     odds = np.exp(log - log.max(axis=1, keepdims=True))
     shares: Floats = odds / odds.sum(axis=1, keepdims=True)
     return shares
@@ -51,12 +50,12 @@ def tabulate(coding: ColumnCoding, at_knots: Floats) -> tuple[Floats, Floats]:
 
 
 class Network:
-    """From the scores of the selected variables to the weights of the bands."""
+    """From the scores of the selected variables to the weights of the bins."""
 
     def __init__(self, form: FlexibleForm) -> None:
         count, self.width = len(form.shapes), len(form.offsets)
         self._offsets = np.array(form.offsets)
-        self._floors = np.where(np.arange(self.width) < form.plain, -np.inf, 0).astype(np.float32)
+        self._least = np.where(np.arange(self.width) < form.linear_units, -np.inf, 0).astype(np.float32)
         self._loadings = np.array(form.loadings, np.float32).T.copy()
         self._log_weights = np.array(form.log_weights, np.float32)[:, None]
 
@@ -70,21 +69,21 @@ class Network:
             self.centres[j], self.spans[j] = np.median(knots), np.ptp(knots)
             scaled = (knots - self.centres[j]) / self.spans[j]
             scores, tables[j, :, :-1] = tabulate(
-                coding, np.column_stack([shape.indices, shape.effects, scaled])
+                coding, np.column_stack([shape.units, shape.effects, scaled])
             )
             self.first[j], self.per_score[j] = scores[0], 1 / (scores[1] - scores[0])
         tables[:, :, -1] = tables[:, :, -2] ** 2
         rows = tables.reshape(-1, self.width + 3)
         self.table: Singles = rows[:, : self.width].astype(np.float32)
-        """By variable and step, what it adds to the indices."""
+        """By variable and step, what it adds to the units."""
         self.moments: Singles = np.pad(rows[:, self.width :], ((0, 0), (0, 1))).astype(np.float32)
-        """Likewise its effect, its scaled value and the square of that; four numbers are quicker to fetch."""
+        """By variable and step: its effect, its scaled value, the square of that, and padding for speed."""
         self._known = rows[:, : self.width + 1].copy()
         self._rises = np.diff(self._known, axis=0)
         self._starts = STEPS * np.arange(count)
 
     def of_known(self, scores: Floats, missing: Bools) -> tuple[Singles, Floats]:
-        """Each record's indices without its missing variables, and the effect of each known one."""
+        """Each record's units without its missing variables, and the effect of each known one."""
         place = (np.where(missing, 0.0, scores) - self.first[:-1]) * self.per_score[:-1]
         step = np.minimum(np.maximum(place, 0), STEPS - 2).astype(np.intp)
         rows = np.where(missing, len(self._starts) * STEPS, step + self._starts).T
@@ -94,11 +93,11 @@ class Network:
         return total.astype(np.float32), added[:, :, -1].T.copy()
 
     def odds(self, known: Singles, drawn: Singles) -> Singles:
-        """Records × bands × draws, from the known part of each record's indices and the part that each of
+        """Records × bins × draws, from the known part of each record's units and the part that each of
         its draws adds, which is overwritten."""
-        # max(known + drawn, floor) = known + max(drawn, floor − known); numpy is slow over a short last axis.
-        floors = (self._floors - known)[:, None].repeat(drawn.shape[1], axis=1)
-        log: Singles = self._loadings @ np.maximum(drawn, floors, out=drawn).swapaxes(1, 2)
+        # max(known + drawn, 0) = known + max(drawn, −known); numpy is slow over a short last axis.
+        least = (self._least - known)[:, None].repeat(drawn.shape[1], axis=1)
+        log: Singles = self._loadings @ np.maximum(drawn, least, out=drawn).swapaxes(1, 2)
         log += self._loadings @ known[:, :, None] + self._log_weights
         log -= np.maximum.reduce(log, axis=1, keepdims=True)
         return np.exp(log.clip(-60, 0, out=log), out=log)  # denormal numbers are slow
@@ -113,7 +112,7 @@ class Summary(NamedTuple):
 
 
 class Bins:
-    """The target's distribution, cut into overlapping bands."""
+    """The target's distribution, cut into overlapping bins."""
 
     def __init__(self, quantiles: Floats, centres: Floats, thresholds: tuple[float, ...] = ()) -> None:
         self.centres = centres
@@ -143,6 +142,6 @@ class Bins:
     def distribution(self, weights: Floats) -> Distribution:
         below = weights @ self._below
         low, high = np.interp([_SHOWN_TAIL, 1 - _SHOWN_TAIL], below, self._values)
-        edges = np.linspace(low, high, _DENSITY_BINS + 1)
+        edges = np.linspace(low, high, _DENSITY_POINTS + 1)
         density = np.diff(np.interp(edges, self._values, below)) / np.maximum(np.diff(edges), 1e-300)
         return Distribution(((edges[1:] + edges[:-1]) / 2).tolist(), density.tolist())

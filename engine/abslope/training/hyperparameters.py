@@ -1,0 +1,64 @@
+"""The tuned constants of the flexible form. `benchmarks/ablation.py` measures what each is worth."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Hyperparameters:
+    # The scores of the covariates and of the target.
+    value_share: float = 0.5
+    """A score is this share of the standardised value, and the rest is the normal score."""
+    log_scale_from: float = 3.0
+    """Beyond this many standard deviations, a value counts by its logarithm."""
+    point_mass_gap: float = 2.0
+    """A point mass, such as a pulse of 0, lies this many standard deviations below the next score."""
+    target_smoothing: float = 2.5
+    """The width of the kernel that smooths the target's quantiles, in steps of their grid."""
+
+    # The Gaussian mixture of the covariates.
+    rows_per_class: int = 250
+    max_classes: int = 8
+    max_point_mass_classes: int = 3
+    sickest_shares: tuple[float, ...] = (0.1, 0.025)
+    """Each share of the patients with the worst outlook starts as a class, which k-means would not find."""
+    ridge: float = 0.01
+    tie_ridge: float = 0.5
+    """The variance that is added to a column for its tied values, onto which a class would collapse."""
+    em_starts: int = 2
+    em_steps: int = 20
+    em_tolerance: float = 0.02
+    """EM has converged once a step moves the means by less than this. If not, it runs twice as long again."""
+    imputations: int = 16
+
+    # The neural network.
+    hidden_units: int = 24
+    dropout: float = 0.2
+    spline_knots: tuple[float, ...] = (-2.0, -1.3, -0.6, 0.0, 0.6, 1.3, 2.0)
+    knot_sd: float = 0.5
+    """The prior SD of a spline's change of slope, relative to that of its trend."""
+    knot_sd_growth: float = 1.0
+    linear_sds: tuple[float, ...] = (0.06, 0.04, 0.02, 0.03)
+    """The prior SDs of the weights into the linear units: rank, value, spread and low tail."""
+    hidden_sd: float = 0.17
+    output_sd: float = 0.14
+    relevance_steps: int = 6
+    """Steps of automatic relevance determination, which learns the prior SD of each variable."""
+    relevance_power: float = 0.5
+    floor_log_odds: tuple[float, float, float] = (-4.0, 1.1, 0.4)
+    """The prior mean of the floor's log odds in the middle of the target, and of their rise to each end."""
+    floor_sds: tuple[float, float, float] = (1.0, 0.5, 0.5)
+    learning_rate: float = 0.045
+    output_rate: float = 0.016
+    warm_up: int = 20
+    batch_size: int = 512
+    epochs: int = 40
+    loss_tolerance: float = 0.01
+    """Adam has converged once the last quarter of its path gains less than this. If not, it runs again."""
+    temperature: bool = True
+    idle_below: float = 0.01
+    """A hidden unit that moves the log weights by less than this is pruned."""
+
+
+DEFAULT = Hyperparameters()
+FOR_FOLDS = Hyperparameters(em_starts=1, em_steps=10, epochs=20)
+"""Cross-validation fits five times, so each of its fits works less."""
