@@ -2,7 +2,8 @@
 
     python benchmarks/accuracy.py                                  # the synthetic cohort
     python benchmarks/accuracy.py physionet2012.csv --target Platelet --folds 2 \\
-        --peer benchmarks/boosting.py --early Age Gender Height Weight HR Temp RespRate GCS NISysABP NIDiasABP NIMAP
+        --peer benchmarks/boosting.py --early \\
+        Age Gender Height Weight HR Temp RespRate GCS NISysABP NIDiasABP NIMAP
 
 Folds are by row number modulo 5. "Hidden" blanks a further 40% of the test cells, and "early" keeps only the
 variables that are known first. The audit trains on each half of the rows and tells the model one extreme
