@@ -190,16 +190,11 @@ def _value_field(table: "Table", column: int, target: "Variable") -> tuple["Fiel
     """How to read the true values, by their decimal mark and their title's unit; and the factor to ours."""
     from msgspec.structs import replace
 
-    from abslope.data.columns.profile import DecimalMarks
+    from abslope.data.columns.profile import decimal_mark
     from abslope.schema.cells import Field
     from abslope.schema.units import convert, split_title
 
-    marks = DecimalMarks()
-    for chunk in table.chunks(keep=True):
-        marks.add(chunk.columns[column])
-    mark = min(marks.certain) if len(marks.certain) == 1 else None
-    if table.is_sheet and mark == ".":  # its numeric cells come with a point, whatever its text cells use
-        mark = None
+    mark = decimal_mark(table, column)
     title, factor = table.header[column], 1.0
     if (unit := split_title(title)[1]) and target.unit:
         if not (found := convert(1.0, unit, target.unit)) or convert(0.0, unit, target.unit):

@@ -9,10 +9,12 @@ from typing import Any
 from msgspec import Struct
 from msgspec.structs import astuple, replace
 
-from abslope.model.results import ModelLabel
+from abslope.evaluation.live import LivePerformance
+from abslope.evaluation.performance import ThresholdPerformance as RiskPerformance
 from abslope_service.client.records import Cells, Records, cells_by_record, plain_id, plain_value
 
-Ends = tuple[float, float]
+__all__ = ["LivePerformance", "Receipt", "RiskPerformance", "plain_outcomes", "plain_query"]
+
 _POSITION = re.compile(r"(?<=^record )\d+")
 
 
@@ -42,68 +44,6 @@ class Receipt(Struct):
         """With the receipt of a later batch, whose positions count from `start`."""
         moved = [_POSITION.sub(lambda match: str(start + int(match[0])), text) for text in later.warnings]
         return Receipt(*map(add, astuple(self), astuple(replace(later, warnings=moved))))
-
-
-class RiskPerformance(Struct, frozen=True):
-    """The risks of a value below one threshold. Each figure `x` has a 95% confidence interval `x_ci`.
-
-    Parameters
-    ----------
-    expected, observed : float, int
-        The sum of the risks, and the number of true values below the threshold.
-    auc, brier, skill, slope : float or None
-        The area under the ROC curve, the Brier score, the skill in percent and the calibration slope.
-    too_few_events : bool
-        Whether the figures are too uncertain to judge the model by.
-    """
-
-    expected: float
-    observed: int
-    observed_ci: Ends | None = None
-    auc: float | None = None
-    auc_ci: Ends | None = None
-    brier: float | None = None
-    brier_ci: Ends | None = None
-    skill: float | None = None
-    skill_ci: Ends | None = None
-    slope: float | None = None
-    slope_ci: Ends | None = None
-    too_few_events: bool = False
-
-
-class LivePerformance(Struct, frozen=True):
-    """A service's answers against the true values. Each figure `x` has a 95% confidence interval `x_ci`.
-
-    Parameters
-    ----------
-    model : ModelLabel
-        The live model, or the one asked for, with its synthetic mark.
-    rows, answers : int
-        How many answers were scored, and how many the period holds.
-    rmse, bias : float or None
-        The root mean square and the mean of prediction less truth; None without rows.
-    coverage : dict
-        By level, such as "0.9", the share of true values inside the interval.
-    thresholds : dict of RiskPerformance
-        By threshold, such as "100".
-    versions : dict
-        The scored answers by the version that gave them.
-    cautions : list of str
-        What is off by more than chance, and what there are too few patients to judge.
-    """
-
-    model: ModelLabel
-    rows: int
-    answers: int = 0
-    rmse: float | None = None
-    rmse_ci: Ends | None = None
-    bias: float | None = None
-    bias_ci: Ends | None = None
-    coverage: dict[str, float] = {}
-    coverage_ci: dict[str, Ends] = {}
-    thresholds: dict[str, RiskPerformance] = {}
-    versions: dict[str, int] = {}
-    cautions: list[str] = []
 
 
 def plain_outcomes(outcomes: Records) -> list[dict[str, object]]:

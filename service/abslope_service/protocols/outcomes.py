@@ -9,9 +9,7 @@ from typing import Any, NamedTuple
 from msgspec import Struct
 
 from abslope.errors import InputError, LimitError
-from abslope.evaluation.performance import Performance
 from abslope.model.options import MAX_ID_LENGTH
-from abslope.model.results import ModelLabel
 from abslope.schema.cells import FAULTS, Field
 from abslope.wording import listed, quoted
 from abslope_service.web.strict_json import parse_json
@@ -46,19 +44,6 @@ class OutcomeReceipt(Struct):
     unknown: list[str]
     early: list[str]
     warnings: list[str]
-
-
-class LedgerPerformance(Performance, frozen=True, kw_only=True):
-    """The figures of `abslope validate`, over the answers of a period that have an outcome.
-
-    `versions` has the scored rows of each version, and `answers` counts those with and without an outcome.
-    """
-
-    model: ModelLabel
-    versions: dict[str, int]
-    answers: int
-    since: datetime | None
-    until: datetime | None
 
 
 class PerformanceQuery(NamedTuple):

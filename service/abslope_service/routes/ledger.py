@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 from fastapi import APIRouter, Request, Response
 from msgspec.structs import asdict
 
+from abslope.evaluation.live import LivePerformance
 from abslope.schema.cells import Field
 from abslope_service.gateway import Gateway, gateway_of
 from abslope_service.protocols.outcomes import (
-    LedgerPerformance,
     OutcomeReceipt,
     TrueValues,
     read_outcomes,
@@ -66,7 +66,7 @@ async def outcomes(request: Request) -> Response:
     "/v1/performance",
     summary="Score the answers against the true values",
     operation_id="performance",
-    responses=replies(LedgerPerformance, 401, 404, 422, 503),
+    responses=replies(LivePerformance, 401, 404, 422, 503),
     openapi_extra=NEEDS_KEY | {"parameters": _PARAMETERS},
 )
 async def performance(request: Request) -> Response:
@@ -77,7 +77,7 @@ async def performance(request: Request) -> Response:
     version, since, until = read_query(request.query_params.multi_items(), live.version)
     label, scores = await ledger.score(live, version, _seconds(since), _seconds(until))
     return json_reply(
-        LedgerPerformance(
+        LivePerformance(
             **asdict(scores.performance),
             model=label,
             versions=scores.versions,
