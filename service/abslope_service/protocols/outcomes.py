@@ -81,7 +81,7 @@ def read_outcomes(body: bytes, target: Field, most: int) -> tuple[list[TrueValue
 def read_value(target: Field, value: object) -> tuple[float, str]:
     """Read a true value as a table's cell is read, and return it with any warning."""
     cell = target.read(value)
-    if cell.remark in FAULTS:
+    if cell.code in FAULTS:
         raise InputError(cell.message, field="value")
     if math.isnan(cell.value):
         raise InputError("the value is missing", field="value")
