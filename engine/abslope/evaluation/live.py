@@ -2,12 +2,14 @@
 
 from datetime import datetime
 
-from abslope.evaluation.performance import Ends, Performance, ThresholdPerformance
+from msgspec import Struct
+
+from abslope.evaluation.performance import Ends, ThresholdPerformance
 from abslope.model.results import ModelLabel
 
 
-class LivePerformance(Performance, frozen=True):
-    """The `Performance` of a service's answers, over those of a period that have an outcome.
+class LivePerformance(Struct, frozen=True):
+    """A service's answers against the true values, with every attribute of an `abslope.Performance`.
 
     Attributes
     ----------
@@ -21,7 +23,7 @@ class LivePerformance(Performance, frozen=True):
         The period that was asked for.
     """
 
-    # Programs may give these by position, in this order.
+    # Programs give these by position, in an order that a subclass of Performance cannot have.
     model: ModelLabel
     rows: int
     answers: int = 0
@@ -34,7 +36,8 @@ class LivePerformance(Performance, frozen=True):
     thresholds: dict[str, ThresholdPerformance] = {}
     versions: dict[str, int] = {}
     cautions: list[str] = []
-
     patients: int = 0
+    explained: float | None = None
+    explained_ci: Ends | None = None
     since: datetime | None = None
     until: datetime | None = None

@@ -96,7 +96,7 @@ class Ledger:
                 await self._write_queue()
                 if self._failing:
                     self._failing = False
-                    log("info", "ledger_recovered", f"The ledger {self._repository.database.name} works again")
+                    log("info", "ledger_recovered", "The ledger works again")
             except Exception as error:
                 self._fail(error)
             await asyncio.sleep(RETRY_SECONDS if self._failing else WRITE_SECONDS)
