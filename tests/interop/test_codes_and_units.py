@@ -127,7 +127,7 @@ def verhoeff(digits):
 
 
 def test_every_built_in_code_has_a_right_check_digit():
-    analytes = [each for each in vars(terminology).values() if isinstance(each, terminology.Analyte)]
+    analytes = [each for each in vars(terminology).values() if isinstance(each, terminology.CodeFamily)]
     known = [code for each in analytes for code in each.codes + each.panels] + list(terminology.RED_CELLS)
     assert not luhn("88675") and not verhoeff("71493001") and len(known) > 100
     assert [code for system, code in known if system == LOINC and not luhn(code.replace("-", ""))] == []

@@ -5,7 +5,7 @@ import unicodedata
 from typing import NamedTuple
 
 from abslope.schema.labels import says_missing
-from abslope.schema.units import is_unit
+from abslope.schema.units import conversion, count_scale, dimension_of, is_time, is_unit
 
 MAX_NUMBER_LENGTH = 100
 
@@ -31,31 +31,33 @@ _QUANTITY = re.compile(
     re.VERBOSE | re.IGNORECASE,
 )
 _KEPT_AS_TEXT = re.compile(r"""="([-0-9.,]+)"|'([-0-9.,]+)""")
-"""How exports keep a spreadsheet from reformatting a number."""
+"""Exports write numbers in these ways to keep a spreadsheet from reformatting them."""
 _PAIR = re.compile(
     rf"""(?:{_LEADING_FLAG})? ([0-9]{{1,3}}(?:[.,][0-9])? | [^/0-9]{{1,3}}) \ ?(?:[/\\]|over)\ ?
          ([0-9]{{1,3}}(?:[.,][0-9])? | [^/0-9]*?)
          (?:\ ?\([0-9]{{1,3}}\))?  # a monitor adds the mean pressure
-         (?:\ ?([cm])m\ ?hg)? (?:\ {_FLAG})?""",
+         (?:\ ?([cm])m\ ?\[?hg\]?)? (?:\ {_FLAG})?""",
     re.VERBOSE,
 )
-_PALPATED = ("p", "palp", "palpated", "d", "dop", "doppler")
+_PALPATED = ("p", "palp", "palpated", "palpation", "palpable", "d", "dop", "doppler")
 _OTHER_MARK = {".": ",", ",": "."}
 
 
 class Number(NamedTuple):
     value: float
-    """With a lone point or comma taken as the decimal mark."""
+    """A lone point or comma is taken as the decimal mark."""
     mark: str
     """The decimal mark that the spelling shows or implies, if any."""
     grouped: float | None
     """The other reading, where the mark could as well separate thousands, as in 1,250."""
     bound: bool
     """Whether it was written as a limit, such as <0.5."""
+    comparator: str = ""
+    """The sign of that limit: <, <=, >= or >."""
 
 
 def tidy(text: str) -> str:
-    """A cell without case, padding or typographic variants of spaces, signs and digits."""
+    """Remove case, padding and typographic variants of spaces, signs and digits from a cell."""
     if not text.isascii():
         # NFKC would turn 10² into 102, so only spaces and full-width forms are narrowed.
         text = "".join(
@@ -66,7 +68,7 @@ def tidy(text: str) -> str:
 
 
 def parse_number(text: str) -> Number | None:
-    """The number that a tidied cell holds, if it holds one."""
+    """Return the number in a tidied cell, or None if it holds anything else."""
     match = _NUMBER.fullmatch(text) if len(text) <= MAX_NUMBER_LENGTH else None
     if match is None:
         kept = _KEPT_AS_TEXT.fullmatch(text) if text[:1] in "='" else None
@@ -78,7 +80,8 @@ def parse_number(text: str) -> Number | None:
     value = float(f"{sign}{whole.replace(group, '')}.{fraction}{exponent}")
     two_ways = len(fraction) == 3 and 1 <= len(whole) <= 3 and whole[0] != "0" and not exponent
     grouped = float(sign + whole + fraction) if two_ways else None
-    return Number(value, mark or _OTHER_MARK.get(group, ""), grouped, bool(bound))
+    comparator = bound.replace("≤", "<=").replace("≥", ">=")
+    return Number(value, mark or _OTHER_MARK.get(group, ""), grouped, bool(bound), comparator)
 
 
 class Quantity(NamedTuple):
@@ -89,7 +92,7 @@ class Quantity(NamedTuple):
 
 
 def parse_quantity(text: str, any_unit: bool = False) -> Quantity | None:
-    """A number with a unit or a flag after it, such as 2.6 mmol/L, 95% or 38 (L). The unit keeps its case."""
+    """Read a number with a unit or a flag, such as 2.6 mmol/L, 95% or 38 (L). The unit keeps its case."""
     if len(text) > MAX_NUMBER_LENGTH:
         return None
     match = _QUANTITY.fullmatch(" ".join(text.translate(_SIGNS).split()))
@@ -102,11 +105,26 @@ def parse_quantity(text: str, any_unit: bool = False) -> Quantity | None:
         unit = unit[1:-1]
     if unit in ("C", "F") and number.value > 20 and (number.mark or " " in text):  # not the grade 4C
         unit = f"°{unit}"
+    if number.grouped is not None and count_scale(unit) == 1e-3:  # Cells in a microlitre are whole numbers.
+        number = number._replace(value=number.grouped, mark="", grouped=None)
     return Quantity(number, unit, flag) if ((any_unit or is_unit(unit)) if unit else flag) else None
 
 
+def parse_quantity_in(text: str, wanted: str) -> Quantity | None:
+    """Read a quantity where the unit `wanted` is expected, which makes 41 a, 38k and 1.5 L plain."""
+    quantity = parse_quantity(text, any_unit=True)
+    if quantity is None:
+        return None
+    number, unit, flag = quantity
+    if not unit:
+        is_age = dimension_of(wanted) == "time" and not is_time(wanted)  # The H of 56 H is not hours.
+        return Quantity(number, flag, "") if conversion(flag, wanted) and not is_age else quantity
+    fits = bool(wanted) and unit != "1" and conversion(unit, wanted) is not None
+    return quantity if fits or is_unit(unit) else None
+
+
 def parse_pair(word: str) -> tuple[str, str] | None:
-    """The halves of a tidied cell such as 120/80. One may be missing, as in 80/P for a palpated pressure."""
+    """Split a tidied cell such as 120/80. One half may be missing, as in 80/P for a palpated pressure."""
     match = _PAIR.fullmatch(word) if len(word) <= MAX_NUMBER_LENGTH else None
     if match is None:
         return None
@@ -119,5 +137,5 @@ def parse_pair(word: str) -> tuple[str, str] | None:
 
 
 def format_number(value: float) -> str:
-    """The shortest text that reads back as `value`."""
+    """Return the shortest text that reads back as `value`."""
     return repr(float(value)).removesuffix(".0")

@@ -1,118 +1,260 @@
-"""Units that are written beside a number or in a title, and the conversions that need no guess."""
+"""The one table of units, keyed by UCUM code, with the spellings that laboratories use for them."""
 
 import re
 from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from abslope.arrays import Floats
 
 PLATELET_UNIT = "10^9/L"
-_SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹µμ×º", "0123456789uux°")
-_POWER = re.compile(
-    r"^(?:cells|platelets|plt)?[x*]?(?:10(?:\^|\*\*?|e|exp)?|1e\+?|e)([1-9]\d?)(?:cells)?(?=/)"
-)
-_BRACKETED = re.compile(r"\s*[(\[]([^()\[\]]{1,30})[)\]]\s*$")
-_RATE = re.compile(
-    r"(?:[munpk]?(?:g|mol|eq|osm|i?u|ui|l)|mcg|10\^\d+)?(?:/(?:[dmu]?l|kg|min|h|s|m2|mm3|24h)){1,2}"
-)
+_LONGEST = 100
 
 
-def _sizes(text: str) -> dict[str, float]:
-    """From "1: a b; 60: c", the size of each unit."""
-    groups = (group.split(":") for group in text.split(";"))
-    return {unit: float(size) for size, units in groups for unit in units.split()}
+class _Unit(NamedTuple):
+    dimension: str
+    factor: float
+    offset: float = 0.0
+    """In the dimension's base unit, a value is `value * factor + offset`."""
 
 
-_COUNTS = _sizes(
-    "1: 10^9/l 10^3/ul 10^6/ml g/l giga/l gpt/l k/ul thou/ul thousand/ul thousands/ul /nl tsd/ul "
-    "mil/ul;"
-    "1e-3: /ul 10^6/l 10^3/ml; 1e-6: /ml; 1e-9: /l; 10: 10^4/ul 10^10/l 万/ul; 100: 10^5/ul 10^11/l lakh/ul "
-    "lakhs/ul lac/ul lacs/ul lakh lakhs; 1000: 10^12/l 10^6/ul t/l m/ul"
+def _scaled(dimension: str, factors: dict[str, float]) -> dict[str, _Unit]:
+    return {code: _Unit(dimension, factor) for code, factor in factors.items()}
+
+
+_PREFIXES = {"": 1.0, "d": 1e-1, "c": 1e-2, "m": 1e-3, "u": 1e-6, "n": 1e-9, "p": 1e-12}
+_LITRES = {f"{prefix}L": size for prefix, size in _PREFIXES.items()} | {"mm3": 1e-6}
+_GRAMS = {f"{prefix}g": _PREFIXES[prefix] for prefix in ("", "m", "u", "n", "p")}
+_MINUTES = {"s": 1 / 60, "min": 1, "h": 60, "d": 1440, "wk": 10_080, "mo": 43_830, "a": 525_960}
+_AMOUNTS = {
+    **_scaled("mass", _GRAMS),
+    **_scaled("moles", {f"{prefix}mol": size for prefix, size in _PREFIXES.items()}),
+    **_scaled("equivalents", {"meq": 1e-3}),
+    **_scaled("activity", {"kU": 1e3, "U": 1, "mU": 1e-3, "uU": 1e-6, "ukat": 60, "nkat": 0.06}),
+    **_scaled("count", {"": 1} | {f"10*{power}": 10.0**power for power in range(3, 13)}),
+}
+_UNITS = {
+    "": _Unit("none", 1),
+    "Cel": _Unit("temperature", 1),
+    "[degF]": _Unit("temperature", 5 / 9, -32 * 5 / 9),
+    "K": _Unit("temperature", 1, -273.15),
+    "deg": _Unit("angle", 1),
+    "U": _Unit("units", 1),
+    **_scaled("fraction", {"L/L": 1, "%": 1e-2, "[ppth]": 1e-3}),
+    **_scaled("rate", {"/min": 1, "/s": 60, "/h": 1 / 60}),
+    **_scaled("pressure", {"mm[Hg]": 1, "cm[Hg]": 10, "kPa": 7.50062, "cm[H2O]": 0.735559}),
+    **_scaled("weight", _GRAMS | {"kg": 1000, "[lb_av]": 453.59237}),
+    **_scaled("length", {"m": 1, "cm": 0.01, "mm": 0.001, "[in_i]": 0.0254}),
+    **_scaled("time", _MINUTES),
+    **_scaled("volume", {code: _LITRES[code] for code in ("L", "dL", "cL", "mL", "uL")} | {"fL": 1e-15}),
+    **_scaled("flow", {f"{v}/{t}": _LITRES[v] / _MINUTES[t] for v in ("L", "mL") for t in ("min", "h")}),
+    **{
+        f"{amount}/{volume}": _Unit(unit.dimension, unit.factor / litres)
+        for amount, unit in _AMOUNTS.items()
+        for volume, litres in _LITRES.items()
+    },
+}
+_CODES = {code.lower(): code for code in _UNITS}
+
+
+def _spellings(*lines: str) -> dict[str, str]:
+    return {spelling: code for code, *others in map(str.split, lines) for spelling in others}
+
+
+# Each line has a code and then its spellings, all in lower case and without spaces.
+_WHOLE_SPELLINGS = _spellings(
+    "/min bpm b/min b/m /m",
+    "mm[hg] mmhg mm(hg) mm_hg mm-hg mm/hg torr",
+    "cm[hg] cmhg",
+    "cm[h2o] cmh2o",
+    "kpa kilopascal kilopascals",
+    "cel c ℃ [c] [cel] celsius centigrade",
+    "[degf] f ℉ [f] fahrenheit",
+    "k kelvin",
+    "deg °",
+    "g/dl g% gm% gms%",
+    "mg/dl mg%",
+    "umol/l um",
+    "10*5/ul lakh lakhs",
+    "10*6/ul m/ul",
+    "10*12/l t/l",
+    "l/l fraction",
+    "% percent pct",
+    "[ppth] ‰",
+    "kg kgs",
+    "[lb_av] lb lbs",
+    "[in_i] in inch inches",
+    "[ph] ph",
 )
-_MINUTES = _sizes("1: min mn mins minute minutes; 60: h hr hrs hour hours heure heures") | dict.fromkeys(
-    ("s", "sec", "secs", "second", "seconds", "secondes"), 1 / 60
+# These may also stand on either side of a slash.
+_PART_SPELLINGS = _spellings(
+    "a year years yr yrs y yo an ans",
+    "mo month months mois",
+    "wk week weeks",
+    "d day days jour jours",
+    "h hour hours hr hrs heure heures",
+    "min minute minutes mins mn",
+    "s second seconds sec secs secondes",
+    "g gm gms gr gram grams",
+    "mg milligram milligrams",
+    "ug mcg",
+    "mmol mmols mmole mmoles millimole millimoles",
+    "umol mcmol micromol micromole micromoles",
+    "meq milliequivalent milliequivalents",
+    "u unit units iu ui [iu]",
+    "mu miu m[iu]",
+    "uu uiu u[iu]",
+    "l liter liters litre litres lt",
+    "dl 100ml 100cc deciliter decilitre",
+    "ml mls cc cm3 milliliter milliliters millilitre millilitres",
+    "ul mcl microl microliter microlitre cumm cmm cubicmillimeter cubicmillimetre mm^3 mm*3",
+    "10*3 1000 x1000 1,000 x1,000 th tsd thou thous thousand thousands mil",
+    "10*4 万",
+    "10*5 lakh lakhs lac lacs",
+    "10*6 million millions mio",
+    "10*9 giga gpt billion bil b",
 )
-_MINUTES |= _sizes("1440: day days jour jours")
-_DIMENSIONS = (
-    _COUNTS,
-    _MINUTES,
-    _sizes(
-        "1: g/l mg/ml; 10: g/dl g/100ml gm/dl g%; 0.01: mg/dl; 1e-3: mg/l ug/ml; 1e-6: ug/l ng/ml; 1e-9: "
-        "ng/l pg/ml"
-    ),
-    _sizes("1: mmol/l; 1e-3: umol/l; 1e-6: nmol/l; 1000: mol/l"),
-    _sizes("1: ml cc; 10: cl; 100: dl; 1000: l litre litres liter liters"),
-    _sizes("1: mmhg torr; 10: cmhg; 7.50062: kpa"),
-    _sizes("1: kg kgs; 1e-3: g; 1e-6: mg; 1e-9: ug mcg; 0.45359237: lb lbs"),
-    _sizes("1: cm; 0.1: mm; 100: m; 2.54: in inch inches"),
-    _sizes("1: /min bpm b/min beats/min breaths/min battements/min 1/min"),
-    _sizes("12: years year yrs yr y yo ans an; 1: months month mois"),
-    _sizes("1: u/l iu/l ui/l"),
-    _sizes("1: % percent pct; 0.1: ‰"),
-    *(_sizes(f"1: {unit}") for unit in ("fl", "pg", "cmh2o", "units unit u iu ui", "weeks week", "°")),
+# Letter case is unreliable, so these keep both meanings, and the unit that is wanted decides.
+_SECOND_MEANINGS = {"g/l": "10*9/l", "mm": "mmol/l", "k": "10*3/ul"}
+# After a number these are as often a grade (4C), a side (lt) or a stray figure.
+_NEED_CONTEXT = frozenset({"", "1", "a", "d", "c", "f", "k", "[c]", "[f]", "lt", "gr", "um", "fraction"})
+# In the brackets of a title, (min) is as often a minimum, and (L) the left side.
+_NOT_IN_TITLES = frozenset({"min", "l", "y", "s", "m", "in", "an", "u"})
+
+_ANNOTATION = re.compile(r"\{[^{}]*\}")
+_REWRITES = (
+    (re.compile(r"\bper\b"), "/"),
+    (re.compile(r"\((?:s|iso1000|chemical)\)"), ""),  # UCUM's own long names have these.
+    (re.compile(r"(?:^|[.· ])([a-zµμ]+)\^?(?:-1|⁻¹)$"), r"/\1"),
+    (re.compile(r"(?:mm|millimet\w+) of (?:hg|mercury)"), "mmhg"),
+    (re.compile(r"^(\[?)(?:deg(?:rees?)?|grad|[°º˚o])[. ]*(?=[cf])"), r"\1"),
+    (re.compile(r"(?<=[a-z])\."), ""),
 )
-_CELSIUS = frozenset({"°c", "degc", "cel", "celsius", "℃"})
-_FAHRENHEIT = frozenset({"°f", "degf", "fahrenheit", "℉"})
+_SIGNS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹µμ×º", "0123456789uux°", " \u00a0\u202f")
+_THINGS_COUNTED = re.compile(
+    r"(?:(?:heart)?beats?|bts|breaths?|batt(?:ements)?|schläge|counts?|cells?|platelets?|plt|#|^1)(?=/)"
+    r"|^(?:cells|platelets|plt)(?=[x*]?1)"
+)
+_POWER = re.compile(r"^[x*]?\(?(?:10(?:\^|\*\*?|e\+?|exp|[s~'+-])?|1?e\+?)[(\[]?0?([3-9]|1[0-2])[)\]]?(?=/)")
+_COMPOUND = re.compile(
+    r"(?:[munpk]?(?:g|mol|eq|osm|u|l)|10\*\d+)?(?:/(?:[dmu]?l|kg|min|h|s|m2|mm3|24h)){1,2}"
+)
+_BRACKETED = re.compile(r"\s*(?:\(([^()]{1,30})\)|\[((?:[^()\[\]]|\[\w+\]){1,30})\])\s*$")
+
+
+class Conversion(NamedTuple):
+    """A change of unit, as `value * factor + offset`."""
+
+    factor: float = 1.0
+    offset: float = 0.0
+
+    def __call__(self, value: float) -> float:
+        return value if self == (1, 0) else _rounded(value * self.factor + self.offset)
+
+    def of_column(self, values: Floats) -> Floats:
+        """Convert every value, to the very numbers that converting them one by one gives."""
+        distinct, positions = np.unique(values, return_inverse=True)
+        return np.array([self(value) for value in distinct.tolist()], dtype=np.float64)[positions]
 
 
 @lru_cache(1024)
-def unit_key(unit: str) -> str:
-    """The form in which units are compared: 10⁹/L, x10E9/l and 10*9 per L are one."""
-    key = re.sub(r"\bper\b", "/", unit.casefold().translate(_SUPERSCRIPTS)).replace(" ", "").rstrip(".")
-    key = re.sub(r"/(mm\^?3|mcl|cumm|cmm)$", "/ul", _POWER.sub(r"10^\1", key))
-    return re.sub(r"^x?1,?000(cells)?(?=/)", "10^3", re.sub(r"^(cells|platelets)(?=/)", "", key))
+def conversion(
+    given: str, wanted: str, molar_mass: float | None = None, charge: int = 0
+) -> Conversion | None:
+    """Return the conversion between two units, or None if they measure different things.
 
-
-def is_unit(text: str) -> bool:
-    key = unit_key(text)
-    known = key in _CELSIUS or key in _FAHRENHEIT or any(key in sizes for sizes in _DIMENSIONS)
-    return known or _RATE.fullmatch(key) is not None
-
-
-def convert(value: float, unit: str, wanted: str) -> float | None:
-    """None where the units measure different things, as mg/dL and mmol/L do."""
-    source, goal = unit_key(unit), unit_key(wanted)
-    if source == goal:
-        return value
-    if goal in _CELSIUS or goal in _FAHRENHEIT:
-        if source == "°":
-            return value
-        celsius = source in _CELSIUS or source == "c"
-        if not (celsius or source in _FAHRENHEIT or source == "f"):
-            return None
-        if celsius == (goal in _CELSIUS):
-            return value
-        return _rounded(value * 1.8 + 32 if celsius else (value - 32) / 1.8)
-    for sizes in _DIMENSIONS:
-        if source in sizes and goal in sizes:
-            return value if sizes[source] == sizes[goal] else _rounded(value * sizes[source] / sizes[goal])
+    A molar mass, in g/mol, joins mass and molar concentrations, and an ion's charge joins equivalents to
+    both. A unit that is not in the table converts only to itself.
+    """
+    for source in _meanings(given):
+        for target in _meanings(wanted):
+            before, after = _unit(source, molar_mass, charge), _unit(target, molar_mass, charge)
+            if before.dimension == after.dimension:
+                factor, offset = before.factor / after.factor, (before.offset - after.offset) / after.factor
+                return Conversion(1.0 if _rounded(factor) == 1 else factor, offset)
+            if source == "deg" and after.dimension == "temperature":  # 37° is in the scale that is wanted.
+                return Conversion()
     return None
 
 
-def _rounded(value: float) -> float:
-    return float(f"{value:.12g}")
+def convert(value: float, unit: str, wanted: str) -> float | None:
+    """Convert between units of one dimension. `analytes.conversion_for` also knows molar masses."""
+    change = conversion(unit, wanted)
+    return change(value) if change else None
 
 
-def count_scale(unit: str) -> float | None:
-    """What a cell count of 1 in this unit is in 10⁹/L."""
-    return _COUNTS.get(unit_key(unit))
+def unit_key(unit: str) -> str:
+    """Return the form in which units are compared: 10⁹/L, x10E9/l and 10*9 per L are one."""
+    return _meanings(unit)[0]
+
+
+def ucum_code(unit: str) -> str | None:
+    """Return the UCUM code of a unit as people spell it, if it is in the table."""
+    return _CODES.get(unit_key(unit)) or None
+
+
+def dimension_of(unit: str) -> str | None:
+    return _UNITS[code].dimension if (code := ucum_code(unit)) else None
+
+
+def is_unit(text: str) -> bool:
+    """Tell whether a text is plainly a unit, even where none is expected."""
+    if text.strip().lower() in _NEED_CONTEXT:
+        return False
+    return ucum_code(text) is not None or _COMPOUND.fullmatch(unit_key(text)) is not None
 
 
 def is_time(unit: str) -> bool:
-    return unit_key(unit) in _MINUTES
+    """Tell whether a value in this unit may be written as on a clock, as 1:30 is."""
+    return unit_key(unit) in ("s", "min", "h", "d")
+
+
+def count_scale(unit: str) -> float | None:
+    """Return what a cell count of 1 in this unit is in 10⁹/L."""
+    return convert(1.0, unit, PLATELET_UNIT)
 
 
 def split_title(title: str) -> tuple[str, str]:
-    """The name and the unit of "Lactate (mmol/L)"; no unit where the brackets hold something else."""
+    """Split "Lactate (mmol/L)" into name and unit. Brackets that hold no unit stay in the name."""
     match = _BRACKETED.search(title[-40:])
-    unit = match[1].strip() if match else ""
-    # In a title, (min) is as often a minimum, and (L) the left side.
-    if not match or not is_unit(unit) or unit_key(unit) in ("min", "l", "y", "s", "m", "in", "an", "u"):
+    unit = (match[1] or match[2]).strip() if match else ""
+    if not match or not is_unit(unit) or unit.lower().rstrip(".") in _NOT_IN_TITLES:
         return title, ""
     return title[: -len(match[0])] or title, unit
+
+
+@lru_cache(1024)
+def _meanings(text: str) -> tuple[str, ...]:
+    """List the codes, in lower case, that a spelling may stand for, with the likeliest first."""
+    key = _ANNOTATION.sub("", text[: _LONGEST + 1]).lower().strip()
+    if key == "1":
+        return "", "l/l"
+    for pattern, replacement in _REWRITES:
+        key = pattern.sub(replacement, key)
+    key = _POWER.sub(r"10*\1", _THINGS_COUNTED.sub("", key.translate(_SIGNS).rstrip(".")))
+    key = _WHOLE_SPELLINGS.get(key) or "/".join(_PART_SPELLINGS.get(part, part) for part in key.split("/"))
+    key = re.sub(r"^x?k/", "10*3/", key)
+    if key == "g/l" and text.startswith("G"):
+        return "10*9/l", key
+    return (key, _SECOND_MEANINGS[key]) if key in _SECOND_MEANINGS else (key,)
+
+
+def _unit(key: str, molar_mass: float | None, charge: int) -> _Unit:
+    unit = _UNITS[_CODES[key]] if key in _CODES else _Unit(f"?{key}", 1)
+    per_mole = {"mass": molar_mass, "equivalents": charge}.get(unit.dimension)
+    return _Unit("moles", unit.factor / per_mole) if per_mole else unit
+
+
+def _rounded(value: float) -> float:
+    """Drop the error of the arithmetic, so that 98.6 °F gives the same record as 37 °C."""
+    return float(f"{value:.12g}")
 
 
 _CLOCK = re.compile(
     r"(?:(\d{1,4}) days?,? |1899-12-3[01][ t])?(\d{1,3}):([0-5]\d)(?::([0-5]\d(?:\.\d{1,9})?))?"
 )
-"""A spreadsheet's time alone may come with its day zero."""
+"""A spreadsheet may put its day zero, in 1899, before a time."""
 _SPELT_OUT = re.compile(
     r"""(?=p\d*d?t\d | \d+\ ?[dhjm'′]) p? (?:(\d{1,4})\ ?(?:d|j|days?|jours?),?\ ?)? t?
         (?:(\d{1,3})\ ?(?:h|hrs?|hours?|heures?),?\ ?)?
@@ -124,7 +266,7 @@ _MINUTES_AND_SECONDS = re.compile(r"(?<![:a-z])(mm|min):(ss|sec)", re.IGNORECASE
 
 
 def parse_duration(word: str, title: str = "") -> float | None:
-    """The minutes in a tidied cell such as 00:45, 1:05:30 or 1h30.
+    """Return the minutes in a tidied cell such as 00:45, 1:05:30 or 1h30.
 
     Two numbers are hours and minutes, unless the column's title says mm:ss.
     """

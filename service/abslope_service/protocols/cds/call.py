@@ -15,7 +15,7 @@ from abslope_service.protocols.fhir.case import NO_CODES, Case, read_case
 from abslope_service.protocols.fhir.codes import CodeBook, code_book
 from abslope_service.protocols.fhir.local_codes import NO_LOCAL_CODES, LocalCodes
 from abslope_service.protocols.fhir.resources import Element
-from abslope_service.protocols.fhir.terminology import analyte_of
+from abslope_service.protocols.fhir.terminology import family_of
 from abslope_service.web.problems import Refusal
 from abslope_service.web.strict_json import convert
 
@@ -148,7 +148,7 @@ def _prefetched(prefetch: dict[str, dict[str, Any] | None]) -> Contents:
 
 def _not_sent(prefetch: dict[str, Any], case: Case, book: CodeBook) -> Iterator[str]:
     """A caller may put everything under one key, so a key is missed only if its readings are too."""
-    sent = {analyte_of(each.variable).vital for each in case.inputs.values() if each.origin == "reading"}
+    sent = {family_of(each.variable).vital for each in case.inputs.values() if each.origin == "reading"}
     for vital, what in ((True, "vital sign"), (False, "laboratory result")):
         key = _SEARCHES[vital, False]
         if (vital, False) in book.searches and key not in prefetch and vital not in sent:

@@ -9,7 +9,7 @@ from abslope.model.results import ModelLabel, Prediction, Unused
 from abslope.schema.variables import Schema
 from abslope_service.protocols.fhir import wording
 from abslope_service.protocols.fhir.case import Case, Input
-from abslope_service.protocols.fhir.terminology import SIGNS_OF_SHOCK, analyte_of
+from abslope_service.protocols.fhir.terminology import SIGNS_OF_SHOCK, family_of
 
 _SIGNS_NEEDED = 2
 _RAISED = 2.0
@@ -91,7 +91,7 @@ def _signs(names: Iterable[str], schema: Schema) -> list[str]:
     """A derived value, such as a shock index, stands for what it is derived from."""
     known = set(names)
     known |= {name for each in schema.derivations if each.name in known for name in each.inputs}
-    found = {SIGNS_OF_SHOCK.get(analyte_of(each)) for each in schema.inputs if each.name in known}
+    found = {SIGNS_OF_SHOCK.get(family_of(each)) for each in schema.inputs if each.name in known}
     return [sign for sign in dict.fromkeys(SIGNS_OF_SHOCK.values()) if sign in found]
 
 

@@ -4,12 +4,13 @@ from collections.abc import Iterator
 from typing import Any
 
 from abslope.model.results import ModelLabel
+from abslope.schema.units import ucum_code
 from abslope_service.console import SYNTHETIC_MARK
 from abslope_service.protocols.fhir import wording
 from abslope_service.protocols.fhir.account import skipped_lines, used_lines, why
 from abslope_service.protocols.fhir.answer import Answer
 from abslope_service.protocols.fhir.times import instant
-from abslope_service.protocols.fhir.units import UCUM, ucum_code
+from abslope_service.protocols.fhir.units import UCUM
 
 Json = dict[str, Any]
 

@@ -27,7 +27,7 @@ from abslope_service.protocols.fhir.measurements import (
 from abslope_service.protocols.fhir.patient import Claim, Subject, identify
 from abslope_service.protocols.fhir.resources import Encounter, Parameter, Parameters
 from abslope_service.protocols.fhir.selection import Selection, select
-from abslope_service.protocols.fhir.terminology import AGE, analyte_of
+from abslope_service.protocols.fhir.terminology import AGE, family_of
 from abslope_service.protocols.fhir.timeline import Timeline, build_timeline
 from abslope_service.protocols.fhir.times import Span, instant
 from abslope_service.protocols.fhir.treatments import read_acts, totals, transport_time, treatments_of
@@ -179,7 +179,7 @@ def _add_ages(case: Case, schema: Schema) -> None:
     day = (case.timeline.anchor or instant(case.timeline.now)).day
     entry = case.subject.entry
     for variable in schema.inputs:
-        if entry and analyte_of(variable) is AGE and variable.name not in case.inputs:
+        if entry and family_of(variable) is AGE and variable.name not in case.inputs:
             try:
                 if (age := case.subject.age(variable, day)) is not None:
                     case.add(Input(variable, plausible(age, variable), "age", [entry]))
@@ -191,7 +191,7 @@ def _add_readings(case: Case, selection: Selection) -> None:
     only_ages = bool(selection.chosen)
     for name, candidate in selection.chosen.items():
         measurement, variable = candidate.measurement, candidate.variable
-        is_age = analyte_of(variable) is AGE
+        is_age = family_of(variable) is AGE
         only_ages &= is_age
         case.add(
             Input(

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import NamedTuple, cast
 
+from abslope.schema.units import dimension_of
 from abslope.schema.variables import Schema, Variable
 from abslope_service.protocols.fhir.local_codes import NO_LOCAL_CODES, LocalCodes, Setting
 from abslope_service.protocols.fhir.resources import Concept
@@ -15,11 +16,10 @@ from abslope_service.protocols.fhir.terminology import (
     PLATELETS,
     RED_CELLS,
     Code,
-    analyte_of,
     code_of,
+    family_of,
     keys_of,
 )
-from abslope_service.protocols.fhir.units import dimension_of
 
 _PLATELETS = {"platelet", "platelets", "plt", "plts", "thrombocytes", "plaquettes", "thrombozyten"}
 _OF_A_COUNT = "count cnt ct auto automated manual blood whole in by poc stat total numeration des"
@@ -69,7 +69,7 @@ class CodeBook:
     def _is_named_as_a_count(self, concept: Concept, keys: list[Code]) -> bool:
         """A platelet result is too important to be missed for want of a map. It feeds no input."""
         return (
-            analyte_of(self.schema.target) is PLATELETS
+            family_of(self.schema.target) is PLATELETS
             and all(system != LOINC for system, _ in keys)
             and any(map(_names_a_count, concept.names()))
         )
@@ -79,7 +79,7 @@ class CodeBook:
         return any(variable is each for each in (self.red_cells, self.fluid, self.transport))
 
     def search_for(self, variable: Variable, wanted: Iterable[Code], local: bool) -> None:
-        self.searches.setdefault((analyte_of(variable).vital, local), {}).update(dict.fromkeys(wanted))
+        self.searches.setdefault((family_of(variable).vital, local), {}).update(dict.fromkeys(wanted))
 
 
 def _names_a_count(name: str) -> bool:
@@ -103,15 +103,15 @@ def _add_measurements(book: CodeBook) -> None:
     for variable in (*schema.inputs, schema.target):
         if (code := code_of(variable)) is None:
             continue
-        analyte = analyte_of(variable)
+        family = family_of(variable)
         # A schema that tells arterial from venous lactate must not have one stand in for the other.
-        told_apart = any(other != code and (other, variable.moment) in own for other in analyte.codes)
-        accepted = (code,) if told_apart else analyte.codes
+        told_apart = any(other != code and (other, variable.moment) in own for other in family.codes)
+        accepted = (code,) if told_apart else family.codes
         fed = () if variable is schema.target else (variable,)
         for each in accepted:
             book.standard[each] = Meaning(book.standard.get(each, Meaning(())).variables + fed)
         if code[0] == LOINC:
-            book.search_for(variable, (each for each in accepted + analyte.panels if each[0] == LOINC), False)
+            book.search_for(variable, (each for each in accepted + family.panels if each[0] == LOINC), False)
         else:
             book.search_for(variable, [_as_written(variable)], True)
 

@@ -17,7 +17,7 @@ from abslope_service.protocols.fhir.places import (
     setting_of,
 )
 from abslope_service.protocols.fhir.resources import Encounter, EncounterHints, Quantity, Reference
-from abslope_service.protocols.fhir.terminology import analyte_of
+from abslope_service.protocols.fhir.terminology import family_of
 from abslope_service.protocols.fhir.times import DAY, HOUR, MINUTE, Span, in_future, parse_time, time_or_none
 
 AROUND_ARRIVAL = 6 * HOUR
@@ -84,7 +84,7 @@ class Visit:
 
 def needs_a_hospital(reading: Measurement) -> bool:
     """A laboratory result for which the model has no input in the ambulance."""
-    return all(each.moment == "arrival" and not analyte_of(each).vital for each in reading.variables)
+    return all(each.moment == "arrival" and not family_of(each).vital for each in reading.variables)
 
 
 class Visits:

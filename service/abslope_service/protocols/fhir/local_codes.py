@@ -14,7 +14,7 @@ from abslope.schema.variables import Schema, Variable
 from abslope.wording import quoted, shown
 from abslope_service.protocols.fhir.bundle import Unusable
 from abslope_service.protocols.fhir.resources import Quantity
-from abslope_service.protocols.fhir.terminology import Code, analyte_of, coded
+from abslope_service.protocols.fhir.terminology import Code, coded
 from abslope_service.protocols.fhir.units import in_unit
 
 FORMAT = 1
@@ -159,7 +159,7 @@ def _named(section: str, number: int, code: object) -> str:
 def _unit_fault(unit: str, variable: Variable) -> str:
     try:
         if unit:
-            in_unit(Quantity(value=1, unit=unit), variable.unit, analyte_of(variable).mmol_per_gram)
+            in_unit(Quantity(value=1, unit=unit), variable)
     except Unusable as reason:
         return str(reason)
     return ""

@@ -1,7 +1,6 @@
 """Observations as single measurements: what was measured, when, and its value for a variable."""
 
 import math
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
@@ -9,7 +8,9 @@ from functools import lru_cache
 import msgspec
 from msgspec.structs import replace
 
+from abslope.schema.analytes import has_wrong_unit
 from abslope.schema.cells import FAULTS, Field
+from abslope.schema.numerals import parse_number, parse_pair, parse_quantity, tidy
 from abslope.schema.variables import Variable
 from abslope.wording import quoted, shown
 from abslope_service.protocols.fhir.bundle import Contents, Entry, Unusable
@@ -23,19 +24,14 @@ from abslope_service.protocols.fhir.resources import (
     Quantity,
     Reference,
 )
-from abslope_service.protocols.fhir.terminology import LOINC, PRESSURE_PANELS, analyte_of, keys_of
+from abslope_service.protocols.fhir.terminology import LOINC, PRESSURE_PANELS, keys_of
 from abslope_service.protocols.fhir.times import DAY, Span, parse_time
-from abslope_service.protocols.fhir.units import in_unit, stated_unit, ucum_code
+from abslope_service.protocols.fhir.units import in_unit, stated_unit
 
 # The statuses that are used; at one and the same time, the earlier in this list wins.
 STATUSES = ("corrected", "amended", "final", "preliminary", "unknown")
 _WITHOUT_RESULT = ("entered-in-error", "cancelled", "registered")
 _COMPARATORS = (None, "<", "<=", ">=", ">")
-# A mark before three digits may separate thousands, so such a number is not read.
-_WRITTEN = re.compile(r" ?(<=?|>=?)? ?(\d{1,9}(?:[.,]\d{1,2})?)(?![\d.,]) ?(.{0,30})", re.ASCII)
-# Of a count in a microlitre, three digits after a mark can only be thousands.
-_GROUPED = re.compile(r" ?(<=?|>=?)? ?(\d{1,3}(?:[.,' ]\d{3}){1,2}) ?(\D.{0,30})", re.ASCII)
-_PRESSURES = re.compile(r" ?(\d{1,3}) ?/ ?(?:(\d{1,3})|p|palp\w{0,5})(?: ?mm ?\[?hg\]?)? ?", re.ASCII | re.I)
 _DECISIVE = ("code", "status", "subject", "focus", "modifierExtension")
 """A result cannot be shown without knowing what these say."""
 _MOST_SHARED = 5000
@@ -74,12 +70,7 @@ class Measurement(Event):
         part = self.part
         if part.value_quantity is None and part.value_integer is not None:
             return Quantity(value=float(part.value_integer))
-        if part.value_quantity is None and (match := _WRITTEN.fullmatch(part.value_string or "")):
-            return Quantity(float(match[2].replace(",", ".")), match[1], match[3])
-        grouped = _GROUPED.fullmatch(part.value_string or "")
-        if part.value_quantity is None and grouped and ucum_code(grouped[3]) in ("/uL", "/mm3"):
-            return Quantity(float(re.sub(r"\D", "", grouped[2])), grouped[1], grouped[3])
-        return part.value_quantity
+        return part.value_quantity or _written_quantity(part.value_string or "")
 
     @property
     def comparator(self) -> str | None:
@@ -129,16 +120,9 @@ def number_of(quantity: Quantity | None, variable: Variable, usual_unit: str = "
         raise Unusable("its comparator is not known")
     if usual_unit and not stated_unit(quantity):
         quantity = replace(quantity, unit=usual_unit)
-    analyte = analyte_of(variable)
-    value = in_unit(quantity, variable.unit, analyte.mmol_per_gram)
-    if analyte.unit and not math.isnan(value):
-        try:
-            usual = in_unit(quantity, analyte.unit, analyte.mmol_per_gram)
-        except Unusable:  # the schema has a unit of its own, and the feed the same
-            return value
-        low, high = analyte.believed
-        if usual < analyte.least or (usual != quantity.value and not low <= usual <= high):
-            raise Unusable(f"{as_written(quantity)} is implausible; its unit may be wrong")
+    value = in_unit(quantity, variable)
+    if has_wrong_unit(variable, quantity.value or 0.0, stated_unit(quantity)):
+        raise Unusable(f"{as_written(quantity)} is implausible; its unit may be wrong")
     return value
 
 
@@ -221,15 +205,24 @@ def _as_text(value: object) -> str:
     return " ".join(str(each) for each in parts if isinstance(each, str | int | float))
 
 
+def _written_quantity(text: str) -> Quantity | None:
+    """Read a result that came as text, by the rules of a table's cell."""
+    written = parse_quantity(text, any_unit=True)
+    number = written.number if written else parse_number(tidy(text[:200]))
+    if number is None or (number.grouped is not None and number.mark != "."):
+        return None
+    return Quantity(number.value, number.comparator or None, written.unit if written else "")
+
+
 def _written_pressures(observation: Observation) -> tuple[Component, ...]:
-    """A flowsheet's "120/80", or a crew's "70/P" for a pressure that was only felt."""
-    match = _PRESSURES.fullmatch(observation.value_string or "")
-    if match is None or not any(key in PRESSURE_PANELS for key in keys_of(observation.code)):
+    """Split a flowsheet's "120/80", or a crew's "70/P" for a pressure that was only felt."""
+    halves = parse_pair(tidy((observation.value_string or "")[:200]))
+    if halves is None or not any(key in PRESSURE_PANELS for key in keys_of(observation.code)):
         return ()
     return tuple(
-        Component(code=Concept((Coding(LOINC, code),)), value_quantity=Quantity(float(text), code="mm[Hg]"))
-        for code, text in zip(("8480-6", "8462-4"), match.groups(), strict=True)
-        if text
+        Component(code=Concept((Coding(LOINC, code),)), value_string=half if " " in half else f"{half} mmHg")
+        for code, half in zip(("8480-6", "8462-4"), halves, strict=True)
+        if half
     )
 
 

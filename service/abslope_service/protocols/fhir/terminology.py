@@ -1,9 +1,9 @@
 """The standard codes of what is measured and given."""
 
-import math
 from dataclasses import dataclass
 from functools import lru_cache
 
+from abslope.schema import analytes
 from abslope.schema.variables import Variable
 from abslope_service.protocols.fhir.resources import Concept
 
@@ -47,19 +47,13 @@ def codes(system: str, listing: str) -> tuple[Code, ...]:
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Analyte:
+class CodeFamily:
     codes: tuple[Code, ...]
     """Codes of one quantity, whatever the site, method or unit."""
     vital: bool = False
     """Whether a monitor may send it by the minute."""
     panels: tuple[Code, ...] = ()
     """Observations that may hold it as a component."""
-    mmol_per_gram: float | None = None
-    unit: str = ""
-    least: float = -math.inf
-    """In `unit`, as is `believed`. No patient has less."""
-    believed: tuple[float, float] = (-math.inf, math.inf)
-    """A value that another unit puts outside this range is far more likely to have the wrong unit."""
 
 
 _VITAL_SIGNS = codes(LOINC, "85353-1")
@@ -68,65 +62,30 @@ _PRESSURES = PRESSURE_PANELS + _VITAL_SIGNS
 _BLOOD_GASES = codes(LOINC, "24336-0 24338-6 24339-4")
 _BLOOD_COUNTS = codes(LOINC, "58410-2 57021-8")
 
-AGE = Analyte(codes(LOINC, "30525-0"))
-HEART_RATE = Analyte(
-    codes(LOINC, "8867-4 8889-8 8890-6 8891-4 8892-2 8893-0 60978-4 76282-3 76477-9 68999-2 69000-8 40443-4")
-    + codes(SNOMED, "364075005 78564009"),
-    vital=True,
-    panels=_VITAL_SIGNS,
-    unit="/min",
-    believed=(10, math.inf),
-)
-SYSTOLIC = Analyte(
-    codes(LOINC, "8480-6 76215-3 76534-7 8459-0 8460-8 8461-6 8479-8") + codes(SNOMED, "271649006 72313002"),
-    vital=True,
-    panels=_PRESSURES,
-)
-DIASTOLIC = Analyte(
-    codes(LOINC, "8462-4 76213-8 76535-4 8453-3 8454-1 8455-8") + codes(SNOMED, "271650006"),
-    vital=True,
-    panels=_PRESSURES,
-)
-MEAN_PRESSURE = Analyte(
-    codes(LOINC, "8478-0 76214-6 76536-2") + codes(SNOMED, "6797001"), vital=True, panels=_PRESSURES
-)
+
+def _family(analyte: analytes.Analyte, snomed: str = "") -> tuple[Code, ...]:
+    return codes(LOINC, analyte.loinc) + codes(SNOMED, snomed)
+
+
+AGE = CodeFamily(_family(analytes.AGE))
+HEART_RATE = CodeFamily(_family(analytes.HEART_RATE, "364075005 78564009"), True, _VITAL_SIGNS)
+SYSTOLIC = CodeFamily(_family(analytes.SYSTOLIC, "271649006 72313002"), True, _PRESSURES)
+DIASTOLIC = CodeFamily(_family(analytes.DIASTOLIC, "271650006"), True, _PRESSURES)
+MEAN_PRESSURE = CodeFamily(_family(analytes.MEAN_PRESSURE, "6797001"), True, _PRESSURES)
 PRESSURE_PAIRS = {"8480-6": "8462-4", "76215-3": "76213-8", "76534-7": "76535-4"}
-TEMPERATURE = Analyte(
-    codes(LOINC, "8310-5 8328-7 8329-5 8330-3 8331-1 8332-9 8333-7 8334-5")
-    + codes(LOINC, "60834-9 60836-4 60838-0 75539-7 76010-8 76011-6 76278-1")
-    + codes(SNOMED, "386725007 276885007"),
-    vital=True,
-    panels=_VITAL_SIGNS,
+TEMPERATURE = CodeFamily(_family(analytes.TEMPERATURE, "386725007 276885007"), True, _VITAL_SIGNS)
+LACTATE = CodeFamily(_family(analytes.LACTATE), panels=_BLOOD_GASES)
+HAEMOGLOBIN = CodeFamily(
+    _family(analytes.HAEMOGLOBIN), panels=_BLOOD_COUNTS + _BLOOD_GASES + codes(LOINC, "24360-0")
 )
-LACTATE = Analyte(
-    codes(LOINC, "2524-7 2518-9 2519-7 32693-4 19239-3 19240-1 14118-4 30241-4 30242-2 51829-0 59032-3"),
-    panels=_BLOOD_GASES,
-    mmol_per_gram=11.1,
-    unit="mmol/L",
-    believed=(0.2, math.inf),
-)
-HAEMOGLOBIN = Analyte(
-    codes(LOINC, "718-7 30313-1 30350-3 30351-1 30352-9 20509-6 97550-8 105040-0 105274-5")
-    + codes(LOINC, "55782-7 14775-1 76768-1 76769-9 97555-7 97556-5 59260-0 75928-2 93846-4 105300-8"),
-    panels=_BLOOD_COUNTS + _BLOOD_GASES + codes(LOINC, "24360-0"),
-    mmol_per_gram=1 / 16.11,
-    unit="g/dL",
-    least=0.5,
-    believed=(2, 21),
-)
-PLATELETS = Analyte(
-    codes(LOINC, "777-3 26515-7 778-1 49497-1 97995-5 74464-9 13056-7 26516-5") + codes(SNOMED, "61928009"),
-    panels=_BLOOD_COUNTS,
-    unit="10*9/L",
-    believed=(1, math.inf),
-)
-_ANALYTES = {
-    code: analyte
-    for analyte in (
+PLATELETS = CodeFamily(_family(analytes.PLATELETS, "61928009"), panels=_BLOOD_COUNTS)
+_FAMILIES = {
+    code: family
+    for family in (
         *(AGE, HEART_RATE, SYSTOLIC, DIASTOLIC, MEAN_PRESSURE, TEMPERATURE),
         *(LACTATE, HAEMOGLOBIN, PLATELETS),
     )
-    for code in analyte.codes
+    for code in family.codes
 }
 SIGNS_OF_SHOCK = {
     HEART_RATE: "heart rate",
@@ -134,7 +93,7 @@ SIGNS_OF_SHOCK = {
     MEAN_PRESSURE: "pressure",
     LACTATE: "lactate",
 }
-_UNCODED = Analyte(())
+_UNCODED = CodeFamily(())
 
 RED_CELLS = (
     *codes(SNOMED, "116863004 71493000 180207008 33389009 431069006 126242007"),
@@ -159,6 +118,6 @@ def code_of(variable: Variable) -> Code | None:
 
 
 @lru_cache(maxsize=1024)
-def analyte_of(variable: Variable) -> Analyte:
+def family_of(variable: Variable) -> CodeFamily:
     code = code_of(variable)
-    return _ANALYTES.get(code) or Analyte((code,)) if code else _UNCODED
+    return _FAMILIES.get(code) or CodeFamily((code,)) if code else _UNCODED

@@ -10,7 +10,7 @@ from abslope_service.protocols.fhir.bundle import Unusable
 from abslope_service.protocols.fhir.encounters import AROUND_ARRIVAL, Visit, Visits, earliest
 from abslope_service.protocols.fhir.measurements import Event, Measurement
 from abslope_service.protocols.fhir.stays import ADMISSION, LONGEST_STAY, REGISTRATION, Arrival, Stay, Stays
-from abslope_service.protocols.fhir.terminology import SIGNS_OF_SHOCK, analyte_of
+from abslope_service.protocols.fhir.terminology import SIGNS_OF_SHOCK, family_of
 from abslope_service.protocols.fhir.times import DAY, HOUR, Span, in_future
 from abslope_service.protocols.fhir.wording import duration
 
@@ -167,7 +167,7 @@ def _has_readings(timeline: Timeline) -> bool:
 
 def _has_signs(timeline: Timeline) -> bool:
     return timeline.stay is None or any(
-        analyte_of(each) in SIGNS_OF_SHOCK for each in _inputs_around(timeline)
+        family_of(each) in SIGNS_OF_SHOCK for each in _inputs_around(timeline)
     )
 
 

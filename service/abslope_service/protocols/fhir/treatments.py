@@ -6,6 +6,7 @@ from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from abslope.schema.units import dimension_of
 from abslope.schema.variables import Variable
 from abslope.wording import counted, quoted
 from abslope_service.protocols.fhir.bundle import Contents, Entry, Unusable
@@ -18,7 +19,7 @@ from abslope_service.protocols.fhir.selection import GIVEN_INSTEAD
 from abslope_service.protocols.fhir.terminology import SNOMED, codes, keys_of
 from abslope_service.protocols.fhir.timeline import Timeline
 from abslope_service.protocols.fhir.times import MINUTE, Span, parse_time, time_or_none, time_text
-from abslope_service.protocols.fhir.units import dimension_of, in_unit, stated_unit
+from abslope_service.protocols.fhir.units import in_unit, stated_unit
 
 _GIVEN = ("completed", "in-progress", "on-hold", "stopped")
 _NOT_GIVEN = ("not-done", "entered-in-error", "preparation")
