@@ -26,7 +26,7 @@ _QUANTITY = re.compile(
     rf"""(?P<before> {_LEADING_FLAG} )?
          (?P<number> [<>≤≥=+\-\ .,]*+ [0-9] (?:[0-9.,'] | \ (?=[0-9]{{3}}\b))*+ ) \ ?
          (?: (?P<between> {_FLAG} ) \ (?=\S*[/%]\S*$) (?!/) )?
-         (?P<unit> .*? ) (?P<after> (?: (?<![^\W\d])(?<!/) | (?![a-z]) ) \ ?{_FLAG} )?
+         (?P<unit> .*? ) (?P<after> (?<!/)(?<!/\ ) (?: (?<![^\W\d]) | (?![a-z]) ) \ ?{_FLAG} )?
          (?P<reference> \ ?[(\[] [0-9.,]+ \ ?-\ ? [0-9.,]+ [)\]] )?""",
     re.VERBOSE | re.IGNORECASE,
 )
