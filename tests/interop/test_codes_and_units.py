@@ -212,7 +212,7 @@ def test_a_map_names_local_encounter_classes(read, mapped):
         ("format = 2", "format 1"),
         ("", "no .* entry"),
         ("code = ", "not valid TOML"),
-        ("a" + ".a" * 40_000 + " = 1", "dots"),
+        ("a" + ".a" * 40_000 + " = 1", "nested too deeply"),
         ('{"code": [], "code": []}', "twice"),
         ("#" * 1_000_001, "limit"),
     ],

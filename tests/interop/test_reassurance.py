@@ -268,7 +268,7 @@ def test_trials_and_inspections_stay_out_of_the_drift(client_for):
         ({"status": None}, "38 ×10^9/L", "critical"),
         ({"component": {}, "issued": 20240309}, "38 ×10^9/L", "critical"),
         ({"valueQuantity": None, "valueString": "38,000 /uL"}, "38 ×10^9/L", "critical"),
-        ({"valueQuantity": None, "valueString": "38 K/uL (LL)"}, '"38 K/uL (LL)" as reported', "warning"),
+        ({"valueQuantity": None, "valueString": "38 K/uL (LL)"}, "38 ×10^9/L", "critical"),
         (
             {
                 "valueQuantity": None,

@@ -84,14 +84,14 @@ def parse_number(text: str) -> Number | None:
     return Number(value, mark or _OTHER_MARK.get(group, ""), grouped, bool(bound), comparator)
 
 
-class Quantity(NamedTuple):
+class WrittenQuantity(NamedTuple):
     number: Number
     unit: str
     flag: str
     """A laboratory's mark of a high or low result. A lone H or L may as well be hours or litres."""
 
 
-def parse_quantity(text: str, any_unit: bool = False) -> Quantity | None:
+def parse_quantity(text: str, any_unit: bool = False) -> WrittenQuantity | None:
     """Read a number with a unit or a flag, such as 2.6 mmol/L, 95% or 38 (L). The unit keeps its case."""
     if len(text) > MAX_NUMBER_LENGTH:
         return None
@@ -107,10 +107,10 @@ def parse_quantity(text: str, any_unit: bool = False) -> Quantity | None:
         unit = f"°{unit}"
     if number.grouped is not None and count_scale(unit) == 1e-3:  # Cells in a microlitre are whole numbers.
         number = number._replace(value=number.grouped, mark="", grouped=None)
-    return Quantity(number, unit, flag) if ((any_unit or is_unit(unit)) if unit else flag) else None
+    return WrittenQuantity(number, unit, flag) if ((any_unit or is_unit(unit)) if unit else flag) else None
 
 
-def parse_quantity_in(text: str, wanted: str) -> Quantity | None:
+def parse_quantity_in(text: str, wanted: str) -> WrittenQuantity | None:
     """Read a quantity where the unit `wanted` is expected, which makes 41 a, 38k and 1.5 L plain."""
     quantity = parse_quantity(text, any_unit=True)
     if quantity is None:
@@ -118,7 +118,7 @@ def parse_quantity_in(text: str, wanted: str) -> Quantity | None:
     number, unit, flag = quantity
     if not unit:
         is_age = dimension_of(wanted) == "time" and not is_time(wanted)  # The H of 56 H is not hours.
-        return Quantity(number, flag, "") if conversion(flag, wanted) and not is_age else quantity
+        return WrittenQuantity(number, flag, "") if conversion(flag, wanted) and not is_age else quantity
     fits = bool(wanted) and unit != "1" and conversion(unit, wanted) is not None
     return quantity if fits or is_unit(unit) else None
 

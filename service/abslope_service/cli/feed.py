@@ -12,7 +12,7 @@ from abslope_service.cli.options import AsJson
 from abslope_service.console import SYNTHETIC_MARK, show, show_json
 
 if TYPE_CHECKING:
-    from abslope_service.protocols.inspection import Inspection, ResourceAccount
+    from abslope_service.protocols.inspection import FeedInspection, ResourceAccount
 
 
 def feed(
@@ -32,9 +32,10 @@ def feed(
 
     The model and the map are those that `abslope serve` would take, from options or the environment.
     """
+    from abslope.files import decode_text
     from abslope_service.demo import model_named_by
     from abslope_service.protocols.fhir.case import require_codes
-    from abslope_service.protocols.fhir.local_codes import read_local_codes, text_of
+    from abslope_service.protocols.fhir.local_codes import read_local_codes
     from abslope_service.protocols.inspection import inspect_feed
     from abslope_service.settings import read_settings
     from abslope_service.web.problems import Refusal
@@ -46,7 +47,7 @@ def feed(
         raise InputError(f"the store {settings.store} has no live version")
     local = read_local_codes(settings.feed_map, loaded.schema)
     try:
-        body = parse_json(text_of(content).encode(errors="replace"))
+        body = parse_json(decode_text(content).encode(errors="replace"))
         inspection = inspect_feed(body, require_codes(loaded, local), local, time.time() if now else None)
     except (Refusal, InputError) as error:
         raise InputError(f"{file}: {error}") from None
@@ -64,7 +65,7 @@ def _content(file: Path, limit: int) -> bytes:
     return content
 
 
-def _show(inspection: "Inspection") -> None:
+def _show(inspection: "FeedInspection") -> None:
     if inspection.model.synthetic:
         show(SYNTHETIC_MARK)
     used = sum(bool(each.used or each.role) for each in inspection.resources)
@@ -86,7 +87,7 @@ def _show_resource(account: "ResourceAccount") -> None:
 
     values = [f"{each.name} = {amount(each.value, each.unit)}" for each in account.used]
     uses = ", ".join(filter(None, (account.role, *values)))
-    fate = "skipped" if not uses else "in part" if account.reason else "used"
-    show(f"{fate:8} {account.resource}  {account.label}".rstrip())
+    state = "skipped" if not uses else "in part" if account.reason else "used"
+    show(f"{state:8} {account.resource}  {account.label}".rstrip())
     for line in filter(None, (uses, account.reason)):
         show(f"{'':8}   {line}")

@@ -1,4 +1,4 @@
-"""Batches and retries, free of I/O: a call yields each request to send or pause to make."""
+"""The batching and retrying of both clients. A call yields the requests and pauses that it needs."""
 
 import random
 from collections.abc import Callable, Generator, Mapping
@@ -87,7 +87,7 @@ class BaseClient(Generic[_Http]):
     def _predict_once(
         self, records: list[Outgoing], settings: dict[str, object]
     ) -> Steps[Predictions[Answer] | None]:
-        """None if the model changes on the way."""
+        """Send all the batches once. Return None if the model changes between them."""
 
         def body(batch: list[Outgoing]) -> object:
             ids = {} if batch[0].id is None else {"ids": [record.id for record in batch]}
@@ -144,7 +144,7 @@ class BaseClient(Generic[_Http]):
     def _post_batch(
         self, path: str, items: list[Item], start: int, size: int, body: Callable[[list[Item]], object]
     ) -> Steps[tuple[httpx.Response, int]]:
-        """Post `size` items from `start`, halved while that is too many, and give that size."""
+        """Post `size` items from `start`, halving the size until it is accepted, and return that size."""
         while True:
             batch = items[start : start + size]
             try:
@@ -157,7 +157,7 @@ class BaseClient(Generic[_Http]):
                 size = (len(batch) + 1) // 2
 
     def _exchange(self, method: str, path: str, document: object = None) -> Steps[httpx.Response]:
-        """A call that is sent twice does no more than if sent once, so each may be sent again."""
+        """Send a request, with retries. Every call is idempotent, so each may be sent again."""
         body = None if document is None else msgspec.json.encode(document)
         headers = {"Content-Type": "application/json"} if body else None
         request = self._http.build_request(method, path, content=body, headers=headers)

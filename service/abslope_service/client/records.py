@@ -18,7 +18,7 @@ from abslope_service.client.results import InvalidInput
 
 _NULLS = (("pandas", "NA"), ("pandas", "NaT"), ("numpy.ma", "masked"))
 _WITHHELD = "withheld"
-"""Goes in the place of an ignored value, so that the answer lists it as unused if it is an input."""
+"""This is sent for an ignored value, so that the answer lists it as unused if it is an input."""
 
 
 class Labelled(Protocol):
@@ -50,7 +50,7 @@ class Outgoing(NamedTuple):
 def encode_records(
     records: Records, ids: Ids, ignore: Collection[str], *, keep_going: bool
 ) -> tuple[list[Outgoing], dict[int, RefusedRecord]]:
-    """The records to send and, with `keep_going`, those that JSON cannot carry, by position.
+    """Encode the records. With `keep_going`, those that JSON cannot carry are returned by position.
 
     An ignored value never leaves this process. `ids` may name the key that holds them.
     """
@@ -90,7 +90,7 @@ def _withheld(value: object) -> str | None:
 
 
 def plain_id(value: object, field: str, record: int) -> str:
-    """A whole number is written out. A float is refused, since 12.0 would never meet the id "12"."""
+    """Return an id as text. A float is refused, since 12.0 would never match the id "12"."""
     if isinstance(value, str | Integral | UUID) and not isinstance(value, bool):
         return _text(value, field, record)
     raise InvalidInput(
@@ -99,7 +99,7 @@ def plain_id(value: object, field: str, record: int) -> str:
 
 
 def plain_value(value: object, field: str, record: int | None = None) -> object:
-    """The JSON counterpart of a value. Only NaN and its kin become null: an infinity is no missing value."""
+    """Convert a value for JSON. NaN and NA become null, but an infinity is no missing value."""
     if value is None or type(value) in (int, bool):
         return value
     if isinstance(value, float | Decimal | Real) and not isinstance(value, Integral):

@@ -58,7 +58,7 @@ def read_predictions(response: httpx.Response, count: int) -> Predictions[Answer
 def read_card(response: httpx.Response) -> ModelCard:
     try:
         card = msgspec.json.decode(response.content, type=dict[str, Any])
-        # In a model file an unknown field of a derivation is an error; here it is only news.
+        # A later service may add fields to a derivation, which the model file's struct would refuse.
         card["derivations"] = [
             {name: rule[name] for name in Derivation.__struct_fields__ if name in rule}
             for rule in msgspec.convert(card.get("derivations"), list[dict[str, Any]])
@@ -94,7 +94,7 @@ def _unreadable(response: httpx.Response, cause: object) -> ServiceError:
 
 
 def _retry_after(headers: httpx.Headers) -> float | None:
-    """In seconds. A date is measured against the server's own clock, which may differ from ours."""
+    """Return the wait in seconds. A date is compared with the server's clock, which may differ from ours."""
     text = headers.get("Retry-After", "").strip()
     if re.fullmatch(r"[0-9]+(\.[0-9]+)?", text):
         return float(text)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, Generic
 
 from msgspec import Struct
 
+from abslope.data.answer_rows import answer_row
 from abslope.errors import InputError
 from abslope.model.results import ModelLabel, Prediction, RefusedRecord
 
@@ -48,7 +49,7 @@ class Predictions(Struct, Generic[Each], frozen=True):
         return self.predictions[index]
 
     def rows(self) -> list[dict[str, Any]]:
-        """Flat rows for a DataFrame. Each carries the model's version and its synthetic mark.
+        """Return flat rows for a DataFrame. Each carries the model's version and its synthetic mark.
 
         Returns
         -------
@@ -56,20 +57,17 @@ class Predictions(Struct, Generic[Each], frozen=True):
             Per record: the prediction, the interval's ends, each risk and the warnings, or else its
             `error`; and its `id`, if it has one.
         """
-        label = {"model_version": self.model.version, "synthetic": self.model.synthetic}
-        return [({} if one.id is None else {"id": one.id}) | _flat(one) | label for one in self]
+        return [_released_row(one, self.model) for one in self]
 
 
-def _flat(one: Answer) -> dict[str, Any]:
-    if isinstance(one, RefusedRecord):
-        return {"error": one.error.detail}
-    return {
-        "prediction": one.prediction,
-        "lower": one.interval.lower,
-        "upper": one.interval.upper,
-        **{f"risk_below_{threshold}": risk for threshold, risk in one.risk_below.items()},
-        "warnings": "; ".join(one.warnings),
-    }
+def _released_row(answer: Answer, model: ModelLabel) -> dict[str, Any]:
+    """Keep the keys and the separator that `rows` has always had."""
+    row = answer_row(answer, model)
+    for title in ("mode", "mc_error", "unused", "evidence", "next"):
+        row.pop(title, None)
+    if isinstance(answer, Prediction):
+        row["warnings"] = "; ".join(answer.warnings)
+    return ({} if answer.id is None else {"id": answer.id}) | row
 
 
 class ServiceError(Exception):

@@ -1,4 +1,4 @@
-"""For the integrator: what becomes of each resource of a Bundle or a hook call."""
+"""Shows an integrator what becomes of each resource of a Bundle or a hook call."""
 
 import time
 from collections.abc import Iterator
@@ -39,7 +39,7 @@ class ResourceAccount(Struct):
     reason: str
 
 
-class Inspection(Struct):
+class FeedInspection(Struct):
     model: ModelLabel
     as_of: str
     placement: str
@@ -53,15 +53,15 @@ class Inspection(Struct):
     warnings: list[str]
 
 
-def inspect_feed(body: object, model: Model, local: LocalCodes, now: float | None) -> Inspection:
-    """With `now` None, the clock is set to just after the last thing that happened."""
+def inspect_feed(body: object, model: Model, local: LocalCodes, now: float | None) -> FeedInspection:
+    """Read a feed and account for it. If `now` is None, the clock is set to just after its last event."""
     if now is None:
         now = _replayed(_read(body, model, local, time.time()))
     case = _read(body, model, local, now)
     wanted = not case.withheld and (case.has_readings or not case.timeline.live)
     answer = conclude(case, model, model.predict([case.record])[0] if wanted else None)
     shown = None if answer.no_estimate else answer.prediction
-    return Inspection(
+    return FeedInspection(
         model=model.label,
         as_of=instant(now).text,
         placement=case.timeline.describe(),
@@ -85,7 +85,7 @@ def _read(body: object, model: Model, local: LocalCodes, now: float) -> Case:
 
 
 def _replayed(case: Case) -> float:
-    """A time that is still to come is a mistake, unless all of them are."""
+    """Return the time of the feed's last event. Future times are mistakes, unless all of them are."""
     now = case.timeline.now
     texts = (text for entry in case.entries if not entry.foreign for text in _times(entry))
     times = [each for each in map(time_or_none, texts) if each and 0 < each.start < _YEAR_9999]

@@ -133,7 +133,7 @@ async def feedback(request: Request) -> Response:
 
 
 def _token_checker(gateway: Gateway) -> "TokenChecker | None":
-    """Made on first use, since the cryptography costs memory."""
+    """Return the checker of tokens, which is made on first use because cryptography costs memory."""
     settings = gateway.settings
     if settings.cds_jwks and gateway not in _checkers:
         from abslope_service.protocols.cds.tokens import TokenChecker

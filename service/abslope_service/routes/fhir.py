@@ -19,7 +19,7 @@ from abslope_service.protocols.fhir.case import Case, read_case, require_codes
 from abslope_service.protocols.fhir.local_codes import LocalCodes
 from abslope_service.protocols.fhir.terminology import LOINC
 from abslope_service.protocols.fhir.units import UCUM
-from abslope_service.protocols.inspection import Inspection, inspect_feed
+from abslope_service.protocols.inspection import FeedInspection, inspect_feed
 from abslope_service.routes.replies import (
     OBJECT,
     TEXT,
@@ -138,7 +138,7 @@ async def predict(request: Request) -> Response:
     summary="Show what becomes of each resource of a Bundle or a hook call",
     operation_id="fhir_inspect",
     responses=responses(
-        content(schema_of(Inspection)), OPERATION_OUTCOME, _ERRORS | {412: "A call has no Observations."}
+        content(schema_of(FeedInspection)), OPERATION_OUTCOME, _ERRORS | {412: "A call has no Observations."}
     ),
     openapi_extra=takes(OBJECT, example_bundle(), FHIR_JSON, "application/json") | {"parameters": [_REPLAY]},
 )

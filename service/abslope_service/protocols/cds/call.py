@@ -12,7 +12,7 @@ from abslope.wording import shown
 from abslope_service.console import SYNTHETIC_MARK
 from abslope_service.protocols.fhir.bundle import ID, NOT_FETCHED, Contents, is_error
 from abslope_service.protocols.fhir.case import NO_CODES, Case, read_case
-from abslope_service.protocols.fhir.codes import CodeBook, code_book
+from abslope_service.protocols.fhir.codes import CodeIndex, code_index
 from abslope_service.protocols.fhir.local_codes import NO_LOCAL_CODES, LocalCodes
 from abslope_service.protocols.fhir.resources import Element
 from abslope_service.protocols.fhir.terminology import family_of
@@ -32,7 +32,7 @@ _SEARCHES = {
 _OF_THE_PATIENT = "patient={{context.patientId}}"
 
 Text = Annotated[str, Meta(min_length=1)]
-CardFate = Literal["accepted", "overridden"]
+CardOutcome = Literal["accepted", "overridden"]
 
 
 class Context(Element):
@@ -57,7 +57,7 @@ class CardFeedback(Element):
     """A user's comment may describe a patient, so it is left unread."""
 
     card: Text
-    outcome: CardFate
+    outcome: CardOutcome
     outcome_timestamp: Text
 
 
@@ -66,8 +66,8 @@ class Feedback(Element):
 
 
 def discovery(model: Model, local: LocalCodes = NO_LOCAL_CODES) -> dict[str, Any]:
-    book = code_book(model.schema, local)
-    if not book.reads_anything:
+    lookup = code_index(model.schema, local)
+    if not lookup.reads_anything:
         return {"services": [], "extension": {"abslope-unavailable": NO_CODES}}
     target = model.label.target
     description = f"Estimates {target} on arrival, with its interval and risks, from the readings at hand."
@@ -76,7 +76,7 @@ def discovery(model: Model, local: LocalCodes = NO_LOCAL_CODES) -> dict[str, Any
         "hook": HOOK,
         "title": f"{target} estimate" + (" (synthetic model)" if model.synthetic else ""),
         "description": f"{SYNTHETIC_MARK} {description}" if model.synthetic else description,
-        "prefetch": dict(_templates(book)),
+        "prefetch": dict(_templates(lookup)),
         "usageRequirements": "Fill every prefetch of Observations: the service never calls a FHIR server.",
     }
     return {"services": [service]}
@@ -91,35 +91,35 @@ def read_call(body: object, model: Model, now: float, local: LocalCodes = NO_LOC
     case = read_case(
         contents, model, now, local, in_view=call.context.patient_id, given=call.extension.values
     )
-    case.warnings += _not_sent(prefetch, case, code_book(model.schema, local))
+    case.warnings += _not_sent(prefetch, case, code_index(model.schema, local))
     return case
 
 
-def read_feedback(body: object) -> list[CardFate]:
-    """The outcome of each card."""
+def read_feedback(body: object) -> list[CardOutcome]:
+    """Return the outcome of each card."""
     return [each.outcome for each in convert(body, Feedback, "the feedback").feedback]
 
 
-def _templates(book: CodeBook) -> Iterator[tuple[str, str]]:
+def _templates(lookup: CodeIndex) -> Iterator[tuple[str, str]]:
     yield "patient", "Patient/{{context.patientId}}"
     yield "encounter", "Encounter/{{context.encounterId}}"
     yield "encounters", f"Encounter?{_OF_THE_PATIENT}&_sort=-date&_count=20"
     for kind, key in _SEARCHES.items():
-        if wanted := book.searches.get(kind):
+        if wanted := lookup.searches.get(kind):
             tokens = ",".join(f"{_token(system)}|{_token(code)}" for system, code in wanted)
             yield key, f"Observation?{_OF_THE_PATIENT}&code={tokens}&_sort=-date&_count=200"
-    if book.red_cells or book.fluid:
+    if lookup.red_cells or lookup.fluid:
         yield "procedures", f"Procedure?{_OF_THE_PATIENT}&_sort=-date&_count=200"
         yield "medications", f"MedicationAdministration?{_OF_THE_PATIENT}&_count=200"
 
 
 def _token(text: str) -> str:
-    """Escaped for a FHIR search, and then for its URL."""
+    """Escape a code for a FHIR search, and then for its URL."""
     return quote("".join(f"\\{char}" if char in "\\,|$" else char for char in text), safe=":/")
 
 
 def _prefetched(prefetch: dict[str, dict[str, Any] | None]) -> Contents:
-    """Every key's resources. A null or an empty search means that there is no data, which is an answer."""
+    """Gather every key's resources. A null or an empty search means that there is no data."""
     contents = Contents()
     failed, observed = set(), False
     for key, value in prefetch.items():
@@ -146,10 +146,10 @@ def _prefetched(prefetch: dict[str, dict[str, Any] | None]) -> Contents:
     return contents
 
 
-def _not_sent(prefetch: dict[str, Any], case: Case, book: CodeBook) -> Iterator[str]:
+def _not_sent(prefetch: dict[str, Any], case: Case, lookup: CodeIndex) -> Iterator[str]:
     """A caller may put everything under one key, so a key is missed only if its readings are too."""
     sent = {family_of(each.variable).vital for each in case.inputs.values() if each.origin == "reading"}
     for vital, what in ((True, "vital sign"), (False, "laboratory result")):
         key = _SEARCHES[vital, False]
-        if (vital, False) in book.searches and key not in prefetch and vital not in sent:
+        if (vital, False) in lookup.searches and key not in prefetch and vital not in sent:
             yield f"No {what} is used, and the prefetch {key} was not sent."

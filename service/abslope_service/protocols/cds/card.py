@@ -21,7 +21,7 @@ _MARK = "SYNTHETIC MODEL"
 
 
 def cards(answer: Answer) -> list[dict[str, Any]]:
-    """None where nothing was measured lately, as for most patients in view."""
+    """Return one card, or none if nothing was measured lately, as for most patients in view."""
     case = answer.case
     hidden = case.withheld and (
         case.timeline.recent or (case.timeline.anchor is None and not case.timeline.stay)
@@ -84,7 +84,7 @@ def _summary(answer: Answer) -> str:
 
 
 def summary(label: ModelLabel, prediction: Prediction) -> str:
-    """Where the limit is tight, the schema's own words give way, and never the mark or a figure."""
+    """Summarise an estimate. To fit the limit, shorten the schema's words, but never the mark or a figure."""
     mark = f"{_MARK}: " if label.synthetic else ""
     risk = risk_clause(prediction)
     target = one_line(label.target)
@@ -96,7 +96,7 @@ def summary(label: ModelLabel, prediction: Prediction) -> str:
 
 
 def _measured_summary(measured: Measured, label: ModelLabel) -> str:
-    """The estimate stays in the detail: beside a result it could only mislead."""
+    """Summarise a measured result. The estimate stays in the detail, since here it could only mislead."""
     result = _shortened(one_line(measured.latest.text), 48)
     lead = f"Measured {_shortened(one_line(label.target))} {result}, {measured.latest.age}"
     lowest = f"; lowest {one_line(measured.lowest.text)}" if measured.lowest else ""

@@ -1,4 +1,4 @@
-"""What was used and what was skipped, in words."""
+"""Describes which resources were used and which were skipped."""
 
 import re
 from collections.abc import Iterator
@@ -9,7 +9,7 @@ import msgspec
 from abslope.wording import counted
 from abslope_service.protocols.fhir import wording
 from abslope_service.protocols.fhir.bundle import Entry
-from abslope_service.protocols.fhir.case import Case, Input
+from abslope_service.protocols.fhir.case import Case, CaseValue
 from abslope_service.protocols.fhir.measurements import NOT_CODED, as_written, result_of, title_of
 from abslope_service.protocols.fhir.resources import Act, Concept, Encounter, Observation
 from abslope_service.protocols.fhir.treatments import NO_TREATMENT
@@ -25,7 +25,7 @@ def why(entry: Entry) -> str:
 
 
 def label_of(entry: Entry) -> str:
-    """What a resource says, in the feed's own words. Nothing of another patient's is shown."""
+    """Quote what a resource says, unless it may be another patient's."""
     if entry.foreign:
         return ""
     try:
@@ -52,7 +52,7 @@ def used_lines(case: Case) -> list[str]:
 
 
 def skipped_lines(case: Case) -> Iterator[str]:
-    """Resources by reason. Faults come first, so that routine skips cannot crowd them out."""
+    """List the skipped resources by reason, faults first, so that routine skips cannot crowd them out."""
     groups: dict[tuple[int, bool, str], list[Entry]] = {}
     for entry in case.entries:
         if entry.reasons:
@@ -71,7 +71,7 @@ def skipped_lines(case: Case) -> Iterator[str]:
         yield f"Skipped {counted(rest, 'more resource')}, whole or in part, for other reasons."
 
 
-def _used(value: Input) -> str:
+def _used(value: CaseValue) -> str:
     text = f"{value.variable.name}: {wording.amount(value.value, value.variable.unit)}"
     return f"{text}, taken {value.time.text}" if value.time else text
 
@@ -87,7 +87,7 @@ def _names(entries: list[Entry], most: int) -> str:
 
 
 def _title(entry: Entry) -> str:
-    """Its label, less the figures."""
+    """Return the resource's label without its figures."""
     return re.sub(r"(?<= )[\d.]+(?= |,|$)", "", label_of(entry))
 
 

@@ -8,7 +8,7 @@ from abslope.model.model import Model
 from abslope.model.results import ModelLabel, Prediction, Unused
 from abslope.schema.variables import Schema
 from abslope_service.protocols.fhir import wording
-from abslope_service.protocols.fhir.case import Case, Input
+from abslope_service.protocols.fhir.case import Case, CaseValue
 from abslope_service.protocols.fhir.terminology import SIGNS_OF_SHOCK, family_of
 
 _SIGNS_NEEDED = 2
@@ -26,7 +26,7 @@ class Answer:
     shortfall: str = ""
     """Why the values are too little to go on, if they are."""
     raised: bool = False
-    unused: Sequence[tuple[Input, str]] = ()
+    unused: Sequence[tuple[CaseValue, str]] = ()
     """Values that were read and that the model could not use, each with the reason."""
 
     @property
@@ -76,7 +76,7 @@ def _reason(unused: Unused) -> str:
     return reason if reason.startswith(unused.name) else f"{unused.name}: {reason[:1].lower()}{reason[1:]}"
 
 
-def _shortfall(inputs: dict[str, Input], schema: Schema) -> str:
+def _shortfall(inputs: dict[str, CaseValue], schema: Schema) -> str:
     if all(each.origin in ("age", "treatment") for each in inputs.values()):
         return "No usable reading was found, which is too little to go on."
     possible = _signs((variable.name for variable in schema.inputs), schema)
@@ -88,7 +88,7 @@ def _shortfall(inputs: dict[str, Input], schema: Schema) -> str:
 
 
 def _signs(names: Iterable[str], schema: Schema) -> list[str]:
-    """A derived value, such as a shock index, stands for what it is derived from."""
+    """List the signs of shock among the names. A derived value counts as its parts."""
     known = set(names)
     known |= {name for each in schema.derivations if each.name in known for name in each.inputs}
     found = {SIGNS_OF_SHOCK.get(family_of(each)) for each in schema.inputs if each.name in known}

@@ -19,7 +19,7 @@ CANONICAL = "https://abslope.invalid/fhir"
 
 
 def risk_assessment(answer: Answer) -> Json:
-    """No Observation is made of the count, since it would pass for a laboratory result."""
+    """Build the resource. The estimate is no Observation, which would pass for a laboratory result."""
     case, label, timeline = answer.case, answer.label, answer.case.timeline
     encounter = timeline.arrival.source.entry if timeline.arrival else None
     risks = answer.prediction.risk_below if answer.prediction else {}

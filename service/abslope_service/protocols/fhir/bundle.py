@@ -15,9 +15,9 @@ from abslope_service.web.strict_json import convert
 T = TypeVar("T")
 
 MAX_RESOURCES = 50_000
-"""The answer accounts for each, at ten times the size of an empty one."""
+"""The answer lists each resource, which takes ten times the bytes of an empty one."""
 ID = r"[A-Za-z0-9._:~+=\-]{1,1000}"
-"""Wider than FHIR's 64 letters, digits, dots and hyphens, which vendors do not keep to."""
+"""Vendors' ids are longer than the 64 letters, digits, dots and hyphens that FHIR allows."""
 _ID = re.compile(ID)
 _KIND = re.compile(r"[A-Z][A-Za-z]{1,63}")
 _URL = re.compile(r"[!-~]{1,2000}")
@@ -85,7 +85,7 @@ class Entry:
         self.skip(reason)
 
     def read(self, shape: type[T]) -> T:
-        """The resource, for one that the answer cannot do without."""
+        """Parse a resource that the answer needs, and refuse the request if it is malformed."""
         return convert(self.resource, shape, self.place)
 
     def read_or_skip(self, shape: type[T]) -> T | None:
@@ -111,12 +111,12 @@ class Contents:
         return (entry for entry in self.entries if entry.kind in kinds)
 
     def cut_pages(self, kind: str | None = None) -> list[Page]:
-        """The pages whose next one is not in the request."""
+        """Return the pages whose next page is not in the request."""
         cut = (page for page in self.pages if page.next_url not in self._page_urls)
         return [page for page in cut if kind is None or kind in page.kinds]
 
     def find(self, holder: Entry, reference: Reference | None) -> Entry | None:
-        """The resource that a literal reference points to."""
+        """Return the resource that a literal reference points to."""
         text = reference.reference if reference else None
         if text and text.startswith("#"):
             return self._named.get((holder.container or holder, text[1:]))
@@ -140,8 +140,8 @@ class Contents:
                 self._keep(part)
                 self._named[entry, _matching(_ID, inner.get("id")) or ""] = part
 
-    def settle_versions(self) -> None:
-        """Two searches may give one resource twice, and a history holds it beside its correction."""
+    def drop_copies(self) -> None:
+        """Skip repeated and outdated copies: two searches may overlap, and a history holds old versions."""
         copies: dict[tuple[str | None, str], list[Entry]] = {}
         for entry in self.entries:
             if entry.kind != "Patient" and (entry.id or entry.url):
@@ -185,7 +185,7 @@ def read_bundle(body: object) -> Contents:
 
 
 def split_reference(url: str | None) -> tuple[str | None, str | None]:
-    """A literal reference as its server and its `Type/id`, without the version."""
+    """Split a literal reference into its server and its `Type/id`, without the version."""
     if match := _LITERAL.fullmatch(url or ""):
         return match[1], match[2]
     return None, url if url and _URN.fullmatch(url) else None

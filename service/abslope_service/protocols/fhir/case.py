@@ -10,7 +10,7 @@ from abslope.model.model import Model
 from abslope.schema.cells import FAULTS
 from abslope.schema.variables import Schema, Variable
 from abslope_service.protocols.fhir.bundle import Contents, Entry, Page, Unusable
-from abslope_service.protocols.fhir.codes import CodeBook, code_book
+from abslope_service.protocols.fhir.codes import CodeIndex, code_index
 from abslope_service.protocols.fhir.encounters import Visits
 from abslope_service.protocols.fhir.local_codes import NO_LOCAL_CODES, LocalCodes
 from abslope_service.protocols.fhir.measured import Measured, measured_target
@@ -26,7 +26,7 @@ from abslope_service.protocols.fhir.measurements import (
 )
 from abslope_service.protocols.fhir.patient import Claim, Subject, identify
 from abslope_service.protocols.fhir.resources import Encounter, Parameter, Parameters
-from abslope_service.protocols.fhir.selection import Selection, select
+from abslope_service.protocols.fhir.selection import ChosenReadings, select
 from abslope_service.protocols.fhir.terminology import AGE, family_of
 from abslope_service.protocols.fhir.timeline import Timeline, build_timeline
 from abslope_service.protocols.fhir.times import Span, instant
@@ -44,7 +44,7 @@ _READ_KINDS = ("Patient", "Encounter", "Observation", "Parameters", "Medication"
 
 
 @dataclass(frozen=True, slots=True)
-class Input:
+class CaseValue:
     variable: Variable
     value: object
     """In the variable's unit."""
@@ -58,7 +58,7 @@ class Case:
     subject: Subject
     timeline: Timeline
     entries: list[Entry]
-    inputs: dict[str, Input] = field(default_factory=dict)
+    inputs: dict[str, CaseValue] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     measured: Measured | None = None
     withheld: str = ""
@@ -76,14 +76,14 @@ class Case:
     def has_readings(self) -> bool:
         return any(each.origin == "reading" for each in self.inputs.values())
 
-    def add(self, value: Input) -> None:
+    def add(self, value: CaseValue) -> None:
         self.inputs[value.variable.name] = value
         for entry in value.sources:
             entry.gives += (value.variable.name,)
 
 
 def require_codes(model: Model, local: LocalCodes = NO_LOCAL_CODES) -> Model:
-    if not code_book(model.schema, local).reads_anything:
+    if not code_index(model.schema, local).reads_anything:
         raise Refusal(404, NO_CODES)
     return model
 
@@ -97,10 +97,10 @@ def read_case(
     in_view: str | None = None,
     given: Mapping[str, object] | None = None,
 ) -> Case:
-    """`in_view` is the id of a patient on a clinician's screen now; `given` holds values by name."""
-    book = code_book(model.schema, local)
-    contents.settle_versions()
-    observed = read_observations(contents, book)
+    """Read a feed. `in_view` is the id of a patient on a clinician's screen, and `given` holds values."""
+    lookup = code_index(model.schema, local)
+    contents.drop_copies()
+    observed = read_observations(contents, lookup)
     # A hook call brings years of Encounters, and nobody sees its error: one of them must not cost the card.
     read = Entry.read if in_view is None else Entry.read_or_skip
     encounters = [
@@ -111,9 +111,9 @@ def read_case(
     claims += [(entry, encounter.subject) for entry, encounter in encounters]
     subject = identify(contents, claims, [(entry, act.subject) for entry, act in acts], in_view)
 
-    measurements = measurements_of(observed, book)
+    measurements = measurements_of(observed, lookup)
     readings = [each for each in measurements if each.variables]
-    visits = Visits([each for each in encounters if not each[0].reasons], contents, book, now)
+    visits = Visits([each for each in encounters if not each[0].reasons], contents, lookup, now)
     timeline = build_timeline(visits, measurements, now, live=in_view is not None)
     case = Case(subject, timeline, contents.entries)
     case.measured = measured_target(
@@ -122,15 +122,17 @@ def read_case(
 
     _add_direct_values(case, contents, model, given or {})
     _add_ages(case, model.schema)
-    selection = select(readings, book, timeline, case.inputs)
+    selection = select(readings, lookup, timeline, case.inputs)
     _add_readings(case, selection)
-    given_in_all, cautions = totals(treatments_of(acts, contents, book), contents, timeline, case.inputs)
-    for total in (*given_in_all, transport_time(book, timeline)):
+    given_in_all, dose_warnings = totals(
+        treatments_of(acts, contents, lookup), contents, timeline, case.inputs
+    )
+    for total in (*given_in_all, transport_time(lookup, timeline)):
         if total and total.variable.name not in case.inputs:
-            case.add(Input(total.variable, total.value, "treatment", total.sources))
+            case.add(CaseValue(total.variable, total.value, "treatment", total.sources))
 
     case.withheld = contents.lost or (CUT_PAGE if _is_cut(contents, measurements, timeline) else "")
-    case.warnings += [*_placement_warnings(case, selection), *cautions, *_gaps(contents, book, case)]
+    case.warnings += [*_placement_warnings(case, selection), *dose_warnings, *_gaps(contents, lookup, case)]
     case.current |= bool(timeline.arrival and timeline.recent) and any(
         NOT_CODED in entry.reasons or entry.faulty for entry in contents.of_kind("Observation")
     )
@@ -149,7 +151,7 @@ def _add_direct_values(case: Case, contents: Contents, model: Model, given: Mapp
         if cell.remark in FAULTS:
             raise InputError(cell.message, field=variable.name)
         if not math.isnan(cell.value):
-            case.add(Input(variable, value, "direct", sources))
+            case.add(CaseValue(variable, value, "direct", sources))
 
 
 def _parameters(contents: Contents, model: Model) -> Iterator[tuple[str, object, Sequence[Entry]]]:
@@ -182,19 +184,19 @@ def _add_ages(case: Case, schema: Schema) -> None:
         if entry and family_of(variable) is AGE and variable.name not in case.inputs:
             try:
                 if (age := case.subject.age(variable, day)) is not None:
-                    case.add(Input(variable, plausible(age, variable), "age", [entry]))
+                    case.add(CaseValue(variable, plausible(age, variable), "age", [entry]))
             except Unusable as reason:
                 entry.reject(f"{variable.name}: {reason}")
 
 
-def _add_readings(case: Case, selection: Selection) -> None:
+def _add_readings(case: Case, selection: ChosenReadings) -> None:
     only_ages = bool(selection.chosen)
     for name, candidate in selection.chosen.items():
         measurement, variable = candidate.measurement, candidate.variable
         is_age = family_of(variable) is AGE
         only_ages &= is_age
         case.add(
-            Input(
+            CaseValue(
                 variable,
                 candidate.value,
                 "age" if is_age else "reading",
@@ -220,7 +222,7 @@ def _is_cut(contents: Contents, measurements: Sequence[Measurement], timeline: T
     return not all(map(timeline.is_reached_by, oldest.values()))
 
 
-def _placement_warnings(case: Case, selection: Selection) -> Iterator[str]:
+def _placement_warnings(case: Case, selection: ChosenReadings) -> Iterator[str]:
     timeline, arrival = case.timeline, case.timeline.arrival
     if not case.has_readings:
         return
@@ -237,12 +239,12 @@ def _placement_warnings(case: Case, selection: Selection) -> Iterator[str]:
         yield "A later visit has readings too. They are skipped, since it is not known to be an admission."
 
 
-def _gaps(contents: Contents, book: CodeBook, case: Case) -> Iterator[str]:
+def _gaps(contents: Contents, lookup: CodeIndex, case: Case) -> Iterator[str]:
     if case.withheld != CUT_PAGE and any(page.kinds != {"Encounter"} for page in contents.cut_pages()):
         yield "Only one page of a search was given, so readings or treatments may be missing."
     yield from sorted(contents.gaps)
-    if book.faults:
-        yield f"Entries of the feed map that do not fit this model are not used, such as {book.faults[0]}."
+    if lookup.faults:
+        yield f"Entries of the feed map that do not fit this model are not used, such as {lookup.faults[0]}."
 
 
 def _account_for_the_rest(contents: Contents) -> None:

@@ -31,13 +31,13 @@ class Meaning(NamedTuple):
     variables: tuple[Variable, ...]
     """The inputs that a code can feed; none for the target's."""
     unit: str = ""
-    """Of a value that states none."""
+    """The unit of a value that states none."""
     in_ambulance: bool = False
     """Whether the code itself says that the reading is the ambulance's."""
 
 
 @dataclass(slots=True)
-class CodeBook:
+class CodeIndex:
     schema: Schema
     standard: dict[Code, Meaning] = field(default_factory=dict)
     local: dict[Code, Meaning] = field(default_factory=dict)
@@ -56,7 +56,7 @@ class CodeBook:
         return any(meaning.variables for meaning in (*self.standard.values(), *self.local.values()))
 
     def meaning(self, concept: Concept) -> Meaning | None:
-        """What the operator says of a code goes before what the standards say."""
+        """Look a concept up, first in the operator's map and then among the standard codes."""
         keys = sorted(set(keys_of(concept)))
         for table in (self.local, self.standard):
             if found := [table[key] for key in keys if key in table]:
@@ -75,7 +75,7 @@ class CodeBook:
         )
 
     def is_total(self, variable: Variable) -> bool:
-        """Whether it covers the ambulance and the arrival together."""
+        """Tell whether a variable covers the ambulance and the arrival together, as the fluid given does."""
         return any(variable is each for each in (self.red_cells, self.fluid, self.transport))
 
     def search_for(self, variable: Variable, wanted: Iterable[Code], local: bool) -> None:
@@ -89,16 +89,16 @@ def _names_a_count(name: str) -> bool:
 
 
 @lru_cache(maxsize=4)
-def code_book(schema: Schema, local: LocalCodes = NO_LOCAL_CODES) -> CodeBook:
-    book = CodeBook(schema)
-    _add_measurements(book)
-    _add_treatments(book)
-    _add_local(book, local)
-    return book
+def code_index(schema: Schema, local: LocalCodes = NO_LOCAL_CODES) -> CodeIndex:
+    lookup = CodeIndex(schema)
+    _add_measurements(lookup)
+    _add_treatments(lookup)
+    _add_local(lookup, local)
+    return lookup
 
 
-def _add_measurements(book: CodeBook) -> None:
-    schema = book.schema
+def _add_measurements(lookup: CodeIndex) -> None:
+    schema = lookup.schema
     own = {(code_of(variable), variable.moment) for variable in schema.inputs}
     for variable in (*schema.inputs, schema.target):
         if (code := code_of(variable)) is None:
@@ -109,11 +109,13 @@ def _add_measurements(book: CodeBook) -> None:
         accepted = (code,) if told_apart else family.codes
         fed = () if variable is schema.target else (variable,)
         for each in accepted:
-            book.standard[each] = Meaning(book.standard.get(each, Meaning(())).variables + fed)
+            lookup.standard[each] = Meaning(lookup.standard.get(each, Meaning(())).variables + fed)
         if code[0] == LOINC:
-            book.search_for(variable, (each for each in accepted + family.panels if each[0] == LOINC), False)
+            lookup.search_for(
+                variable, (each for each in accepted + family.panels if each[0] == LOINC), False
+            )
         else:
-            book.search_for(variable, [_as_written(variable)], True)
+            lookup.search_for(variable, [_as_written(variable)], True)
 
 
 def _as_written(variable: Variable) -> Code:
@@ -121,31 +123,31 @@ def _as_written(variable: Variable) -> Code:
     return system, code
 
 
-def _add_treatments(book: CodeBook) -> None:
-    """No observation code stands for these three, so the registry's names find them."""
-    named = {variable.name: variable for variable in book.schema.inputs}
+def _add_treatments(lookup: CodeIndex) -> None:
+    """Find red cells, fluid and transport time by the registry's names, since no code stands for them."""
+    named = {variable.name: variable for variable in lookup.schema.inputs}
     if (red_cells := named.get("RBC")) and red_cells.kind == "binary":
-        book.red_cells = red_cells
-        book.treatments |= dict.fromkeys(RED_CELLS, Meaning((red_cells,)))
+        lookup.red_cells = red_cells
+        lookup.treatments |= dict.fromkeys(RED_CELLS, Meaning((red_cells,)))
     if (fluid := named.get("VE")) and dimension_of(fluid.unit) == "volume":
-        book.fluid = fluid
-        book.treatments |= dict.fromkeys(FLUIDS, Meaning((fluid,)))
+        lookup.fluid = fluid
+        lookup.treatments |= dict.fromkeys(FLUIDS, Meaning((fluid,)))
     if (transport := named.get("Time.amb")) and dimension_of(transport.unit) == "time":
-        book.transport = transport
+        lookup.transport = transport
 
 
-def _add_local(book: CodeBook, local: LocalCodes) -> None:
-    fitting, book.faults = local.resolved(book.schema)
+def _add_local(lookup: CodeIndex, local: LocalCodes) -> None:
+    fitting, lookup.faults = local.resolved(lookup.schema)
     for entry, variable in fitting:
         in_ambulance = variable.moment != "arrival"
         code = code_of(variable)
-        kin = book.standard[code].variables if code else (variable,)
+        kin = lookup.standard[code].variables if code else (variable,)
         fed = tuple(each for each in kin if each.moment != "arrival" or not in_ambulance)
         if variable.moment in ("ambulance_highest", "ambulance_lowest"):
             fed = (variable,)
-        is_target = variable is book.schema.target
-        book.local[entry.key] = Meaning(() if is_target else fed, entry.unit, in_ambulance)
+        is_target = variable is lookup.schema.target
+        lookup.local[entry.key] = Meaning(() if is_target else fed, entry.unit, in_ambulance)
         if not is_target and code is None:
-            book.treatments[entry.key] = Meaning((variable,), entry.unit)
-        book.search_for(variable, [(entry.system, str(entry.code))], True)
-    book.settings = {entry.key: cast(Setting, entry.setting) for entry in local.classes}
+            lookup.treatments[entry.key] = Meaning((variable,), entry.unit)
+        lookup.search_for(variable, [(entry.system, str(entry.code))], True)
+    lookup.settings = {entry.key: cast(Setting, entry.setting) for entry in local.classes}

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import msgspec
 
 from abslope_service.protocols.fhir.bundle import Contents, Entry, Unusable, split_reference
-from abslope_service.protocols.fhir.codes import CodeBook
+from abslope_service.protocols.fhir.codes import CodeIndex
 from abslope_service.protocols.fhir.local_codes import Setting
-from abslope_service.protocols.fhir.measurements import MODIFIED, Event, Measurement
+from abslope_service.protocols.fhir.measurements import MODIFIED, Measurement, TimedEntry
 from abslope_service.protocols.fhir.places import (
     by_words,
     phases_of,
@@ -32,10 +32,10 @@ _HANDOVER = 10 * MINUTE
 @dataclass(slots=True, eq=False)
 class Visit:
     entry: Entry | None
-    """None for an Encounter that readings name and the request does not hold."""
+    """This is None for an Encounter that readings name but that was not sent."""
     setting: Setting | None = None
     certain: bool = True
-    """False where the class EMER is all that is known: some guides give it to an ambulance's mission."""
+    """This is False if only the class EMER is known, which some guides also give to an ambulance."""
     start: Span | None = None
     end: Span | None = None
     arrived: Span | None = None
@@ -44,18 +44,18 @@ class Visit:
     parent: "Visit | None" = None
     first: Span | None = None
     last: Span | None = None
-    """Of the readings that name it."""
+    """These are the times of the first and the last reading that name the visit."""
     has_laboratory: bool = False
     acute: bool = False
     """Whether an input that needs a hospital, such as lactate, was measured."""
     approach: "Visit | None" = None
-    """The way to the hospital, where one Encounter covers that too."""
+    """The journey to the hospital, if this Encounter covers it too."""
     guess: str = ""
     """Why it may not be an ambulance's, where it is taken as one."""
 
     @property
     def opens(self) -> Span | None:
-        """Its first reading stands in for a start that is missing or has no time of day."""
+        """Return when the visit began. Its first reading replaces a start that has no time of day."""
         stated = self.arrived or self.start
         if stated and (stated.exact or (self.first and self.first.start > stated.end + DAY)):
             return stated
@@ -83,7 +83,7 @@ class Visit:
 
 
 def needs_a_hospital(reading: Measurement) -> bool:
-    """A laboratory result for which the model has no input in the ambulance."""
+    """Tell whether this is a laboratory result for which the model has no input in the ambulance."""
     return all(each.moment == "arrival" and not family_of(each).vital for each in reading.variables)
 
 
@@ -91,7 +91,7 @@ class Visits:
     """The patient's Encounters, and those that readings only name."""
 
     def __init__(
-        self, encounters: Sequence[tuple[Entry, Encounter]], contents: Contents, book: CodeBook, now: float
+        self, encounters: Sequence[tuple[Entry, Encounter]], contents: Contents, lookup: CodeIndex, now: float
     ) -> None:
         self._contents = contents
         self._known: dict[Entry | str, Visit | None] = {}
@@ -107,7 +107,9 @@ class Visits:
                 entry.skip(reason)
                 continue
             provider = provider_of(entry, hints, contents)
-            _settle(visit, hints, *setting_of(encounter.kind, hints, book, entry in reported, provider))
+            _apply_setting(
+                visit, hints, *setting_of(encounter.kind, hints, lookup, entry in reported, provider)
+            )
             self.all += [visit, visit.approach] if visit.approach and visit.approach.entry else [visit]
             self._known[entry] = visit
             # Encounters may share a number, such as an account's, which then names none of them.
@@ -123,7 +125,7 @@ class Visits:
         for visit, setting, start in inherited:
             visit.setting, visit.start = setting, start
 
-    def of(self, event: Event) -> Visit | None:
+    def of(self, event: TimedEntry) -> Visit | None:
         if event.entry not in self._linked:
             self._linked[event.entry] = self._find(event.entry, event.link)
         visit = self._linked[event.entry]
@@ -152,7 +154,7 @@ class Visits:
         return numbered if numbered and numbered.entry else self._known.get(_name(link))
 
     def _unseen(self, holder: Entry, link: Reference) -> Visit | None:
-        """A link to an Encounter that was withdrawn, or is someone else's, says nothing."""
+        """Add a visit for an Encounter that was not sent. A withdrawn or foreign Encounter adds none."""
         if self._contents.find(holder, link) or not _name(link) or _name(link) in self._known:
             return None
         visit = self._known[_name(link)] = Visit(None, by_words([link.display or ""]))
@@ -197,7 +199,7 @@ def _visit(entry: Entry, encounter: Encounter, hints: EncounterHints, now: float
 
 
 def _time(entry: Entry, text: str | None) -> Span | None:
-    """Without its times, an Encounter still tells where its readings were taken."""
+    """Parse a time, or note its fault: the Encounter still tells where its readings were taken."""
     try:
         return parse_time(text) if text else None
     except Unusable as reason:
@@ -205,8 +207,8 @@ def _time(entry: Entry, text: str | None) -> Span | None:
         return None
 
 
-def _settle(visit: Visit, hints: EncounterHints, setting: Setting | None, certain: bool) -> None:
-    """Give a visit its setting, and the start and the approach that follow from its history."""
+def _apply_setting(visit: Visit, hints: EncounterHints, setting: Setting | None, certain: bool) -> None:
+    """Set a visit's setting, and derive its start and any ambulance journey from its history."""
     visit.setting, visit.certain = setting, certain
     if setting == "ambulance":  # its crew arrives at the scene
         visit.start, visit.arrived = visit.start or visit.arrived or visit.end, None
@@ -236,7 +238,7 @@ def earliest(times: Iterable[Span | None]) -> Span | None:
 
 
 def _inherited(visit: Visit) -> tuple[Setting | None, Span | None]:
-    """A part of a mission is the ambulance's, and a part of a hospital stay is no outpatient visit."""
+    """Inherit through `partOf`: from a mission its setting, from a stay that this is no outpatient visit."""
     setting, start, parent = visit.setting, visit.start, visit.parent
     for _ in range(_DEEPEST):
         if parent is None:

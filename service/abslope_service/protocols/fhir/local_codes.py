@@ -1,7 +1,5 @@
 """The operator's map of local codes to variables, and of local encounter classes to settings."""
 
-import json
-import tomllib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, TypeVar, get_args
@@ -9,6 +7,7 @@ from typing import Any, Literal, TypeVar, get_args
 import msgspec
 
 from abslope.errors import InputError
+from abslope.files import read_config
 from abslope.schema.names import NameIndex
 from abslope.schema.variables import Schema, Variable
 from abslope.wording import quoted, shown
@@ -19,8 +18,6 @@ from abslope_service.protocols.fhir.units import in_unit
 
 FORMAT = 1
 MAX_BYTES = 1_000_000
-_MOST_DOTS = 100
-"""In a line. TOML's reader takes quadratic time and memory on a dotted key."""
 
 Setting = Literal["ambulance", "emergency", "ward", "other"]
 
@@ -37,7 +34,7 @@ class _Coded(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 class LocalCode(_Coded, frozen=True):
     variable: str
     unit: str = ""
-    """Of a value that states none."""
+    """The unit of a value that states none."""
 
 
 class LocalClass(_Coded, frozen=True):
@@ -53,7 +50,7 @@ class LocalCodes:
     classes: tuple[LocalClass, ...] = ()
 
     def resolved(self, schema: Schema) -> tuple[list[tuple[LocalCode, Variable]], list[str]]:
-        """Each entry with its variable, and what is wrong with the entries that do not fit the schema."""
+        """Pair each entry with its variable, and describe the entries that do not fit the schema."""
         variables = (schema.target, *(each for each in schema.inputs if not each.gap_of))
         names = NameIndex(variables)
         fitting = []
@@ -75,11 +72,11 @@ NO_LOCAL_CODES = LocalCodes()
 
 
 def read_local_codes(path: Path | None, schema: Schema | None = None) -> LocalCodes:
-    """A TOML or JSON file. With a schema, every entry must fit it."""
+    """Read a feed map in TOML or JSON. If a schema is given, every entry must fit it."""
     if path is None:
         return NO_LOCAL_CODES
     try:
-        document = _parse(path)
+        document = read_config(path, MAX_BYTES)
         if unknown := sorted(document.keys() - {"format", "code", "encounter"}):
             raise InputError(f"{quoted(unknown[0])} is none of format, code and encounter")
         if (stated := document.get("format", FORMAT)) not in (FORMAT, str(FORMAT)):
@@ -98,40 +95,6 @@ def read_local_codes(path: Path | None, schema: Schema | None = None) -> LocalCo
     except InputError as error:
         raise InputError(f"the feed map {path}: {error}") from None
     return local
-
-
-def text_of(content: bytes) -> str:
-    """A file as an editor or a shell on any system saves it."""
-    try:
-        return content.decode(json.detect_encoding(content))
-    except UnicodeDecodeError:
-        return content.decode("cp1252", errors="replace")
-
-
-def _parse(path: Path) -> dict[str, Any]:
-    try:
-        with path.open("rb") as file:
-            content = file.read(MAX_BYTES + 1)
-    except OSError as error:
-        raise InputError(error.strerror or "it cannot be read") from None
-    if len(content) > MAX_BYTES:
-        raise InputError(f"it is over the limit of {MAX_BYTES:,} bytes")
-    text = text_of(content).replace("\r\n", "\n").replace("\r", "\n")
-    is_json = text.lstrip().startswith("{")
-    try:
-        if is_json:
-            return dict(json.loads(text, object_pairs_hook=_without_repeats))
-        if any(line.count(".") > _MOST_DOTS for line in text.split("\n")):
-            raise ValueError(f"a line has over {_MOST_DOTS} dots")
-        return tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"it is not valid {'JSON' if is_json else 'TOML'}: {error}") from None
-
-
-def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    if len(members := dict(pairs)) < len(pairs):
-        raise ValueError("an object has one key twice")
-    return members
 
 
 def _entries(document: dict[str, Any], section: str, shape: type[T]) -> tuple[T, ...]:

@@ -35,7 +35,7 @@ class Measured:
 
     @property
     def indicator(self) -> str:
-        """A result that cannot be read does not clear an earlier low one."""
+        """Return the card's indicator. An unreadable result does not clear an earlier low one."""
         standing = [self.latest, *([self.lowest] if self.lowest and self.latest.value is None else [])]
         return max((each.indicator for each in standing), key=INDICATORS.index)
 
@@ -82,7 +82,7 @@ def _at_once(one: Result, other: Result) -> bool:
 
 
 def _check_it_is_current(measurement: Measurement, timeline: Timeline) -> None:
-    """Of this stay at any hour, or of the day around the arrival or before now, whatever its Encounter."""
+    """Accept a result of this stay, or one from the last day or the day around the arrival."""
     time, stay = measurement.time, timeline.stay
     home = timeline.stays.of(measurement)
     if time is None:

@@ -14,7 +14,7 @@ from abslope.schema.numerals import parse_number, parse_pair, parse_quantity, ti
 from abslope.schema.variables import Variable
 from abslope.wording import quoted, shown
 from abslope_service.protocols.fhir.bundle import Contents, Entry, Unusable
-from abslope_service.protocols.fhir.codes import CodeBook, Meaning
+from abslope_service.protocols.fhir.codes import CodeIndex, Meaning
 from abslope_service.protocols.fhir.resources import (
     Coding,
     Component,
@@ -33,9 +33,9 @@ STATUSES = ("corrected", "amended", "final", "preliminary", "unknown")
 _WITHOUT_RESULT = ("entered-in-error", "cancelled", "registered")
 _COMPARATORS = (None, "<", "<=", ">=", ">")
 _DECISIVE = ("code", "status", "subject", "focus", "modifierExtension")
-"""A result cannot be shown without knowing what these say."""
+"""A result is shown only if these elements can be read."""
 _MOST_SHARED = 5000
-"""Bytes that a panel hands down: each member works through them again."""
+"""The most bytes that members inherit from a panel, since each member reads them again."""
 MODIFIED = "it has a modifierExtension, which may change its meaning"
 NOT_CODED = "it has no LOINC code that the model reads, and no mapped local code"
 field_of = lru_cache(maxsize=256)(Field)
@@ -44,17 +44,17 @@ Observed = tuple[Entry, Observation]
 
 
 @dataclass(slots=True, eq=False)
-class Event:
-    """Something that happened to the patient."""
+class TimedEntry:
+    """A reading or a treatment, with its time and its Encounter."""
 
     entry: Entry
     time: Span | None
     link: Reference | None
-    """To its Encounter."""
+    """The reference to its Encounter."""
 
 
 @dataclass(slots=True, eq=False)
-class Measurement(Event):
+class Measurement(TimedEntry):
     observation: Observation
     part: Component
     """The Observation itself or one of its components."""
@@ -62,7 +62,7 @@ class Measurement(Event):
 
     @property
     def variables(self) -> tuple[Variable, ...]:
-        """The inputs that its code can feed; none for a measurement of the target."""
+        """Return the inputs that its code can feed. A measurement of the target feeds none."""
         return self.meaning.variables
 
     @property
@@ -86,12 +86,12 @@ class Measurement(Event):
         return plausible(number_of(self.quantity, variable, self.meaning.unit), variable)
 
 
-def read_observations(contents: Contents, book: CodeBook) -> list[Observed]:
-    """Each Observation, with the subject, Encounter and time that only its panel or report states."""
+def read_observations(contents: Contents, lookup: CodeIndex) -> list[Observed]:
+    """Parse the Observations. Each inherits a missing subject, Encounter or time from its panel."""
     holders = dict(_members(contents))
     observed = []
     for entry in contents.of_kind("Observation"):
-        if observation := _observation(entry, book):
+        if observation := _observation(entry, lookup):
             if holder := holders.get(entry):
                 observation.subject = observation.subject or holder.subject
                 observation.encounter = observation.encounter or holder.encounter
@@ -101,19 +101,19 @@ def read_observations(contents: Contents, book: CodeBook) -> list[Observed]:
     return observed
 
 
-def measurements_of(observed: list[Observed], book: CodeBook) -> list[Measurement]:
+def measurements_of(observed: list[Observed], lookup: CodeIndex) -> list[Measurement]:
     found: list[Measurement] = []
     for entry, observation in observed:
         try:
             if not entry.reasons:
-                found += _measurements(entry, observation, book)
+                found += _measurements(entry, observation, lookup)
         except Unusable as reason:
             entry.skip(reason)
     return found
 
 
 def number_of(quantity: Quantity | None, variable: Variable, usual_unit: str = "") -> float:
-    """The value in the variable's unit."""
+    """Return the quantity's value in the variable's unit."""
     if quantity is None or variable.kind == "category":
         raise Unusable("its value is not a quantity")
     if quantity.comparator not in _COMPARATORS:
@@ -143,7 +143,7 @@ def as_written(quantity: Quantity) -> str:
 
 
 def result_of(part: Component) -> str:
-    """A value of any type, as it came."""
+    """Show a value of any type as it was sent."""
     if part.value_quantity and part.value_quantity.value is not None:
         return as_written(part.value_quantity)
     if span := part.value_range:
@@ -156,7 +156,7 @@ def result_of(part: Component) -> str:
 
 
 def title_of(concept: Concept) -> str:
-    """Its name and its first code, by which an integrator can map it."""
+    """Show a concept's name and first code, by which an integrator can map it."""
     code = next((coding.code for coding in concept.coding if coding.code), "")
     name = next(iter(concept.names()), "")
     return f"{shown(name)} ({shown(code)})" if name and code else shown(name or (code and f"code {code}"))
@@ -169,22 +169,22 @@ def effective_time(observation: Observation) -> str | None:
     return stated or (period and (period.start or period.end)) or single_event
 
 
-def _observation(entry: Entry, book: CodeBook) -> Observation | None:
+def _observation(entry: Entry, lookup: CodeIndex) -> Observation | None:
     try:
         return msgspec.convert(entry.resource, Observation)
     except msgspec.ValidationError:
-        return _salvaged_target(entry, book) or entry.read_or_skip(Observation)
+        return _salvaged_target(entry, lookup) or entry.read_or_skip(Observation)
 
 
-def _salvaged_target(entry: Entry, book: CodeBook) -> Observation | None:
-    """A result of the target is shown even from a malformed resource, less the elements that are at fault."""
+def _salvaged_target(entry: Entry, lookup: CodeIndex) -> Observation | None:
+    """Read a malformed result of the target without its faulty elements, so that it is still shown."""
     resource = {key: value for key, value in entry.resource.items() if value is not None}
     try:
         decisive = {key: resource[key] for key in _DECISIVE if key in resource}
         observation = msgspec.convert({"status": "unknown"} | decisive, Observation)
     except msgspec.ValidationError:
         return None
-    if (meaning := book.meaning(observation.code)) is None or meaning.variables:
+    if (meaning := lookup.meaning(observation.code)) is None or meaning.variables:
         return None
     for name, key in zip(Observation.__struct_fields__, Observation.__struct_encode_fields__, strict=True):
         if key in resource and key not in (*_DECISIVE, "component"):
@@ -243,7 +243,7 @@ def _members(contents: Contents) -> Iterator[tuple[Entry, Dated]]:
                     yield member, holder
 
 
-def _measurements(entry: Entry, observation: Observation, book: CodeBook) -> list[Measurement]:
+def _measurements(entry: Entry, observation: Observation, lookup: CodeIndex) -> list[Measurement]:
     if observation.status not in STATUSES:
         status = observation.status if observation.status in _WITHOUT_RESULT else "not known"
         raise Unusable(f"its status is {status}")
@@ -255,7 +255,7 @@ def _measurements(entry: Entry, observation: Observation, book: CodeBook) -> lis
         observation.component, observation.value_string = pressures, None
     is_panel = bool(observation.component) and not result_of(observation)
     parts = observation.component if is_panel else (observation, *observation.component)
-    meanings = [(part, book.meaning(part.code)) for part in parts]
+    meanings = [(part, lookup.meaning(part.code)) for part in parts]
     if not any(meaning for _, meaning in meanings):
         if "hasMember" in entry.resource:
             raise Unusable("it is a panel, whose members are read by themselves")

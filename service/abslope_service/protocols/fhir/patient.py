@@ -30,7 +30,7 @@ class Subject:
     birth_date: str | None = None
 
     def age(self, variable: Variable, day: date) -> float | None:
-        """In completed years, as registries record it, unless the variable has a finer unit."""
+        """Return the age in completed years, as registries record it, unless its unit is finer."""
         if self.birth_date is None:
             return None
         try:
@@ -66,7 +66,7 @@ def identify(
 
 
 def _declared(contents: Contents, patient_id: str | None) -> Subject | None:
-    """The patient that the caller or a Patient resource names."""
+    """Return the patient whom the caller or a Patient resource names."""
     subject = None
     if patient_id is not None:
         subject = Subject({"reference": f"Patient/{patient_id}"}, names=_names_for(patient_id))
@@ -88,7 +88,7 @@ def _declared(contents: Contents, patient_id: str | None) -> Subject | None:
 
 
 def _mergers(contents: Contents) -> Iterator[tuple[str, str]]:
-    """Each record, such as an unknown patient's, with the one in the request that replaces it."""
+    """Pair each merged record, such as an unidentified patient's, with the one that replaces it."""
     for entry in contents.of_kind("Patient"):
         links = entry.read_or_skip(PatientLinks) if "link" in entry.resource else None
         for link in links.link if links else ():
@@ -101,7 +101,7 @@ def _mergers(contents: Contents) -> Iterator[tuple[str, str]]:
 
 
 def _names_for(patient_id: str) -> set[str | Identifier]:
-    """A resource that is taken out of a transaction Bundle keeps its references by UUID."""
+    """List the references to a patient. Those taken from a transaction Bundle are still UUIDs."""
     return {f"Patient/{patient_id}", f"urn:uuid:{patient_id}"}
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from abslope_service.protocols.fhir.bundle import Contents, Entry
-from abslope_service.protocols.fhir.codes import CodeBook
+from abslope_service.protocols.fhir.codes import CodeIndex
 from abslope_service.protocols.fhir.local_codes import Setting
 from abslope_service.protocols.fhir.resources import Coding, Composition, Concept, EncounterHints, Period
 from abslope_service.protocols.fhir.terminology import LOINC, SNOMED, coded, codes, keys_of
@@ -56,14 +56,17 @@ class Phase(NamedTuple):
 
 
 def setting_of(
-    kind: Coding, hints: EncounterHints, book: CodeBook, reported: bool, provider: str
+    kind: Coding, hints: EncounterHints, lookup: CodeIndex, reported: bool, provider: str
 ) -> tuple[Setting | None, bool]:
-    """The setting, and whether more than the class EMER says so. `reported` is by an ambulance's report."""
+    """Return the setting, and whether more than the class EMER says so.
+
+    `reported` is true if an ambulance's report is about this Encounter.
+    """
     types = (*hints.type, hints.service_type)
     keys = [coded(each.system, each.code) for concept in types for each in concept.coding]
     for key in (*keys, coded(kind.system, kind.code)):
-        if key in book.settings:
-            return book.settings[key], True
+        if key in lookup.settings:
+            return lookup.settings[key], True
     by_class = _by_class(kind)
     names = [name[:_LONGEST_NAME] for concept in types for name in concept.names()]
     by_type = next((_TYPES[key] for key in keys if key in _TYPES), None) or by_words(names)
@@ -104,7 +107,7 @@ def by_words(names: Sequence[str]) -> Setting | None:
 
 
 def reported_missions(contents: Contents) -> set[Entry | None]:
-    """The Encounters that an ambulance's report is about."""
+    """Return the Encounters that an ambulance's report is about."""
     reports = ((entry, entry.read_or_skip(Composition)) for entry in contents.of_kind("Composition"))
     return {
         contents.find(entry, report.encounter)
@@ -129,7 +132,7 @@ def _by_class(kind: Coding) -> Setting | None:
 
 
 def _is_mission(hints: EncounterHints) -> bool:
-    """By an ambulance guide's profile, or by the mission number that the Swiss one demands."""
+    """Recognise a mission by an ambulance guide's profile, or by the Swiss guide's mission number."""
     numbers = (each for identifier in hints.identifier for each in identifier.type.coding)
     return any(_MISSION_PROFILE.search(profile or "") for profile in hints.meta.profile) or any(
         each.code == "MN" and _MISSION_PROFILE.search(each.system or "") for each in numbers

@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from abslope_service.protocols.fhir.codes import CodeBook, Meaning
+from abslope_service.protocols.fhir.codes import CodeIndex, Meaning
 from abslope_service.protocols.fhir.resources import Concept, Medication
 from abslope_service.protocols.fhir.terminology import ANY_TRANSFUSION, keys_of
 
@@ -62,29 +62,29 @@ _FLUIDS = _names(
     "albumin human calcium potassium serum physiologique",
 )
 _TRANSFUSIONS = _names("transfus", "transfusion transfuse blood massive protocol products components or")
-# A sender gives these the code of the saline in them.
+# Flushes and drugs in saline often carry the code of saline, but are no volume expanders.
 _NO_EXPANDER = re.compile(r"flush|\block\b|irrigat|nebul|inhal|\w in \w|\+", re.IGNORECASE)
 
 
-def recognise(concepts: Sequence[Concept], book: CodeBook) -> Product | None:
+def recognise(concepts: Sequence[Concept], lookup: CodeIndex) -> Product | None:
     keys = [key for concept in concepts for key in keys_of(concept)]
     names = [name for concept in concepts for name in concept.names() if len(name) <= _LONGEST_NAME]
     diluent = any(_NO_EXPANDER.search(name) and not _FLUIDS.fit(name) for name in names)
-    if known := sorted((key not in book.local, key) for key in keys if key in book.treatments):
+    if known := sorted((key not in lookup.local, key) for key in keys if key in lookup.treatments):
         standard, key = known[0]
-        meaning = book.treatments[key]
-        return None if standard and diluent and meaning.variables == (book.fluid,) else Product(meaning)
-    if book.fluid and not diluent and (name := next(filter(_FLUIDS.fit, names), "")):
-        return Product(Meaning((book.fluid,)), name)
-    if book.red_cells is None:
+        meaning = lookup.treatments[key]
+        return None if standard and diluent and meaning.variables == (lookup.fluid,) else Product(meaning)
+    if lookup.fluid and not diluent and (name := next(filter(_FLUIDS.fit, names), "")):
+        return Product(Meaning((lookup.fluid,)), name)
+    if lookup.red_cells is None:
         return None
     if name := next(filter(_RED_CELLS.fit, names), ""):
-        return Product(Meaning((book.red_cells,)), name)
+        return Product(Meaning((lookup.red_cells,)), name)
     vague = any(key in ANY_TRANSFUSION for key in keys) or any(map(_TRANSFUSIONS.fit, names))
-    return Product(Meaning((book.red_cells,)), vague=True) if vague else None
+    return Product(Meaning((lookup.red_cells,)), vague=True) if vague else None
 
 
-def recognise_medication(medication: Medication, book: CodeBook) -> Product | None:
-    """By its own code or name, or by its ingredient if it has only one."""
+def recognise_medication(medication: Medication, lookup: CodeIndex) -> Product | None:
+    """Recognise a Medication by its code or name, or by its ingredient if it has only one."""
     only = [each.item_codeable_concept for each in medication.ingredient if len(medication.ingredient) == 1]
-    return recognise([medication.code, *only], book)
+    return recognise([medication.code, *only], lookup)

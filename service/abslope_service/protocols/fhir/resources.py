@@ -85,7 +85,7 @@ class Component(Valued, kw_only=True):
 
 
 class Dated(Element):
-    """What a report or a panel hands down to a member that does not state it."""
+    """The elements that a member inherits from its report or panel."""
 
     subject: Reference | None = None
     encounter: Reference | None = None
@@ -189,7 +189,7 @@ class PastLocation(Element):
 
 
 class EncounterHints(Element):
-    """What else tells where an Encounter took place. An answer can do without it."""
+    """The optional elements that tell where an Encounter took place."""
 
     meta: Meta = field(default_factory=Meta)
     identifier: tuple[TypedIdentifier, ...] = ()

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from abslope.schema.variables import Schema, Variable
 from abslope_service.protocols.fhir.bundle import Unusable
-from abslope_service.protocols.fhir.codes import CodeBook
+from abslope_service.protocols.fhir.codes import CodeIndex
 from abslope_service.protocols.fhir.measurements import STATUSES, Measurement
 from abslope_service.protocols.fhir.terminology import PRESSURE_PAIRS
 from abslope_service.protocols.fhir.timeline import Place, Timeline
@@ -27,7 +27,7 @@ class Candidate:
 
 
 @dataclass(slots=True)
-class Selection:
+class ChosenReadings:
     chosen: dict[str, Candidate] = field(default_factory=dict)
     unread: set[str] = field(default_factory=set)
     """Inputs for which a reading of the right moment had a value that could not be used."""
@@ -36,24 +36,24 @@ class Selection:
 
 
 def select(
-    measurements: Sequence[Measurement], book: CodeBook, timeline: Timeline, known: Container[str]
-) -> Selection:
+    measurements: Sequence[Measurement], lookup: CodeIndex, timeline: Timeline, known: Container[str]
+) -> ChosenReadings:
     """A candidate for each variable that is not `known` yet. Every other measurement gets its reason."""
-    selection = Selection()
-    pools = _pools(measurements, book, timeline, known, selection)
+    selection = ChosenReadings()
+    pools = _pools(measurements, lookup, timeline, known, selection)
     first = timeline.arrival is not None
     chosen = selection.chosen
-    for variable in book.schema.inputs:
+    for variable in lookup.schema.inputs:
         if pool := pools.get(variable.name):
             chosen[variable.name] = min(pool, key=lambda each: _rank(each, first))
     selection.unread -= chosen.keys()
-    for systolic, diastolic in _pressure_pairs(book.schema):
+    for systolic, diastolic in _pressure_pairs(lookup.schema):
         if systolic in chosen and diastolic in chosen:
             if partner := _partner(chosen[systolic], pools[diastolic]):
                 chosen[diastolic] = partner
             else:
                 del chosen[diastolic]
-    _prefer_formula(chosen, book.schema)
+    _prefer_formula(chosen, lookup.schema)
     kept = {candidate.measurement for candidate in chosen.values()}
     for pool in pools.values():
         for candidate in pool:
@@ -65,10 +65,10 @@ def select(
 
 def _pools(
     measurements: Sequence[Measurement],
-    book: CodeBook,
+    lookup: CodeIndex,
     timeline: Timeline,
     known: Container[str],
-    selection: Selection,
+    selection: ChosenReadings,
 ) -> dict[str, list[Candidate]]:
     pools: dict[str, list[Candidate]] = {}
     for measurement in measurements:
@@ -81,7 +81,7 @@ def _pools(
         selection.in_time = True
         if measurement.meaning.in_ambulance:
             place = Place(True)
-        variables = _variables_at(place, measurement, book)
+        variables = _variables_at(place, measurement, lookup)
         if not variables:
             moment = "before" if place.in_ambulance else "on"
             entry.skip(f"{measurement.variables[0].name}: the model has no input for it {moment} arrival")
@@ -95,7 +95,7 @@ def _pools(
                 entry.reject(f"{variable.name}: {reason}")
                 selection.unread.add(variable.name)
                 continue
-            highest = variable.moment == "ambulance_highest" or book.is_total(variable)
+            highest = variable.moment == "ambulance_highest" or lookup.is_total(variable)
             extreme = -1 if highest else int(variable.moment == "ambulance_lowest")
             pools.setdefault(variable.name, []).append(
                 Candidate(measurement, variable, value, place, extreme)
@@ -103,18 +103,18 @@ def _pools(
     return pools
 
 
-def _variables_at(place: Place, measurement: Measurement, book: CodeBook) -> Sequence[Variable]:
+def _variables_at(place: Place, measurement: Measurement, lookup: CodeIndex) -> Sequence[Variable]:
     fitting = [
         each
         for each in measurement.variables
-        if (each.moment != "arrival") == place.in_ambulance or book.is_total(each)
+        if (each.moment != "arrival") == place.in_ambulance or lookup.is_total(each)
     ]
     # A lactate drawn just before the registration is better read as the arrival's than lost.
     return fitting or (measurement.variables if place.near_the_door else ())
 
 
 def _rank(candidate: Candidate, first: bool) -> tuple[object, ...]:
-    """Lowest wins. Values break a tie, so that the order of a Bundle does not matter."""
+    """Rank a candidate, lowest first. Values break ties, so that the order of a Bundle does not matter."""
     measurement, time = candidate.measurement, candidate.measurement.time
     start = time.start if time else 0.0
     parts = measurement.observation.component[:_SIBLINGS]
@@ -132,7 +132,7 @@ def _rank(candidate: Candidate, first: bool) -> tuple[object, ...]:
 
 
 def _pressure_pairs(schema: Schema) -> list[tuple[str, str]]:
-    """The lowest pressures are each the lowest of their own, so they are no pair."""
+    """Pair systolic and diastolic inputs. The two lowest pressures may be of different readings."""
     return [
         (systolic.name, diastolic.name)
         for systolic in schema.inputs
@@ -143,7 +143,7 @@ def _pressure_pairs(schema: Schema) -> list[tuple[str, str]]:
 
 
 def _partner(systolic: Candidate, pool: list[Candidate]) -> Candidate | None:
-    """The diastolic pressure of the same panel or, for separate Observations, of the same minute."""
+    """Find the diastolic pressure of the same panel or, for separate Observations, of the same minute."""
     gaps = [(_gap(systolic.measurement, each.measurement), _rank(each, True), each) for each in pool]
     gap, _, nearest = min(gaps, key=lambda each: each[:2])
     return nearest if gap <= _SAME_READING else None
@@ -158,7 +158,7 @@ def _gap(one: Measurement, other: Measurement) -> float:
 
 
 def _prefer_formula(chosen: dict[str, Candidate], schema: Schema) -> None:
-    """The model learnt the formula's mean pressure, and a monitor's is measured another way."""
+    """Drop a monitor's mean pressure if the formula, which the model learnt, can give one."""
     for derivation in schema.derivations:
         systolic, diastolic = (chosen.get(name) for name in derivation.inputs)
         if (

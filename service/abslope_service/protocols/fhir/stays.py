@@ -12,13 +12,13 @@ from abslope_service.protocols.fhir.encounters import (
     earliest,
     needs_a_hospital,
 )
-from abslope_service.protocols.fhir.measurements import Event, Measurement
+from abslope_service.protocols.fhir.measurements import Measurement, TimedEntry
 from abslope_service.protocols.fhir.times import DAY, HOUR, MINUTE, Span
 
 REGISTRATION = 30 * MINUTE
-"""How far a registration usually is from the arrival."""
+"""A patient is usually registered within this time of the arrival."""
 LONGEST_STAY = 30 * DAY
-"""Some systems never close an Encounter, so an open one is believed for this long."""
+"""Some systems never close an Encounter, so an open one counts as going on for this long at most."""
 ADMISSION = 2
 """The rank of a stay that is known to be one."""
 _LONGEST_MISSION = 3 * HOUR
@@ -28,16 +28,16 @@ _FRONT_DOORS = ("ambulance", "emergency")
 @dataclass(slots=True, eq=False)
 class Stay:
     visits: list[Visit]
-    """In the order in which they open."""
+    """These are in the order in which they began."""
     opens: Span
     reach: float
-    """Until when it is known to have gone on."""
+    """The stay is known to have lasted until this time."""
     open: bool = False
     in_hospital: bool = False
     closed: bool = True
     """Whether each of its visits states its end."""
     awaits_a_bed: bool = False
-    """Whether it has an emergency that is not known to have ended."""
+    """Whether an emergency visit is still open, so that a ward's Encounter may follow much later."""
     rank: int = 0
     """How likely it is to be a trauma admission."""
     readings: list[Measurement] = field(default_factory=list)
@@ -46,7 +46,8 @@ class Stay:
         if self.in_hospital and visit.setting in _FRONT_DOORS:
             return opens <= min(self.reach + REGISTRATION, self.opens.start + AROUND_ARRIVAL)
         if visit.setting in _FRONT_DOORS and self.closed and self.rank < ADMISSION:
-            return opens <= self.reach + HOUR  # what ended earlier handed nobody over
+            # A visit that ended over an hour before is a separate stay.
+            return opens <= self.reach + HOUR
         if self.awaits_a_bed and visit.setting == "ward" and opens <= self.opens.start + DAY:
             return True
         return opens <= self.reach + AROUND_ARRIVAL
@@ -70,7 +71,7 @@ class Arrival:
     time: Span
     source: Visit
     stated: bool = True
-    """False where it is only the time of the first reading, which may not be the first of all."""
+    """This is False if the time is only that of the first reading sent."""
     under_way: bool = False
     """The patient is still in the ambulance, and `time` is when its mission began."""
     missions: list[Visit] = field(default_factory=list)
@@ -102,11 +103,11 @@ class Stays:
             if stay := self.of(reading):
                 stay.readings.append(reading)
 
-    def visit_of(self, event: Event) -> Visit | None:
+    def visit_of(self, event: TimedEntry) -> Visit | None:
         return self._visits.of(event)
 
-    def of(self, event: Event) -> Stay | None:
-        """By its link, else by its time."""
+    def of(self, event: TimedEntry) -> Stay | None:
+        """Find an event's stay by its link to an Encounter, or else by its time."""
         visit = self._visits.of(event)
         if visit in self._of:
             return self._of[visit]
@@ -153,11 +154,13 @@ class Stays:
             first = earliest([first, self._already_inside(stay, opens)])
         if first and first.start < arrival.time.start:
             arrival.time, arrival.stated = first, False
-        arrival.guess = max((each.guess for each in missions), default="") or _doubt(arrival, door, stay)
+        arrival.guess = max((each.guess for each in missions), default="") or _arrival_guess(
+            arrival, door, stay
+        )
         return arrival
 
     def _already_inside(self, stay: Stay, opens: Span) -> Span | None:
-        """A laboratory result before a ward's Encounter shows that the patient came by the emergency room."""
+        """A laboratory result before a ward's Encounter shows an earlier arrival; return its time."""
         earlier = [
             reading
             for reading in stay.readings
@@ -168,7 +171,7 @@ class Stays:
 
 
 def _tie_break(visit: Visit) -> tuple[float, str, str]:
-    """So that the order of a Bundle does not matter."""
+    """Order visits that begin together, so that the order of a Bundle does not matter."""
     return (
         visit.end.end if visit.end else math.inf,
         visit.setting or "",
@@ -197,7 +200,7 @@ def _without_a_hospital(stay: Stay, missions: list[Visit]) -> Arrival:
 
 
 def _may_be_a_mission(visit: Visit) -> bool:
-    """Short, over, without laboratory results, and of no class that rules it out."""
+    """Tell whether a visit is short, over, without laboratory results, and of a class that allows it."""
     opens, ends = visit.opens, visit.closes or (visit.last if visit.over or not visit.entry else None)
     unsure = visit.setting is None or (visit.setting == "emergency" and not visit.certain)
     return bool(unsure and opens and ends and ends.start - opens.start <= _LONGEST_MISSION) and (
@@ -206,7 +209,7 @@ def _may_be_a_mission(visit: Visit) -> bool:
 
 
 def _find_the_mission(visits: list[Visit]) -> None:
-    """What hands the patient over to the emergency room is taken for the ambulance."""
+    """If no visit is an ambulance's, guess that the one just before the emergency room's is."""
     if any(visit.setting == "ambulance" for visit in visits):
         return
     mission = next(filter(_may_be_a_mission, visits), None)
@@ -222,7 +225,7 @@ def _find_the_mission(visits: list[Visit]) -> None:
         mission.guess = "the Encounter before the emergency room's is taken as the ambulance's"
 
 
-def _doubt(arrival: Arrival, door: Visit, stay: Stay) -> str:
+def _arrival_guess(arrival: Arrival, door: Visit, stay: Stay) -> str:
     if door.setting == "other":
         return "the readings are from an outpatient or remote visit, which is taken as the arrival"
     if door.entry is None:

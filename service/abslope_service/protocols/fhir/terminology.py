@@ -33,7 +33,7 @@ Code = tuple[str, str]
 
 
 def coded(system: str | None, code: str | None) -> Code:
-    """One system goes by its URL or its OID, with or without a closing slash."""
+    """Normalise a code's system, which may come as a URL or an OID, with or without a closing slash."""
     name = (system or "").strip().lower().removeprefix("urn:oid:").replace("https:", "http:").rstrip("/")
     return _OTHER_NAMES.get(name, name), (code or "").strip()
 
@@ -49,7 +49,7 @@ def codes(system: str, listing: str) -> tuple[Code, ...]:
 @dataclass(frozen=True, slots=True, eq=False)
 class CodeFamily:
     codes: tuple[Code, ...]
-    """Codes of one quantity, whatever the site, method or unit."""
+    """These codes stand for one quantity, whatever the site, method or unit."""
     vital: bool = False
     """Whether a monitor may send it by the minute."""
     panels: tuple[Code, ...] = ()
@@ -112,7 +112,7 @@ FLUIDS = (
 
 
 def code_of(variable: Variable) -> Code | None:
-    """A schema's `loinc` may also be another system's code, as `system|code`."""
+    """Return a variable's code. Its `loinc` may also hold another system's, as `system|code`."""
     system, _, code = (variable.loinc or "").rpartition("|")
     return coded(system or LOINC, code) if code else None
 

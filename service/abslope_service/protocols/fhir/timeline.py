@@ -8,7 +8,7 @@ from typing import NamedTuple
 from abslope.schema.variables import Variable
 from abslope_service.protocols.fhir.bundle import Unusable
 from abslope_service.protocols.fhir.encounters import AROUND_ARRIVAL, Visit, Visits, earliest
-from abslope_service.protocols.fhir.measurements import Event, Measurement
+from abslope_service.protocols.fhir.measurements import Measurement, TimedEntry
 from abslope_service.protocols.fhir.stays import ADMISSION, LONGEST_STAY, REGISTRATION, Arrival, Stay, Stays
 from abslope_service.protocols.fhir.terminology import SIGNS_OF_SHOCK, family_of
 from abslope_service.protocols.fhir.times import DAY, HOUR, Span, in_future
@@ -16,7 +16,7 @@ from abslope_service.protocols.fhir.wording import duration
 
 BEFORE_LATEST = 12 * HOUR
 RECENT = 12 * HOUR
-"""For a patient in view now, the arrival or the latest reading is at most this old."""
+"""A card needs an arrival, or else a latest reading, that is at most this old."""
 OLDEST_LIVE = 24 * HOUR
 
 _BY_TIME = "readings that name no Encounter are placed before or after the arrival by their time alone"
@@ -37,21 +37,21 @@ class Timeline:
     now: float
     live: bool
     anchor: Span | None = None
-    """What staleness is measured from: the arrival or the latest reading. None where nothing has a time."""
+    """Staleness is measured from the arrival or else the latest reading, if anything has a time."""
     stay: Stay | None = None
     arrival: Arrival | None = None
     passed_over: bool = False
     """Whether a later visit has readings too."""
     missions: frozenset[Visit] = frozenset()
     admitted: Span | None = None
-    """The start of an admission that goes on and has only a date, so that it is no `stay`."""
+    """The start of an open admission that has only a date, and therefore makes no `stay`."""
 
     @property
     def recent(self) -> bool:
         return self.anchor is not None and self.anchor.end >= self.now - RECENT
 
-    def place(self, event: Event) -> Place:
-        """Unusable where it is neither the ambulance's nor the arrival's."""
+    def place(self, event: TimedEntry) -> Place:
+        """Place an event in the ambulance or on arrival. Raise Unusable if it belongs to neither."""
         time, visit = event.time, self.stays.visit_of(event)
         if time and in_future(time, self.now):
             raise Unusable("it is dated in the future")
@@ -103,7 +103,7 @@ class Timeline:
 
 
 def build_timeline(visits: Visits, measurements: Sequence[Measurement], now: float, live: bool) -> Timeline:
-    """The anchor is the arrival or, without one, the latest reading: never the clock."""
+    """Choose the stay. Its anchor is the arrival or else the latest reading, and never the clock."""
     dated = [each for each in measurements if each.time and not in_future(each.time, now)]
     visits.add_readings(dated)
     stays = Stays(visits, dated)
@@ -131,7 +131,7 @@ def _timeline_of(stay: Stay, stays: Stays, now: float, live: bool) -> Timeline:
 
 
 def _choose(options: list[Timeline]) -> Timeline:
-    """The latest admission that has readings; any other visit only where no admission can be meant."""
+    """Choose the latest admission that has readings, and another visit only if no admission can be meant."""
     with_readings = [each for each in options if _has_readings(each)]
     if not with_readings:
         return max(options, key=lambda each: (each.live and each.recent, _rank(each), _start(each)))
@@ -211,7 +211,7 @@ def _check_window(time: Span, arrival: float, before: float) -> None:
 
 
 def _by_time(time: float, arrival: Arrival) -> Place:
-    """For a reading that names no Encounter. It is no guess where just one Encounter's period holds it."""
+    """Place a reading that names no Encounter. It is a guess unless just one Encounter's period holds it."""
     if arrival.under_way:
         return Place(True, "" if time >= arrival.time.start else _BY_TIME)
     door = arrival.door.opens if arrival.door else None

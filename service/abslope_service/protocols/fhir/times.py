@@ -37,7 +37,7 @@ class Span:
 
 
 def parse_time(text: str) -> Span:
-    """A date has no zone, so it is taken as a day of UTC."""
+    """Parse a FHIR dateTime. A date has no zone, so it is taken as a day of UTC."""
     match = _DATE_TIME.fullmatch(text)
     try:
         if match is None:
@@ -63,7 +63,7 @@ def time_or_none(text: object) -> Span | None:
 
 
 def time_text(entry: Entry) -> str | None:
-    """When a treatment or an Observation says that it began."""
+    """Return the time at which a treatment or an Observation says that it began."""
     stem = "performed" if entry.kind == "Procedure" else "effective"
     period = entry.resource.get(f"{stem}Period")
     bounds = (period.get("start"), period.get("end")) if isinstance(period, dict) else ()

@@ -10,9 +10,9 @@ from abslope.schema.units import dimension_of
 from abslope.schema.variables import Variable
 from abslope.wording import counted, quoted
 from abslope_service.protocols.fhir.bundle import Contents, Entry, Unusable
-from abslope_service.protocols.fhir.codes import CodeBook
+from abslope_service.protocols.fhir.codes import CodeIndex
 from abslope_service.protocols.fhir.encounters import AROUND_ARRIVAL
-from abslope_service.protocols.fhir.measurements import MODIFIED, Event, number_of, plausible
+from abslope_service.protocols.fhir.measurements import MODIFIED, TimedEntry, number_of, plausible
 from abslope_service.protocols.fhir.products import Product, recognise, recognise_medication
 from abslope_service.protocols.fhir.resources import Act, Concept, Dosage, Medication, Quantity
 from abslope_service.protocols.fhir.selection import GIVEN_INSTEAD
@@ -31,7 +31,7 @@ _OTHER_ROUTE_CODES = codes(SNOMED, "26643006 447694001 6064005 46713006 54485002
 
 
 @dataclass(slots=True, eq=False)
-class Treatment(Event):
+class Treatment(TimedEntry):
     act: Act
     product: Product
     medication: Entry | None
@@ -48,11 +48,13 @@ def read_acts(contents: Contents) -> list[tuple[Entry, Act]]:
     return [(entry, act) for entry in entries if (act := entry.read_or_skip(Act))]
 
 
-def treatments_of(acts: Sequence[tuple[Entry, Act]], contents: Contents, book: CodeBook) -> list[Treatment]:
+def treatments_of(
+    acts: Sequence[tuple[Entry, Act]], contents: Contents, lookup: CodeIndex
+) -> list[Treatment]:
     found = []
     medications = {entry: entry.read_or_skip(Medication) for entry in contents.of_kind("Medication")}
     # One Medication may be named by many doses, so it is looked up once.
-    products = {entry: recognise_medication(each, book) for entry, each in medications.items() if each}
+    products = {entry: recognise_medication(each, lookup) for entry, each in medications.items() if each}
     for entry, act in acts:
         if entry.reasons:
             continue
@@ -61,7 +63,7 @@ def treatments_of(acts: Sequence[tuple[Entry, Act]], contents: Contents, book: C
         concepts += [
             Concept(text=each.display) for each in (act.medication_reference, *act.used_reference) if each
         ]
-        product = (medication and products.get(medication)) or recognise(list(filter(None, concepts)), book)
+        product = (medication and products.get(medication)) or recognise(list(filter(None, concepts)), lookup)
         if product:
             found.append(Treatment(entry, None, act.encounter or act.context, act, product, medication))
         else:
@@ -72,7 +74,7 @@ def treatments_of(acts: Sequence[tuple[Entry, Act]], contents: Contents, book: C
 def totals(
     treatments: Sequence[Treatment], contents: Contents, timeline: Timeline, known: Container[str]
 ) -> tuple[list[Total], list[str]]:
-    """1 for a yes-or-no input and the sum of the doses for any other, with warnings."""
+    """Total the treatments, with warnings: 1 for a yes-or-no input, and the sum of the doses for others."""
     doses: dict[Variable, list[tuple[Treatment, float | None]]] = {}
     unsure = set()
     for treatment in _in_time(treatments, timeline):
@@ -102,17 +104,17 @@ def totals(
     for variable, given in sorted(doses.items(), key=lambda each: each[0].name):
         if total := _total(variable, given, cut):
             found.append(total)
-            warnings += _cautions(variable, given)
+            warnings += _dose_warnings(variable, given)
     return found, warnings
 
 
-def transport_time(book: CodeBook, timeline: Timeline) -> Total | None:
-    """From the start of the first mission to the end of the last."""
+def transport_time(lookup: CodeIndex, timeline: Timeline) -> Total | None:
+    """Return the time from the start of the first mission to the end of the last."""
     missions = [each for each in timeline.arrival.missions if each.entry] if timeline.arrival else []
     timed = [
         (each.start, each.closes) for each in missions if each.start and each.start.exact and each.closes
     ]
-    if not missions or book.transport is None or not (entry := missions[0].entry):
+    if not missions or lookup.transport is None or not (entry := missions[0].entry):
         return None
     length = missions[0].length if len(missions) == 1 and missions[0].over else None
     if len(timed) == len(missions):
@@ -121,15 +123,15 @@ def transport_time(book: CodeBook, timeline: Timeline) -> Total | None:
     try:
         if length is None:
             raise Unusable("its period has no exact start and end")
-        minutes = plausible(number_of(length, book.transport), book.transport)
+        minutes = plausible(number_of(length, lookup.transport), lookup.transport)
     except Unusable as reason:
-        entry.skip(f"{book.transport.name}: {reason}")
+        entry.skip(f"{lookup.transport.name}: {reason}")
         return None
-    return Total(book.transport, minutes, [each.entry for each in missions if each.entry])
+    return Total(lookup.transport, minutes, [each.entry for each in missions if each.entry])
 
 
 def _in_time(treatments: Sequence[Treatment], timeline: Timeline) -> Iterator[Treatment]:
-    """Those that were given, around the arrival. Where nothing else has a time, the latest one stands in."""
+    """Yield the treatments given around the arrival or, if nothing else has a time, around the latest."""
     if timeline.anchor is None and not timeline.live:
         times = filter(None, (_stated_time(each.entry) for each in treatments))
         timeline = replace(timeline, anchor=max(times, key=lambda time: time.start, default=None))
@@ -175,7 +177,7 @@ def _dose(treatment: Treatment, variable: Variable, timeline: Timeline) -> float
 
 
 def _flow(dosage: Dosage) -> float | None:
-    """In mL a minute."""
+    """Return the rate of an infusion in mL a minute."""
     if dosage.rate_quantity:
         return in_unit(dosage.rate_quantity, "mL/min")
     ratio = dosage.rate_ratio
@@ -215,7 +217,7 @@ def _total(variable: Variable, given: list[tuple[Treatment, float | None]], cut:
     return Total(variable, value, [treatment.entry for treatment, _ in counted_in]) if counted_in else None
 
 
-def _cautions(variable: Variable, given: list[tuple[Treatment, float | None]]) -> Iterator[str]:
+def _dose_warnings(variable: Variable, given: list[tuple[Treatment, float | None]]) -> Iterator[str]:
     if unread := sum(dose is None for _, dose in given):
         yield f"{variable.name} may be too low: {counted(unread, 'dose')} could not be read."
     if any(each.act.dosage.dose and each.act.dosage.dose.comparator for each, _ in given):

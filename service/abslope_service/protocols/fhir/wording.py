@@ -17,17 +17,17 @@ def one_line(text: str) -> str:
 
 
 def escape_markdown(text: str) -> str:
-    """One line of Markdown that shows `text` as it is."""
+    """Return one line of Markdown that shows `text` as it is."""
     return _BLOCK_START.sub(r"\1\\", _MARKUP.sub(r"\\\g<0>", one_line(text)))
 
 
 def figure(value: float) -> str:
-    """Three significant digits, or a whole number: more would suggest a precision that is not there."""
+    """Show three significant digits, or a whole number. More would suggest a false precision."""
     return f"{value:.0f}" if abs(value) >= 99.95 else f"{value:.3g}"
 
 
 def percent(risk: float) -> str:
-    """Never 0% or 100%, since no estimate is certain."""
+    """Show a risk in percent, but never as 0% or 100%, since no estimate is certain."""
     if risk < 0.001:
         return "under 0.1%"
     if risk > 0.99:
