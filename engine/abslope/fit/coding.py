@@ -152,6 +152,3 @@ def _no_number(name: str, cell: str, row: int) -> InputError:
         field=name,
         record=row,
     )
-
-
-Coding = DummyCoding

@@ -132,6 +132,3 @@ def _root(gram: Floats) -> Floats:
     """Factor `gram`, which is overwritten. Pivoted Cholesky gives no more rows than the table has."""
     factor, pivots, rank, _ = dpstrf(gram.T, overwrite_a=True)
     return np.asarray(np.triu(factor[:rank]).take(np.argsort(pivots), axis=1))
-
-
-Evidence = CompressedLikelihood
