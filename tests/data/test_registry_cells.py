@@ -256,7 +256,7 @@ def test_a_word_is_no_abbreviation_and_joined_spellings_are_told():
 def test_u_is_unknown_only_beside_two_opposites():
     dataset = read(v=np.resize(list("YNU"), ROWS), avpu=np.resize(list("AVPU"), ROWS))
     np.testing.assert_array_equal(column_of(dataset, "v")[:3], [1, 0, np.nan])
-    assert Field(dataset.schema.variables[-2]).read("u").remark == "coded"
+    assert Field(dataset.schema.variables[-2]).read("u").code == "coded"
     assert "U" in dataset.schema.variables[-1].levels
 
 
@@ -335,7 +335,7 @@ def test_fahrenheit_among_celsius_is_converted():
     dataset = read(temp=np.where(np.arange(ROWS) % 6, celsius, celsius * 1.8 + 32))
     np.testing.assert_allclose(column_of(dataset, "temp"), celsius, atol=0.01)
     assert notice(dataset, "temp holds two scales", "20 values") in dataset.doubts
-    assert Field(dataset.schema.variables[-1]).read(98.6).remark == "implausible"
+    assert Field(dataset.schema.variables[-1]).read(98.6).code == "implausible"
 
 
 def test_one_fahrenheit_is_enough_where_no_unit_is_declared():

@@ -26,7 +26,7 @@ from abslope.model.model import Model
 from abslope.model.options import PredictOptions
 from abslope.schema.cells import FAULTS
 from abslope.schema.names import NameIndex
-from abslope.schema.records import Encoded, cell_caution
+from abslope.schema.records import Encoded, cell_warning
 from abslope.schema.warning_codes import CodedWarning, RecordError
 from abslope.wording import quoted, shown
 
@@ -95,14 +95,14 @@ class InputBatches:
             row: RecordError(misfit.reason, "not_a_record") for row, misfit in chunk.misfits.items()
         }
         warnings: dict[int, list[str]] = {}
-        for row, position, variable, (value, remark, message) in flagged:
-            if remark not in FAULTS:
-                warnings.setdefault(row, []).append(cell_caution(variable, value, remark, message))
+        for row, position, variable, (value, code, message) in flagged:
+            if code not in FAULTS:
+                warnings.setdefault(row, []).append(cell_warning(variable, value, code, message))
             elif row in errors:
                 errors[row].args = (f"{errors[row]}; {message}",)
             else:
                 title = self._table.header[self._split_from.get(position, position)]
-                errors[row] = RecordError(message, remark, field=shown(title))
+                errors[row] = RecordError(message, code, field=shown(title))
         given[list(errors)] = np.nan
         encoded = self._relations.encode(given, warnings)
         encoded.errors = errors

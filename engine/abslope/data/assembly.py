@@ -29,6 +29,7 @@ from abslope.data.table import Table
 from abslope.errors import InputError, LimitError
 from abslope.schema.cells import Field, design_matrix
 from abslope.schema.consistency import restricted
+from abslope.schema.rules import RuleSet, training_rules
 from abslope.schema.variables import Schema, Variable
 from abslope.wording import counted, listed, quoted, shown
 
@@ -54,7 +55,7 @@ def read_for_training(table: Table, declared: Declaration, choices: ReadingChoic
     pipeline.finish_levels(builder.labelled)
     schema, columns, y = pipeline.final_schema(), pipeline.read.columns, pipeline.read.y
     # A model learns from what was measured, so no reading stands in for another here.
-    columns |= apply_relations(schema, pipeline.read, notes, only_derivations=True)
+    columns |= apply_relations(schema, pipeline.read, notes, training_rules)
     flags = gap_flags(schema, declared, builder.match, pipeline.read, notes)
     checks.check_target(schema, y, notes)
     checks.check_leaks(schema, columns, y, notes)
@@ -65,7 +66,7 @@ def read_for_training(table: Table, declared: Declaration, choices: ReadingChoic
     return pipeline.finished(schema)
 
 
-def read_for_model(table: Table, schema: Schema, choices: ReadingChoices, released: bool) -> ReadTable:
+def read_for_model(table: Table, schema: Schema, choices: ReadingChoices, rule_set: RuleSet) -> ReadTable:
     notes = ReadingNotes(table)
     match = match_model(table, schema, choices, notes)
     match.require_target()
@@ -73,7 +74,7 @@ def read_for_model(table: Table, schema: Schema, choices: ReadingChoices, releas
     pipeline.read_rows(schema)
     pipeline.clean_columns(())
     pipeline.find_patients(())
-    pipeline.read.columns |= apply_relations(schema, pipeline.read, notes, only_derivations=released)
+    pipeline.read.columns |= apply_relations(schema, pipeline.read, notes, rule_set)
     return pipeline.finished(schema)
 
 

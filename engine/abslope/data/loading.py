@@ -9,6 +9,7 @@ from abslope.data.dataset import Dataset
 from abslope.data.formats.frame import TableLike
 from abslope.data.table import open_table
 from abslope.schema.names import NameIndex
+from abslope.schema.rules import RuleSet, answering_rules
 from abslope.schema.variables import Schema, Variable
 
 
@@ -100,14 +101,15 @@ def load_for_model(
     patient: str | None = None,
     sheet: Names = (),
     group: str | None = None,
+    rule_set: RuleSet = answering_rules,
     released: bool = False,
 ) -> Dataset:
     """A table with true values, as a trained model reads it. The result has the model's own `schema`.
 
-    `target` names the column of the true values, if the model knows it by another name. `released` is that
+    `target` names the column of the true values, if the model knows it by another name. `rule_set` is that
     of the model's `Relations`.
     """
     choices = ReadingChoices(target, as_list(ignore), GivenCodes(missing), patient, as_list(sheet), group)
     expected = NameIndex([*([Variable(target)] if target else []), schema.target, *schema.inputs])
     with open_table(path, expected, choices.sheets) as table:
-        return read_for_model(table, schema, choices, released).dataset
+        return read_for_model(table, schema, choices, rule_set).dataset

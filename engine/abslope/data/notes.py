@@ -22,6 +22,7 @@ _SENTENCES = {
     "out_of_order": "{name}: {n} kept as given, though at odds with another input",
     "incompatible": "{name}: {n} left missing, since deriving it gave an implausible value",
     "overruled": "{name}: {n} replaced by a more extreme reading",
+    "zeroed": "{name}: {n} set to 0 because there was no pulse",
     "ratio_held": "{name}: {n} past the plausible range held at its limit",
     "unit_slip": "{name}: {n} kept as given, though perhaps in another unit",
     "stray": "{name}: {n} with a stray label treated as missing",

@@ -213,8 +213,8 @@ class ColumnMatch:
 def _takes_codes(variable: Variable, value_labels: dict[str, str]) -> bool:
     """Whether a variable knows the codes of a statistical file, and not their labels."""
     field = Field(variable)
-    unknown = any(field.read(label).remark in (*FAULTS, "pooled") for label in value_labels.values())
-    knows_codes = all(field.read(code).remark not in (*FAULTS, "pooled") for code in value_labels)
+    unknown = any(field.read(label).code in (*FAULTS, "pooled") for label in value_labels.values())
+    knows_codes = all(field.read(code).code not in (*FAULTS, "pooled") for code in value_labels)
     return variable.kind == "number" or (
         unknown and knows_codes and bool(variable.levels or variable.kind == "binary")
     )

@@ -12,6 +12,7 @@ from abslope.data.rows.reading import RowValues
 from abslope.errors import InputError
 from abslope.schema.names import NameIndex
 from abslope.schema.relations import Relations
+from abslope.schema.rules import RuleSet, answering_rules
 from abslope.schema.variables import Schema, Variable
 from abslope.schema.warning_codes import CodedWarning
 from abslope.wording import counted, listed, quoted, shown
@@ -20,16 +21,16 @@ _BLOCK_ROWS = 10_000
 
 
 def apply_relations(
-    schema: Schema, read: RowValues, notes: ReadingNotes | None, *, only_derivations: bool
+    schema: Schema, read: RowValues, notes: ReadingNotes | None, rule_set: RuleSet
 ) -> dict[str, Floats]:
     """Return the columns that the schema's relations change, by name, and count the contradictions."""
     names = {name for d in schema.derivations for name in (d.name, *d.inputs)}
-    names |= {name for e in schema.extremes for name in (e.name, e.reading)}
+    names |= {name for e in schema.extremes for name in (e.name, e.reading, e.zero_with)}
     names |= {name for o in schema.orderings for name in (o.lower, o.upper)}
     inputs = tuple(variable for variable in schema.inputs if variable.name in names or variable.slips)
     if not inputs:
         return {}
-    relations = Relations(replace(schema, variables=inputs, readings=()), released=only_derivations)
+    relations = Relations(replace(schema, variables=inputs, readings=()), rule_set)
     blank = np.full(len(read.y), np.nan)
     given = [read.columns.get(variable.name, blank) for variable in inputs]
     candidates = {variable.name for variable in schema.variables}
@@ -83,7 +84,7 @@ def gap_flags(
     if not flags:
         return []
     # A request sets the flag only where no relation fills the gap.
-    columns = read.columns | apply_relations(schema, read, None, only_derivations=False)
+    columns = read.columns | apply_relations(schema, read, None, answering_rules)
     for name, flag in flags.items():
         empty = np.isnan(columns[name]) if name in columns else np.ones(len(read.y), dtype=np.bool_)
         read.columns[flag.name] = empty.astype(np.float64)

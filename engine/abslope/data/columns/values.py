@@ -95,8 +95,8 @@ class ColumnReader(dict[str, float]):
         if not field.low <= value <= field.high or value in field.codes.numbers:
             cell = field.read_text(text)
             value = cell.value
-            if cell.remark:
-                (self._codes if cell.remark == "coded" else self._flagged)[text] = cell
+            if cell.code:
+                (self._codes if cell.code == "coded" else self._flagged)[text] = cell
         self[text] = value
         return value
 

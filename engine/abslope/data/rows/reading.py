@@ -130,7 +130,7 @@ class RowReader:
         columns = [reader.read(chunk, flagged, mask) for reader in self.readers.values()]
         for flag in flagged:
             # A word in the target's column with nothing beside it is a footnote, not a patient.
-            about_target = flag.position == self.target.position and flag.cell.remark != ""
+            about_target = flag.position == self.target.position and flag.cell.code != ""
             if kept[flag.row] or (about_target and not np.isnan([c[flag.row] for c in columns]).all()):
                 self._record(flag, chunk)
         return kept, [y, *columns]
@@ -162,25 +162,25 @@ class RowReader:
             self._answered.add(place)
 
     def _record(self, flag: FlaggedCell, chunk: Chunk) -> None:
-        row, variable, (_, remark, message) = chunk.numbers[flag.row], flag.variable, flag.cell
+        row, variable, (_, code, message) = chunk.numbers[flag.row], flag.variable, flag.cell
         text = chunk.columns[flag.position][flag.row]
-        if remark == "implausible" and (number := parse_number(tidy(text))) and variable.kind != "category":
+        if code == "implausible" and (number := parse_number(tidy(text))) and variable.kind != "category":
             self.rejected[variable.name].append(OutOfRange(row, number.value, message))
-        elif remark in ("unreadable", "implausible") and variable.kind != "number":
+        elif code in ("unreadable", "implausible") and variable.kind != "number":
             self._notes.count("stray", variable.name, row, message)
             self._strays.setdefault(variable.name, [self._place(flag, row), message])
             self._stray_counts[variable.name] += 1
-        elif remark in ("unreadable", "ambiguous"):
+        elif code in ("unreadable", "ambiguous"):
             self._faults_in[flag.position] += 1
-            word = tidy(text) if remark == "unreadable" else ""
+            word = tidy(text) if code == "unreadable" else ""
             if flag.position == self.target.position and YES_NO.side(label_key(word)) is not None:
                 message += f" ({NOT_MEASURED})"
             if self._match.choices.lenient:
                 self._faults.setdefault((flag.position, ""), f"row {self._table.row_name(row)}: {message}")
             elif len(self._faults) <= _LISTED_FAULTS:
                 self._faults.setdefault((flag.position, word), f"{self._place(flag, row)}: {message}")
-        elif remark != "unit":
-            self._notes.count(remark, variable.name, row, message)
+        elif code != "unit":
+            self._notes.count(code, variable.name, row, message)
 
     def _place(self, flag: FlaggedCell, row: int) -> str:
         return f"row {self._table.row_name(row)}, column {quoted(self._table.header[flag.position])}"
