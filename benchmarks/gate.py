@@ -1,7 +1,7 @@
 """How often the retraining gate refuses sound exports, and how often spoilt ones.
 
     python benchmarks/gate.py [--runs 10] [--rows 2000] [--only sound] [--form linear] [--jobs 2]
-                              [--table FILE --target NAME] [--data-only] [--verbose]
+                              [--table FILE --target NAME] [--data-only] [--verbose] [--cache DIR]
 
 Each run draws a live model's rows and a new export from the synthetic cohort, or from a table of your own.
 `--data-only` skips the candidate's training, and asks only whether the live model accepts the data.
@@ -13,19 +13,18 @@ import tempfile
 from collections import Counter
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
 import msgspec
 import numpy as np
 
 from abslope.data.cohort import synthetic_cohort
 from abslope.data.loading import load_dataset
-from abslope.evaluation.answering import answer_rows
-from abslope.evaluation.compatibility import as_read_by
+from abslope.model.model import load_model
 from abslope.parallel import run_tasks
-from abslope.retraining import gate
-from abslope.retraining.column_drift import doubled_rows
 from abslope.retraining.job import retrain
-from abslope.retraining.model_checks import data_changes
+from abslope.retraining.model_checks import data_shifts
+from abslope.retraining.row_checks import doubled_rows
 from abslope.schema.variables import Variable
 from abslope.store import Store
 from abslope.training.options import TrainOptions
@@ -94,14 +93,10 @@ def whole_gate(live, table, options):
 
 
 def data_checks(live, table, options):
-    """As if the candidate scored as the live model did on its own table."""
-    answers = answer_rows(live, as_read_by(live.schema, table))
+    """Run the tests of the data alone, as if the candidate scored as the live model did on its own table."""
     own = live.summary.validation
-    scores = msgspec.structs.replace(
-        gate.score(answers, answers), rmse=own.rmse, rmse_of_mean=own.rmse_of_mean
-    )
-    changes = [*doubled_rows(table), *data_changes(live, live, table, scores)]
-    return [[each.message for each in changes if each.refused == refused] for refused in (True, False)]
+    found = [doubled_rows(table), *data_shifts(live, live, table, 1 - (own.rmse / own.rmse_of_mean) ** 2)]
+    return [[each.message for each in found if each and each.blocking == state] for state in (True, False)]
 
 
 def one_run(given, pool, rows, run):
@@ -109,7 +104,13 @@ def one_run(given, pool, rows, run):
     options, judge = TrainOptions(form=given.form), data_checks if given.data_only else whole_gate
     rng = np.random.default_rng([rows, run])
     order = rng.permutation(len(pool.y))
-    live = train_model(pool.take(order[:rows]), options, n_jobs=1)
+    cached = given.cache and given.cache / f"live-{given.form}-{rows}-{run}.json"
+    if cached and cached.exists():
+        live = load_model(cached)
+    else:
+        live = train_model(pool.take(order[:rows]), options, n_jobs=1)
+        if cached:
+            live.save(cached)
     cases = exports(pool, order, rows, strongest_measurement(live), rng).items()
     return live.summary.form, {
         name: judge(live, table, options) for name, table in cases if re.search(given.only, name)
@@ -125,6 +126,7 @@ def main():
     parser.add_argument("--form", default="auto")
     parser.add_argument("--data-only", action="store_true")
     parser.add_argument("--verbose", action="store_true", help="print every reason and warning")
+    parser.add_argument("--cache", type=Path, help="a folder that keeps the live models of one table")
     parser.add_argument("--table")
     parser.add_argument("--target")
     given = parser.parse_args()

@@ -237,7 +237,7 @@ class Store:
 
     @contextmanager
     def retraining(self, on_wait: Callable[[], None]) -> Iterator[None]:
-        """One retraining job at a time. An operator can still promote and roll back while it runs.
+        """Let one retraining job run at a time. An operator can still promote and roll back meanwhile.
 
         Parameters
         ----------
@@ -270,12 +270,12 @@ class Store:
             ) from None
         with held:
             for file in self.path.iterdir():
-                if _OUR_PARTIAL.fullmatch(file.name):  # left by a writer that was killed
+                if _OUR_PARTIAL.fullmatch(file.name):  # A writer that was killed left it.
                     file.unlink()
             yield self.record()
 
     def _lock(self, name: str) -> BaseFileLock:
-        """A lock of the kernel's, which dies with its process. Whoever may write to the store can take it."""
+        """Make an flock, which dies with its process. Whoever may write to the store can take it."""
         from filelock import FileLock
 
         with suppress(FileExistsError):
@@ -286,7 +286,7 @@ class Store:
     def _keep(self, model: Model) -> None:
         try:
             self.load(model.version)
-        except ModelFileError:  # new, or a damaged copy that this one mends
+        except ModelFileError:  # The version is new, or its file is damaged and this mends it.
             self._write(_file_name(model.version), model.to_bytes())
 
     def _move(self, record: StoreState, action: Action, model: Model, reason: str) -> Event:

@@ -9,14 +9,14 @@ import pytest
 
 from abslope.data.cohort import synthetic_cohort
 from abslope.data.dataset import Dataset
-from abslope.evaluation.answering import answer_rows
 from abslope.evaluation.compatibility import as_read_by
 from abslope.retraining import gate
-from abslope.retraining.column_drift import doubled_rows
 from abslope.retraining.job import retrain
-from abslope.retraining.model_checks import data_changes
+from abslope.retraining.model_checks import data_shifts
+from abslope.retraining.row_checks import doubled_rows
 from abslope.schema.records import Encoded
 from abslope.schema.variables import Schema, Variable
+from abslope.scoring.answering import answer_rows
 from abslope.training.options import TrainOptions
 from abslope.training.train import train_model
 from operations.tables import QUICK, make_table
@@ -41,11 +41,8 @@ def changes(live, table, candidate=None):
     """What is refused and what is warned of. Without a candidate, the live model's scores stand in."""
     candidate = candidate or live
     answers = answer_rows(candidate, as_read_by(candidate.schema, table))
-    found = [
-        *doubled_rows(table),
-        *data_changes(live, candidate, table, gate.score(answers, None)),
-    ]
-    return [[each.message for each in found if each.refused == refused] for refused in (True, False)]
+    found = [doubled_rows(table), *data_shifts(live, candidate, table, gate.score(answers, None).explained)]
+    return [[each.message for each in found if each and each.blocking == state] for state in (True, False)]
 
 
 def target(change):
@@ -143,7 +140,7 @@ DOUBTFUL = {
     "thinned": (column("Temp", lambda x: np.where(NEWEST, np.nan, x)), "Temp has lost values"),
     "ceased": (
         column("Temp", lambda x: np.r_[x[:-300], np.full(300, np.nan)]),
-        r"Temp is empty in the last 30\d",
+        r"Temp has lost values.* empty in the last 30\d",
     ),
     "a weak leak": (new_column(lambda y: y + 150 * NOISE), "the new column new may leak"),
     "shrunk": (lambda table: table.take(np.arange(2400)), "cut short"),
@@ -198,6 +195,11 @@ def test_a_shift_needs_the_operators_word(store, live, export):
     assert f"90% intervals hold {held:.0%} of the rows" in reason.message
     allowed = retrain(shifted, CLIP, store, allow_changes=True)
     assert (allowed.status, allowed.warnings) == ("promoted", (reason.message,))
+    (shift,) = allowed.shifts
+    errors = shifted.y - answers.prediction
+    assert (shift.test, shift.measure, shift.columns) == ("residual", "bias", ("Platelet",))
+    assert shift.size == pytest.approx(errors.mean() / np.mean(errors**2) ** 0.5)
+    assert shift.blocking and shift.size - shift.chance > shift.limit
 
 
 def survey(seed, recode=lambda score, male, site: (score, male, site)):
@@ -252,9 +254,9 @@ def test_a_new_column_that_leaks_only_with_an_old_one(trained):
 
 def test_the_like_rows_of_a_known_patient_are_no_doubled_export(export):
     visits = twice_with_a_dose(export)
-    assert not list(doubled_rows(replace(visits, patients=np.arange(2 * ROWS) % ROWS)))
+    assert not doubled_rows(replace(visits, patients=np.arange(2 * ROWS) % ROWS))
 
 
 def test_coarse_columns_repeat_by_chance_and_are_no_doubled_export():
     table = make_table(5, rows=2000)
-    assert not list(doubled_rows(replace(table, X=1.0 * (table.X > [50, 5, 90, 75]), y=table.y.round())))
+    assert not doubled_rows(replace(table, X=1.0 * (table.X > [50, 5, 90, 75]), y=table.y.round()))

@@ -7,12 +7,12 @@ import pytest
 
 from abslope import Dataset, InputError, Store, TrainOptions
 from abslope.errors import LaterFormatError
-from abslope.evaluation.answering import answer_rows
-from abslope.evaluation.metrics import AnsweredRows
-from abslope.evaluation.uncertainty import PatientPool
 from abslope.retraining import gate, holdout
 from abslope.retraining.job import retrain
 from abslope.schema.records import Encoded
+from abslope.scoring.answering import answer_rows
+from abslope.scoring.metrics import AnsweredRows
+from abslope.scoring.uncertainty import PatientPool
 from abslope.training.train import train_model
 from operations.tables import QUICK, SCHEMA, make_table, write_table
 from support import ROOT
@@ -104,8 +104,9 @@ def test_no_stand_in_sees_a_patient_that_it_answers(monkeypatch, trained, by_id)
     )
     held = holdout.hold_out(table, QUICK, trained[0], print, 1)
     assert sorted(held.data.y) == sorted(table.y)
-    for training, answered in zip(seen, held.data.y.reshape(5, 60), strict=True):
-        assert training == set(table.y) - set(answered)
+    assert len(seen) == 5
+    for fold, training in enumerate(seen):
+        assert training == set(table.y) - set(held.answers.y[held.answers.pool.splits == fold])
 
 
 @pytest.mark.parametrize("seed", range(2))

@@ -1,276 +1,177 @@
-"""Whether a new table is whole, and its columns hold what the live model's did.
+"""The marginal test: is each column of an export distributed as in the live model's table?
 
-Scores cannot tell: on a table in other units the live model looks bad and the candidate good, while callers
+Scores cannot tell. On a table in other units the live model looks bad and the candidate good, while callers
 go on sending the old units.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
+from msgspec.structs import replace
+from numpy.typing import ArrayLike
 
 from abslope.arrays import Floats
-from abslope.data.dataset import Dataset, distinct_rows
-from abslope.evaluation.answering import patient_numbers
+from abslope.data.dataset import Dataset
 from abslope.evaluation.compatibility import counterpart
 from abslope.model.document import Profile
 from abslope.model.model import Model
-from abslope.normal import generator
+from abslope.retraining import shifts
+from abslope.retraining.shifts import MIN_VALUES, STANDARD_ERRORS, DataShift, gravest
 from abslope.schema.names import NameIndex
 from abslope.schema.variables import Column, Schema
-from abslope.wording import counted
+from abslope.scoring.folds import patient_numbers
 
-MIN_VALUES = 20
-SCALE_FACTOR = 3.0
-"""Populations drift by less than this; units nearly always differ by more."""
-SHIFT_IN_SPREADS = 2.0
-MOVED, DRIFTED = 0.25, 0.12
-"""The largest gap between two cumulative distributions: a normal one's, moved by 0.65 and by 0.3 SD."""
-CUT, SHRUNK = 0.6, 0.9
-"""Of the live model's rows."""
-DOUBLED, REPEATED = 0.1, 0.02
-"""The share of rows that are copies."""
-EMPTIED, THINNED = 0.1, 0.8
-"""Of the share of a column that used to be recorded."""
-FILLED = 0.03
-"""The share of rows whose gaps have become one value."""
-_MOST_COMPARED = 16
-_GAP_NOISE = 2.5
-"""Times √(1/n + 1/m): Kolmogorov and Smirnov's two-sample test, at about 1 in 100,000."""
+_IGNORED = "so the values that callers send would be ignored"
 
 
-class Change(NamedTuple):
-    message: str
-    refused: bool = True
-    """False for one that is only warned of."""
-    column: int | None = None
-    """The live model's column that can no longer be trusted."""
-    restored: Floats | None = None
-    """Where new patients could explain the change: the column as it would be with its old distribution."""
+def marginal_shifts(
+    live: Model, table: Dataset, offered: Schema, target_followed: Callable[[int, Floats], bool]
+) -> Iterator[DataShift]:
+    """Yield the gravest shift of each column that `offered` has. `table` is in the live model's columns.
+
+    `target_followed` is given a column's position and its cells mapped back to the old distribution. It says
+    whether the target has moved with that column, which means other patients and not another coding.
+    """
+    names, profiles = NameIndex(offered.variables), zip(live.schema.columns, live.profiles, strict=True)
+    z = STANDARD_ERRORS / patients_per_row(table) ** 0.5
+    marginals = {
+        position: _Marginal(column, profile, live.summary.rows, table.X[:, position], z)
+        for position, (column, profile) in enumerate(profiles)
+        if counterpart(column.variable, names) and profile.sd > 0
+    }
+    testable = [each for each in marginals.values() if len(each.values) >= MIN_VALUES and len(each.edges)]
+    moved = [each for each in testable if each.distance_to(each) > each.chance]
+    for position, marginal in marginals.items():
+        found = [marginal.exchange(other) for other in moved if marginal in moved and other is not marginal]
+        found.append(marginal.lost_values())
+        if marginal in testable:
+            shift, name = marginal.distribution(), marginal.column.name
+            if shift and shift.blocking and target_followed(position, marginal.restored()):
+                message = f"{name} has drifted, and the target with it: {marginal.then_and_now()}"
+                shift = replace(shift, blocking=False, message=message)
+            found += [marginal.filled_gaps(), shift, marginal.out_of_range()]
+        if shift := gravest(found):
+            yield shift
 
 
 def patients_per_row(dataset: Dataset) -> float:
-    """Counts of rows are scaled by this before chance is allowed for."""
+    """Return the factor that turns a count of rows into a count of independent observations."""
     return float(patient_numbers(dataset).max() + 1) / len(dataset.y)
 
 
-def doubled_rows(dataset: Dataset) -> Iterator[Change]:
-    rows, found = len(dataset.y), []
-    counters = {"are exact copies": _exact_copies}
-    if dataset.patients is None:  # a known patient's rows may be alike, and count once
-        counters["repeat another's target and most of its measurements"] = _near_copies
-    for words, count in counters.items():
-        if (copies := count(dataset)) >= max(MIN_VALUES, REPEATED * rows):
-            # A few coarse columns repeat by chance: about as often as they do with the target shuffled.
-            by_chance = count(replace(dataset, y=generator(0).permutation(dataset.y)))
-            if (excess := (copies - 2 * by_chance) / rows) > REPEATED:
-                message = f"the export seems to hold rows twice: {copies:,} of its {rows:,} rows {words}"
-                found.append(Change(message, excess > DOUBLED))
-    if found:
-        yield max(found, key=lambda change: change.refused)
+def cohens_h(first: ArrayLike, second: ArrayLike) -> Floats:
+    """Return the difference of two shares on the scale where its standard error is √(1/n + 1/m)."""
+    angles = [2 * np.arcsin(np.sqrt(np.clip(share, 0, 1))) for share in (first, second)]
+    difference: Floats = angles[0] - angles[1]
+    return difference
 
 
-def _exact_copies(dataset: Dataset) -> int:
-    return len(dataset.y) - 1 - int(distinct_rows(dataset).max())
-
-
-def _near_copies(dataset: Dataset) -> int:
-    """As a join or a merge of exports leaves them. Sorting by a column that they share makes them meet."""
-    variety = np.array([len(np.unique(column)) for column in dataset.X.T])
-    finest = np.argsort(-variety)[: min(_MOST_COMPARED, np.sum(variety >= MIN_VALUES))]
-    X, y, counts = dataset.X[:, finest], dataset.y, [0]
-    for key in range(len(finest)):
-        order = np.lexsort((X[:, key - 1], X[:, key], y))
-        ordered = X[order]
-        same = np.sum(ordered[1:] == ordered[:-1], axis=1)
-        alike = (same >= 3) & (2 * same > np.sum(~np.isnan(ordered[1:]), axis=1))
-        counts.append(int(np.sum(alike & (np.diff(y[order]) == 0))))
-    return max(counts)
-
-
-def lost_rows(live: Model, dataset: Dataset) -> Iterator[Change]:
-    rows, before = len(dataset.y), live.summary.rows
-    if rows < SHRUNK * before:
-        message = f"it has {counted(rows, 'row')}, and the live model was trained on {before:,}"
-        yield Change(f"the export seems to be cut short: {message}", rows < CUT * before)
-
-
-def column_changes(live: Model, table: Dataset, offered: Schema) -> Iterator[Change]:
-    """`table` is in the live model's columns. One that `offered` lacks is a change of the interface."""
-    names, weight = NameIndex(offered.variables), patients_per_row(table)
-    histories = {
-        position: _ColumnHistory(column, profile, live.summary.rows, table.X[:, position], weight)
-        for position, (column, profile) in enumerate(zip(live.schema.columns, live.profiles, strict=True))
-        if counterpart(column.variable, names) and profile.sd > 0
-    }
-    moved = [history for history in histories.values() if history.has_moved()]
-    for position, history in histories.items():
-        others = (each for each in moved if history.fits_better(each) and each.fits_better(history))
-        if history in moved and (other := next(others, None)):
-            change: Change | None = Change(f"seems to have changed places with {other.column.name}")
-        else:
-            change = history.change()
-        if change:
-            blamed = position if change.refused else None
-            yield change._replace(message=f"{history.column.name} {change.message}", column=blamed)
-
-
-def break_point(values: Floats) -> tuple[int, float]:
-    """Where the mean of values in order changes most, and by how many standard errors if their SD is 1."""
-    count = len(values)
-    sizes = np.arange(1, count)
-    evidence = np.abs(np.cumsum(values - values.mean())[:-1]) / np.sqrt(sizes * (count - sizes) / count)
-    return int(evidence.argmax()) + 1, float(evidence.max())
-
-
-def rescaled(old: float, new: float) -> bool:
-    return bool(new > SCALE_FACTOR * old or old > SCALE_FACTOR * new)
-
-
-def _figure(value: float) -> str:
-    """To three figures: 1,520 and not 1.52e+03."""
-    return f"{float(f'{value:.3g}'):,.10g}"
+def change_point(values: Floats) -> int:
+    """Return the position at which the mean of a sequence changes most clearly, by its cumulative sums."""
+    sizes = np.arange(1, len(values))
+    evidence = np.abs(np.cumsum(values - values.mean())[:-1]) / np.sqrt(sizes * (len(values) - sizes))
+    return int(evidence.argmax()) + 1
 
 
 @dataclass(eq=False)
-class _ColumnHistory:
-    """One column, as the live model's profile remembers it and as the new table has it."""
+class _Marginal:
+    """One column of the export, beside the live model's profile of it."""
 
     column: Column
     profile: Profile
     live_rows: int
     cells: Floats
-    weight: float
+    z: float
+    """The number of standard errors to allow, widened where patients have several rows."""
 
     def __post_init__(self) -> None:
-        self.values = self.cells[~np.isnan(self.cells)]
-        self.ordered = np.sort(self.values)
+        self.values = np.sort(self.cells[~np.isnan(self.cells)])
         edges, below = np.array(self.profile.edges), np.cumsum(self.profile.shares)[:-1]
         inner = (below > 0) & (below < 1)
         self.edges, self.below = edges[inner], below[inner]
-        self.recorded = 1 - self.profile.missing_rate
+        self.was_recorded, self.recorded = 1 - self.profile.missing_rate, len(self.values) / len(self.cells)
+        self.chance_of_rows = self.z * np.sqrt(1 / len(self.cells) + 1 / self.live_rows)
+        counts = max(len(self.values), 1), max(self.live_rows * self.was_recorded, 1)
+        self.chance = self.z * np.sqrt(1 / counts[0] + 1 / counts[1])
 
-    def change(self) -> Change | None:
-        """The gravest one."""
-        found = [self._lost_values()]
-        if len(self.values) >= MIN_VALUES and len(self.edges):
-            found += [self._filled_gaps(), self._other_values(), self._values_out_of_range()]
-        return max(filter(None, found), key=lambda change: change.refused, default=None)
+    def distribution(self) -> DataShift | None:
+        shift = self._judge(shifts.DISTRIBUTION, self._distance(self.values), self.chance, "")
+        if shift and len(self.edges) >= 3:  # A wide, skewed column can be doubled and still overlap its past.
+            spread = np.ptp(np.quantile(self.values, self.below)) / np.ptp(self.edges)
+            size = abs(np.log(max(spread, 1e-9)))
+            shift = gravest([shift, self._judge(shifts.SPREAD, size, self.chance, "")])
+        return shift and replace(shift, message=f"{self.column.name} {self._cause(shift)}")
 
-    def has_moved(self) -> bool:
-        if len(self.values) < MIN_VALUES or len(self.edges) < 3:
-            return False
-        return self._distance(self) > _GAP_NOISE * self._noise(
-            len(self.values), self.live_rows * self.recorded
-        )
-
-    def fits_better(self, other: "_ColumnHistory") -> bool:
-        """Whether the other's cells are far more like this column's past than its own are."""
-        return self._distance(other) < min(DRIFTED, self._distance(self) / 2)
-
-    def _distance(self, other: "_ColumnHistory") -> float:
-        recorded = len(other.values) / len(other.cells)
-        return max(abs(recorded - self.recorded), float(self._gaps(other.ordered).max()))
-
-    def _noise(self, count: float, live_count: float) -> float:
-        return float(np.sqrt((1 / count + 1 / max(live_count, 1)) / self.weight))
-
-    def _lost_values(self) -> Change | None:
-        rows, ignored = len(self.cells), "so the values that callers send would be ignored"
-        if rows * self.recorded < MIN_VALUES:
-            return None
-        if len(self.values) < 2:
-            return Change(f"is now empty, {ignored}")
-        now = len(self.values) / rows
-        noise = 4.5 * np.sqrt(self.recorded * (1 - now)) * self._noise(rows, self.live_rows)
-        if now > THINNED * self.recorded or self.recorded - now < noise:
-            return self._ceased(self.recorded - now)
-        counts = f"it is recorded in {now:.1%} of the rows, and was in {self.recorded:.1%}"
-        if now < EMPTIED * self.recorded:
-            return Change(f"is now almost empty: {counts}")
-        return Change(f"has lost values: {counts}", refused=False)
-
-    def _ceased(self, lost: float) -> Change | None:
-        """A table sorted by this column also ends in its gaps, but has no more of them."""
-        run = int(np.argmax(~np.isnan(self.cells[::-1])))
-        expected = run * self.recorded
-        if expected * self.weight < MIN_VALUES or lost * len(self.cells) < expected / 2:
-            return None
-        return Change(f"is empty in the last {run:,} rows", refused=False)
-
-    def _filled_gaps(self) -> Change | None:
-        """Better recording adds values of all sizes, and a default adds one."""
-        rows, before = len(self.cells), np.diff([0, *self.below, 1]) * self.recorded
-        gained = len(self.values) / rows - self.recorded
-        if len(self.edges) < 3 or gained < FILLED or np.ptp(self.values) == 0:
-            return None
-        bins = self.edges.searchsorted(self.values)
-        excess = np.bincount(bins, minlength=len(before)) / rows - before
-        place = int(excess.argmax())
-        noise = 4.5 * np.sqrt(before[place]) * self._noise(rows, self.live_rows)
-        values, counts = np.unique(self.values[bins == place], return_counts=True)
-        if excess[place] < max(noise, 0.7 * gained) or counts.max() / rows < 0.7 * excess[place]:
-            return None
-        return Change(
-            f"seems to have {values[counts.argmax()]:g} in the place of its gaps: it was empty in "
-            f"{1 - self.recorded:.0%} of the rows, and now has that value in {counts.max() / rows:.0%}"
-        )
-
-    def _gaps(self, ordered: Floats) -> Floats:
-        gaps: Floats = np.abs(np.searchsorted(ordered, self.edges, "right") / len(ordered) - self.below)
-        return gaps
-
-    def _other_values(self) -> Change | None:
-        gaps, values = self._gaps(self.ordered), self.ordered
-        gap, noise = float(gaps.max()), self._noise(len(values), self.live_rows * self.recorded)
-        if gap < _GAP_NOISE * noise:
-            return None
-        if np.ptp(values) == 0:
-            return Change("is now constant, so the values that callers send would be ignored")
-        measured, figures = self.column.variable.kind == "number", self._then_and_now()
-        mirrored = (-values if measured else 1 - values)[::-1]
-        if (
-            gap > DRIFTED + noise
-            and self.column.variable.kind != "category"
-            and self._gaps(mirrored).max() < gap / 3
-        ):
-            return Change(f"seems to have its {'sign reversed' if measured else 'codes swapped'}: {figures}")
-        if len(self.edges) >= 3:
-            now = np.quantile(values, self.below)
-            spread, middle = np.ptp(self.edges), len(self.edges) // 2
-            if (
-                rescaled(spread, np.ptp(now))
-                or abs(now[middle] - self.edges[middle]) > SHIFT_IN_SPREADS * spread
-            ):
-                return Change(f"seems to be in another unit{self._where(int(gaps.argmax()))}: {figures}")
-        where = self._where(int(gaps.argmax()))
-        if gap > MOVED + noise or (gap > DRIFTED + noise and measured and self._multiplied(gap)):
-            restored = self._restored() if measured and not where else None
-            return Change(f"seems to be recoded or in another unit{where}: {figures}", restored=restored)
-        if where:
-            return Change(f"may be recoded or in another unit{where}: {figures}", refused=False)
-        return Change(f"has drifted: {figures}", refused=False) if gap > DRIFTED + noise else None
-
-    def _multiplied(self, gap: float) -> bool:
-        """A wide, skewed column can be doubled and still overlap its old self."""
-        factor = self.values.std() / self.profile.sd
-        return bool(max(factor, 1 / factor) > 1.5 and self._gaps(self.ordered / factor).max() < gap / 2)
-
-    def _values_out_of_range(self) -> Change | None:
+    def out_of_range(self) -> DataShift | None:
         low, high = self.profile.low, self.profile.high
         outside = int(np.sum((self.values < low) | (self.values > high)))
-        # A new patient lies outside the range of m others twice in m + 1 times.
-        share = max(0.02, 12 / (self.live_rows * self.recorded * self.weight))
-        if outside * self.weight < 10 or outside < share * len(self.values):
-            return None
-        return Change(
+        message = (
             f"has {outside:,} values outside {low:g} to {high:g}, the live model's whole range; "
-            "they may be codes, or in another unit",
-            refused=False,
+            "they may be codes, or in another unit"
         )
+        size = float(cohens_h(outside / len(self.values), 1 / max(self.live_rows * self.was_recorded, 1)))
+        return self._judge(shifts.RANGE, size, self.chance, message)
 
-    def _then_and_now(self) -> str:
+    def lost_values(self) -> DataShift | None:
+        if len(self.cells) * self.was_recorded < MIN_VALUES:
+            return None
+        # Chance is allowed for on Cohen's scale, by the highest share that the new rows are compatible with.
+        highest = np.sin(min(np.arcsin(self.recorded**0.5) + self.chance_of_rows / 2, np.pi / 2)) ** 2
+        lost = 1 - self.recorded / self.was_recorded
+        chance = (highest - self.recorded) / self.was_recorded if len(self.values) > 1 else 0.0
+        return self._judge(shifts.LOST_VALUES, lost, chance, self._loss(lost))
+
+    def filled_gaps(self) -> DataShift | None:
+        """Measure the share of rows that have left the gaps for one value. Better recording adds many."""
+        values, counts = np.unique(self.values, return_counts=True)
+        rows, bins = len(self.cells), self.edges.searchsorted(self.values)
+        before = np.diff([0, *self.below, 1]) * self.was_recorded
+        gains = np.bincount(bins, minlength=len(before)) / rows - before
+        # A bin's gain counts only beyond what filling the gaps with typical values would have given it.
+        gained = self.recorded - self.was_recorded
+        place = int(np.argmax(gains - gained * before))
+        counts = np.where(self.edges.searchsorted(values) == place, counts, 0)
+        excess = gains[place] - gained * before[place] / self.was_recorded
+        share = counts.max() / rows
+        message = (
+            f"seems to have {values[counts.argmax()]:g} in the place of its gaps: it was empty in "
+            f"{1 - self.was_recorded:.0%} of the rows, and now has that value in {share:.0%}"
+        )
+        size = min(excess, gained, share) if len(self.edges) >= 3 and len(values) > 1 else 0.0
+        return self._judge(shifts.FILLED_GAPS, size, self.chance_of_rows * before[place] ** 0.5, message)
+
+    def exchange(self, other: "_Marginal") -> DataShift | None:
+        """Measure how much better two columns fit each other's profiles than their own."""
+        own, crossed = (
+            min(self.distance_to(self), other.distance_to(other)),
+            max(self.distance_to(other), other.distance_to(self)),
+        )
+        message = f"seems to have changed places with {other.column.name}"
+        size = own - 2 * crossed if crossed < shifts.DISTRIBUTION.refuse else 0.0
+        return self._judge(shifts.EXCHANGE, size, 0, message) if len(self.edges) >= 3 else None
+
+    def distance_to(self, other: "_Marginal") -> float:
+        """Return how far the other's cells are from this column's profile, gaps included."""
+        return max(abs(float(cohens_h(other.recorded, self.was_recorded))), self._distance(other.values))
+
+    def restored(self) -> Floats:
+        """Map each cell to the old quantile of its rank. The profile only reaches the outer deciles."""
+        ranks = sum(self.values.searchsorted(self.cells, side) for side in ("left", "right")) / 2
+        old = np.interp(ranks / len(self.values), self.below, self.edges)
+        return np.where(np.isnan(self.cells), np.nan, old if len(self.edges) > 1 else self.profile.mean)
+
+    def _distance(self, ordered: Floats) -> float:
+        """Return Kolmogorov's distance from the profile, on a scale that gives the tails equal weight."""
+        below = ordered.searchsorted(self.edges, "right") / len(ordered)
+        return float(np.abs(cohens_h(below, self.below)).max())
+
+    def _judge(self, measure: shifts.Measure, size: float, chance: float, words: str) -> DataShift | None:
+        return measure.judge(size, chance, f"{self.column.name} {words}", self.column.name)
+
+    # The rest only words the messages.
+
+    def then_and_now(self) -> str:
         if self.column.variable.kind != "number":
             return f"it held for {self.profile.mean:.0%} of the rows, and now for {self.values.mean():.0%}"
         if len(self.edges) < 3:
@@ -281,21 +182,47 @@ class _ColumnHistory:
             f"and now lie from {_figure(first)} to {_figure(last)}"
         )
 
-    def _where(self, edge: int) -> str:
-        """A change made on some date shows in one end of an export, while the other end is as it was."""
-        excess = (self.values <= self.edges[edge]) - self.below[edge]
-        split, evidence = break_point(excess)
-        first, last = abs(excess[:split].mean()), abs(excess[split:].mean())
-        if evidence * self.weight**0.5 < _GAP_NOISE or max(first, last) < max(MOVED, 3 * min(first, last)):
-            return ""
-        row = int(np.flatnonzero(~np.isnan(self.cells))[split])
-        return (
-            f" in the first {row:,} rows" if first > last else f" in the last {len(self.cells) - row:,} rows"
-        )
+    def _cause(self, shift: DataShift) -> str:
+        values, profile, kind = self.values, self.profile, self.column.variable.kind
+        if values[0] == values[-1]:
+            return f"is now constant, {_IGNORED}"
+        where, distance = self._where(), self._distance(values)
+        if kind != "category" and self._distance((kind == "binary") - values[::-1]) < distance / 3:
+            cause = f"seems to have its {'sign reversed' if kind == 'number' else 'codes swapped'}"
+        elif kind == "number" and (
+            abs(np.log(values.std() / profile.sd)) > shifts.TARGET_SCALE.refuse
+            or not profile.low <= np.median(values) <= profile.high
+        ):
+            cause = f"seems to be in another unit{where}"
+        elif shift.blocking or where:
+            cause = f"{'seems to' if shift.blocking else 'may'} be recoded or in another unit{where}"
+        else:
+            cause = "has drifted"
+        return f"{cause}: {self.then_and_now()}"
 
-    def _restored(self) -> Floats:
-        ordered, profile = self.ordered, self.profile
-        ranks = (ordered.searchsorted(self.cells, "left") + ordered.searchsorted(self.cells, "right")) / 2
-        # Beyond the outer deciles, the live model remembers too little to do more than hold the values.
-        old = np.interp(ranks / len(ordered), self.below, self.edges) if len(self.edges) > 1 else profile.mean
-        return np.where(np.isnan(self.cells), np.nan, old)
+    def _where(self) -> str:
+        """Name the end of the export that has changed, if the other end is as it was."""
+        rows = np.flatnonzero(~np.isnan(self.cells))
+        excess = (self.cells[rows, None] <= self.edges) - self.below
+        excess = excess[:, np.abs(excess.mean(axis=0)).argmax()]
+        split = change_point(excess)
+        first, last = abs(excess[:split].mean()), abs(excess[split:].mean())
+        if max(first, last) < 3 * min(first, last) or min(split, len(rows) - split) < MIN_VALUES:
+            return ""
+        end, count = ("first", rows[split]) if first > last else ("last", len(self.cells) - rows[split])
+        return f" in the {end} {count:,} rows"
+
+    def _loss(self, lost: float) -> str:
+        if len(self.values) < 2:
+            return f"is now empty, {_IGNORED}"
+        counts = f"it is recorded in {self.recorded:.1%} of the rows, and was in {self.was_recorded:.1%}"
+        if lost > shifts.LOST_VALUES.refuse:
+            return f"is now almost empty: {counts}"
+        run = int(np.argmax(~np.isnan(self.cells[::-1])))
+        ending = f"; it is empty in the last {run:,} rows" if run > lost * len(self.cells) / 2 else ""
+        return f"has lost values: {counts}{ending}"
+
+
+def _figure(value: float) -> str:
+    """Round to three significant figures, written as 1,520 and not as 1.52e+03."""
+    return f"{float(f'{value:.3g}'):,.10g}"

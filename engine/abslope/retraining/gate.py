@@ -10,30 +10,31 @@ import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
 
-from abslope.evaluation.metrics import AnsweredRows, coverage, rmse
 from abslope.model.model import Model
+from abslope.scoring.calibration import Tolerance, calibration_problems
+from abslope.scoring.metrics import AnsweredRows, coverage, rmse
 from abslope.wording import counted
 
-COVERAGE_TOLERANCE = 0.03
-RISK_TOLERANCE = 0.2
+CALIBRATION = Tolerance(coverage=0.03, risk=0.2, standard_errors=3)
 LEAST_GAIN = 0.005
-"""Over the mean's RMSE; about 1% of the variance."""
+"""The RMSE must be this share below the mean's, which is about 1% of the variance."""
 MATERIALLY_WORSE = 0.02
-"""Of the RMSE. Where a model explains 12% of the variance, the mean itself is only 7% worse."""
-NOISE_IN_SES = 3.0
+"""This is a share of the RMSE. Where a model explains 12% of the variance, the mean is only 7% worse."""
 EVIDENCE_IN_SES = 2.0
 _TERMS_OF_A_CURVE = 5
 
 Check = Literal["rows", "synthetic", "interface", "data", "converged", "calibrated", "mean", "live"]
 
 
-class Objection(Struct, frozen=True):
+class RefusalReason(Struct, frozen=True):
+    """A check of the gate that a candidate failed, and how."""
+
     check: Check
     message: str
 
 
 class HeldOutScores(Struct, frozen=True):
-    """On the held-out rows."""
+    """A candidate's scores on the held-out rows."""
 
     rows: int
     rmse: float
@@ -42,13 +43,18 @@ class HeldOutScores(Struct, frozen=True):
     coverage: dict[str, float]
     patients: int
 
+    @property
+    def explained(self) -> float:
+        """The share of the target's variance that the candidate explains."""
+        return 1 - (self.rmse / self.rmse_of_mean) ** 2
+
     def __str__(self) -> str:
         live = "" if self.rmse_of_live is None else f", live model {self.rmse_of_live:.4g}"
         return f"RMSE {self.rmse:.4g} on {self.rows:,} held-out rows (mean {self.rmse_of_mean:.4g}{live})"
 
 
-class Standing(Struct, frozen=True):
-    """One model, to be seen beside another. The scores are on the held-out rows, if it could answer them."""
+class ModelScores(Struct, frozen=True):
+    """A model's outline, with its scores on the held-out rows if it could answer them."""
 
     version: str
     synthetic: bool
@@ -58,11 +64,14 @@ class Standing(Struct, frozen=True):
     rmse: float | None = None
     bias: float | None = None
     coverage: float | None = None
-    """Of the 90% interval."""
+    """The share of the rows inside the 90% interval."""
     skill: float | None = None
     expected: dict[str, float] = {}
     observed: dict[str, int] = {}
     """The numbers of rows below each threshold."""
+
+
+Objection, Standing = RefusalReason, ModelScores
 
 
 def score(held: AnsweredRows, of_live: AnsweredRows | None) -> HeldOutScores:
@@ -76,9 +85,9 @@ def score(held: AnsweredRows, of_live: AnsweredRows | None) -> HeldOutScores:
     )
 
 
-def standing(model: Model, answers: AnsweredRows | None) -> Standing:
+def model_scores(model: Model, answers: AnsweredRows | None) -> ModelScores:
     summary = model.summary
-    outline = Standing(
+    outline = ModelScores(
         model.version,
         model.synthetic,
         summary.form,
@@ -87,7 +96,6 @@ def standing(model: Model, answers: AnsweredRows | None) -> Standing:
     )
     if answers is None:
         return outline
-    events = answers.y[:, None] < np.array(answers.thresholds)
     return replace(
         outline,
         rmse=rmse(answers.y, answers.prediction),
@@ -95,35 +103,26 @@ def standing(model: Model, answers: AnsweredRows | None) -> Standing:
         coverage=coverage(answers.y, *answers.intervals[0.9].T),
         skill=answers.mean_skill(),
         expected=dict(zip(model.risk_names, answers.risks.sum(axis=0).tolist(), strict=True)),
-        observed=dict(zip(model.risk_names, events.sum(axis=0).tolist(), strict=True)),
+        observed=dict(zip(model.risk_names, answers.events.sum(axis=0).tolist(), strict=True)),
     )
 
 
-def soundness(candidate: Model, held: AnsweredRows) -> Iterator[Objection]:
-    """What is wrong with the candidate, whatever is live."""
+def soundness(candidate: Model, held: AnsweredRows) -> Iterator[RefusalReason]:
+    """Yield what is wrong with the candidate, whichever model is live."""
     if not candidate.summary.converged:
-        yield Objection("converged", f"the fit did not converge in {candidate.summary.iterations} iterations")
-    for message in (*_interval_faults(held), *_risk_faults(held)):
-        yield Objection("calibrated", f"it is not calibrated: {message}")
+        yield RefusalReason(
+            "converged", f"the fit did not converge in {candidate.summary.iterations} iterations"
+        )
+    for check in calibration_problems(held, CALIBRATION):
+        expected, seen = check.expected, check.observed
+        message = (
+            f"its {expected:.0%} intervals cover {seen:.0%} of the held-out rows"
+            if check.kind == "coverage"
+            else f"it expects {expected:.0f} held-out rows below {check.at:g}, and there are {seen:.0f}"
+        )
+        yield RefusalReason("calibrated", f"it is not calibrated: {message}")
     if fault := _no_better_than_mean(candidate, held):
-        yield Objection("mean", f"it does not beat the mean: {fault}")
-
-
-def _interval_faults(held: AnsweredRows) -> Iterator[str]:
-    for level in held.intervals:
-        tolerance = COVERAGE_TOLERANCE + NOISE_IN_SES * np.sqrt(level * (1 - level) / held.pool.count())
-        at_least, at_most = held.coverage_bounds(level)
-        if not at_least - tolerance <= level <= at_most + tolerance:
-            yield f"its {level:.0%} intervals cover {at_most:.0%} of the held-out rows"
-
-
-def _risk_faults(held: AnsweredRows) -> Iterator[str]:
-    rows_per_patient = len(held.y) / held.pool.count()
-    for threshold, risks in zip(held.thresholds, held.risks.T, strict=True):
-        expected, seen = risks.sum(), np.sum(held.y < threshold)
-        larger = max(expected, seen, 1)
-        if abs(expected - seen) > RISK_TOLERANCE * larger + NOISE_IN_SES * np.sqrt(larger * rows_per_patient):
-            yield f"it expects {expected:.0f} held-out rows below {threshold:g}, and there are {seen}"
+        yield RefusalReason("mean", f"it does not beat the mean: {fault}")
 
 
 def _no_better_than_mean(candidate: Model, held: AnsweredRows) -> str | None:
@@ -140,19 +139,19 @@ def _no_better_than_mean(candidate: Model, held: AnsweredRows) -> str | None:
     return None
 
 
-def comparison(held: AnsweredRows, live: Model, of_live: AnsweredRows) -> Iterator[Objection]:
-    """Whether the candidate is materially worse than the live model, by a paired test on the same rows."""
+def comparison(held: AnsweredRows, live: Model, of_live: AnsweredRows) -> Iterator[RefusalReason]:
+    """Test whether the candidate is materially worse than the live model, in pairs on the same rows."""
     y = held.y
     error, error_of_live = rmse(y, held.prediction), rmse(y, of_live.prediction)
     allowed = (1 + MATERIALLY_WORSE) * _optimism(live, error_of_live / rmse(y, held.mean))
     excess = (y - held.prediction) ** 2 - (allowed * (y - of_live.prediction)) ** 2
     if excess.mean() > EVIDENCE_IN_SES * held.pool.standard_error(excess):
         figures = f"its RMSE is {error:.4g} and the live model's {error_of_live:.4g}"
-        yield Objection("live", f"it is materially worse than the live model: {figures}")
+        yield RefusalReason("live", f"it is materially worse than the live model: {figures}")
 
 
 def _optimism(live: Model, error_over_means: float) -> float:
-    """By what factor the live model's RMSE flatters it, if these are rows that it was fitted to.
+    """Return the factor by which the live model's RMSE is too low, if it was fitted to these rows.
 
     An export usually repeats them, and no model file can say which. So the live model is credited with no
     larger gain over the mean than it showed out of fold, as far as overfitting can explain the difference.
@@ -165,6 +164,6 @@ def _optimism(live: Model, error_over_means: float) -> float:
 
 
 def largest_optimism(model: Model) -> float:
-    """Twice Akaike's optimism for every column and term, since they were also selected and imputed."""
+    """Return twice Akaike's optimism of the RMSE, since the terms were also selected and imputed."""
     terms = len(model.selected_variables) * (_TERMS_OF_A_CURVE if model.summary.form == "flexible" else 1)
     return 1 + 2 * (len(model.schema.columns) + terms) / model.summary.rows

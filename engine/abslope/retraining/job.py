@@ -10,15 +10,16 @@ from msgspec.structs import replace
 
 from abslope.data.dataset import Dataset
 from abslope.errors import InputError, LaterFormatError, ModelFileError
-from abslope.evaluation.answering import answer_rows
 from abslope.evaluation.compatibility import as_read_by, interface_changes, target_change
 from abslope.model.model import Model
 from abslope.retraining import gate
-from abslope.retraining.column_drift import Change, doubled_rows
-from abslope.retraining.gate import HeldOutScores, Objection, Standing
-from abslope.retraining.holdout import HeldOut, different_patients, hold_out
-from abslope.retraining.model_checks import data_changes
+from abslope.retraining.gate import HeldOutScores, ModelScores, RefusalReason
+from abslope.retraining.holdout import HeldOut, count_patients, hold_out
+from abslope.retraining.model_checks import data_shifts
+from abslope.retraining.row_checks import doubled_rows
+from abslope.retraining.shifts import DataShift
 from abslope.schema.variables import Schema
+from abslope.scoring.answering import answer_rows
 from abslope.store import Store, StoreChangedError, StoreState
 from abslope.training.options import TrainOptions
 from abslope.training.train import fingerprint, prepare, train_model
@@ -39,23 +40,26 @@ class GateDecision(Struct, frozen=True, kw_only=True):
         The candidate's version, and the live one once the job is done.
     synthetic : bool
         Whether the candidate's data is simulated.
-    reasons : tuple of Objection
+    reasons : tuple of RefusalReason
         Why it was refused: each has the `check` that failed and a `message`.
     warnings : tuple of str
     scores : HeldOutScores or None
         The candidate's error and coverage on rows left out of its training.
-    side_by_side : dict of Standing
+    side_by_side : dict of ModelScores
         The "candidate" and the model that was "live" when it was judged, on the same rows.
+    shifts : tuple of DataShift
+        What the tests of the data measured, for each reason or warning that came from them.
     """
 
     status: Literal["promoted", "held", "unchanged", "refused"]
     candidate: str | None = None
     live: str | None
     synthetic: bool
-    reasons: tuple[Objection, ...] = ()
+    reasons: tuple[RefusalReason, ...] = ()
     warnings: tuple[str, ...] = ()
     scores: HeldOutScores | None = None
-    side_by_side: dict[str, Standing] = {}
+    side_by_side: dict[str, ModelScores] = {}
+    shifts: tuple[DataShift, ...] = ()
 
     def __repr__(self) -> str:
         why = "".join(f"; {reason.message}" for reason in self.reasons)
@@ -118,11 +122,11 @@ def retrain(
 
 
 def learnt_schema(store: Store, allow_changes: bool) -> Schema | None:
-    """What the live model knows of its columns, which holds for the next export too.
+    """Return what the live model knows of its columns, with which the next export is read.
 
-    Its units do not where the operator allows changes, nor where they are those of a simulation.
+    Its units are left out if the operator allows changes, or if they are those of a simulation.
     """
-    if (live := _incumbent(store, store.record())[0]) is None:
+    if (live := _live_model(store, store.record())[0]) is None:
         return None
     schema = live.schema
     if not allow_changes and not live.synthetic:
@@ -145,7 +149,7 @@ def _retrain(
         trained: tuple[Model, HeldOut] | None = None
         while True:
             record = store.record()
-            if decision := _foregone(dataset, job, store, record):
+            if decision := _decided_without_training(dataset, job, store, record):
                 return decision
             if hold and (decision := _held_already(job, store, record)):
                 return decision
@@ -164,8 +168,10 @@ def _retrain(
                 progress("An operator changed the live version; judging the candidate against that one")
 
 
-def _foregone(dataset: Dataset, job: str, store: Store, record: StoreState) -> GateDecision | None:
-    """The decision, where it is clear without any training."""
+def _decided_without_training(
+    dataset: Dataset, job: str, store: Store, record: StoreState
+) -> GateDecision | None:
+    """Return the decision if the export was seen before, is synthetic or is too small."""
     lineage = record.lineage()
     synthetic = dataset.synthetic
     if lineage and lineage[-1].fingerprint == job:
@@ -182,12 +188,12 @@ def _foregone(dataset: Dataset, job: str, store: Store, record: StoreState) -> G
             status="unchanged", candidate=version, live=record.live, synthetic=synthetic, warnings=(warning,)
         )
     if synthetic and lineage and not lineage[-1].synthetic:
-        reason = Objection(
+        reason = RefusalReason(
             "synthetic", "a model trained on synthetic data never replaces one trained on real data"
         )
-    elif (count := different_patients(dataset).max() + 1) < MIN_PATIENTS:
+    elif (count := count_patients(dataset)) < MIN_PATIENTS:
         noun = "rows" if dataset.patients is None else "patients"
-        reason = Objection(
+        reason = RefusalReason(
             "rows", f"the gate needs {MIN_PATIENTS} different {noun} to test it, and there are {count}"
         )
     else:
@@ -196,7 +202,7 @@ def _foregone(dataset: Dataset, job: str, store: Store, record: StoreState) -> G
 
 
 def _held_already(job: str, store: Store, record: StoreState) -> GateDecision | None:
-    """A schedule would otherwise train the same candidate again on every run."""
+    """Find a held candidate of the same job, so that a schedule does not train it again on every run."""
     for version in sorted(set(store.versions()) - {event.version for event in record.history}):
         with suppress(ModelFileError):
             if (model := store.load(version)).summary.fingerprint == job:
@@ -213,7 +219,7 @@ def _held_already(job: str, store: Store, record: StoreState) -> GateDecision | 
 
 
 def _withdrawn(record: StoreState) -> dict[str, str]:
-    """By fingerprint, the versions that an operator replaced and has not brought back."""
+    """Return the versions that an operator replaced and has not brought back, by fingerprint."""
     withdrawn: dict[str, str] = {}
     for before, event in zip(record.history, record.history[1:], strict=False):
         if event.action != "retrain":
@@ -225,7 +231,7 @@ def _withdrawn(record: StoreState) -> dict[str, str]:
 def _intact(store: Store, version: str) -> Model | None:
     try:
         return store.load(version)
-    except LaterFormatError:  # sound, for all we know: this release must not replace it
+    except LaterFormatError:  # The file may be sound, so this release must not replace it.
         raise
     except ModelFileError:
         return None
@@ -234,28 +240,29 @@ def _intact(store: Store, version: str) -> Model | None:
 def _judge(
     dataset: Dataset, candidate: Model, held: HeldOut, store: Store, record: StoreState, allow_changes: bool
 ) -> GateDecision:
-    live, warnings = _incumbent(store, record)
+    live, warnings = _live_model(store, record)
     reasons = list(gate.soundness(candidate, held.answers))
     scores, of_live = gate.score(held.answers, None), None
-    changes: dict[gate.Check, list[Change]] = {"interface": [], "data": list(doubled_rows(dataset))}
+    shifts = [shift] if (shift := doubled_rows(dataset)) else []
+    changes: list[tuple[gate.Check, str, bool]] = []
     if live is not None:
         simulated = live.synthetic and not candidate.synthetic
-        # Simulated scores and scales bind nobody, and only the same registry can have the same callers.
+        # A synthetic model's scores and scales say nothing of real data. Its inputs matter only if both
+        # models have the same named schema, since only then can they have the same callers.
         binding = not simulated or live.schema.name == candidate.schema.name != ""
-        changes["interface"] = [
-            Change(text, binding) for text in interface_changes(live.schema, candidate.schema)
-        ]
+        changes += [("interface", text, binding) for text in interface_changes(live.schema, candidate.schema)]
         if not simulated and target_change(live.schema, candidate.schema) is None:
             of_live = answer_rows(live, as_read_by(live.schema, held.data))
             scores = gate.score(held.answers, of_live)
             reasons += gate.comparison(held.answers, live, of_live)
-            changes["data"] += data_changes(live, candidate, dataset, scores)
-    for check, found in changes.items():
-        reasons += [
-            Objection(check, change.message) for change in found if change.refused and not allow_changes
-        ]
-        warnings += [change.message for change in found if allow_changes or not change.refused]
-    standings = {"candidate": gate.standing(candidate, held.answers)}
+            shifts += data_shifts(live, candidate, dataset, scores.explained)
+    changes += [("data", shift.message, shift.blocking) for shift in shifts]
+    for check, message, blocking in changes:
+        if blocking and not allow_changes:
+            reasons.append(RefusalReason(check, message))
+        else:
+            warnings.append(message)
+    compared = {"candidate": gate.model_scores(candidate, held.answers)}
     return GateDecision(
         status="refused" if reasons else "promoted",
         candidate=candidate.version,
@@ -264,12 +271,13 @@ def _judge(
         reasons=tuple(reasons),
         warnings=tuple(warnings),
         scores=scores,
-        side_by_side=standings | ({"live": gate.standing(live, of_live)} if live else {}),
+        side_by_side=compared | ({"live": gate.model_scores(live, of_live)} if live else {}),
+        shifts=tuple(shifts),
     )
 
 
-def _incumbent(store: Store, record: StoreState) -> tuple[Model | None, list[str]]:
-    """The live model or, with a warning, the latest intact one before it."""
+def _live_model(store: Store, record: StoreState) -> tuple[Model | None, list[str]]:
+    """Return the live model or, with a warning, the latest intact one before it."""
     live = next(filter(None, (_intact(store, event.version) for event in reversed(record.lineage()))), None)
     if record.live == (live.version if live else None):
         return live, []

@@ -108,7 +108,7 @@ def _warn_of_changes(store: Store, previous: str, version: str) -> None:
 
     try:
         changes = interface_changes(store.load(previous).schema, store.load(version).schema)
-    except ModelFileError:  # replacing a damaged model is the operator's remedy, not a fault
+    except ModelFileError:  # A damaged model cannot be compared, and replacing it is the remedy.
         return
     for change in changes:
         warn(change)

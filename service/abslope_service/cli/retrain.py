@@ -23,7 +23,7 @@ from abslope_service.cli.reading import Reading
 from abslope_service.console import SYNTHETIC_MARK, say, show, show_json, show_table, warn
 
 if TYPE_CHECKING:
-    from abslope.retraining.gate import Standing
+    from abslope.retraining.gate import ModelScores
     from abslope.retraining.job import GateDecision
 
 REFUSED = 3
@@ -93,7 +93,7 @@ def _repeat(run: Callable[[], GateDecision], pause: float) -> NoReturn:
         say(f"Retraining at {datetime.now(UTC):%Y-%m-%d %H:%M:%S} UTC")
         try:
             run()
-        except (AbslopeError, OSError) as error:  # tomorrow's export may be sound, or the disk freed
+        except (AbslopeError, OSError) as error:  # The next export may be sound, or the disk freed.
             say(f"error: {error}")
         sys.stdout.flush()
         time.sleep(pause)
@@ -134,7 +134,7 @@ def _headline(decision: GateDecision) -> str:
     }[decision.status]
 
 
-def _show_side_by_side(models: dict[str, Standing]) -> None:
+def _show_side_by_side(models: dict[str, ModelScores]) -> None:
     columns = [_figures(model) for model in models.values()]
     names = dict.fromkeys(name for column in columns for name in column)
     show()
@@ -148,7 +148,7 @@ def _show_side_by_side(models: dict[str, Standing]) -> None:
             show("The live model may have been trained on these rows, which would flatter it.")
 
 
-def _figures(model: Standing) -> dict[str, str]:
+def _figures(model: ModelScores) -> dict[str, str]:
     figures = {
         "Version": model.version,
         "Data": "SYNTHETIC" if model.synthetic else "real",
