@@ -6,7 +6,9 @@
 name: abslope
 
 x-container: &container
-  build: .
+  image: abslope:0.3.0
+  # The service builds the one image, and no registry is asked for another of that name.
+  pull_policy: never
   init: true
   read_only: true
   tmpfs: [/tmp]
@@ -30,6 +32,7 @@ x-ledger: &ledger
 services:
   service:
     <<: *container
+    build: .
     restart: unless-stopped
     stop_grace_period: 40s
     ports:

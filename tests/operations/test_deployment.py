@@ -25,7 +25,9 @@ DOCKERFILE = (ROOT / "Dockerfile").read_text().replace("\\\n", " ")
 IMAGE = dict(re.findall(r"(\w+)=(\S+)", re.findall(r"^ENV .*", DOCKERFILE, re.M)[-1]))
 # Every variable of the compose file takes its default, as on a fresh clone.
 COMPOSE = yaml.safe_load(re.sub(r"\$\{\w+:-(.*?)\}", r"\1", (ROOT / "docker-compose.yml").read_text()))
-OURS = {name: service for name, service in COMPOSE["services"].items() if "build" in service}
+OURS = {
+    name: service for name, service in COMPOSE["services"].items() if service["image"].startswith("abslope")
+}
 RESOURCES = [resource for file in MANIFESTS for resource in yaml.safe_load_all(file.read_text())]
 
 
@@ -77,6 +79,15 @@ def test_every_command_line_parses(words, monkeypatch):
     command.make_context(program, arguments)
 
 
+def test_one_image_is_used_everywhere_and_its_tag_is_the_packages_version():
+    images = [service["image"] for service in OURS.values()]
+    images += [container["image"] for pod in PODS.values() for container in pod["containers"]]
+    images += re.findall(r"\babslope:\d[\w.]*\w", (ROOT / "docs/deploy.md").read_text())
+    assert set(images) == {f"abslope:{__version__}"}
+    assert [name for name, service in COMPOSE["services"].items() if "build" in service] == ["service"]
+    assert COMPOSE["services"].keys() - OURS.keys() == {"database"}
+
+
 def test_every_variable_is_a_setting():
     files = [ROOT / "Dockerfile", ROOT / "docker-compose.yml", *(ROOT / "deploy").rglob("*.*[!c]")]
     used = {name for file in files for name in re.findall(rf"{PREFIX}(\w+)", file.read_text())}
@@ -108,7 +119,6 @@ def test_pods_are_confined_and_share_the_store_of_the_image(kind):
     (container,) = pod["containers"]
     mounts = {mount["name"]: mount for mount in container["volumeMounts"]}
     claims = {v["persistentVolumeClaim"]["claimName"] for v in pod["volumes"] if "persistentVolumeClaim" in v}
-    assert container["image"] == f"abslope:{__version__}"
     assert container["securityContext"]["readOnlyRootFilesystem"]
     assert f"\nUSER {pod['securityContext']['runAsUser']}:" in DOCKERFILE
     assert pod["enableServiceLinks"] is False
