@@ -48,8 +48,8 @@ def data_shifts(live: Model, candidate: Model, dataset: Dataset, explained: floa
     table = as_read_by(live.schema, dataset)
     tests = _LiveModelTests(live, table)
     found = [lost_rows(live, dataset), *marginal_shifts(live, table, dataset.schema, tests.target_followed)]
-    for shift in filter(None, found):
-        if shift.blocking and shift.columns:
+    for shift in found:
+        if shift and shift.blocking and shift.columns:
             tests.hide(shift.columns[0])
     found += tests.lost_correlations()
     # If the target itself is spoilt, every column would look changed too.
