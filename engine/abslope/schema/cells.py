@@ -11,6 +11,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from abslope.arrays import Floats
+from abslope.schema.analytes import conversion_for, has_wrong_unit
 from abslope.schema.labels import MISSING_CODES as MISSING_CODES
 from abslope.schema.labels import PLAIN_GAPS, YES_NO, label_key, opposites_in, says_missing, yes_among
 from abslope.schema.numerals import (
@@ -18,10 +19,10 @@ from abslope.schema.numerals import (
     format_number,
     parse_number,
     parse_pair,
-    parse_quantity,
+    parse_quantity_in,
     tidy,
 )
-from abslope.schema.units import PLATELET_UNIT, convert, is_time, parse_duration
+from abslope.schema.units import convert, is_time, parse_duration
 from abslope.schema.variables import Variable
 from abslope.wording import listed, quoted, shown
 
@@ -192,22 +193,17 @@ class Field:
             return Cell(math.nan, "unreadable", message)
         if open_ended := _OPEN_ENDED.fullmatch(word):  # an age of 90+
             return self._read_spelt(Number(float(open_ended[1]), "", None, True), text)
-        in_thousands = word.endswith("k") and self.unit == PLATELET_UNIT
-        quantity = parse_quantity(f"{text}/µL" if in_thousands else text)
+        quantity = parse_quantity_in(text, self.unit)
         is_timed = is_time(self.unit) and (quantity is None or quantity.unit == "m")  # minutes, not metres
         if is_timed and (minutes := parse_duration(word, self.variable.name)) is not None:
             return self._read_duration(minutes, text)
-        if quantity is None and self.unit and word.endswith(tidy(self.unit)):
-            quantity = parse_quantity(text, any_unit=True)
         if quantity is None:
             return self._unreadable(quoted(text))
         number, unit, flag = quantity
-        if not unit and convert(1.0, flag, self.unit) is not None:
-            unit, flag = flag, ""
         adopted = bool(unit) and not self.variable.unit
         if adopted and self._adopts_unit:
             self.unit = self.unit or unit
-        if unit and convert(1.0, unit, self.unit) is None:
+        if unit and conversion_for(self.variable, unit, self.unit) is None:
             why = f"is not in {shown(self.unit)}" if self.unit else "has a unit, and the model knows of none"
             return Cell(math.nan, "unreadable", f"{self.name} must be a number: {quoted(text)} {why}")
         cell = self._read_spelt(number, text, unit)
@@ -236,9 +232,12 @@ class Field:
             value = number.grouped
         code: CellCode = "bound" if number.bound else "" if value == number.value else "thousands"
         if unit and value not in self.codes.numbers:
-            converted = convert(value, unit, self.unit)
-            if converted is not None and converted != value:
-                value, code = converted, code or "converted"
+            if has_wrong_unit(self.variable, value, unit):
+                message = f"{self.name}: {quoted(text)} is implausible; its unit may be wrong"
+                return Cell(math.nan, "implausible", message)
+            change = conversion_for(self.variable, unit, self.unit)
+            if change and change(value) != value:
+                value, code = change(value), code or "converted"
         cell = self.read_number(value)
         if cell.code or not code:
             return cell
