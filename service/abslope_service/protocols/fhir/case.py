@@ -148,7 +148,7 @@ def _add_direct_values(case: Case, contents: Contents, model: Model, given: Mapp
             raise InputError(f"{variable.name} is given twice", field=variable.name)
         seen.add(variable.name)
         cell = field_of(variable).read(value)
-        if cell.remark in FAULTS:
+        if cell.code in FAULTS:
             raise InputError(cell.message, field=variable.name)
         if not math.isnan(cell.value):
             case.add(CaseValue(variable, value, "direct", sources))

@@ -128,7 +128,7 @@ def number_of(quantity: Quantity | None, variable: Variable, usual_unit: str = "
 
 def plausible(value: float, variable: Variable) -> float:
     cell = field_of(variable).read_number(value)
-    if cell.remark in FAULTS:
+    if cell.code in FAULTS:
         raise Unusable(cell.message.removeprefix(f"{variable.name}: "))
     if math.isnan(cell.value):
         raise Unusable("its value stands for a missing one")
