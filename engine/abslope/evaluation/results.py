@@ -7,13 +7,10 @@ from msgspec import Struct
 from abslope.model.card import ModelCard
 from abslope.schema.variables import Schema
 from abslope.scoring.calibration import CalibrationCheck
-from abslope.scoring.results import (  # noqa: F401
+from abslope.scoring.results import (
     CalibrationPoint,
     Coverage,
-    CutOff,
-    LoneReading,
     LoneReadingAudit,
-    NetBenefit,
     RiskScore,
 )
 from abslope.scoring.uncertainty import IntervalEstimate

@@ -188,8 +188,8 @@ def _read(model: Model, data: "Data", by: str | None, reading: dict[str, Any]) -
         )
     if not isinstance(data, Dataset):
         group = None if by is None or NameIndex(model.schema.variables).find(by) else by
-        released = model.reader.relations.released
-        return load_for_model(data, model.schema, group=group, released=released, **reading)
+        rule_set = model.reader.relations.rule_set
+        return load_for_model(data, model.schema, group=group, rule_set=rule_set, **reading)
     if reading:
         name = min(reading)
         raise InputError(f"a Dataset is already read, so {name} cannot apply to it", field=name)
