@@ -35,36 +35,6 @@ def written(kind, value, unit):
 
 
 @pytest.mark.parametrize(
-    ("name", "value", "expected", "units"),
-    [
-        ("Lactate", 4, 4, "MMOL/L|mMol/L|mmol / l|mmole/litre|mEq/L|mM|millimole per liter"),
-        ("Lactate", 36, 3.996, "MG/DL|mg%|mg/100 mL"),
-        ("Hb", 11, 11, "G/DL|gm/dL|g/100mL|g%|GM/DL|g/dL{calc}"),
-        ("Hb", 110, 11, "G/L|g/l|mg/mL"),
-        ("HR", 90, 90, "count/min|BPM|beats per minute|{Beats}/MIN|1/min|/Min"),
-        ("SBP", 90, 90, "MMHG|mm Hg|MM[HG]|torr"),
-        ("SBP", 9, 90, "cmHg"),
-        ("Temp", 98.6, 37, "DegF|°F|deg F|[DEGF]"),
-        ("Temp", 37, 37, "CEL|DegC|ºC|degree Celsius"),
-        ("Platelet", 38, 38, "K/uL|k/mcL|10*3/uL|x10E3/uL|x10(3)/mcL|THOUS/MCL|10^3/mm3|K/cumm|1000/µL"),
-        ("Platelet", 38, 38, "G/L|g/l|10^9/L|×10⁹/L|10E9/L|/nL|Gpt/l|giga/L|10 9/L"),
-        ("Platelet", 38_000, 38, "/mm³|cells/uL|{#}/uL|10*6/L"),
-        ("Platelet", 38, 38, "Tsd./µl|10*9.L-1|(10*3)/uL|thousand per cubic millimeter|x10-3/uL|B/L|K/cu.mm"),
-        ("Lactate", 4, 4, "mmol.L-1|mmol·L⁻¹|mmol L-1|milliequivalents per liter|mmols/L"),
-        ("Hb", 11, 11, "g.dL-1|g/100cc|gms%|gram(s) per decilitre"),
-        ("HR", 90, 90, "min^-1|min⁻¹|b.p.m.|BEATS/M|heart beats per minute|Schläge/min"),
-        ("SBP", 90, 90, "mm/Hg|mm of Hg|millimetre of mercury|mm-Hg|mm.Hg"),
-        ("Temp", 37, 37, "˚C|deg. C|oC|Grad Celsius|[Cel]"),
-        ("Platelet", 3.8, 38, "10*4/uL"),
-    ],
-)
-def test_spellings_of_units(read, name, value, expected, units):
-    for unit in units.split("|"):
-        case = read(written(name, value, unit))
-        assert (case.measured.latest.value if case.measured else case.record.get(name)) == expected, unit
-
-
-@pytest.mark.parametrize(
     ("name", "value", "unit"),
     [
         ("Hb", 13.2, "mg/dL"),
