@@ -1,20 +1,22 @@
 """Versions of a model in a folder that several machines may share.
 
-`<version>.json` is a model file and never changes. `store.json` holds both the pointer to the live version
-and the record of its moves, so that one rename switches the two together. Readers take no lock.
+`<version>.json` is a model file and never changes. `store.json` holds the pointers to the live version, the
+shadow and the sources with the history of moves, so that one rename switches them together. `runs.jsonl`
+has a line for each run of the retraining job. Readers take no lock.
 """
 
 from __future__ import annotations
 
 import os
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
 import msgspec
+from msgspec.structs import replace
 
 from abslope.errors import AbslopeError, ModelFileError
 from abslope.files import PARTIAL_SUFFIX, replacing, try_to_set_mode
@@ -24,15 +26,18 @@ if TYPE_CHECKING:
     from filelock import BaseFileLock
 
     from abslope.model.model import Model
+    from abslope.schema.variables import Variable
 
 FORMAT = 1
 RECORD_NAME = "store.json"
+RUNS_NAME = "runs.jsonl"
 WRITE_LOCK_SECONDS = 60.0
 _VERSION = re.compile(r"[0-9a-f]{12}")
 _OUR_PARTIAL = re.compile(rf"\.(store|{_VERSION.pattern})\.json\.\w+{re.escape(PARTIAL_SUFFIX)}")
 
 Action = Literal["retrain", "promote", "rollback"]
 """`retrain` is a promotion by the retraining job; the other two are an operator's."""
+RunResult = Literal["promoted", "held", "unchanged", "refused", "failed"]
 
 
 class StoreError(AbslopeError):
@@ -71,6 +76,33 @@ class Event(msgspec.Struct, frozen=True):
     fingerprint: str
 
 
+class RetrainingRun(msgspec.Struct, frozen=True):
+    """The record that one run of the retraining job leaves in a store.
+
+    Attributes
+    ----------
+    time : datetime
+        When it ended, in UTC.
+    result : {"promoted", "held", "unchanged", "refused", "failed"}
+    candidate : str or None
+        The candidate's version, if there was one.
+    reasons, warnings : tuple of str
+        Why it was refused or failed, and what it was warned of.
+    export_digest : str or None
+        A digest of the last export that could be read.
+    export_since : datetime or None
+        When the job first read that export.
+    """
+
+    time: datetime
+    result: RunResult
+    candidate: str | None = None
+    reasons: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    export_digest: str | None = None
+    export_since: datetime | None = None
+
+
 class _Format(msgspec.Struct):
     format: int
 
@@ -81,9 +113,17 @@ class StoreState(msgspec.Struct, frozen=True):
     format: int = FORMAT
     live: str | None = None
     history: tuple[Event, ...] = ()
+    shadow: str | None = None
+    """The version that the service also answers with, into the ledger only. It is never the live one."""
+    sources: tuple[str, ...] | None = None
+    """The versions that retraining starts from. None until some are named or dropped."""
 
     def __repr__(self) -> str:
         return f"<StoreState: {self.live or 'nothing'} live after {counted(len(self.history), 'event')}>"
+
+    def first_live(self, version: str | None) -> datetime | None:
+        """Return when a version first became live, if it ever did."""
+        return next((event.time for event in self.history if event.version == version), None)
 
     def lineage(self) -> list[Event]:
         """The promotions that no rollback has undone, oldest first. The last is the live version's."""
@@ -124,6 +164,10 @@ class Store:
     def live_version(self) -> str | None:
         """The live version; None for an empty or absent folder. Cheap enough to poll."""
         return self.record().live
+
+    def shadow_version(self) -> str | None:
+        """The version that is tried in silence beside the live one, if any."""
+        return self.record().shadow
 
     def record(self) -> StoreState:
         """The live version with the history of promotions and rollbacks."""
@@ -180,7 +224,7 @@ class Store:
         """
         self._create()
         with self._writing() as record:
-            if judged_on is not None and judged_on != record:
+            if judged_on is not None and judged_on.history != record.history:
                 raise StoreChangedError(f"the live version of {self.path} changed in the meantime")
             self._keep(model)
             if model.version == record.live:
@@ -234,6 +278,73 @@ class Store:
             except ModelFileError as error:
                 raise StoreError(f"cannot roll back: {error}; promote an intact version instead") from None
             return self._move(record, "rollback", model, reason)
+
+    def set_shadow(self, version: str | None) -> None:
+        """Have the service answer each record with a stored version too, into its ledger only.
+
+        Parameters
+        ----------
+        version : str or None
+            One of `versions()`, or None to stop. Making it live stops it too.
+        """
+        model = None if version is None else self.load(version)
+        if self.live_version() is None:
+            raise StoreError(f"the store {self.path} has no live version to shadow")
+        with self._writing() as record:
+            if model and record.live:
+                if version == record.live:
+                    raise StoreError(f"{version} is live, so it cannot be the shadow")
+                ours, theirs = model.schema.target, self.load(record.live).schema.target
+                if not _same_target(ours, theirs):
+                    targets = [f"{each.name} ({each.unit or 'no unit'})" for each in (ours, theirs)]
+                    raise StoreError(f"{version} predicts {targets[0]}, and the live model {targets[1]}")
+            self._write_record(replace(record, shadow=version))
+
+    def set_sources(self, sources: Sequence[Model]) -> None:
+        """Keep the models that later retraining starts from, in the place of any earlier ones.
+
+        Parameters
+        ----------
+        sources : sequence of Model
+            With none, later runs train on the export alone.
+        """
+        self._create()
+        with self._writing() as record:
+            for source in sources:
+                self._keep(source)
+            self._write_record(replace(record, sources=tuple(source.version for source in sources)))
+
+    def runs(self, last: int | None = None) -> list[RetrainingRun]:
+        """The runs of the retraining job, oldest first. A line that a crash has cut short is skipped.
+
+        Parameters
+        ----------
+        last : int, optional
+            Give only this many of the latest.
+        """
+        runs: list[RetrainingRun] = []
+        for line in reversed((self._read(RUNS_NAME) or b"").splitlines()):
+            if len(runs) == last:
+                break
+            with suppress(ValueError, msgspec.DecodeError, RecursionError):
+                runs.append(msgspec.json.decode(line, type=RetrainingRun))
+        return runs[::-1]
+
+    def add_run(self, run: RetrainingRun) -> None:
+        """Append the record of a run.
+
+        Parameters
+        ----------
+        run : RetrainingRun
+        """
+        before = self._read(RUNS_NAME) or b""
+        line = b"\n" * (before[-1:] not in b"\n") + msgspec.json.encode(run) + b"\n"
+        try:
+            with (self.path / RUNS_NAME).open("ab") as stream:
+                stream.write(line)
+        except OSError:  # Another user may own the file, or the volume may be unable to append.
+            self._write(RUNS_NAME, before + line)
+        try_to_set_mode(self.path / RUNS_NAME, 0o644)
 
     @contextmanager
     def retraining(self, on_wait: Callable[[], None]) -> Iterator[None]:
@@ -299,9 +410,16 @@ class Store:
             synthetic=model.synthetic,
             fingerprint=model.summary.fingerprint,
         )
-        moved = StoreState(FORMAT, model.version, (*record.history, event))
-        self._write(RECORD_NAME, msgspec.json.format(msgspec.json.encode(moved), indent=1) + b"\n")
+        moved = replace(record, live=model.version, history=(*record.history, event), shadow=None)
+        if record.shadow and record.shadow != model.version:
+            with suppress(ModelFileError):
+                if _same_target(self.load(record.shadow).schema.target, model.schema.target):
+                    moved = replace(moved, shadow=record.shadow)
+        self._write_record(moved)
         return event
+
+    def _write_record(self, record: StoreState) -> None:
+        self._write(RECORD_NAME, msgspec.json.format(msgspec.json.encode(record), indent=1) + b"\n")
 
     def _create(self) -> None:
         if self.path.is_dir():
@@ -331,6 +449,13 @@ class Store:
 
 def is_version(text: str) -> bool:
     return _VERSION.fullmatch(text) is not None
+
+
+def _same_target(first: Variable, second: Variable) -> bool:
+    from abslope.schema.names import NameIndex
+
+    named = any(map(NameIndex([first]).find, (second.name, *second.aliases)))
+    return named and len({first.unit, second.unit} - {""}) < 2
 
 
 def _file_name(version: str) -> str:

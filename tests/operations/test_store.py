@@ -5,13 +5,14 @@ import stat
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from datetime import UTC, datetime
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from abslope import AbslopeError, ModelFileError
-from abslope.store import Store, StoreChangedError, StoreError
+from abslope.store import RetrainingRun, Store, StoreChangedError, StoreError
 from support import ROOT
 
 
@@ -156,3 +157,41 @@ def test_a_store_of_format_1_still_works(tmp_path):
     for version in store.versions():
         young, old = store.load(version).predict([{"age": 35}, {"age": 65}])
         assert young.prediction - old.prediction == pytest.approx(50, abs=10)
+
+
+def test_a_shadow_outlives_other_moves_and_ends_when_it_goes_live(live_store, trained):
+    live_store.add(trained[1])
+    seen = live_store.record()
+    live_store.set_shadow(trained[1].version)
+    live_store.publish(trained[2], judged_on=seen)
+    assert (live_store.live_version(), live_store.shadow_version()) == (
+        trained[2].version,
+        trained[1].version,
+    )
+    live_store.promote(trained[1].version)
+    assert live_store.shadow_version() is None
+    live_store.set_shadow(trained[2].version)
+    live_store.rollback()
+    assert (live_store.live_version(), live_store.shadow_version()) == (trained[2].version, None)
+
+
+def test_a_shadow_is_a_stored_model_of_the_live_target(live_store, trained, linear_model):
+    live_store.add(linear_model)
+    refusals = {trained[0]: "is live", trained[1]: "has no version", linear_model: "predicts Platelet"}
+    for model, cause in refusals.items():
+        with pytest.raises(AbslopeError, match=cause):
+            live_store.set_shadow(model.version)
+    live_store.add(trained[1])
+    live_store.set_shadow(trained[1].version)
+    live_store.promote(linear_model.version)
+    assert live_store.shadow_version() is None
+
+
+def test_a_torn_record_of_a_run_hides_no_other(live_store):
+    first, second = (RetrainingRun(datetime.now(UTC), result) for result in ("held", "failed"))
+    live_store.add_run(first)
+    with (live_store.path / "runs.jsonl").open("ab") as stream:
+        stream.write(b'\xff[]\n{"time": "20')
+    assert live_store.runs(last=1) == [first]
+    live_store.add_run(second)
+    assert (live_store.runs(), live_store.runs(last=1)) == ([first, second], [second])

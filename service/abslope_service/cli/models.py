@@ -1,15 +1,17 @@
-"""`abslope models`: list the versions in a store, promote one, roll back."""
+"""`abslope models`: list the versions in a store, and shadow, promote or roll back one."""
 
 import textwrap
+from collections.abc import Iterator
 from datetime import datetime
+from itertools import groupby
 from pathlib import Path
 from typing import Annotated
 
 import typer
 from msgspec import Struct
 
-from abslope.errors import ModelFileError
-from abslope.store import Event, Store, StoreError, is_version
+from abslope.errors import InputError, ModelFileError
+from abslope.store import Event, RetrainingRun, Store, StoreError, StoreState, is_version
 from abslope_service.cli.options import AsJson
 from abslope_service.console import SYNTHETIC_MARK, show, show_json, show_table, warn
 
@@ -18,7 +20,11 @@ StoreFolder = Annotated[
 ]
 Reason = Annotated[str, typer.Option(metavar="TEXT", help="Why; it is kept in the store's history.")]
 
-models = typer.Typer(help="List, promote and roll back the versions in a store.", no_args_is_help=True)
+_RUNS_SHOWN = 20
+
+models = typer.Typer(
+    help="List, shadow, promote and roll back the versions in a store.", no_args_is_help=True
+)
 
 
 class StoredVersion(Struct):
@@ -32,24 +38,27 @@ class StoredVersion(Struct):
     error: str | None = None
     form: str | None = None
     format: int | None = None
+    shadow: bool = False
+    source: bool = False
 
 
 @models.command("list")
 def list_versions(folder: StoreFolder, as_json: AsJson = False) -> None:
-    """Show every version, and the history of promotions and rollbacks."""
+    """Show every version, the promotions and rollbacks, and the runs of the retraining job."""
     if not folder.is_dir():
         raise StoreError(f"there is no store at {folder}")
     store = Store(folder)
-    record = store.record()
+    record, runs = store.record(), store.runs()
     promotions = {event.version: event for event in record.history}
     versions = [
-        _inspect(store, version, promotions.get(version), record.live)
+        _inspect(store, version, promotions.get(version), record)
         for version in {**promotions, **dict.fromkeys(store.versions())}
     ]
     if as_json:
-        show_json({"live": record.live, "versions": versions, "history": record.history})
+        pointers = {"live": record.live, "shadow": record.shadow, "sources": record.sources or ()}
+        show_json(pointers | {"versions": versions, "history": record.history, "runs": runs})
     elif not versions:
-        show(f"The store {folder} is empty.")
+        show(f"The store {folder} has no version.")
     else:
         show_table(
             ["version", "state", "data", "target", "form", "format", "rows", "RMSE"],
@@ -58,6 +67,11 @@ def list_versions(folder: StoreFolder, as_json: AsJson = False) -> None:
         )
         show()
         show_table(["time (UTC)", "action", "from", "to", "reason"], map(_event_row, record.history), 5)
+    if runs and not as_json:
+        show()
+        show_table(["last run (UTC)", "result", "candidate", "reason"], [*_run_rows(runs)][-_RUNS_SHOWN:], 4)
+        if since := runs[-1].export_since:
+            show(f"\nThe export has been the same since {since:%Y-%m-%d %H:%M:%S} UTC.")
     for stored in versions:
         if stored.error:
             warn(stored.error)
@@ -79,6 +93,30 @@ def promote(
     chosen = store.load(model) if is_version(model) else load_model(model)
     event = store.publish(chosen, reason)
     _report(store, chosen.version, chosen.synthetic, event, as_json)
+
+
+@models.command()
+def shadow(
+    folder: StoreFolder,
+    version: Annotated[str | None, typer.Argument(metavar="[VERSION]", help="A stored version.")] = None,
+    off: Annotated[bool, typer.Option("--off", help="Stop the shadow.")] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Have the service answer each record that has an id with this version too, into its ledger only."""
+    if off == (version is not None):
+        raise InputError("give either a version or --off; `abslope models list` shows the versions")
+    store = Store(folder)
+    store.set_shadow(version)
+    synthetic = version is not None and store.load(version).synthetic
+    if as_json:
+        show_json({"live": store.live_version(), "shadow": version, "synthetic": synthetic})
+    elif off:
+        show("There is no shadow now.")
+    else:
+        show(f"{version} is now the shadow of {store.live_version()}. Callers do not see its answers.")
+        show(f"A service with a ledger scores it at /v1/performance?version={version}")
+    if synthetic:
+        warn(SYNTHETIC_MARK)
 
 
 @models.command()
@@ -114,8 +152,9 @@ def _warn_of_changes(store: Store, previous: str, version: str) -> None:
         warn(change)
 
 
-def _inspect(store: Store, version: str, promotion: Event | None, live: str | None) -> StoredVersion:
-    stored = StoredVersion(version, version == live, promotion.time if promotion else None)
+def _inspect(store: Store, version: str, promotion: Event | None, record: StoreState) -> StoredVersion:
+    stored = StoredVersion(version, version == record.live, promotion.time if promotion else None)
+    stored.shadow, stored.source = version == record.shadow, version in (record.sources or ())
     try:
         model = store.load(version)
     except (ModelFileError, StoreError) as error:
@@ -131,7 +170,8 @@ def _inspect(store: Store, version: str, promotion: Event | None, live: str | No
 
 
 def _version_row(stored: StoredVersion) -> list[str]:
-    states = {"live": stored.live, "never live": not stored.last_promoted, "DAMAGED": bool(stored.error)}
+    states = {"live": stored.live, "shadow": stored.shadow, "source": stored.source}
+    states |= {"never live": not stored.last_promoted, "DAMAGED": bool(stored.error)}
     return [
         stored.version,
         ", ".join(state for state, holds in states.items() if holds),
@@ -150,5 +190,18 @@ def _event_row(event: Event) -> list[str]:
         event.action,
         event.previous or "",
         event.version,
-        textwrap.shorten(event.reason, 90, placeholder=" … (all in --json)"),
+        _shortened(event.reason),
     ]
+
+
+def _run_rows(runs: list[RetrainingRun]) -> Iterator[list[str]]:
+    """Give one row to each series of runs that ended alike."""
+    for _, alike in groupby(runs, lambda run: (run.result, run.candidate, run.reasons)):
+        *earlier, run = alike
+        result = f"{run.result} ({len(earlier) + 1:,} runs)" if earlier else run.result
+        reason = _shortened("; ".join(run.reasons or run.warnings))
+        yield [f"{run.time:%Y-%m-%d %H:%M:%S}", result, run.candidate or "", reason]
+
+
+def _shortened(reason: str) -> str:
+    return textwrap.shorten(reason, 110, placeholder=" … (all in --json)")

@@ -34,7 +34,10 @@ AllowChanges = Annotated[
     bool, typer.Option("--allow-changes", help="Accept lost inputs, or a change in what the table holds.")
 ]
 Hold = Annotated[
-    bool, typer.Option("--hold", help="Store a candidate that passes, and leave its promotion to a person.")
+    bool,
+    typer.Option(
+        "--hold/--no-hold", help="Store a candidate that passes, and leave its promotion to a person."
+    ),
 ]
 Every = Annotated[
     str | None,
@@ -117,7 +120,10 @@ def _report(decision: GateDecision, folder: Path, as_json: bool) -> None:
         if decision.status == "held":
             _show_side_by_side(decision.side_by_side)
             store = shlex.quote(str(folder))
-            show(f"\nTo make it live: abslope models promote {decision.candidate} --store {store}")
+            show()
+            if decision.live:
+                show(f"To try it in silence: abslope models shadow {decision.candidate} --store {store}")
+            show(f"To make it live: abslope models promote {decision.candidate} --store {store}")
     for reason in decision.reasons:
         say(f"refused: {reason.message}")
     if decision.reasons and all(reason.check in ("interface", "data") for reason in decision.reasons):
