@@ -71,9 +71,6 @@ class ModelScores(Struct, frozen=True):
     """The numbers of rows below each threshold."""
 
 
-Objection, Standing = RefusalReason, ModelScores
-
-
 def score(held: AnsweredRows, of_live: AnsweredRows | None) -> HeldOutScores:
     return HeldOutScores(
         rows=len(held.y),
