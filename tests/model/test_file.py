@@ -60,8 +60,8 @@ def test_a_reformatted_copy_is_the_same_model(demo_model, encoding):
 
 
 def test_a_later_format_is_named(demo_model, tmp_path):
-    (tmp_path / "later.json").write_text(json.dumps(json.loads(demo_model.to_bytes()) | {"format": 3}))
-    with pytest.raises(LaterFormatError, match=r"later\.json.*format 3"):
+    (tmp_path / "later.json").write_text(json.dumps(json.loads(demo_model.to_bytes()) | {"format": 4}))
+    with pytest.raises(LaterFormatError, match=r"later\.json.*format 4"):
         load_model(tmp_path / "later.json")
 
 

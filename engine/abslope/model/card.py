@@ -2,8 +2,8 @@
 
 from msgspec import Struct
 
-from abslope.model.document import Posterior, TrainingSummary
-from abslope.schema.variables import Derivation, Extreme, Group, Kind, Labels
+from abslope.model.document import Posterior, Source, TrainingSummary
+from abslope.schema.variables import Derivation, Extreme, Group, Kind, Labels, Moment, Pair
 from abslope.wording import listed, shown
 
 
@@ -28,6 +28,7 @@ class InputCard(Struct, frozen=True):
     """Whether it is no candidate for selection, and counts through other variables."""
     labels: Labels | None = None
     group: str = ""
+    moment: Moment = "arrival"
 
 
 class Curve(Struct, frozen=True):
@@ -48,11 +49,11 @@ class ModelCard(Struct, frozen=True):
     selected_variables: list[str]
     baseline: float
     coefficients: dict[str, float]
-    """Per unit of each selected variable; for a curve, its mean slope."""
+    """The effect per unit of each selected variable. For a curve it is the mean slope."""
     standardised_effects: dict[str, float]
-    """Per standard deviation of each selected variable."""
+    """The effect per standard deviation of each selected variable."""
     inclusion_probabilities: dict[str, float]
-    """Of every variable, and of the selected second-order terms."""
+    """The probability of an effect, for every variable and for the selected second-order terms."""
     inputs: list[InputCard]
     derivations: tuple[Derivation, ...]
     training: TrainingSummary
@@ -65,6 +66,15 @@ class ModelCard(Struct, frozen=True):
     target_labels: Labels | None = None
     groups: tuple[Group, ...] = ()
     extremes: tuple[Extreme, ...] = ()
+    pairs: tuple[Pair, ...] = ()
+    sources: tuple[Source, ...] = ()
+    """The models from which this one started. `training.borrowing` says what became of them."""
+    inherited_variables: list[str] = []
+    """The selected variables whose evidence, probability and interval are a source's, and outside `q`."""
+    inherited_inputs: tuple[str, ...] = ()
+    """The inputs that the local table lacked."""
+    minor_variables: list[str] = []
+    """Variables that failed selection on a small table, and still have a shrunken effect."""
 
     def __repr__(self) -> str:
         effects = listed(

@@ -10,8 +10,11 @@ from abslope.schema.variables import Variable
 
 def describe(document: ModelFile, version: str, marginalisation: Marginalisation) -> ModelCard:
     schema, columns = document.schema, document.schema.columns
-    effects = dict(zip(marginalisation.names, marginalisation.effects(), strict=True))
-    selected = {columns[j].variable.gap_of or columns[j].variable.name for j in marginalisation.used}
+    minor = document.variables_by("minor")
+    terms = zip(marginalisation.names, marginalisation.effects(), strict=True)
+    effects = {name: effect for name, effect in terms if name not in minor}
+    used = (columns[j] for j in marginalisation.used)
+    selected = {c.variable.gap_of or c.variable.name for c in used if c.name not in minor}
     profiles = {c.variable.name: profile for c, profile in zip(columns, document.profiles, strict=True)}
     profiles |= document.readings
     group_of = {name: group.name for group in schema.groups for name in group.inputs}
@@ -38,16 +41,21 @@ def describe(document: ModelFile, version: str, marginalisation: Marginalisation
         training=document.training,
         form=document.training.form,
         rates=dict(zip(risk_names(schema.thresholds), document.rates, strict=False)),
-        curves={name: Curve(values.tolist(), effects.tolist()) for name, (values, effects) in curves},
+        curves={name: Curve(x.tolist(), y.tolist()) for name, (x, y) in curves if name not in minor},
         posterior=document.posterior,
         target_labels=schema.target.labels,
         groups=schema.groups,
         extremes=schema.extremes,
+        pairs=schema.pairs,
+        sources=document.sources,
+        inherited_variables=document.variables_by("inherited"),
+        inherited_inputs=document.inherited_inputs,
+        minor_variables=minor,
     )
 
 
 def _probabilities(document: ModelFile) -> dict[str, float]:
-    """The posterior's; format 1 has only those of the method that selected."""
+    """Give the posterior's probabilities. Format 1 has only those of the method that selected."""
     if document.posterior or not document.regression:
         return document.posterior.probabilities if document.posterior else {}
     names, terms = [column.name for column in document.schema.columns], document.regression.terms
@@ -76,4 +84,5 @@ def _input_card(
         reading=reading,
         labels=variable.labels,
         group=group,
+        moment=variable.moment,
     )

@@ -1,10 +1,13 @@
 """The content of a model file: aggregates only. Every field here is part of the format."""
 
+import math
+from typing import Literal
+
 from msgspec import Struct, field
 
 from abslope.schema.variables import Schema
 
-FORMAT = 2
+FORMAT = 3
 
 
 class Profile(Struct, frozen=True):
@@ -35,6 +38,38 @@ class Validation(Struct, frozen=True):
     """The mean skill, over full and masked rows, by which "auto" chose."""
 
 
+class NoticeDetail(Struct, frozen=True):
+    """One notice of training, for a program that words it in its own language."""
+
+    code: str
+    names: tuple[str, ...]
+    values: dict[str, float | str]
+
+
+class Source(Struct, frozen=True):
+    """A model from which this one started."""
+
+    version: str
+    patients: int
+    """How many it was trained on, with those of its own sources."""
+    synthetic: bool
+    weight: float
+    """Its share in this model, from 0 to 1. The weights add up to less than 1 where the sources fit badly."""
+    skill: float | None = None
+    """The skill of its risks, as it is, on the local patients."""
+
+
+class Borrowing(Struct, frozen=True):
+    """What training made of its sources. The scores are out of fold, on the local patients."""
+
+    method: Literal["recalibrated", "borrowed", "alone"]
+    skill: dict[str, float] = {}
+    """The mean skill of "source" (the weightiest, as it is), of training "alone" and of the "result"."""
+    rmse: dict[str, float] = {}
+    coverage: dict[str, float] = {}
+    """The share of the patients inside their 90% interval."""
+
+
 class TrainingSummary(Struct, frozen=True):
     rows: int
     method: str
@@ -54,7 +89,13 @@ class TrainingSummary(Struct, frozen=True):
     notices: tuple[str, ...]
     form: str = "linear"
     form_reason: str = ""
-    """Why "auto" chose it."""
+    """Why "auto" chose the form, or what became of the sources."""
+    notice_details: tuple[NoticeDetail, ...] = ()
+    """One for each of `notices`, from format 3 on."""
+    form_detail: NoticeDetail | None = None
+    borrowing: Borrowing | None = None
+    patients: int | None = None
+    """How many different local patients the rows are from, from format 3 on."""
 
 
 class ColumnCoding(Struct, frozen=True):
@@ -122,7 +163,7 @@ class PatientClass(Struct, frozen=True):
 
 
 class Shape(Struct, frozen=True):
-    """A selected variable, at the knots of its coding."""
+    """A variable of the outcome, at the knots of its coding."""
 
     column: int
     units: tuple[tuple[float, ...], ...] = field(name="indices")
@@ -130,6 +171,8 @@ class Shape(Struct, frozen=True):
     effects: tuple[float, ...]
     """Its curve: what it adds to the prediction, on average over patients."""
     slope: float
+    evidence: Literal["selected", "inherited", "minor"] = "selected"
+    """It was selected here, or by a source, or it failed selection and has a shrunken effect."""
 
 
 class FlexibleForm(Struct, frozen=True):
@@ -190,3 +233,25 @@ class ModelFile(Struct, frozen=True):
     """The share of the training patients below each threshold."""
     posterior: Posterior | None = None
     format: int = FORMAT
+    sources: tuple[Source, ...] = ()
+    """Format 3 starts here."""
+    inherited_inputs: tuple[str, ...] = ()
+    """The inputs that only a source had. Their profiles are the source's."""
+    events: tuple[int, ...] = ()
+    """How many patients below each threshold the model and its sources saw."""
+    target_step: float = 0.0
+    """The step to which the target is rounded, if that is coarse."""
+
+    @property
+    def cutoffs(self) -> tuple[float, ...]:
+        """For each threshold, the value below which a target is recorded as below that threshold."""
+        if not (step := self.target_step):
+            return self.schema.thresholds
+        return tuple(
+            (math.ceil(threshold / step - 1e-9) - 0.5) * step for threshold in self.schema.thresholds
+        )
+
+    def variables_by(self, evidence: str) -> list[str]:
+        """The variables of a flexible outcome that have this `Shape.evidence`."""
+        columns, shapes = self.schema.columns, self.flexible.shapes if self.flexible else ()
+        return [columns[shape.column].name for shape in shapes if shape.evidence == evidence]

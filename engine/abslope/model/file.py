@@ -86,6 +86,8 @@ def _fits_together(document: ModelFile) -> bool:
     covariates = columns + len(document.readings)
     if len(document.profiles) != columns or document.readings.keys() - {r.name for r in schema.readings}:
         return False
+    if len(document.events) not in (0, len(schema.thresholds)) or document.target_step < 0:
+        return False
     if flexible:
         return not (regression or noise) and _is_flexible(flexible, columns, covariates)
     return bool(regression and noise and _is_linear(regression, noise, columns, covariates))

@@ -1,16 +1,19 @@
 """The options of a training job."""
 
+import os
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from abslope.errors import InputError
+from abslope.errors import InputError, LimitError
 
 if TYPE_CHECKING:
     from abslope.model.document import TrainingSummary
+    from abslope.model.model import Model
 
 METHODS = ("slobe", "saem", "posterior")
 TRANSFORMS = ("auto", "none", "clip", "normal")
 FORMS = ("auto", "linear", "flexible")
+MAX_SOURCES = 20
 MAX_SEED = 2**32 - 1
 
 
@@ -37,6 +40,9 @@ class TrainOptions:
         `interactions`, or a `transform` other than "auto", means "linear".
     always : sequence of str
         Variables that stay in the model, unpenalised and outside the count of discoveries.
+    sources : sequence of Model
+        Models of the same target to start from, such as other hospitals'. Their order does not matter. A path
+        stands for a model file, and "demo" for the demonstration model.
     """
 
     method: str = "slobe"
@@ -47,11 +53,13 @@ class TrainOptions:
     max_iter: int | None = None
     form: str = "auto"
     always: tuple[str, ...] = ()
+    sources: tuple["Model", ...] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(
             self, "always", (self.always,) if isinstance(self.always, str) else tuple(self.always or ())
         )
+        object.__setattr__(self, "sources", _opened(self.sources) if self.sources else ())
         for name, choices in (("method", METHODS), ("transform", TRANSFORMS), ("form", FORMS)):
             if getattr(self, name) not in choices:
                 raise InputError(
@@ -75,7 +83,28 @@ class TrainOptions:
         return self.form == "linear" or self.interactions or self.transform != "auto"
 
     def as_chosen(self, summary: "TrainingSummary") -> "TrainOptions":
-        """The same options, with the form and the transform that training chose for a model."""
-        return replace(
-            self, form=summary.form, transform=summary.transform if summary.form == "linear" else "auto"
+        """Give the same options, with what training chose for a model: its form, transform and sources."""
+        if summary.borrowing and summary.borrowing.method != "alone":
+            return self
+        transform = summary.transform if summary.form == "linear" else "auto"
+        return replace(self, form=summary.form, transform=transform, sources=())
+
+
+def _opened(sources: Any) -> tuple["Model", ...]:
+    """Open each source once, and put them in the order of their versions."""
+    from abslope.demo import demo_model
+    from abslope.model.model import Model, load_model
+
+    models = {}
+    for source in [sources] if isinstance(sources, Model | str | os.PathLike) else sources:
+        if not isinstance(source, Model | str | os.PathLike):
+            raise InputError(
+                'each of sources must be a Model, the path of a model file or "demo"', field="sources"
+            )
+        model = (
+            source if isinstance(source, Model) else demo_model() if source == "demo" else load_model(source)
         )
+        models[model.version] = model
+    if len(models) > MAX_SOURCES:
+        raise LimitError(f"a model can start from at most {MAX_SOURCES} sources", field="sources")
+    return tuple(models[version] for version in sorted(models))

@@ -5,7 +5,7 @@ import inspect
 import os
 import warnings
 from collections.abc import Callable
-from dataclasses import asdict, fields, replace
+from dataclasses import fields, replace
 from typing import TYPE_CHECKING, Any
 
 import joblib
@@ -260,7 +260,11 @@ def _blank(dataset: Dataset, sample: TrainingTable, options: TrainOptions, job: 
 
 def fingerprint(dataset: Dataset, options: TrainOptions) -> str:
     digest = hashlib.sha256(msgspec.json.encode([dataset.schema, dataset.synthetic]))
-    digest.update(repr(sorted((name, str(value)) for name, value in asdict(options).items())).encode())
+    stated = {
+        field.name: str(getattr(options, field.name)) for field in fields(options) if field.name != "sources"
+    }
+    digest.update(repr(sorted(stated.items())).encode())
+    digest.update("".join(source.version for source in options.sources).encode())
     parts = (dataset.X, dataset.y, dataset.readings, dataset.patients)
     for values in (part for part in parts if part is not None):
         # One bit pattern for all NaNs and for both zeros.

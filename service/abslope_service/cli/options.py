@@ -31,6 +31,10 @@ Always = Annotated[
     list[str] | None,
     Option(metavar="COLUMN", help="A variable to keep in the model, unpenalised; repeatable."),
 ]
+Sources = Annotated[
+    list[str] | None,
+    Option("--from", metavar="MODEL", help="A model file to start from, or demo; repeat it to pool several."),
+]
 MaxIter = Annotated[int | None, Option(help="The cap on iterations of the fit.")]
 Ignore = Annotated[list[str] | None, Option(metavar="COLUMN", help="A column to leave out; repeatable.")]
 Jobs = Annotated[int | None, Option(min=1, help="Parallel workers; by default one per available CPU.")]
@@ -73,6 +77,7 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def _training_options(
+    sources: Sources = None,
     form: Form = TrainOptions.form,
     method: Method = TrainOptions.method,
     q: FalseDiscoveryRate = TrainOptions.q,
@@ -82,7 +87,8 @@ def _training_options(
     always: Always = None,
     max_iter: MaxIter = None,
 ) -> TrainOptions:
-    return TrainOptions(method, q, seed, interactions, transform, max_iter, form, tuple(always or ()))
+    named: Any = sources or ()
+    return TrainOptions(method, q, seed, interactions, transform, max_iter, form, tuple(always or ()), named)
 
 
 Training = Annotated[TrainOptions, OptionGroup(_training_options)]
