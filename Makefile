@@ -10,7 +10,7 @@ GIVE_UP := { printf '%s\n' >&2 \
 	"abslope could not be installed. If pip reached its index, a package has no wheel for this Python and processor." \
 	"Use an earlier Python (rm -r .venv && make serve PYTHON=python3.13), or the image (docker compose up)."; exit 1; }
 
-.PHONY: install install-dev serve test lint format docs install-check lowest-check image-check benchmark lock
+.PHONY: install install-dev serve test lint format docs install-check lowest-check image-check benchmark demo-model lock
 
 install: .venv/.installed
 install-dev: .venv/.installed-dev
@@ -60,6 +60,9 @@ image-check:
 NAME ?= fit
 benchmark: install-dev
 	$(BIN)/python benchmarks/$(NAME).py $(ARGS)
+
+demo-model: install
+	$(BIN)/python -c 'import abslope; abslope.train_model(abslope.synthetic_cohort()).save("engine/abslope/demo.json")'
 
 # Pins stay as they are unless ARGS=--upgrade.
 LOCK := $(BIN)/uv pip compile pyproject.toml --universal --python-version 3.11 --no-header --no-annotate --quiet

@@ -1,0 +1,19 @@
+"""The demonstration model that ships in the package. `make demo-model` rebuilds its file."""
+
+from importlib.resources import files
+
+from abslope.model.model import Model
+
+
+def demo_model() -> Model:
+    """Open the demonstration model, which was trained on simulated patients and is not for clinical use.
+
+    It is what `train_model` gives for `synthetic_cohort()`, with the defaults of both.
+
+    Examples
+    --------
+    >>> from abslope.demo import demo_model
+    >>> demo_model().synthetic
+    True
+    """
+    return Model(files("abslope").joinpath("demo.json").read_bytes())
