@@ -43,7 +43,6 @@ EQUATIONS: dict[Formula, Equation] = {
         second=Operation(lambda difference, a: a - difference),
     ),
 }
-RATIO_OF_NONZERO = Operation(_quotient, lambda a, b: (a != 0) & (b != 0))
 SAME = Operation(lambda x, _: x)
 ZERO_WITH_IT = Operation(lambda x, _: x, lambda x, _: x == 0)
 CAPPED = Operation(lambda x, cap: cap, lambda x, cap: x > cap)

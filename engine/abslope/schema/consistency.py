@@ -96,8 +96,12 @@ def _pair_faults(pairs: Sequence[Pair], inputs: Sequence[Variable]) -> Iterator[
 
 def _variable_faults(variable: Variable) -> Iterator[str]:
     level = variable.critical_below
-    if variable.kind != "number" and (variable.slips or level is not None):
-        yield "only a number can have slips or critical_below"
+    levels = {key: getattr(variable, key) for key in ("worse_below", "worse_above", "point_mass")}
+    declared = {key: value for key, value in levels.items() if value is not None}
+    if variable.kind != "number" and (
+        variable.slips or variable.normal_range or level is not None or declared
+    ):
+        yield "only a number can have slips, a direction, a point mass or a normal range"
     if not all(-LARGEST <= slip.above < slip.up_to <= LARGEST and slip.unit for slip in variable.slips):
         yield "a slip needs a unit, and finite limits with above less than up_to"
     low = -LARGEST if variable.minimum is None else variable.minimum
@@ -106,6 +110,16 @@ def _variable_faults(variable: Variable) -> Iterator[str]:
         yield "critical_below must lie in the plausible range"
     if not all(level is not None and low < step < level for step in variable.critical_steps):
         yield "critical_steps must lie in the plausible range, under critical_below"
+    yield from (
+        f"{key} must lie in the plausible range" for key, x in declared.items() if not low <= x <= high
+    )
+    in_order = [x for x in (level, variable.worse_below, variable.worse_above) if x is not None]
+    if in_order != sorted(in_order):
+        yield "critical_below, worse_below and worse_above must be in rising order"
+    if variable.reversible and variable.point_mass is None:
+        yield "only a point_mass can be reversible"
+    if (normal := variable.normal_range) and not -LARGEST <= normal[0] < normal[1] <= LARGEST:
+        yield "normal_range must be two finite numbers, the lower one first"
     if variable.gap_of and variable.kind != "binary":
         yield "only a binary variable can have gap_of"
 

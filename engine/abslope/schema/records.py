@@ -14,6 +14,7 @@ from abslope.arrays import Floats
 from abslope.errors import InputError
 from abslope.schema.cells import FAULTS, Field, split_pair
 from abslope.schema.names import MAX_NAME_LENGTH, NameIndex, fold
+from abslope.schema.numerals import parse_quantity_in
 from abslope.schema.relations import Encoded, Relations
 from abslope.schema.rules import RuleSet, answering_rules
 from abslope.schema.variables import Schema, Variable
@@ -87,11 +88,12 @@ class RecordReader:
         warnings: dict[int, list[str]] = {}
         errors: dict[int, InputError] = {}
         suggestions: dict[str, Variable | None] = {}
+        confirmed: dict[int, set[str]] = {}
         for index, record in enumerate(records):
             row = self._plain_row(record)
             if row is None:
                 try:
-                    row, found = self._checked_row(record, suggestions)
+                    row, found, confirmed[index] = self._checked_row(record, suggestions)
                 except RecordError as error:
                     error.record = index
                     if on_error == "refuse":
@@ -104,6 +106,9 @@ class RecordReader:
         given = np.fromiter(chain.from_iterable(rows), np.float64).reshape(len(rows), len(self._blank))
         encoded = self.relations.encode(given, warnings)
         encoded.errors = errors
+        for index, names in confirmed.items():
+            if names and (kept := [text for text in warnings.pop(index, ()) if not _is_slip(text, names)]):
+                warnings[index] = kept
         return encoded
 
     def _without(
@@ -178,13 +183,15 @@ class RecordReader:
 
     def _checked_row(
         self, record: object, suggestions: dict[str, Variable | None]
-    ) -> tuple[list[float], list[str]]:
+    ) -> tuple[list[float], list[str], set[str]]:
+        """Return a record's values, its warnings, and the inputs that came with a unit and so are no slip."""
         if not isinstance(record, Mapping):
             raise RecordError("a record must be an object of variable names and values", "not_a_record")
         row = self._blank.copy()
         names: dict[int, str] = {}
         found: dict[int, str] = {}
-        for position, name, value in self._cells(record, suggestions):
+        confirmed: set[str] = set()
+        for position, name, value in self.cells(record, suggestions):
             field = self._fields[position]
             if position in names:
                 message = f"{field.name} is given twice, as {quoted(names[position])} and {quoted(name)}"
@@ -195,9 +202,12 @@ class RecordReader:
                 raise RecordError(message, code, field=shown(name))
             if message:
                 found[position] = cell_warning(field.variable, row[position], code, message)
-        return row, [found[position] for position in sorted(found)]
+            written = field.variable.slips and isinstance(value, str) and parse_quantity_in(value, field.unit)
+            if written and written.unit:
+                confirmed.add(field.variable.name)
+        return row, [found[position] for position in sorted(found)], confirmed
 
-    def _cells(
+    def cells(
         self, record: Mapping[Any, object], suggestions: dict[str, Variable | None]
     ) -> Iterator[tuple[int, str, object]]:
         """Yield each value with its input's position and the name that it came under."""
@@ -232,6 +242,10 @@ class RecordReader:
         else:
             hint = "the model has no such input: leave it out, or name it in ignore"
         return RecordError(f"unknown variable {quoted(name)}; {hint}", "unknown_name", field=shown(name))
+
+
+def _is_slip(warning: str, names: set[str]) -> bool:
+    return isinstance(warning, CodedWarning) and warning.code == "unit_slip" and warning.names[0] in names
 
 
 def _parts(value: object, positions: Sequence[int]) -> tuple[object, ...]:

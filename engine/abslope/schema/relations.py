@@ -40,6 +40,8 @@ class Encoded:
     """One column per `Schema.inputs`, as it was read. A category is the position of its level."""
     origins: Origins | None = None
     """The source of each input's value: `MISSING`, `GIVEN`, or `FIRST_FILL` plus a place in the fills."""
+    inputs: Floats | None = None
+    """The same columns as `given`, with all that the rules filled in or replaced."""
 
 
 class Relations:
@@ -86,7 +88,7 @@ class Relations:
             values = design_matrix(values, self.schema.variables)
             derived = None if derived is None else np.repeat(derived, self._widths, axis=1)
         readings = inputs[:, count:] if self.schema.readings else None
-        return Encoded(np.ascontiguousarray(values), derived, warnings, readings, {}, given, origins)
+        return Encoded(np.ascontiguousarray(values), derived, warnings, readings, {}, given, origins, inputs)
 
     def adopt(self, encoded: Encoded) -> Encoded:
         """Add the readings that follow to an `Encoded` made from a design matrix, whose `values` stay."""
@@ -99,7 +101,7 @@ class Relations:
         steps = [(r, origin) for r, origin in self._steps if r.target >= count and r.needs_gap and origin]
         inputs, origins = _run_on_columns(steps, given, (given == given).astype(self.origin_type), {})
         readings = inputs[:, count:] if self.schema.readings else None
-        return replace(encoded, readings=readings, given=given, origins=origins)
+        return replace(encoded, readings=readings, given=given, origins=origins, inputs=inputs)
 
     def _by_variable(self, values: Floats) -> Floats:
         if not self._has_categories:

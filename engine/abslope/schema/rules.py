@@ -11,7 +11,6 @@ from abslope.schema.arithmetic import (
     CAPPED,
     EQUATIONS,
     RAISED,
-    RATIO_OF_NONZERO,
     SAME,
     ZERO_WITH_IT,
     Operation,
@@ -143,7 +142,11 @@ class _Compiler:
 
     def derived(self, derivation: Derivation) -> Rule:
         first, second = (self._at[name] for name in derivation.inputs)
-        operation = RATIO_OF_NONZERO if derivation.nonzero else EQUATIONS[derivation.formula].result
+        operation = EQUATIONS[derivation.formula].result
+        mass = 0.0 if derivation.nonzero else self._fields[first].variable.point_mass
+        if derivation.formula == "ratio" and mass is not None:
+            # A pulse of 0 would give a shock index of 0, which looks healthy, so the ratio stays missing.
+            operation = operation._replace(exists=lambda a, b: (a != mass) & (b != 0))
         return self._fill(self._at[derivation.name], first, second, operation)
 
     def derivations(self, hold_ratios: bool) -> Iterator[Rule]:
@@ -198,7 +201,8 @@ class _Compiler:
         (value, exists), is_ratio = fill.operation, derivation.formula == "ratio"
 
         def warning(a: float, b: float, _: float) -> CodedWarning:
-            cause = f"{self._fields[fill.first if b else fill.second].name} is zero"
+            position, amount = (fill.first, a) if b else (fill.second, b)
+            cause = f"{self._fields[position].name} is {f'{amount:g}' if amount else 'zero'}"
             if exists(a, b):
                 limits = self._fields[fill.target].plausible_range
                 cause = f"{value(a, b):.3g} is outside the plausible range, {limits}"

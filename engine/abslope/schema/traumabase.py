@@ -42,33 +42,43 @@ PLATELET = replace(
 PLATELET_THRESHOLDS = (50.0, 100.0, 150.0)
 
 _HEART_RATE = replace(
-    _number("", "/min", "heart rate", 0.0, 350.0, "Heart rate", "Fréquence cardiaque"), loinc="8867-4"
+    _number("", "/min", "heart rate", 0.0, 350.0, "Heart rate", "Fréquence cardiaque"),
+    loinc="8867-4",
+    worse_below=55.0,
+    point_mass=0.0,
 )
 _SYSTOLIC = replace(
     _number("", "mmHg", "systolic pressure", 0.0, 350.0, "Systolic pressure", "Pression systolique"),
     loinc="8480-6",
     slips=(Slip("cmHg", 0.0, 25.0),),
     critical_below=60.0,
+    worse_below=90.0,
+    point_mass=0.0,
 )
-# Only on arrival is lower always worse: a zero in the ambulance may be an arrest that was reversed.
-_ARRIVAL_SYSTOLIC = replace(_SYSTOLIC, critical_steps=(30.0, 40.0, 50.0))
 _DIASTOLIC = replace(
     _number("", "mmHg", "diastolic pressure", 0.0, 250.0, "Diastolic pressure", "Pression diastolique"),
     loinc="8462-4",
     slips=(Slip("cmHg", 0.0, 14.0),),
+    worse_below=40.0,
+    point_mass=0.0,
 )
-# A pressure taken by palpation is often written as 60/0. The exports' lowest diastolic is left to the data.
+# A pressure taken by palpation is often written as 60/0.
 _DIASTOLIC_READING = replace(_DIASTOLIC, critical_below=30.0)
 _MEAN_PRESSURE = replace(
     _number("", "mmHg", "mean blood pressure", 0.0, 300.0, "Mean pressure", "Pression moyenne"),
     loinc="8478-0",
     slips=(Slip("cmHg", 0.0, 16.0),),
+    worse_below=60.0,
+    point_mass=0.0,
 )
 _HAEMOGLOBIN = replace(
     _number("", "g/dL", "haemoglobin", 0.0, 26.0, "Haemoglobin", "Hémoglobine"),
     loinc="718-7",
-    slips=(Slip("g/mL", 0.0, 0.3),),
+    slips=(Slip("g/mL", 0.0, 0.3), Slip("g/L", 26.0, 260.0)),
+    normal_range=(11.0, 19.0),
 )
+# In the ambulance a lower level has no direction, since it makes the fall since then smaller.
+_ARRIVAL_HAEMOGLOBIN = replace(_HAEMOGLOBIN, worse_below=11.0)
 _SHOCK_INDEX = _number("", "", "shock index", 0.0, 15.0, "Shock index", "Index de choc")
 _WORDING: dict[Moment, tuple[str, str, str]] = {
     "arrival": ("{} on arrival", "{}", "{}"),
@@ -82,9 +92,10 @@ def _taken(sign: Variable, moment: Moment, name: str, *aliases: str) -> Variable
     assert sign.labels is not None
     words = zip(_WORDING[moment], (sign.description, sign.labels.en, sign.labels.fr), strict=True)
     description, en, fr = (wording.format(text).capitalize() for wording, text in words)
-    return replace(
-        sign, name=name, aliases=aliases, description=description, moment=moment, labels=Labels(en, fr)
-    )
+    # A pressure of 0 in the ambulance may be an arrest that was reversed. On arrival it is not.
+    reversible = sign.unit == "mmHg" and moment != "arrival"
+    named = replace(sign, name=name, aliases=aliases, description=description, labels=Labels(en, fr))
+    return replace(named, moment=moment, reversible=reversible)
 
 
 def _pressure_spellings(word: str) -> tuple[str, ...]:
@@ -107,6 +118,7 @@ _HAEMOGLOBIN_CHANGE = replace(
         "Variation de l’hémoglobine depuis le SMUR",
     ),
     aliases=("delta_Hemocue", "delta_Hb"),
+    worse_below=0.0,
 )
 _TRANSPORT = replace(
     _number(
@@ -125,17 +137,21 @@ _LACTATE = replace(
     _number("Lactate", "mmol/L", "Blood lactate", 0.0, 40.0, "Lactate", "Lactate"),
     aliases=("Lactates", "Lac", "lactic_acid", "Lactatemie"),
     loinc="2524-7",
-    slips=(Slip("mg/dL", 28.0, 40.0),),
+    slips=(Slip("mg/dL", 28.0, 360.0),),
+    worse_above=2.0,
 )
 _TEMPERATURE = replace(
     _number("Temp", "°C", "Body temperature", 10.0, 46.0, "Temperature", "Température"),
     aliases=("Temperature", "body_temperature"),
     loinc="8310-5",
+    slips=(Slip("°F", 50.0, 114.8),),
+    worse_below=36.0,
 )
 _FLUID = replace(
     _number("VE", "mL", "Volume expander given", 0.0, 20000.0, "Fluid given", "Remplissage"),
     aliases=("Remplissage", "volume_expander"),
     slips=(Slip("L", 0.0, 20.0),),
+    worse_above=0.0,
 )
 _RED_CELLS = replace(
     _number("RBC", "", "Red cells transfused", 0.0, 1.0, "Red cells transfused", "Transfusion de CGR"),
@@ -165,19 +181,25 @@ TRAUMABASE = Schema(
         _taken(_DIASTOLIC, "ambulance_lowest", "DBP.min", "PAD.min", "diastolic_min", "min_DBP"),
     ),
     readings=(
-        _taken(_ARRIVAL_SYSTOLIC, "arrival", "SBP", "PAS", *_pressure_spellings("systolic")),
+        _taken(
+            replace(_SYSTOLIC, critical_steps=(30.0, 40.0, 50.0)),
+            "arrival",
+            "SBP",
+            "PAS",
+            *_pressure_spellings("systolic"),
+        ),
         _taken(_DIASTOLIC_READING, "arrival", "DBP", "PAD", *_pressure_spellings("diastolic")),
         _taken(_HEART_RATE, "ambulance", "HR.amb", "FC.SMUR", "heart_rate_amb"),
         _taken(_SYSTOLIC, "ambulance", "SBP.amb", "PAS.SMUR", "systolic_amb"),
         _taken(_DIASTOLIC_READING, "ambulance", "DBP.amb", "PAD.SMUR", "diastolic_amb"),
-        _taken(_HAEMOGLOBIN, "arrival", "Hb", "Hemoglobine", "Hgb", "hemoglobin", "haemoglobin"),
+        _taken(_ARRIVAL_HAEMOGLOBIN, "arrival", "Hb", "Hemoglobine", "Hgb", "hemoglobin", "haemoglobin"),
         _taken(_HAEMOGLOBIN, "ambulance", "Hb.amb", "Hb.SMUR", "Hemocue.SMUR", "Hgb.amb"),
     ),
     derivations=(
-        Derivation("SI", "ratio", ("HR", "SBP"), 0.15, nonzero=True),
+        Derivation("SI", "ratio", ("HR", "SBP"), 0.15),
         Derivation("MBP", "mean_pressure", ("SBP", "DBP"), 12.0),
         Derivation("Delta.hemo", "difference", ("Hb", "Hb.amb"), 0.75),
-        Derivation("SI.amb", "ratio", ("HR.amb", "SBP.amb"), 0.15, nonzero=True),
+        Derivation("SI.amb", "ratio", ("HR.amb", "SBP.amb"), 0.15),
         Derivation("MBP.amb", "mean_pressure", ("SBP.amb", "DBP.amb"), 12.0),
     ),
     extremes=(

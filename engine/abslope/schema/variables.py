@@ -65,6 +65,17 @@ class Variable(Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=Tr
         With the rest fixed, no value below this level gets a milder answer than the level itself.
     critical_steps : tuple of float
         Lower levels, for which the same holds.
+    worse_below, worse_above : float, optional
+        Past this level, with the rest fixed, a value that is further out never gets a milder answer.
+    point_mass : float, optional
+        A value that is a state of its own, such as a pulse of 0. It is modelled apart from the others.
+    reversible : bool
+        Whether the point mass may be milder than the values before it, as a reversed arrest is.
+    normal_range : (float, float), optional
+        An answer names a value outside it that counted only through a difference.
+    titles : tuple of (str, str)
+        The titles under which a hospital's tables hold it, each with the unit of that column if it differs.
+        They hold for tables only: a request gives the variable in `unit`.
     """
 
     name: str
@@ -85,11 +96,23 @@ class Variable(Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=Tr
     slips: tuple[Slip, ...] = ()
     critical_below: float | None = None
     critical_steps: tuple[float, ...] = ()
+    worse_below: float | None = None
+    worse_above: float | None = None
+    point_mass: float | None = None
+    reversible: bool = False
+    normal_range: tuple[float, float] | None = None
+    titles: tuple[tuple[str, str], ...] = ()
 
     def __post_init__(self) -> None:
         # `omit_defaults` compares by identity; equal variables must encode alike, also after pickling.
         force_setattr(self, "kind", sys.intern(self.kind))
         force_setattr(self, "moment", sys.intern(self.moment))
+
+    @property
+    def directions(self) -> list[tuple[float, int]]:
+        """Each level past which it worsens, with -1 for below or 1 for above. A critical level is one too."""
+        below = self.critical_below if self.worse_below is None else self.worse_below
+        return [(level, side) for level, side in ((below, -1), (self.worse_above, 1)) if level is not None]
 
     @property
     def width(self) -> int:

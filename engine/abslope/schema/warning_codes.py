@@ -31,7 +31,9 @@ WARNING_CODES = {
     "critical_level": "names[0] is `value`; the model is milder there than at `level`, whose answer is given",
     "critical_risk": "names[0] is `value`; a risk is raised to the one that the model gives at `level`",
     "old_model": "names[0] is `value`, below `level`, where a model file of format 1 can be too mild",
+    "few_events": "the risk below `threshold` rests on only `events` such patients in training",
     # Values that did not count.
+    "level_not_counted": "names[0] is an abnormal `value`, and the model knows only the change, names[1]",
     "needs_other": "names[0] counts only together with one of the other names",
     "superseded": "names[0] only serves to work out the other names, which are given",
     "overruled": "names[0] is `value`, but names[1] is `reading`, which is more extreme and is used instead",
@@ -50,6 +52,8 @@ _JOINT_REASONS = {
 UNUSED_CODES = frozenset(
     {"needs_other", "superseded", "overruled", "zeroed", "not_derived", "coded", "ignored", *_JOINT_REASONS}
 )
+ROUTINE_CODES = frozenset({"converted", "flagged", "superseded", "ignored", *_JOINT_REASONS})
+"""These are remarks that call for no action."""
 ERROR_CODES = {
     "not_a_record": "the record is not an object of names and values",
     "unknown_name": "the field is no input of the model",
@@ -68,12 +72,13 @@ class CodedWarning(str):
     code: str
     names: tuple[str, ...]
     values: dict[str, float | str]
+    routine: bool
 
     def __new__(
         cls, text: str, code: str = "other", names: Iterable[str] = (), **values: float | str
     ) -> Self:
         warning = super().__new__(cls, text)
-        warning.code, warning.names = code, tuple(names)
+        warning.code, warning.names, warning.routine = code, tuple(names), code in ROUTINE_CODES
         warning.values = {key: v if isinstance(v, str) else float(v) for key, v in values.items()}
         return warning
 
@@ -96,6 +101,13 @@ def jointly_unused(code: str, names: Sequence[str]) -> CodedWarning:
     return CodedWarning(
         f"{', '.join(map(shown, names))} {verb} no effect here. {_JOINT_REASONS[code]}", code, names
     )
+
+
+def precedence(warning: str) -> int:
+    """Rank an answer's warnings: a likely slip of unit comes first, and routine remarks come last."""
+    if not isinstance(warning, CodedWarning):
+        return 0
+    return -1 if warning.code == "unit_slip" else warning.routine
 
 
 class RecordError(InputError):
