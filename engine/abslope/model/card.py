@@ -7,6 +7,16 @@ from abslope.schema.variables import Derivation, Extreme, Group, Kind, Labels, M
 from abslope.wording import listed, shown
 
 
+class SlipCard(Struct, frozen=True):
+    """A value in this range is probably in `unit`. If so, `value * factor + offset` converts it."""
+
+    unit: str
+    above: float
+    up_to: float
+    factor: float | None = None
+    offset: float = 0.0
+
+
 class InputCard(Struct, frozen=True):
     name: str
     unit: str
@@ -29,6 +39,9 @@ class InputCard(Struct, frozen=True):
     labels: Labels | None = None
     group: str = ""
     moment: Moment = "arrival"
+    slips: tuple[SlipCard, ...] = ()
+    worse_below: float | None = None
+    worse_above: float | None = None
 
 
 class Curve(Struct, frozen=True):
@@ -75,6 +88,8 @@ class ModelCard(Struct, frozen=True):
     """The inputs that the local table lacked."""
     minor_variables: list[str] = []
     """Variables that failed selection on a small table, and still have a shrunken effect."""
+    events: dict[str, int] = {}
+    """How many patients below each threshold the model and its sources saw; empty before format 3."""
 
     def __repr__(self) -> str:
         effects = listed(

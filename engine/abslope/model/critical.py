@@ -51,8 +51,23 @@ class CriticalLevels:
         ]
         self._declared = bool(np.isfinite(self._limits).any())
 
-    def forecast(self, encoded: Encoded, options: PredictOptions) -> Forecast:
-        """Return the marginalisation's forecast, changed where the guarantee needs it."""
+    def forecast(self, encoded: Encoded, options: PredictOptions) -> tuple[Forecast, Encoded]:
+        """Return the forecast with the guarantee, and the records, which stay as they were read."""
+        return self._forecast(encoded, options), encoded
+
+    def work(self, encoded: Encoded) -> int:
+        """Count the combinations that the records are answered at, at most."""
+        assert encoded.given is not None
+        choices = np.ones(encoded.given.shape)
+        for position in np.isfinite(self._limits).nonzero()[0] if self._enforced else ():
+            choices[:, position] += (encoded.given[:, position, None] < self._stops[position]).sum(axis=1)
+        return int(choices.prod(axis=1).sum())
+
+    def variants(self, encoded: Encoded, options: PredictOptions) -> Forecast:
+        """Answer an explanation's variants of a record, whose critical values are already raised."""
+        return self._marginalisation.forecast(encoded, options)
+
+    def _forecast(self, encoded: Encoded, options: PredictOptions) -> Forecast:
         given = encoded.given
         assert given is not None
         critical = self._critical_positions(given) if self._declared else None
@@ -67,7 +82,7 @@ class CriticalLevels:
                 )
             return forecast
 
-        variants = self._variants_by_row(records, critical, options)
+        variants = self._tried_by_row(records, critical, options)
         if not variants:
             return self._marginalisation.forecast(encoded, options)
         # The variants join the records in one batch, since a second call would cost more than their rows.
@@ -104,7 +119,7 @@ class CriticalLevels:
             critical.setdefault(row, []).append(position)
         return critical
 
-    def _variants_by_row(
+    def _tried_by_row(
         self, records: dict[int, Row], critical: dict[int, list[int]], options: PredictOptions
     ) -> dict[int, list[Row]]:
         """List each record's variants. Of many, keep only those that decide an answer, to save memory."""
@@ -114,7 +129,7 @@ class CriticalLevels:
             some = {
                 row: tried
                 for row in rows[start : start + _SIFTED_AT_A_TIME]
-                if (tried := list(self._variants(records[row], critical[row])))
+                if (tried := list(self._raised(records[row], critical[row])))
             }
             many = sum(map(len, some.values())) > (
                 _MOST_WITH_DENSITIES if options.distribution else _MOST_UNSIFTED
@@ -122,7 +137,7 @@ class CriticalLevels:
             variants |= self._sifted(some, options) if many else some
         return variants
 
-    def _variants(self, record: Row, positions: list[int]) -> Iterator[Row]:
+    def _raised(self, record: Row, positions: list[int]) -> Iterator[Row]:
         """Yield the record with critical values raised, but never a diastolic above its systolic."""
         choices = [[record[p], *(stop for stop in self._stops[p] if stop > record[p])] for p in positions]
         orderings = [(lower, upper) for lower, upper in self._ordered if lower in positions]
@@ -149,9 +164,9 @@ class CriticalLevels:
         return self._relations.encode(np.array([variant for tried in variants.values() for variant in tried]))
 
     def _warnings(self, record: Row, variant: Row, positions: list[int], code: str) -> list[str]:
-        """Warn of each value that differs. A risk may also come from the record as it was given."""
+        """Warn of each value that differs."""
         changed = [position for position in positions if variant[position] != record[position]]
-        return [self._warning(p, record[p], variant[p], code) for p in changed or positions]
+        return [self._warning(p, record[p], variant[p], code) for p in changed]
 
     def _warning(self, position: int, value: float, level: float, code: str) -> CodedWarning:
         variable = self._inputs[position]

@@ -1,10 +1,11 @@
 """From a model's document to its card."""
 
-from abslope.model.card import Curve, InputCard, ModelCard
+from abslope.model.card import Curve, InputCard, ModelCard, SlipCard
 from abslope.model.document import ModelFile, Profile
 from abslope.model.marginalisation.forecast import risk_names
 from abslope.model.marginalisation.forms import Marginalisation
 from abslope.model.outcome.linear import term_name
+from abslope.schema.analytes import conversion_for
 from abslope.schema.variables import Variable
 
 
@@ -51,6 +52,7 @@ def describe(document: ModelFile, version: str, marginalisation: Marginalisation
         inherited_variables=document.variables_by("inherited"),
         inherited_inputs=document.inherited_inputs,
         minor_variables=minor,
+        events=dict(zip(risk_names(schema.thresholds), document.events, strict=False)),
     )
 
 
@@ -85,4 +87,10 @@ def _input_card(
         labels=variable.labels,
         group=group,
         moment=variable.moment,
+        slips=tuple(
+            SlipCard(slip.unit, slip.above, slip.up_to, *(conversion_for(variable, slip.unit) or ()))
+            for slip in variable.slips
+        ),
+        worse_below=variable.worse_below,
+        worse_above=variable.worse_above,
     )

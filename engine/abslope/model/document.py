@@ -5,6 +5,7 @@ from typing import Literal
 
 from msgspec import Struct, field
 
+from abslope.model.direction_file import DirectionGuard
 from abslope.schema.variables import Schema
 
 FORMAT = 3
@@ -241,6 +242,7 @@ class ModelFile(Struct, frozen=True):
     """How many patients below each threshold the model and its sources saw."""
     target_step: float = 0.0
     """The step to which the target is rounded, if that is coarse."""
+    directions: DirectionGuard | None = None
 
     @property
     def cutoffs(self) -> tuple[float, ...]:

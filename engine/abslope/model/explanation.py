@@ -4,7 +4,7 @@ Both are read off the model's own answers for variants of the record. A record t
 higher critical values is explained at those.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache
 from math import comb
@@ -16,6 +16,7 @@ from abslope.model.marginalisation.forecast import Forecast
 from abslope.model.marginalisation.forms import Marginalisation
 from abslope.model.options import PredictOptions
 from abslope.model.results import Evidence, NextInput
+from abslope.model.usage import Usage
 from abslope.normal import generator
 from abslope.schema.arithmetic import BOUNDS
 from abslope.schema.relations import MISSING, Encoded, Relations
@@ -37,16 +38,19 @@ draws, so their errors largely cancel."""
 _FEW_GROUPS = 4
 _WIDTH_OF_90_PERCENT = 3.29  # in standard deviations of a normal
 
+Answer = Callable[[Encoded, PredictOptions], Forecast]
 Explanation = tuple[list[Evidence], list[NextInput]]
 
 
 class Explainer:
-    def __init__(self, relations: Relations, marginalisation: Marginalisation, selected: set[int]) -> None:
+    def __init__(
+        self, relations: Relations, marginalisation: Marginalisation, usage: Usage, answer: Answer
+    ) -> None:
         self._relations, self._marginalisation = relations, marginalisation
         schema = relations.schema
         self._names = [variable.name for variable in schema.inputs]
         self._at = schema.positions
-        self._selected = selected
+        self._selected, self._usage, self._answer = usage.selected, usage, answer
         self._flags = {flag for flag, _ in relations.flags}
         self._links = [set(rule[:3]) for rule in relations.fills if rule.operation not in BOUNDS]
         coalitions = max(_coalition_count(n) for n in range(min(len(self._names), MAX_GROUPS) + 1))
@@ -88,10 +92,21 @@ class Explainer:
             worths = np.concatenate([part.prediction for part in parts])
         effects = weights @ np.append(worths, prediction)
         evidence = [
-            Evidence([self._names[position] for position in group], effect)
+            Evidence([self._names[p] for p in group], effect, self._counted_as(counted, group))
             for group, effect in zip(groups, effects.tolist(), strict=True)
         ]
         return sorted(evidence, key=lambda one: -abs(one.effect))
+
+    def _counted_as(self, given: Floats, group: list[int]) -> dict[str, float]:
+        """Return the difference of a group of two readings, unless a level moves the answer by itself."""
+        differences = [self._usage.compared.get(position) for position in group]
+        if len(group) != 2 or (difference := differences[0]) is None or difference != differences[1]:
+            return {}
+        record = self._relations.encode(given[None])
+        assert record.origins is not None and record.inputs is not None
+        if self._usage.masks(record.origins)[0][0, group].any() or record.origins[0, difference] == MISSING:
+            return {}
+        return {self._names[difference]: round(float(record.inputs[0, difference]), 10)}
 
     def _next(self, given: Floats, options: PredictOptions) -> list[NextInput]:
         alone = self._relations.encode(given[None])
@@ -110,7 +125,7 @@ class Explainer:
         return self._ranked(gains, missing, untried)
 
     def _answers(self, variants: Floats, options: PredictOptions) -> Forecast:
-        return self._marginalisation.forecast(self._relations.encode(variants), options)
+        return self._answer(self._relations.encode(variants), options)
 
     def _groups(self, given: Floats) -> list[list[int]]:
         """Group the given inputs that share a relation. The order of a record's keys plays no part."""

@@ -88,6 +88,8 @@ def _fits_together(document: ModelFile) -> bool:
         return False
     if len(document.events) not in (0, len(schema.thresholds)) or document.target_step < 0:
         return False
+    if document.directions and not document.directions.fits(schema):
+        return False
     if flexible:
         return not (regression or noise) and _is_flexible(flexible, columns, covariates)
     return bool(regression and noise and _is_linear(regression, noise, columns, covariates))

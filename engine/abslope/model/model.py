@@ -1,22 +1,21 @@
 """A trained model, and the one prediction call behind every way in."""
 
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, overload
 
-import numpy as np
 from msgspec.structs import replace
 
 import abslope
 from abslope.errors import InputError, ModelFileError
 from abslope.files import write_atomically
 from abslope.model.card import ModelCard
-from abslope.model.covariates.coding import Coder
+from abslope.model.cautions import RareEvents, TrainingRanges, UncountedLevels
 from abslope.model.critical import CriticalLevels
 from abslope.model.description import describe
-from abslope.model.document import ModelFile
+from abslope.model.direction import Directions
 from abslope.model.explanation import Explainer
 from abslope.model.file import MAX_BYTES, decode_document
 from abslope.model.marginalisation.forecast import Forecast, risk_names
@@ -27,8 +26,7 @@ from abslope.model.usage import Usage
 from abslope.schema.records import Encoded, RecordReader
 from abslope.schema.rules import answering_rules, format_1_rules
 from abslope.schema.traumabase import brought_up_to_date
-from abslope.schema.variables import Column
-from abslope.schema.warning_codes import CodedWarning
+from abslope.schema.warning_codes import precedence
 from abslope.wording import listed, shown
 
 if TYPE_CHECKING:
@@ -77,13 +75,19 @@ class Model:
         self.reader = RecordReader(self.schema, format_1_rules if first_format else answering_rules)
         self.marginalisation = marginalisation_of(self.document)
         self.risk_names = risk_names(self.schema.thresholds)
-        self.selected_variables = list(self.marginalisation.names)
+        minor = self.document.variables_by("minor")
+        self.selected_variables = [name for name in self.marginalisation.names if name not in minor]
 
         relations = self.reader.relations
-        self._ranges = _TrainingRanges(self.document, self.marginalisation.coder)
+        self._ranges = TrainingRanges(self.document, self.marginalisation.coder)
         self._usage = Usage(self.document, relations, self.marginalisation)
-        self._critical = CriticalLevels(relations, self.marginalisation, enforced=not first_format)
-        self._explainer = Explainer(relations, self.marginalisation, self._usage.selected)
+        self._levels, self._events = UncountedLevels(self.schema, self._usage), RareEvents(self.document)
+        self._guard: Directions | CriticalLevels
+        if self.document.directions:
+            self._guard = Directions(self.document.directions, relations, self.marginalisation, self._usage)
+        else:
+            self._guard = CriticalLevels(relations, self.marginalisation, enforced=not first_format)
+        self._explainer = Explainer(relations, self.marginalisation, self._usage, self._guard.variants)
         self.explanation_rows = self._explainer.rows
 
     @overload
@@ -190,18 +194,31 @@ class Model:
         """
         if encoded.given is None:
             encoded = self.reader.relations.adopt(encoded)
-        forecast = self._critical.forecast(encoded, options)
+        forecast, as_read = self._guard.forecast(encoded, options)
         warnings = {row: list(texts) for row, texts in encoded.warnings.items()}
-        for row, warning in self._ranges.warnings(encoded):
+        cautions = self._levels.warnings(encoded), self._ranges.warnings(encoded)
+        for row, warning in chain(*cautions, self._events.warnings(forecast.risks)):
             warnings.setdefault(row, []).append(warning)
-        for row, texts in chain(forecast.warnings.items(), self._usage.warnings(encoded)):
+        for row, texts in chain(forecast.warnings.items(), self._usage.warnings(as_read)):
             warnings.setdefault(row, []).extend(texts)
+        for several in (texts for texts in warnings.values() if len(texts) > 1):
+            several.sort(key=precedence)
         forecast.warnings = warnings
         if encoded.errors:
             forecast.withhold(encoded.errors)
         if options.explain:
             forecast.explanations = self._explainer.explain(encoded, forecast, options)
         return forecast
+
+    def work(self, encoded: Encoded) -> int:
+        """Return the cost of answering the records, as a number of mild ones.
+
+        Parameters
+        ----------
+        encoded : Encoded
+            Records that are already read, as by `model.reader.read`.
+        """
+        return self._guard.work(encoded)
 
     def describe(self) -> ModelCard:
         """Describe the inputs, the selected variables with their effects, and how the model was trained."""
@@ -254,40 +271,3 @@ def load_model(path: str | os.PathLike[str]) -> Model:
         raise ModelFileError(f"cannot read the model file {path}: {error.strerror}") from None
     except ModelFileError as error:
         raise type(error)(f"{path}: {error}") from None
-
-
-class _TrainingRanges:
-    """Warns of each value that lies outside what training saw."""
-
-    def __init__(self, document: ModelFile, coder: Coder) -> None:
-        schema, self._coder = document.schema, coder
-        by_name = {reading.name: position for position, reading in enumerate(schema.readings)}
-        readings = document.readings
-        self._readings = np.array([len(schema.variables) + by_name[name] for name in readings], np.int64)
-        self._columns = [
-            *schema.columns,
-            *(Column(name, schema.readings[by_name[name]]) for name in readings),
-        ]
-        profiles = (*document.profiles, *readings.values())
-        self._low = np.array([p.low if p.missing_rate < 1 else -np.inf for p in profiles])
-        self._high = np.array([p.high if p.missing_rate < 1 else np.inf for p in profiles])
-
-    def warnings(self, encoded: Encoded) -> Iterator[tuple[int, CodedWarning]]:
-        values = encoded.values
-        if len(self._readings) and encoded.given is not None:
-            # Only given readings are checked, since the caller never saw a recovered one.
-            values = np.concatenate([values, encoded.given.take(self._readings, axis=1)], axis=1)
-        rows, columns = ((values < self._low) | (values > self._high)).nonzero()
-        for row, column in zip(rows.tolist(), columns.tolist(), strict=True):
-            yield row, self._outside(column, values[row, column])
-
-    def _outside(self, index: int, value: float) -> CodedWarning:
-        column, low, high = self._columns[index], self._low[index], self._high[index]
-        span = f"{low:g} to {high:g} {column.variable.unit}".rstrip()
-        held = min(max(value, self._coder.low[index]), self._coder.high[index])
-        effect = "the answer is an extrapolation" if held == value else f"the model reads it as {held:.4g}"
-        text = f"{column.name} is outside the training range ({span}); {effect}."
-        names = [column.variable.name]
-        return CodedWarning(
-            text, "outside_training_range", names, value=value, low=low, high=high, read_as=held
-        )

@@ -43,6 +43,8 @@ class WarningDetail(Struct, gc=False):
     """The inputs that it is about."""
     values: dict[str, float | str]
     """The numbers and words that its text quotes."""
+    routine: bool = False
+    """Whether it is a remark that calls for no action. These come last."""
 
 
 class Unused(Struct, frozen=True, gc=False):
@@ -55,11 +57,13 @@ class Unused(Struct, frozen=True, gc=False):
     """Any one of these inputs would make it count."""
 
 
-class Evidence(Struct, gc=False):
+class Evidence(Struct, gc=False, omit_defaults=True):
     """How far some given values move the prediction from that of an empty record. It is not causal."""
 
     names: list[str]
     effect: float
+    counted_as: dict[str, float] = {}
+    """If the readings counted only through their difference, its name and value."""
 
 
 class NextInput(Struct, gc=False):

@@ -11,7 +11,7 @@ from abslope.model.covariates.inputs import CovariateInputs
 from abslope.model.document import ModelFile
 from abslope.model.marginalisation.forms import Marginalisation
 from abslope.schema.arithmetic import BOUNDS
-from abslope.schema.relations import FIRST_FILL, GIVEN, MISSING, Encoded, Relations
+from abslope.schema.relations import FIRST_FILL, GIVEN, MISSING, Encoded, Origins, Relations
 from abslope.schema.warning_codes import CodedWarning, jointly_unused
 from abslope.wording import shown
 
@@ -36,14 +36,18 @@ class Usage:
         self._owners = np.array([at[variable.name] for variable in CovariateInputs(document).variables])
         self._used, self._ties = marginalisation.used, _ties(document)
         self.selected = set(self._owners[self._used].tolist())
-        self._informative = {at[name] for name in marginalisation.informative} | self.selected
+        self.informative = {at[name] for name in marginalisation.informative} | self.selected
         self._watched = dict(relations.flags)
+        differences = (d for d in relations.schema.derivations if d.formula == "difference")
+        self.compared = {at[name]: at[d.name] for d in differences for name in d.inputs}
+        """The position of each part of a difference, and of that difference."""
         self._routes: dict[int, list[tuple[int, int]]] = {}
         for target, first, second, _, operation, *_ in relations.fills:
-            if target in self._informative and operation not in BOUNDS:
+            if target in self.informative and operation not in BOUNDS:
                 self._routes.setdefault(first, []).append((target, second))
                 self._routes.setdefault(second, []).append((target, first))
-        self._warnings = lru_cache(max(_REMEMBERED_INPUTS // len(names), 16))(self._find_warnings)
+        remembered = lru_cache(max(_REMEMBERED_INPUTS // len(names), 16))
+        self._warnings, self._masks = remembered(self._find_warnings), remembered(self._find_masks)
 
     def warnings(self, encoded: Encoded) -> Iterator[tuple[int, tuple[CodedWarning, ...]]]:
         """Yield each row that has unused values, or in which nothing counts, with its warnings."""
@@ -52,12 +56,28 @@ class Usage:
         rows: Sequence[int] = range(len(origins))
         if len(origins) > _FEW_RECORDS and self._ties is None:
             given = origins == GIVEN
-            direct = given[:, sorted(self._informative)].sum(axis=1)
+            direct = given[:, sorted(self.informative)].sum(axis=1)
             complete = (origins[:, sorted(self.selected - self._watched.keys())] != MISSING).all(axis=1)
             to_check = complete | (direct == 0) | (direct < given.sum(axis=1))
             rows, origins = to_check.nonzero()[0].tolist(), origins[to_check]
         found = map(self._warnings, pattern_keys(origins.view(np.uint8)))
         return (item for item in zip(rows, found, strict=True) if item[1])
+
+    def can_count(self, position: int) -> bool:
+        """Tell whether an input can move any answer, other than as one part of a difference."""
+        return position in self.informative or (position in self._routes and position not in self.compared)
+
+    def masks(self, origins: Origins) -> tuple[Bools, Bools]:
+        """Mark in each row the known inputs that move the answer by themselves, and all that count."""
+        masks = np.array(list(map(self._masks, pattern_keys(origins.view(np.uint8)))))
+        return masks[:, 0], masks[:, 1]
+
+    def _find_masks(self, key: bytes) -> Bools:
+        origins: list[int] = np.frombuffer(key, self._relations.origin_type).tolist()
+        bearing = [position for position in self._bearing(origins) if origins[position] != MISSING]
+        masks = np.zeros((2, len(origins)), np.bool_)
+        masks[:, bearing] = masks[1, list(self._behind(bearing, origins))] = True
+        return masks
 
     def _find_warnings(self, key: bytes) -> tuple[CodedWarning, ...]:
         origins: list[int] = np.frombuffer(key, self._relations.origin_type).tolist()
@@ -70,7 +90,7 @@ class Usage:
                 continue
             if routes := [route for route in self._routes.get(position, ()) if route[0] in bearing]:
                 warnings.append(self._why_not(position, routes, origins))
-            elif position in self._informative or position in self._routes:
+            elif position in self.informative or position in self._routes:
                 spare.append(self._names[position])
             else:
                 unlearnt.append(self._names[position])
@@ -84,7 +104,7 @@ class Usage:
         if all(origins[position] != MISSING or position in self._watched for position in self.selected):
             return self.selected
         if self._ties is None:
-            return self._informative
+            return self.informative
         # A known value cuts every path through it: the Markov property of a Gaussian.
         missing = np.array(origins) == MISSING
         missing[list(self._watched)] = False
@@ -96,7 +116,7 @@ class Usage:
             new = self._ties[frontier].any(axis=0) & ~reached
             reached |= new
             frontier = new & missing
-        return set(self._owners[reached].tolist()) & self._informative
+        return set(self._owners[reached].tolist()) & self.informative
 
     def _behind(self, positions: Collection[int], origins: list[int]) -> set[int]:
         """Return the given inputs that are among `positions`, or that went into one of them."""
