@@ -28,6 +28,10 @@ class LimitError(InputError):
     """Input past a stated limit. It takes the `message`, `field` and `record` of an `InputError`."""
 
 
+class SourceError(InputError):
+    """A file or database that cannot be opened. Its message quotes no cell, so it may be recorded."""
+
+
 class ModelFileError(AbslopeError):
     """A model file that is absent, damaged or from a later format."""
 

@@ -32,6 +32,8 @@ FORMAT = 1
 RECORD_NAME = "store.json"
 RUNS_NAME = "runs.jsonl"
 WRITE_LOCK_SECONDS = 60.0
+MOST_RUN_BYTES = 2**21
+"""Servers read the record of runs at each scrape. This holds decades of nightly runs."""
 _VERSION = re.compile(r"[0-9a-f]{12}")
 _OUR_PARTIAL = re.compile(rf"\.(store|{_VERSION.pattern})\.json\.\w+{re.escape(PARTIAL_SUFFIX)}")
 
@@ -331,7 +333,7 @@ class Store:
         return runs[::-1]
 
     def add_run(self, run: RetrainingRun) -> None:
-        """Append the record of a run.
+        """Append the record of a run. Past 2 MB, the older half of the records is dropped.
 
         Parameters
         ----------
@@ -339,6 +341,8 @@ class Store:
         """
         before = self._read(RUNS_NAME) or b""
         line = b"\n" * (before[-1:] not in b"\n") + msgspec.json.encode(run) + b"\n"
+        if len(before) > MOST_RUN_BYTES:
+            self._write(RUNS_NAME, before := before[len(before) // 2 :].partition(b"\n")[2])
         try:
             with (self.path / RUNS_NAME).open("ab") as stream:
                 stream.write(line)

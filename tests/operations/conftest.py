@@ -1,5 +1,7 @@
 """Small tables and models with a strong signal, which train in a fraction of a second."""
 
+import signal
+
 import pytest
 
 from abslope.store import Store
@@ -22,3 +24,12 @@ def store(tmp_path):
 def live_store(store, trained):
     store.publish(trained[0])
     return store
+
+
+@pytest.fixture
+def abslope(abslope_command, monkeypatch, store):
+    """The command line in this process, with the store in ABSLOPE_STORE."""
+    monkeypatch.setenv("ABSLOPE_STORE", str(store.path))
+    handler = signal.getsignal(signal.SIGTERM)
+    yield abslope_command
+    signal.signal(signal.SIGTERM, handler)

@@ -1,40 +1,21 @@
 import json
+import shlex
 import shutil
-import signal
-import sys
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from abslope_service.cli.main import main
+from abslope.demo import demo_model
+from abslope.model.document import FORMAT
 from operations.tables import make_table, write_table
 from support import ROOT
 
 
-@pytest.fixture
-def abslope(monkeypatch, capsys, store):
-    """The command line in this process, with the store in ABSLOPE_STORE."""
-    monkeypatch.setenv("ABSLOPE_STORE", str(store.path))
-    handler = signal.getsignal(signal.SIGTERM)
-
-    def run(*arguments, status=0):
-        monkeypatch.setattr(sys, "argv", ["abslope", *map(str, arguments)])
-        with pytest.raises(SystemExit) as stop:
-            main()
-        said = capsys.readouterr()
-        assert stop.value.code == status, said.err
-        return said
-
-    yield run
-    signal.signal(signal.SIGTERM, handler)
-
-
-def test_promote_list_and_roll_back(abslope, store, trained, linear_model, tmp_path):
-    real, demo = trained[0].version, linear_model.version
-    linear_model.save(tmp_path / "demo.json")
+def test_promote_list_and_roll_back(abslope, store, trained, tmp_path):
+    real, demo = trained[0].version, demo_model().version
     trained[0].save(tmp_path / "real.json")
-    assert "SYNTHETIC" in abslope("models", "promote", tmp_path / "demo.json").err
+    assert "SYNTHETIC" in abslope("models", "promote", "demo").err
     said = abslope("models", "promote", tmp_path / "real.json", "--reason", "[red]ours\x1b[0m")
     assert f"{real} is now live, in place of {demo}" in said.out
     assert "no longer be accepted: Age" not in said.err
@@ -73,6 +54,9 @@ def test_list_shows_a_damaged_version_and_promote_replaces_it(abslope, live_stor
         (["models", "promote", "0123456789ab"], "has no version"),
         (["models", "promote", __file__], "no model file"),
         (["models", "list", "--store", __file__], "there is no store"),
+        (["models", "shadow"], "either a version or --off"),
+        (["models", "shadow", "0123456789ab", "--off"], "either a version or --off"),
+        (["models", "shadow", "--off"], "no live version"),
         (["retrain", "absent.csv"], "absent.csv"),
         (["retrain", "absent.csv", "--every", "daily"], "takes a duration"),
         (["retrain", "absent.csv", "--every", "0s"], "takes a duration"),
@@ -109,7 +93,13 @@ def test_hold_shows_the_candidate_beside_the_live_model(abslope, live_store, tra
     (held,) = set(live_store.versions()) - {trained[0].version}
     assert ["Version", held, trained[0].version] in [line.split() for line in said.splitlines()]
     assert live_store.live_version() == trained[0].version
-    abslope(*said.splitlines()[-1].split("abslope ", 1)[1].split())
+    shadow, promote = (shlex.split(line.split(": abslope ")[1]) for line in said.splitlines()[-2:])
+    abslope(*shadow)
+    assert (live_store.live_version(), live_store.shadow_version()) == (trained[0].version, held)
+    assert f"{held}   shadow" in abslope("models", "list").out
+    assert json.loads(abslope("models", "shadow", "--off", "--json").out)["shadow"] is None
+    assert live_store.shadow_version() is None
+    abslope(*promote)
     assert live_store.live_version() == held
 
 
@@ -150,4 +140,4 @@ def test_list_tells_the_formats_apart(abslope, store, trained):
     shutil.copytree(ROOT / "tests/fixtures/store-format-1", store.path)
     store.publish(trained[0])
     versions = json.loads(abslope("models", "list", "--json").out)["versions"]
-    assert [(each["form"], each["format"]) for each in versions] == [("linear", 1)] * 3 + [("linear", 2)]
+    assert [(each["form"], each["format"]) for each in versions] == [("linear", 1)] * 3 + [("linear", FORMAT)]

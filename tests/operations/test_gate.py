@@ -7,6 +7,7 @@ import pytest
 
 from abslope import Dataset, InputError, Store, TrainOptions
 from abslope.errors import LaterFormatError
+from abslope.model.document import FORMAT
 from abslope.retraining import gate, holdout
 from abslope.retraining.job import retrain
 from abslope.schema.records import Encoded
@@ -295,7 +296,7 @@ def test_the_gate_compares_across_forms(store):
     assert any("count seems to have shifted" in reason.message for reason in shifted.reasons)
 
 
-def test_a_store_of_the_last_release_takes_a_model_of_format_2(tmp_path):
+def test_a_store_of_the_last_release_takes_a_model_of_todays_format(tmp_path):
     store = Store(shutil.copytree(ROOT / "tests/fixtures/store-format-1", tmp_path / "store"))
     old, rng = store.load(store.live_version()), np.random.default_rng(0)
     before = {path: path.read_bytes() for path in store.path.glob("????????????.json")}
@@ -311,6 +312,6 @@ def test_a_store_of_the_last_release_takes_a_model_of_format_2(tmp_path):
     decision = run(export, store, flexible)
     assert decision.status == "promoted"
     assert decision.scores.rmse_of_live == pytest.approx(old.summary.sigma, rel=0.15)
-    assert [store.load(each).document.format for each in (old.version, decision.live)] == [1, 2]
+    assert [store.load(each).document.format for each in (old.version, decision.live)] == [1, FORMAT]
     assert store.rollback().version == old.version
     assert {path: path.read_bytes() for path in before} == before

@@ -12,6 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from abslope import AbslopeError, ModelFileError
+from abslope.demo import demo_model
 from abslope.store import RetrainingRun, Store, StoreChangedError, StoreError
 from support import ROOT
 
@@ -175,15 +176,15 @@ def test_a_shadow_outlives_other_moves_and_ends_when_it_goes_live(live_store, tr
     assert (live_store.live_version(), live_store.shadow_version()) == (trained[2].version, None)
 
 
-def test_a_shadow_is_a_stored_model_of_the_live_target(live_store, trained, linear_model):
-    live_store.add(linear_model)
-    refusals = {trained[0]: "is live", trained[1]: "has no version", linear_model: "predicts Platelet"}
+def test_a_shadow_is_a_stored_model_of_the_live_target(live_store, trained):
+    live_store.add(demo := demo_model())
+    refusals = {trained[0]: "is live", trained[1]: "has no version", demo: "predicts Platelet"}
     for model, cause in refusals.items():
         with pytest.raises(AbslopeError, match=cause):
             live_store.set_shadow(model.version)
     live_store.add(trained[1])
     live_store.set_shadow(trained[1].version)
-    live_store.promote(linear_model.version)
+    live_store.promote(demo.version)
     assert live_store.shadow_version() is None
 
 

@@ -1,5 +1,6 @@
 """The retraining job: train a candidate, put it through the gate, and promote it or say why not."""
 
+import dataclasses
 import os
 from collections.abc import Callable
 from contextlib import suppress
@@ -16,11 +17,12 @@ from abslope.retraining import gate
 from abslope.retraining.gate import HeldOutScores, ModelScores, RefusalReason
 from abslope.retraining.holdout import HeldOut, count_patients, hold_out
 from abslope.retraining.model_checks import data_shifts
+from abslope.retraining.records import kept_sources, record_run, recording_failure, without_own_models
 from abslope.retraining.row_checks import doubled_rows
 from abslope.retraining.shifts import DataShift
 from abslope.schema.variables import Schema
 from abslope.scoring.answering import answer_rows
-from abslope.store import Store, StoreChangedError, StoreState
+from abslope.store import Store, StoreChangedError, StoreError, StoreState
 from abslope.training.options import TrainOptions
 from abslope.training.train import fingerprint, prepare, train_model
 
@@ -28,6 +30,9 @@ if TYPE_CHECKING:
     from abslope.training.train import Data
 
 MIN_PATIENTS = 30
+_SYNTHETIC = RefusalReason(
+    "synthetic", "a model trained on synthetic data never replaces one trained on real data"
+)
 
 
 class GateDecision(Struct, frozen=True, kw_only=True):
@@ -80,6 +85,8 @@ def retrain(
 ) -> GateDecision:
     """Train a candidate, and make it a store's live version if it passes the gate.
 
+    Each run leaves a record in `Store.runs`, even if it fails.
+
     Parameters
     ----------
     dataset : DataFrame, path or Dataset
@@ -98,6 +105,7 @@ def retrain(
         Threads to use; by default one per available CPU.
     **keywords
         As for `train_model`: `target` and the other keywords of `load_dataset`, or fields of `TrainOptions`.
+        The store keeps `sources` for later runs, unless this one is refused. `sources=()` drops them.
 
     Returns
     -------
@@ -115,10 +123,35 @@ def retrain(
     if store is None:
         raise InputError("retraining needs a store: pass store=FOLDER", field="store")
     store = store if isinstance(store, Store) else Store(store)
-    if not isinstance(dataset, Dataset):
-        keywords.setdefault("learnt", learnt_schema(store, allow_changes))
-    dataset, options = prepare(dataset, options or TrainOptions(), progress, **keywords)
-    return _retrain(dataset, options, store, allow_changes, hold, progress or (lambda _: None), n_jobs)
+    options, report, warnings = options or TrainOptions(), progress or (lambda _: None), list[str]()
+    named = bool(options.sources) or keywords.get("sources") is not None
+    with recording_failure(store):
+        if not named:
+            keywords["sources"] = kept_sources(store, warnings.append)
+        if not isinstance(dataset, Dataset):
+            keywords.setdefault("learnt", learnt_schema(store, allow_changes))
+        dataset, options = prepare(dataset, options, progress, **keywords)
+        if named:
+            sources = without_own_models(store, options.sources, len(dataset.y), warnings.append)
+            options = dataclasses.replace(options, sources=sources)
+        decision = _retrain(dataset, options, store, allow_changes, hold, report, n_jobs)
+        if named and decision.status != "refused":
+            store.set_sources(options.sources)
+        elif named and options.sources:
+            warnings.append("a refused run keeps no new source, so name it again the next time")
+    warnings += decision.warnings
+    try:
+        record_run(
+            store,
+            decision.status,
+            fingerprint(dataset, TrainOptions()),
+            candidate=decision.candidate,
+            reasons=tuple(reason.message for reason in decision.reasons),
+            warnings=tuple(warnings),
+        )
+    except StoreError as error:  # The decision has taken effect, so the caller must still hear of it.
+        warnings.append(f"this run is not recorded: {error}")
+    return replace(decision, warnings=tuple(warnings))
 
 
 def learnt_schema(store: Store, allow_changes: bool) -> Schema | None:
@@ -129,10 +162,15 @@ def learnt_schema(store: Store, allow_changes: bool) -> Schema | None:
     if (live := _live_model(store, store.record())[0]) is None:
         return None
     schema = live.schema
-    if not allow_changes and not live.synthetic:
+    if not allow_changes and not _simulated(live):
         return schema
     target, *inputs = (replace(each, unit="") for each in (schema.target, *schema.inputs))
     return Schema(target, tuple(inputs))
+
+
+def _simulated(model: Model) -> bool:
+    """Tell a model of simulated rows from one of real rows that is marked synthetic for its source."""
+    return model.synthetic and not any(source.synthetic for source in model.document.sources)
 
 
 def _retrain(
@@ -149,9 +187,7 @@ def _retrain(
         trained: tuple[Model, HeldOut] | None = None
         while True:
             record = store.record()
-            if decision := _decided_without_training(dataset, job, store, record):
-                return decision
-            if hold and (decision := _held_already(job, store, record)):
+            if decision := _decided_without_training(dataset, job, store, record, hold):
                 return decision
             if trained is None:
                 candidate = train_model(dataset, options, progress=progress, n_jobs=n_jobs)
@@ -169,28 +205,21 @@ def _retrain(
 
 
 def _decided_without_training(
-    dataset: Dataset, job: str, store: Store, record: StoreState
+    dataset: Dataset, job: str, store: Store, record: StoreState, hold: bool
 ) -> GateDecision | None:
     """Return the decision if the export was seen before, is synthetic or is too small."""
     lineage = record.lineage()
-    synthetic = dataset.synthetic
+    decision = GateDecision(status="unchanged", live=record.live, synthetic=dataset.synthetic)
     if lineage and lineage[-1].fingerprint == job:
-        if _intact(store, lineage[-1].version):
-            return GateDecision(
-                status="unchanged", candidate=record.live, live=record.live, synthetic=synthetic
-            )
-    elif version := _withdrawn(record).get(job):
-        warning = (
-            f"this data and these options gave {version}, which an operator took out of service; "
-            f"`abslope models promote {version}` brings it back"
-        )
-        return GateDecision(
-            status="unchanged", candidate=version, live=record.live, synthetic=synthetic, warnings=(warning,)
-        )
-    if synthetic and lineage and not lineage[-1].synthetic:
-        reason = RefusalReason(
-            "synthetic", "a model trained on synthetic data never replaces one trained on real data"
-        )
+        if live := _intact(store, lineage[-1].version):
+            return replace(decision, candidate=live.version, synthetic=live.synthetic)
+    elif version := (withdrawn := _withdrawn(record).get(job)) or (hold and _held(job, store, record)):
+        state = "an operator took out of service" if withdrawn else "is held"
+        remedy = f"`abslope models promote {version}` makes it live"
+        warning = f"this data and these options gave {version}, which {state}; {remedy}"
+        return replace(decision, candidate=version, warnings=(warning,))
+    if dataset.synthetic and lineage and not lineage[-1].synthetic:
+        reason = _SYNTHETIC
     elif (count := count_patients(dataset)) < MIN_PATIENTS:
         noun = "rows" if dataset.patients is None else "patients"
         reason = RefusalReason(
@@ -198,23 +227,15 @@ def _decided_without_training(
         )
     else:
         return None
-    return GateDecision(status="refused", live=record.live, synthetic=synthetic, reasons=(reason,))
+    return replace(decision, status="refused", reasons=(reason,))
 
 
-def _held_already(job: str, store: Store, record: StoreState) -> GateDecision | None:
+def _held(job: str, store: Store, record: StoreState) -> str | None:
     """Find a held candidate of the same job, so that a schedule does not train it again on every run."""
-    for version in sorted(set(store.versions()) - {event.version for event in record.history}):
+    for version in set(store.versions()) - {event.version for event in record.history}:
         with suppress(ModelFileError):
-            if (model := store.load(version)).summary.fingerprint == job:
-                remedy = f"`abslope models promote {version}` makes it live"
-                warning = f"this data and these options gave {version}, which is held; {remedy}"
-                return GateDecision(
-                    status="unchanged",
-                    candidate=version,
-                    live=record.live,
-                    synthetic=model.synthetic,
-                    warnings=(warning,),
-                )
+            if store.load(version).summary.fingerprint == job:
+                return version
     return None
 
 
@@ -246,7 +267,9 @@ def _judge(
     shifts = [shift] if (shift := doubled_rows(dataset)) else []
     changes: list[tuple[gate.Check, str, bool]] = []
     if live is not None:
-        simulated = live.synthetic and not candidate.synthetic
+        if candidate.synthetic and not live.synthetic:
+            reasons.append(_SYNTHETIC)
+        simulated = _simulated(live) and not dataset.synthetic
         # A synthetic model's scores and scales say nothing of real data. Its inputs matter only if both
         # models have the same named schema, since only then can they have the same callers.
         binding = not simulated or live.schema.name == candidate.schema.name != ""

@@ -79,18 +79,19 @@ def list_versions(folder: StoreFolder, as_json: AsJson = False) -> None:
 
 @models.command()
 def promote(
-    model: Annotated[str, typer.Argument(metavar="VERSION|FILE", help="A stored version or a model file.")],
+    model: Annotated[str, typer.Argument(metavar="MODEL", help="A stored version, a model file, or demo.")],
     folder: StoreFolder,
     reason: Reason = "",
     as_json: AsJson = False,
 ) -> None:
     """Make a model live, without the retraining gate."""
+    from abslope.demo import demo_model
     from abslope.model.model import load_model
 
-    store = Store(folder)
-    if not is_version(model) and not Path(model).exists():
+    store, is_file = Store(folder), Path(model).exists()
+    if not (is_version(model) or is_file or model == "demo"):
         raise StoreError(f"{model} is neither a version nor a file; `abslope models list` shows the versions")
-    chosen = store.load(model) if is_version(model) else load_model(model)
+    chosen = store.load(model) if is_version(model) else load_model(model) if is_file else demo_model()
     event = store.publish(chosen, reason)
     _report(store, chosen.version, chosen.synthetic, event, as_json)
 

@@ -7,6 +7,7 @@ import shlex
 import signal
 import sys
 import time
+import traceback
 from collections.abc import Callable
 from datetime import UTC, datetime
 from pathlib import Path
@@ -39,6 +40,7 @@ Hold = Annotated[
         "--hold/--no-hold", help="Store a candidate that passes, and leave its promotion to a person."
     ),
 ]
+Alone = Annotated[bool, typer.Option("--alone", help="Drop the sources that earlier runs kept with --from.")]
 Every = Annotated[
     str | None,
     typer.Option(metavar="DURATION", help="Run now, then again after each pause, such as 30m, 6h or 1d."),
@@ -54,6 +56,7 @@ def retrain(
     jobs: shared.Jobs = None,
     allow_changes: AllowChanges = False,
     hold: Hold = False,
+    alone: Alone = False,
     every: Every = None,
     as_json: shared.AsJson = False,
 ) -> None:
@@ -63,16 +66,29 @@ def retrain(
         raise InputError(
             "--allow-changes is for one run that you have looked into; it cannot go with --every"
         )
+    if alone and options.sources:
+        raise InputError("give either --from or --alone, not both")
     if pause:
         signal.signal(signal.SIGTERM, _stop_schedule)
+        folder.mkdir(parents=True, exist_ok=True)  # The first run may fail, and needs a place for its record.
 
     def run() -> GateDecision:
         from abslope.retraining.job import learnt_schema, retrain
+        from abslope.retraining.records import kept_sources, recording_failure
 
-        store = Store(folder)
-        dataset = reading.load(file, learnt=learnt_schema(store, allow_changes))
+        store, named = Store(folder), () if alone else options.sources or None
+        with recording_failure(store):
+            sources = kept_sources(store) if named is None else named
+            dataset = reading.load(file, learnt=learnt_schema(store, allow_changes))
         decision = retrain(
-            dataset, options, store, allow_changes=allow_changes, hold=hold, progress=say, n_jobs=jobs
+            dataset,
+            options,
+            store,
+            allow_changes=allow_changes,
+            hold=hold,
+            progress=say,
+            n_jobs=jobs,
+            sources=named,
         )
         _report(decision, folder, as_json)
         return decision
@@ -98,6 +114,8 @@ def _repeat(run: Callable[[], GateDecision], pause: float) -> NoReturn:
             run()
         except (AbslopeError, OSError) as error:  # The next export may be sound, or the disk freed.
             say(f"error: {error}")
+        except Exception:  # A restart would only meet the same export again, without the pause.
+            traceback.print_exc()
         sys.stdout.flush()
         time.sleep(pause)
 
