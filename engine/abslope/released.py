@@ -24,6 +24,7 @@ MOVED = {
     "abslope.training.evaluation.uncertainty": "abslope.scoring.uncertainty",
     "abslope.evaluation.uncertainty": "abslope.scoring.uncertainty",
     "abslope.evaluation.metrics": "abslope.scoring.metrics",
+    "abslope.evaluation.compatibility": "abslope.data.compatibility",
     "abslope.evaluation.answering": "abslope.scoring.answering",
     "abslope.training.report": None,
     "abslope.training.report.page": "abslope.evaluation.report.page",

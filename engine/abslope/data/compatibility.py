@@ -78,23 +78,20 @@ def _unit_change(old: Variable, new: Variable) -> str | None:
 
 
 def as_read_by(schema: Schema, dataset: Dataset) -> Dataset:
-    """The rows of `dataset` in the columns of another schema. What that one cannot read is missing."""
-    names = NameIndex(dataset.schema.variables)
-    owners = np.array([column.variable.name for column in dataset.schema.columns])
-    values = np.full((len(dataset.y), len(schema.variables)), np.nan)
-    for position, variable in enumerate(schema.variables):
+    """Put the rows of `dataset` in the columns of another schema. What that one cannot read is missing."""
+    own, rows, count = dataset.schema, len(dataset.y), len(schema.variables)
+    # What is a variable in one schema may be a reading in the other.
+    readings = () if dataset.readings is None else own.readings
+    cells = dataset.X if dataset.readings is None else np.hstack([dataset.X, dataset.readings])
+    owners = np.array([column.variable.name for column in own.columns] + [r.name for r in readings])
+    names, values = NameIndex(own.variables + readings), np.full((rows, len(schema.inputs)), np.nan)
+    for position, variable in enumerate(schema.inputs):
         if source := counterpart(variable, names):
-            values[:, position] = _translated(dataset.X[:, owners == source.name], source, variable)
-    readings = None
-    if dataset.readings is not None:
-        readings, names = (
-            np.full((len(dataset.y), len(schema.readings)), np.nan),
-            NameIndex(dataset.schema.readings),
-        )
-        for position, reading in enumerate(schema.readings):
-            if source := counterpart(reading, names):
-                readings[:, position] = dataset.readings[:, dataset.schema.readings.index(source)]
-    return replace(dataset, schema=schema, X=design_matrix(values, schema.variables), readings=readings)
+            values[:, position] = _translated(cells[:, owners == source.name], source, variable)
+    known = None if np.isnan(values[:, count:]).all() else values[:, count:]
+    return replace(
+        dataset, schema=schema, X=design_matrix(values[:, :count], schema.variables), readings=known
+    )
 
 
 def _translated(columns: Floats, source: Variable, wanted: Variable) -> Floats:
