@@ -1,0 +1,93 @@
+"""A sequential test of a live model: Page's CUSUM on each outcome's normal score.
+
+Each chart adds up the log likelihood ratio of one kind of change against a calibrated model. An alarm begins
+when the sum has risen by the chart's limit, and ends when it has fallen by as much. The test counts outcomes
+and not days, and may be looked at after every one. benchmarks/alerts.py measures its errors and its delay.
+"""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from abslope.arrays import Bools, Floats
+from abslope.normal import normal_scores
+
+AlarmCode = Literal["values_lower", "values_higher", "spread_wider", "low_tail_heavier"]
+
+LIMITS: dict[AlarmCode, float] = {
+    "values_lower": 10.3,
+    "values_higher": 12.0,
+    "spread_wider": 12.0,
+    "low_tail_heavier": 9.5,
+}
+"""Low values get most of the allowance for false alarms, since missing them falsely reassures."""
+SHIFT = 0.7
+"""The charts of the level are tuned to a shift of this many standard deviations."""
+MISS_ODDS, TAIL_ODDS = 3.5, 2.5
+"""The other two are tuned to these odds ratios of a value outside the interval, and below it."""
+LARGEST_SCORE = 2.5
+"""Scores are clipped, so that a few wild values cannot raise an alarm."""
+HIGHEST_LEVEL = 0.9
+"""A wider interval is narrowed to this level, since no model knows its far tails well."""
+_LARGEST_SKEW = 0.25
+
+
+class ChangePoint(NamedTuple):
+    """An alarm that is still on. `start` and `raised` are positions among the outcomes."""
+
+    code: AlarmCode
+    start: int
+    raised: int
+
+
+def outcome_scores(truth: Floats, prediction: Floats, lower: Floats, upper: Floats, level: Floats) -> Floats:
+    """Return each true value's normal score within its predictive distribution.
+
+    An answer gives only that distribution's mean and two quantiles. Its quantile function is taken to be the
+    quadratic in the score that fits those three, which is the Cornish-Fisher expansion for skewness.
+    """
+    end = _end_scores(level)
+    middle, scale = (lower + upper) / 2, np.maximum((upper - lower) / (2 * end), 1e-12)
+    # Ends at one standard deviation say nothing of the skew, which is then shrunk to zero.
+    lever = end**2 - 1
+    skew = ((middle - prediction) / scale * lever / (lever**2 + 0.02)).clip(-_LARGEST_SKEW, _LARGEST_SKEW)
+    distance = (truth - middle) / scale + skew * end**2
+    scores: Floats = 2 * distance / (1 + np.sqrt(np.maximum(1 + 4 * skew * distance, 0)))
+    return scores.clip(-LARGEST_SCORE, LARGEST_SCORE)
+
+
+def log_likelihood_ratios(scores: Floats, level: Floats) -> dict[AlarmCode, Floats]:
+    """Return what each outcome adds to each chart."""
+    level = np.minimum(level, HIGHEST_LEVEL)
+    end = _end_scores(level) + 1e-6  # A value on an interval's end is inside it.
+    return {
+        "values_lower": SHIFT * (-scores - SHIFT / 2),
+        "values_higher": SHIFT * (scores - SHIFT / 2),
+        "spread_wider": _bernoulli(np.abs(scores) > end, 1 - level, MISS_ODDS),
+        "low_tail_heavier": _bernoulli(scores < -end, (1 - level) / 2, TAIL_ODDS),
+    }
+
+
+def current_alarm(scores: Floats, level: Floats) -> ChangePoint | None:
+    """Run the charts over outcomes in order of time. Of several alarms, return the one with most evidence."""
+    alarms = []
+    for code, terms in log_likelihood_ratios(scores, level).items():
+        total = np.concatenate([[0], terms.cumsum()])
+        falls = np.flatnonzero(total - np.minimum.accumulate(total[::-1])[::-1] >= LIMITS[code])
+        last_fall = int(falls[-1]) if len(falls) else 0
+        # The lowest point since then is the CUSUM's last zero, which estimates when the change began.
+        start = last_fall + int(total[last_fall:].argmin())
+        rise = total[start + 1 :] - total[start]
+        if (reached := rise >= LIMITS[code]).any():
+            alarms.append((rise.max(), ChangePoint(code, start, start + int(reached.argmax()))))
+    return max(alarms)[1] if alarms else None
+
+
+def _end_scores(level: Floats) -> Floats:
+    levels, positions = np.unique(level, return_inverse=True)
+    return normal_scores(((1 + levels) / 2).clip(0.5 + 1e-9, 1 - 1e-9))[positions]
+
+
+def _bernoulli(events: Bools, chance: Floats, odds_ratio: float) -> Floats:
+    ratios: Floats = events * np.log(odds_ratio) - np.log1p(chance * (odds_ratio - 1))
+    return ratios
