@@ -25,7 +25,8 @@ from abslope.model.model import Model
 from abslope.schema.records import Encoded
 from abslope_service.console import say, show, show_table
 from abslope_service.ledger.database import Database
-from abslope_service.ledger.repository import Answers, Repository
+from abslope_service.ledger.entries import Outcome, microseconds
+from abslope_service.ledger.repository import Answers, ModelEntry, Repository
 from abslope_service.settings import Settings
 
 PATIENTS = 50_000
@@ -40,10 +41,12 @@ def fill(repository: Repository, model: Model, entries: int) -> None:
     figures = np.column_stack(
         [forecast.prediction, forecast.lower, forecast.upper, level, forecast.risks]
     ).tolist()
+    first = microseconds(time.time() - entries)
     for start in range(0, entries, len(truth)):
         ids = [f"p{number}" for number in range(start, min(start + len(truth), entries))]
-        repository.add_answers([Answers(time.time(), model, ids, figures[: len(ids)])])
-        repository.add_outcomes([(each, value, None) for each, value in zip(ids, truth, strict=False)], time.time())
+        times = range(first + start * 10**6, first + (start + len(ids)) * 10**6, 10**6)
+        repository.add_answers([Answers(model, ids, times, figures[: len(ids)])])
+        repository.add_outcomes(list(map(Outcome, ids, truth)), ModelEntry.of(model), "", time.time())
 
 
 def main() -> None:

@@ -11,7 +11,8 @@ from sklearn.metrics import brier_score_loss, roc_auc_score
 
 from abslope.training.train import train_model
 from abslope_service.ledger import repository, writer
-from abslope_service.ledger.database import ANSWERS, OUTCOMES, SCHEMA, Database
+from abslope_service.ledger.database import Database
+from abslope_service.ledger.tables import ANSWERS, OUTCOMES, SCHEMA
 from abslope_service.settings import Settings
 from ledgers import MILD, SHOCKED, ask, now, performance, relabelled, run, tell
 from servers import wait_for
@@ -63,7 +64,7 @@ def test_an_outcome_meets_the_last_answer_before_it_and_can_be_repeated_and_corr
     assert tell(client, ("a", 100)) == {"unchanged": 1} and scored() == second["prediction"] - 100
     assert tell(client, ("a", "90,5")) == {"corrected": 1} and scored() == second["prediction"] - 90.5
     assert tell(client, ("a", 90, between)) == {"corrected": 1} and scored() == first["prediction"] - 90
-    assert tell(client, ("a", 90, before)) == {"early": ["a"]} and scored() == 0
+    assert tell(client, ("a", 90, before)) == {"early": ["a"]} and scored() == first["prediction"] - 90
     assert tell(client, ("a", 1, between), ("a", 2, between)) == {"corrected": 2}
     assert scored() == first["prediction"] - 2
 
@@ -145,7 +146,10 @@ def test_entries_expire(service, ledger, monkeypatch):
     tell(client, *((each, 100) for each in ids))
     run(
         ledger,
-        *(table.update().values(time=table.c.time - 11 * 86_400 * 10**6) for table in (ANSWERS, OUTCOMES)),
+        *(
+            c.table.update().values({c: c - 11 * 86_400 * 10**6})
+            for c in (ANSWERS.c.time, OUTCOMES.c.received)
+        ),
     )
     assert performance(client)["rows"] == 0
     ask(client, {"new": MILD})
@@ -192,6 +196,7 @@ def test_bad_questions_and_bodies_are_refused(connect, linear_model, tmp_path):
         "days=1&days=2",
         "days=1&since=2026-01-01",
         "since=May",
+        "by=day",
         "since=2026-02-01&until=2026-01-01",
     ):
         assert client.get(f"/v1/performance?{query}").status_code == 422, query

@@ -14,7 +14,8 @@ import pytest
 import sqlalchemy as sql
 
 from abslope_service.ledger import writer
-from abslope_service.ledger.database import ABOUT, ANSWERS, Database, LedgerError
+from abslope_service.ledger.database import Database, LedgerError
+from abslope_service.ledger.tables import ABOUT, ANSWERS
 from abslope_service.settings import Settings
 from servers import clean_environment, serve, wait_for
 from support import run_cli
@@ -163,8 +164,8 @@ def test_another_key_or_a_later_format_stops_the_start(ledger, linear_model_file
     assert stored(ledger) == 0
     assert "another key" in refusal(ABSLOPE_LEDGER_KEY="the key of a stranger")
     with transaction(ledger) as connection:
-        connection.execute(ABOUT.update().values(format=2))
-    assert "has format 2" in (said := refusal()) and "unspeakable" not in said
+        connection.execute(ABOUT.update().values(format=3))
+    assert "has format 3" in (said := refusal()) and "unspeakable" not in said
 
 
 @pytest.mark.parametrize(

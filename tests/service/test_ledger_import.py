@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 import pytest
 import sqlalchemy as sql
 
-from abslope_service.ledger.database import OUTCOMES
+from abslope_service.ledger.tables import OUTCOMES
 from ledgers import MILD, ask, now, performance, run, tell
 from support import oracle
 

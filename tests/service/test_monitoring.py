@@ -119,7 +119,7 @@ def test_the_stability_index_is_the_textbook_one(demo_model, cohort):
     ages = values[~np.isnan(values[:, 0]), 0]
     recent = np.bincount(np.searchsorted(profile.edges, ages), minlength=len(profile.shares)) / len(ages)
     expected = np.sum((recent - profile.shares) * np.log(recent / profile.shares))
-    assert compare("Age", profile, tallies.total(0)[:, 0], len(values)).psi == pytest.approx(
+    assert compare("Age", profile, tallies.window(0).tally[:, 0], len(values)).psi == pytest.approx(
         expected, rel=0.05
     )
 
@@ -130,7 +130,7 @@ def test_patients_like_the_training_ones_seldom_raise_an_alarm(demo_model, cohor
     for _ in range(100):
         tallies = Tallies("v", demo_model.profiles, 60, None)
         tallies.add(rng.choice(cohort.X, size), 0)
-        pairs = zip(demo_model.profiles, tallies.total(0).T, strict=True)
+        pairs = zip(demo_model.profiles, tallies.window(0).tally.T, strict=True)
         alarms += any(compare("", profile, tally, 6000).status == "drifted" for profile, tally in pairs)
     assert alarms <= 5
 
@@ -152,10 +152,10 @@ def test_old_records_leave_the_window_and_workers_add_up(demo_model, cohort, tmp
     Tallies("v2", demo_model.profiles, 10, tmp_path).add(cohort.X[:100], now := time.time() // 10 * 10)
     one.add(cohort.X[:1], now)
     other.add(cohort.X[:2], now + 10)
-    assert one.total(now + 10 * PERIODS - 1)[RECORDS, 0] == 3
-    assert one.total(now + 10 * PERIODS)[RECORDS, 0] == 2
+    assert one.window(now + 10 * PERIODS - 1).tally[RECORDS, 0] == 3
+    assert one.window(now + 10 * PERIODS).tally[RECORDS, 0] == 2
     one.add(cohort.X[:4], now + 10 * PERIODS)
-    assert other.total(now + 10 * PERIODS)[RECORDS, 0] == 6
+    assert other.window(now + 10 * PERIODS).tally[RECORDS, 0] == 6
 
 
 def test_losing_the_shared_folder_stops_no_prediction(demo_model, tmp_path, capsys):

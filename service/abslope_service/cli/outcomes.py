@@ -23,8 +23,8 @@ if TYPE_CHECKING:
     from abslope.data.table import Table
     from abslope.schema.cells import Field
     from abslope.schema.variables import Variable
-    from abslope_service.ledger.repository import Outcome
 
+Outcome = tuple[str, float, float | None]
 _TRANSACTION_ROWS = 10_000
 """The import commits this many rows at a time, so that a server's own writes never wait long."""
 _SHOWN_FAULTS = 10
@@ -118,6 +118,7 @@ def outcomes(
     from abslope.schema.names import NameIndex
     from abslope.schema.variables import Variable
     from abslope_service.ledger.database import Database
+    from abslope_service.ledger.entries import Outcome as Result
     from abslope_service.ledger.repository import Repository
     from abslope_service.settings import read_settings
 
@@ -126,7 +127,7 @@ def outcomes(
         raise InputError("give the service's ledger in --ledger or ABSLOPE_LEDGER")
     with closing(Database(settings, create=False)) as database:
         repository = Repository(database)
-        if (model := repository.latest_model()) is None:
+        if (model := next(iter(repository.models_in_use()), None)) is None:
             raise InputError(f"the ledger {database.name} holds no answer yet; send records with ids first")
         target = model.target
         titles = dict.fromkeys(title.casefold() for title in (id_column, time, value or "value"))
@@ -140,7 +141,8 @@ def outcomes(
         rows: dict[str, list[int]] = defaultdict(list, later=sorted(results.keys() - set(earliest)))
         for start in range(0, len(earliest), _TRANSACTION_ROWS):
             some = earliest[start : start + _TRANSACTION_ROWS]
-            fates = repository.add_outcomes([results[row] for row in some], now(), keep_earlier=not replace)
+            given = [Result(*results[row], "replacement" if replace else "final") for row in some]
+            fates = repository.add_outcomes(given, model, "cli", now())
             for row, fate in zip(some, fates, strict=True):
                 rows[fate].append(row)
     _report(rows, faults, warnings, as_json)

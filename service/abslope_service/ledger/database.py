@@ -1,4 +1,4 @@
-"""The ledger's tables, the connection to SQLite or PostgreSQL, and the key under which ids are hashed."""
+"""The connection to SQLite or PostgreSQL, the check of the format, and the key under which ids are hashed."""
 
 import os
 import re
@@ -11,18 +11,22 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from hashlib import blake2b
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
+from urllib.parse import unquote
 
 import sqlalchemy as sql
 from sqlalchemy.dialects import postgresql, sqlite
 
 from abslope.errors import AbslopeError
+from abslope_service.ledger.entries import microseconds
+from abslope_service.ledger.tables import ABOUT, FORMAT, SCHEMA, migrate_format_1
 from abslope_service.settings import MIN_LEDGER_KEY, Settings
 
-FORMAT = 1
 _SQLITE_WAIT_SECONDS = 10
-_CREATION_LOCK = int.from_bytes(b"abslope")
+_LOCK = int.from_bytes(b"abslope")
 _MEANT_FOR_POSTGRES = re.compile(r"postgres(ql)?:|[a-z_]+ *=")
+_SEVERAL_HOSTS = re.compile(r"(postgres[\w+]*://(?:[^@/]*@)?)([^@/?]*,[^@/?]*)((?:[/?].*)?)")
+_HOST_AND_PORT = re.compile(r"\[?(.*?)\]?(?::(\d+))?")
 _REFUSED_STATES = {"42501", "25006"}
 """PostgreSQL's codes for a missing privilege and for a read-only server."""
 # A database that has gone silent must be noticed within seconds. The operator's URL overrides each.
@@ -33,42 +37,15 @@ _POSTGRES_DEFAULTS = {
     "tcp_user_timeout": "20000",
 }
 
-# Times are microseconds since 1970. SQLite keeps both large tables in the order of the hash, as they
-# are read.
-SCHEMA = sql.MetaData()
-ABOUT = sql.Table(
-    "abslope_ledger",
-    SCHEMA,
-    sql.Column("format", sql.Integer, primary_key=True, autoincrement=False),
-    sql.Column("key_check", sql.BigInteger, nullable=False),
-)
-MODELS = sql.Table(
-    "abslope_models",
-    SCHEMA,
-    sql.Column("version", sql.Text, primary_key=True),
-    sql.Column("description", sql.Text, nullable=False),
-)
-ANSWERS = sql.Table(
-    "abslope_answers",
-    SCHEMA,
-    sql.Column("id_hash", sql.BigInteger, primary_key=True),
-    sql.Column("time", sql.BigInteger, primary_key=True),
-    sql.Column("version", sql.Text, nullable=False),
-    sql.Column(
-        "figures", sql.Text, nullable=False
-    ),  # a JSON list: prediction, lower, upper, level, each risk
-    sql.Index("abslope_answers_by_time", "time", "version"),
-    sqlite_with_rowid=False,
-)
-OUTCOMES = sql.Table(
-    "abslope_outcomes",
-    SCHEMA,
-    sql.Column("id_hash", sql.BigInteger, primary_key=True, autoincrement=False),
-    sql.Column("time", sql.BigInteger, nullable=False),
-    sql.Column("value", sql.Double, nullable=False),
-    sql.Index("abslope_outcomes_by_time", "time"),
-    sqlite_with_rowid=False,
-)
+_BEGINNINGS = {
+    ("sqlite", "exclusive"): "BEGIN IMMEDIATE",
+    ("sqlite", "snapshot"): "BEGIN",
+    ("postgresql", "exclusive"): f"SELECT pg_advisory_xact_lock({_LOCK})",
+    ("postgresql", "snapshot"): "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ",
+}
+
+Access = Literal["plain", "exclusive", "snapshot"]
+"""Exclusive transactions take turns among all processes. A snapshot reads the state of one moment."""
 
 
 class LedgerError(AbslopeError):
@@ -79,89 +56,36 @@ class LedgerUnavailable(LedgerError):
     """A database that is down, full or locked, and may come back."""
 
 
-class Database:
-    def __init__(self, settings: Settings, *, create: bool = True) -> None:
-        """Without `create`, neither a file nor a key is made. Nothing connects before the first use."""
-        url = _parse(settings.ledger or "")
-        self._file = Path(url.database or "") if url.get_backend_name() == "sqlite" else None
-        self._file_number: int | None = None
-        self.name = str(self._file or url.set("postgresql", query={}).render_as_string(hide_password=True))
-        if self._file and self._file.is_dir():
+class Storage:
+    """A SQLite file or a PostgreSQL database, whatever it holds. Nothing connects before the first use."""
+
+    def __init__(self, location: str, *, create: bool = True, journal: str | None = "WAL") -> None:
+        url = _parse(location)
+        self.file = Path(url.database or "") if url.get_backend_name() == "sqlite" else None
+        self.name = str(self.file or url.set("postgresql", query={}).render_as_string(hide_password=True))
+        if self.file and self.file.is_dir():
             raise LedgerError(f"the ledger {self.name} is a folder; give a file in it")
-        if self._file and not self._file.is_file() and not (create and self._file.parent.is_dir()):
-            what = f"its folder {self._file.parent}" if create else "it"
+        if self.file and not self.file.is_file() and not (create and self.file.parent.is_dir()):
+            what = f"its folder {self.file.parent}" if create else "it"
             raise LedgerError(f"the ledger {self.name} cannot be used: {what} does not exist")
-        self._engine = _sqlite_engine(url) if self._file else _postgres_engine(url)
-        if settings.ledger_key:
-            key, self.key_origin = settings.ledger_key, "ABSLOPE_LEDGER_KEY"
-        else:
-            key_file = settings.ledger_key_file or _default_key_file(self._file)
-            key, self.key_origin = _read_key(key_file, create), str(key_file)
-        self._hasher = blake2b(key=blake2b(key.encode()).digest(), digest_size=8)
-        self._prepared = False
-        self._preparing = threading.Lock()
-
-    @property
-    def is_sqlite(self) -> bool:
-        return self._file is not None
-
-    def hash_of(self, patient_id: str) -> int:
-        hasher = self._hasher.copy()
-        hasher.update(unicodedata.normalize("NFC", patient_id.strip()).encode())
-        return int.from_bytes(hasher.digest(), signed=True)
-
-    def insert(self, table: sql.Table) -> sqlite.Insert | postgresql.Insert:
-        """Both dialects spell ON CONFLICT alike."""
-        return (sqlite if self.is_sqlite else postgresql).insert(table)  # type: ignore[no-any-return]
+        self._engine = _sqlite_engine(url, journal) if self.file else _postgres_engine(url)
 
     @contextmanager
-    def transaction(self) -> Iterator[sql.Connection]:
+    def connected(self, access: Access = "plain") -> Iterator[sql.Connection]:
         """Open a transaction, whose changes are durable once the block has ended."""
         try:
-            with self._preparing:
-                self._prepare()
+            if self.file:
+                with suppress(FileExistsError):
+                    os.close(_create_private(self.file))
             with self._engine.begin() as connection:
+                if access != "plain":
+                    connection.exec_driver_sql(_BEGINNINGS[connection.dialect.name, access])
                 yield connection
         except (sql.exc.SQLAlchemyError, OSError) as error:
-            self._prepared = False
             raise self._explained(error) from None
 
     def close(self) -> None:
         self._engine.dispose()
-
-    def _prepare(self) -> None:
-        """Check the tables on first use and after any failure, since the database may have been replaced."""
-        if self._file:
-            with suppress(FileExistsError):
-                os.close(_create_private(self._file))
-            # An open connection would go on writing to a file that has been removed.
-            if (number := self._file.stat().st_ino) != self._file_number:
-                self._file_number, self._prepared = number, False
-        if self._prepared:
-            return
-        self._engine.dispose()
-        with self._engine.begin() as connection:
-            # Workers and replicas start together, and only one of them may create the tables.
-            if self.is_sqlite:
-                connection.exec_driver_sql("BEGIN IMMEDIATE")
-            else:
-                connection.execute(sql.select(sql.func.pg_advisory_xact_lock(_CREATION_LOCK)))
-            if not sql.inspect(connection).has_table(ABOUT.name):
-                SCHEMA.create_all(connection)
-                connection.execute(ABOUT.insert().values(format=FORMAT, key_check=self.hash_of("")))
-            self._check(connection)
-        self._prepared = True
-
-    def _check(self, connection: sql.Connection) -> None:
-        if (written := connection.scalar(sql.select(sql.func.max(ABOUT.c.format)))) != FORMAT:
-            raise LedgerError(
-                f"the ledger {self.name} has format {written}, and this release reads format {FORMAT}"
-            )
-        if connection.scalar(sql.select(ABOUT.c.key_check)) != self.hash_of(""):
-            raise LedgerError(
-                f"the ledger {self.name} was begun with another key than that in {self.key_origin}; give "
-                "that key in ABSLOPE_LEDGER_KEY or ABSLOPE_LEDGER_KEY_FILE, or begin a new ledger"
-            )
 
     def _explained(self, error: Exception) -> LedgerError:
         """Only a first line is quoted, and only of errors that say nothing of a stored value."""
@@ -176,14 +100,86 @@ class Database:
         return kind(f"the ledger {self.name} cannot be used: {reason}")
 
 
+class Database(Storage):
+    """A ledger under its key. The first transaction creates its tables, or migrates them."""
+
+    def __init__(self, settings: Settings, *, create: bool = True) -> None:
+        """Without `create`, neither a file nor a key is made."""
+        super().__init__(settings.ledger or "", create=create)
+        if settings.ledger_key:
+            key, self.key_origin = settings.ledger_key, "ABSLOPE_LEDGER_KEY"
+        else:
+            key_file = settings.ledger_key_file or _default_key_file(self.file)
+            key, self.key_origin = _read_key(key_file, create), str(key_file)
+        self._hasher = blake2b(key=blake2b(key.encode()).digest(), digest_size=8)
+        self._prepared = False
+        self._preparing = threading.Lock()
+        self._file_number: int | None = None
+
+    def hash_of(self, patient_id: str) -> int:
+        hasher = self._hasher.copy()
+        hasher.update(unicodedata.normalize("NFC", patient_id.strip()).encode())
+        return int.from_bytes(hasher.digest(), signed=True)
+
+    def insert(self, table: sql.Table) -> sqlite.Insert | postgresql.Insert:
+        """Both dialects spell ON CONFLICT alike."""
+        return (sqlite if self.file else postgresql).insert(table)  # type: ignore[no-any-return]
+
+    @contextmanager
+    def transaction(self, access: Access = "plain") -> Iterator[sql.Connection]:
+        try:
+            with self._preparing:
+                self._prepare()
+            with self.connected(access) as connection:
+                yield connection
+        except LedgerError:
+            self._prepared = False
+            raise
+
+    def _prepare(self) -> None:
+        """Check the tables on first use and after any failure, since the database may have been replaced."""
+        # An open connection would go on writing to a file that has been removed.
+        if self._prepared and self._file_number == _file_number(self.file):
+            return
+        self.close()
+        now = microseconds(time.time())
+        # Workers and replicas start together, and only one of them may create or migrate the tables.
+        with self.connected("exclusive") as connection:
+            if not sql.inspect(connection).has_table(ABOUT.name):
+                SCHEMA.create_all(connection)
+                connection.execute(ABOUT.insert().values(format=FORMAT, key_check=self.hash_of("")))
+            written = connection.scalar(sql.select(sql.func.max(ABOUT.c.format)))
+            if written not in (1, FORMAT):
+                raise LedgerError(
+                    f"the ledger {self.name} has format {written}, and this release reads up to {FORMAT}"
+                )
+            if connection.scalar(sql.select(ABOUT.c.key_check)) != self.hash_of(""):
+                raise LedgerError(
+                    f"the ledger {self.name} was begun with another key than that in {self.key_origin}; give "
+                    "that key in ABSLOPE_LEDGER_KEY or ABSLOPE_LEDGER_KEY_FILE, or begin a new ledger"
+                )
+            if written == 1:
+                migrate_format_1(connection, now)
+        self._file_number, self._prepared = _file_number(self.file), True
+
+
+def _file_number(file: Path | None) -> int | None:
+    with suppress(OSError):
+        return file.stat().st_ino if file else None
+    return None
+
+
 def _parse(location: str) -> sql.URL:
     if "://" not in location and not _MEANT_FOR_POSTGRES.match(location):
         return sql.URL.create("sqlite", database=str(Path(location).expanduser()))
     with suppress(sql.exc.ArgumentError, ValueError):
-        url = sql.make_url(location)
+        url = _with_all_hosts(location)
         # After a bare @, the rest of a password would be logged as the host.
         if url.get_backend_name() in ("postgresql", "postgres") and "@" not in f"{url.host}{url.database}":
-            return url.set(drivername="postgresql+psycopg", query=_POSTGRES_DEFAULTS | dict(url.query))
+            query = _POSTGRES_DEFAULTS | dict(url.query)
+            if "," in str(query.get("host")):  # A standby could not be written to.
+                query.setdefault("target_session_attrs", "read-write")
+            return url.set(drivername="postgresql+psycopg", query=query)
         if url.get_backend_name() == "sqlite" and url.database not in (None, "", ":memory:"):
             return sql.URL.create("sqlite", database=url.database)
     raise LedgerError(
@@ -192,20 +188,38 @@ def _parse(location: str) -> sql.URL:
     )
 
 
-def _sqlite_engine(url: sql.URL) -> sql.Engine:
+def _with_all_hosts(location: str) -> sql.URL:
+    """SQLAlchemy takes libpq's list of hosts, as in //one:5432,other/name, only in the query."""
+    if not (several := _SEVERAL_HOSTS.fullmatch(location)):
+        return sql.make_url(location)
+    start, listed, end = several.groups()
+    url = sql.make_url(start + end)
+    pairs = (match.groups() for match in map(_HOST_AND_PORT.fullmatch, listed.split(",")) if match)
+    hosts, ports = zip(*((unquote(host), port or "5432") for host, port in pairs), strict=True)
+    return url.update_query_dict({"host": ",".join(hosts), "port": ",".join(ports)})
+
+
+def _sqlite_engine(url: sql.URL, journal: str | None) -> sql.Engine:
     engine = sql.create_engine(url, hide_parameters=True, connect_args={"timeout": _SQLITE_WAIT_SECONDS})
 
     @sql.event.listens_for(engine, "connect")
     def configure(connection: sqlite3.Connection, _record: Any) -> None:
         # With a write-ahead log, scoring blocks no worker's writes. Expired entries are overwritten.
-        connection.executescript("PRAGMA journal_mode=WAL; PRAGMA synchronous=FULL; PRAGMA secure_delete=ON;")
+        mode = f"PRAGMA journal_mode={journal};" if journal else ""
+        connection.executescript(f"{mode} PRAGMA synchronous=FULL; PRAGMA secure_delete=ON;")
 
     return engine
 
 
 def _postgres_engine(url: sql.URL) -> sql.Engine:
     try:
-        return sql.create_engine(url, hide_parameters=True, pool_pre_ping=True, pool_size=2)
+        # Behind PgBouncer, the next transaction may get a server connection that lacks a prepared statement.
+        unprepared = {"prepare_threshold": None}
+        return sql.create_engine(
+            url, hide_parameters=True, pool_pre_ping=True, pool_size=2, connect_args=unprepared
+        )
+    except sql.exc.ArgumentError:
+        raise LedgerError("the ledger's URL must have as many ports as hosts, each a number") from None
     except ImportError:
         raise LedgerError(
             'a ledger in PostgreSQL needs the extra `postgres`: pip install ".[postgres]"'

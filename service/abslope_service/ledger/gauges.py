@@ -2,10 +2,13 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from typing import get_args
 
 from prometheus_client.core import Metric
 
-from abslope_service.ledger.repository import Scores
+from abslope.evaluation.live import Verdict
+from abslope.scoring.sequential import AlarmCode
+from abslope_service.ledger.performance import Scores
 from abslope_service.monitoring.drift import MIN_RECORDS
 from abslope_service.monitoring.metrics import gauge, gauges_by
 
@@ -21,8 +24,14 @@ _PER_THRESHOLD = {
 
 
 def performance_gauges(scores: Scores) -> Iterator[Metric]:
-    figures = scores.performance
-    yield gauge("performance_answers", "Answers in the window.", scores.answers)
+    figures, alarm = scores.report, scores.report.alarm
+    states = ((status, status == figures.status) for status in get_args(Verdict))
+    yield gauges_by("status", "performance_status", "1 for the sequential test's verdict.", states)
+    codes = ((code, alarm is not None and code == alarm.code) for code in get_args(AlarmCode))
+    yield gauges_by("code", "performance_alarm", "1 for the kind of change that raised an alarm.", codes)
+    if alarm:
+        yield gauge("performance_alarm_since_seconds", "When the change began.", alarm.since.timestamp())
+    yield gauge("performance_answers", "Patients answered in the window.", figures.answered_patients)
     yield gauge("performance_rows", "Outcomes scored in the window.", figures.rows)
     # The error of a few answers would give away their true values.
     if figures.rows < MIN_RECORDS or figures.rmse is None or figures.bias is None:

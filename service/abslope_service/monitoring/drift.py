@@ -1,12 +1,14 @@
 """Recent inputs against the training data: missing rates, and shifts of the observed values."""
 
 import asyncio
+import secrets
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from datetime import UTC, datetime
 from functools import lru_cache
 from pathlib import Path
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 from msgspec import Struct
@@ -19,6 +21,7 @@ from abslope.model.results import ModelLabel
 from abslope.schema.records import Encoded
 from abslope_service.monitoring.metrics import gauge, gauges_by
 from abslope_service.monitoring.shared import SHARE_SECONDS, WorkerFile
+from abslope_service.settings import Settings
 
 MIN_RECORDS = 20
 """A figure that rests on fewer values is withheld: it would say too much about each of them."""
@@ -30,12 +33,25 @@ NOISE = 3.5
 MAX_SERIES = 200
 """If a model has more variables, the metrics hold those that have shifted most."""
 PERIODS = 24
-RECORDS, OBSERVED, TOTAL, ABOVE = range(4)
-"""The rows of a tally, which has a column per variable. From `ABOVE` on: the values above each bin edge."""
+REACH = 100
+"""Unless a window is set, a quiet service looks further back, until it has this many records."""
+RECORDS, OBSERVED, VALUES, TOTAL, ABOVE = range(5)
+"""A tally has these rows, and a column for each variable.
+
+`VALUES` counts the values behind the rows after it: their total, and how many lie above each bin edge.
+"""
+
+
+class Block(NamedTuple):
+    """The tally of some records, with the times of the first and of the last."""
+
+    first: float
+    last: float
+    tally: Floats
 
 
 class Tallies:
-    """One tally per period of the window, in a ring. In a shared folder, other workers can read it."""
+    """A ring of blocks, one for each period that had records. In a shared folder, other workers read it."""
 
     def __init__(self, version: str, profiles: list[Profile], period: float, shared: Path | None) -> None:
         self._period = period
@@ -44,39 +60,64 @@ class Tallies:
         self._edges = np.full((max(len(profile.edges) for profile in profiles), len(profiles)), np.inf)
         for column, profile in enumerate(profiles):
             self._edges[: len(profile.edges), column] = profile.edges
-        self._entry = np.dtype([("period", "i8"), ("tally", "f8", (ABOVE + len(self._edges), len(profiles)))])
-        self._ring = np.zeros(PERIODS, self._entry)
+        shape = ABOVE + len(self._edges), len(profiles)
+        self._entry = np.dtype([("first", "f8"), ("last", "f8"), ("tally", "f8", shape)])
+        self._ring, self._slot = np.zeros(REACH, self._entry), 0
+        self._unsaved = self._saved = Block(np.inf, 0, np.zeros(shape))
         self._file = WorkerFile(shared, version, self._ring.nbytes, "drift_unshared") if shared else None
         if self._file:
             self._file.write(b"")
 
     def add(self, values: Floats, now: float) -> None:
-        period = int(now // self._period)
-        slot = period % PERIODS
-        tally = np.zeros_like(self._ring["tally"][slot])
+        tally = np.zeros_like(self._unsaved.tally)
         tally[RECORDS] = len(values)
-        tally[OBSERVED] = len(values) - np.isnan(values).sum(axis=0)
+        tally[OBSERVED] = tally[VALUES] = len(values) - np.isnan(values).sum(axis=0)
         # Clipped, so that one wild value can neither move the mean nor be read back from it.
         tally[TOTAL] = np.nansum(np.clip(values, self._low, self._high), axis=0)
         tally[ABOVE:] = (np.ascontiguousarray(values.T) > self._edges[:, :, None]).sum(axis=2)
-        if self._ring["period"][slot] == period:
-            tally += self._ring["tally"][slot]
-        self._ring["tally"][slot] = tally
-        self._ring["period"][slot] = period
+        self._unsaved = Block(min(self._unsaved.first, now), now, self._unsaved.tally + tally)
+        current = Block(*self._ring[self._slot])
+        if current.last // self._period == now // self._period:
+            self._ring[self._slot] = current.first, now, current.tally + tally
+        else:
+            self._slot = (self._slot + 1) % REACH
+            self._ring[self._slot] = now, now, tally
         if self._file and self._file.failing:
             self._file.write(self._ring.tobytes())
         elif self._file:
-            self._file.write(self._ring[slot].tobytes(), slot * self._entry.itemsize)
+            self._file.write(self._ring[self._slot].tobytes(), self._slot * self._entry.itemsize)
 
-    def total(self, now: float) -> Floats:
-        """Add up the window's counts over all workers, those that have ended included."""
+    def close_block(self) -> Block | None:
+        """Return the period's block for the ledger, if it has grown by `MIN_RECORDS` or more.
+
+        A variable's values likewise wait until there are that many, so that none can be read from a block.
+        """
+        first, last, waiting = self._unsaved
+        if waiting[RECORDS, 0] < MIN_RECORDS:
+            return None
+        tally = waiting.copy()
+        tally[VALUES:, waiting[VALUES] < MIN_RECORDS] = 0
+        self._unsaved = Block(np.inf, 0, waiting - tally)
+        if self._saved.last // self._period == last // self._period:
+            first, tally = min(first, self._saved.first), tally + self._saved.tally
+        self._saved = Block(first, last, tally)
+        return self._saved
+
+    def window(self, now: float, others: Sequence[Block] = (), reach: int = 0) -> Block:
+        """Add up the window's blocks, and older ones until there are `reach` records.
+
+        They are those of all workers, those that have ended included, and `others`.
+        """
         rings = [self._ring]
         for path in self._file.others() if self._file else ():
             with suppress(OSError):  # its worker has just moved on to another model
                 rings.append(np.fromfile(path, self._entry))
-        entries = np.concatenate(rings)
-        total: Floats = entries["tally"][entries["period"] > now // self._period - PERIODS].sum(axis=0)
-        return total
+        entries = np.concatenate([*rings, np.array([tuple(block) for block in others], self._entry)])
+        entries = entries[np.argsort(-entries["last"])]
+        records = entries["tally"][:, RECORDS, 0]
+        recent = entries["last"] // self._period > now // self._period - PERIODS
+        kept = entries[(recent | (records.cumsum() - records < reach)) & (records > 0)]
+        return Block(kept["first"].min(initial=now), now, kept["tally"].sum(axis=0))
 
     def discard(self) -> None:
         if self._file:
@@ -84,7 +125,11 @@ class Tallies:
 
 
 class VariableDrift(Struct):
-    """Figures are null while fewer than `minimum_records` values stand behind them."""
+    """Figures are null while fewer than `minimum_records` values stand behind them.
+
+    `values` were given. Their mean is `shift` above the training mean, in `unit`, or `mean_shift` in training
+    standard deviations. A value outside the training range counts as that range's end.
+    """
 
     name: str
     status: Literal["too_few", "stable", "unsent", "drifted"]
@@ -92,10 +137,13 @@ class VariableDrift(Struct):
     missing_rate: float | None = None
     mean_shift: float | None = None
     psi: float | None = None
+    values: int = 0
+    shift: float | None = None
+    unit: str = ""
 
 
 class DriftReport(Struct):
-    """The records that the live model has answered within the window, against its training table."""
+    """The records that the live model has answered from `since` to `time`, against its training table."""
 
     model: ModelLabel
     window_hours: float
@@ -106,13 +154,22 @@ class DriftReport(Struct):
     unsent: list[str]
     """The other variables that are missing far more often than in the training table."""
     variables: list[VariableDrift]
+    since: datetime
+    time: datetime
+    survives_restart: bool
 
 
 class DriftMonitor:
     """Used on the event loop only. Rows wait there for `SHARE_SECONDS` at most, then become counts."""
 
-    def __init__(self, window_hours: float, shared: Path | None) -> None:
-        self._window_hours = window_hours
+    def __init__(self, settings: Settings | float, shared: Path | None) -> None:
+        if not isinstance(settings, Settings):
+            settings = Settings(drift_window_hours=settings)
+        self.server = shared.name if shared else secrets.token_hex(8)
+        """A name for this run of the server, which all its workers share."""
+        self._window_hours = settings.drift_window_hours
+        self._reach = 0 if "drift_window_hours" in settings.model_fields_set else REACH
+        self._started = time.time()
         self._shared = shared
         self._watched: tuple[Model, Tallies] | None = None
         self._waiting: list[Floats] = []
@@ -123,25 +180,36 @@ class DriftMonitor:
         if len(self._waiting) == 1:
             asyncio.get_running_loop().call_later(SHARE_SECONDS, self._fold)
 
-    def report(self, model: Model) -> DriftReport:
-        tallies = self._tallies(model)
+    def close_block(self) -> tuple[str, Block] | None:
+        """Return the model's version and a block that is fit to be stored, if there is a new one."""
         self._fold()
-        total = tallies.total(time.time())
+        block = self._watched and self._watched[1].close_block()
+        return (self._watched[0].version, block) if self._watched and block else None
+
+    def report(self, model: Model, stored: Sequence[Block] | None = None) -> DriftReport:
+        """`stored` are the ledger's blocks from other servers, if there is a ledger."""
+        tallies, now = self._tallies(model), time.time()
+        self._fold()
+        first, _, total = tallies.window(now, stored or (), self._reach)
+        since = min(first, max(self._started, now - self._window_hours * 3600))
         variables = [
-            compare(column.name, profile, tally, model.summary.rows)
+            compare(column.name, profile, tally, model.summary.rows, column.variable.unit)
             for column, profile, tally in zip(model.schema.columns, model.profiles, total.T, strict=True)
         ]
         drifted, unsent = (
             [v.name for v in variables if v.status == status] for status in ("drifted", "unsent")
         )
         records = int(total[RECORDS, 0])
-        return DriftReport(model.label, self._window_hours, records, MIN_RECORDS, drifted, unsent, variables)
+        times = datetime.fromtimestamp(since, UTC), datetime.fromtimestamp(now, UTC)
+        counts = self._window_hours, records, MIN_RECORDS
+        return DriftReport(model.label, *counts, drifted, unsent, variables, *times, stored is not None)
 
     def _tallies(self, model: Model) -> Tallies:
         """Another model has other bins, so counting starts afresh."""
         if self._watched is None or self._watched[0] is not model:
             if self._watched is not None:
                 self._watched[1].discard()
+                self._started = time.time()
             period = self._window_hours * 3600 / PERIODS
             self._watched = model, Tallies(model.version, list(model.profiles), period, self._shared)
             self._waiting = []
@@ -169,20 +237,22 @@ def _extremes(model: Model) -> Bools:
     return np.array([column.name in names for column in model.schema.columns])
 
 
-def compare(name: str, profile: Profile, tally: Floats, training_rows: int) -> VariableDrift:
+def compare(name: str, profile: Profile, tally: Floats, training_rows: int, unit: str = "") -> VariableDrift:
     """Figures are rounded, so that two reports in a row do not give away the record between them."""
-    records, observed = float(tally[RECORDS]), float(tally[OBSERVED])
-    drift = VariableDrift(name, "too_few", round(profile.missing_rate, 3))
+    records, observed = float(tally[RECORDS]), float(tally[VALUES])
+    drift = VariableDrift(name, "too_few", round(profile.missing_rate, 3), values=int(observed), unit=unit)
     if records < MIN_RECORDS:
         return drift
-    missing_rate = 1 - observed / records
+    missing_rate = 1 - float(tally[OBSERVED]) / records
     drift.missing_rate = round(missing_rate, 2)
     unsent = _is_far_higher(missing_rate, records, profile.missing_rate, training_rows)
-    drift.status = "unsent" if unsent else "stable"
+    drift.status = "unsent" if unsent else "too_few"
     training_values = training_rows * (1 - profile.missing_rate)
     if observed >= MIN_RECORDS and training_values >= 1:
+        drift.status = "unsent" if unsent else "stable"
         if profile.sd > 0:
             drift.mean_shift = round((float(tally[TOTAL]) / observed - profile.mean) / profile.sd, 1) + 0.0
+            drift.shift = float(f"{drift.mean_shift * profile.sd:.2g}")
         counts = -np.diff(np.concatenate(([observed], tally[ABOVE : ABOVE + len(profile.edges)], [0])))
         psi = _stability_index(np.maximum(counts, 0), np.array(profile.shares) * training_values)
         drift.psi = round(psi, 2)

@@ -18,7 +18,8 @@ LATEST = timedelta(days=1)
 """How far ahead of our clock an outcome's time may be."""
 _EXAMPLE = 'such as {"outcomes": [{"id": "a1", "value": 88}]}'
 _TIME_EXAMPLE = "2026-03-01T14:30:00+01:00"
-_PARAMETERS = ("days", "since", "until", "version")
+_PARAMETERS = ("days", "since", "until", "version", "by")
+GROUPINGS = ("week", "month", "version", "caller")
 
 
 class TrueValue(Struct):
@@ -35,7 +36,7 @@ class TrueValues(Struct):
 
 class OutcomeReceipt(Struct):
     """Each outcome is in one of the counts or lists. Those of `unknown` ids are not stored; `early` ones are,
-    but precede every answer for their id, and so are not scored.
+    but precede every answer for their id, and so neither count nor displace one that does.
     """
 
     stored: int
@@ -50,6 +51,7 @@ class PerformanceQuery(NamedTuple):
     version: str | None
     since: datetime | None
     until: datetime | None
+    by: str | None
 
 
 def read_outcomes(body: bytes, target: Field, most: int) -> tuple[list[TrueValue], list[str]]:
@@ -122,8 +124,10 @@ def read_query(parameters: Iterable[tuple[str, str]], live_version: str) -> Perf
         since = _days_before(until or datetime.now(UTC), given["days"])
     if since and until and since >= until:
         raise InputError("since must be before until", field="since")
+    if given.get("by", "week") not in GROUPINGS:
+        raise InputError(f"by must be one of {listed(GROUPINGS)}", field="by")
     version = given.get("version")
-    return PerformanceQuery(live_version if version == "live" else version, since, until)
+    return PerformanceQuery(live_version if version == "live" else version, since, until, given.get("by"))
 
 
 def _read_outcome(item: Any, target: Field) -> tuple[TrueValue, str]:

@@ -1,16 +1,16 @@
 """`POST /v1/outcomes` and `GET /v1/performance`. Without a ledger, both say how to set one."""
 
-from datetime import datetime
 from functools import partial
 from typing import TYPE_CHECKING
 
 from fastapi import APIRouter, Request, Response
-from msgspec.structs import asdict
+from msgspec import to_builtins
 
 from abslope.evaluation.live import LivePerformance
 from abslope.schema.cells import Field
 from abslope_service.gateway import Gateway, gateway_of
 from abslope_service.protocols.outcomes import (
+    GROUPINGS,
     OutcomeReceipt,
     TrueValues,
     read_outcomes,
@@ -33,8 +33,9 @@ _PARAMETERS = [
         (
             "version",
             TEXT,
-            "A model's version, or `live`. By default, all that predict what the live one does.",
+            "A version, a shadow's too, or `live`. By default, all that gave callers the live target.",
         ),
+        ("by", TEXT | {"enum": list(GROUPINGS)}, "Adds `groups`, each with its own figures and status."),
     )
 ]
 
@@ -47,19 +48,24 @@ _PARAMETERS = [
     openapi_extra=takes(schema_of(TrueValues), {"outcomes": [{"id": "a1", "value": 88}]}),
 )
 async def outcomes(request: Request) -> Response:
-    """An id has one outcome: sending it again changes nothing, and another value or time corrects it.
+    """One outcome counts for an id. Sending it again changes nothing, and another value or time corrects it.
 
-    It is scored against the last answer for that id before its time. The reply comes once all are stored.
+    Earlier entries are kept. The value is of the live model's target, in its unit unless it states another,
+    and is scored against the last answer for that id before its time. The reply comes once all are stored.
     """
     gateway = gateway_of(request)
     gateway.authorise(request)
-    ledger = _ledger(gateway)
-    target = Field(gateway.model().schema.target)
+    ledger, model = _ledger(gateway), gateway.model()
+    from abslope_service.ledger.entries import Outcome
+
     body = await gateway.read_body(request)
-    read = partial(read_outcomes, body, target, gateway.settings.max_records)
+    read = partial(read_outcomes, body, Field(model.schema.target), gateway.settings.max_records)
     given, warnings = await gateway.offload(len(body), read)
-    fates = await ledger.add_outcomes([(each.id, each.value, _seconds(each.time)) for each in given])
-    return json_reply(receipt(given, fates, warnings))
+    entries = [
+        Outcome(each.id, each.value, each.time.timestamp() if each.time else None, "replacement")
+        for each in given
+    ]
+    return json_reply(receipt(given, await ledger.add_outcomes(entries, model, ""), warnings))
 
 
 @router.get(
@@ -70,29 +76,22 @@ async def outcomes(request: Request) -> Response:
     openapi_extra=NEEDS_KEY | {"parameters": _PARAMETERS},
 )
 async def performance(request: Request) -> Response:
-    """Error, bias, coverage and calibration, over the answers of a period that have an outcome."""
+    """The `status` of the model, from a sequential test of all its outcomes; and its error, bias, coverage
+    and calibration over the answers of a period.
+    """
     gateway = gateway_of(request)
     gateway.authorise(request)
     ledger, live = _ledger(gateway), gateway.model()
-    version, since, until = read_query(request.query_params.multi_items(), live.version)
-    label, scores = await ledger.score(live, version, _seconds(since), _seconds(until))
-    return json_reply(
-        LivePerformance(
-            **asdict(scores.performance),
-            model=label,
-            versions=scores.versions,
-            answers=scores.answers,
-            since=since,
-            until=until,
-        )
-    )
+    from abslope_service.ledger.performance import Question
+
+    question = Question(*read_query(request.query_params.multi_items(), live.version))
+    reply = to_builtins((await ledger.score(live, None, question)).report)
+    if not question.by:
+        del reply["groups"]
+    return json_reply(reply)
 
 
 def _ledger(gateway: Gateway) -> "Ledger":
     if gateway.ledger is None:
         raise Refusal(404, "this service keeps no ledger; start it with --ledger (ABSLOPE_LEDGER)")
     return gateway.ledger
-
-
-def _seconds(time: datetime | None) -> float | None:
-    return time.timestamp() if time else None

@@ -5,9 +5,11 @@ from fastapi.responses import PlainTextResponse
 from msgspec import Struct
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 
-from abslope_service.gateway import gateway_of
+from abslope.model.model import Model
+from abslope_service.gateway import Gateway, gateway_of
 from abslope_service.monitoring.drift import DriftReport, drift_gauges
 from abslope_service.monitoring.metrics import model_gauges
+from abslope_service.monitoring.retraining import store_gauges
 from abslope_service.monitoring.shared import settle
 from abslope_service.routes.replies import NEEDS_KEY, json_reply, replies
 
@@ -49,10 +51,12 @@ async def metrics(request: Request) -> Response:
     model, admitted = gateway.source.model, gateway.admits(request)
     gauges = list(model_gauges(model, refused=gateway.source.problem is not None, named=admitted))
     if model and admitted:
-        gauges += drift_gauges(gateway.drift.report(model))
+        gauges += drift_gauges(await _drift(gateway, model))
         gauges += await gateway.ledger.performance_gauges(model) if gateway.ledger else []
     if gateway.ledger:
         gauges += gateway.ledger.state_gauges()
+    if gateway.settings.store:
+        gauges += store_gauges(gateway.settings.store)
     return Response(gateway.metrics.scrape(gauges), media_type=CONTENT_TYPE_PLAIN_0_0_4)
 
 
@@ -64,10 +68,16 @@ async def metrics(request: Request) -> Response:
     openapi_extra=NEEDS_KEY,
 )
 async def drift(request: Request) -> Response:
-    """Per variable: the missing rate, the shift of the mean in training standard deviations, and the
+    """Per variable: the missing rate, the shift of the mean in its unit and in training SDs, and the
     population stability index (`psi`) over the training table's bins.
     """
     gateway = gateway_of(request)
     gateway.authorise(request)
     await settle(gateway.shared)
-    return json_reply(gateway.drift.report(gateway.model()))
+    return json_reply(await _drift(gateway, gateway.model()))
+
+
+async def _drift(gateway: Gateway, model: Model) -> DriftReport:
+    return gateway.drift.report(
+        model, await gateway.ledger.drift_of_others(model) if gateway.ledger else None
+    )
