@@ -74,11 +74,10 @@ def retrain(
 
     def run() -> GateDecision:
         from abslope.retraining.job import learnt_schema, retrain
-        from abslope.retraining.records import kept_sources, recording_failure
+        from abslope.retraining.records import recording_failure
 
         store, named = Store(folder), () if alone else options.sources or None
         with recording_failure(store):
-            sources = kept_sources(store) if named is None else named
             dataset = reading.load(file, learnt=learnt_schema(store, allow_changes))
         decision = retrain(
             dataset,
