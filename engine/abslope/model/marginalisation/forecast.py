@@ -6,7 +6,7 @@ from itertools import repeat
 
 import numpy as np
 
-from abslope.arrays import Floats
+from abslope.arrays import Floats, Ints
 from abslope.errors import InputError
 from abslope.model.results import (
     Distribution,
@@ -39,6 +39,8 @@ class Forecast:
     distributions: list[Distribution] | None
     estimates: Callable[[], list[VariableEstimate]]
     """The estimates are computed only on demand, since a table of predictions does not need them."""
+    cumulative: Callable[[Ints], tuple[Floats, Floats]] | None = field(default=None, kw_only=True)
+    """For some rows, it gives a rising grid of the target's values and the probability below each."""
     errors: dict[int, InputError] = field(default_factory=dict)
     """The records that could not be read, by row. Their numbers are NaN."""
     raised: dict[int, list[float]] = field(default_factory=dict)
@@ -47,10 +49,9 @@ class Forecast:
 
     @property
     def warned(self) -> int:
-        """How many records have a warning, apart from the harmless one that complete records get."""
+        """How many records have a warning that is not routine."""
         return sum(
-            any(getattr(text, "code", "") != "redundant" for text in texts)
-            for texts in self.warnings.values()
+            any(not getattr(text, "routine", False) for text in texts) for texts in self.warnings.values()
         )
 
     def withhold(self, errors: dict[int, InputError]) -> None:
@@ -108,7 +109,7 @@ def _add_warnings(result: Prediction, warnings: list[str], shared: dict[int, lis
         warning = text if isinstance(text, CodedWarning) else CodedWarning(text)
         code = warning.code
         result.warnings.append(str(warning))
-        details.append(WarningDetail(code, [*warning.names], {**warning.values}))
+        details.append(WarningDetail(code, [*warning.names], {**warning.values}, warning.routine))
         if code in UNUSED_CODES:
             if id(text) not in shared:
                 needs = warning.names[1:] if code == "needs_other" else ()

@@ -139,6 +139,11 @@ class Bins:
         risks = np.minimum(mixed[:, 2 * count :], 1.0)
         return Summary(mixed[:, 2 * count - 1], self._middles[density.argmax(axis=1)], lower, upper, risks)
 
+    def cumulative(self, weights: Floats) -> tuple[Floats, Floats]:
+        """Return a rising grid of values for each record, and the probability below each value."""
+        below = (weights[:, None, :] @ self._below)[:, 0]
+        return np.broadcast_to(self._values, below.shape), below
+
     def distribution(self, weights: Floats) -> Distribution:
         below = weights @ self._below
         low, high = np.interp([_SHOWN_TAIL, 1 - _SHOWN_TAIL], below, self._values)

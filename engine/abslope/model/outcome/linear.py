@@ -13,6 +13,7 @@ from abslope.normal import central_scores, generator, normal_cdf, normal_score
 
 _GAUSSIAN = Calibration(levels=(0.0,), scores=(-9.0, 9.0), quantiles=((-9.0, 9.0),))
 _LEVEL_STEPS = 512
+_GRID_SCORES = np.linspace(-4.0, 4.0, 81)
 _NOISE_POINTS = 4000
 _DENSITY_BINS = 160
 _SHOWN_TAIL = 0.002
@@ -94,7 +95,7 @@ class Residuals:
     def mean(self, centre: Floats, missing_variance: Floats) -> Floats:
         """Return the mean of the distribution that `spread` describes, which is censored at the floor."""
         if self.floor == -np.inf:
-            return centre
+            return centre.copy()
         scale = np.sqrt(missing_variance + self.variance)
         depth = np.minimum(np.maximum((self.floor - centre) / scale, -self._reach), self._reach)
         lift = np.interp(depth + self._offsets[self._rows(centre), 0], *self._lifts)
@@ -117,6 +118,18 @@ class Residuals:
         residuals = np.minimum(np.maximum((self._thresholds - centre) / scale, -self._reach), self._reach)
         scores = np.interp(residuals + self._offsets.take(rows, axis=0), self._track, self._track_scores)
         return Spread(landmarks, normal_cdf(scores))
+
+    def cumulative(self, mean: Floats, missing_variance: Floats) -> tuple[Floats, Floats]:
+        """Return a rising grid of values for each record, and the probability below each value."""
+        quantiles, below = self._grid
+        scale = np.sqrt(missing_variance + self.variance)[:, None]
+        values = np.maximum(mean[:, None] + scale * quantiles[self._rows(mean)], self.floor)
+        return values, np.broadcast_to(below, values.shape)
+
+    @cached_property
+    def _grid(self) -> tuple[Floats, Floats]:
+        quantiles = [np.interp(_GRID_SCORES, self._scores, row) for row in self._quantiles]
+        return np.array(quantiles), normal_cdf(_GRID_SCORES)
 
     def outcomes(self, mean: float, missing_variance: float) -> Floats:
         """Equally likely values of the target, in order, from the distribution that `spread` describes."""
