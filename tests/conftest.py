@@ -21,7 +21,15 @@ def cohort():
 
 
 @pytest.fixture(scope="session")
-def demo_model(cohort):
+def demo_model():
+    """The shipped model, which test_demo.py holds equal to `trained_demo_model`."""
+    from abslope.demo import demo_model
+
+    return demo_model()
+
+
+@pytest.fixture(scope="session")
+def trained_demo_model(cohort):
     from abslope.training.train import train_model
 
     return train_model(cohort)
