@@ -47,6 +47,7 @@ class Settings(BaseSettings):
 
     api_keys: CommaList = Field([], repr=False)
     api_keys_file: Path | None = None
+    keys_file: Path | None = None
     allow_unauthenticated: bool = False
     cors_origins: CommaList = []
     tls_cert: Path | None = None
@@ -55,6 +56,9 @@ class Settings(BaseSettings):
     public_url: str | None = None
     cds_jwks: Path | None = None
     cds_issuers: CommaList = []
+    oidc_jwks: Path | None = None
+    oidc_issuer: str | None = None
+    oidc_audience: str | None = None
     feed_map: Path | None = None
 
     max_body_bytes: Count = 16 * 2**20
@@ -75,7 +79,11 @@ class Settings(BaseSettings):
     ledger_days: Days = 365
     ledger_queue: Count = 50_000
     """The answers that one worker holds while the ledger is slow or down."""
-    performance_days: Days = 30
+    ledger_visit_system: str | None = None
+    """The system of the Encounter.identifier whose value names a feed's answer in the ledger."""
+    ledger_feed_outcomes: bool = False
+    """Whether the first measured value in a feed is stored as the outcome of its stay."""
+    performance_days: Days = 365
 
     access_log: bool = True
     drift_window_hours: Duration = 168
@@ -93,6 +101,13 @@ class Settings(BaseSettings):
     @classmethod
     def _as_text(cls, given: object) -> object:
         return str(given).strip() if isinstance(given, str | Path) else given
+
+    @field_validator("oidc_jwks", "cds_jwks", mode="before")
+    @classmethod
+    def _not_a_url(cls, given: object) -> object:
+        if isinstance(given, str) and given.lower().startswith(("http://", "https://")):
+            raise ValueError("must be a file, since the service fetches nothing: save the JWK Set to one")
+        return given
 
     @field_validator("public_url")
     @classmethod
@@ -113,6 +128,13 @@ class Settings(BaseSettings):
             raise ValueError(
                 "ABSLOPE_CDS_JWKS needs ABSLOPE_PUBLIC_URL and ABSLOPE_CDS_ISSUERS, "
                 "against which a token's audience and issuer are checked"
+            )
+        for name in ("ledger_visit_system", "ledger_feed_outcomes"):
+            if getattr(self, name) and not self.ledger:
+                raise ValueError(f"{PREFIX}{name.upper()} needs a ledger: set --ledger (ABSLOPE_LEDGER)")
+        if any(oidc := (self.oidc_jwks, self.oidc_issuer, self.oidc_audience)) and not all(oidc):
+            raise ValueError(
+                "access tokens need all of ABSLOPE_OIDC_JWKS, ABSLOPE_OIDC_ISSUER and ABSLOPE_OIDC_AUDIENCE"
             )
         return self
 

@@ -15,6 +15,7 @@ from abslope_service.cli.cohort import cohort
 from abslope_service.cli.evaluate import evaluate
 from abslope_service.cli.feed import feed
 from abslope_service.cli.inspect import inspect
+from abslope_service.cli.keys import keys
 from abslope_service.cli.models import models
 from abslope_service.cli.outcomes import outcomes
 from abslope_service.cli.predict import predict
@@ -56,6 +57,7 @@ def options(
 for command in (inspect, train, predict, serve, feed, evaluate, validate, retrain, outcomes, cohort, study):
     app.command()(command)
 app.add_typer(models, name="models")
+app.add_typer(keys, name="keys")
 
 
 @contextmanager

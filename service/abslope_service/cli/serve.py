@@ -22,6 +22,9 @@ def serve(
     api_keys_file: Annotated[
         Path | None, Option(metavar="FILE", help="API keys, one a line; reloaded when it changes.")
     ] = None,
+    keys_file: Annotated[
+        Path | None, Option(metavar="FILE", help="Named keys with scopes; reloaded when it changes.")
+    ] = None,
     allow_unauthenticated: Annotated[
         bool, Option("--allow-unauthenticated", help="Listen beyond loopback without API keys.")
     ] = False,
@@ -54,6 +57,7 @@ def serve(
         port=port,
         workers=workers,
         api_keys_file=api_keys_file,
+        keys_file=keys_file,
         allow_unauthenticated=allow_unauthenticated or None,
         cors_origins=cors_origins,
         tls_cert=tls_cert,

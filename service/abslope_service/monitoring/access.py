@@ -14,6 +14,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from abslope_service.monitoring.logs import Level, describe_failure, log, log_writer
 from abslope_service.monitoring.metrics import Metrics
+from abslope_service.web.callers import CALLER
 from abslope_service.web.middleware import header
 
 ANSWERED = "abslope.answered"
@@ -35,6 +36,7 @@ class AccessEntry(msgspec.Struct, gc=False):
     records: int
     model_version: str | None
     worker: int
+    caller: str | None
     level: Level = "info"
     event: str = "request"
 
@@ -84,9 +86,9 @@ class AccessMiddleware:
         if self._logged:
             version, records = scope.get(ANSWERED) or (self._live_version(), 0)
             milliseconds = int(seconds * 1e6) / 1e3
-            now, request_id = datetime.now(UTC), scope["request_id"]
+            now, request_id, caller = datetime.now(UTC), scope["request_id"], scope.get(CALLER) or None
             entry = AccessEntry(
-                now, request_id, method, route, status, milliseconds, records, version, self._worker
+                now, request_id, method, route, status, milliseconds, records, version, self._worker, caller
             )
             log_writer.write(_encode(entry) + b"\n")
 
