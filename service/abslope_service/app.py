@@ -13,11 +13,10 @@ from starlette.middleware.errors import ServerErrorMiddleware
 from starlette.types import ASGIApp
 
 from abslope import __version__
+from abslope.demo import demo_model
 from abslope.model.model import Model
-from abslope_service.demo import demo_model
 from abslope_service.gateway import Gateway
 from abslope_service.monitoring.access import AccessMiddleware, log_failure
-from abslope_service.monitoring.logs import log
 from abslope_service.monitoring.shared import SHARE_SECONDS
 from abslope_service.protocols.fhir.local_codes import read_local_codes
 from abslope_service.routes import cds, fhir, inference, ledger, monitoring, openapi, page, predict
@@ -31,6 +30,8 @@ ROUTES = (predict, fhir, cds, inference, ledger, monitoring, openapi, page)
 
 
 class Service(FastAPI):
+    route_modules = ROUTES
+
     def __init__(self, gateway: Gateway) -> None:
         self.gateway = gateway
         # A worker that restarts under a later model must not fail on a map that fitted at the start.
@@ -57,8 +58,10 @@ class Service(FastAPI):
         app = super().build_middleware_stack()
         if isinstance(app, ServerErrorMiddleware):  # it would pass each failure on to the server's log
             app = app.app
-        app = Dispatcher(app, predict.ROUTE, self._errors, settings.max_requests, log_failure)
-        if not (self.gateway.keys.required or settings.allow_unauthenticated):
+        app = Dispatcher(
+            app, predict.ROUTE, self._errors, settings.max_requests, log_failure, self.gateway.lanes.give_way
+        )
+        if not (self.gateway.callers.required or settings.allow_unauthenticated):
             app = OriginGuard(app, settings, self._errors)
         if settings.cors_origins:
             app = CORSMiddleware(
@@ -72,7 +75,12 @@ class Service(FastAPI):
                     "Inference-Header-Content-Length",
                     "X-Request-ID",
                 ),
-                expose_headers=("Inference-Header-Content-Length", "Retry-After", "X-Request-ID"),
+                expose_headers=(
+                    "Inference-Header-Content-Length",
+                    "Retry-After",
+                    "WWW-Authenticate",
+                    "X-Request-ID",
+                ),
             )
         return AccessMiddleware(
             app, self.gateway.metrics, self.gateway.source.version, logged=settings.access_log
@@ -99,7 +107,7 @@ async def _background_work(app: Service) -> AsyncIterator[None]:
 
     def follow() -> None:
         while not stop.wait(POLL_SECONDS):
-            gateway.keys.refresh(log)
+            gateway.callers.refresh()
             gateway.source.refresh()
 
     async def share_counts() -> None:

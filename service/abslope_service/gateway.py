@@ -1,26 +1,32 @@
 """The one prediction call, and the keys and limits that every route shares."""
 
+import asyncio
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, cast
 
+from prometheus_client.core import Metric
 from starlette.requests import Request
 
 from abslope.arrays import Floats
 from abslope.errors import InputError, LimitError
+from abslope.model.checkpoint import checkpoint
 from abslope.model.marginalisation.forecast import Forecast
 from abslope.model.model import Model
 from abslope.model.options import PredictOptions
+from abslope.wording import quoted
 from abslope_service.monitoring.access import ANSWERED
 from abslope_service.monitoring.drift import DriftMonitor, watched_values
-from abslope_service.monitoring.metrics import Metrics
+from abslope_service.monitoring.logs import log
+from abslope_service.monitoring.metrics import Metrics, gauge, model_gauges
 from abslope_service.settings import Settings
 from abslope_service.source import ModelSource
-from abslope_service.web.keys import KeyRing
+from abslope_service.web.callers import CALLER, Authenticator
+from abslope_service.web.keys import Permission
 from abslope_service.web.middleware import header
 from abslope_service.web.problems import Refusal
-from abslope_service.web.request_body import ARRIVED, ENCODINGS, BodyReader
+from abslope_service.web.request_body import ARRIVED, ENCODINGS, SMALL_BYTES, BodyReader
 from abslope_service.web.scheduling import Coalescer, Lanes
 
 if TYPE_CHECKING:
@@ -35,15 +41,18 @@ MAX_CELLS = 4_000_000
 """This limits records times the model's columns, since even an empty record takes a whole row."""
 MAX_DISTRIBUTIONS = 1000
 MAX_EXPLAINED = 200
-
-# Work up to these sizes takes a few milliseconds, and is done on the event loop. More goes to a thread.
-SMALL_BYTES = 64 * 1024
-SMALL_RECORDS = 16
-SMALL_DRAWS = 32_000
-SMALL_CELLS = 512
-SMALL_IGNORED = 100
 BLOCK_RECORDS = 1000
 USUAL_COMPRESSION = 20
+
+# Work is counted in draws, of which one takes about 15 ns. These are the costs of its other parts.
+CELL_WORK = 50
+DENSITY_WORK = 5000
+IGNORED_NAME_WORK = 100
+SMALL_WORK = 32_000
+"""One record up to this work is answered on the event loop. A critical one may take five times as long."""
+BOARD_RECORDS = 16
+"""A request with this many small records at most is not refused when large batches fill the worker."""
+_ONE_PATIENT = "abslope.one_patient"
 
 
 class _Job(NamedTuple):
@@ -60,8 +69,9 @@ class _Job(NamedTuple):
 
 class _Block(NamedTuple):
     values: Floats
-    """Of the records that were answered."""
+    """The inputs of the records that were answered."""
     warned: int
+    refused: int
     answers: list[Any]
 
 
@@ -70,17 +80,18 @@ class Gateway:
         self.settings = settings
         self.shared = shared
         """A folder that all workers of this server share; None where there is one worker."""
-        self.keys = KeyRing(settings)
+        self.keys = self.callers = Authenticator(settings, log, shared)
         self.metrics = Metrics(shared)
         self.source = ModelSource(settings, self.metrics, model)
         self.drift = DriftMonitor(settings.drift_window_hours, shared)
+        self.lanes = Lanes(settings.max_batches, settings.max_requests)
         self.ledger: Ledger | None = None
         if settings.ledger:
             from abslope_service.ledger import writer
 
             self.ledger = writer.Ledger(settings, self.metrics)
-        self._bodies = BodyReader(settings)
-        self._lanes = Lanes(settings.max_batches)
+        # Batches that are still arriving must not take the room of a patient's Bundle.
+        self._bodies, self._patient_bodies = BodyReader(settings), BodyReader(settings)
         self._coalescer: Coalescer[_Job, Mapping[str, object], Any] = Coalescer(
             lambda job, records: self._count(job, _answer(job, records))
         )
@@ -97,36 +108,58 @@ class Gateway:
             raise Refusal(503, "no model is loaded", {"Retry-After": "2"})
         return self.model()
 
-    def admits(self, request: Request) -> bool:
-        return not self.keys.required or self.keys.accepts(header(request.scope, b"authorization") or b"")
+    def admits(self, request: Request, scope: Permission | None = None) -> bool:
+        """Whether the caller has this scope or, if none is named, any scope."""
+        return self.callers.admits(request.scope, scope)
 
-    def authorise(self, request: Request) -> None:
-        if not self.admits(request):
-            detail = "a valid API key is needed: send it in the header Authorization: Bearer KEY"
-            raise Refusal(401, detail, {"WWW-Authenticate": "Bearer"})
+    def authorise(
+        self, request: Request, scope: Permission | None = "predict", *, cds_path: str | None = None
+    ) -> str:
+        """Return the caller's name, which is empty for a plain key, or refuse with 401 or 403.
 
-    async def read_body(self, request: Request) -> bytes:
+        A route of CDS Hooks gives its `cds_path`, and then takes a CDS client's token for that path too.
+        """
+        return self.callers.authorise(request.scope, scope, cds_path)
+
+    async def state_gauges(self, request: Request) -> list[Metric]:
+        """Return the gauges of the model, the keys and the store that this scrape may see."""
+        source, named = self.source, self.admits(request, "monitor")
+        return [
+            *model_gauges(source.model, refused=source.problem is not None, named=named),
+            gauge("shadow_load_failing", "1 while the shadow cannot be used.", bool(source.shadow_problem)),
+            gauge("keys_failing", "1 while a key file or a JWK Set cannot be used.", self.callers.failing),
+        ]
+
+    async def read_body(self, request: Request, *, one_patient: bool = False) -> bytes:
+        """With `one_patient`, all further work for the request goes ahead of batches."""
         scope = request.scope
+        scope[_ONE_PATIENT] = one_patient
         encoding = (header(scope, b"content-encoding") or b"identity").lower()
         if encoding != b"identity" and encoding not in ENCODINGS:
             detail = "the Content-Encoding must be gzip or deflate, or be left out"
             raise Refusal(415, detail, {"Accept-Encoding": "gzip, deflate"})
-        body = await self._bodies.receive(request.receive, header(scope, b"content-length"), ARRIVED in scope)
+        bodies = self._patient_bodies if one_patient else self._bodies
+        body = await bodies.receive(request.receive, header(scope, b"content-length"), ARRIVED in scope)
         if encoding == b"identity":
             return body
-        content = self._bodies.inflate(body, SMALL_BYTES) if len(body) <= SMALL_BYTES else None
+        content = bodies.inflate(body, SMALL_BYTES) if len(body) <= SMALL_BYTES else None
         if content is None:
-            limit = self.settings.max_body_bytes
-            content = await self._lanes.run(
-                min(len(body) * USUAL_COMPRESSION / limit, 1), lambda: self._bodies.inflate(body, limit)
+            size = max(len(body) * USUAL_COMPRESSION, SMALL_BYTES + 1)
+            content = await self.run(
+                request, size, partial(bodies.inflate, body, self.settings.max_body_bytes)
             )
         return content or b""
 
-    async def offload(self, size: int, function: Callable[[], T]) -> T:
+    async def run(self, request: Request, size: int, function: Callable[[], T]) -> T:
         """Call a function that works through `size` bytes, without holding up other requests."""
         if size <= SMALL_BYTES:
             return function()
-        return await self._lanes.run(size / self.settings.max_body_bytes, function)
+        share = min(size / self.settings.max_body_bytes, 1)
+        one_patient = request.scope.get(_ONE_PATIENT, False)
+        return await self.lanes.run(function, share, request.receive, one_patient=one_patient, small=False)
+
+    async def offload(self, size: int, function: Callable[[], T]) -> T:
+        return function() if size <= SMALL_BYTES else await self.lanes.run_in_background(function)
 
     async def predict(
         self,
@@ -136,25 +169,38 @@ class Gateway:
         options: PredictOptions,
         render: Render[T],
         *,
-        ids: Sequence[str] | None = None,
+        ids: Sequence[str | None] | None = None,
+        watched: int | None = None,
     ) -> list[T]:
-        """One item per record, as `render` makes them, by the quickest way for the request's size.
+        """Return one item for each record, as `render` makes them, by the quickest way for their work.
 
         Small requests share a forecast if they have the same `render`, so it must be a plain function.
-        With `ids`, one for each record, the answers go to the ledger if there is one.
+        Each record that has an id in `ids` goes to the ledger, if there is one. With `watched`, only that
+        many records at the start count for the drift and the metrics.
         """
-        share = self.check_size(model, len(records), options)
+        check_version(request, model)
+        count = len(records)
+        share = self.check_size(model, count, options)
         job = _Job(model, options, render, not is_trial(request), bool(ids and self.ledger))
-        if _is_small(model, len(records), options):
+        small = count <= BOARD_RECORDS and record_work(model, options) <= SMALL_WORK
+        if small and count <= 1 and watched is None:
             answers = await self._coalescer.submit(job, records)
         else:
-            blocks = await self._lanes.run(share, partial(_answer_in_blocks, job, records))
-            answers = [answer for block in blocks for answer in self._count(job, block)]
+            one_patient = count == 1 or request.scope.get(_ONE_PATIENT, False)
+            work = partial(_answer_in_blocks, job, records)
+            blocks = await self.lanes.run(work, share, request.receive, one_patient=one_patient, small=small)
+            answers = []
+            for block in blocks:
+                if answers:
+                    await asyncio.sleep(0)
+                answers += self._count(
+                    job, block if watched is None else _first(block, watched - len(answers))
+                )
         if ids and self.ledger:
-            kept = [row for row, (_, figures) in enumerate(answers) if figures]
+            kept = [row for row, (_, figures) in enumerate(answers) if figures and ids[row]]
             self.ledger.add(model, [ids[row] for row in kept], [answers[row][1] for row in kept])
             answers = [answer for answer, _ in answers]
-        request.scope[ANSWERED] = (model.version, len(records))
+        request.scope[ANSWERED] = (model.version, count)
         return answers
 
     def check_size(self, model: Model, count: int, options: PredictOptions) -> float:
@@ -174,25 +220,38 @@ class Gateway:
                 "a request; send fewer records or ask for fewer samples",
                 field="records",
             )
-        return max(count / most, count * each / self.settings.max_draws)
+        return min(max(count / most, count * record_work(model, options) / self.settings.max_draws), 1.0)
 
     def _count(self, job: _Job, block: _Block) -> list[Any]:
         self.metrics.count("predictions", len(block.values))
         self.metrics.count("prediction_warnings", block.warned)
-        self.metrics.count("refused_records", len(block.answers) - len(block.values))
+        self.metrics.count("refused_records", block.refused)
         if job.real_patients and job.model is self.source.model:
             self.drift.add(job.model, block.values)
         return block.answers
 
 
-def _is_small(model: Model, count: int, options: PredictOptions) -> bool:
-    return (
-        count <= SMALL_RECORDS
-        and not options.explain
-        and count * model.marginalisation.draws(options) <= SMALL_DRAWS
-        and count * len(model.profiles) <= SMALL_CELLS
-        and len(options.ignore) <= SMALL_IGNORED
-    )
+def record_work(model: Model, options: PredictOptions) -> int:
+    """Estimate what one record costs, in draws. Every route and option is scheduled by this figure."""
+    answers = 1 + options.explain * model.explanation_rows
+    each = model.marginalisation.draws(options) + CELL_WORK * len(model.profiles)
+    return answers * each + options.distribution * DENSITY_WORK + IGNORED_NAME_WORK * len(options.ignore)
+
+
+def check_version(request: Request, model: Model) -> None:
+    """Refuse a request whose URL asks for another version, since only the live one answers."""
+    for version in request.query_params.getlist("version") if request.scope["query_string"] else ():
+        if version not in ("live", model.version):
+            raise InputError(
+                f"the version {quoted(version)} is not the live one, {model.version}, and no other answers "
+                "callers; leave the version out",
+                field="version",
+            )
+
+
+def _first(block: _Block, count: int) -> _Block:
+    values = block.values[: max(count, 0)]
+    return block._replace(values=values, warned=min(block.warned, len(values)))
 
 
 def _answer(job: _Job, records: Records) -> _Block:
@@ -200,11 +259,13 @@ def _answer(job: _Job, records: Records) -> _Block:
     for row in encoded.errors:
         if isinstance(unread := cast(object, records[row]), InputError):
             encoded.errors[row] = unread
+    checkpoint()
     forecast = job.model.forecast(encoded, job.options)
+    checkpoint()
     answers = job.render(forecast)
     if job.for_ledger:
         answers = list(zip(answers, _ledger_figures(forecast), strict=True))
-    return _Block(watched_values(job.model, encoded), forecast.warned, answers)
+    return _Block(watched_values(job.model, encoded), forecast.warned, len(encoded.errors), answers)
 
 
 def _ledger_figures(forecast: Forecast) -> list[list[float]]:
@@ -218,9 +279,10 @@ def _ledger_figures(forecast: Forecast) -> list[list[float]]:
 
 
 def _answer_in_blocks(job: _Job, records: Records) -> list[_Block]:
-    """Rendering holds the interpreter, and an answer's objects outweigh its text: both keep to a block."""
+    """Answer in blocks, since the objects of an answer take far more memory than its text."""
     blocks = []
     for start in range(0, len(records), BLOCK_RECORDS):
+        checkpoint()
         try:
             blocks.append(_answer(job, records[start : start + BLOCK_RECORDS]))
         except InputError as error:
@@ -232,6 +294,12 @@ def _answer_in_blocks(job: _Job, records: Records) -> list[_Block]:
 
 def is_trial(request: Request) -> bool:
     return header(request.scope, b"abslope-drift") == b"skip"
+
+
+def caller_of(request: Request) -> str:
+    """Return the name of an authorised caller. It is empty for a plain key, or without keys."""
+    name: str = request.scope.get(CALLER, "")
+    return name
 
 
 def gateway_of(request: Request) -> Gateway:

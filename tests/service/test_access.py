@@ -120,6 +120,8 @@ def test_cors_follows_the_allow_list(connect):
         ({"PUBLIC_URL": "abslope.example.org"}, "ABSLOPE_PUBLIC_URL"),
         ({"TLS_KEY": "a"}, "ABSLOPE_TLS_CERT"),
         ({"CDS_JWKS": "a"}, "ABSLOPE_CDS_ISSUERS"),
+        ({"OIDC_JWKS": "a", "OIDC_ISSUER": "b"}, "ABSLOPE_OIDC_AUDIENCE"),
+        ({"OIDC_JWKS": "https://login.example.org/keys"}, "ABSLOPE_OIDC_JWKS: must be a file"),
     ],
 )
 def test_a_bad_setting_is_named(monkeypatch, variables, named):

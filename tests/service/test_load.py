@@ -96,10 +96,10 @@ def test_refused_bodies_do_not_wait_in_memory_for_the_garbage_collector(client):
 
 
 def test_bodies_that_are_still_arriving_share_a_bounded_room():
-    reader = BodyReader(Settings(max_body_bytes=100, max_batches=1))
+    reader = BodyReader(Settings(max_body_bytes=100_000, max_batches=1))
 
     async def upload():
-        parts = iter([(b"a" * 30, True), (b"b" * 30, True), (b"c", False)])
+        parts = iter([(b"a" * 35_000, True), (b"b" * 35_000, True), (b"c", False)])
 
         async def receive():
             await asyncio.sleep(0)
@@ -112,7 +112,7 @@ def test_bodies_that_are_still_arriving_share_a_bounded_room():
         return [*await asyncio.gather(upload(), upload(), return_exceptions=True), await upload()]
 
     first, second, third = asyncio.run(two_then_one())
-    assert first == third == 61 and isinstance(second, Refusal) and second.status == 503
+    assert first == third == 70_001 and isinstance(second, Refusal) and second.status == 503
 
 
 def test_a_body_over_the_limit_is_refused_declared_or_chunked(impatient):

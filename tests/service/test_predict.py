@@ -4,21 +4,25 @@ import asyncio
 import gzip
 import json
 import zlib
+from unittest import mock
 
 import httpx
 import msgspec
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from abslope.errors import InputError
 from abslope_service.app import create_app
+from abslope_service.protocols.native import PART_RECORDS
 from abslope_service.settings import Settings
+from abslope_service.web import strict_json
 from abslope_service.web.problems import Refusal
 from abslope_service.web.scheduling import Coalescer
 from abslope_service.web.strict_json import parse_json
 
 PATIENT = {"Age": 54, "SI": 1.3, "Lactate": None}
+FRAGMENTS = [b"},", b"{}", b",", b"]", b"[", b'"', b'"a":1,', b'"records":[', b" "]
 
 
 def strict(response):
@@ -253,3 +257,55 @@ def test_a_damaged_body_is_parsed_as_python_would_or_refused(position, noise):
     except (InputError, Refusal):
         return
     assert document == json.loads(body)
+
+
+def parsed_or_refused(body):
+    try:
+        return parse_json(body)
+    except (InputError, Refusal) as error:
+        return str(error)
+
+
+@settings(max_examples=400)
+@given(
+    st.integers(0, 40),
+    st.integers(0, 110),
+    st.lists(st.sampled_from(FRAGMENTS), max_size=3),
+    st.integers(0, 2),
+)
+def test_a_body_that_is_decoded_in_pieces_reads_as_it_does_whole(piece_bytes, position, noise, removed):
+    whole = (
+        b'{"seed":1,"records":[{"a":1},{},{"a":2,"b":null},{"a":3},{"b":"x"}],"ids":["p","q"],"level":0.5}'
+    )
+    body = whole[:position] + b"".join(noise) + whole[position + removed :]
+    expected = parsed_or_refused(body)
+    with mock.patch.object(strict_json, "_PIECE_BYTES", piece_bytes):
+        assert parsed_or_refused(body) == expected
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        b'{"records":[{"a":1},]}',
+        b'{"records":[{"a":"},"},{}]}',
+        b'{"records":[{}],"ids":[{},{}]}',
+        b'{"records":[{},{}],"records":[{},{}]}',
+        b'{"seed":1,"records":[{},{}],"seed":2}',
+        b'{"records":[{"a":{},"b":1}]}',
+        b'{"records":[{},',
+    ],
+)
+def test_a_cut_in_an_awkward_place_changes_nothing(body, monkeypatch):
+    expected = parsed_or_refused(body)
+    for piece_bytes in range(len(body)):
+        monkeypatch.setattr(strict_json, "_PIECE_BYTES", piece_bytes)
+        assert parsed_or_refused(body) == expected
+
+
+@pytest.mark.parametrize("count", [0, PART_RECORDS, 2 * PART_RECORDS + 1])
+def test_an_answer_that_is_sent_in_parts_is_whole(client, demo_model, records, count):
+    ids = [f"stay-{number}" for number in range(count)]
+    response = client.post("/v1/predict", json={"records": records[:count], "ids": ids})
+    assert int(response.headers["content-length"]) == len(response.content)
+    expected = msgspec.json.encode(demo_model.predict(records[:count], ids=ids))
+    assert strict(response)["predictions"] == json.loads(expected)

@@ -107,3 +107,21 @@ def test_every_worker_follows_a_promotion_and_a_rollback_with_no_failed_request(
             stop.set()
         for caller in callers:
             caller.result()
+
+
+def test_the_shadow_follows_the_store_and_a_damaged_one_harms_nothing(
+    connect, demo_model, linear_model, tmp_path
+):
+    store = Store(tmp_path / "store")
+    store.publish(linear_model)
+    store.publish(demo_model)
+    client = connect(None, store=tmp_path / "store", ledger=tmp_path / "ledger.db")
+    source, file = client.app.gateway.source, tmp_path / "store" / f"{linear_model.version}.json"
+    store.set_shadow(linear_model.version)
+    assert wait_for(lambda: source.shadow).version == linear_model.version
+    file.write_text("{")
+    restarted = connect(None, store=tmp_path / "store", ledger=tmp_path / "ledger.db")
+    assert restarted.app.gateway.source.shadow_problem
+    assert version(restarted) == version(client) == demo_model.version and not failing(restarted)
+    store.set_shadow(None)
+    wait_for(lambda: not source.shadow and not restarted.app.gateway.source.shadow_problem)

@@ -3,11 +3,9 @@
 import datetime
 import inspect
 import json
-import os
 import re
 import socket
 import ssl
-import subprocess
 import sys
 import tempfile
 import time
@@ -20,10 +18,10 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
-from abslope_service import demo
+import abslope_service
 from abslope_service.process.connections import GuardedProtocol
 from servers import clean_environment, serve, wait_for
-from support import ABSLOPE, run_cli
+from support import run_cli
 
 BODY = {"records": [{"Age": 54}]}
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
@@ -64,39 +62,14 @@ def test_keys_or_the_opt_out_permit_any_address(settings):
 
 
 @linux_only
-def test_the_first_start_trains_in_another_process_and_later_ones_do_not(demo_model, tmp_path):
-    variables = {"XDG_CACHE_HOME": tmp_path}
-    for first in (True, False):
-        with serve(env=variables) as server:
-            answer = httpx.post(f"{server.url}/v1/predict", json=BODY, timeout=60).json()
-            assert (
-                answer["model"]["synthetic"] and answer["selected_variables"] == demo_model.selected_variables
-            )
-            assert ("training the demonstration model" in server.logs()) == first
-            assert ("Sampling the posterior" in server.logs()) == first
-            assert "SYNTHETIC" in server.logs() and "http://127.0.0.1:" in server.logs()
-            libraries = Path(f"/proc/{server.process.pid}/maps").read_text()
-            assert "/numpy/" in libraries and not re.search("/(numba|sklearn|scipy|matplotlib)/", libraries)
-        assert server.process.returncode == 0
-
-
-@linux_only
-def test_sigterm_during_the_first_start_leaves_no_child(tmp_path):
-    environment = clean_environment(XDG_CACHE_HOME=tmp_path, NUMBA_CACHE_DIR=tmp_path, ABSLOPE_PORT=0)
-    with subprocess.Popen([*ABSLOPE, "serve"], env=environment) as server:
-        try:
-            listing = Path(f"/proc/{server.pid}/task/{server.pid}/children")
-            wait_for(lambda: len(listing.read_text().split()) == 2)
-            time.sleep(0.5)
-            children = listing.read_text().split()
-        finally:
-            server.terminate()
-        assert server.wait(10) == 0
-    assert len(children) == 2 and not any(Path("/proc", child).exists() for child in children)
-
-
-def test_the_demonstration_s_second_child_runs():
-    subprocess.run([sys.executable, "-c", demo._COMPILE_SAMPLER], check=True)
+def test_the_first_start_serves_the_demonstration_model_and_trains_nothing(demo_model, tmp_path):
+    with serve(env={"XDG_CACHE_HOME": tmp_path, "NUMBA_CACHE_DIR": tmp_path}) as server:
+        answer = httpx.post(f"{server.url}/v1/predict", json=BODY, timeout=60).json()
+        assert answer["model"]["synthetic"] and answer["model"]["version"] == demo_model.version
+        assert "SYNTHETIC" in server.logs() and "http://127.0.0.1:" in server.logs()
+        libraries = Path(f"/proc/{server.process.pid}/maps").read_text()
+        assert "/numpy/" in libraries and not re.search("/(numba|sklearn|scipy|matplotlib)/", libraries)
+    assert server.process.returncode == 0 and not list(tmp_path.iterdir())
 
 
 @linux_only
@@ -112,34 +85,6 @@ main()
         server.process.terminate()
         server.process.wait(60)
         assert "BLAS {1}" in server.logs()
-
-
-class TestDemonstrationCache:
-    @pytest.fixture(autouse=True)
-    def trainings(self, demo_model, monkeypatch, tmp_path):
-        trainings = []
-        monkeypatch.setattr(demo, "_train_in_child", lambda: trainings.append(1) or demo_model.to_bytes())
-        monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
-        monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
-        return trainings
-
-    def test_damage_or_an_upgrade_retrains(self, trainings, monkeypatch, tmp_path):
-        demo.demo_model()
-        (file,) = (tmp_path / "cache" / "abslope").iterdir()
-        file.write_text("{")
-        assert demo.demo_model().version == demo.demo_model().version and len(trainings) == 2
-        (tmp_path / "__init__.py").write_text("# another release")
-        monkeypatch.setattr(demo.abslope, "__file__", str(tmp_path / "__init__.py"))
-        demo.demo_model()
-        assert len(trainings) == 3
-
-    def test_without_a_home_only_a_private_folder_is_trusted(self, trainings, monkeypatch, tmp_path):
-        monkeypatch.setenv("XDG_CACHE_HOME", os.devnull)
-        assert demo.demo_model().version == demo.demo_model().version and len(trainings) == 1
-        (folder,) = tmp_path.iterdir()
-        folder.chmod(0o777)
-        demo.demo_model()
-        assert len(trainings) == 2
 
 
 @linux_only
@@ -206,10 +151,15 @@ def test_two_workers_count_together_and_end_with_their_supervisor(demo_model_fil
         for number, record in enumerate(records[:40]):
             body = {"records": [record | {"Age": 50 if number % 2 else None}]}
             (one, other)[number % 2].post("/v1/predict", json=body).raise_for_status()
-        for client in (one, other) * 5:
+        for client in (one, other) * 2:
             scrape = client.get("/metrics").text
             assert "abslope_predictions_total 40.0" in scrape
             assert 'abslope_requests_total{method="POST",route="/v1/predict",status="200"} 40.0' in scrape
+        starts = {
+            re.search("^abslope_start_time_seconds (.*)", c.get("/metrics").text, re.M)[1]
+            for c in (one, other)
+        }
+        assert len(starts) == 1 and 0 < time.time() - float(*starts) < 600
         report = one.get("/v1/drift").json()
         assert report == other.get("/v1/drift").json()
         assert report["records"] == 40 and report["variables"][0]["missing_rate"] == 0.5
@@ -249,5 +199,5 @@ def test_uvicorn_still_has_the_inner_parts_that_guard_a_connection():
     for attribute in ("loop", "transport", "cycle.response_complete", "cycle.more_body", "flow.write_paused"):
         assert f"self.{attribute}" in source, f"{base.__name__}.{attribute} is gone"
     leaning = re.compile(r"^\s*(from|import) uvicorn\.", re.MULTILINE)
-    files = Path(demo.__file__).parent.rglob("*.py")
+    files = Path(abslope_service.__file__).parent.rglob("*.py")
     assert [file.name for file in files if leaning.search(file.read_text("utf-8"))] == ["connections.py"]

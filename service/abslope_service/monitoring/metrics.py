@@ -1,6 +1,7 @@
 """Prometheus metrics. Every label comes from a fixed set or from the model, whatever callers send."""
 
 import struct
+import time
 import zlib
 from bisect import bisect_left
 from collections import defaultdict
@@ -22,16 +23,16 @@ from abslope_service.monitoring.shared import WorkerFile
 SECONDS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
 COUNTERS = {
     "requests": ("Requests answered.", "method", "route", "status"),
+    "failed_requests": ("Requests answered with a status of 500 or more.",),
     "predictions": ("Records predicted, over all routes.",),
     "prediction_warnings": ("Records answered with a warning.",),
     "refused_records": ("Records that got an error in place of an answer.",),
-    "cds_feedback": ("Feedback on cards.", "outcome"),
     "model_load_failures": ("Times that the model that should be live could not be had.",),
     "worker_starts": ("Workers started, replacements included.",),
     "log_lines_dropped": ("Log lines that standard error did not take.",),
 }
 """Each counter's name gives its help text, followed by its labels."""
-_BUCKET, _TOTAL_SECONDS = "bucket", "seconds"
+_BUCKET, _TOTAL_SECONDS, _STARTED = "bucket", "seconds", "started"
 _FILE_BYTES = 64 * 1024
 _FRAME = struct.Struct("<II")
 """A worker's counts start with their length and checksum, so that a half-written file is noticed."""
@@ -49,7 +50,9 @@ class Metrics:
         self._file = WorkerFile(shared, "metrics", _FILE_BYTES, "metrics_unshared") if shared else None
         self._last_shared = b""
         self._others: dict[Path, Counts] = {}
+        self._counts[_STARTED,] = time.time()
         self.count("worker_starts")
+        self.declare("cds_feedback", "Feedback on cards.", "outcome", ("accepted", "overridden"))
 
     def declare(self, name: str, help_text: str, label: str, values: Iterable[str]) -> None:
         """Add a counter. Its series start at 0, so that Prometheus sees the first rise."""
@@ -65,6 +68,8 @@ class Metrics:
         counts["requests", method, route, status] += 1
         counts[_BUCKET, route, bisect_left(SECONDS, seconds)] += 1
         counts[_TOTAL_SECONDS, route] += seconds
+        if status >= 500:
+            self.count("failed_requests")
 
     def count_feedback(self, outcome: Literal["accepted", "overridden"], cards: int = 1) -> None:
         self.count("cds_feedback", cards, outcome)
@@ -79,10 +84,13 @@ class Metrics:
     def scrape(self, gauges: Iterable[Metric]) -> bytes:
         """The counts of all workers, and gauges as the worker that answers the scrape sees them."""
         total: Counts = defaultdict(float)
-        for counts in (self._own(), *self._read_others()):
+        workers = [self._own(), *self._read_others()]
+        for counts in workers:
             for key, value in counts.items():
                 total[key] += value
-        return generate_latest(_Families([*self._counter_families(total), _durations(total), *gauges]))
+        started = min(counts[_STARTED,] for counts in workers)
+        start = gauge("start_time_seconds", "When the server's first worker started.", started)
+        return generate_latest(_Families([*self._counter_families(total), _durations(total), start, *gauges]))
 
     def _own(self) -> Counts:
         return {**self._counts, ("log_lines_dropped",): log_writer.dropped}

@@ -10,13 +10,13 @@ from functools import partial
 
 from abslope.errors import AbslopeError
 from abslope.model.model import load_model
-from abslope_service.demo import demo_model, model_named_by
-from abslope_service.monitoring.logs import announce
+from abslope_service.monitoring.logs import announce, log
 from abslope_service.process.supervisor import supervise
 from abslope_service.process.worker import exit_on_signals, prepare
 from abslope_service.protocols.fhir.local_codes import read_local_codes
 from abslope_service.settings import Settings, misspelt_variables
-from abslope_service.web.keys import KeyRing
+from abslope_service.source import model_named_by
+from abslope_service.web.callers import Authenticator
 
 
 def run(settings: Settings) -> None:
@@ -25,17 +25,16 @@ def run(settings: Settings) -> None:
         announce(f"{name} is not a setting and is ignored; did you mean {meant}?", "warning")
     if settings.model and (store := os.environ.get("ABSLOPE_STORE")):
         announce(f"A model file is given, so the store {store} is not followed.")
-    keyed = KeyRing(settings).required
+    keyed = Authenticator(settings, log).required
     _check_files(settings)
     if settings.ledger:
         _check_ledger(settings)
     with bind(settings, keyed) as listener:
-        demo = None if settings.model or settings.store else demo_model().to_bytes()
         announce_address = partial(_announce_address, settings, listener, keyed)
         if settings.workers > 1:
-            supervise(settings, listener, demo, announce_address)
+            supervise(settings, listener, announce_address)
         else:
-            server = prepare(settings, demo)
+            server = prepare(settings)
             announce_address()
             server.run([listener])
 
@@ -49,10 +48,6 @@ def _check_files(settings: Settings) -> None:
         read_local_codes(settings.feed_map)
         if model := model_named_by(settings):
             read_local_codes(settings.feed_map, model.schema)
-    if settings.cds_jwks:
-        from abslope_service.protocols.cds.tokens import read_keys
-
-        read_keys(settings.cds_jwks)
     if settings.tls_cert:
         for path in filter(None, (settings.tls_cert, settings.tls_key)):
             path.open("rb").close()  # unlike the ssl module, this names the file that is amiss
@@ -89,7 +84,7 @@ def bind(settings: Settings, keyed: bool) -> socket.socket:
     if not (keyed or settings.allow_unauthenticated or ipaddress.ip_address(address[0]).is_loopback):
         raise AbslopeError(
             f"listening on {settings.host} without API keys would open the model to the network: set "
-            "ABSLOPE_API_KEYS or ABSLOPE_API_KEYS_FILE, or opt out with --allow-unauthenticated "
+            "ABSLOPE_API_KEYS or ABSLOPE_KEYS_FILE, or opt out with --allow-unauthenticated "
             "(ABSLOPE_ALLOW_UNAUTHENTICATED=true)"
         )
     listener = socket.socket(family, kind, protocol)

@@ -45,7 +45,6 @@ class _WorkerConfig:
 
     settings: Settings
     listener: socket.socket
-    demo: bytes | None
     shared: Path
     last_served: bytes | None = None
     """The model that a worker took up last, for one that starts after the store or file has gone."""
@@ -168,12 +167,10 @@ class _Supervisor:
                 self._workers.append(_Worker(self._config))
 
 
-def supervise(
-    settings: Settings, listener: socket.socket, demo: bytes | None, announce: Callable[[], None]
-) -> None:
+def supervise(settings: Settings, listener: socket.socket, announce: Callable[[], None]) -> None:
     log_writer.start_thread()
     with _shared_folder() as shared:
-        supervisor = _Supervisor(_WorkerConfig(settings, listener, demo, Path(shared)))
+        supervisor = _Supervisor(_WorkerConfig(settings, listener, Path(shared)))
         try:
             supervisor.run(announce)
         finally:
@@ -206,7 +203,7 @@ def _work(config: _WorkerConfig, pipe: Connection) -> None:
     exit_on_signals()
     threading.Thread(target=_stop_with_supervisor, name="orphan", daemon=True).start()
     try:
-        server = prepare(config.settings, config.demo, config.shared, config.last_served, heartbeat)
+        server = prepare(config.settings, config.shared, config.last_served, heartbeat)
     except Exception as error:  # no request has come yet, so the message holds no patient's value
         with suppress(OSError):
             pipe.send(str(error) if isinstance(error, AbslopeError) else f"{type(error).__name__}: {error}")

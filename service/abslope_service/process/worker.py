@@ -18,7 +18,7 @@ from abslope_service.monitoring.logs import LIBRARY_LOGGING, log_writer
 from abslope_service.process.connections import GuardedProtocol
 from abslope_service.settings import Settings
 
-SWITCH_SECONDS = 0.001
+SWITCH_SECONDS = 0.0001
 """How long a batch's thread may keep the interpreter from the event loop."""
 KEEP_ALIVE_SECONDS = 75
 """This is longer than a proxy keeps an idle connection, so it never reuses one that is being closed."""
@@ -29,7 +29,6 @@ _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 def prepare(
     settings: Settings,
-    demo: bytes | None,
     shared: Path | None = None,
     last_served: bytes | None = None,
     heartbeat: Callable[[Model | None], Awaitable[None]] | None = None,
@@ -41,7 +40,7 @@ def prepare(
     logging.captureWarnings(True)
     sys.setswitchinterval(SWITCH_SECONDS)
     _return_large_buffers()
-    app = create_app(settings, parse_model(demo) if demo else None, shared)
+    app = create_app(settings, shared=shared)
     source = app.gateway.source
     if source.model is None and last_served:
         source.fall_back_on(parse_model(last_served))

@@ -1,6 +1,6 @@
 """Our own JSON: the request and the answer of `POST /v1/predict`."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import fields
 from difflib import get_close_matches
 from typing import Any, NamedTuple
@@ -18,6 +18,7 @@ from abslope_service.web.strict_json import parse_json
 
 DEFAULTS = PredictOptions()
 KEYS = ("records", "ids", *(option.name for option in fields(PredictOptions)))
+PART_RECORDS = 200
 _EXAMPLE = 'such as {"records": [{"name": value}]}'
 _encode = msgspec.json.Encoder().encode
 
@@ -70,15 +71,27 @@ def read_options(document: dict[str, Any]) -> PredictOptions:
     return PredictOptions(**given)
 
 
+def refuse_options(query: Iterable[str]) -> None:
+    """An option in the URL would have no effect, so the answer would not be the one that was asked for."""
+    for key in query:
+        if key in KEYS:
+            raise InputError(f"{key} belongs in the JSON body, not in the URL", field=key)
+
+
 def encode_each(forecast: Forecast) -> list[bytes]:
     """Each record's answer as JSON text, which takes a fraction of the memory of its objects."""
     return list(map(_encode, forecast.answers()))
 
 
-def reply(model: Model, answers: list[bytes], ids: Sequence[str] | None) -> PredictReply:
-    if ids:
-        answers = [
-            b'{"id":%b,%b' % (_encode(each), answer[1:]) for each, answer in zip(ids, answers, strict=True)
-        ]
-    encoded: list[Any] = list(map(msgspec.Raw, answers))
-    return PredictReply(model.label, model.selected_variables, encoded)
+def reply_parts(model: Model, answers: list[bytes], ids: Sequence[str] | None) -> Iterator[bytes]:
+    """Give the text of a `PredictReply` in parts, so that other requests get a turn between two."""
+    part = _encode(PredictReply(model.label, model.selected_variables, [])).removesuffix(b"]}")
+    for start in range(0, len(answers), PART_RECORDS):
+        some = answers[start : start + PART_RECORDS]
+        if ids:
+            pairs = zip(ids[start : start + PART_RECORDS], some, strict=True)
+            some = [b'{"id":%b,%b' % (_encode(each), answer[1:]) for each, answer in pairs]
+        if start:
+            yield part
+        part = (b"," if start else part) + b",".join(some)
+    yield part + b"]}"

@@ -76,7 +76,15 @@ _ANSWER = responses(
     WITH_BODY | _NOT_FOUND | {400: "The request or one of its values is wrong, or past a limit."},
 )
 _NAMED: Json = {
-    "parameters": [{"name": "name", "in": "path", "required": True, "schema": {"enum": [MODEL_NAME]}}]
+    "parameters": [
+        {
+            "name": "name",
+            "in": "path",
+            "required": True,
+            "schema": TEXT | {"enum": [MODEL_NAME]},
+            "example": MODEL_NAME,
+        }
+    ]
 }
 _VERSIONED: Json = {
     "parameters": [
@@ -109,7 +117,7 @@ def _example(record: Mapping[str, object]) -> Json:
 _BODY = takes(having(inputs=_TENSORS), _example({"Age": 54, "SI": 1.3, "Lactate": None}))
 
 
-def set_example(document: Json, record: Mapping[str, object]) -> None:
+def set_examples(document: Json, record: Mapping[str, object]) -> None:
     """Give the OpenAPI document an example with the inputs of the model being served."""
     for path in (_MODEL, _VERSION):
         body = document["paths"][f"{path}/infer"]["post"]["requestBody"]
@@ -145,7 +153,7 @@ async def server_ready(request: Request) -> Response:
 @router.get(_VERSION, summary="Describe a version", responses=_METADATA, openapi_extra=NEEDS_KEY | _VERSIONED)
 @router.get(_MODEL, summary="Describe the model", responses=_METADATA, openapi_extra=NEEDS_KEY | _NAMED)
 async def model_metadata(request: Request) -> Response:
-    gateway_of(request).authorise(request)
+    gateway_of(request).authorise(request, None)
     return json_reply(metadata(_named_model(request)))
 
 
@@ -171,8 +179,8 @@ async def infer(request: Request) -> Response:
     model = _named_model(request)
     body = await gateway.read_body(request)
     header_length, check_size = request.headers.get(HEADER_LENGTH), partial(gateway.check_size, model)
-    inference = await gateway.offload(
-        len(body), partial(read_inference, body, header_length, model, check_size)
+    inference = await gateway.run(
+        request, len(body), partial(read_inference, body, header_length, model, check_size)
     )
     render = output_rows if inference.outputs.keys().isdisjoint(DETAILS) else detailed_rows
     try:
@@ -184,7 +192,9 @@ async def infer(request: Request) -> Response:
             raise
         raise InputError(f"row {error.record}: {error}") from None
     accepted = request.headers.get("accept-encoding", "")
-    return await gateway.offload(len(rows) * _ROW_BYTES, partial(_render, model, inference, accepted, rows))
+    return await gateway.run(
+        request, len(rows) * _ROW_BYTES, partial(_render, model, inference, accepted, rows)
+    )
 
 
 def _named_model(request: Request) -> Model:

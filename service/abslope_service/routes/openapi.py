@@ -1,9 +1,11 @@
 """The OpenAPI document, with the inputs of the model being served, and Swagger UI from our own host."""
 
 import re
+from collections.abc import Iterable
 from copy import deepcopy
 from importlib.resources import files
 from pathlib import Path
+from types import ModuleType
 from urllib.parse import urlsplit
 
 import msgspec
@@ -25,9 +27,8 @@ from abslope.model.results import Prediction, RefusedRecord
 from abslope_service.console import SYNTHETIC_MARK
 from abslope_service.gateway import gateway_of
 from abslope_service.protocols.native import DEFAULTS, PredictReply
-from abslope_service.routes.inference import set_example
 from abslope_service.routes.predict import ROUTE
-from abslope_service.routes.replies import DESCRIBED, SCHEMAS, TEXT, Json, json_reply, list_of
+from abslope_service.routes.replies import DESCRIBED, EXAMPLE_ID, SCHEMAS, TEXT, Json, json_reply, list_of
 from abslope_service.settings import Settings
 
 ABOUT = (
@@ -36,7 +37,11 @@ ABOUT = (
 )
 _CELL = ["number", "string", "boolean", "null"]
 _EXAMPLE_INPUTS = 12
-_FORMER_NAMES = {"Predictions": "PredictReply"}
+_FORMER_NAMES = {
+    "Predictions": "PredictReply",
+    "LedgerPerformance": "LivePerformance",
+    "Inspection": "FeedInspection",
+}
 """A generated client names its types after the schemas, so a renamed one keeps its released name too."""
 _SKIP_DRIFT = {
     "name": "Abslope-Drift",
@@ -64,7 +69,7 @@ _POLICY = "default-src 'self'; img-src 'self' data:; style-src 'self' 'unsafe-in
 async def openapi(request: Request) -> Response:
     gateway = gateway_of(request)
     model = gateway.source.model if gateway.admits(request) else None
-    return json_reply(document(request.app, gateway.settings, model))
+    return json_reply(document(request.app, gateway.settings, model, request.app.route_modules))
 
 
 @router.get("/docs")
@@ -80,7 +85,9 @@ async def asset(request: Request) -> Response:
     return FileResponse(folder / name, media_type=media_type, headers={"Cache-Control": "max-age=3600"})
 
 
-def document(app: FastAPI, settings: Settings, model: Model | None) -> Json:
+def document(
+    app: FastAPI, settings: Settings, model: Model | None, modules: Iterable[ModuleType] = ()
+) -> Json:
     """Build the document. Without a model it names no variable, and its one example suits any model."""
     card = model.describe() if model else None
     result = deepcopy(app.openapi())
@@ -94,7 +101,13 @@ def document(app: FastAPI, settings: Settings, model: Model | None) -> Json:
     examples = _examples(card)
     content = {"schema": {"$ref": SCHEMAS + "PredictRequest"}, "examples": examples}
     if card:
-        set_example(result, examples["partial"]["value"]["records"][0])
+        for module in modules:
+            if hasattr(module, "set_examples"):
+                module.set_examples(result, examples["partial"]["value"]["records"][0])
+        for operation in (operation for path in result["paths"].values() for operation in path.values()):
+            for parameter in operation.get("parameters", ()):
+                if (parameter["name"], parameter["in"]) == ("version", "path"):
+                    parameter["example"] = card.version
     result["paths"][ROUTE.path]["post"] |= {
         "parameters": [_SKIP_DRIFT],
         "requestBody": {"required": True, "content": {"application/json": content}},
@@ -205,7 +218,10 @@ def _input(item: InputCard) -> Json:
 
 def _examples(card: ModelCard | None) -> Json:
     nothing = {
-        "nothing": {"summary": "Nothing observed: the population's answer", "value": {"records": [{}]}}
+        "nothing": {
+            "summary": "Nothing observed: the population's answer",
+            "value": {"records": [{}], "ids": [EXAMPLE_ID]},
+        }
     }
     if card is None:
         return nothing
@@ -215,13 +231,16 @@ def _examples(card: ModelCard | None) -> Json:
     batch = {"records": [dict(typical), dict(typical[::2])], "samples": 5000, "seed": 1, "level": 0.8}
     board = {
         "records": [partial | {"bed": 4}, {"bed": 5}],
-        "ids": ["example-1", "example-2"],
+        "ids": ["example-2", "example-3"],
         "ignore": ["bed"],
         "on_error": "record",
         "explain": True,
     }
     return {
-        "partial": {"summary": "One partly observed record", "value": {"records": [partial]}},
+        "partial": {
+            "summary": "One partly observed record",
+            "value": {"records": [partial], "ids": [EXAMPLE_ID]},
+        },
         "batch": {"summary": "Two records, with options", "value": batch},
         "board": {"summary": "A dashboard's request, explained", "value": board},
         **nothing,

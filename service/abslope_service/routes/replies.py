@@ -1,10 +1,11 @@
 """JSON answers, and the parts from which a route describes itself in the OpenAPI document."""
 
-from collections.abc import Mapping
+import asyncio
+from collections.abc import AsyncIterator, Iterable, Mapping
 from typing import Any
 
 import msgspec
-from starlette.responses import Response
+from starlette.responses import Response, StreamingResponse
 
 from abslope_service.web import problems
 
@@ -15,12 +16,15 @@ SCHEMAS = "#/components/schemas/"
 DESCRIBED: dict[str, type[msgspec.Struct]] = {}
 """The types that routes refer to, and that the document must therefore hold."""
 NEEDS_KEY: Json = {"security": [{"apiKey": []}]}
+EXAMPLE_ID = "example-1"
+"""The first example of a prediction has this id, so that the example of an outcome finds its answer."""
 TEXT: Json = {"type": "string"}
 BOOLEAN: Json = {"type": "boolean"}
 OBJECT: Json = {"type": "object"}
 
 GUARDED = {
     401: "The credentials are absent or wrong.",
+    403: "The key or token lacks the scope that this route needs.",
     503: "No model is loaded, or the service is overloaded. `Retry-After` says when to try again.",
 }
 WITH_BODY = GUARDED | {
@@ -39,6 +43,18 @@ _OWN_ERRORS = WITH_BODY | {
 
 def json_reply(content: object) -> Response:
     return Response(msgspec.json.encode(content), media_type="application/json")
+
+
+async def reply_in_parts(text: Iterable[bytes]) -> Response:
+    """Answer with long JSON text, and give the event loop a turn after each part is made or sent."""
+    parts = [await asyncio.sleep(0, part) for part in text]
+
+    async def send() -> AsyncIterator[bytes]:
+        for part in parts:
+            yield await asyncio.sleep(0, part)
+
+    headers = {"Content-Length": str(sum(map(len, parts)))}
+    return StreamingResponse(send(), headers=headers, media_type="application/json")
 
 
 def having(**required: Json) -> Json:
@@ -82,5 +98,5 @@ def replies(answer: type[msgspec.Struct], *errors: int) -> Responses:
     return responses(
         content(schema_of(answer)),
         content(schema_of(problems.Problem), problems.MEDIA_TYPE),
-        {status: _OWN_ERRORS[status] for status in errors},
+        {status: _OWN_ERRORS[status] for status in (*errors, *[403] * (401 in errors))},
     )

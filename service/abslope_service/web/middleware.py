@@ -24,6 +24,7 @@ class Dispatcher:
         errors: ErrorAnswers,
         max_requests: int,
         on_failure: Callable[[Scope, Exception], None],
+        on_arrival: Callable[[], None],
     ) -> None:
         self._app = app
         self._busiest = busiest
@@ -31,12 +32,14 @@ class Dispatcher:
         self._errors = errors
         self._max_requests = max_requests
         self._on_failure = on_failure
+        self._on_arrival = on_arrival
         self._in_flight = 0
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
             return await self._app(scope, receive, send)
         self._in_flight += 1
+        self._on_arrival()
         try:
             if self._in_flight > self._max_requests and not scope["path"].startswith(_NEVER_SHED):
                 raise overloaded(f"it has reached its limit of {self._max_requests:,} requests at once")

@@ -14,6 +14,8 @@ from abslope.schema.warning_codes import RecordError
 MEDIA_TYPE = "application/problem+json"
 MAX_DETAIL = 2000
 MAX_FIELD = 200
+HUNG_UP = 499
+"""The log and the metrics have this status, as nginx does, for a caller who left before the answer."""
 ErrorFormat = tuple[str, Callable[[int, str, str | None], Response]]
 """A path prefix, and what turns a status, a detail and a field into the answer under it."""
 
@@ -21,15 +23,18 @@ ErrorFormat = tuple[str, Callable[[int, str, str | None], Response]]
 class Refusal(Exception):
     """A request that is turned down for another reason than its records or options."""
 
-    def __init__(self, status: int, detail: str, headers: Mapping[str, str] | None = None) -> None:
+    def __init__(
+        self, status: int, detail: str, headers: Mapping[str, str] | None = None, code: str | None = None
+    ) -> None:
         super().__init__(detail)
         self.status = status
         self.detail = detail
         self.headers = headers
+        self.code = code
 
 
 class Problem(msgspec.Struct, omit_defaults=True):
-    """An RFC 9457 problem document. `record` counts from 0, and `code` says what is wrong with it."""
+    """An RFC 9457 problem document. `record` counts from 0, and `code` is a stable name of the cause."""
 
     type: str
     title: str
@@ -58,9 +63,11 @@ class ErrorAnswers:
                 response = render(refusal.status, detail, field)
                 break
         else:
-            title = HTTPStatus(refusal.status).phrase
+            title = (
+                "Client Closed Request" if refusal.status == HUNG_UP else HTTPStatus(refusal.status).phrase
+            )
             detail = detail if record is None else f"record {record}: {detail}"
-            code = error.code if isinstance(error, RecordError) else None
+            code = error.code if isinstance(error, RecordError) else refusal.code
             problem = Problem("about:blank", title, refusal.status, detail, record, field, code)
             response = Response(msgspec.json.encode(problem), refusal.status, media_type=MEDIA_TYPE)
         response.headers.update(refusal.headers or {})

@@ -10,6 +10,8 @@ from abslope_service.web.problems import Refusal, overloaded
 
 _ZLIB_OR_GZIP = zlib.MAX_WBITS | 32
 ENCODINGS = (b"gzip", b"x-gzip", b"deflate")
+SMALL_BYTES = 64 * 1024
+"""A body up to this size is read in under a millisecond, and is never refused for lack of room."""
 ARRIVED = "abslope.arrived"
 """This key of a request's scope says that its whole body has arrived, so that no timer need be set."""
 
@@ -43,7 +45,7 @@ class BodyReader:
                     return bytes(body)
                 self._room -= len(body) - taken
                 taken = len(body)
-                if self._room < 0:
+                if self._room < 0 and taken > SMALL_BYTES:
                     raise overloaded("too many large bodies are arriving")
         finally:
             self._room += taken

@@ -10,6 +10,7 @@ import msgspec
 import numpy as np
 
 from abslope.errors import InputError, LimitError
+from abslope.model.checkpoint import checkpoint
 from abslope.schema.warning_codes import RecordError
 from abslope_service.web.problems import MAX_FIELD, Refusal, quotable
 
@@ -19,6 +20,7 @@ MAX_CONTAINERS = 1_000_000
 MAX_DIGITS = 308
 _PLAIN_LISTS = 3
 """A plain request has at most three lists: its records, its ids and the names to ignore."""
+_PIECE_BYTES = 64 * 1024
 _FEWEST_FOR_NUMPY = 10_000
 _ESCAPED_SURROGATE = re.compile(r"\\u[dD][89a-fA-F]")
 _SURROGATE = re.compile("[\ud800-\udfff]")
@@ -47,13 +49,35 @@ def parse_json(body: bytes, by_record: dict[int, InputError] | None = None) -> A
         raise Refusal(413, f"the body holds more than {MAX_CONTAINERS:,} lists and objects")
     if 1 <= lists <= _PLAIN_LISTS:
         try:
-            document = _decode(body)
+            document = _decode(body) if len(body) <= _PIECE_BYTES else _decode_in_pieces(body)
         except (ValueError, RecursionError):
             pass
         else:
             if _is_plain_batch(document, body, lists):
                 return document
     return _parse_carefully(body, by_record)
+
+
+def _decode_in_pieces(body: bytes) -> Any:
+    """Decode a long batch in pieces, since the decoder holds the interpreter lock until it is done.
+
+    The body is cut after a record, and each piece is completed to a document. A cut anywhere else gives a
+    piece that is refused, and the careful parser then reads the whole.
+    """
+    document: dict[str, Any] = {}
+    records, start = [], 0
+    while start <= len(body):
+        checkpoint()
+        end = body.find(b"},", start + _PIECE_BYTES) + 1
+        before, after = b'{"records":[' if start else b"", b"]}" if end else b""
+        match piece := _decode(before + body[start : end or None] + after):
+            case {"records": [_, *_]} if not end or list(piece)[-1] == "records":
+                records += piece["records"]
+                document |= piece
+            case _:
+                raise ValueError("the body is not a plain batch")
+        start = (end or len(body)) + 1
+    return document | {"records": records}
 
 
 def _is_plain_batch(document: Any, body: bytes, lists: int) -> bool:
@@ -88,6 +112,7 @@ class _Hooks:
         return _Fault("is too large a number")
 
     def object(self, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        checkpoint()
         members = dict(pairs)
         if len(members) < len(pairs):
             self.found_fault = True

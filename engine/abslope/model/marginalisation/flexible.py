@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from abslope.arrays import Bools, Floats, Ints
+from abslope.model.checkpoint import checkpoint
 from abslope.model.covariates.coding import Coder
 from abslope.model.covariates.gaussian import pattern_keys
 from abslope.model.covariates.inputs import CovariateInputs
@@ -97,6 +98,7 @@ class FlexibleMarginalisation:
             warnings={},
             distributions=list(map(self._bins.distribution, weights)) if options.distribution else None,
             estimates=partial(self._estimates, encoded, unknown, effects, averages.moments, summary.mean),
+            cumulative=lambda rows: self._bins.cumulative(weights[rows]),
         )
 
     def scenarios(self, encoded: Encoded, count: int) -> dict[str, Floats]:
@@ -134,6 +136,7 @@ class FlexibleMarginalisation:
             points = self._points(options, last)
             step = max(1, _WORKING_CELLS // max(self._mixture.classes * size**2, len(points) * last**2))
             for start in range(0, len(rows), step):
+                checkpoint()
                 part = rows[start : start + step]
                 gaps = padded_gaps(missing[part], size)
                 roots = self._roots_of(missing[part], gaps)
@@ -182,6 +185,7 @@ class FlexibleMarginalisation:
         for some in (slice(start, start + step) for start in range(0, len(rows), step)):
             skipped = int((variables[some] < len(self.used)).any(axis=0).argmax())
             for run in (slice(start, start + at_a_time) for start in range(0, blocks, at_a_time)):
+                checkpoint()
                 chosen, share = classes[some, run], shares[some, run].repeat(block, axis=1)[:, None]
                 places = spreads.take(chosen, axis=0) @ points[run] + centres.take(chosen, axis=0)
                 places = places.clip(0, STEPS - 1, out=places).transpose(2, 0, 1, 3)[skipped:]

@@ -7,6 +7,7 @@ import numpy as np
 
 from abslope.arrays import Bools, Floats, Ints
 from abslope.errors import InputError
+from abslope.model.checkpoint import checkpoint
 from abslope.model.covariates.gaussian import GaussianCovariates
 from abslope.model.covariates.inputs import CovariateInputs
 from abslope.model.document import ModelFile, Noise, Regression
@@ -118,6 +119,7 @@ class LinearMarginalisation:
             warnings=warnings,
             distributions=distributions,
             estimates=partial(self._estimates, encoded, missing, moments, mean),
+            cumulative=lambda rows: self._residuals.cumulative(centre[rows], moments.variance[rows]),
         )
 
     def _sampling(self, options: PredictOptions) -> Sampling:
@@ -145,6 +147,7 @@ class LinearMarginalisation:
         residuals, distributions = self._residuals, []
         skewed = moments.curved_variance > _SKEWING_SHARE * residuals.variance
         for row in (skewed | options.distribution).nonzero()[0].tolist():
+            checkpoint()
             if skewed[row]:
                 sampling = (options.seed, options.samples)
                 deviations = self._integrator.deviations(moments.mean[row], missing[row], sampling)

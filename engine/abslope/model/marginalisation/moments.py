@@ -16,6 +16,7 @@ import numpy as np
 
 from abslope.arrays import Bools, Floats, Ints
 from abslope.errors import LimitError
+from abslope.model.checkpoint import checkpoint
 from abslope.model.covariates.gaussian import GaussianCovariates, pattern_keys
 from abslope.model.outcome.linear import Polynomial
 from abslope.normal import generator
@@ -113,6 +114,7 @@ class Integrator:
         return centred
 
     def _block(self, scores: Floats, keys: list[bytes], sampling: Sampling) -> Moments:
+        checkpoint()
         polynomial = self._polynomial
         (rows, columns), count = scores.shape, len(self._used)
         table = np.frombuffer(b"".join(map(partial(self.pattern, sampling), keys))).reshape(rows, self._width)
@@ -144,6 +146,7 @@ class Integrator:
         return curved
 
     def _packed_summary(self, sampling: Sampling, key: bytes) -> bytes:
+        checkpoint()
         return self._summarise(sampling, key).tobytes()
 
     def _summarise(self, sampling: Sampling, key: bytes) -> Floats:
