@@ -96,7 +96,7 @@ def test_refused_bodies_do_not_wait_in_memory_for_the_garbage_collector(client):
 
 
 def test_bodies_that_are_still_arriving_share_a_bounded_room():
-    reader = BodyReader(Settings(max_body_bytes=100_000, max_batches=1))
+    reader = BodyReader(Settings(max_body_bytes=110_000, max_batches=1))
 
     async def upload():
         parts = iter([(b"a" * 35_000, True), (b"b" * 35_000, True), (b"c", False)])
