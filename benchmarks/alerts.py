@@ -16,14 +16,14 @@ import abslope
 from abslope.arrays import Floats
 from abslope.model.marginalisation.forecast import Forecast
 from abslope.schema.records import Encoded
-from abslope.scoring.sequential import LIMITS, current_alarm, log_likelihood_ratios, outcome_scores
+from abslope.scoring.sequential import current_alarm, first_alarm, outcome_scores
 from abslope_service.console import show, show_table
 
 MOST_FALSE_ALARMS = {400: 0.05, 4000: 0.1}
 """By the patients in a year, this is the share of a sound model's years that may have an alarm."""
 QUARTER_LOWER, MOST_DELAY, MOST_ERROR = "counts a quarter lower", 50, 20
-BEFORE, AFTER = 200, 1500
-LEVEL = 0.9
+BEFORE, AFTER, UNTIL_REPAIR = 200, 1500, 100
+LEVEL = np.array([0.9])
 
 
 def faults(forecast: Forecast, truth: Floats, rng: np.random.Generator) -> dict[str, Floats]:
@@ -40,27 +40,19 @@ def faults(forecast: Forecast, truth: Floats, rng: np.random.Generator) -> dict[
     }
 
 
-def first_alarm(scores: Floats) -> int | None:
-    """Return how many outcomes it takes for a chart to rise by its limit."""
-    reached = np.zeros(len(scores) + 1, bool)
-    for code, terms in log_likelihood_ratios(scores, np.array([LEVEL])).items():
-        total = np.concatenate([[0], terms.cumsum()])
-        reached |= total - np.minimum.accumulate(total) >= LIMITS[code]
-    return int(reached.argmax()) if reached.any() else None
-
-
 def follow(sound: Floats, changed: Floats, rng: np.random.Generator) -> tuple[float, float, float]:
     """Return the outcomes until the alarm, the error of `since`, and those from a repair to its end."""
-    level, before = np.array([LEVEL]), rng.choice(sound, BEFORE)
-    if first_alarm(before):
-        return follow(sound, changed, rng)
-    scores = np.concatenate([before, rng.choice(changed, AFTER)])
-    if (raised := first_alarm(scores)) is None:
+    scores = np.concatenate([rng.choice(sound, BEFORE), rng.choice(changed, AFTER)])
+    if (position := first_alarm(scores, LEVEL)) is None:
         return np.inf, np.inf, np.inf
-    alarm = current_alarm(scores[:raised], level)
+    if position < BEFORE:  # False alarms are counted apart.
+        return follow(sound, changed, rng)
+    raised = position + 1
+    alarm = current_alarm(scores[:raised], LEVEL)
     assert alarm is not None
-    repaired = np.concatenate([scores[:raised], rng.choice(sound, AFTER)])
-    ended = next((n for n in range(5, AFTER, 5) if not current_alarm(repaired[: raised + n], level)), np.inf)
+    mended = min(raised + UNTIL_REPAIR, len(scores))
+    repaired = np.concatenate([scores[:mended], rng.choice(sound, AFTER)])
+    ended = next((n for n in range(0, AFTER, 10) if not current_alarm(repaired[: mended + n], LEVEL)), np.inf)
     return raised - BEFORE, abs(alarm.start - BEFORE), ended
 
 
@@ -85,11 +77,12 @@ def main() -> None:
     (forecast, truth), rng = unseen_patients(options), np.random.default_rng(0)
 
     def scores_of(values: Floats) -> Floats:
-        return outcome_scores(values, forecast.prediction, forecast.lower, forecast.upper, np.array([LEVEL]))
+        return outcome_scores(values, forecast.prediction, forecast.lower, forecast.upper, LEVEL)
 
     sound, met, rows = scores_of(truth), True, []
     for patients, most in MOST_FALSE_ALARMS.items():
-        share = np.mean([first_alarm(rng.choice(sound, patients)) is not None for _ in range(options.runs)])
+        years = (rng.choice(sound, patients) for _ in range(options.runs))
+        share = np.mean([first_alarm(year, LEVEL) is not None for year in years])
         show(f"A sound model alarms in {share:.1%} of years of {patients:,} patients (at most {most:.0%}).")
         met &= bool(share <= most)
     for name, values in faults(forecast, truth, rng).items():

@@ -69,18 +69,48 @@ def log_likelihood_ratios(scores: Floats, level: Floats) -> dict[AlarmCode, Floa
 
 
 def current_alarm(scores: Floats, level: Floats) -> ChangePoint | None:
-    """Run the charts over outcomes in order of time. Of several alarms, return the one with most evidence."""
-    alarms = []
-    for code, terms in log_likelihood_ratios(scores, level).items():
-        total = np.concatenate([[0], terms.cumsum()])
-        falls = np.flatnonzero(total - np.minimum.accumulate(total[::-1])[::-1] >= LIMITS[code])
-        last_fall = int(falls[-1]) if len(falls) else 0
-        # The lowest point since then is the CUSUM's last zero, which estimates when the change began.
-        start = last_fall + int(total[last_fall:].argmin())
-        rise = total[start + 1 :] - total[start]
-        if (reached := rise >= LIMITS[code]).any():
-            alarms.append((rise.max(), ChangePoint(code, start, start + int(reached.argmax()))))
-    return max(alarms)[1] if alarms else None
+    """Run the charts over outcomes in order of time. Of several alarms, return the one with most evidence.
+
+    One change may raise several charts. When the highest has fallen again, all start afresh from its peak.
+    """
+    totals, origin = _totals(scores, level), 0
+    while alarms := [each for code in totals if (each := _alarm_on(code, totals[code], origin))]:
+        alarm = max(alarms)[1]
+        rises = {code: _cusum(total[alarm.start :]) for code, total in totals.items()}
+        highest = max(rises, key=lambda code: rises[code].max())
+        if rises[highest].max() - rises[highest][-1] < LIMITS[highest]:
+            return alarm
+        origin = alarm.start + int(rises[highest].argmax())
+    return None
+
+
+def first_alarm(scores: Floats, level: Floats) -> int | None:
+    """Return the position of the first outcome that raises an alarm, whether or not that has ended since."""
+    reached = np.any(
+        [_cusum(total) >= LIMITS[code] for code, total in _totals(scores, level).items()], axis=0
+    )
+    return int(reached.argmax()) - 1 if reached.any() else None
+
+
+def _totals(scores: Floats, level: Floats) -> dict[AlarmCode, Floats]:
+    return {
+        code: np.append(0, terms.cumsum()) for code, terms in log_likelihood_ratios(scores, level).items()
+    }
+
+
+def _cusum(total: Floats) -> Floats:
+    return total - np.minimum.accumulate(total)
+
+
+def _alarm_on(code: AlarmCode, total: Floats, origin: int) -> tuple[float, ChangePoint] | None:
+    """Return the chart's rise and its alarm, if it has risen by its limit since it last fell by as much."""
+    falls = np.flatnonzero(_cusum(total[::-1])[::-1] >= LIMITS[code])
+    origin = max(origin, int(falls[-1]) if len(falls) else 0)
+    # The lowest point since then is the CUSUM's last zero, which estimates when the change began.
+    start = origin + int(total[origin:].argmin())
+    rise = total[start:] - total[start]
+    raised = start + int((rise >= LIMITS[code]).argmax()) - 1
+    return (rise.max(), ChangePoint(code, start, raised)) if raised >= start else None
 
 
 def _end_scores(level: Floats) -> Floats:
