@@ -83,13 +83,13 @@ class Gateway:
         self.keys = self.callers = Authenticator(settings, log, shared)
         self.metrics = Metrics(shared)
         self.source = ModelSource(settings, self.metrics, model)
-        self.drift = DriftMonitor(settings.drift_window_hours, shared)
+        self.drift = DriftMonitor(settings, shared)
         self.lanes = Lanes(settings.max_batches, settings.max_requests)
         self.ledger: Ledger | None = None
         if settings.ledger:
             from abslope_service.ledger import writer
 
-            self.ledger = writer.Ledger(settings, self.metrics)
+            self.ledger = writer.Ledger(settings, self.metrics, self.drift, self.lanes.run_in_background)
         # Batches that are still arriving must not take the room of a patient's Bundle.
         self._bodies, self._patient_bodies = BodyReader(settings), BodyReader(settings)
         self._coalescer: Coalescer[_Job, Mapping[str, object], Any] = Coalescer(
@@ -197,8 +197,8 @@ class Gateway:
                     job, block if watched is None else _first(block, watched - len(answers))
                 )
         if ids and self.ledger:
-            kept = [row for row, (_, figures) in enumerate(answers) if figures and ids[row]]
-            self.ledger.add(model, [ids[row] for row in kept], [answers[row][1] for row in kept])
+            figures = [each for _, each in answers]
+            self.ledger.add(model, ids, figures, caller_of(request), self.source.shadow, records, options)
             answers = [answer for answer, _ in answers]
         request.scope[ANSWERED] = (model.version, count)
         return answers

@@ -59,6 +59,7 @@ class GroupPerformance(Performance, frozen=True, kw_only=True):
 
     status: Verdict
     alarm: Alarm | None = None
+    ended_alarm: datetime | None = None
 
 
 class ShadowComparison(Struct, frozen=True):
@@ -89,6 +90,8 @@ class LivePerformance(Struct, frozen=True):
         The verdict of the sequential test on all outcomes up to `until`, of which there are `judged`.
     alarm : Alarm or None
         What has changed, as `code`, and `since` when.
+    ended_alarm : datetime or None
+        With a sound model, when an alarm was raised in the period and has ended since.
     answers, answered_patients : int
         How many answers the period holds, with and without an outcome, and for how many patients.
     versions : dict
@@ -124,6 +127,7 @@ class LivePerformance(Struct, frozen=True):
     time: datetime | None = None
     status: Verdict = "too_few"
     alarm: Alarm | None = None
+    ended_alarm: datetime | None = None
     judged: int = 0
     minimum_patients: int = MIN_PATIENTS
     last_scored: datetime | None = None

@@ -16,6 +16,7 @@ from abslope_service.cli.evaluate import evaluate
 from abslope_service.cli.feed import feed
 from abslope_service.cli.inspect import inspect
 from abslope_service.cli.keys import keys
+from abslope_service.cli.ledger import ledger
 from abslope_service.cli.models import models
 from abslope_service.cli.outcomes import outcomes
 from abslope_service.cli.predict import predict
@@ -57,6 +58,7 @@ def options(
 for command in (inspect, train, predict, serve, feed, evaluate, validate, retrain, outcomes, cohort, study):
     app.command()(command)
 app.add_typer(models, name="models")
+app.add_typer(ledger, name="ledger")
 app.add_typer(keys, name="keys")
 
 

@@ -22,7 +22,7 @@ from abslope.evaluation.live import (
 from abslope.evaluation.performance import Performance, measure_performance
 from abslope.model.results import ModelLabel
 from abslope.scoring.metrics import AnsweredRows, covered
-from abslope.scoring.sequential import current_alarm, outcome_scores
+from abslope.scoring.sequential import current_alarm, first_alarm, outcome_scores
 from abslope.scoring.uncertainty import PatientPool
 from abslope.wording import counted
 from abslope_service.ledger.database import Database
@@ -153,19 +153,23 @@ def _measure(rows: ScoredRows) -> Performance:
 
 
 def _figures(scored: ScoredRows, judged: ScoredRows) -> dict[str, Any]:
-    """Measure `scored`, and give the verdict on `judged`. A second test must not contradict that verdict."""
+    """Measure `scored`, and give the one verdict on `judged`, of which `scored` is the end."""
     figures, table = asdict(_measure(scored)), judged.table
-    change = current_alarm(outcome_scores(*table[TRUTH:RISKS]), table[LEVEL])
-    if change is None and len(judged) >= MIN_PATIENTS:
-        return figures | {"status": "sound", "cautions": []}
-    if change is None:
+    scores = outcome_scores(*table[TRUTH:RISKS])
+    if change := current_alarm(scores, table[LEVEL]):
+        errors = table[PREDICTION, change.start :] - table[TRUTH, change.start :]
+        since, raised = map(_instant, table[TIME, [change.start, change.raised]])
+        caution = f"Since {since:%Y-%m-%d}, {_ALARMS[change.code]}."
+        alarm = Alarm(change.code, since, raised, len(errors), float(errors.mean()))
+        return figures | {"status": "alarm", "alarm": alarm, "cautions": [caution, *figures["cautions"]]}
+    if len(judged) < MIN_PATIENTS:
         caution = f"With only {counted(len(judged), 'patient')}, the model cannot be judged yet."
         return figures | {"status": "too_few", "cautions": [caution]}
-    errors = table[PREDICTION, change.start :] - table[TRUTH, change.start :]
-    since, raised = map(_instant, table[TIME, [change.start, change.raised]])
-    caution = f"Since {since:%Y-%m-%d}, {_ALARMS[change.code]}."
-    alarm = Alarm(change.code, since, raised, len(errors), float(errors.mean()))
-    return figures | {"status": "alarm", "alarm": alarm, "cautions": [caution, *figures["cautions"]]}
+    if (position := first_alarm(scores[len(judged) - len(scored) :], scored.table[LEVEL])) is None:
+        return figures | {"status": "sound", "cautions": []}
+    raised = _instant(scored.table[TIME, position])
+    caution = f"An alarm of {raised:%Y-%m-%d} has ended, but its patients are in these figures."
+    return figures | {"status": "sound", "ended_alarm": raised, "cautions": [caution]}
 
 
 def _series(rows: ScoredRows) -> Iterator[SeriesPoint]:

@@ -55,20 +55,14 @@ MAX_CALLS = 32
 
 
 class Ledger:
-    def __init__(
-        self,
-        settings: Settings,
-        metrics: Metrics,
-        drift: DriftMonitor | None = None,
-        run: Runner | None = None,
-    ) -> None:
+    def __init__(self, settings: Settings, metrics: Metrics, drift: DriftMonitor, run: Runner) -> None:
         """`run` calls a function in the thread in which the shadow computes."""
         self._settings = settings
         self._metrics = metrics
         self._database = Database(settings)
         self._repository = Repository(self._database)
         self._shadowing: asyncio.Task[None] | None = None
-        self._shadow = Shadow(metrics, self._keep_shadow_answers, run or _in_thread)
+        self._shadow = Shadow(metrics, self._keep_shadow_answers, run)
         self._drift, self._name = drift, secrets.token_hex(4)
         self._unsaved: dict[float, tuple[str, Block]] = {}
         self._reading_drift: tuple[str, asyncio.Future[list[Block]]] | None = None
@@ -91,27 +85,23 @@ class Ledger:
         model: Model,
         ids: Sequence[str | None],
         figures: Sequence[list[float]],
-        *,
-        caller: str | None = None,
-        shadow: Model | None = None,
-        records: Records = (),
-        options: PredictOptions | None = None,
+        caller: str,
+        shadow: Model | None,
+        records: Records,
+        options: PredictOptions,
     ) -> None:
         """Queue the answers that have an id and figures, and their records for the shadow."""
         named: Any = ids
         if not (all(ids) and all(figures)):
             rows = [row for row, each in enumerate(ids) if each and figures[row]]
             named, figures = [ids[row] for row in rows], [figures[row] for row in rows]
-            records = [records[row] for row in rows] if shadow else ()
-        now, kept = (
-            microseconds(time.time()),
-            max(0, min(len(named), self._settings.ledger_queue - self._queued)),
-        )
+            records = [records[row] for row in rows]
+        kept, now = min(len(named), self._settings.ledger_queue - self._queued), microseconds(time.time())
         times = range(now - kept + 1, now + 1)
         for start in range(0, kept, STATEMENT_ROWS):
             part = slice(start, min(kept, start + STATEMENT_ROWS))
-            self._queue.append(Answers(model, named[part], times[part], figures[part], caller or ""))
-            if shadow and options:
+            self._queue.append(Answers(model, named[part], times[part], figures[part], caller))
+            if shadow:
                 self._shadow.add(shadow, self._queue[-1], records[part], options)
         self._queued += kept
         if kept < len(named):
@@ -200,8 +190,6 @@ class Ledger:
 
     async def drift_of_others(self, model: Model) -> list[Block] | None:
         """Return the drift counts of other replicas and of earlier runs, or None if they cannot be read."""
-        if not self._drift:
-            return None
         # A database that hangs must not gather threads, so one reading at a time is under way.
         if self._reading_drift is None or self._reading_drift[1].done():
             read = partial(self._repository.drift_of_others, self._drift.server, model.version)
@@ -209,11 +197,8 @@ class Ledger:
             self._reading_drift[1].add_done_callback(self._forget)
         version, reading = self._reading_drift
         await asyncio.wait([reading], timeout=SCRAPE_SECONDS)
-        return (
-            reading.result()
-            if version == model.version and reading.done() and not reading.exception()
-            else None
-        )
+        is_read = version == model.version and reading.done() and not reading.exception()
+        return reading.result() if is_read else None
 
     def state_gauges(self) -> Iterator[Metric]:
         yield gauge("ledger_up", "1 while the ledger can be written.", not self._failing)
@@ -260,9 +245,9 @@ class Ledger:
         return more
 
     async def _save_drift(self) -> None:
-        if self._drift and (closed := self._drift.close_block()):
+        if closed := self._drift.close_block():
             self._unsaved[closed[1].first] = closed
-        if self._drift and self._unsaved:
+        if self._unsaved:
             writer = f"{self._drift.server} {self._name}"
             save = partial(self._repository.save_drift, writer, list(self._unsaved.values()))
             await self._watched(self._in_turn(self._writing, save))

@@ -162,9 +162,7 @@ class DriftReport(Struct):
 class DriftMonitor:
     """Used on the event loop only. Rows wait there for `SHARE_SECONDS` at most, then become counts."""
 
-    def __init__(self, settings: Settings | float, shared: Path | None) -> None:
-        if not isinstance(settings, Settings):
-            settings = Settings(drift_window_hours=settings)
+    def __init__(self, settings: Settings, shared: Path | None) -> None:
         self.server = shared.name if shared else secrets.token_hex(8)
         """A name for this run of the server, which all its workers share."""
         self._window_hours = settings.drift_window_hours

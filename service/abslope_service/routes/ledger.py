@@ -17,7 +17,7 @@ from abslope_service.protocols.outcomes import (
     read_query,
     receipt,
 )
-from abslope_service.routes.replies import NEEDS_KEY, TEXT, json_reply, replies, schema_of, takes
+from abslope_service.routes.replies import EXAMPLE_ID, NEEDS_KEY, TEXT, json_reply, replies, schema_of, takes
 from abslope_service.web.problems import Refusal
 
 if TYPE_CHECKING:
@@ -44,8 +44,8 @@ _PARAMETERS = [
     "/v1/outcomes",
     summary="Report true values",
     operation_id="outcomes",
-    responses=replies(OutcomeReceipt, 400, 401, 404, 408, 413, 415, 422, 503),
-    openapi_extra=takes(schema_of(TrueValues), {"outcomes": [{"id": "a1", "value": 88}]}),
+    responses=replies(OutcomeReceipt, 400, 401, 403, 404, 408, 413, 415, 422, 503),
+    openapi_extra=takes(schema_of(TrueValues), {"outcomes": [{"id": EXAMPLE_ID, "value": 88}]}),
 )
 async def outcomes(request: Request) -> Response:
     """One outcome counts for an id. Sending it again changes nothing, and another value or time corrects it.
@@ -54,25 +54,25 @@ async def outcomes(request: Request) -> Response:
     and is scored against the last answer for that id before its time. The reply comes once all are stored.
     """
     gateway = gateway_of(request)
-    gateway.authorise(request)
+    sender = gateway.authorise(request, "outcomes")
     ledger, model = _ledger(gateway), gateway.model()
     from abslope_service.ledger.entries import Outcome
 
     body = await gateway.read_body(request)
     read = partial(read_outcomes, body, Field(model.schema.target), gateway.settings.max_records)
-    given, warnings = await gateway.offload(len(body), read)
+    given, warnings = await gateway.run(request, len(body), read)
     entries = [
         Outcome(each.id, each.value, each.time.timestamp() if each.time else None, "replacement")
         for each in given
     ]
-    return json_reply(receipt(given, await ledger.add_outcomes(entries, model, ""), warnings))
+    return json_reply(receipt(given, await ledger.add_outcomes(entries, model, sender), warnings))
 
 
 @router.get(
     "/v1/performance",
     summary="Score the answers against the true values",
     operation_id="performance",
-    responses=replies(LivePerformance, 401, 404, 422, 503),
+    responses=replies(LivePerformance, 401, 403, 404, 422, 503),
     openapi_extra=NEEDS_KEY | {"parameters": _PARAMETERS},
 )
 async def performance(request: Request) -> Response:
@@ -80,12 +80,12 @@ async def performance(request: Request) -> Response:
     and calibration over the answers of a period.
     """
     gateway = gateway_of(request)
-    gateway.authorise(request)
+    gateway.authorise(request, "monitor")
     ledger, live = _ledger(gateway), gateway.model()
     from abslope_service.ledger.performance import Question
 
     question = Question(*read_query(request.query_params.multi_items(), live.version))
-    reply = to_builtins((await ledger.score(live, None, question)).report)
+    reply = to_builtins((await ledger.score(live, gateway.source.shadow, question)).report)
     if not question.by:
         del reply["groups"]
     return json_reply(reply)

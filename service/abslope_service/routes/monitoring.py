@@ -8,7 +8,6 @@ from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 from abslope.model.model import Model
 from abslope_service.gateway import Gateway, gateway_of
 from abslope_service.monitoring.drift import DriftReport, drift_gauges
-from abslope_service.monitoring.metrics import model_gauges
 from abslope_service.monitoring.retraining import store_gauges
 from abslope_service.monitoring.shared import settle
 from abslope_service.routes.replies import NEEDS_KEY, json_reply, replies
@@ -48,9 +47,8 @@ async def metrics(request: Request) -> Response:
     """
     gateway = gateway_of(request)
     await settle(gateway.shared)
-    model, admitted = gateway.source.model, gateway.admits(request)
-    gauges = list(model_gauges(model, refused=gateway.source.problem is not None, named=admitted))
-    if model and admitted:
+    model, gauges = gateway.source.model, await gateway.state_gauges(request)
+    if model and gateway.admits(request, "monitor"):
         gauges += drift_gauges(await _drift(gateway, model))
         gauges += await gateway.ledger.performance_gauges(model) if gateway.ledger else []
     if gateway.ledger:
@@ -64,7 +62,7 @@ async def metrics(request: Request) -> Response:
     "/v1/drift",
     summary="Compare recent inputs with the training data",
     operation_id="drift",
-    responses=replies(DriftReport, 401, 503),
+    responses=replies(DriftReport, 401, 403, 503),
     openapi_extra=NEEDS_KEY,
 )
 async def drift(request: Request) -> Response:
@@ -72,7 +70,7 @@ async def drift(request: Request) -> Response:
     population stability index (`psi`) over the training table's bins.
     """
     gateway = gateway_of(request)
-    gateway.authorise(request)
+    gateway.authorise(request, "monitor")
     await settle(gateway.shared)
     return json_reply(await _drift(gateway, gateway.model()))
 
