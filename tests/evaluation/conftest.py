@@ -10,6 +10,8 @@ from abslope.data.loading import load_dataset
 from abslope.evaluation.plan import EvaluationOptions, make_plan
 from abslope.evaluation.run import run_evaluation
 from abslope.training.options import TrainOptions
+from abslope.training.train import train_model
+from evaluation import hospital
 
 TARGET = "<i>$a$</i>"
 SCHEMA = f"""
@@ -22,6 +24,11 @@ maximum = 100
 name = "{TARGET}"
 unit = '$\\nosuch$ <u>'
 """
+
+
+@pytest.fixture(scope="session")
+def model():
+    return train_model(hospital.patients(0, 2000), schema=hospital.SCHEMA, transform="none", **hospital.QUIET)
 
 
 @pytest.fixture(scope="session")

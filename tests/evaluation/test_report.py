@@ -28,10 +28,9 @@ def figure_texts(page):
 
 
 def test_users_text_stays_text_in_the_figures(page):
-    calibration, _, _, forest, curves, boxes, _ = figure_texts(page)
-    assert "|<b>x</b>|" in forest and "|<b>x</b>|" in curves
-    assert "|<i>$a$</i>|" in calibration
-    assert "$\\nosuch$ <u>|" in boxes
+    texts = figure_texts(page)
+    assert sum("|<b>x</b>|" in text for text in texts) == 2
+    assert any("|<i>$a$</i>|" in text and "$\\nosuch$ <u>|" in text for text in texts)
 
 
 def test_no_cell_reaches_the_report_or_the_json(ward, page):
@@ -68,7 +67,7 @@ def test_in_a_browser(page, tab, audit, tmp_path):
         .startswith("The model explains much of the variation in <i>$a$</i>")
     )
     assert "age × <b>x</b>" in tab.locator("#stability").inner_text()
-    assert tab.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 7
+    assert set(tab.evaluate("[...document.images].map(image => image.naturalWidth > 0)")) == {True}
     assert tab.evaluate("[...document.links].every(link => document.querySelector(link.hash))")
     items = " ".join(tab.locator("#tripod th strong").all_inner_texts())
     assert set(map(int, re.findall(r"\d+", items))) == set(range(1, 28))
@@ -87,16 +86,19 @@ def test_in_a_browser(page, tab, audit, tmp_path):
     ],
 )
 def test_the_headline_claims_no_more_than_the_interval_allows(ward, explained, words):
-    assert words in judge(replace(ward.result, explained=explained)).headline
+    assert words in judge(replace(ward.result, explained=explained, risks=[])).headline
 
 
-def test_the_headline_speaks_for_the_risks_only_if_all_are_sound(ward):
-    def headline(**changes):
-        risks = [*ward.result.risks[:2], replace(ward.result.risks[2], **changes)]
-        return judge(replace(ward.result, risks=risks)).headline
+def test_risks_that_rank_lead_the_headline_though_little_is_explained(ward):
+    def headline(auc):
+        risks = [replace(risk, auc=risk.auc and auc) for risk in ward.result.risks]
+        return judge(replace(ward.result, risks=risks, explained=IntervalEstimate(0.05, -0.1, 0.2))).headline
 
-    assert headline(auc=IntervalEstimate(0.65, 0.6, 0.7)).endswith("Its risks rank patients weakly.")
-    assert "risks" not in headline(auc=IntervalEstimate(0.65, 0.45, 0.8))
+    assert headline(IntervalEstimate(0.8, 0.7, 0.9)).startswith(
+        "The model’s risks rank patients well (AUC 0.80"
+    )
+    assert "rank patients weakly" in headline(IntervalEstimate(0.65, 0.6, 0.7))
+    assert "has not been shown" in headline(IntervalEstimate(0.65, 0.45, 0.8))
 
 
 def test_figures_keep_the_precision_of_their_scale():
@@ -133,4 +135,4 @@ def test_columns_that_cannot_be_told_apart_share_a_credible_set():
     assert re.search(r"<li>(left, right|right, left): (1\.00|0\.9)", page)
     for name, chance in chances.items():
         assert 0.2 < chance < 0.9
-        assert f"<td>{chance:.2f}</td>" in page or f"{name} ({chance:.2f})" in page
+        assert f">{chance:.2f}</td>" in page or f"{name} ({chance:.2f})" in page

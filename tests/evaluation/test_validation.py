@@ -7,42 +7,13 @@ from types import SimpleNamespace
 
 import msgspec
 import numpy as np
-import pandas as pd
 import pytest
 from sklearn import metrics
 
 import abslope
 from abslope.evaluation.results import LEVELS
+from evaluation.hospital import QUIET, SCHEMA, patients
 from support import ROOT
-
-SCHEMA = abslope.Schema(
-    abslope.Variable("count"),
-    (
-        abslope.Variable("age"),
-        abslope.Variable("lactate", aliases=("lac",)),
-        abslope.Variable("site", kind="category", levels=("north", "south", "<b>west</b>")),
-    ),
-    thresholds=(20.0, 150.0),
-)
-QUIET = {"progress": lambda _: None}
-
-
-def patients(seed, rows=900):
-    rng = np.random.default_rng(seed)
-    age, lactate, noise = rng.normal(size=(3, rows))
-    return pd.DataFrame(
-        {
-            "age": (50 + 10 * age).round(4),
-            "lactate": np.where(rng.random(rows) < 0.3, np.nan, (5 + lactate).round(4)),
-            "site": rng.choice(SCHEMA.variables[2].levels, rows),
-            "count": (200 - 25 * age - 30 * lactate + 25 * noise).round(4),
-        }
-    )
-
-
-@pytest.fixture(scope="module")
-def model():
-    return abslope.train_model(patients(0, 2000), schema=SCHEMA, transform="none", **QUIET)
 
 
 @pytest.fixture
@@ -210,7 +181,7 @@ def test_the_page_in_a_browser(abslope_command, files, tab, audit):
     assert tab.locator("script, b").count() == 0
     assert "<b>west</b>" in tab.locator("#groups").inner_text()
     assert "Sensitivity" in tab.locator("#risks").inner_text()
-    assert tab.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 3
+    assert tab.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 4
     assert tab.evaluate("[...document.links].every(link => document.querySelector(link.hash))")
     tab.set_viewport_size({"width": 390, "height": 800})
     audit()

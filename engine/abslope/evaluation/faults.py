@@ -12,7 +12,8 @@ from abslope.scoring.results import MAIN_LEVEL
 
 OVERALL = Tolerance(bias=0.2, coverage=0.04, over_coverage=0.06, risk=0.2, slope=0.3, additive=False)
 _IN_A_GROUP = Tolerance(bias=0.3, coverage=0.07, over_coverage=1, risk=1 / 3, additive=False)
-_FALSE_ALARMS = 0.02
+_FALSE_ALARMS = 0.005
+"""The share of sound models in which chance may single out one of a column's groups."""
 
 
 def group_tolerance(checks: int) -> Tolerance:

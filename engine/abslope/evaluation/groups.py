@@ -1,8 +1,9 @@
 """The patients of a table in groups: their typical values, and the model's scores among them."""
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from difflib import get_close_matches
 from itertools import pairwise
 
 import numpy as np
@@ -11,9 +12,8 @@ from abslope.arrays import Bools, Floats, Ints
 from abslope.data.dataset import Dataset, distinct_rows
 from abslope.errors import InputError, LimitError
 from abslope.evaluation.faults import group_tolerance
-from abslope.evaluation.results import GroupScore, Subgroups, TableSummary, VariableSummary
+from abslope.evaluation.results import BY_PREDICTION, GroupScore, Subgroups, TableSummary, VariableSummary
 from abslope.schema.names import NameIndex, fold
-from abslope.schema.records import RecordReader
 from abslope.schema.variables import Schema, Variable
 from abslope.scoring.answering import column_owners
 from abslope.scoring.calibration import Tolerance, calibration_problems
@@ -22,7 +22,7 @@ from abslope.scoring.results import MAIN_LEVEL, MIN_GROUP
 from abslope.scoring.uncertainty import PatientPool
 from abslope.wording import quoted, shown
 
-DEMOGRAPHICS = {"age", "sex", "sexe", "gender", "genre", "ethnicity"}
+DEMOGRAPHICS = ("age", "sex", "sexe", "gender", "genre", "ethnicity")
 MAX_GROUPS = 200
 _MOST_NUMBERS_AS_LABELS = 20
 
@@ -35,36 +35,37 @@ def demographics(schema: Schema) -> list[Variable]:
     ]
 
 
-def subgroup_variables(schema: Schema, names: Sequence[str]) -> list[Variable]:
-    """Return the variables named, or the demographic ones if none is."""
+def subgroup_names(dataset: Dataset, names: Sequence[str]) -> list[str]:
+    """Return the columns named, or else the demographic ones, whether or not they are predictors."""
+    index = NameIndex(dataset.schema.variables)
     if not names:
-        return demographics(schema)
-    reader = RecordReader(schema)
-    variables = list(dict.fromkeys(reader.resolve(name) for name in names))
-    for variable in variables:
-        if variable not in schema.variables:
-            message = f"{variable.name} only feeds other variables, so it cannot form subgroups"
-            raise InputError(message, field="subgroup")
-    return variables
+        names = [variable.name for variable in demographics(dataset.schema)]
+    return list(dict.fromkeys(found.name if (found := index.find(name)) else name for name in names))
 
 
-def group_rows(dataset: Dataset, name: str) -> dict[str, Bools]:
+def group_rows(dataset: Dataset, name: str, field: str = "by") -> dict[str, Bools]:
     """Divide the rows by a column: a measured variable into thirds, and any other by its labels.
 
-    A label of few patients could name them, so such labels are joined.
+    A label of few patients could name them, so such labels are joined. `field` is the option, for an error.
     """
     pool, variable = (
         PatientPool.of(len(dataset.y), dataset.patients),
         NameIndex(dataset.schema.variables).find(name),
     )
-    labels = dataset.groups
+    labels = None if field == "subgroup" else dataset.groups
     if variable:
         values = variable_values(dataset)[:, dataset.schema.variables.index(variable)]
         if variable.kind != "number" or len(np.unique(values)) > _MOST_NUMBERS_AS_LABELS:
             return {label: rows for label, rows in _divide(variable, values, pool) if rows.any()}
         labels = np.array(["" if np.isnan(value) else f"{value:g}" for value in values.tolist()])
     if labels is None:
-        raise InputError(f"this Dataset has no variable {quoted(name)}: read it with group={quoted(name)}")
+        near = get_close_matches(name, [each.name for each in dataset.schema.variables], 1)
+        hint = (
+            f"the nearest known name is {quoted(near[0])}"
+            if near
+            else "a Dataset keeps those named in aside="
+        )
+        raise InputError(f"the table has no column {quoted(name)} to group by; {hint}", field=field)
     distinct, places = np.unique(labels, return_inverse=True)
     sizes = np.bincount(np.unique(np.column_stack([places, pool.patients]), axis=0)[:, 0])
     named = np.flatnonzero((sizes >= MIN_GROUP) & (distinct != ""))
@@ -83,18 +84,13 @@ def _natural(label: str) -> str:
     return re.sub(r"[0-9]+", lambda digits: digits[0].zfill(20), label.casefold().removeprefix("up to"))
 
 
-def score_subgroups(
-    tested: Dataset, answered: AnsweredRows, variables: Sequence[Variable]
-) -> list[Subgroups]:
-    """Score each variable's groups and three bands of prediction. `tested` has the row of each answer."""
-    values, found = variable_values(tested), []
-    for variable in variables:
-        groups = _divide(variable, values[:, tested.schema.variables.index(variable)], answered.pool)
-        found.append(Subgroups(variable.name, score_groups(answered, groups)))
+def score_subgroups(answered: AnsweredRows, divisions: Mapping[str, Mapping[str, Bools]]) -> list[Subgroups]:
+    """Score the groups of each column, and then three bands of prediction."""
+    found = [Subgroups(name, score_groups(answered, groups.items())) for name, groups in divisions.items()]
     low, high = np.quantile(answered.prediction, [0.1, 0.9])
     lowest, highest = answered.prediction < low, answered.prediction > high
     tenths = {"lowest tenth": lowest, "middle": ~lowest & ~highest, "highest tenth": highest}
-    return [*found, Subgroups("Prediction", score_groups(answered, tenths.items()))]
+    return [*found, Subgroups(BY_PREDICTION, score_groups(answered, tenths.items()))]
 
 
 def score_by_missing(tested: Dataset, answered: AnsweredRows) -> list[GroupScore]:
@@ -182,6 +178,7 @@ def summarise_table(dataset: Dataset) -> TableSummary:
         columns=[column.name for column in dataset.schema.columns],
         audit=dataset.audit,
         patients=None if dataset.patients is None else len(np.unique(dataset.patients)),
+        synthetic=dataset.synthetic,
     )
 
 

@@ -2,11 +2,12 @@
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from abslope.evaluation.results import SelectionCount
 from abslope.scoring.results import LoneReading
 from abslope.scoring.uncertainty import IntervalEstimate
+from abslope.wording import listed
 
 ABSENT = "n/a"
 _SUPERSCRIPTS = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
@@ -52,6 +53,14 @@ def with_span(estimate: IntervalEstimate | None, form: Callable[[float], str]) -
 def after_number(unit: str) -> str:
     """A unit as it follows a figure, space included: " mL", " × 10⁹/L"."""
     return f"\u00a0×\u00a0{typeset(unit)}" if unit.startswith("10^") else f" {typeset(unit)}".rstrip()
+
+
+def in_words(items: Iterable[object], limit: int, last: str = "and") -> str:
+    """List items as a sentence does: "a, b and c". One more than the `limit` is shorter than its count."""
+    words = list(map(str, items))
+    if not 1 < len(words) <= limit + 1:
+        return listed(words, limit)
+    return f"{', '.join(words[:-1])} {last} {words[-1]}"
 
 
 def typeset(unit: str) -> str:

@@ -10,9 +10,9 @@ import numpy as np
 from msgspec import Struct
 
 from abslope.arrays import Floats, Ints
+from abslope.evaluation.conclusions import FEW_PATIENTS, judge_risk
 from abslope.evaluation.faults import OVERALL, as_sentence, describe_fault
 from abslope.evaluation.results import FEW_EVENTS
-from abslope.evaluation.verdict import FEW_PATIENTS, judge_risk
 from abslope.scoring.calibration import check_calibration
 from abslope.scoring.metrics import AnsweredRows, covered, score_risk
 from abslope.scoring.results import RiskScore

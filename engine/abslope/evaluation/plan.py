@@ -10,9 +10,8 @@ from abslope.arrays import Bools, Ints
 from abslope.competitors import METHOD_LABELS
 from abslope.data.dataset import Dataset
 from abslope.errors import InputError, LimitError
-from abslope.evaluation.groups import group_rows, subgroup_variables
+from abslope.evaluation.groups import group_rows, subgroup_names
 from abslope.evaluation.sparse_inputs import MAX_AUDITED_COLUMNS, View, plan_views
-from abslope.schema.variables import Variable
 from abslope.scoring.folds import canonical_order, patient_folds, patient_numbers
 from abslope.scoring.results import MIN_GROUP
 from abslope.scoring.uncertainty import FOLDS
@@ -98,7 +97,7 @@ class EvaluationPlan:
     training: TrainOptions
     splits: int
     rivals: list[Contender]
-    subgroups: list[Variable]
+    subgroups: list[str]
     left_out: list[str]
     """A sentence for each thing that does not run, with the reason."""
     splitter: Splitter
@@ -146,7 +145,9 @@ def make_plan(dataset: Dataset, training: TrainOptions, options: EvaluationOptio
         for form in ((False,) if name in TREES else forms)
         if name != MEAN and (name, form) != (training.method, training.interactions)
     ]
-    subgroups = subgroup_variables(dataset.schema, options.subgroups)
+    subgroups = subgroup_names(scored, options.subgroups)
+    for name in subgroups:
+        group_rows(scored, name, "subgroup")
     if dataset.schema.thresholds and columns > MAX_AUDITED_COLUMNS:
         left_out.append(f"The audit of lone readings, which takes at most {MAX_AUDITED_COLUMNS} columns.")
     return EvaluationPlan(
@@ -172,7 +173,7 @@ def _split(dataset: Dataset, seed: int, options: EvaluationOptions) -> tuple[Spl
     if column is None:
         repeats = range(math.ceil(options.splits / FOLDS))
         return Splitter(patients, seed, [patient_folds(dataset, seed, repeat=each) for each in repeats]), []
-    groups = group_rows(dataset, column)
+    groups = group_rows(dataset, column, "split_by")
     if len(groups) < 2:
         message = (
             f"cannot split by {shown(column)}: it needs two groups, one with at least {MIN_GROUP} patients"

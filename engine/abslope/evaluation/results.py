@@ -21,6 +21,8 @@ FEW_EVENTS = 100
 LEVELS = (0.5, 0.8, 0.9, 0.95)
 HIDDEN_SHARES = (0.2, 0.4, 0.6, 0.8)
 MAX_TERMS = 50
+BY_PREDICTION = "Prediction"
+"""The name of the last division into subgroups, which goes by the prediction and not by a column."""
 
 
 class SelectionCount(Struct, frozen=True):
@@ -115,6 +117,12 @@ class TableSummary(Struct, frozen=True):
     """What reading did to the file."""
     patients: int | None = None
     """None unless the table tells which rows are of one patient."""
+    synthetic: bool | None = None
+    """Whether these rows are simulated. Results of earlier releases do not say."""
+    suspect_units: dict[str, str] = {}
+    """The columns whose values are far from a model's own, with any unit that would explain it."""
+    renames: list[str] = []
+    """The `--rename` options that would probably give a column to an input that found none."""
 
     @property
     def repeats_patients(self) -> bool:
@@ -190,6 +198,11 @@ class Evaluation(Struct, frozen=True):
     checks: list[CalibrationCheck] = []
 
     @property
+    def by(self) -> list[Subgroups]:
+        """`split_by` as a list, as a validation has it."""
+        return [self.split_by] if self.split_by else []
+
+    @property
     def rmse(self) -> float:
         """The model's root mean squared error on the test rows."""
         return self.methods[0].rmse.value
@@ -233,6 +246,12 @@ class ValidationDetails(Struct, frozen=True):
     model: ModelCard
     schema: Schema
     checks: list[CalibrationCheck] = []
+    also_by: list[Subgroups] = []
+    """The groups of each `by` column after the first, which is `split_by`."""
+
+    @property
+    def by(self) -> list[Subgroups]:
+        return [self.split_by, *self.also_by] if self.split_by else []
 
     @property
     def rmse(self) -> float:

@@ -12,6 +12,7 @@ from abslope.errors import AbslopeError, InputError
 from abslope.evaluation.faults import OVERALL
 from abslope.evaluation.groups import (
     as_names,
+    group_rows,
     score_by_missing,
     score_groups,
     score_subgroups,
@@ -83,7 +84,7 @@ def evaluate(
         Whether to run the linear methods both with and without second-order terms; by default as the
         table's size allows.
     subgroups : list of str
-        The variables to score by; by default age and sex, where the table has them.
+        The columns to score by, predictors or not; by default age and sex, where the table has them.
     split_by : str, optional
         A column such as the centre or the year. Each of its groups is left out in turn, in the place of
         random splits.
@@ -147,7 +148,8 @@ def run_evaluation(
     run([PlannedFit(plan), *(PlannedFit(plan, split, rival) for rival in plan.rivals for split in splits)])
     card = cast(ModelCard, done[None, None])
     # The form is chosen once: choosing between two adds little optimism, and it is the costly step.
-    chosen = replace(plan, training=replace(plan.training, form=card.form))
+    form = plan.training.form if plan.training.sources else card.form
+    chosen = replace(plan, training=replace(plan.training, form=form))
     run([PlannedFit(chosen, split) for split in splits])
     rivals, failures = _separate_failures(
         {rival: [done[rival, split] for split in splits] for rival in plan.rivals}
@@ -180,8 +182,12 @@ def _gather(
         contenders[plan.model] = linear
     expected_alone = np.sum([result.expected_alone for result in results], axis=0)
     groups = ((label, splits == split) for split, label in enumerate(plan.split_labels))
+    subgroups = {
+        name: {label: members[rows] for label, members in group_rows(dataset, name).items()}
+        for name in plan.subgroups
+    }
     return Evaluation(
-        synthetic=dataset.synthetic,
+        synthetic=dataset.synthetic or card.synthetic,
         splits=plan.splits,
         tested=pool.count(),
         explained=answered.explained(),
@@ -193,7 +199,7 @@ def _gather(
         by_missing=score_by_missing(tested, answered),
         hidden_shares=HIDDEN_SHARES,
         coverage_hidden=[each.coverage(MAIN_LEVEL).observed.value for each in hidden],
-        subgroups=score_subgroups(tested, answered, plan.subgroups),
+        subgroups=score_subgroups(answered, subgroups),
         transforms=dict(Counter(result.transform for result in results).most_common()),
         table=summarise_table(dataset),
         model=card,

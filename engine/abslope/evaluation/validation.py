@@ -8,12 +8,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from msgspec import field
 from msgspec.structs import asdict
 
+from abslope.data.compatibility import as_read_by, target_change, unit_changes
 from abslope.data.dataset import Dataset
 from abslope.data.loading import load_for_model
 from abslope.errors import InputError
-from abslope.evaluation.compatibility import as_read_by, target_change, unit_changes
 from abslope.evaluation.faults import OVERALL
 from abslope.evaluation.groups import (
     as_names,
@@ -21,17 +22,17 @@ from abslope.evaluation.groups import (
     score_by_missing,
     score_groups,
     score_subgroups,
-    subgroup_variables,
+    subgroup_names,
     summarise_table,
     variable_values,
 )
 from abslope.evaluation.performance import Performance, summarise
 from abslope.evaluation.results import LEVELS, Subgroups, ValidationDetails
 from abslope.evaluation.sparse_inputs import expect_alone_if_affordable, plan_views
-from abslope.evaluation.verdict import Verdict, judge_validation
+from abslope.evaluation.verdict import Verdict, judge
 from abslope.model.model import Model, load_model
 from abslope.model.results import ModelLabel
-from abslope.schema.names import NameIndex
+from abslope.schema.names import NameIndex, fold
 from abslope.scoring.answering import answer_rows
 from abslope.scoring.calibration import check_calibration
 from abslope.scoring.lone_readings import audit_lone_readings
@@ -57,13 +58,15 @@ class ExternalValidation(Performance, frozen=True, kw_only=True):
     synthetic : bool
         Whether the model or the table is synthetic.
     verdict : Verdict
-        A `headline` and `findings` in plain words.
+        A `headline`, a `summary` and `findings` in plain words, and the `next_step`.
     by : str or None
-        The column that forms the groups.
+        The first column that forms groups.
     groups : dict of Performance
         By label. A group of fewer than 10 patients is only counted.
     details : ValidationDetails
         The report's curves, cut-offs and subgroups.
+    groups_by : dict
+        For each `by` column, its groups as in `groups`.
     """
 
     model: ModelLabel
@@ -72,6 +75,7 @@ class ExternalValidation(Performance, frozen=True, kw_only=True):
     by: str | None
     groups: dict[str, Performance]
     details: ValidationDetails
+    groups_by: dict[str, dict[str, Performance]] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         return ("<SYNTHETIC " if self.synthetic else "<") + Performance.__repr__(self)[1:]
@@ -81,7 +85,7 @@ def validate(
     model: Model | str | os.PathLike[str],
     data: "Data",
     *,
-    by: str | None = None,
+    by: str | Iterable[str] | None = None,
     subgroups: Iterable[str] = (),
     known: Iterable[str] = (),
     progress: Callable[[str], None] | None = None,
@@ -95,17 +99,17 @@ def validate(
         A model, its file, or a store, whose live version is taken. It is not refitted.
     data : DataFrame, path or Dataset
         With the true values. It is read by the model's own names, units and codes for missing.
-    by : str, optional
-        A column such as the centre or the year, whose groups are also scored one by one.
+    by : str or list of str, optional
+        Columns such as the centre or the year, whose groups are also scored one by one.
     subgroups : list of str
-        The model's variables to score by in the report; by default age and sex, where it has them.
+        The columns to score by in the report, predictors or not; by default age and sex.
     known : list of str
         The inputs that callers have early on, for a view in which only those are known.
     progress : callable, optional
         Gets a line for each note, as `print` would. Without it, they come as one warning.
     **reading
-        `target`, if the true values stand under another name; `ignore`, `missing`, `patient` and `sheet`,
-        as for `load_dataset`.
+        `target`, if the true values stand under another name; and the keywords of `load_dataset`
+        that say how to read a table, such as `rename`, `unit`, `where` and `patient`.
 
     Returns
     -------
@@ -121,21 +125,22 @@ def validate(
     (1000, 0.9, ['50', '100', '150'])
     """
     model = model if isinstance(model, Model) else _load(Path(model))
-    variables, views = (
-        subgroup_variables(model.schema, as_names(subgroups)),
-        plan_views(model.schema, as_names(known)),
-    )
-    table = _without_wild_targets(_read(model, data, by, reading))
+    columns, named, views = as_names(by or ()), as_names(subgroups), plan_views(model.schema, as_names(known))
+    table = _without_wild_targets(_read(model, data, columns[:1], reading))
     if progress:
         for notice in table.notices:
             progress(f"{'warning' if notice in table.doubts else 'note'}: {notice}")
     elif table.notices:
         warnings.warn("\n".join(table.notices), stacklevel=2)
-    groups = {} if by is None else group_rows(table, by)
+    groups = {name: group_rows(table, name) for name in columns}
+    scored = [fold(name) for name in columns]
+    others = [name for name in subgroup_names(table, named) if fold(name) not in scored]
+    divisions = {name: group_rows(table, name, "subgroup") for name in others}
 
     answered, rows = answer_rows(model, table, LEVELS), len(table.y)
     errors, risks = answered.prediction - table.y, answered.risk_scores()
     sample = table.take(np.sort(np.random.default_rng(0).permutation(rows)[:_MOST_ROWS_IN_VIEWS]))
+    by_column = [Subgroups(name, score_groups(answered, each.items())) for name, each in groups.items()]
     details = ValidationDetails(
         synthetic=model.synthetic or table.synthetic,
         tested=answered.pool.count(),
@@ -152,21 +157,27 @@ def validate(
         lone_readings=audit_lone_readings(
             table, expect_alone_if_affordable(model, table, np.ones(rows, bool)), np.ones(rows, np.int64)
         ),
-        split_by=None if by is None else Subgroups(by, score_groups(answered, groups.items())),
-        subgroups=score_subgroups(table, answered, variables),
+        split_by=by_column[0] if by_column else None,
+        subgroups=score_subgroups(answered, divisions),
         is_training_table=_is_training_table(model, table),
         table=summarise_table(table),
         model=model.describe(),
         schema=model.schema,
         checks=check_calibration(answered, OVERALL),
+        also_by=by_column[1:],
     )
+    groups_by = {
+        name: {label: _of_group(model, answered.take(members)) for label, members in each.items()}
+        for name, each in groups.items()
+    }
     return ExternalValidation(
         **asdict(summarise(answered, model.risk_names)),
         model=model.label,
         synthetic=details.synthetic,
-        verdict=judge_validation(details),
-        by=by,
-        groups={label: _of_group(model, answered.take(members)) for label, members in groups.items()},
+        verdict=judge(details),
+        by=columns[0] if columns else None,
+        groups=groups_by[columns[0]] if columns else {},
+        groups_by=groups_by,
         details=details,
     )
 
@@ -180,14 +191,14 @@ def _load(path: Path) -> Model:
     return store.load(live)
 
 
-def _read(model: Model, data: "Data", by: str | None, reading: dict[str, Any]) -> Dataset:
+def _read(model: Model, data: "Data", aside: tuple[str, ...], reading: dict[str, Any]) -> Dataset:
     keywords = ("target", "ignore", "missing", "patient", "sheet")
     if unknown := reading.keys() - set(keywords):
         raise InputError(
             f"unknown keyword {min(unknown)!r}; those of reading are {listed(keywords)}", field=min(unknown)
         )
     if not isinstance(data, Dataset):
-        group = None if by is None or NameIndex(model.schema.variables).find(by) else by
+        group = next((name for name in aside if not NameIndex(model.schema.variables).find(name)), None)
         rule_set = model.reader.relations.rule_set
         return load_for_model(data, model.schema, group=group, rule_set=rule_set, **reading)
     if reading:

@@ -1,330 +1,292 @@
-"""A report's conclusions in plain words. They describe the model and never advise on care."""
+"""A report's first page: the headline, and the answers to a clinical lead's six questions.
 
-from collections.abc import Sequence
+They describe the model and say what to do with it. They never advise on care.
+"""
+
+import math
 from functools import partial
+from typing import Literal
 
 from msgspec import Struct
 
+from abslope.data.notes import option
+from abslope.evaluation import conclusions
+from abslope.evaluation.conclusions import EXPLAINED, RANKING, Conclusion, grade, in_group
 from abslope.evaluation.faults import as_sentence, describe_fault
-from abslope.evaluation.notation import (
-    after_number,
-    lone_group_label,
-    number,
-    percent,
-    span,
-    two_decimals,
-    with_span,
-)
-from abslope.evaluation.results import (
-    FEW_EVENTS,
-    HIDDEN_SHARES,
-    Assessment,
-    Evaluation,
-    MethodScore,
-    Subgroups,
-    ValidationDetails,
-)
+from abslope.evaluation.notation import after_number, in_words, percent, span, two_decimals, typeset
+from abslope.evaluation.results import FEW_EVENTS, Assessment, Evaluation
+from abslope.scoring import sample_size
 from abslope.scoring.calibration import CalibrationCheck
-from abslope.scoring.results import MAIN_LEVEL, Coverage, LoneReading, RiskScore
-from abslope.wording import counted, listed
+from abslope.scoring.lone_readings import audited_threshold
+from abslope.scoring.results import MAIN_LEVEL, RiskScore
+from abslope.wording import counted, listed, shown
 
-EXPLAINED = ((0.25, "little"), (0.5, "a modest part"), (0.75, "much"), (float("inf"), "most"))
-RANKING = ((0.7, "weakly"), (0.8, "fairly well"), (0.9, "well"), (float("inf"), "very well"))
-FEW_PATIENTS = 200
-STEADY = 0.8
-REPEATED_TOLERANCE = 0.01
-TERMS_NAMED = 8
-GROUPS_NAMED = 4
-
-
-class Conclusion(Struct, frozen=True):
-    topic: str
-    text: str
-    caution: bool = False
+NextStep = Literal["use", "update", "gather", "check_table"]
+_NAMED = 2
+"""The first page names this many faults of a kind, and the appendix has the rest."""
+_STANDS_OUT = 1.3
+"""A group leads the headline only if its fault is this many times that of all patients."""
+_UPDATE = "abslope train TABLE --from MODEL"
+_GRAVEST_FIRST = ("bias", "risk", "slope", "coverage")
 
 
 class Verdict(Struct, frozen=True):
     headline: str
     findings: list[Conclusion]
+    """The details, which a report has in its appendix."""
+    summary: list[Conclusion] = []
+    """The first page: purpose, patients, discrimination, calibration, failures and the next step."""
+    next_step: NextStep | None = None
+    calibrated: bool | None = None
+    """False if the headline names a fault of calibration, overall or in a group."""
 
 
-def judge(result: Evaluation) -> Verdict:
-    conclusions = [
-        _accuracy(result, "For patients it had not seen"),
-        _intervals(result),
-        *(judge_risk(risk, result.tested, result.checks) for risk in result.risks),
-        *_sparse_inputs(result),
-        *_between_groups(result, "Each {} left out"),
-        _variables(result),
-        *_alternatives(result),
-        _missing(result),
-        *_weak_groups(result),
-        *_reservations(result),
+def judge(result: Assessment) -> Verdict:
+    checks = [check for check in _main_checks(result) if check.off]
+    overall, groups = _described(checks, result), _groups_that_stand_out(result)
+    step, advice = _next_step(result, overall, groups)
+    if renames := result.table.renames:
+        advice = f"If these names mean the same, run it again with {listed(renames, 3)}. {advice}"
+    summary = [
+        _purpose(result),
+        _patients(result),
+        _discrimination(result),
+        _calibration(result, overall),
+        _failures(result, overall, groups),
+        Conclusion("What to do next", advice, step != "use"),
     ]
-    return Verdict(_headline(result), conclusions)
+    headline = _headline(result, overall, groups)
+    return Verdict(headline, conclusions.in_detail(result), summary, step, not (overall or groups))
 
 
-def judge_validation(result: ValidationDetails) -> Verdict:
-    bias = _faults(result, "bias")
-    signed = partial(number, scale=result.rmse, sign="+")
-    conclusions = [
-        _accuracy(result, "On this table"),
-        Conclusion(
-            "Bias",
-            " ".join([*bias, f"Predicted less observed was {with_span(result.bias, signed)}."]),
-            bool(bias),
-        ),
-        _intervals(result),
-        *(judge_risk(risk, result.tested, result.checks) for risk in result.risks),
-        *_sparse_inputs(result),
-        *_between_groups(result, "By {}"),
-        *_weak_groups(result),
-        *_reservations_of_validation(result),
-    ]
-    faults = [describe_fault(check, result.rmse) for check in result.checks if check.off]
-    headline = f"The model is not calibrated on this table: {faults[0]}." if faults else _headline(result)
-    return Verdict(headline, conclusions)
+def main_risk(result: Assessment) -> RiskScore | None:
+    """Choose the threshold that leads: the middle one, or else that with most patients on both sides."""
+    if not (scored := [risk for risk in result.risks if risk.auc]):
+        return None
+    middle = result.risks[audited_threshold(tuple(risk.threshold for risk in result.risks))]
+    if _ranks(middle) and middle.curve:
+        return middle
+    return max(scored, key=lambda risk: conclusions.rarer_side(risk, result.tested))
 
 
-def _faults(result: Assessment, kind: str) -> list[str]:
-    failed = (check for check in result.checks if check.off and check.kind == kind)
-    return [as_sentence(describe_fault(check, result.rmse)) for check in failed]
+def patients_to_develop(result: Assessment) -> int:
+    """Apply Riley's criteria to the figures of training's own folds, as `train` does."""
+    own, rates, columns = result.model.training.validation, result.model.rates, len(result.table.columns)
+    name = list(rates)[audited_threshold(result.model.thresholds)] if rates else ""
+    explained, skill = (1 - (own.rmse / own.rmse_of_mean) ** 2, own.skill.get(name)) if own else (None, None)
+    return sample_size.patients_to_develop(columns, explained, rates.get(name), skill)
 
 
-def main_coverage(result: Assessment) -> Coverage:
-    return next(each for each in result.coverage if each.level == MAIN_LEVEL)
+def patients_to_validate(result: Assessment) -> dict[str, int]:
+    """Return the patients needed for a precise estimate of each figure."""
+    if (risk := main_risk(result)) and risk.auc:
+        return sample_size.validate_binary(risk.observed_rate.value, risk.auc.value)
+    return sample_size.validate_continuous(result.explained.value if result.explained else 0)
 
 
-def _grade(value: float, grades: tuple[tuple[float, str], ...]) -> str:
-    return next(words for limit, words in grades if value < limit)
+def _ranks(risk: RiskScore | None) -> bool:
+    return bool(risk and risk.auc and risk.auc.lower > 0.5)
 
 
-def _in_units(result: Assessment, value: float) -> str:
-    return number(value, result.rmse) + after_number(result.model.unit)
+def _explains(result: Assessment, at_least: float = 0.005) -> bool:
+    return result.explained is not None and result.explained.lower > 0 and result.explained.value >= at_least
 
 
-def _headline(result: Assessment) -> str:
-    explained, target = result.explained, result.model.target
+def _gravest_first(checks: list[CalibrationCheck]) -> list[CalibrationCheck]:
+    return sorted(checks, key=lambda check: (_GRAVEST_FIRST.index(check.kind), -abs(_size(check, check.gap))))
+
+
+def _described(checks: list[CalibrationCheck], result: Assessment) -> list[str]:
+    unit = after_number(result.model.unit)
+    return [describe_fault(check, result.rmse, unit) for check in _gravest_first(checks)]
+
+
+def _size(check: CalibrationCheck, amount: float) -> float:
+    """Put an amount on a scale that does not depend on the number of patients."""
+    return amount / (max(check.expected, check.observed, 1) if check.kind == "risk" else 1)
+
+
+def _main_checks(result: Assessment) -> list[CalibrationCheck]:
+    """Of the intervals, only the one that callers get by default can lead."""
+    return [check for check in result.checks if check.kind != "coverage" or check.at == MAIN_LEVEL]
+
+
+def _groups_that_stand_out(result: Assessment) -> list[tuple[str, str]]:
+    """Give the place and the fault of each group that has more than its share of an overall fault."""
+    overall = {(check.kind, check.at): check for check in _main_checks(result)}
+    widespread = any(check.off for check in overall.values())
+    found: list[tuple[str, str]] = []
+    for place, division in enumerate(conclusions.all_divisions(result)):
+        # The bands of prediction and of gaps come last, and would only echo a fault already found.
+        if (widespread or found) and place >= len(conclusions.by_column(result)):
+            break
+        faults = {group.label: _gravest_first(group.faults)[0] for group in division.groups if group.faults}
+        for label, fault in sorted(faults.items(), key=lambda pair: -abs(pair[1].gap) / pair[1].tolerated):
+            of_all = overall[fault.kind, fault.at]
+            shared = _size(of_all, of_all.gap) * math.copysign(_STANDS_OUT, fault.gap)
+            if not widespread or _size(fault, abs(fault.gap) - 2 * fault.standard_error) > shared:
+                found.append((in_group(division.by, label), _described([fault], result)[0]))
+    return found
+
+
+def _shortfall(result: Assessment) -> int:
+    """Count the further patients that would give 100 on each side of the main threshold, or 200 in all."""
+    risks = [risk] if (risk := main_risk(result)) else result.risks
+    rarer = max((conclusions.rarer_side(each, result.tested) for each in risks), default=0)
+    needed = math.ceil(FEW_EVENTS * result.tested / rarer) if rarer else conclusions.FEW_PATIENTS
+    return max(needed - result.tested, 0)
+
+
+def _unsettled(result: Assessment) -> bool:
+    """Tell whether patients are too few, or a leading figure looks off though chance could explain it."""
+    leading = (None, MAIN_LEVEL, risk.threshold if (risk := main_risk(result)) else None)
+    doubtful = any(abs(each.gap) > each.tolerated for each in _main_checks(result) if each.at in leading)
+    return doubtful or _shortfall(result) > 0 or (bool(result.risks) and risk is None)
+
+
+def _headline(result: Assessment, overall: list[str], groups: list[tuple[str, str]]) -> str:
+    if units := result.table.suspect_units:
+        columns = (shown(column) + (f" (probably {unit})" if unit else "") for column, unit in units.items())
+        return f"Check the unit of {in_words(columns, _NAMED)} before you read these figures."
+    if groups:
+        more = f" It is also off in {counted(len(groups) - 1, 'other group')}." if groups[1:] else ""
+        return f"The model is not calibrated {groups[0][0]}: {groups[0][1]}.{more}"
+    if overall:
+        return f"The model is not calibrated on this table: {overall[0]}."
+    risk, variation = main_risk(result), _variation(result)
+    if not (risk and risk.auc and _ranks(risk)):
+        return f"The model {variation}."
+    auc = f"AUC {two_decimals(risk.auc.value)} for {shown(result.model.target)} below {risk.threshold:g}"
+    ranking = f"rank patients {grade(risk.auc.value, RANKING)} ({auc})"
+    if result.checks:
+        unsure = ", but it takes more patients to confirm how true they are"
+        ranking += unsure if _unsettled(result) else " and agree with what was observed"
+    if _explains(result, EXPLAINED[1][0]):
+        return f"The model {variation}. Its risks {ranking}."
+    return f"The model’s risks {ranking}."
+
+
+def _variation(result: Assessment) -> str:
+    explained, target = result.explained, shown(result.model.target)
     if explained is None or explained.value < 0.005:
-        return f"The model predicts {target} no better than the mean."
+        return f"predicts {target} no better than the mean"
     if explained.lower <= 0:
-        return f"The model has not been shown to predict {target} better than the mean."
+        return f"has not been shown to predict {target} better than the mean"
     share = f"about {percent(explained.value, 0)}" if explained.value < 0.99 else "at least 99%"
-    grade = _grade(explained.value, EXPLAINED)
-    return f"The model explains {grade} of the variation in {target}: {share}.{_ranking(result)}"
+    return f"explains {grade(explained.value, EXPLAINED)} of the variation in {target}: {share}"
 
 
-def _ranking(result: Assessment) -> str:
-    """Grade the risks by their worst threshold, and only if all of them are sound."""
-    aucs = [risk.auc for risk in result.risks if risk.auc]
-    if not aucs or any(auc.lower <= 0.5 for auc in aucs) or _faults(result, "risk"):
-        return ""
-    return f" Its risks rank patients {_grade(min(auc.value for auc in aucs), RANKING)}."
+def _purpose(result: Assessment) -> Conclusion:
+    model = result.model
+    unit = f" ({typeset(model.unit)})" if model.unit else ""
+    text = f"It estimates {shown(model.target)}{unit} from a partly filled record, with an interval"
+    if model.thresholds:
+        text += f" and the risk of a value below {in_words((f'{each:g}' for each in model.thresholds), 5)}"
+    text += f". It was trained on {counted(model.training.rows, 'row')}"
+    used = in_words(map(shown, conclusions.by_size(model)), 4) or "no variable"
+    origin = conclusions.provenance(model, _NAMED)
+    return Conclusion("What it is for", f"{text}. {origin}" if origin else f"{text}, and selects {used}.")
 
 
-def _accuracy(result: Assessment, setting: str) -> Conclusion:
-    model, mean = result.rmse, result.rmse_of_mean
-    text = (
-        f"{setting}, its typical error (RMSE) was {_in_units(result, model)}, against "
-        f"{number(mean, model)} from giving everyone the mean."
+def _patients(result: Assessment) -> Conclusion:
+    how = "with no refitting"
+    if isinstance(result, Evaluation):
+        how = "each answered by a model that was trained without them"
+        how += f" and their {shown(result.split_by.by)}" if result.split_by else ""
+    who = counted(result.tested, "simulated patient" if conclusions.simulated(result) else "patient")
+    text = f"On {who} of this table, {how}. {percent(result.table.missing_rate, 0)} of values were missing."
+    warnings = conclusions.table_warnings(result)
+    return Conclusion("On whom it was judged", " ".join([text, *warnings]), bool(warnings))
+
+
+def _discrimination(result: Assessment) -> Conclusion:
+    risk, text = main_risk(result), f"It {_variation(result)}."
+    if not (risk and risk.auc):
+        few = " Too few patients lie on one side of each threshold to judge its risks." * bool(result.risks)
+        return Conclusion("How well it predicts", text + few, bool(few) or not _explains(result))
+    ranking = (
+        f"Of two patients, one below {risk.threshold:g} and one not, it gave the first the higher risk "
+        f"{percent(risk.auc.value, 0)} of the time (95% confidence interval "
+        f"{span(risk.auc, partial(percent, decimals=0))}; a coin gives 50%)."
     )
-    if result.explained and result.explained.value > 0:
-        text += (
-            f" It explained {percent(result.explained.value)} of the variation "
-            f"(95% confidence interval {span(result.explained, percent)})."
+    if not _explains(result, EXPLAINED[0][0]):
+        text += " So read the risks and the interval, never the predicted value alone."
+    return Conclusion("How well its risks rank", f"{ranking} {text}", not _ranks(risk))
+
+
+def _calibration(result: Assessment, overall: list[str]) -> Conclusion:
+    counts = [
+        f"{percent(risk.mean_risk)} below {risk.threshold:g} (seen: {percent(risk.observed_rate.value)})"
+        for risk in result.risks
+    ]
+    sentences = [f"It expected {in_words(counts, 3)}."] if counts else []
+    held = percent(conclusions.main_coverage(result).observed.value)
+    sentences.append(f"Its 90% interval held {held} of the values.")
+    suspects = [c for c in _main_checks(result) if abs(c.gap) > max(c.tolerated, 2 * c.standard_error)]
+    if overall:
+        sentences += map(as_sentence, overall[:_NAMED])
+    elif suspects:
+        sentences.append(f"It may be chance, but {_described(suspects, result)[0]}.")
+    elif not result.checks:
+        sentences.append("An earlier release saved this result: run it again to have these figures graded.")
+    elif _unsettled(result):
+        sentences.append("No gap is clear, but one that matters could hide among so few patients.")
+    else:
+        sentences.append("No gap is both beyond chance and large enough to matter.")
+    topic = "How true they are" if main_risk(result) else "How true it is"
+    return Conclusion(topic, " ".join(sentences), bool(suspects))
+
+
+def _failures(result: Assessment, overall: list[str], groups: list[tuple[str, str]]) -> Conclusion:
+    sentences = [as_sentence(f"{place}, {clause}") for place, clause in groups[:_NAMED]]
+    if len(groups) > _NAMED:
+        sentences.append(f"The appendix has {counted(len(groups) - _NAMED, 'more group')}.")
+    if not (names := in_words((shown(each.by) for each in conclusions.by_column(result)), 4, "or")):
+        sentences.append("The table has no column of age or sex: name one with --subgroup to check fairness.")
+    elif overall and not groups:
+        sentences.append(f"The fault is general: no group by {names} has clearly more of it.")
+    elif result.checks and not groups:
+        sentences.append(f"No group by {names} stands out, though a small group’s fault can go unseen.")
+    failing = result.lone_readings.failing if result.lone_readings else []
+    if alone := [conclusions.lone_group(each) for each in failing if each.expected < each.observed]:
+        sentences.append(f"Told one reading alone, it was falsely reassuring for {listed(alone, _NAMED)}.")
+    return Conclusion("For whom it fails", " ".join(sentences), bool(groups or alone or overall))
+
+
+def _next_step(result: Assessment, overall: list[str], groups: list[tuple[str, str]]) -> tuple[NextStep, str]:
+    """Take the first step that applies: mend the table, find fair patients, mend the model, or use it."""
+    table, evaluated = result.table, isinstance(result, Evaluation)
+    if units := table.suspect_units:
+        options = listed(
+            (option("--unit", f"{column}={unit or 'UNIT'}") for column, unit in units.items()), 3
         )
-    weak = result.explained is None or result.explained.value < EXPLAINED[0][0] or result.explained.lower <= 0
-    if weak:
-        text += " A predicted value alone would mislead: read it with its interval."
-    return Conclusion("Accuracy", text, weak)
+        return "check_table", f"Some values are far from those of training. Run it again with {options}."
+    if conclusions.saw_table(result):
+        return "gather", "These figures flatter it. Judge it on patients that it and its sources never saw."
+    if conclusions.simulated(result):
+        return "gather", "Gather real patients: simulated ones say nothing of a hospital’s own."
+    if result.model.synthetic:
+        advice = "Do not use it: it rests on simulated patients."
+        if evaluated:
+            return "gather", f"{advice} Gather more real ones, or start from a real model."
+        return "update", f"{advice} Update it on real ones: {_UPDATE}."
+    if groups:
+        remedy = f"Check how their values were recorded, or update it on their rows alone: {_UPDATE}"
+        return "update", f"Do not rely on it {groups[0][0]}. {remedy}."
+    useful = _ranks(main_risk(result)) or _explains(result)
+    if useful and not overall and not _unsettled(result):
+        return "use", "Use it for patients like these, show its interval, and keep checking its answers."
+    alone = evaluated and not result.model.sources
+    if alone and (lacking := patients_to_develop(result) - (table.patients or table.rows)) > 0:
+        advice = f"Start from another hospital’s model with --from, or gather {_about(lacking)}"
+        return "gather", f"Do not rely on it yet. {advice}, as Riley and colleagues’ criteria ask."
+    if overall or not (useful or _shortfall(result)):
+        other = "Record other variables, or start from another model with --from"
+        return "update", f"Do not use it as it is. {other if evaluated else f'Update it: {_UPDATE}'}."
+    meanwhile = "" if evaluated else f" Meanwhile, {_UPDATE} adapts it to those you have."
+    return "gather", f"Gather {_about(_shortfall(result) or result.tested)} for a firm answer.{meanwhile}"
 
 
-def _intervals(result: Assessment) -> Conclusion:
-    main = main_coverage(result)
-    text = (
-        f"The 90% interval held the measured value for {percent(main.observed.value)} of patients, and was "
-        f"{_in_units(result, main.mean_width)} wide on average."
-    )
-    faults = _faults(result, "coverage")
-    return Conclusion("Intervals", " ".join([text, *faults]), bool(faults))
-
-
-def judge_risk(risk: RiskScore, tested: int, checks: Sequence[CalibrationCheck]) -> Conclusion:
-    topic = f"Risk below {risk.threshold:g}"
-    if risk.auc is None or risk.risk_ratio is None:
-        counts = f"{risk.events:,} of {counted(tested, 'patient')} fell below it"
-        text = f"Too few events to judge: {counts}, where it expected {risk.mean_risk * tested:,.1f}."
-        return Conclusion(topic, text, True)
-    ranked = risk.auc.lower > 0.5
-    manner = _grade(risk.auc.value, RANKING) if ranked else "no better than chance might"
-    skill = f", skill {risk.skill.value:z.1f}" if risk.skill else ""
-    text = f"It ranked patients {manner} (AUC {two_decimals(risk.auc.value)}{skill})."
-    faults = [
-        each for each in checks if each.off and each.kind in ("risk", "slope") and each.at == risk.threshold
-    ]
-    if not any(each.kind == "risk" for each in faults):
-        said, seen = percent(risk.mean_risk), percent(risk.observed_rate.value)
-        text += f" Its mean risk was {said}, and {seen} of patients fell below."
-    text = " ".join([text, *(as_sentence(describe_fault(each, 0)) for each in faults)])
-    rarer = min(risk.events, round(tested * (1 - risk.observed_rate.value)))
-    if few := rarer < FEW_EVENTS:
-        side = "below" if rarer == risk.events else "above"
-        text += f" With only {rarer} {side}, there are too few for firm figures."
-    return Conclusion(topic, text, bool(faults) or few or not ranked)
-
-
-def _sparse_inputs(result: Assessment) -> list[Conclusion]:
-    sentences, audit = [], result.lone_readings
-    if len(result.few_known) > 1:
-        view = result.few_known[-1]
-        sentence = f"Told only {view.label}, its error was {number(view.rmse.value, result.rmse)}"
-        if view.skill is not None and result.skill is not None:
-            sentence += f", and the skill of its risks {view.skill:z.1f}"
-            sentence += f" (against {result.skill:z.1f} with all that was recorded)"
-        sentences.append(f"{sentence}.")
-    overconfident = [
-        f"Told {view.label}, {describe_fault(fault, result.rmse)}."
-        for view in result.few_known
-        for fault in view.faults
-    ]
-    sentences += overconfident[:1]
-    failing = audit.failing if audit else []
-    if audit:
-        asked = f"Told one extreme value alone, its risk below {audit.threshold:g} was"
-        groups = counted(len(audit.groups), "group")
-        sentences.append(
-            f"{asked} wrong for {len(failing)} of {groups}."
-            if failing
-            else f"{asked} not clearly wrong in any of {groups}."
-        )
-    for fault, reassures in (("falsely reassuring", True), ("too alarming", False)):
-        if named := [_lone_group(each) for each in failing if (each.expected < each.observed) == reassures]:
-            sentences.append(f"It was {fault} for {listed(named, GROUPS_NAMED)}.")
-    return (
-        [Conclusion("Little known", " ".join(sentences), bool(failing or overconfident))] if sentences else []
-    )
-
-
-def _lone_group(group: LoneReading) -> str:
-    said, seen = (percent(count / group.patients, 0) for count in (group.expected, group.observed))
-    return f"{lone_group_label(group)} (it said {said}, and {seen} were below)"
-
-
-def _between_groups(result: Assessment, topic: str) -> list[Conclusion]:
-    if result.split_by is None:
-        return []
-    errors = [group.rmse.value for group in result.split_by.groups if group.rmse]
-    if not errors:
-        return [Conclusion(topic.format(result.split_by.by), "Every group is too small to judge.", True)]
-    low, high = (number(value, result.rmse) for value in (min(errors), max(errors)))
-    text = f"Over {counted(len(errors), 'group')}, the error ran from {low} to {high}."
-    faults = _group_faults([result.split_by], result)
-    rest = f" It was also off in {len(faults) - GROUPS_NAMED} more." if len(faults) > GROUPS_NAMED else ""
-    text += " " + (" ".join(faults[:GROUPS_NAMED]) + rest or "In none was the model clearly off.")
-    return [Conclusion(topic.format(result.split_by.by), text, bool(faults))]
-
-
-def _group_faults(divisions: Sequence[Subgroups], result: Assessment) -> list[str]:
-    return [
-        f"Where {division.by} is {group.label}, "
-        f"{' and '.join(describe_fault(fault, result.rmse) for fault in group.faults)}."
-        for division in divisions
-        for group in division.groups
-        if group.faults
-    ]
-
-
-def _variables(result: Evaluation) -> Conclusion:
-    effects, tallies = result.model.standardised_effects, result.methods[0].selection or {}
-    if not effects:
-        return Conclusion(
-            "Variables", "None was selected, so the model gives everyone the same answer.", True
-        )
-    terms = sorted(effects, key=lambda term: -abs(effects[term]))
-    text = f"It uses {counted(len(terms), 'term')}, strongest first: {listed(terms, TERMS_NAMED)}."
-    unsteady = [t for t in terms if t not in tallies or tallies[t].selected < STEADY * result.splits]
-    if unsteady:
-        text += f" Selected in under {STEADY:.0%} of the splits: {listed(unsteady, TERMS_NAMED)}."
-    return Conclusion("Variables", text, 2 * len(unsteady) > len(terms))
-
-
-def _alternatives(result: Evaluation) -> list[Conclusion]:
-    model, *others, _ = result.methods
-    sentences = []
-    if competitors := [each for each in others if each.name != model.name]:
-        best = min(competitors, key=lambda each: each.rmse.value)
-        sentences.append(f"The best competitor, {best.label}, had {_compared(best, model)}.")
-    sentences += [
-        f"{_variant(each, model)}, ABSLOPE had {_compared(each, model)}."
-        for each in others
-        if each.name == model.name
-    ]
-    return [Conclusion("Other methods", " ".join(sentences))] if sentences else []
-
-
-def _variant(other: MethodScore, model: MethodScore) -> str:
-    if model.flexible:
-        return "As a line with interactions" if other.interactions else "As a straight line"
-    return "With interactions" if other.interactions else "Without interactions"
-
-
-def _compared(other: MethodScore, model: MethodScore) -> str:
-    gap, relation = other.rmse_difference, "too close to tell apart"
-    if gap.upper < 0:
-        relation = f"better by {percent(-gap.value / model.rmse.value)}"
-    elif gap.lower > 0:
-        relation = f"worse by {percent(gap.value / model.rmse.value)}" if model.rmse.value else "worse"
-    return f"an error of {number(other.rmse.value, model.rmse.value)}: {relation}"
-
-
-def _missing(result: Evaluation) -> Conclusion:
-    position = HIDDEN_SHARES.index(0.4)
-    model, held = result.methods[0], result.coverage_hidden[position]
-    text = (
-        f"{percent(result.table.missing_rate, 0)} of values were missing. With 40% of the rest hidden, the "
-        f"error was {number(model.rmse_hidden[position], model.rmse.value)} and the 90% interval held "
-        f"{percent(held)}."
-    )
-    return Conclusion("Missing values", text)
-
-
-def _weak_groups(result: Assessment) -> list[Conclusion]:
-    by_missing = Subgroups("the number of missing values", result.by_missing)
-    faults = _group_faults([*result.subgroups, by_missing], result)
-    return [Conclusion("Subgroups", " ".join(faults[:GROUPS_NAMED]), True)] if faults else []
-
-
-def _table_warnings(result: Assessment, of_copies: str) -> list[str]:
-    notes, table = [], result.table
-    if result.tested < FEW_PATIENTS:
-        notes.append(f"With only {counted(result.tested, 'patient')} tested, every figure is uncertain.")
-    if table.patients is None and table.repeated_rows > REPEATED_TOLERANCE * table.rows:
-        copies = counted(table.repeated_rows, "row")
-        notes.append(f"The table repeats {copies} exactly. If these are the same patients, {of_copies}.")
-    return notes
-
-
-def _reservations_of_validation(result: ValidationDetails) -> list[Conclusion]:
-    notes = _table_warnings(result, "the confidence intervals are too narrow")
-    if result.is_training_table:
-        notes.append("This seems to be the table that the model was trained on, so the figures flatter it.")
-    selected = {each.name for each in result.model.inputs if each.selected}
-    if absent := [
-        each.name for each in result.table.variables if each.name in selected and not each.recorded
-    ]:
-        notes.append(f"The model uses {listed(absent, TERMS_NAMED)}, of which the table has no value.")
-    return [Conclusion("Reservations", " ".join(notes), True)] if notes else []
-
-
-def _reservations(result: Evaluation) -> list[Conclusion]:
-    notes = _table_warnings(result, "some were both trained and tested on, and the figures are too good")
-    if not result.model.training.calibrated:
-        notes.append("The table is too small to calibrate on: intervals and risks assume a bell curve.")
-    notes += [
-        f"{each.label} did not converge in {each.unconverged} of {counted(result.splits, 'split')}."
-        for each in result.methods
-        if each.unconverged
-    ]
-    if not result.model.training.converged:
-        notes.append("The fit on all rows did not converge.")
-    return [Conclusion("Reservations", " ".join(notes), True)] if notes else []
+def _about(patients: int) -> str:
+    step = 10 ** max(len(str(patients)) - 2, 1)
+    return f"about {math.ceil(patients / step) * step:,} more patients"

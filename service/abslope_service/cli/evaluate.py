@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
+from abslope.errors import InputError
 from abslope.wording import counted
 from abslope_service.cli import options as shared
 from abslope_service.cli.reading import Reading
@@ -18,7 +19,8 @@ if TYPE_CHECKING:
 
 Splits = Annotated[int, Option(help="The number of 80/20 splits.")]
 SplitBy = Annotated[
-    str | None, Option(metavar="COLUMN", help="Leave out one centre or period at a time, not random fifths.")
+    list[str] | None,
+    Option(metavar="COLUMN", help="Leave out one centre or period at a time, not random fifths."),
 ]
 Competitors = Annotated[
     list[str] | None,
@@ -59,20 +61,24 @@ def evaluate(
 
     if report:
         check_output(report, *reading.inputs(file))
-    dataset = reading.load(file, group=split_by)
+    column = split_by[0] if split_by else None
+    if len(set(split_by or ())) > 1:
+        raise InputError("--split-by takes one column; score the others with --subgroup", field="split_by")
 
+    from abslope.evaluation.conclusions import training_notices
     from abslope.evaluation.plan import EvaluationOptions, make_plan
     from abslope.evaluation.run import run_evaluation
 
     names = tuple(name for name in split_list(competitors) if name != "none") if competitors else None
+    dataset = reading.load(file, group=column)
     options = EvaluationOptions(
-        splits, names, compare_interactions, tuple(subgroup or ()), split_by, tuple(known or ())
+        splits, names, compare_interactions, tuple(subgroup or ()), column, tuple(known or ())
     )
     plan = make_plan(dataset, training, options)
     say(f"Evaluating {plan.model.label} on {len(plan.scored.y):,} rows, in {plan.size:,} fits")
     with fit_progress(plan.size) as progress:
         result = run_evaluation(plan, progress=progress, n_jobs=jobs, scheduler=scheduler)
-    for notice in result.model.training.notices:
+    for notice in training_notices(result):
         warn(notice)
     try:
         if report:

@@ -18,7 +18,8 @@ def validate(
     model: Annotated[Path, Argument(metavar="MODEL", help="A model file, or a store for its live version.")],
     file: Annotated[Path, Argument(metavar="FILE", help="A table of other patients, with the true values.")],
     by: Annotated[
-        str | None, Option(metavar="COLUMN", help="Also score each centre, year or other group.")
+        list[str] | None,
+        Option(metavar="COLUMN", help="Also score each centre or year; repeatable."),
     ] = None,
     report: Report = None,
     target: Annotated[

@@ -17,7 +17,7 @@ LINE_WIDTH = 100
 
 Report = Annotated[Path | None, Option(metavar="FILE.html", help="Also write a report for a clinical lead.")]
 Subgroup = Annotated[
-    list[str] | None, Option(metavar="COLUMN", help="Score by this variable, not age and sex; repeatable.")
+    list[str] | None, Option(metavar="COLUMN", help="Score by this column, not age and sex; repeatable.")
 ]
 Known = Annotated[
     list[str] | None,
@@ -33,9 +33,10 @@ def show_verdict(verdict: "Verdict", synthetic: bool) -> None:
     if synthetic:
         show(SYNTHETIC_MARK)
     show(verdict.headline)
-    show()
-    for conclusion in verdict.findings:
-        show_wrapped(f"{conclusion.topic}: {conclusion.text}")
+    for conclusions in (verdict.summary, verdict.findings):
+        show("\nIn detail" if conclusions is verdict.findings else "")
+        for conclusion in conclusions:
+            show_wrapped(f"{conclusion.topic}: {conclusion.text}")
 
 
 def show_reliability(result: "Assessment") -> None:
@@ -52,7 +53,7 @@ def show_reliability(result: "Assessment") -> None:
     show()
     show_table(
         ("Interval", "Coverage", "Mean width"),
-        [(f"{c.level:.0%}", with_span(c.observed, percent), number(c.mean_width)) for c in result.coverage],
+        [(f"{c.level:.0%}", with_span(c.observed, percent), error(c.mean_width)) for c in result.coverage],
     )
     columns = [
         {
@@ -84,8 +85,8 @@ def show_reliability(result: "Assessment") -> None:
             for view in result.few_known
         ],
     )
-    if result.split_by:
-        signed = partial(error, sign="+")
+    signed = partial(error, sign="+")
+    for division in (*result.by, *result.subgroups[:-1]):
         rows = [
             (
                 group.label,
@@ -94,7 +95,7 @@ def show_reliability(result: "Assessment") -> None:
                 with_span(group.bias, signed),
                 with_span(group.coverage, percent),
             )
-            for group in result.split_by.groups
+            for group in division.groups
         ]
         show()
-        show_table((result.split_by.by, "Patients", "RMSE", "Bias", "Inside the 90% interval"), rows)
+        show_table((division.by, "Patients", "RMSE", "Bias", "Inside the 90% interval"), rows)

@@ -1,19 +1,22 @@
 """The HTML reports, made from templates. Everything in them is escaped, and the figures are embedded."""
 
 import os
+import re
 from datetime import date
 from functools import partial
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup
 
 import abslope
 from abslope.competitors import METHOD_LABELS
 from abslope.errors import InputError
-from abslope.evaluation import notation
+from abslope.evaluation import conclusions, notation
+from abslope.evaluation import verdict as verdicts
 from abslope.evaluation.report import figures
 from abslope.evaluation.results import Assessment, Evaluation, selection_table
 from abslope.evaluation.validation import ExternalValidation
-from abslope.evaluation.verdict import Verdict, judge, main_coverage
+from abslope.evaluation.verdict import Verdict, judge
 from abslope.files import write_atomically
 from abslope.schema.variables import Schema
 from abslope.scoring.results import MIN_EVENTS, MIN_GROUP
@@ -62,6 +65,7 @@ def _render(template: str, result: Assessment, schema: Schema, verdict: Verdict,
         "percent": notation.percent,
         "number": notation.number,
         "counted": counted,
+        "labelled": _labelled,
         "typeset": notation.typeset,
         "thousands": "{:,}".format,
     }
@@ -77,9 +81,14 @@ def _render(template: str, result: Assessment, schema: Schema, verdict: Verdict,
         "figures": figures,
         "selection_table": selection_table,
         "labels": METHOD_LABELS,
-        "miscalibrated": any(check.off for check in result.checks),
-        "main_coverage": main_coverage(result),
-        "by_size": figures.by_size(result.model),
+        "main_coverage": conclusions.main_coverage(result),
+        "by_size": conclusions.by_size(result.model),
+        "provenance": conclusions.provenance(result.model, figures.MOST_EFFECTS),
+        "simulated": conclusions.simulated(result),
+        "main_risk": verdicts.main_risk(result),
+        "verdicts": verdicts,
+        "evaluated": isinstance(result, Evaluation),
+        "training_notices": conclusions.training_notices(result),
         "transforms": TRANSFORMS,
         "notation": notation,
         "error": error,
@@ -88,3 +97,17 @@ def _render(template: str, result: Assessment, schema: Schema, verdict: Verdict,
         "MIN_EVENTS": MIN_EVENTS,
     }
     return pages.get_template(template).render()
+
+
+def _labelled(table: Markup) -> Markup:
+    """Repeat each column's heading on its cells, where a phone shows it, since it stacks a row's cells."""
+    head, _, body = str(table).partition("</thead>")
+    headings = [re.sub(r"<[^>]*>", " ", cell) for cell in re.findall(r"<t[hd]\b[^>]*>(.*?)</t[hd]>", head)]
+
+    def label(row: re.Match[str]) -> str:
+        names = iter(headings[1:])
+        cells = re.sub(r"<td\b(?! colspan)", lambda _: f'<td data-label="{next(names)}"', row[0])
+        return re.sub(r'(?<=scope="row")(?=>\d)', lambda _: f' data-label="{headings[0]}"', cells)
+
+    # Users' text is already escaped, so every tag and quotation mark here is the template's own.
+    return Markup(f"{head}</thead>{re.sub(r'(?s)<tr.*?</tr>', label, body)}")
