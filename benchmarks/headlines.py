@@ -27,7 +27,7 @@ FAULTS = {
 
 def fresh(rows: int, seed: int) -> abslope.Dataset:
     table = abslope.synthetic_cohort(rows, seed=1000 + seed)
-    return replace(table, aside={"centre": CENTRES[np.arange(rows) % 4]})
+    return replace(table, groups=CENTRES[np.arange(rows) % 4])
 
 
 def main() -> None:
@@ -56,7 +56,7 @@ def main() -> None:
             headlines = []
             for seed in range(options.fault_runs):
                 table, noise = fresh(rows, seed), np.random.default_rng(seed).normal(size=rows)
-                headlines.append(headline(replace(table, y=spoil(table.y, table.aside["centre"], noise))))
+                headlines.append(headline(replace(table, y=spoil(table.y, table.groups, noise))))
             report(f"validate, {rows} rows, {name}, named", headlines, words, False)
         quick = {"splits": 5, "competitors": (), "compare_interactions": False, "n_jobs": 1}
         results = (abslope.evaluate(fresh(rows, seed), **quick) for seed in range(options.evaluations))
