@@ -151,14 +151,15 @@ def test_units_and_flags_after_a_number(spell, unit):
     assert (column_of(dataset, "v").tolist(), dataset.schema.variables[-1].unit) == (values, unit)
 
 
-def test_a_title_with_a_unit_answers_without_it_but_not_with_another():
+def test_a_title_with_a_unit_answers_without_it_and_converts_another():
     model = trained(export().rename(columns={"lactate": "Lactate (mmol/L)"}))
     given, *others = model.predict(
         [{name: 7} for name in ("Lactate (mmol/L)", "lactate", "Lactate [mmol/l]")]
     )
     assert [other.prediction for other in others] == [given.prediction] * 2
-    with pytest.raises(InputError, match=r"looks like .*in mmol/L"):
-        model.predict(pd.DataFrame({"age": [50], "Lactate (mg/dL)": [63]}))
+    with pytest.warns(UserWarning, match="Lactate|no column"):
+        converted = model.predict(pd.DataFrame({"Lactate (mg/dL)": [7 / 0.111]}))
+    assert converted["prediction"][0] == pytest.approx(given.prediction)
     assert read(**{"age (months)": PRESSURES}).schema.variables[-1].aliases == ()
 
 

@@ -112,7 +112,7 @@ def test_a_few_shared_names_do_not_make_a_traumabase_table(write):
         load_dataset(path)
 
 
-@pytest.mark.parametrize("title", ["Lactat", "Lacatte", "Lactate (mg/dL)"])
+@pytest.mark.parametrize("title", ["Lactat", "Lacatte", "Lactate (arterial)"])
 def test_a_misspelt_column_stops_training(rows, write, title):
     rows[0][6] = title
     with pytest.raises(InputError, match='looks like "Lactate"'):

@@ -13,10 +13,10 @@ import numpy as np
 from abslope.arrays import Floats
 from abslope.data.answer_rows import answer_columns, explanation_cells, warning_cells
 from abslope.data.choices import ReadingChoices
+from abslope.data.columns.comparison import check_scales
 from abslope.data.columns.matching import match_model
 from abslope.data.columns.profile import TableProfile
 from abslope.data.columns.values import FlaggedCell, column_readers
-from abslope.data.header import StackedSheets
 from abslope.data.notes import ReadingNotes
 from abslope.data.table import Chunk, Table
 from abslope.data.writing import number_lines, text_cell, text_line
@@ -56,19 +56,24 @@ class InputBatches:
     ) -> None:
         self._table, self._schema, self._relations = table, model.schema, model.reader.relations
         self.kept = list(dict.fromkeys(self._column_to_keep(name) for name in keep))
-        self.kept_titles = [table.header[position] for position in self.kept]
+        self.kept_titles = list(map(table.title, self.kept))
         self.id_column = None if ids is None else self._column_to_keep(ids, "the ids")
-        notes = ReadingNotes(table)
+        notes, choices = ReadingNotes(table), replace(choices, models=(model,), ignored_must_exist=False)
         match = match_model(table, self._schema, choices, notes, [*self.kept, self.id_column])
         match.positions.pop(self._schema.target.name, None)
         profile = TableProfile(match.positions.values())
         for chunk in table.chunks():
             profile.add(chunk)
         marks = profile.decimal_marks(table, match.positions, notes)
-        readers = column_readers(self._schema.inputs, match, marks)
+        readers = column_readers(self._schema.inputs, match, marks, notes)
+        # A unit that the model remembers may not be this table's.
+        check_scales(
+            match, [v for v in self._schema.inputs if v.name in readers and readers[v.name].change], notes
+        )
         self._readers = {i: readers[v.name] for i, v in enumerate(self._schema.inputs) if v.name in readers}
         self._split_from = match.split_from
         self.notices, self.warnings = notes.notices, notes.warnings
+        self.row_name, self.place = table.row_name, table.place
 
     def _column_to_keep(self, name: str, role: str = "to keep") -> int:
         names = NameIndex((self._schema.target, *self._schema.inputs))
@@ -90,7 +95,7 @@ class InputBatches:
         flagged: list[FlaggedCell] = []
         given = np.full((len(chunk.numbers), len(self._schema.inputs)), np.nan)
         for column, reader in self._readers.items():
-            given[:, column] = reader.read(chunk, flagged)
+            given[:, column] = reader.converted(reader.read(chunk, flagged))
         errors: dict[int, InputError] = {
             row: RecordError(misfit.reason, "not_a_record") for row, misfit in chunk.misfits.items()
         }
@@ -101,7 +106,7 @@ class InputBatches:
             elif row in errors:
                 errors[row].args = (f"{errors[row]}; {message}",)
             else:
-                title = self._table.header[self._split_from.get(position, position)]
+                title = self._table.title(self._split_from.get(position, position))
                 errors[row] = RecordError(message, code, field=shown(title))
         given[list(errors)] = np.nan
         encoded = self._relations.encode(given, warnings)
@@ -117,17 +122,6 @@ class InputBatches:
             raise InputError(
                 f"row {self._table.row_name(number)}{column}: {error}", field=error.field, record=number
             )
-
-    def row_name(self, number: int) -> str:
-        return self._table.row_name(number)
-
-    def place(self, number: int) -> dict[str, object]:
-        """A row's number, and its sheet where several are read."""
-        source = self._table.source
-        if not isinstance(source, StackedSheets):
-            return {"row": number}
-        sheet, row = source.place(number)
-        return {"row": row, "sheet": sheet}
 
 
 def _cells(chunk: Chunk, position: int) -> list[str]:

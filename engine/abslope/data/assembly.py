@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -11,12 +12,14 @@ from abslope.arrays import Floats, Ints
 from abslope.data import checks
 from abslope.data.choices import ReadingChoices
 from abslope.data.columns import clean, identifiers
-from abslope.data.columns.groups import group_labels
+from abslope.data.columns.comparison import compare
+from abslope.data.columns.groups import DEMOGRAPHICS, group_labels
 from abslope.data.columns.infer_schema import SchemaBuilder
 from abslope.data.columns.inference import IDENTIFIER
 from abslope.data.columns.matching import SYNTHETIC_COLUMN, ColumnMatch, match_model
 from abslope.data.columns.profile import TableProfile
 from abslope.data.columns.related import apply_relations, gap_flags
+from abslope.data.columns.values import ColumnReader
 from abslope.data.dataset import Dataset
 from abslope.data.declaration import Declaration, check
 from abslope.data.formats.frame import FrameRows
@@ -24,11 +27,13 @@ from abslope.data.header import ROWS_PER_SHEET
 from abslope.data.notes import ReadingNotes, option
 from abslope.data.rows.patients import RowSimilarity, find_patients, keys_of_values, numbered
 from abslope.data.rows.reading import RowReader, RowValues
+from abslope.data.rows.results import long_advice
 from abslope.data.rows.summaries import find_summaries
 from abslope.data.table import Table
 from abslope.errors import InputError, LimitError
 from abslope.schema.cells import Field, design_matrix
 from abslope.schema.consistency import restricted
+from abslope.schema.names import NameIndex, fold
 from abslope.schema.rules import RuleSet, training_rules
 from abslope.schema.variables import Schema, Variable
 from abslope.wording import counted, listed, quoted, shown
@@ -48,7 +53,7 @@ class ReadTable(NamedTuple):
 def read_for_training(table: Table, declared: Declaration, choices: ReadingChoices) -> ReadTable:
     notes = ReadingNotes(table)
     builder = SchemaBuilder(table, declared, choices, notes)
-    pipeline = _Pipeline(builder.match, builder.profile, notes)
+    pipeline = _Pipeline(builder.match, builder.profile, notes, declared)
     pipeline.read_rows(builder.schema())
     pipeline.clean_columns(builder.inferred)
     pipeline.find_patients(builder.inferred)
@@ -68,9 +73,9 @@ def read_for_training(table: Table, declared: Declaration, choices: ReadingChoic
 
 def read_for_model(table: Table, schema: Schema, choices: ReadingChoices, rule_set: RuleSet) -> ReadTable:
     notes = ReadingNotes(table)
-    match = match_model(table, schema, choices, notes)
+    match = match_model(table, schema, choices, notes, proposes=bool(choices.models))
     match.require_target()
-    pipeline = _Pipeline(match, TableProfile(match.positions.values()), notes)
+    pipeline = _Pipeline(match, TableProfile(match.positions.values()), notes, Declaration.of(schema))
     pipeline.read_rows(schema)
     pipeline.clean_columns(())
     pipeline.find_patients(())
@@ -83,8 +88,13 @@ class _Pipeline:
 
     read: RowValues
 
-    def __init__(self, match: ColumnMatch, profile: TableProfile, notes: ReadingNotes) -> None:
+    def __init__(
+        self, match: ColumnMatch, profile: TableProfile, notes: ReadingNotes, declared: Declaration
+    ) -> None:
         self._table, self._match, self._profile, self._notes = match.table, match, profile, notes
+        self._comparison = compare(match, declared, notes) if match.choices.models else None
+        if advice := long_advice(match.table, match.positions.get(match.target.name)):
+            notes.warn("", advice)
         self._synthetic = self._first_pass()
         self._patients: Ints | None = None
         self._patient: str | None = None
@@ -98,9 +108,8 @@ class _Pipeline:
             rows += len(chunk.numbers)
             if rows * len(table.header) > MAX_CELLS:
                 raise LimitError(f"a training table may have at most {MAX_CELLS:,} cells")
+            table.refuse_damage(chunk)
             for index, misfit in chunk.misfits.items():
-                if misfit.kind == "damaged":
-                    raise InputError(f"row {table.row_name(chunk.numbers[index])}: {misfit.reason}")
                 notes.count(misfit.kind, "", chunk.numbers[index])
             self._profile.add(chunk)
             cells = {cell for position in marks for cell in chunk.columns[position]}
@@ -116,9 +125,14 @@ class _Pipeline:
         match, notes = self._match, self._notes
         marks = self._profile.decimal_marks(self._table, match.positions, notes)
         self._reading = RowReader(self._table, match, schema.target, schema.inputs, marks, notes)
-        read = self._without_summaries(self._reading.read(self._key_columns()))
-        target, self.read = clean.clean_target(schema.target, self._reading, read, notes)
-        self._schema = replace(schema, target=target)
+        variables = NameIndex(schema.variables)
+        found = {name: self._table.find(name) for name in match.choices.aside if not variables.find(name)}
+        self._aside = {name: positions[0] for name, positions in found.items() if positions}
+        grouping = [*self._aside.values(), *([] if match.group is None else [match.group])]
+        read = self._without_summaries(self._reading.read(self._key_columns(), grouping))
+        target, self.read = clean.clean_target(self._reading.written_target, self._reading, read, notes)
+        self.read.y = self._reading.target.converted(self.read.y)
+        self._schema = replace(schema, target=self._learnt(schema.target, target, self._reading.target))
         self._inputs = {variable.name: variable for variable in schema.inputs}
 
     def _key_columns(self) -> list[int]:
@@ -130,6 +144,8 @@ class _Pipeline:
         return unread[:_MOST_KEY_COLUMNS]
 
     def _without_summaries(self, read: RowValues) -> RowValues:
+        if self._table.is_pivoted:
+            return read
         kept = np.ones(len(read.y), dtype=np.bool_)
         sheets = read.rows // ROWS_PER_SHEET if self._table.is_sheet else np.zeros(1)
         start, uncertain = 0, []
@@ -148,11 +164,33 @@ class _Pipeline:
 
     def clean_columns(self, inferred: Collection[str]) -> None:
         self._inputs = clean.drop_non_measurements(self._inputs, inferred, self.read, self._notes)
-        for name in self._reading.readers:
-            if name in self._inputs:
-                self._inputs[name] = clean.clean_numbers(
-                    self._inputs[name], self._reading, self.read, self._notes
+        for name, reader in self._reading.readers.items():
+            if variable := self._inputs.get(name):
+                written = (
+                    reader.field.variable
+                    if reader.change or reader.position in self._match.levels
+                    else variable
                 )
+                cleaned = clean.clean_numbers(written, self._reading, self.read, self._notes)
+                self._inputs[name] = self._learnt(variable, cleaned, reader)
+                self.read.columns[name] = reader.converted(self.read.columns[name])
+
+    def _learnt(self, declared: Variable, cleaned: Variable, reader: ColumnReader) -> Variable:
+        """Return a variable in its own unit, with the title and the unit under which this table has it."""
+        table, position = self._table, self._match.origin(reader.position)
+        variable = replace(declared, unit=reader.change.unit) if reader.change else cleaned
+        # The rows of a long table state their own units, which say nothing of the next table.
+        unit = table.units[position] if reader.change and position not in table.row_units else ""
+        earlier, titles = (
+            self._match.choices.earlier.find(variable.name),
+            table.former.get(position, [table.header[position]]),
+        )
+        known = {
+            fold(title): (title, own)
+            for title, own in (*variable.titles, *(earlier.titles if earlier else ()))
+        }
+        known |= {fold(t): (t, unit) for t in titles if unit or position in table.former or fold(t) in known}
+        return replace(variable, titles=tuple(sorted(known.values())))
 
     def find_patients(self, inferred: Collection[str]) -> None:
         read, match, notes = self.read, self._match, self._notes
@@ -226,7 +264,13 @@ class _Pipeline:
             if variable.name in read.columns and (gaps := int(np.isnan(read.columns[variable.name]).sum())):
                 notes.gaps[variable.name] = gaps
         group = self._match.group
-        labels = None if group is None else group_labels(table.header[group], read.groups, self._patients)
+        labels = (
+            None if group is None else group_labels(table.header[group], read.groups[group], self._patients)
+        )
+        aside = {}
+        for name, position in self._aside.items():
+            with suppress(*([InputError] if name in DEMOGRAPHICS else [])):
+                aside[name] = group_labels(table.header[position], read.groups[position], self._patients)
         columns, blank = read.columns, np.full(len(read.y), np.nan)
         readings = None
         if any(reading.name in columns for reading in schema.readings):
@@ -245,6 +289,8 @@ class _Pipeline:
             readings,
             labels,
             notes.warnings,
+            aside,
+            self._comparison,
         )
         return ReadTable(dataset, self._match, notes, self._patient)
 

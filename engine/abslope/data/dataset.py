@@ -1,7 +1,7 @@
 """A table that is ready for training."""
 
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +10,9 @@ from abslope.arrays import Bools, Floats, Ints
 from abslope.normal import generator
 from abslope.schema.variables import Schema
 from abslope.wording import counted, shown
+
+if TYPE_CHECKING:
+    from abslope.data.columns.comparison import TableComparison
 
 _BY_ROW = ("X", "y", "rows", "patients", "readings", "groups")
 
@@ -43,6 +46,11 @@ class Dataset:
         Each row's label in the column that `group` named, such as its centre; empty text if it has none.
     doubts : tuple of str
         Those of the notices that call for a decision. Each names the option that settles it.
+    aside : dict
+        By name, the labels of each column that `aside` named, made as `groups` are.
+    comparison : TableComparison, optional
+        If the table was read for a model: the inputs that are `absent`, likely `matches` for them, and the
+        columns whose `scales` are off.
     """
 
     schema: Schema
@@ -56,6 +64,8 @@ class Dataset:
     readings: Floats | None = None
     groups: NDArray[np.str_] | None = None
     doubts: tuple[str, ...] = ()
+    aside: dict[str, NDArray[np.str_]] = field(default_factory=dict)
+    comparison: "TableComparison | None" = None
 
     def take(self, index: Ints | Bools) -> Self:
         """The same table with some of its rows.
@@ -66,7 +76,12 @@ class Dataset:
             The positions of the rows, or a mask.
         """
         parts = {name: getattr(self, name) for name in _BY_ROW}
-        return replace(self, **{name: part[index] for name, part in parts.items() if part is not None})
+        aside = {name: labels[index] for name, labels in self.aside.items()}
+        taken = {name: part[index] for name, part in parts.items() if part is not None}
+        return replace(self, aside=aside, **taken)
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update({"aside": {}} | state)  # An earlier release's pickle lacks it.
 
     def __repr__(self) -> str:
         size = f"{counted(len(self.y), 'row')}, {counted(len(self.schema.variables), 'variable')}"

@@ -10,7 +10,7 @@ from abslope.data.columns.target import counts_platelets, with_platelet_defaults
 from abslope.errors import InputError
 from abslope.schema.cells import LARGEST
 from abslope.schema.consistency import relation_faults
-from abslope.schema.names import MAX_NAME_LENGTH, fold, nearest
+from abslope.schema.names import MAX_NAME_LENGTH, NameIndex, fold, nearest
 from abslope.schema.numerals import tidy
 from abslope.schema.variables import Derivation, Extreme, Group, Ordering, Pair, Schema, Variable
 from abslope.wording import quoted, shown
@@ -34,6 +34,9 @@ class Declaration(Struct, frozen=True):
     unlisted: Literal["ignore", "use"] = "ignore"
     missing: tuple[str, ...] = ()
     """Codes for a missing value in every column."""
+    rename: dict[str, str] = {}
+    unit: dict[str, str] = {}
+    """Like `rename`, it acts as the option of that name, on those of its columns that a table has."""
 
     @classmethod
     def of(cls, schema: Schema) -> Self:
@@ -42,6 +45,14 @@ class Declaration(Struct, frozen=True):
     @property
     def everything(self) -> tuple[Variable, ...]:
         return (*([self.target] if self.target else []), *self.variables, *self.readings)
+
+    def may_be_target(self, title: str) -> bool:
+        """Whether a column of this title may be the target: PLT is a name for any platelet count."""
+        assert self.target is not None
+        if claim := NameIndex(self.everything).find(title):
+            return claim is self.target
+        is_learnt = any(fold(title) == fold(own) for own, _ in self.target.titles)
+        return is_learnt or (counts_platelets(self.target) and counts_platelets(Variable(title)))
 
 
 def with_target_defaults(declared: Declaration) -> Declaration:

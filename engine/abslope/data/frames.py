@@ -9,9 +9,9 @@ import numpy as np
 from narwhals.typing import IntoDataFrameT
 
 from abslope.data.answers import InputBatches, TableAnswers, answer_numbers, answer_texts, kept_titles
-from abslope.data.choices import Codes, GivenCodes, ReadingChoices, as_list
+from abslope.data.choices import Codes, ReadingChoices, Settings, as_list
 from abslope.data.formats.frame import FrameRows
-from abslope.data.table import frame_table
+from abslope.data.loading import open_for_model
 from abslope.errors import InputError
 from abslope.model.model import Model
 from abslope.model.options import PredictOptions, checked_ids
@@ -29,6 +29,9 @@ def predict_frame(
     missing: Codes = (),
     ids: str | Sequence[str] | None = None,
     notify: Callable[[str], None] | None = None,
+    rename: Settings = (),
+    unit: Settings = (),
+    levels: Settings = (),
 ) -> IntoDataFrameT:
     """Answer each row of a frame, by the rules of `abslope predict`.
 
@@ -52,6 +55,8 @@ def predict_frame(
     notify : callable, optional
         Gets each notice about the frame as a whole, such as a column that is no input of the model. By
         default each is a `UserWarning`.
+    rename, unit, levels : list of str or dict, optional
+        As for `load_dataset`.
 
     Returns
     -------
@@ -71,12 +76,10 @@ def predict_frame(
     source = FrameRows(frame)
     answers, length = TableAnswers(model, options), len(source.frame)
     own_ids = None if ids is None or isinstance(ids, str) else list(checked_ids(ids, length))
-    choices = ReadingChoices(
-        ignore=[*as_list(ignore), *options.ignore], missing=GivenCodes(missing), ignored_must_exist=False
-    )
-    batches = InputBatches(
-        frame_table(source), model, choices, as_list(keep), ids if isinstance(ids, str) else None
-    )
+    ignored = [*as_list(ignore), *options.ignore]
+    choices = ReadingChoices.of(ignore=ignored, missing=missing, rename=rename, unit=unit, levels=levels)
+    with open_for_model(source, model.schema, choices) as table:  # A frame holds nothing that must stay open.
+        batches = InputBatches(table, model, choices, as_list(keep), ids if isinstance(ids, str) else None)
     numbers = np.empty((length, len(answers.number_titles)))
     texts = [[""] * length for _ in answers.text_titles]
     for batch, forecast in answers.forecasts(batches):

@@ -67,6 +67,10 @@ def find_header(source: Source, expected: NameIndex) -> Header | None:
         return None
     scores = [_score(cells, expected) for _, cells in rows]
     best = scores.index(max(scores))
+    if scores[best][0] == 1 and any(parse_number(tidy(cell)) for cell in rows[best][1]):
+        # In a long table, a result's row holds one expected name, as its test. Its header is all words.
+        width = len(rows[best][1])
+        best = next((i for i in range(best) if len(rows[i][1]) == width == scores[i][1]), best)
     number, titles = rows[best][0], tidy_titles(rows[best][1][: MAX_COLUMNS + 1])
     header = Header(source, number, titles, [titles], scores[best])
     if len(titles) > MAX_COLUMNS:
@@ -226,7 +230,7 @@ class StackedSheets(TitledSource):
     def __init__(self, headers: Sequence[Header]) -> None:
         self._headers = headers
         self._names = [header.source.content.name for header in headers if isinstance(header.source, Sheet)]
-        self._places = [_numbered_titles(header.titles) for header in headers]
+        self._places = [numbered_titles(header.titles) for header in headers]
         titles = {
             key: header.titles[p]
             for header, own in zip(headers[::-1], self._places[::-1], strict=True)
@@ -253,16 +257,14 @@ class StackedSheets(TitledSource):
                 if number > header.row and not repeats(cells, header.lines):
                     yield sheet * ROWS_PER_SHEET + number, ["" if p is None else cells[p] for p in places]
 
-    def place(self, number: int) -> tuple[str, int]:
-        sheet, row = divmod(number, ROWS_PER_SHEET)
-        return self._names[sheet], row
+    def place(self, number: int) -> dict[str, object]:
+        return {"row": number % ROWS_PER_SHEET, "sheet": self._names[number // ROWS_PER_SHEET]}
 
     def row_name(self, number: int) -> str:
-        sheet, row = self.place(number)
-        return f"{row} of {quoted(sheet)}"
+        return f"{number % ROWS_PER_SHEET} of {quoted(self._names[number // ROWS_PER_SHEET])}"
 
 
-def _numbered_titles(titles: list[str]) -> dict[tuple[str, int], int]:
+def numbered_titles(titles: list[str]) -> dict[tuple[str, int], int]:
     """The position of the first, second and later column with each title."""
     counts: Counter[str] = Counter()
     places = {}

@@ -7,13 +7,15 @@ from msgspec import Struct
 
 from abslope.data.assembly import ReadTable, read_for_training
 from abslope.data.choices import ReadingChoices
+from abslope.data.columns.comparison import TableComparison
 from abslope.data.columns.infer_schema import NoTargetError, SchemaSource, declare, expected_names, recognise
 from abslope.data.columns.target import counts_platelets
 from abslope.data.declaration import Declaration
 from abslope.data.formats.frame import TableLike
 from abslope.data.header import is_empty
 from abslope.data.notes import option
-from abslope.data.table import Chunk, Table, open_table
+from abslope.data.opening import open_table
+from abslope.data.table import Chunk, Table
 from abslope.errors import InputError
 from abslope.schema.variables import Schema, Variable
 from abslope.wording import quoted
@@ -48,13 +50,14 @@ class Inspection(Struct):
     """All warnings, including those that concern no single column."""
     schema: Schema | None
     """None if no target is known."""
+    comparison: TableComparison | None = None
 
 
 def inspect_table(path: TableLike, schema: SchemaSource, choices: ReadingChoices) -> Inspection:
     """Read a table as training would, except that an unreadable cell gives a warning and no error."""
     choices = replace(choices, lenient=True)
-    declared = declare(schema, choices.target)
-    with open_table(path, expected_names(declared, choices), choices.sheets) as table:
+    declared = declare(schema, choices)
+    with open_table(path, expected_names(declared, choices), choices, declared) as table:
         try:
             declared = declared or recognise(table, choices)
         except NoTargetError:
@@ -94,8 +97,8 @@ def _inspection(read: ReadTable) -> Inspection:
     for role, variables in roles.items():
         for v in variables:
             position = match.positions.get(v.name, len(header))
-            position = match.split_from.get(position, position)
-            title = header[position] if position < len(header) else ""
+            position = match.origin(position)
+            title = match.table.title(position) if position < len(header) else ""
             if title != _STAND_IN and (title or role == "variable"):
                 gaps = notes.counted("untargeted", v.name) if role == "target" else notes.gaps[v.name]
                 about = (v.name, v.kind, v.unit, v.levels, v.missing, gaps)
@@ -116,4 +119,5 @@ def _inspection(read: ReadTable) -> Inspection:
         [notice for notice in dataset.notices if notice not in dataset.doubts],
         list(dataset.doubts),
         None if schema.target.name == _STAND_IN else schema,
+        dataset.comparison,
     )

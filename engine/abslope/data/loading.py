@@ -1,16 +1,23 @@
 """From a file or a frame to a table that is ready for training."""
 
-from collections.abc import Iterable
+import os
+from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager
+from typing import Any
+
+from msgspec.structs import replace
 
 from abslope.data.assembly import read_for_model, read_for_training
-from abslope.data.choices import Codes, GivenCodes, Names, ReadingChoices, as_list
-from abslope.data.columns.infer_schema import SchemaSource, declare, expected_names, recognise
+from abslope.data.choices import QUERY_SECONDS, Codes, Names, ReadingChoices, Settings
+from abslope.data.columns.infer_schema import SchemaSource, declare, expected_names, read_schema, recognise
 from abslope.data.dataset import Dataset
+from abslope.data.declaration import Declaration
 from abslope.data.formats.frame import TableLike
-from abslope.data.table import open_table
-from abslope.schema.names import NameIndex
+from abslope.data.opening import open_table
+from abslope.data.table import Table
+from abslope.model.model import Model
 from abslope.schema.rules import RuleSet, answering_rules
-from abslope.schema.variables import Schema, Variable
+from abslope.schema.variables import Schema
 
 
 def load_dataset(
@@ -25,14 +32,24 @@ def load_dataset(
     gap_is_signal: Names = (),
     group: str | None = None,
     learnt: Schema | None = None,
+    where: Settings = (),
+    long: Names = (),
+    rename: Settings = (),
+    unit: Settings = (),
+    levels: Settings = (),
+    query: str | os.PathLike[str] | None = None,
+    query_timeout: float = QUERY_SECONDS,
+    sources: Sequence[Model] = (),
+    aside: Names = (),
 ) -> Dataset:
-    """Read a table for training, from a file or from a DataFrame.
+    """Read a table for training, from files, a database or a DataFrame.
 
     Parameters
     ----------
-    path : path or DataFrame
+    path : path, list of paths, URL or DataFrame
         A CSV, Excel, SPSS, Stata, SAS or Parquet file, or a pandas or polars frame. A frame is read by the
         rules of a file. Its index is no variable, but one such as `patient_id` names the patient.
+        Several files, or those of a folder, are one table.
     target : str, optional
         The column to predict. A TraumaBase table, or a schema that names its target, needs none.
     schema : "traumabase", path or Schema, optional
@@ -54,6 +71,21 @@ def load_dataset(
         A column, such as the centre, whose labels become `Dataset.groups`.
     learnt : Schema, optional
         The schema of an earlier model, whose codes, units and signals hold for this table too.
+    where : list of str or dict, optional
+        The rows to keep, as `"site=Lyon"` or `{"site": ["Lyon", "Nice"]}`.
+    long : str or list of str, optional
+        For a table with one row for each test, its columns `"NAME,VALUE[,UNIT[,TIME]]"`.
+    rename, unit, levels : list of str or dict, optional
+        By column: the name that it stands for, the unit of its numbers, and its labels in order. For
+        example `{"crea": "Creatinine"}`, `{"crea": "umol/L"}` and `{"sex": ["F", "M"]}`.
+    query : path or str, optional
+        A file of SQL, or a SELECT statement. `path` is then a database's URL, or an SQLite file.
+    query_timeout : float, optional
+        The seconds that the query may take.
+    sources : list of Model, optional
+        The models that training will start from. Columns take their names, units and levels.
+    aside : list of str, optional
+        Columns that are no variables, whose labels become `Dataset.aside` if the table has them.
 
     Returns
     -------
@@ -76,40 +108,39 @@ def load_dataset(
     >>> dataset.notices[0]
     '1 row without Platelets left out. Row 2.'
     """
-    choices = ReadingChoices(
-        target,
-        as_list(ignore),
-        GivenCodes(missing),
-        patient,
-        as_list(sheet),
-        group,
-        as_list(gap_is_signal),
-        learnt,
+    options = dict(locals(), models=tuple(sources))
+    choices = ReadingChoices.of(
+        **{k: v for k, v in options.items() if k not in ("path", "schema", "sources")}
     )
-    declared = declare(schema, target)
-    with open_table(path, expected_names(declared, choices), choices.sheets) as table:
+    declared = declare(schema, choices)
+    with open_table(path, expected_names(declared, choices), choices, declared) as table:
         return read_for_training(table, declared or recognise(table, choices), choices).dataset
 
 
-def load_for_model(
-    path: TableLike,
-    schema: Schema,
-    *,
-    target: str | None = None,
-    ignore: Names = (),
-    missing: Codes = (),
-    patient: str | None = None,
-    sheet: Names = (),
-    group: str | None = None,
-    rule_set: RuleSet = answering_rules,
-    released: bool = False,
-) -> Dataset:
-    """A table with true values, as a trained model reads it. The result has the model's own `schema`.
+def open_for_model(
+    data: TableLike, known: Schema, choices: ReadingChoices, schema: SchemaSource = None
+) -> AbstractContextManager[Table]:
+    """Open a table by the names that a model knows, and the renames and units of a schema file."""
+    stated = read_schema(schema) or Declaration()
+    declared = replace(Declaration.of(known), rename=stated.rename, unit=stated.unit)
+    return open_table(data, expected_names(declared, choices), choices, declared)
 
-    `target` names the column of the true values, if the model knows it by another name. `rule_set` is that
-    of the model's `Relations`.
+
+def load_for_validation(
+    data: TableLike, model: Model, *, schema: SchemaSource = None, **options: Any
+) -> Dataset:
+    """Read a table with true values as a trained model does. The result has the model's own schema.
+
+    The keywords are those of `load_dataset`. `target` names the column of the true values.
     """
-    choices = ReadingChoices(target, as_list(ignore), GivenCodes(missing), patient, as_list(sheet), group)
-    expected = NameIndex([*([Variable(target)] if target else []), schema.target, *schema.inputs])
-    with open_table(path, expected, choices.sheets) as table:
+    choices = ReadingChoices.of(**options, models=(model,))
+    with open_for_model(data, model.schema, choices, schema) as table:
+        return read_for_model(table, model.schema, choices, model.reader.relations.rule_set).dataset
+
+
+def load_for_model(
+    path: TableLike, schema: Schema, *, rule_set: RuleSet = answering_rules, **options: Any
+) -> Dataset:
+    choices = ReadingChoices.of(**options)
+    with open_for_model(path, schema, choices) as table:
         return read_for_model(table, schema, choices, rule_set).dataset

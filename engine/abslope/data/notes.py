@@ -9,6 +9,7 @@ from abslope.data.table import Table
 from abslope.wording import counted, listed, shown
 
 _LISTED_ROWS = 20
+_UNREAD = "Some sheets with the same columns were not read."
 _SENTENCES = {
     "untargeted": "{n} without {name} left out",
     "text": "{n} of text, not data, left out",
@@ -61,14 +62,12 @@ class ReadingNotes:
         self.column_warnings: list[tuple[str, str]] = []
         """Each warning, after the name of the column that it is about, if any."""
         self._row_name = table.row_name
-        self._sentences = [(sentence, sentence) for sentence in table.notices]
+        self._sentences = [(text, "" if text in table.unaudited else text) for text in table.notices]
         self._audited_warnings: list[str] = []
         self._tallies: dict[tuple[str, str], _Tally] = {}
         self._topics: dict[str, list[tuple[str, str, str]]] = defaultdict(list)
-        if table.is_sheet:  # a sheet may bear a patient's name
-            self._sentences = [(sentence, "") for sentence in table.notices]
         for sentence in table.warnings:
-            self.warn("", sentence, "Some sheets with the same columns were not read.")
+            self.warn("", sentence, _UNREAD if sentence in table.unaudited else None)
 
     def note(self, sentence: str, audit: str | None = None) -> None:
         """Add a notice. If it quotes a cell, give as `audit` a version that a model file may keep."""

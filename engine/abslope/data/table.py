@@ -1,24 +1,21 @@
 """Reads the rows below a table's header in chunks, and marks those that hold no patient."""
 
 import re
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from itertools import dropwhile, islice
-from pathlib import Path
+from collections import Counter
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import AbstractContextManager
+from itertools import compress, dropwhile, islice
 from statistics import median_low
 from typing import Literal, NamedTuple
 
-from abslope.data.columns.identifiers import is_identifier
-from abslope.data.formats.files import sources_in
-from abslope.data.formats.frame import FrameRows, TableLike, is_path
+from abslope.data.formats.frame import TableLike
 from abslope.data.formats.source import MAX_COLUMNS, BrokenRow, Row, TitledSource
-from abslope.data.formats.text import WINDOWS, DelimitedText
+from abslope.data.formats.text import DelimitedText
 from abslope.data.formats.workbook import Sheet
 from abslope.data.header import (
     ROWS_PER_SHEET,
     Header,
     StackedSheets,
-    choose_header,
     is_empty,
     repeats,
     tidy_titles,
@@ -35,6 +32,7 @@ MAX_CHUNK_ROWS = 500
 """Larger chunks are slower: they leave the processor's cache and wake the garbage collector."""
 MAX_KEPT_CELLS = 600_000
 _SAMPLE_ROWS = 20
+_HEAD_ROWS = 2000
 _MOST_SUMMARY_ROWS = 50
 _SUBTOTAL = (
     r"((grand|overall|\d{4}) |sub-? ?|sous-? ?)?(total(s|e|es)?|mean|average|avg)|totaux|totaal"
@@ -78,6 +76,36 @@ class Chunk(NamedTuple):
     misfits: dict[int, Misfit]
     """By position in the chunk. Their cells in `columns` are empty."""
 
+    def take(self, kept: Sequence[bool]) -> "Chunk":
+        """Keep some rows, and every misfit, since its cells cannot say whether it is wanted."""
+        kept = [keep or row in self.misfits for row, keep in enumerate(kept)] if self.misfits else kept
+        rows = enumerate(compress(range(len(kept)), kept)) if self.misfits else ()
+        return Chunk(
+            list(compress(self.numbers, kept)),
+            [tuple(compress(column, kept)) for column in self.columns],
+            {new: self.misfits[old] for new, old in rows if old in self.misfits},
+        )
+
+
+class ChunkedSource(TitledSource):
+    """A source whose rows already fit its titles, so that it gives whole chunks."""
+
+    is_sheet = False
+
+    def chunks(self) -> Iterator[Chunk]:
+        raise NotImplementedError
+
+    def table(self) -> "Table":
+        return Table(Header(self, -1, self.titles, []))
+
+    def rows(self) -> Iterator[Row]:
+        for chunk in self.chunks():
+            yield from zip(chunk.numbers, map(list, zip(*chunk.columns, strict=True)), strict=True)
+
+
+def chunk_rows(width: int) -> int:
+    return min(MAX_CHUNK_ROWS, max(50, CHUNK_CELLS // width))
+
 
 class Table:
     def __init__(self, header: Header) -> None:
@@ -86,7 +114,17 @@ class Table:
         """Tidied names; an unnamed column has the empty one. Columns split off others come last."""
         self.notices: list[str] = []
         self.warnings: list[str] = []
-        self.doubts = self.warnings
+        self.unaudited: set[str] = set()
+        """The notices that quote a cell, or a sheet's or a file's name, which may be a patient's."""
+        self.former: dict[int, list[str]] = {}
+        """The titles that a renamed column has in the file."""
+        self.units: dict[int, str] = {}
+        """The unit of a column's bare numbers, where an option, its title or a model states one."""
+        self.row_units: set[int] = set()
+        """The columns whose unit came from the rows of a long table, and so holds for no other table."""
+        self.is_pivoted = False
+        """Whether it was a long table. Its first column then names the patient."""
+        self._filters: list[tuple[int, Collection[str]]] = []
         self.edits: list[Callable[[Chunk], None]] = []
         """What later stages do to every chunk before it is read."""
         self._kept: list[Chunk] = []
@@ -102,18 +140,36 @@ class Table:
 
     @property
     def is_sheet(self) -> bool:
-        return isinstance(self.source, Sheet | StackedSheets)
+        source = self.source
+        return (
+            source.is_sheet
+            if isinstance(source, ChunkedSource)
+            else isinstance(source, Sheet | StackedSheets)
+        )
+
+    @property
+    def doubts(self) -> list[str]:
+        return self.warnings
 
     def find(self, name: str) -> list[int]:
         """Find the columns with this exact title, or else with it in any case, or else with it as a label."""
         if exact := [position for position, title in enumerate(self.header) if title == name]:
             return exact
         key = fold(name)
+        if renamed := [position for position, titles in self.former.items() if key in map(fold, titles)]:
+            return renamed
         described = self.source.descriptions if isinstance(self.source, TitledSource) else []
         for titles in (self.header, described):
             if found := [position for position, title in enumerate(titles) if title and fold(title) == key]:
                 return found
         return []
+
+    def column(self, name: str, role: str) -> int:
+        """Find the one column with this name. `role` says in an error what it was wanted for."""
+        found = self.find(name)
+        if len(found) != 1:
+            raise self.named_twice(*found[:2]) if found else self.lacks(name, role)
+        return found[0]
 
     def lacks(self, name: str, role: str) -> InputError:
         titles = [title for title in self.header if title]
@@ -126,10 +182,50 @@ class Table:
     def named_twice(self, first: int, second: int) -> InputError:
         place = "" if isinstance(self.source, TitledSource) else f"row {self.header_row}: "
         return InputError(
-            f"{place}columns {first + 1} ({quoted(self.header[first])}) and {second + 1} "
-            f"({quoted(self.header[second])}) name the same variable; rename or remove one",
+            f"{place}columns {first + 1} ({quoted(self.title(first))}) and {second + 1} "
+            f"({quoted(self.title(second))}) name the same variable; rename or remove one",
             field=shown(self.header[second]),
         )
+
+    def title(self, position: int) -> str:
+        """Return a column's title as the file has it."""
+        return self.former.get(position, [self.header[position]])[0]
+
+    def place(self, number: int) -> dict[str, object]:
+        return self.source.place(number) if isinstance(self.source, TitledSource) else {"row": number}
+
+    def adopt(self, position: int, other: "Table", own: int) -> None:
+        """Take over what another table knows of its column `own`: former titles, unit and codes."""
+        if own in other.former:
+            self.former[position] = [*dict.fromkeys(self.former.get(position, []) + other.former[own])]
+        if own in other.units:
+            self.units[position] = other.units[own]
+        if own in other.missing:
+            self.missing[position] = (*self.missing.get(position, ()), *other.missing[own])
+
+    def refuse_damage(self, chunk: Chunk) -> None:
+        for index, misfit in chunk.misfits.items():
+            if misfit.kind == "damaged":
+                raise InputError(f"row {self.row_name(chunk.numbers[index])}: {misfit.reason}")
+
+    def count(self, position: int) -> Counter[str]:
+        return Counter(cell for chunk in self.chunks(keep=True) for cell in chunk.columns[position])
+
+    def keep_rows(self, position: int, cells: Collection[str]) -> None:
+        """From now on, give only the rows that have one of these cells in a column."""
+        self._filters.append((position, cells))
+
+    def head(self) -> list[list[str]]:
+        """Return the first rows by column, enough of them to show what each column is like."""
+        columns: list[list[str]] = [[] for _ in self.header]
+        kept, rows = self._kept, min(_HEAD_ROWS, MAX_KEPT_CELLS // len(columns))
+        for chunk in self.chunks():
+            for column, cells in zip(columns, chunk.columns, strict=True):
+                column += cells
+            if len(columns[0]) >= rows:
+                break
+        self._kept = kept
+        return columns
 
     def row_name(self, number: int) -> str:
         """Name a row as the user sees it: by its number in a file, or its label in a frame."""
@@ -167,13 +263,19 @@ class Table:
             for position, labels in self.value_labels.items():
                 codes = chunk.columns[position]
                 chunk.columns[position] = tuple(map(labels.get, codes, codes))
-            for edit in self.edits:
-                edit(chunk)
-            yield chunk
+            for position, wanted in self._filters:
+                chunk = chunk.take(list(map(wanted.__contains__, chunk.columns[position])))
+            if chunk.numbers:
+                for edit in self.edits:
+                    edit(chunk)
+                yield chunk
         self._kept = kept
 
     def _unedited_chunks(self) -> Iterator[Chunk]:
-        size = min(MAX_CHUNK_ROWS, max(50, CHUNK_CELLS // self._width))
+        if isinstance(self.source, ChunkedSource):
+            yield from self.source.chunks()
+            return
+        size = chunk_rows(self._width)
         body = self._with_summaries_marked(self._rows())
         while batch := list(islice(body, size)):
             rows = [cells for _, cells in batch]
@@ -287,31 +389,9 @@ def _is_figures(cells: list[str], label: str) -> bool:
     return all(_FIGURES.fullmatch(cell) or says_missing(tidy(cell)) for cell in others)
 
 
-@contextmanager
-def open_table(path: TableLike, expected: NameIndex, sheets: Sequence[str] = ()) -> Iterator[Table]:
-    """Open the table whose header holds most expected names. Errors in the block gain the file's name."""
-    if not is_path(path):
-        yield _table(*choose_header([FrameRows(path, is_identifier)], expected, sheets))
-        return
-    given = Path(path)
-    try:
-        with ExitStack() as stack:
-            yield _table(*choose_header(sources_in(given, stack, bool(sheets)), expected, sheets))
-    except InputError as error:
-        error.args = (f"{given}: {error}",)
-        raise
+def open_table(
+    path: TableLike, expected: NameIndex, sheets: Sequence[str] = ()
+) -> AbstractContextManager[Table]:
+    from abslope.data import choices, opening
 
-
-def frame_table(source: FrameRows) -> Table:
-    return _table(*choose_header([source], NameIndex(()), ()))
-
-
-def _table(header: Header, notices: list[str], warnings: list[str]) -> Table:
-    table = Table(header)
-    table.notices = notices
-    table.warnings += warnings
-    if isinstance(header.source, DelimitedText) and header.source.encoding == WINDOWS:
-        notices.append("The file is not UTF-8 and was read as Windows-1252.")
-    if len(header.lines) > 1:
-        notices.append(f"The header has two rows, down to row {header.row}; each column is named from both.")
-    return table
+    return opening.open_table(path, expected._exact.values(), choices.ReadingChoices(sheets=list(sheets)))

@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from abslope.competitors import METHOD_LABELS
-from abslope.data.table import Table, open_table
+from abslope.data.opening import open_table
+from abslope.data.table import Table
 from abslope.errors import InputError, LimitError
 from abslope.schema.cells import MISSING_CODES
-from abslope.schema.names import NameIndex
 from abslope.schema.numerals import parse_number, tidy
 from abslope.schema.variables import Variable
 from abslope.study.settings import AXES, CHOICES, Setting
@@ -31,7 +31,7 @@ def read_published(path: Path, notify: Callable[[str], None] = lambda notice: No
     structure, effects or tails is the paper's. `notify` is called with each notice from reading.
     """
     found: dict[tuple[str, Setting], tuple[int, SettingSummary]] = {}
-    with open_table(path, NameIndex(map(Variable, _COLUMNS))) as table:
+    with open_table(path, map(Variable, _COLUMNS)) as table:
         for number, cells in _rows(table):
             try:
                 row = _read_row(cells)

@@ -1,15 +1,16 @@
 """`abslope inspect`: how each column of a table is read, without training."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
 from abslope.errors import InputError
 from abslope.files import write_atomically
+from abslope.training.options import TrainOptions
 from abslope.wording import counted, listed, shown
-from abslope_service.cli.options import AsJson, TableFile, with_groups
-from abslope_service.cli.reading import Reading
+from abslope_service.cli.options import AsJson, with_groups
+from abslope_service.cli.reading import Reading, TableFiles
 from abslope_service.console import check_output, say, show, show_json, show_table
 
 if TYPE_CHECKING:
@@ -18,8 +19,17 @@ if TYPE_CHECKING:
 
 @with_groups
 def inspect(
-    file: TableFile,
+    files: TableFiles,
     reading: Reading,
+    models: Annotated[
+        list[str] | None,
+        Option(
+            "--from",
+            "--model",
+            metavar="MODEL",
+            help="Compare the table with a model file, or demo; repeatable.",
+        ),
+    ] = None,
     write_schema: Annotated[
         Path | None,
         Option(
@@ -30,23 +40,17 @@ def inspect(
     as_json: AsJson = False,
 ) -> None:
     """Show how each column of a table is read, and what is in doubt."""
-    from abslope.data.choices import GivenCodes, ReadingChoices
     from abslope.data.inspection import inspect_table
     from abslope.data.schema_file import schema_text
 
     if write_schema is not None:
-        check_output(write_schema, *reading.inputs(file))
+        check_output(write_schema, *reading.inputs(files), *map(Path, models or ()))
         if write_schema.is_file() and write_schema.stat().st_size and not force:
             raise InputError(f"cannot write {write_schema}: it exists; pass --force to replace it")
-    choices = ReadingChoices(
-        target=reading.target,
-        ignore=reading.ignore or [],
-        missing=GivenCodes(reading.missing or ()),
-        patient=reading.patient,
-        sheets=reading.sheet or [],
-        gap_is_signal=reading.gap_is_signal or [],
+    sources: Any = models or ()  # TrainOptions opens them.
+    found = inspect_table(
+        files, reading.schema, reading.choices(models=TrainOptions(sources=sources).sources)
     )
-    found = inspect_table(file, reading.schema, choices)
     if write_schema is not None:
         if found.schema is None:
             raise InputError("a schema needs a target; name the column to predict with --target")

@@ -10,7 +10,7 @@ from typer import Argument, Option
 
 from abslope.model.options import PredictOptions
 from abslope_service.cli import options as shared
-from abslope_service.cli.reading import Missing, Sheets, say_notices
+from abslope_service.cli.reading import TableFiles, TableReading, say_notices
 from abslope_service.console import SYNTHETIC_MARK, check_output, say, warn
 
 if TYPE_CHECKING:
@@ -19,9 +19,11 @@ if TYPE_CHECKING:
 _DEFAULTS = PredictOptions()
 
 
+@shared.with_groups
 def predict(
     model_file: Annotated[Path, Argument(metavar="MODEL", help="A model file from `abslope train`.")],
-    file: shared.TableFile,
+    files: TableFiles,
+    reading: TableReading,
     out: Annotated[
         Path | None, Option(metavar="FILE", help="Where to write; by default standard output.")
     ] = None,
@@ -34,10 +36,7 @@ def predict(
     ] = _DEFAULTS.method,
     samples: Annotated[int, Option(help="Monte Carlo draws for each row.")] = _DEFAULTS.samples,
     seed: shared.Seed = _DEFAULTS.seed,
-    ignore: shared.Ignore = None,
-    missing: Missing = None,
     as_json: shared.AsJson = False,
-    sheet: Sheets = None,
     ids: Annotated[
         str | None, Option("--ids", "--id", metavar="COLUMN", help="A column that each answer repeats as id.")
     ] = None,
@@ -50,21 +49,19 @@ def predict(
 ) -> None:
     """Predict every row of a table, and write CSV in the same order."""
     from abslope.data.answers import InputBatches, TableAnswers
-    from abslope.data.choices import GivenCodes, ReadingChoices
-    from abslope.data.table import open_table
+    from abslope.data.loading import open_for_model
     from abslope.files import replacing
     from abslope.model.model import load_model
-    from abslope.schema.names import NameIndex
 
     options = PredictOptions(method, samples, seed, level, explain=explain, on_error=on_error)
-    choices = ReadingChoices(ignore=ignore or [], missing=GivenCodes(missing or ()), ignored_must_exist=False)
+    choices = reading.choices()
     if out is not None:
-        check_output(out, file, model_file)
+        check_output(out, *reading.inputs(files), model_file)
     model = load_model(model_file)
     answers = TableAnswers(model, options)
     if model.synthetic:
         say(SYNTHETIC_MARK)
-    with open_table(file, NameIndex((model.schema.target, *model.schema.inputs)), sheet or ()) as table:
+    with open_for_model(files, model.schema, choices, reading.schema) as table:
         batches = InputBatches(table, model, choices, keep or (), ids)
         say_notices(batches.notices, batches.warnings)
         if on_error == "refuse":  # before anything is written, since a pipe cannot be taken back

@@ -15,6 +15,9 @@ from abslope.schema.labels import PLAIN_GAPS, label_key
 from abslope.schema.numerals import format_number, parse_number, tidy
 from abslope.wording import quoted
 
+SEX_TITLES = ("sex", "sexe", "gender", "genre")
+DEMOGRAPHICS = ("age", *SEX_TITLES, "ethnicity")
+"""Reports look for these columns unasked."""
 _MOST_NUMBERS_AS_LABELS = 12
 _DATE = re.compile(
     r"((?:19|20)\d\d)(?:[-/.]\d\d?(?:[-/.]\d\d?)?|[01]\d[0-3]\d)(?:[ t].*)?"

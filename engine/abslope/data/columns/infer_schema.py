@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from abslope.data.choices import ReadingChoices
 from abslope.data.columns import identifiers, inference
-from abslope.data.columns.levels import PERSONAL, LabelCounts, with_codes, with_levels
+from abslope.data.columns.levels import PERSONAL, LabelCounts, with_codes, with_labels, with_levels
 from abslope.data.columns.matching import (
     SYNTHETIC_COLUMN,
     ColumnMatch,
@@ -18,10 +18,13 @@ from abslope.data.columns.matching import (
 )
 from abslope.data.columns.profile import CellCounts, TableProfile
 from abslope.data.columns.target import counts_platelets, is_plain_count, target_titled
+from abslope.data.columns.titles import Titles
 from abslope.data.declaration import Declaration, check, with_target_defaults
 from abslope.data.notes import ReadingNotes
 from abslope.data.rows.redcap import bookkeeping
+from abslope.data.rows.results import long_advice
 from abslope.data.schema_file import read_schema_file
+from abslope.data.sources import with_sources
 from abslope.data.table import Table
 from abslope.errors import InputError
 from abslope.schema.cells import MissingCodes
@@ -37,17 +40,24 @@ _TRAUMABASE = Declaration.of(TRAUMABASE)
 _FOUND_IN_ANY_REGISTRY = frozenset({"Age", "HR", "Temp", "Lactate", "MBP", "SI", "RBC", "SBP", "DBP", "Hb"})
 
 
-def declare(schema: SchemaSource, target: str | None) -> Declaration | None:
-    """Return the schema that the options declare, or None if it is to be inferred from the table."""
-    if schema is None:
-        return None
+def read_schema(schema: SchemaSource) -> Declaration | None:
     if isinstance(schema, Schema):
-        declared = Declaration.of(schema)
-        check(declared)
-    elif isinstance(schema, str) and schema.lower() == TRAUMABASE.name:
-        declared = _TRAUMABASE
-    else:
-        declared = read_schema_file(Path(schema))
+        check(declared := Declaration.of(schema))
+        return declared
+    if isinstance(schema, str) and schema.lower() == TRAUMABASE.name:
+        return _TRAUMABASE
+    return None if schema is None else read_schema_file(Path(schema))
+
+
+def declare(schema: SchemaSource, choices: ReadingChoices) -> Declaration | None:
+    """Return the schema that the options and the sources declare, or None if it is to be inferred."""
+    declared, target = read_schema(schema), choices.target
+    if choices.models:
+        declared = with_sources(declared, [model.schema for model in choices.models], choices)
+    if declared is None:
+        return None
+    renames = {fold(title): name for title, name in (declared.rename | choices.rename).items()}
+    target = target and renames.get(fold(target), target)
     if declared.target is None:
         if target is None:
             raise InputError("the schema names no target; name one there or with --target", field="target")
@@ -56,7 +66,7 @@ def declare(schema: SchemaSource, target: str | None) -> Declaration | None:
             declared, target=chosen, variables=tuple(v for v in declared.variables if v != chosen)
         )
         check(declared)
-    elif target is not None and not _may_hold(target, declared):
+    elif target is not None and not declared.may_be_target(target):
         raise InputError(
             f"the schema's target is {quoted(declared.target.name)}, not {quoted(target)}; "
             "leave out --target, or give the schema that target or alias",
@@ -65,20 +75,12 @@ def declare(schema: SchemaSource, target: str | None) -> Declaration | None:
     return with_target_defaults(declared)
 
 
-def _may_hold(title: str, declared: Declaration) -> bool:
-    """Whether a column of this title may be the declared target: PLT is a name for any platelet count."""
-    assert declared.target is not None
-    if claim := NameIndex(declared.everything).find(title):
-        return claim is declared.target
-    return counts_platelets(declared.target) and counts_platelets(Variable(title))
-
-
-def expected_names(declared: Declaration | None, choices: ReadingChoices) -> NameIndex:
-    """Index the names by which the header row is recognised."""
+def expected_names(declared: Declaration | None, choices: ReadingChoices) -> list[Variable]:
+    """List the variables by whose names the header row is recognised."""
     named = [] if choices.target is None else [Variable(choices.target)]
     if declared is None and named:
-        return NameIndex([*named, *([PLATELET] if counts_platelets(named[0]) else [])])
-    return NameIndex([*named, *(declared or _TRAUMABASE).everything])
+        return [*named, *([PLATELET] if counts_platelets(named[0]) else [])]
+    return [*named, *(declared or _TRAUMABASE).everything]
 
 
 class NoTargetError(InputError):
@@ -89,17 +91,23 @@ def recognise(table: Table, choices: ReadingChoices) -> Declaration:
     """Declare a table for which no schema was given: as TraumaBase, or else by its target alone."""
     target = choices.target
     if (target is None or counts_platelets(Variable(target))) and _is_traumabase(table, choices):
+        Titles(choices, _TRAUMABASE).apply(table)
         return _TRAUMABASE if target is None else replace(_TRAUMABASE, unlisted="use")
     if target is None:
         titles = listed(shown(title) for title in table.header if title)
         raise NoTargetError(
-            "this is not a TraumaBase table, so name the column to predict with --target; "
+            long_advice(table)
+            or "this is not a TraumaBase table, so name the column to predict with --target; "
             f"its columns are: {titles}",
             field="target",
         )
     found = table.find(target)
     if not found and not (is_plain_count(target) and sum(map(is_plain_count, table.header)) == 1):
-        raise table.lacks(target, "the target")
+        raise (
+            InputError(advice, field="long")
+            if (advice := long_advice(table))
+            else table.lacks(target, "the target")
+        )
     is_title = bool(found) and fold(table.header[found[0]]) == fold(target)
     chosen = target_titled(table.header[found[0]] if is_title else target)
     if (
@@ -162,15 +170,17 @@ class SchemaBuilder:
         lacking = absent(declared.variables, declared.derivations, match)
         readings = [reading for reading in declared.readings if reading.name not in match.positions]
         others = match.titles(position for position in match.others if position != match.group)
-        refuse_misspellings(others, lacking, readings, declared.derivations)
+        if not match.choices.models:
+            refuse_misspellings(others, lacking, readings, declared.derivations)
         if lacking:
             names = listed((shown(variable.name) for variable in lacking), 50)
-            self._notes.note(f"The table has no column for {names}; the model will not take them.")
+            fate = "only a source knows them" if match.choices.models else "the model will not take them"
+            self._notes.note(f"The table has no column for {names}; {fate}.")
         self._notes.leave_out(match.titles(match.ignored), "as asked")
 
     def _choose_unlisted(self) -> list[int]:
         header, match = self._table.header, self.match
-        keys = {position for position in match.others if identifiers.is_identifier(header[position])}
+        keys = {p for p in match.others if identifiers.is_identifier(header[p]) and p not in match.levels}
         others = [position for position in match.others if position not in keys and position != match.group]
         self._notes.leave_out(match.titles(sorted(keys)), "an identifier or index")
         self._notes.leave_out(match.titles(p for p in match.others if p == match.group), "it groups the rows")
@@ -214,6 +224,8 @@ class SchemaBuilder:
         position = self.match.positions.get(variable.name)
         if position is None or not _lacks_levels(variable):
             return variable
+        if position in self.match.levels:
+            return with_labels(variable, self.match.levels[position])
         labels = LabelCounts(self.profile.contents[position])
         is_personal = identifiers.are_personal(variable.name, labels.rows)
         variable = replace(variable, missing=(*variable.missing, *labels.gaps))
@@ -226,11 +238,15 @@ class SchemaBuilder:
         return with_codes(outcome, self._table.value_labels.get(position, {}))
 
     def _classify_unlisted(self) -> list[Variable]:
-        variables = []
+        variables, listed_by_user = [], []
         left_out = defaultdict(list)
         for position in self._unlisted:
             title, content = self._table.header[position], self.profile.contents[position]
-            outcome = inference.classify(title, content)
+            if position in self.match.levels:
+                self.match.positions[title] = position
+                listed_by_user.append(with_labels(Variable(title), self.match.levels[position]))
+                continue
+            outcome = inference.classify(title, content, self._table.units.get(position, ""))
             if isinstance(outcome, Pair) and self._is_taken(outcome):
                 outcome = "two numbers, under names that other columns have"
             if isinstance(outcome, str):
@@ -240,7 +256,10 @@ class SchemaBuilder:
             elif isinstance(outcome, Pair):
                 variables += self._halves(outcome, position)
             else:
-                if outcome.unit and outcome.unit != split_title(title)[1]:
+                if outcome.unit and outcome.unit not in (
+                    split_title(title)[1],
+                    self._table.units.get(position),
+                ):
                     unit = shown(outcome.unit)
                     sentence = f"{shown(title)} was read in {unit}, going by its cells."
                     self._notes.note_column("unit", f"{shown(title)} in {unit}", sentence)
@@ -250,7 +269,7 @@ class SchemaBuilder:
             self._notes.leave_out(titles, reason)
         self.inferred.update(variable.name for variable in variables)
         self.labelled.update(variable.name for variable in variables if variable.levels)
-        return [self._in_learnt_unit(variable) for variable in self._with_bare_names(variables)]
+        return [*map(self._in_learnt_unit, self._with_bare_names(variables)), *listed_by_user]
 
     def _with_bare_names(self, variables: list[Variable]) -> list[Variable]:
         """A column "Lactate (mmol/L)" also answers to "Lactate", unless another might."""
@@ -280,8 +299,13 @@ class SchemaBuilder:
 
     def _in_learnt_unit(self, variable: Variable) -> Variable:
         learnt = self.match.choices.earlier.find(variable.name)
-        is_bare = variable.kind == "number" and not variable.unit
-        return replace(variable, unit=learnt.unit) if learnt and is_bare else variable
+        # A column in a stated unit is converted later.
+        is_free = not variable.unit or self.match.positions[variable.name] in self._table.units
+        return (
+            replace(variable, unit=learnt.unit)
+            if learnt and learnt.unit and is_free and variable.kind == "number"
+            else variable
+        )
 
     def _coded(self, variable: Variable, position: int | None = None) -> Variable:
         codes = (*variable.missing, *self._declared.missing, *self.match.codes(variable, position))

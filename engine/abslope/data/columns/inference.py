@@ -33,11 +33,11 @@ _HALVES_IN_BRACKETS = re.compile(r"(?<=\w) ?[(\[][^/]*/.*")
 _LONGEST_USUAL_DURATION = 360
 
 
-def classify(title: str, content: CellCounts) -> Variable | Pair | str:
+def classify(title: str, content: CellCounts, unit: str = "") -> Variable | Pair | str:
     """Return what a column holds, or the reason to leave it out."""
     if identifiers.is_personal(title) and content.words >= content.numbers:
         return PERSONAL
-    number = Variable(title, _unit(title, content))
+    number = Variable(title, unit or _unit(title, content))
     if not content.words:
         return number
     cells = content.words + content.numbers

@@ -1,13 +1,14 @@
 """Finds the levels of a text column. Spellings are merged, and rare labels stay out of the schema."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from msgspec.structs import replace
 
 from abslope.data.columns import identifiers
 from abslope.data.columns.profile import CellCounts
 from abslope.data.columns.vocabulary import ORDINARY
+from abslope.errors import InputError
 from abslope.schema.labels import (
     PLAIN_YES_NO,
     SEXES,
@@ -19,6 +20,7 @@ from abslope.schema.labels import (
 )
 from abslope.schema.numerals import format_number, parse_number, tidy
 from abslope.schema.variables import Variable
+from abslope.wording import listed, quoted
 
 MAX_LEVELS = 30
 MAX_LABEL_LENGTH = 60
@@ -191,6 +193,22 @@ def with_codes(variable: Variable, value_labels: Mapping[str, str]) -> Variable:
     if not variable.levels and set(codes) <= {("0", "no"), ("1", "yes")}:
         return variable
     return replace(variable, levels=levels, spellings=(*variable.spellings, *codes))
+
+
+def with_labels(variable: Variable, labels: Sequence[str]) -> Variable:
+    """Give a variable the labels that a user listed. Each stands for the level in its place, if any."""
+    if not variable.levels and variable.kind != "binary":
+        variable = replace(variable, kind="category", levels=tuple(labels))
+        return as_binary(variable) if len(labels) == 2 else variable
+    if len(labels) != len(own := variable.levels or ("0", "1")):
+        raise InputError(
+            f"{quoted(variable.name)} needs one label for each of {listed(map(quoted, own))}, in order",
+            field="levels",
+        )
+    if not variable.levels:
+        return replace(variable, levels=tuple(labels))
+    added = ((label, level) for label, level in zip(labels, own, strict=True) if tidy(label) != tidy(level))
+    return replace(variable, spellings=tuple(dict([*variable.spellings, *added]).items()))
 
 
 def is_too_rare(label: str, patients: int) -> bool:

@@ -1,5 +1,6 @@
 """Matches the columns of a table to variables."""
 
+import dataclasses
 import re
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
@@ -9,7 +10,7 @@ from msgspec.structs import replace
 from abslope.data.choices import ReadingChoices
 from abslope.data.columns.identifiers import is_identifier, is_personal
 from abslope.data.columns.target import counts_platelets, is_plain_count
-from abslope.data.notes import ReadingNotes
+from abslope.data.notes import ReadingNotes, option
 from abslope.data.rows.redcap import bookkeeping, join_records
 from abslope.data.table import Table
 from abslope.errors import InputError
@@ -37,6 +38,8 @@ class ColumnMatch:
         choices: ReadingChoices,
         notes: ReadingNotes,
     ) -> None:
+        if table.is_pivoted:  # Its rows may be stays, which another column joins into patients.
+            choices = dataclasses.replace(choices, patient=None)
         self.table, self.target, self.choices = table, target, choices
         self.positions: dict[str, int] = {}
         """The column of each variable, by name."""
@@ -76,6 +79,15 @@ class ColumnMatch:
         for name in choices.missing.columns:
             if not table.find(name) and not self._names.find(name) and not _pair_named(name, pairs):
                 raise table.lacks(name, "given to --missing")
+        self.levels = {
+            self._find(name, "given to --levels"): labels for name, labels in choices.levels.items()
+        }
+        """By column, the labels that the user listed."""
+
+    def _find(self, name: str, role: str) -> int:
+        variable = self._names.find(name)
+        position = self.positions.get(variable.name) if variable else None
+        return self.table.column(name, role) if position is None else position
 
     def column(self, name: str | None, role: str) -> int | None:
         found = [] if name is None else self.table.find(name)
@@ -95,6 +107,10 @@ class ColumnMatch:
     def titles(self, positions: Iterable[int]) -> list[str]:
         return [self.table.header[position] for position in positions]
 
+    def origin(self, position: int) -> int:
+        """Return the file's column that a column is, or was split from."""
+        return self.split_from.get(position, position)
+
     def codes(self, variable: Variable, position: int | None = None) -> tuple[str, ...]:
         """The codes for a missing value that the user, the file and an earlier model give for a variable."""
         position = self.positions.get(variable.name) if position is None else position
@@ -102,7 +118,10 @@ class ColumnMatch:
         learnt = earlier.missing if earlier else ()
         if position is None:
             return (*learnt, *self.choices.missing.of(variable))
-        titles = self.titles([position, self.split_from.get(position, position)])
+        titles = [
+            *self.titles([position, self.origin(position)]),
+            *self.table.former.get(self.origin(position), ()),
+        ]
         return (*learnt, *self.choices.missing.of(variable, *titles), *self.table.missing.get(position, ()))
 
     def split(self, position: int, pair: Pair) -> tuple[int, int]:
@@ -184,12 +203,12 @@ class ColumnMatch:
             notes.note(f"Left out an identical copy of {names}.")
         self.copies.update(copies)
         aside = {*redcap, *copies, *self.split_from.values()}
-        if self.patient is not None:
-            notes.leave_out(self.titles([self.patient]), "it names the patient")
+        if (patient := 0 if self.table.is_pivoted else self.patient) is not None:
+            notes.leave_out(self.titles([patient]), "it names the patient")
             self.unwanted.update(
-                claim.name for claim in [self._claims[self.patient]] if claim and claim is not self.target
+                claim.name for claim in [self._claims[patient]] if claim and claim is not self.target
             )
-            aside.add(self.patient)
+            aside.add(patient)
         return aside
 
     def _assign(self, dropped: set[int], aside: set[int]) -> None:
@@ -231,17 +250,20 @@ def match_model(
     choices: ReadingChoices,
     notes: ReadingNotes,
     kept: Collection[int | None] = (),
+    proposes: bool = False,
 ) -> ColumnMatch:
-    """Match a table's columns to the inputs of a trained model."""
+    """Match a table's columns to the inputs of a trained model. With `proposes`, a lookalike is no error."""
     match = ColumnMatch(table, schema.target, schema.inputs, schema.pairs, choices, notes)
     others = match.titles(p for p in match.others if p not in (*kept, match.group))
     lacking = absent(schema.variables, schema.derivations, match)
     readings = [reading for reading in schema.readings if reading.name not in match.positions]
-    refuse_misspellings(others, lacking, readings, schema.derivations)
+    if not proposes:
+        refuse_misspellings(others, lacking, readings, schema.derivations)
     if not match.positions.keys() - {schema.target.name}:
         raise InputError(
             f"no column is an input of the model. The table has {listed(map(shown, table.header))}; "
-            f"the model takes {listed(shown(v.name) for v in schema.inputs if not v.gap_of)}"
+            f"the model takes {listed(shown(v.name) for v in schema.inputs if not v.gap_of)}. "
+            "Match them with --rename"
         )
     notes.leave_out(filter(None, others), "not an input of the model")
     if lacking:
@@ -292,6 +314,7 @@ def refuse_misspellings(
             unit = f" (in {variable.unit})" if variable.unit else ""
             raise InputError(
                 f"the column {quoted(title)} is unknown but looks like {quoted(variable.name)}{unit}, "
-                "which the table lacks; rename the column, or leave it out with --ignore",
+                f"which the table lacks; pass {option('--rename', f'{title}={variable.name}')}, or "
+                "leave it out with --ignore",
                 field=shown(title),
             )

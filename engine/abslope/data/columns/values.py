@@ -7,12 +7,20 @@ from itertools import compress, count
 from typing import NamedTuple
 
 import numpy as np
+from msgspec.structs import replace
 
 from abslope.arrays import Floats
+from abslope.data.columns.levels import with_labels
 from abslope.data.columns.matching import ColumnMatch
+from abslope.data.declaration import Declaration, check
+from abslope.data.notes import ReadingNotes, option
 from abslope.data.table import Chunk
+from abslope.errors import InputError
+from abslope.schema.analytes import conversion_for, usual_unit
 from abslope.schema.cells import Cell, Field
+from abslope.schema.units import Conversion
 from abslope.schema.variables import Variable
+from abslope.wording import quoted, shown
 
 _REMEMBERED_CELLS = 100_000
 _USUAL_GAPS = dict.fromkeys(("", "NA", "ND"), "nan")
@@ -35,6 +43,7 @@ class ColumnReader(dict[str, float]):
 
     def __init__(self, field: Field, position: int, memory: int = _REMEMBERED_CELLS) -> None:
         self.field, self.position, self._memory = field, position, memory
+        self.change: UnitChange | None = None
         self.coded: Counter[str] = Counter()
         """The words and numbers that stood for a missing value, where `read` was asked to count them."""
         self._numeric = field.variable.kind == "number"
@@ -63,6 +72,10 @@ class ColumnReader(dict[str, float]):
             for memory in (self, self._flagged, self._codes):
                 memory.clear()
         return values
+
+    def converted(self, values: Floats) -> Floats:
+        """Bring what `read` gave from the column's unit to the variable's."""
+        return self.change.conversion.of_column(values) if self.change else values
 
     def _bulk(self, cells: tuple[str, ...]) -> Floats | None:
         """Parse all cells at once, or return None unless each is a plain number or a usual gap."""
@@ -102,12 +115,60 @@ class ColumnReader(dict[str, float]):
 
 
 def column_readers(
-    inputs: Iterable[Variable], match: ColumnMatch, marks: Mapping[int, str | None]
+    inputs: Iterable[Variable], match: ColumnMatch, marks: Mapping[int, str | None], notes: ReadingNotes
 ) -> dict[str, ColumnReader]:
     """Make a reader for each input that has a column, by name."""
     readers = {}
     for variable in inputs:
         if (position := match.positions.get(variable.name)) is not None:
-            field = Field(variable, match.codes(variable), marks[position], adopts_unit=True)
+            written, change = as_written(variable, match, notes)
+            field = Field(written, match.codes(variable), marks[position], adopts_unit=True)
             readers[variable.name] = ColumnReader(field, position, _REMEMBERED_CELLS // len(match.positions))
+            readers[variable.name].change = change
     return readers
+
+
+class UnitChange(NamedTuple):
+    unit: str
+    """The unit that the variable has."""
+    conversion: Conversion
+
+
+def as_written(
+    variable: Variable, match: ColumnMatch, notes: ReadingNotes
+) -> tuple[Variable, UnitChange | None]:
+    """Describe a variable as its column has it, in that unit and with those labels, and give the way back.
+
+    A column is checked before it is converted, so that a code such as 999 still looks like one.
+    """
+    position = match.positions[variable.name]
+    if position in match.levels and variable.kind != "number":
+        variable = with_labels(variable, match.levels[position])
+        check(Declaration(variables=(replace(variable, gap_of=""),)))
+    title, given = (
+        shown(match.table.title(match.origin(position))),
+        match.table.units.get(match.origin(position)),
+    )
+    if not given or variable.kind != "number":
+        return variable, None
+    usual = match.choices.usual.get(variable.name)
+    wanted = variable.unit or (usual_unit(variable, usual.median) if usual else None)
+    if not wanted:
+        if usual:
+            notes.note(
+                f"{title} was not converted from {shown(given)}: the model does not know its own unit."
+            )
+        return replace(variable, unit=given), None
+    forward, back = conversion_for(variable, given, wanted), conversion_for(variable, wanted, given)
+    if forward is None or back is None:
+        raise InputError(
+            f"the column {quoted(title)} is in {shown(given)}, which cannot be converted to {shown(wanted)}; "
+            f"state its true unit with {option('--unit', f'{title}=UNIT')}, or leave it out with --ignore",
+            field=title,
+        )
+    if forward == Conversion():
+        return replace(variable, unit=wanted), None
+    inferred = "" if variable.unit else ", the unit that the model's values show"
+    notes.note(f"{title} was converted from {shown(given)} to {shown(wanted)}{inferred}.")
+    low, high = (None if end is None else back(end) for end in (variable.minimum, variable.maximum))
+    return replace(variable, unit=given, minimum=low, maximum=high), UnitChange(wanted, forward)

@@ -32,7 +32,7 @@ _OTHER_FORMATS = {
     rb"BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a|\x1f\x8b": "an archive to unpack first",
     rb"(?s).{257}ustar[ \x00]": "a tar archive to unpack first",
     rb"RD[XA][23]\n|X\n\x00\x00\x00": "a data file of R",
-    rb"SQLite format 3|\x00\x01\x00\x00Standard (Jet|ACE)": "a database",
+    rb"SQLite format 3|\x00\x01\x00\x00Standard (Jet|ACE)": "a database (SQLite is read with --query)",
     rb"ARROW1\x00|FEA1\x00": "a Feather file",
     rb"\x89HDF": "an HDF5 file",
     rb"\x89PNG|\xff\xd8\xff|GIF8[79]a": "a picture",

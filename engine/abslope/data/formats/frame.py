@@ -1,7 +1,7 @@
 """A DataFrame of any library, as the rows of text that its CSV would hold."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeGuard
 
 import numpy as np
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     import narwhals as nw
     from narwhals.typing import IntoDataFrame
 
-TableLike: TypeAlias = "str | os.PathLike[str] | IntoDataFrame"
+TableLike: TypeAlias = "str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | IntoDataFrame | FrameRows"
 _BLOCK_CELLS = 1_000_000
 _FEWEST_BLOCK_ROWS = 500
 
@@ -45,7 +45,9 @@ class FrameRows(TitledSource):
             frame = nw.from_native(native, pass_through=True)
             if not isinstance(frame, nw.DataFrame | nw.LazyFrame):
                 kind = shown(type(native).__name__)
-                raise InputError(f"a table must be a path, or a pandas or polars DataFrame, not a {kind}")
+                raise InputError(
+                    f"a table must be a path, a list of paths, or a pandas or polars DataFrame, not a {kind}"
+                )
             self.frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
             titles = self.frame.columns
         super().__init__(titles)

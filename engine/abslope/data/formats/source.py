@@ -47,6 +47,10 @@ class TitledSource:
     def row_name(self, number: int) -> str:
         return str(number)
 
+    def place(self, number: int) -> dict[str, object]:
+        """Locate a row for a program: by its number, and its sheet or file where several are read."""
+        return {"row": number}
+
 
 def check_width(columns: int) -> None:
     if columns > MAX_COLUMNS:

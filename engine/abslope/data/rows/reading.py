@@ -1,7 +1,7 @@
 """The second pass over a training table, which reads the values of the patients who have a target."""
 
 from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
 from typing import NamedTuple, Self
@@ -11,7 +11,7 @@ import numpy as np
 from abslope.arrays import Bools, Floats, Ints
 from abslope.data.checks import NOT_MEASURED
 from abslope.data.columns.matching import ColumnMatch
-from abslope.data.columns.values import ColumnReader, FlaggedCell, column_readers
+from abslope.data.columns.values import ColumnReader, FlaggedCell, as_written, column_readers
 from abslope.data.notes import ReadingNotes, option
 from abslope.data.rows.patients import keys_of
 from abslope.data.table import Chunk, Table
@@ -43,7 +43,8 @@ class RowValues:
     rows: Ints
     keys: dict[str, Ints]
     """By title, for the columns that may name patients."""
-    groups: list[str]
+    groups: dict[int, list[str]]
+    """The cells of the columns that group the rows."""
 
     def take(self, kept: Bools) -> Self:
         if kept.all():
@@ -54,7 +55,7 @@ class RowValues:
             y=self.y[kept],
             rows=self.rows[kept],
             keys={title: keys[kept] for title, keys in self.keys.items()},
-            groups=list(compress(self.groups, kept.tolist())),
+            groups={p: list(compress(cells, kept.tolist())) for p, cells in self.groups.items()},
         )
 
 
@@ -69,11 +70,13 @@ class RowReader:
         notes: ReadingNotes,
     ) -> None:
         self._table, self._match, self._notes = table, match, notes
-        self.readers = column_readers(inputs, match, marks)
+        self.readers = column_readers(inputs, match, marks, notes)
         position = match.positions[target.name]
         # The range is applied later, once the whole column has shown its unit.
-        unbounded = Variable(target.name, target.unit, missing=target.missing)
+        self.written_target, change = as_written(target, match, notes)
+        unbounded = Variable(target.name, self.written_target.unit, missing=target.missing)
         self.target = ColumnReader(Field(unbounded, match.codes(target), marks[position], True), position)
+        self.target.change = change
         self.codes_everywhere = MissingCodes(match.choices.missing.everywhere).numbers
         self.rejected: dict[str, list[OutOfRange]] = defaultdict(list)
         self._faults: dict[tuple[int, str], str] = {}
@@ -85,13 +88,13 @@ class RowReader:
 
     def title(self, reader: ColumnReader) -> str:
         """Return the title of a reader's column, as it stands in the file."""
-        return self._table.header[self._match.split_from.get(reader.position, reader.position)]
+        return self._table.title(self._match.origin(reader.position))
 
-    def read(self, key_columns: Sequence[int]) -> RowValues:
+    def read(self, key_columns: Sequence[int], group_columns: Iterable[int]) -> RowValues:
         parts: list[list[Floats]] = [[] for _ in range(len(self.readers) + 1)]
         keys: list[list[Ints]] = [[] for _ in key_columns]
         numbers: list[Ints] = []
-        groups: list[str] = []
+        groups: dict[int, list[str]] = {position: [] for position in group_columns}
         for chunk in self._table.chunks():
             kept, columns = self._read(chunk)
             for part, column in zip(parts, columns, strict=True):
@@ -99,8 +102,8 @@ class RowReader:
             for own, position in zip(keys, key_columns, strict=True):
                 own.append(keys_of(chunk.columns[position])[kept])
             numbers.append(np.array(chunk.numbers, dtype=np.int64)[kept])
-            if self._match.group is not None:
-                groups += compress(chunk.columns[self._match.group], kept.tolist())
+            for position, cells in groups.items():
+                cells += compress(chunk.columns[position], kept.tolist())
         self._report_faults()
         name = self.target.field.variable.name
         if not sum(map(len, numbers)):
@@ -183,7 +186,7 @@ class RowReader:
             self._notes.count(code, variable.name, row, message)
 
     def _place(self, flag: FlaggedCell, row: int) -> str:
-        return f"row {self._table.row_name(row)}, column {quoted(self._table.header[flag.position])}"
+        return f"row {self._table.row_name(row)}, column {quoted(self._table.title(flag.position))}"
 
     def _report_faults(self) -> None:
         if self._faults and not self._match.choices.lenient:
@@ -211,7 +214,7 @@ class RowReader:
             if share > _MOST_STRAYS and (count >= _FEWEST_WRONG_LABELS or share == 1):
                 place, message = self._strays[name]
                 problem = f"{place}: {message}; {share:.0%} of the column is like that"
-                advice = "List its labels in the schema, or leave it out with --ignore"
+                advice = "List its labels with --levels or in the schema, or leave it out with --ignore"
                 if not self._match.choices.lenient:
                     raise InputError(f"{problem}. {advice}", field=shown(name))
                 self._notes.warn(name, f"{problem}. {advice}", f"{shown(name)}: many labels are unknown.")

@@ -1,0 +1,138 @@
+"""Opens a file, several files, a query or a frame as one table, with the user's choice of rows."""
+
+import os
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+from abslope.data.choices import ReadingChoices
+from abslope.data.columns.identifiers import is_identifier
+from abslope.data.columns.titles import Titles
+from abslope.data.declaration import Declaration
+from abslope.data.formats.database import QueryRows, is_url, without_secrets
+from abslope.data.formats.files import sources_in
+from abslope.data.formats.frame import FrameRows, TableLike, is_path
+from abslope.data.formats.source import Source
+from abslope.data.formats.stacked import StackedFiles, tables_in
+from abslope.data.formats.text import WINDOWS, DelimitedText
+from abslope.data.header import choose_header
+from abslope.data.rows.long import PivotedRows
+from abslope.data.table import Table
+from abslope.errors import InputError
+from abslope.schema.names import NameIndex
+from abslope.schema.numerals import parse_number, tidy
+from abslope.schema.variables import Variable
+from abslope.wording import counted, listed, quoted, shown
+
+
+def _locations(data: object) -> list[str]:
+    """List the paths or the URL that `data` names. A frame has none."""
+    items = list(data) if isinstance(data, list | tuple) else [data]
+    return [os.fspath(item) for item in items if is_path(item)] if all(map(is_path, items)) else []
+
+
+def source_name(data: object) -> str:
+    """Name where a table comes from, without a user or a password."""
+    return listed((without_secrets(name) if is_url(name) else name for name in _locations(data)), 3)
+
+
+@contextmanager
+def open_table(
+    data: TableLike,
+    expected: Iterable[Variable],
+    choices: ReadingChoices | None = None,
+    declared: Declaration | None = None,
+    pivot: bool = True,
+) -> Iterator[Table]:
+    """Open the table whose header holds most `expected` names. Errors in the block gain the source's name.
+
+    Its columns get the names that `choices` and `declared` state, and its rows are chosen. With `pivot`, a
+    long table becomes one row for each patient.
+    """
+    choices, expected = choices or ReadingChoices(), list(expected)
+    titles = Titles(choices, declared or Declaration())
+    named = [*filter(None, choices.long), *(column for column, _ in choices.where), *titles.known]
+    with _named_errors(source_name(data)), ExitStack() as stack:
+        table = _open(data, NameIndex([*map(Variable, named), *expected]), choices, titles, stack)
+        where = choices.where
+        if pivot and choices.long:  # A condition on a test waits until that test is a column.
+            where = [condition for condition in where if not table.find(condition[0])]
+            _choose_rows(table, [condition for condition in choices.where if condition not in where])
+            table = PivotedRows(table, choices, titles).table()
+        _choose_rows(table, where)
+        if pivot:  # Otherwise an option may name a test.
+            titles.require_columns(table)
+        yield table
+
+
+@contextmanager
+def _named_errors(name: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        error.args = (f"{name}: {error}" if name else str(error),)
+        raise
+
+
+def _open(
+    data: TableLike, expected: NameIndex, choices: ReadingChoices, titles: Titles, stack: ExitStack
+) -> Table:
+    def table_of(sources: Iterable[Source]) -> Table:
+        header, notices, warnings = choose_header(sources, expected, choices.sheets)
+        table = Table(header)
+        table.notices, table.warnings, table.unaudited = notices, warnings, {*notices, *warnings}
+        if isinstance(header.source, DelimitedText) and header.source.encoding == WINDOWS:
+            notices.append("The file is not UTF-8 and was read as Windows-1252.")
+        if len(header.lines) > 1:
+            notices.append(
+                f"The header has two rows, down to row {header.row}; each column is named from both."
+            )
+        titles.apply(table)
+        return table
+
+    names = _locations(data)
+    if choices.query is not None or any(map(is_url, names)):
+        if len(names) != 1 or choices.query is None:
+            raise InputError("a database is read from one URL, with --query FILE.sql", field="query")
+        return table_of([QueryRows(names[0], choices.query, choices.query_timeout, stack)])
+    if not names:
+        return table_of([data if isinstance(data, FrameRows) else FrameRows(data, is_identifier)])
+    paths, passed_over = tables_in(names)
+    tables = {}
+    for path in paths:
+        with _named_errors("" if [path] == [*map(Path, names)] else shown(path.name)):
+            tables[path] = table_of(sources_in(path, stack, bool(choices.sheets)))
+    table = tables[paths[0]] if len(paths) == 1 else StackedFiles(tables).table()
+    if passed_over:
+        table.notices.append(f"Passed over {listed(map(quoted, passed_over))}: not named as a table is.")
+        table.unaudited.add(table.notices[-1])
+    return table
+
+
+def _comparable(cell: str) -> str | float:
+    """Let letter case, padding and the spelling of a number not count. Long ids keep all their digits."""
+    word = tidy(cell)
+    return number.value if len(word) < 16 and (number := parse_number(word)) and not number.bound else word
+
+
+def _choose_rows(table: Table, conditions: Iterable[tuple[str, str]]) -> None:
+    """Keep the rows that have, in each column that --where names, any of the values given for it."""
+    wanted: dict[int, dict[str | float, str]] = defaultdict(dict)
+    for column, value in conditions:
+        wanted[table.column(column, "given to --where")][_comparable(value)] = value
+    for position, values in wanted.items():
+        seen, title = table.count(position), shown(table.header[position])
+        chosen = Counter({cell: rows for cell, rows in seen.items() if _comparable(cell) in values})
+        if not chosen:
+            raise InputError(
+                f"--where leaves no row: none has {listed(map(quoted, values.values()))} in {title}. Its "
+                f"commonest values are {listed((quoted(cell) for cell, _ in seen.most_common()), 10)}",
+                field="where",
+            )
+        table.keep_rows(position, chosen)
+        table.notices.append(
+            f"--where kept {chosen.total():,} of {counted(seen.total(), 'row')} by their {title}."
+        )
+        if unmet := len(values.keys() - set(map(_comparable, chosen))):
+            table.warnings.append(f"No row has {unmet:,} of the values that --where gives for {title}.")
