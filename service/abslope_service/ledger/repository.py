@@ -21,11 +21,10 @@ from abslope.schema.variables import Variable
 from abslope_service.ledger.database import Database
 from abslope_service.ledger.entries import Entry, Fate, History, Outcome, Status, microseconds
 from abslope_service.ledger.tables import ABOUT, ANSWERS, DRIFT, MODELS, OUTCOMES, SHADOW_ANSWERS
-from abslope_service.monitoring.drift import Block
+from abslope_service.monitoring.drift import MIN_RECORDS, REACH, Block
 
 STATEMENT_ROWS = 2000
 DAY = 86_400
-MAX_DRIFT_BLOCKS = 2000
 
 
 class ModelEntry(msgspec.Struct, frozen=True):
@@ -214,13 +213,15 @@ class Repository:
             upsert = insert.on_conflict_do_update(index_elements=DRIFT.primary_key, set_=grown)
             connection.execute(upsert, [dict(zip(DRIFT.c.keys(), row, strict=True)) for row in rows])
 
-    def drift_of_others(self, server: str, version: str) -> list[Block]:
-        """Return the blocks of other replicas, and of servers that have stopped."""
-        query = sql.select(DRIFT.c.first, DRIFT.c.time, DRIFT.c.counts).where(
-            DRIFT.c.version == version, ~DRIFT.c.writer.startswith(server, autoescape=True)
-        )
+    def drift_of_others(self, server: str, version: str, since: float) -> list[Block]:
+        """Return the recent blocks of other replicas and of stopped servers, and enough of the older ones."""
+        wanted = (DRIFT.c.version == version) & ~DRIFT.c.writer.startswith(server, autoescape=True)
+        query = sql.select(DRIFT.c.first, DRIFT.c.time, DRIFT.c.counts).where(wanted).order_by(-DRIFT.c.time)
+        recent = sql.select(sql.func.count()).where(wanted, DRIFT.c.time >= microseconds(since))
         with self.database.transaction() as connection:
-            rows = connection.execute(query.order_by(DRIFT.c.time.desc()).limit(MAX_DRIFT_BLOCKS)).all()
+            rows = connection.execute(
+                query.limit((connection.scalar(recent) or 0) + REACH // MIN_RECORDS)
+            ).all()
         return [
             Block(first / 1e6, last / 1e6, np.array(msgspec.json.decode(text))) for first, last, text in rows
         ]

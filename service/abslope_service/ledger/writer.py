@@ -192,7 +192,8 @@ class Ledger:
         """Return the drift counts of other replicas and of earlier runs, or None if they cannot be read."""
         # A database that hangs must not gather threads, so one reading at a time is under way.
         if self._reading_drift is None or self._reading_drift[1].done():
-            read = partial(self._repository.drift_of_others, self._drift.server, model.version)
+            since = time.time() - 3600 * self._settings.drift_window_hours
+            read = partial(self._repository.drift_of_others, self._drift.server, model.version, since)
             self._reading_drift = model.version, _in_thread(read)
             self._reading_drift[1].add_done_callback(self._forget)
         version, reading = self._reading_drift
