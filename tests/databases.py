@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from itertools import count
 from pathlib import Path
 
+from servers import wait_for
 from support import oracle, unavailable
 
 
@@ -33,7 +34,8 @@ class Postgres:
         subprocess.run(command, check=check, user=self._user, cwd=self.folder, stdout=subprocess.DEVNULL)
 
     def start(self):
-        self._run("start", "--log", self.folder / "log", "-o", f"-k {self.folder} -c listen_addresses=")
+        options = f"-k {self.folder} -c listen_addresses= -c fsync=off"
+        self._run("start", "--log", self.folder / "log", "-o", options)
 
     def stop(self):
         """As a crash would."""
@@ -44,6 +46,24 @@ class Postgres:
         with self._psycopg.connect(host=str(self.folder), user="postgres", autocommit=True) as connection:
             connection.execute(f"CREATE DATABASE {name}")
         return f"postgresql://postgres:unspeakable@/{name}?host={self.folder}"
+
+    @contextmanager
+    def pooled(self):
+        """Put PgBouncer in front, with one connection that all transactions share. Gives its socket's folder."""
+        if not (program := shutil.which("pgbouncer", path=f"{os.environ['PATH']}:/usr/sbin")):
+            unavailable("PgBouncer")
+        (folder := self.folder / "pool").mkdir(exist_ok=True)
+        folder.chmod(0o777)
+        (folder / "ini").write_text(
+            f"[databases]\n* = host={self.folder} user=postgres\n[pgbouncer]\nunix_socket_dir = {folder}\n"
+            "listen_port = 5432\nauth_type = any\npool_mode = transaction\ndefault_pool_size = 1\n"
+        )
+        with subprocess.Popen([program, "--quiet", folder / "ini"], user=self._user) as process:
+            try:
+                wait_for(lambda: any(folder.glob(".s.PGSQL.*")))
+                yield folder
+            finally:
+                process.kill()
 
 
 @contextmanager

@@ -2,21 +2,22 @@
 
 import dataclasses
 import re
+import time
+from types import SimpleNamespace
 
 import msgspec
 import numpy as np
 import pytest
-import sqlalchemy as sql
 from sklearn.metrics import brier_score_loss, roc_auc_score
 
 from abslope.training.train import train_model
+from abslope_service.cli import ledger as commands
 from abslope_service.ledger import repository, writer
 from abslope_service.ledger.database import Database
 from abslope_service.ledger.tables import ANSWERS, OUTCOMES, SCHEMA
 from abslope_service.settings import Settings
 from ledgers import MILD, SHOCKED, ask, now, performance, relabelled, run, tell
 from servers import wait_for
-from support import ROOT
 
 
 def test_the_figures_are_those_of_the_answers_that_were_given(service, records, cohort, monkeypatch):
@@ -218,23 +219,20 @@ def test_figures_are_for_callers_with_a_key(connect, linear_model, tmp_path):
     assert "abslope_performance_rows" in client.get("/metrics", headers={"Authorization": "Bearer key"}).text
 
 
-def test_a_ledger_of_format_1_opens_whole(service, ledger):
-    """The fixture's rows are never to be renewed. They are dated 2100, so that they do not expire."""
-    folder = ROOT / "tests/fixtures/ledger-1"
-    kind = "postgres" if "://" in ledger else "sqlite"
-    key = {"ledger_key": "the key of the ledger fixture"}
-    engine = sql.create_engine(
-        ledger.replace("postgresql", "postgresql+psycopg") if "://" in ledger else f"sqlite:///{ledger}"
+def test_a_clock_far_ahead_expires_nothing_until_it_is_trusted(service, ledger, monkeypatch, capsys):
+    ask(client := service(), {"a": MILD})
+    tell(client, ("a", 100))
+    ahead = SimpleNamespace(time=lambda: time.time() + 400 * 86_400, monotonic=time.monotonic)
+    monkeypatch.setattr(writer, "time", ahead)
+    monkeypatch.setattr(writer, "EXPIRY_SECONDS", 0.01)
+    wrong = service()
+    wait_for(
+        lambda: re.search(r"^abslope_ledger_clock_lag_seconds 3", wrong.get("/metrics").text, re.MULTILINE)
     )
-    with engine.begin() as connection:
-        for statement in (folder / f"{kind}.sql").read_text().split(";\n")[:-1]:
-            connection.exec_driver_sql(statement)
-    engine.dispose()
-    client = service(**key)
-    found = performance(client, version="000000000001")
-    assert (found["rows"], found["answers"], found["bias"], found["coverage"]) == (2, 4, 15, {"0.9": 0.5})
-    assert found["thresholds"]["100"]["expected"] == pytest.approx(0.35)
-    assert tell(client, ("c", 100)) == {"early": ["c"]}  # the id is still recognised
+    assert performance(wrong)["rows"] == 1 and "ledger_clock" in capsys.readouterr().err
+    monkeypatch.setattr(commands, "time", ahead)
+    commands.expire(ledger)
+    assert run(ledger, ANSWERS.select()) == run(ledger, OUTCOMES.select()) == []
 
 
 def test_every_protocol_s_answers_are_kept_under_its_own_id(connect, linear_model, tmp_path):

@@ -7,12 +7,15 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 from itertools import count
 from pathlib import Path
-from threading import Event
+from threading import Event, Timer
+from urllib.parse import quote
 
 import httpx
 import pytest
 import sqlalchemy as sql
+from fastapi.testclient import TestClient
 
+from abslope_service.app import create_app
 from abslope_service.ledger import writer
 from abslope_service.ledger.database import Database, LedgerError
 from abslope_service.ledger.tables import ABOUT, ANSWERS
@@ -116,6 +119,32 @@ def test_stopping_postgres_under_load_fails_no_prediction(postgres, linear_model
         assert client.get("/v1/performance").json()["rows"] == len(asked) - len(unknown)
     assert sum(line["answers"] for line in server.events("ledger_dropped")) == len(unknown)
     assert "unspeakable" not in server.logs()
+
+
+def test_a_stop_waits_for_a_database_that_is_away_for_a_moment(linear_model, tmp_path):
+    file = tmp_path / "volume/ledger.db"
+    file.parent.mkdir()
+    with TestClient(create_app(Settings(ledger=file), linear_model)) as client:
+        client.get("/v1/performance").raise_for_status()
+        away = file.parent.rename(tmp_path / "away")
+        ask(client, *(f"p{number}" for number in range(50)))
+        (comeback := Timer(0.5, away.rename, [file.parent])).start()
+    comeback.join()
+    assert stored(str(file)) == 50
+
+
+def test_several_hosts_and_a_pool_that_shares_connections(postgres, connect, linear_model):
+    name = sql.make_url(postgres.new_database()).database
+    with postgres.pooled() as pool:
+        hosts = ",".join(quote(str(folder), safe="") for folder in (pool / "absent", pool))
+        url = f"postgresql://postgres@{hosts}/{name}"
+        replicas = [connect(linear_model, ledger=url, ledger_key="k" * 16) for _ in range(2)]
+        for number, client in enumerate(
+            replicas * 8
+        ):  # The driver would prepare a statement at its fifth use.
+            ask(client, f"p{number}")
+            assert tell(client, f"p{number}").json()["stored"] == 1
+        assert client.get("/v1/performance").json()["rows"] == 16
 
 
 def test_a_slow_ledger_holds_up_outcomes_only(connect, ledger, linear_model, monkeypatch):
