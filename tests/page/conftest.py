@@ -11,6 +11,18 @@ from abslope.data.dataset import Dataset
 from abslope.schema.variables import Schema, Variable
 from abslope.training.options import TrainOptions
 from abslope.training.train import train_model
+from servers import serve
+
+PHONE = {"width": 360, "height": 740}
+
+
+@pytest.fixture(scope="package")
+def url(demo_model_file, tmp_path_factory):
+    """One service with the demonstration model and a ledger, for every test that changes neither."""
+    with serve(
+        "--model", demo_model_file, "--ledger", tmp_path_factory.mktemp("page") / "ledger.db"
+    ) as server:
+        yield server.url
 
 
 @pytest.fixture(scope="session")
@@ -59,9 +71,9 @@ class View:
     def settle(self):
         self.expect(self.result).to_have_attribute("aria-busy", "false")
 
-    def field(self, name):
+    def field(self, name, within="#record"):
         """The control of an input, by the name that the API knows it by."""
-        return self.tab.locator(f".field[data-name={json.dumps(name)}] :is(input, select)")
+        return self.tab.locator(f"{within} .field[data-name={json.dumps(name)}] :is(input, select)")
 
     def enter(self, record):
         for name, text in record.items():
@@ -75,6 +87,10 @@ class View:
     def press(self, name):
         self.tab.get_by_role("button", name=name, exact=True).click()
         self.settle()
+
+    def word(self, key):
+        """An entry of en.js or fr.js, in the language that the page now has."""
+        return self.tab.evaluate("async key => (await import('./page/language.js')).words[key]", key)
 
     def go(self, name):
         self.tab.get_by_role("link", name=name, exact=True).click()
@@ -91,3 +107,12 @@ class View:
 @pytest.fixture
 def view(tab, expect):
     return View(tab, expect)
+
+
+@pytest.fixture(params=["en", "fr"])
+def phone(request, view, url):
+    """The page on a phone, in each language."""
+    view.tab.set_viewport_size(PHONE)
+    view.language = request.param
+    view.open(f"{url}/?lang={request.param}")
+    return view

@@ -5,27 +5,22 @@ import re
 import numpy as np
 import pytest
 
+from abslope.model.notice_codes import NOTICE_CODES
 from abslope.schema.warning_codes import ERROR_CODES, WARNING_CODES
-from servers import serve, wait_for
+from servers import wait_for
 
 PHONE = {"width": 320, "height": 640}
-
-
-@pytest.fixture(scope="module")
-def url(demo_model_file):
-    with serve("--model", demo_model_file) as server:
-        yield server.url
 
 
 def test_the_form_follows_the_patient_in_the_schemas_words(view, tab, expect, url, demo_model):
     view.open(url)
     assert tab.locator("legend").all_inner_texts() == ["Ambulance", "Arrival", "Laboratory"]
-    order = tab.locator(".field").evaluate_all("all => all.map(one => one.dataset.name)")
+    order = tab.locator("#record .field").evaluate_all("all => all.map(one => one.dataset.name)")
     assert order == [name for group in demo_model.schema.groups for name in group.inputs]
     expect(view.field("SBP.amb")).to_have_accessible_name("Systolic pressure (Ambulance)")
     view.field("Temp").focus()
     expect(view.field("Temp")).to_have_accessible_description(re.compile("°C.*10 to 46"))
-    expect(tab.locator("#warnings")).to_contain_text("the answer for all patients")
+    expect(tab.locator("#routine")).to_contain_text("the answer for all patients")
 
 
 def test_the_answer_leads_with_the_risks_beside_the_rates(view, tab, expect, url, demo_model):
@@ -42,7 +37,9 @@ def test_the_answer_leads_with_the_risks_beside_the_rates(view, tab, expect, url
         percentages = [100 * share for share in shares.values()]
         assert view.numbers(f"#risks {selector}") == pytest.approx(percentages, abs=0.5)
     lactate = next(variable for variable in answer.variables if variable.name == "Lactate")
-    assert view.numbers("[data-name=Lactate] .note") == pytest.approx([lactate.value, lactate.sd], abs=0.05)
+    assert view.numbers("#record [data-name=Lactate] .note") == pytest.approx(
+        [lactate.value, lactate.sd], abs=0.05
+    )
     expect(view.field("Lactate")).to_have_value("")
 
     tab.locator("#level").select_option(label="50%")
@@ -81,10 +78,10 @@ def test_an_unused_value_is_named_with_what_it_needs(view, tab, expect, url):
 
 def test_a_doubted_entry_is_marked_at_its_field(view, tab, expect, url):
     view.open(url)
-    view.enter({"VE": "1.5", "HR": "200", "SI": "0.5", "Age": "40"})
+    view.enter({"HR": "200", "SI": "0.5", "Age": "40"})
     marked = tab.locator("[data-source=doubted]").evaluate_all("all => all.map(one => one.dataset.name)")
-    assert marked == ["VE", "HR", "SI"]
-    expect(view.field("VE")).to_have_accessible_description(re.compile("check this"))
+    assert marked == ["HR", "SI"]
+    expect(view.field("SI")).to_have_accessible_description(re.compile("check this"))
     expect(tab.locator("#warnings")).to_contain_text("would make it 400 mmHg")
 
 
@@ -133,7 +130,7 @@ def test_derived_values_are_those_of_the_service(view, url, demo_model):
         return {name for name, text in shown.items() if text}
 
     assert calculated(120, 80, 41, 9, 12.5, 99, 90, 60) == {"SI", "MBP", "Delta.hemo", "SI.amb", "MBP.amb"}
-    assert calculated(120, 0, 41, 0, 25, 300, 10, 0) >= {"SI", "SI.amb", "MBP.amb"}
+    assert calculated(120, 0, 41, 0, 25, 300, "10 mmHg", 0) >= {"SI", "SI.amb", "MBP.amb"}
 
 
 def test_examples_replace_the_whole_form_and_raise_no_warning(view, tab, expect, url, demo_model):
@@ -144,7 +141,7 @@ def test_examples_replace_the_whole_form_and_raise_no_warning(view, tab, expect,
         assert tab.locator("#warnings, #unused").count() == 0
         predictions += view.numbers("#prediction")
     view.press("Mild")
-    expect(tab.locator("#redundant")).to_contain_text("not needed")
+    expect(tab.locator("#routine")).to_contain_text("not needed")
     view.press("Little known")
     assert predictions == [max(predictions), min(predictions), sorted(predictions)[1]]
     assert tab.locator("#filled").inner_text() == "3 entered"
@@ -154,7 +151,7 @@ def test_examples_replace_the_whole_form_and_raise_no_warning(view, tab, expect,
 
 def test_every_error_stands_at_its_field_and_no_answer_beside_it(view, tab, expect, url, demo_model, audit):
     view.open(url)
-    view.enter({"Age": "<b>old</b>", "Temp": "98.6", "VE": "1,250", "HR": "90"})
+    view.enter({"Age": "<b>old</b>", "Temp": "365", "VE": "1,250", "HR": "90"})
     messages = {"Age": "Enter a number", "Temp": "Check the unit: 10 to 46.°C", "VE": "1.25 or 1250"}
     for name, message in messages.items():
         expect(view.field(name)).to_have_accessible_description(re.compile(message))
@@ -298,16 +295,16 @@ def test_on_a_phone_the_answer_and_the_mark_stay_in_sight_of_the_keyboard_user(v
 
 def test_the_switch_to_french_keeps_the_entries_and_words_everything(view, tab, expect, url, demo_model):
     view.open(url)
-    view.enter({"Temp": "35.5", "VE": "1.5", "Hb": "9"})
+    view.enter({"Temp": "35.5", "HR": "200", "SI": "0.5", "Hb.amb": "12"})
     view.press("Français")
-    assert view.shows(demo_model.predict({"Temp": 35.5, "VE": 1.5, "Hb": 9}))
+    assert view.shows(demo_model.predict({"Temp": 35.5, "HR": 200, "SI": 0.5, "Hb.amb": 12}))
     expect(tab.locator("html")).to_have_attribute("lang", "fr")
     assert tab.locator("legend").all_inner_texts() == ["SMUR", "Arrivée", "Laboratoire"]
-    expect(tab.locator("#warnings")).to_contain_text("Remplissage : 1,5 mL ressemble à une valeur en L")
-    expect(tab.locator("#unused")).to_contain_text("ne compte qu’avec Hémoglobine (SMUR)")
+    expect(tab.locator("#warnings")).to_contain_text("ce qui est invraisemblable")
+    expect(tab.locator("#unused")).to_contain_text("ne compte qu’avec Hémoglobine (Laboratoire)")
     assert re.fullmatch(r"\d,\d\s%", tab.locator("#risks small b").first.inner_text())
     assert tab.locator("main [lang=en]:visible").count() == 0
-    view.enter({"Temp": "98,6"})
+    view.enter({"Temp": "365"})
     expect(view.field("Temp")).to_have_accessible_description(re.compile("invraisemblable"))
     tab.reload()
     expect(tab.locator("#language")).to_have_text("English")
@@ -322,18 +319,19 @@ def test_the_browser_chooses_the_first_language(browser, expect, url, locale, la
         expect(tab.locator("html")).to_have_attribute("lang", language)
 
 
-def test_both_languages_have_every_entry_and_every_code_of_a_warning(tab, url):
+def test_both_languages_have_every_entry_and_every_code(tab, url):
     tab.goto(url)
-    english, french, named, codes, refusals = tab.evaluate("""async () => {
-        const [en, fr, { WARNINGS, REFUSALS }] =
-            await Promise.all(["en", "fr", "messages"].map((name) => import(`./page/${name}.js`)));
-        const shape = (words) => Object.entries(words.default).map(([key, v]) => `${key} ${typeof v}`);
-        const worded = (table) => Object.keys(table).filter((code) => table[code].en && table[code].fr);
-        const named = [...document.querySelectorAll("[data-text], [data-label]")]
-            .map(({ dataset }) => `${dataset.text ?? dataset.label} string`);
-        return [shape(en), shape(fr), named, worded(WARNINGS), worded(REFUSALS)];
+    english, french, named = tab.evaluate("""async () => {
+        const keys = (entry) => entry instanceof Map ? [...entry.keys()]
+            : typeof entry === "object" ? Object.keys(entry) : typeof entry;
+        const shape = async (name) => Object.fromEntries(
+            Object.entries((await import(`./page/${name}.js`)).default).map(([key, entry]) => [key, keys(entry)]));
+        const named = [...document.querySelectorAll("[data-text], [data-label]")];
+        return [await shape("en"), await shape("fr"), named.map(({ dataset }) => dataset.text ?? dataset.label)];
     }""")
-    assert sorted(english) == sorted(french)
-    assert set(named) <= set(english)
-    assert set(codes) == WARNING_CODES.keys() - {"other"}
-    assert set(refusals) <= ERROR_CODES.keys()
+    assert set(french["noticeTexts"]) == NOTICE_CODES.keys()
+    # English takes units and notices as the service writes them.
+    assert english == french | {"units": [], "noticeTexts": []}
+    assert {english[key] for key in named} == {"string"}
+    assert set(english["warningTexts"]) >= WARNING_CODES.keys() - {"other"}
+    assert set(english["refusals"]) <= ERROR_CODES.keys()

@@ -35,7 +35,7 @@ def go_live(service, tab):
 def test_any_kind_of_input_and_any_name(view, tab, expect, go_live, other_models, audit):
     model = other_models.ward
     view.open(go_live(model))
-    assert tab.locator(".field").count() == len(model.schema.inputs)
+    assert tab.locator("#record .field").count() == len(model.schema.inputs)
     expect(view.field("site")).to_have_accessible_name("site")
     view.enter({"<b>x</b>": "-1,5", "__proto__": "2", "sex": "m", "site": "<u>east</u>", "Age": "60"})
     record = {"<b>x</b>": -1.5, "__proto__": 2, "sex": "m", "site": "<u>east</u>", "Age": 60}
@@ -78,7 +78,7 @@ def test_an_empty_selection(view, tab, expect, go_live, other_models):
     expect(view.result).to_contain_text("selected no variable")
     tab.get_by_role("link", name="About the model").click()
     expect(tab.get_by_text("The model explains next to nothing.")).to_be_visible()
-    expect(tab.get_by_text("They assume Gaussian errors")).to_be_visible()
+    expect(tab.get_by_text("not shown to be calibrated")).to_be_visible()
 
 
 def test_a_model_of_format_1_has_the_empty_records_risk_for_its_rate(view, tab, expect, go_live):

@@ -5,15 +5,24 @@ import { explainedShare, labelOf, targetDecimals, targetLabel } from "./card.js"
 import { densityChart } from "./density.js";
 import { button, byId, footnote, html, notices, setChildren, setMessage } from "./dom.js";
 import { evidence, mostTelling } from "./evidence.js";
-import { focusField } from "./form.js";
+import { focusField, holdsExample } from "./form.js";
 import { chance, exact, fixed, listed, percent, unitText, withUnit } from "./format.js";
 import { words } from "./language.js";
-import { cautionsOf } from "./messages.js";
+import { warningsOf } from "./messages.js";
 
 const RISKS_AT_A_GLANCE = 3;
+const PATIENCE_MS = 1000;
 
-/** From the first keystroke the answer is out of date: the style sheet fades it, then hides it. */
+let waiting = 0;
+
+/** From the first keystroke the answer is out of date. It fades at once, and gives way to a word that the page is waiting. */
 export function markAnswerStale() {
+  setStale(true);
+  waiting ||= setTimeout(showWaiting, PATIENCE_MS);
+}
+
+export function showWaiting() {
+  show(html("div", { class: "vacancy waiting" }, words.waiting), html("span", { class: "waiting" }, words.waiting));
   setStale(true);
 }
 
@@ -26,28 +35,29 @@ export function showAnswer(card, answer, entries, rates) {
   const risks = Object.entries(answer.risk_below)
     .map(([name, risk]) => ({ threshold: Number(name), risk, rate: rates[name] }))
     .sort((a, b) => a.threshold - b.threshold);
-  const { warnings, unused, redundant } = cautionsOf(card, answer);
-  const cautions = [...warnings, ...unused];
+  const { bearing, unused, routine } = warningsOf(card, answer, !entries.size);
+  const warnings = [...bearing, ...unused];
   const figure = (id, name, value) =>
     html("div", {}, html("dt", {}, name), html("dd", {}, html("strong", { id }, value), " ", unitText(card.unit)));
   show([
     risks.length > 0 && html("dl", { id: "risks" }, risks.map((risk) => riskCard(card, risk))),
-    notices(warnings, { id: "warnings", "aria-label": words.warnings }),
+    notices(bearing, { id: "warnings", "aria-label": words.warnings }),
     unused.length > 0 && html("div", { id: "unused", class: "notice" },
       html("h3", {}, words.unusedTitle), html("ul", {}, unused.map((text) => html("li", {}, text)))),
     html("dl", { class: "estimate" }, figure("interval", level, range), figure("prediction", words.expected, mean)),
     densityChart(card, answer, words.distribution(targetLabel(card), mean, `${level} ${range}`)),
     evidence(card, answer, entries),
-    redundant.map((text) => html("p", { id: "redundant", class: "muted footnote" }, text)),
+    routine.length > 0 && html("div", { id: "routine" }, routine.map((text) => footnote(text))),
     mostTelling(card, answer),
     modelReminder(card),
   ], [
     card.synthetic && html("span", { class: "unseen" }, `${words.syntheticMark} `),
+    holdsExample() && html("span", { class: "tag example" }, words.example),
     html("span", { class: "risks" }, risks.slice(0, RISKS_AT_A_GLANCE).map(({ threshold, risk }) =>
       html("span", {}, html("small", {}, words.below(exact(threshold))), " ", html("strong", {}, chance(risk)), " "))),
     html("small", {}, words.labelled(level, withUnit(range, card.unit))),
-    html("span", { class: "unseen" }, cautions.map((text) => ` ${plain(text)}`)),
-  ], cautions.length);
+    html("span", { class: "unseen" }, warnings.map((text) => ` ${plain(text)}`)),
+  ], warnings.length);
 }
 
 const riskCard = (card, { threshold, risk, rate }) => html("div", {},
@@ -63,19 +73,19 @@ function modelReminder(card) {
   return footnote(`${verdict} `, html("a", { href: "#model" }, words.aboutModel));
 }
 
-/** Lists the invalid fields in place of the answer. `errors` maps their names to their messages. */
-export function showInvalid(card, errors) {
-  const names = [...errors.keys()];
+/** Lists the fields to check in place of the answer. `errors` maps the invalid ones to their messages. */
+export function showInvalid(card, errors, slips) {
+  const names = [...new Set([...errors.keys(), ...slips.map(({ name }) => name)])];
   const buttons = names.map((name) => button(() => focusField(name), words.goTo(labelOf(card, name))));
-  const advice = words.mend(listed(names.map((name) => labelOf(card, name))));
+  const advice = (errors.size ? words.mend : words.checkUnit)(listed(names.map((name) => labelOf(card, name))));
   show(vacancy(advice, html("p", { class: "actions" }, buttons)), [
     html("strong", {}, words.noPrediction), " ", html("small", {}, advice), " ",
     html("span", { class: "unseen" }, [...errors.values()].map(plain).join(" ")),
   ]);
 }
 
-export function showNoAnswer(reason) {
-  show(vacancy(reason), [html("strong", {}, words.noPrediction), " ", html("small", {}, plain(reason))]);
+export function showNoAnswer(reason, actions) {
+  show(vacancy(reason, actions), [html("strong", {}, words.noPrediction), " ", html("small", {}, plain(reason))]);
 }
 
 const vacancy = (reason, actions) =>
@@ -85,6 +95,8 @@ const vacancy = (reason, actions) =>
 const plain = (content) => [content].flat(Infinity).filter(Boolean).map((part) => part.textContent ?? part).join("");
 
 function show(full, brief, warningCount = 0) {
+  clearTimeout(waiting);
+  waiting = 0;
   setChildren(byId("result"), full);
   // A screen reader announces every change here, so a retry with the same outcome changes nothing.
   setMessage(byId("glance-text"), brief);

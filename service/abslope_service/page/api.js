@@ -4,6 +4,8 @@ import { english } from "./dom.js";
 import { words } from "./language.js";
 
 const TIMEOUT_MS = 15_000;
+// A large Bundle, or a ledger of a million entries, takes longer on a busy machine.
+const LONG_TIMEOUT_MS = 120_000;
 
 let key = "";
 
@@ -28,7 +30,9 @@ export function reasonFor(error) {
     reportError(error);
     return [words.cannotShow];
   }
-  if (error.status === 0) return [words.unreachable];
+  if (error.status === 0) return [error.code === "timeout" ? words.tookTooLong : words.unreachable];
+  if (error.code === "missing_scope") return [words.keyLacksScope];
+  if (error.status === 504) return [words.tookTooLong];
   const lead = words.labelled(error.status === 503 ? words.notAvailable : words.requestFailed, "");
   return [lead, error.message ? english(error.message.replace(/\.$/, "")) : words.status(error.status), "."];
 }
@@ -43,18 +47,20 @@ export const fetchCard = (signal) => call("v1/model", signal);
 
 export const fetchDrift = (signal) => call("v1/drift", signal);
 
-export const fetchPerformance = (days, signal) => call(`v1/performance?days=${days}`, signal);
+export const fetchPerformance = (days, signal) => call(`v1/performance?days=${days}`, signal, {}, LONG_TIMEOUT_MS);
 
 /** `body` is the text or the file of a Bundle or a hook call. */
 export const fetchInspection = (body, replay, signal) =>
-  call(`v1/fhir/inspect?replay=${replay}`, signal, { method: "POST", headers: { "Content-Type": "application/json" }, body });
+  call(`v1/fhir/inspect?replay=${replay}`, signal, { method: "POST", headers: { "Content-Type": "application/json" }, body }, LONG_TIMEOUT_MS);
 
-export async function fetchPrediction(entries, level, signal) {
-  const ask = (explain) => call("v1/predict", signal, {
+export const fetchPrediction = (entries, level, signal) => explained("v1/predict", { records: [Object.fromEntries(entries)], level }, signal);
+
+async function explained(path, body, signal) {
+  const ask = (explain) => call(path, signal, {
     method: "POST",
     // Half-typed values and made-up examples say nothing about the patients that the service sees.
     headers: { "Content-Type": "application/json", "Abslope-Drift": "skip" },
-    body: JSON.stringify({ records: [Object.fromEntries(entries)], level, distribution: true, explain }),
+    body: JSON.stringify({ ...body, distribution: true, explain }),
   });
   try {
     return await ask(true);
@@ -66,16 +72,19 @@ export async function fetchPrediction(entries, level, signal) {
 }
 
 /** Never returns once `signal` is aborted, so a late reply cannot overwrite a newer one. */
-async function call(path, signal, request = {}) {
+async function call(path, signal, request = {}, timeoutMs = TIMEOUT_MS) {
+  const deadline = new AbortController();
+  const timer = setTimeout(() => deadline.abort(), timeoutMs);
   const response = await fetch(path, {
     ...request,
     headers: { ...request.headers, ...(key && { Authorization: `Bearer ${key}` }) },
     cache: "no-store",
-    signal: AbortSignal.any([signal, AbortSignal.timeout(TIMEOUT_MS)]),
+    signal: AbortSignal.any([signal, deadline.signal]),
   }).catch(() => null);
   const reply = await response?.json().catch(() => null);
+  clearTimeout(timer);
   signal.throwIfAborted();
-  if (!response || (response.ok && !reply)) throw new Problem(0);
+  if (!response || (response.ok && !reply)) throw new Problem(0, { code: deadline.signal.aborted ? "timeout" : "unreachable" });
   if (response.ok) return reply;
   // The FHIR routes refuse with an OperationOutcome.
   const problem = reply?.issue ? { detail: reply.issue[0].diagnostics } : reply ?? {};

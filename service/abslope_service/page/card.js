@@ -8,6 +8,16 @@ export const lookup = (table) => new Map(Object.entries(table));
 
 export const inputNamed = (card, name) => card.inputs.find((input) => input.name === name);
 
+/** Returns the names of the systolic and the diastolic pressure, if this input is one of them. */
+export function pairOf(card, name) {
+  const readings = [
+    ...card.pairs.map(({ parts }) => parts),
+    ...card.derivations.filter(({ formula }) => formula === "mean_pressure").map(({ inputs }) => inputs),
+  ];
+  const lowest = (part) => card.extremes.find(({ reading, side }) => reading === part && side === "lowest")?.name;
+  return [...readings, ...readings.map((pair) => pair.map(lowest))].find((pair) => pair.includes(name) && pair.every(Boolean));
+}
+
 /** The input behind a term: the variable itself, or the category of "name=level". None for a product. */
 export const inputOfTerm = (card, term) =>
   card.inputs.find((input) => termsOf(input).includes(term));

@@ -11,11 +11,14 @@ const FORMULAS = {
   difference: (a, b) => a - b,
 };
 
-/** By name, the { source, value, sd } of each empty field that has an estimate. */
+/** Returns by name the { source, value, sd } of each empty field's estimate, and of each entry that was converted. */
 export function estimatesOf(card, entries, prediction) {
-  const estimates = new Map();
+  const estimates = new Map(prediction.warning_details.filter(({ code }) => code === "converted")
+    .map(({ names: [name], values: { value } }) => [name, { source: "converted", value }]));
+  const numberOf = (name) => estimates.get(name)?.value
+    ?? Number(entries.get(name)?.replace(inputNamed(card, name).unit, "").replace(",", ".").replace("−", "-"));
   for (const { name, formula, inputs } of card.derivations) {
-    const value = FORMULAS[formula]?.(...inputs.map((input) => Number(entries.get(input)?.replace(",", ".").replace("−", "-"))));
+    const value = FORMULAS[formula]?.(...inputs.map(numberOf));
     const { minimum, maximum } = inputNamed(card, name);
     const plausible = Number.isFinite(value) && value >= (minimum ?? value) && value <= (maximum ?? value);
     if (plausible && !entries.has(name)) estimates.set(name, { source: "derived", value, sd: 0 });

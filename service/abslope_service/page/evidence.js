@@ -4,7 +4,7 @@ import { effectBar, shareBar } from "./bars.js";
 import { groupLabel, groupOf, inputNamed, labelOf, shortLabel, targetDecimals, valueText } from "./card.js";
 import { button, footnote, html, table } from "./dom.js";
 import { focusField } from "./form.js";
-import { fixed, signed, unitInBrackets } from "./format.js";
+import { figures, fixed, signed, unitInBrackets, withUnit } from "./format.js";
 import { words } from "./language.js";
 
 const [EFFECTS_SHOWN, NEXT_SHOWN] = [6, 3];
@@ -22,7 +22,12 @@ export function evidence(card, answer, entries) {
   const largest = Math.max(Math.abs(groups[0].effect), Math.abs(sum(rest)), card.training.sigma / 4);
   const step = (name, effect) => [name, effectBar(effect, largest), signed(effect, decimals)];
   const total = (name, value) => [name, "", fixed(value, decimals)];
-  const entriesOf = (names) => {
+  const entriesOf = ({ names, counted_as: countedAs }) => {
+    // Two readings that counted only through their difference are shown as that difference.
+    if (countedAs) {
+      return Object.entries(countedAs).map(([name, value]) => html("span", { class: "entry", "data-name": name },
+        labelOf(card, name), " ", html("b", {}, withUnit(figures(value), inputNamed(card, name).unit)), " "));
+    }
     const place = groupOf(card, names[0]);
     const isOnePlace = names.length > 1 && place && names.every((name) => place.inputs.includes(name));
     return [isOnePlace && words.labelled(groupLabel(place), ""), names.map((name, index) => {
@@ -36,13 +41,13 @@ export function evidence(card, answer, entries) {
     html("h3", {}, words.evidenceTitle),
     table("evidence", [words.entry, [`${words.effect}${unitInBrackets(card.unit)}`, 2]], [
       total(words.nothingKnown, answer.prediction - sum(groups)),
-      ...shown.map(({ names, effect }) => step(entriesOf(names), effect)),
+      ...shown.map((group) => step(entriesOf(group), group.effect)),
       ...(rest.length ? [step(html("details", {},
         html("summary", {}, words.smallEffects(rest.length)),
-        rest.map(({ names, effect }) => html("p", {}, entriesOf(names), ` (${signed(effect, decimals)})`))), sum(rest))] : []),
+        rest.map((group) => html("p", {}, entriesOf(group), ` (${signed(group.effect, decimals)})`))), sum(rest))] : []),
       total(words.thisPatient, answer.prediction),
     ]),
-    footnote(words.associations),
+    footnote(`${words.againstExpected} ${words.associations}`),
   ];
 }
 

@@ -16,19 +16,20 @@ let copyToForm = null;
 /** `onCopy` is given the values that were read, by name. */
 export function startFeed(onCopy) {
   copyToForm = onCopy;
-  const [text, chooser] = [byId("feed-text"), byId("feed-file")];
+  const chooser = byId("feed-file");
   byId("feed-form").addEventListener("submit", (event) => {
     event.preventDefault();
-    take(text.value.trim() || null);
+    take(byId("feed-text").value.trim() || null);
     byId("feed-panel").focus();
   });
   // Clear the result on each edit, so that it is never mistaken for that of the new text.
-  text.addEventListener("input", () => take(null));
+  byId("feed-form").addEventListener("input", ({ target }) => target.id === "feed-text" && take(null));
   byId("feed-replay").addEventListener("input", () => take(body));
   byId("feed-choose").addEventListener("click", () => chooser.click());
   chooser.addEventListener("change", () => {
     const [file] = chooser.files;
-    text.value = chooser.value = "";
+    emptyText();
+    chooser.value = "";
     take(file ?? null);
     byId("feed-panel").focus();
   });
@@ -41,8 +42,14 @@ export function showFeed(latest) {
 }
 
 export function clearFeed() {
-  byId("feed-text").value = "";
+  emptyText();
   take(null);
+}
+
+/** A new element has no undo history. */
+function emptyText() {
+  byId("feed-text").value = "";
+  byId("feed-text").replaceWith(byId("feed-text").cloneNode());
 }
 
 async function take(next) {
@@ -52,7 +59,7 @@ async function take(next) {
   const { signal } = running;
   const show = (...content) => setChildren(byId("feed-result"), next?.name && footnote(next.name), content);
   if (!next) return show(footnote(words.feedEmpty));
-  show(footnote(words.loading));
+  show(footnote(words.waiting));
   try {
     show(report(await fetchInspection(await asUtf8(next), byId("feed-replay").checked, signal)));
   } catch (error) {

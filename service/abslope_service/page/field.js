@@ -3,8 +3,9 @@
 import { choiceFor, choicesOf, labelOf, shortLabel } from "./card.js";
 import { html, setMessage } from "./dom.js";
 import { describeImputed } from "./estimates.js";
-import { exact, figures, listed, typed, unitText } from "./format.js";
+import { exact, figures, listed, typed, unitText, withUnit } from "./format.js";
 import { words } from "./language.js";
+import { plainEntry } from "./spoken.js";
 
 export class Field {
   constructor(card, input, id) {
@@ -13,6 +14,8 @@ export class Field {
     this.derivedNote = card.extremes.some(({ name }) => name === input.name) ? words.fromReading : words.calculated;
     this.control = input.kind === "number" ? numberControl(input) : choiceControl(input);
     this.control.id = id;
+    this.forget();
+    this.control.addEventListener("input", () => this.forget());
     this.note = html("span", { class: "note" });
     this.error = html("p", { id: `${id}-error`, class: "error", hidden: "" });
     const unit = input.kind === "number" ? unitText(input.unit) : "";
@@ -31,14 +34,32 @@ export class Field {
     this.control.setAttribute("aria-describedby", `${id}-about ${id}-unit ${id}-hint ${id}-error`);
   }
 
-  /** The entry as typed, for the service to read. "2," is on its way to "2,4" and counts as 2. */
+  /** What was settled about one text does not hold for the next. */
+  forget() {
+    Object.assign(this, { confirmed: false, isExample: false });
+  }
+
   get text() {
-    const text = this.control.value;
-    return this.input.kind === "number" ? text.trim().replace(/^([-+−]?\d+)[.,]$/, "$1") : text;
+    return this.input.kind === "number" ? plainEntry(this.control.value) : this.control.value;
+  }
+
+  save() {
+    const { input, label, confirmed, isExample } = this;
+    return { input, label, confirmed, isExample, value: this.control.value };
+  }
+
+  /** Takes back what `save` gave, and returns whether it still means the same. */
+  restore({ input, value, confirmed, isExample }) {
+    if (input.kind !== this.input.kind || input.unit !== this.input.unit) return false;
+    this.fill(value, isExample);
+    this.confirmed = confirmed;
+    return this.text !== "";
   }
 
   /** Takes text as it is, and writes a number as the page's language does. */
-  fill(value) {
+  fill(value, isExample = false) {
+    this.forget();
+    this.isExample = isExample && value !== "";
     if (this.input.kind !== "number") this.control.value = choiceFor(this.input, value);
     else this.control.value = typeof value === "number" ? typed(value) : value;
     if (this.control.selectedIndex === -1) this.control.value = "";
@@ -51,14 +72,18 @@ export class Field {
     this.control.setAttribute("aria-invalid", Boolean(message));
   }
 
-  /** `state` is an estimate, or says that an entry is doubted or did not count. Only a calculated value stands in the field: a guess stays under it. */
-  showState(state) {
+  /**
+   * `state` is an estimate, a converted value, or says that the entry is doubted or did not count.
+   * Only a calculated value or the half of a pair stands in the empty field: an estimate stays under it.
+   */
+  showState(state, entry) {
     const source = state?.source ?? "";
     this.element.dataset.source = source;
-    this.note.textContent = source === "imputed"
-      ? words.estimated(describeImputed(state, this.input))
-      : { derived: this.derivedNote, unused: words.notUsed, redundant: words.notNeeded, doubted: words.checkThis }[source] ?? "";
-    if (this.input.kind === "number") this.control.placeholder = source === "derived" ? `= ${figures(state.value)}` : "";
+    if (source === "imputed") this.note.textContent = words.estimated(describeImputed(state, this.input));
+    else if (source === "converted") this.note.textContent = words.readAs(withUnit(figures(state.value), this.input.unit));
+    else this.note.textContent = source === "derived" ? this.derivedNote : words.fieldNotes.get(source) ?? "";
+    const shown = ["derived", "converted"].includes(source) ? figures(state.value) : !this.text && entry;
+    if (this.input.kind === "number") this.control.placeholder = shown ? `= ${shown}` : "";
   }
 }
 

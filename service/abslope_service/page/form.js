@@ -3,38 +3,36 @@
 import { groupLabel, groupOf } from "./card.js";
 import { button, byId, html, setChildren } from "./dom.js";
 import { examplesFor } from "./examples.js";
-import { Field } from "./field.js";
+import { Fields } from "./fields.js";
 import { words } from "./language.js";
 
-// The warnings that cast doubt on every entry that they name.
+// These warnings cast doubt on every entry that they name.
 const DOUBTS = new Set(["unit_slip", "out_of_order", "contradicted", "incompatible"]);
 
-let fields = new Map();
+/** The form's fields by name. `buildForm` replaces them. */
+export let form = new Fields(null, [], "input");
 
 /** Builds the form anew. Returns the labels of the entries that the new model cannot take over. */
-export function buildForm(card, onEdit) {
-  const before = [...fields.values()];
-  const focused = before.find((field) => field.control === document.activeElement);
-  fields = new Map(card.inputs.map((input, index) => [input.name, new Field(card, input, `input-${index}`)]));
+export function buildForm(card, onExample) {
+  const before = saveForm();
+  const focused = [...form.values()].find((field) => field.control === document.activeElement);
+  form = new Fields(card, card.inputs, "input");
   setChildren(byId("fields"), groupsOf(card).map(([title, names]) => html("fieldset", {},
     html("legend", {}, title),
-    html("div", { class: "grid" }, names.map((name) => fields.get(name).element)))));
-  setChildren(byId("examples"), html("span", { class: "muted" }, words.try), examplesFor(card).map(({ name, entries }) =>
-    button(() => {
-      fillForm(entries);
-      onEdit();
-    }, name)));
-  const lost = before.filter((field) => field.text && !carryOver(field)).map((field) => field.label);
-  fields.get(focused?.input.name)?.control.focus();
+    html("div", { class: "grid" }, names.map((name) => form.get(name).element)))));
+  setChildren(byId("examples"), html("span", { class: "muted" }, words.try),
+    examplesFor(card).map(({ name, entries }) => button(() => onExample(entries), name)));
+  const lost = restoreForm(before);
+  form.get(focused?.input.name)?.control.focus();
   return lost;
 }
 
-/** An entry is kept only where it means what it did: the same name, kind and unit. */
-function carryOver({ input, control }) {
-  const heir = fields.get(input.name);
-  if (heir?.input.kind !== input.kind || heir.input.unit !== input.unit) return false;
-  heir.fill(control.value);
-  return heir.text !== "";
+export const saveForm = () => [...form.values()].filter((field) => field.text).map((field) => field.save());
+
+/** Keeps an entry only where its name, kind and unit are unchanged. Returns the labels of the others. */
+export function restoreForm(saved) {
+  form.fill(new Map());
+  return saved.filter((entry) => !form.get(entry.input.name)?.restore(entry)).map(({ label }) => label);
 }
 
 /** A list of [title, names]. */
@@ -50,26 +48,24 @@ function groupsOf(card) {
   ].filter(([, names]) => names.length);
 }
 
-/** By name, the text of each field that is not empty. */
-export const readForm = () =>
-  new Map([...fields].map(([name, field]) => [name, field.text]).filter(([, text]) => text));
+/** The form counts as an example for as long as any made-up value is left in it. */
+export const holdsExample = () => [...form.values()].some((field) => field.isExample);
 
-export function fillForm(entries) {
-  for (const [name, field] of fields) field.fill(entries.get(name) ?? "");
-}
-
-export function annotateForm({ errors = new Map(), estimates = new Map(), unused = [], warnings = [] } = {}) {
+export function annotateForm({ errors = new Map(), slips = [], estimates = new Map(), unused = [], warnings = [] } = {}) {
+  const entries = form.read();
   // Entries further down, such as an example's, are easily forgotten.
-  byId("filled").textContent = words.entered(readForm().size);
-  const doubted = new Set(warnings.filter(({ code }) => DOUBTS.has(code)).flatMap(({ names }) => names));
-  for (const [name, field] of fields) {
+  byId("filled").textContent = words.entered(entries.size);
+  const doubted = new Set([...slips.map(({ name }) => name), ...warnings.filter(({ code }) => DOUBTS.has(code)).flatMap(({ names }) => names)]);
+  for (const [name, field] of form) {
     field.showError(errors.get(name));
     const code = unused.find((value) => value.name === name)?.code;
-    const source = field.text && doubted.has(name) ? "doubted" : code && (code === "redundant" ? code : "unused");
-    field.showState(source ? { source } : estimates.get(name));
+    const isRoutine = warnings.some((warning) => warning.code === code && warning.routine);
+    const unusedAs = isRoutine ? { not_learnt: "ineffective" }[code] ?? "redundant" : "unused";
+    const source = entries.has(name) && doubted.has(name) ? "doubted" : code && unusedAs;
+    field.showState(source ? { source } : estimates.get(name), entries.get(name));
   }
 }
 
 export function focusField(name) {
-  fields.get(name).control.focus();
+  form.holderOf(name).control.focus();
 }

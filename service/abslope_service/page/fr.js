@@ -2,6 +2,9 @@
 
 const plural = (count, one, many) => `${count} ${count < 2 ? one : many}`;
 
+const chosenForm = ({ v }) => `Forme ${v.form === "linear" ? "linéaire" : "flexible"} retenue\u00a0: en validation croisée, `
+  + `sur des lignes complètes et masquées, le gain des risques est de ${v.flexible} pour la forme flexible et de ${v.linear} pour la forme linéaire.`;
+
 export default {
   languageName: "Français",
   locale: "fr-FR",
@@ -39,22 +42,28 @@ export default {
   switched: (version) => `Le service est passé au modèle ${version}.`,
   entriesLost: (names) => `Vos saisies pour ${names} ne lui correspondent pas et ont été retirées.`,
   modelChanged: "Le modèle a changé.",
-  formCleared: "Le formulaire a été effacé.",
   keepsTrying: "La page continue d’essayer.",
   cannotShow: "La page n’a pas pu afficher la réponse.",
   unreachable: "Le service est injoignable.",
   notAvailable: "Pas encore disponible",
   requestFailed: "La requête a échoué",
   status: (code) => `statut ${code}`,
-  loading: "Chargement…",
+  waiting: "En attente du service…",
+  tookTooLong: "Le service a mis trop de temps à répondre.",
+  keyLacksScope: "Votre clé ne donne pas accès à cette vue. Demandez-en une autre à l’administrateur.",
+  otherKey: "Changer de clé",
 
   // The form
   whatIsKnown: "Ce que l’on sait",
   entered: (count) => plural(count, "saisie", "saisies"),
   clear: "Effacer",
-  formHint: "Tout champ peut rester vide. Écrivez 2,4 ou 2.4.",
+  formHint: "Tout champ peut rester vide. Écrivez comme vous parlez\u00a0: 2,4, 12/8 ou 36°5.",
   examples: "Exemples de patients fictifs",
-  try: "Essayer",
+  try: "Exemples",
+  example: "Exemple",
+  exampleNote: "Le formulaire contient des valeurs fictives. Effacez-le avant de saisir un patient.",
+  replaced: "Vos saisies ont été remplacées.",
+  undo: "Annuler",
   mild: "Peu grave",
   shock: "État de choc",
   arrest: "Arrêt cardiaque",
@@ -71,9 +80,11 @@ export default {
   fromReading: "d’après la seule mesure",
   calculatedFrom: (names) => `Calculé à partir de ${names}, sauf si vous le saisissez.`,
   estimated: (value) => `estimé ${value}`,
-  notUsed: "non utilisé",
-  checkThis: "à vérifier",
-  notNeeded: "sans apport",
+  readAs: (value) => `lu comme ${value}`,
+  fieldNotes: new Map([["unused", "non utilisé"], ["doubted", "à vérifier"], ["redundant", "sans apport"], ["ineffective", "sans effet"]]),
+  looksLike: (value, unit) => `${value} ressemble à une valeur en ${unit}.`,
+  convertTo: (value) => `Convertir en ${value}`,
+  keep: (value) => `Garder ${value}`,
   atLeast: (value) => `au moins ${value}`,
   atMost: (value) => `au plus ${value}`,
   seen: (range) => `observé de ${range}`,
@@ -99,6 +110,8 @@ export default {
   smallEffects: (count) => plural(count, "effet plus faible", "effets plus faibles"),
   noSelection: "Le modèle n’a retenu aucune variable\u00a0: tous les patients reçoivent cette prédiction.",
   unexplained: "L’apport de chaque saisie n’est pas affiché\u00a0: son calcul dépasse la limite de ce service.",
+  againstExpected: "Chaque effet se mesure par rapport à ce que les autres saisies laissaient attendre. "
+    + "Une valeur anormale peut donc compter à la hausse, si elle est moins grave qu’attendu chez un tel patient.",
   associations: "Les effets sont des associations, et non des causes\u00a0: agir sur une valeur ne changerait pas le résultat d’autant.",
   nextTitle: "Ce qui renseignerait le plus",
   nextNote: "Ce que chaque valeur manquante devrait apporter en information. Ce n’est une prescription ni d’examen ni de traitement.",
@@ -107,7 +120,49 @@ export default {
   aboutModel: "À propos du modèle",
   noPrediction: "Pas de prédiction",
   mend: (names) => `À vérifier\u00a0: ${names}.`,
+  checkUnit: (names) => `Unité à vérifier\u00a0: ${names}.`,
   goTo: (name) => `Aller à ${name}`,
+
+  // The service's warnings and refusals, by code
+  warningTexts: {
+    bound: ({ v }) => `valeur écrite comme une borne, et lue comme ${v.value}.`,
+    thousands: ({ v }) => `valeur lue comme ${v.value}, avec un séparateur de milliers.`,
+    pooled: ({ v }) => `modalité inconnue, lue comme «\u00a0${v.level}\u00a0».`,
+    bare: ({ v }) => `le chiffre a été lu comme «\u00a0${v.level}\u00a0».`,
+    converted: ({ v }) => `valeur convertie depuis une autre unité en ${v.value}.`,
+    flagged: ({ v }) => `valeur lue comme ${v.value}, sans l’indicateur du laboratoire.`,
+    duration: ({ v }) => `la saisie ressemble à une heure, et a été lue comme une durée de ${v.value}.`,
+    unit: ({ v }) => `valeur lue comme ${v.value}. Le modèle ne lui connaît pas d’unité\u00a0: la vôtre n’a pas été vérifiée.`,
+    unit_slip: ({ v }) => `${v.value} ressemble à une valeur en ${v.unit}. Elle est utilisée telle quelle.`,
+    out_of_order: ({ v, all }) => `${v.lower} dépasse ${all}, ${v.upper}. Les deux sont utilisées telles quelles.`,
+    contradicted: ({ v, all }) => `la saisie est ${v.value}, mais ${all} donnent ${v.derived}. La saisie est utilisée.`,
+    incompatible: ({ v, all }) => `${all} donneraient ${v.value}, ce qui est invraisemblable. Les deux sont utilisées telles quelles.`,
+    underivable: ({ all }) => `calcul impossible à partir des saisies pour ${all}.`,
+    ratio_held: ({ v, all }) => `${all} donnent une valeur hors limites, ramenée à ${v.value}.`,
+    gap_is_signal: () => "valeur absente, ce que le modèle lit comme un signe.",
+    nothing_observed: () => "Rien n’est connu de ce patient\u00a0: c’est la réponse pour l’ensemble des patients.",
+    outside_training_range: ({ v, seen }) => `${v.value} sort de ce que le modèle a vu (${seen})${v.read_as ? `, et compte pour ${v.read_as}` : ""}.`,
+    held_up: () => "La prédiction est retenue au niveau le plus bas qu’étayent les données. La vraie valeur peut être plus basse.",
+    critical_level: ({ v }) => `le modèle serait plus rassurant à ${v.value} qu’à ${v.level}\u00a0; voici donc sa réponse pour ${v.level}.`,
+    critical_risk: ({ v }) => `à ${v.value}, un risque est relevé à celui que le modèle donne pour ${v.level}.`,
+    old_model: ({ v }) => `${v.value} est sous ${v.level}, où cet ancien modèle peut rassurer à tort. Ses risques peuvent être trop bas.`,
+    level_not_counted: ({ v, seen, all }) => `${v.value} sort des valeurs usuelles (${seen}), mais ce taux n’a pas compté. Ce modèle ne connaît que «\u00a0${all}\u00a0».`,
+    few_events: ({ v }) => `Le risque sous ${v.threshold} ne repose presque sur aucun cas. Patients sous ce seuil à l’entraînement\u00a0: ${v.events}.`,
+    needs_other: ({ any }) => `ne compte qu’avec ${any}.`,
+    superseded: ({ all }) => `ne sert qu’à calculer ${all}, dont la valeur est déjà connue.`,
+    overruled: ({ v, all }) => `${v.value} est dépassé par ${all}, ${v.reading}, qui le remplace.`,
+    zeroed: ({ v, all }) => `${v.value} est impossible si ${all} vaut 0\u00a0; la valeur 0 est utilisée à la place.`,
+    not_learnt: () => "aucun effet, le modèle n’en ayant appris aucun à l’entraînement.",
+    redundant: () => "sans apport, puisque toutes les variables retenues sont connues.",
+    ignored: () => "valeur écartée, à la demande de la requête.",
+    not_derived: ({ all }) => `ne sert qu’à calculer ${all}, ce qui n’a pas été possible.`,
+    coded: () => "cette saisie est un code de valeur manquante.",
+  },
+  refusals: {
+    unreadable: () => "Saisissez un nombre, ou laissez vide.",
+    ambiguous: () => "Décimales ou milliers\u00a0? Écrivez 1,25 ou 1250.",
+    implausible: (range) => `Valeur invraisemblable. Vérifiez l’unité\u00a0: ${range}.`,
+  },
 
   // The model
   accuracyTitle: "Ce qu’il explique",
@@ -127,7 +182,7 @@ export default {
   tooSmallToMeasure: "Non mesuré\u00a0: la table était trop petite pour mettre des patients de côté.",
   madeUp: "Ces chiffres décrivent des patients fictifs et ne disent rien des patients réels.",
   unconverged: "L’ajustement n’a pas convergé\u00a0: la sélection et les effets peuvent être faux.",
-  uncalibrated: "La table était trop petite pour calibrer intervalles et risques. Ils supposent des erreurs gaussiennes.",
+  uncalibrated: "La calibration des intervalles et des risques n’a pas été établie sur des patients tenus à l’écart de l’ajustement.",
   curvesTitle: "L’effet de chaque variable",
   curvesNote: "La variation de la prédiction quand une seule variable change. Toutes les courbes ont la même échelle. "
     + "Une mesure qui entre dans une variable calculée agit aussi par la courbe de celle-ci.",
@@ -144,6 +199,21 @@ export default {
     + "Sous chaque effet figure son intervalle à 95\u00a0%.",
   overconfidentNote: "L’inclusion est la probabilité, selon l’ajustement, que la variable appartienne au modèle. "
     + "Elle surestime la certitude.",
+  origins: new Map([["inherited", "héritée"], ["local", "trouvée ici"]]),
+  originsNote: "Une variable héritée a été retenue d’après un modèle source, et ses chiffres reposent sur lui. "
+    + "Une variable trouvée ici l’a été sur les patients locaux\u00a0: le taux de fausses découvertes vaut pour elle, et son intervalle ne repose que sur eux.",
+  minorVariables: (names) => `Non retenues, mais utilisées avec un poids réduit\u00a0: ${names}.`,
+  sourcesTitle: "Modèles sources",
+  borrowings: new Map([
+    ["recalibrated", "L’entraînement a gardé ce que ses sources avaient appris, et l’a recalibré sur les patients locaux."],
+    ["borrowed", "L’entraînement a combiné ce que ses sources avaient appris avec les patients locaux."],
+    ["alone", "Les sources n’ont pas aidé\u00a0: ce modèle ne repose que sur les patients locaux."],
+  ]),
+  weight: "Poids",
+  onLocalPatients: (count) => `Sur les ${count} patients locaux, en validation croisée`,
+  borrowingRows: new Map([["source", "Source principale telle quelle"], ["alone", "Entraînement local seul"], ["result", "Ce modèle"]]),
+  inheritedInputs: (names) => `Connues par les seules sources, car absentes de la table locale\u00a0: ${names}.`,
+  localOnly: "Seuls de vrais patients locaux sont évalués.",
   setsTitle: "Variables interchangeables",
   setsNote: "Ensembles crédibles\u00a0: les données ne disent pas laquelle compte, mais l’une d’elles compte probablement.",
   oneOf: "L’une de",
@@ -163,7 +233,47 @@ export default {
   transform: "Transformation",
   transforms: new Map([["none", "Aucune"], ["clip", "Écrêtage"], ["normal", "Scores normaux"]]),
   version: "Version",
-  notices: (count) => `Remarques de l’entraînement, en anglais (${count})`,
+  notices: (count) => `Remarques de l’entraînement (${count})`,
+  noticeTexts: {
+    form_better: chosenForm,
+    form_as_good: (notice) => `${chosenForm(notice)} La forme linéaire est aussi bonne, et plus simple.`,
+    form_safer: (notice) => `${chosenForm(notice)} Il n’est pas établi que la forme linéaire soit aussi bonne.`,
+    form_audit: (notice) => `${chosenForm(notice)} L’écart est faible, et elle juge mal moins de groupes de mesures extrêmes\u00a0: `
+      + `${notice.v.fewer} contre ${notice.v.more}.`,
+    form_few_patients: ({ v }) => `Forme linéaire retenue\u00a0: ${v.patients} patients ne suffisent pas à la forme flexible, qui en demande ${v.needed}.`,
+    form_few_values: () => "Forme linéaire retenue\u00a0: la cible a trop peu de valeurs distinctes pour la forme flexible.",
+    recalibrated: () => "La source a été recalibrée sur ces patients, qui n’en diffèrent pas autrement.",
+    borrowed: ({ names }) => `La source a été recalibrée sur ces patients, puis corrigée d’après eux, surtout par ${names}.`,
+    alone: () => "Le modèle a été entraîné sur ces seuls patients, car la source ne leur apporte rien.",
+    source_level: ({ v }) => `À patients semblables, la cible vaut ici ${v.ratio} fois la prédiction de la source (écart de ${v.difference}). `
+      + "Le modèle en tient compte.",
+    case_mix: ({ names }) => `Ces patients diffèrent de ceux de la source par ${names}. Le modèle estime une valeur manquante d’après eux.`,
+    inherited_inputs: ({ names }) => `La table ne contient pas ${names}. Le modèle les accepte encore, sur la seule foi de la source.`,
+    source_unfit: ({ v }) => `La source ${v.version} ne convient pas à ces patients, et reçoit un poids de ${v.weight}.`,
+    source_overlap: ({ v }) => `La source ${v.version} semble avoir été entraînée sur ces patients. Ses scores la flattent, `
+      + "et ils comptent deux fois\u00a0: partez d’un modèle qui ne les a pas vus.",
+    source_synthetic: ({ v }) => `La source ${v.version} a été entraînée sur des patients fictifs. `
+      + `Un modèle qui en part reste marqué synthétique jusqu’à ${v.needed} patients réels.`,
+    form_not_applied: () => "Les options de la forme linéaire ne valent que sans source\u00a0: un modèle qui part d’un autre a la forme flexible.",
+    wild_values: ({ v, names }) => `${names}\u00a0: les valeurs très éloignées de toutes les autres (${v.rows}) sont tenues pour manquantes.`,
+    wild_targets: ({ v, names }) => `${names}\u00a0: les lignes dont la valeur est très éloignée de toutes les autres (${v.rows}) sont écartées.`,
+    constant_columns: ({ names }) => `Les colonnes constantes ou presque vides sont sans effet\u00a0: ${names}.`,
+    duplicate_columns: ({ names }) => `Des colonnes sont en double, et leurs effets ne se distinguent pas\u00a0: ${names}.`,
+    small_table: ({ v }) => `La table est trop petite pour un modèle fiable\u00a0: elle a ${v.patients} patients, et ${v.columns} colonnes en demandent `
+      + `environ ${v.needed} selon les critères de Riley et coll. Partez d’un autre modèle avec --from, ou retirez des colonnes.`,
+    target_limit: ({ v, share, names }) => `${names}\u00a0: ${share.share} des valeurs sont exactement ${v.limit}, ce qui évoque une limite de détection. `
+      + "Elles comptent comme à cette limite ou au-delà, où les intervalles et les risques sont donc extrapolés.",
+    target_rounded: ({ v, names }) => `${names}\u00a0: les valeurs sont arrondies à des multiples de ${v.step}. `
+      + "Un risque est celui d’une valeur arrondie sous le seuil.",
+    not_converged: () => "L’ajustement s’est arrêté avant de converger. Augmentez --max-iter, ou changez de --seed.",
+    uncalibrated: ({ v }) => `La table est trop petite pour la calibration (${v.patients} patients, quand il en faut ${v.needed} et une cible variée)\u00a0: `
+      + "les intervalles et les risques sont gaussiens.",
+    coverage_off: ({ share }) => `En validation croisée, les intervalles à ${share.level} contenaient ${share.held} des patients.`,
+    risk_off: ({ v }) => `En validation croisée, ${v.expected} patients étaient attendus sous ${v.threshold}, et ${v.observed} ont été observés.`,
+    lone_readings: ({ v, names }) => `Quand une seule mesure est connue, le risque sous ${v.threshold} est faux en validation croisée `
+      + `pour ${v.failing} groupes de mesures extrêmes sur ${v.groups}\u00a0: ${names}.`,
+    direction_audit: ({ share, names }) => `Quand ${names} s’aggrave, le risque baisse dans ${share.share} des cas essayés, de ${share.largest} au plus.`,
+  },
 
   // Monitoring
   livePerformance: "Performance en service",

@@ -2,9 +2,9 @@
 
 import { hasKey, useKey } from "./api.js";
 import { targetLabel } from "./card.js";
-import { byId } from "./dom.js";
+import { button, byId, html } from "./dom.js";
 import { percent } from "./format.js";
-import { switchLanguage, translateDocument, words } from "./language.js";
+import { keepLanguage, switchLanguage, translateDocument, words } from "./language.js";
 
 const VIEWS = ["patient", "model", "monitoring", "feed"];
 
@@ -19,7 +19,9 @@ export function startFrame({ onKey, onView, onLanguage }) {
     translate();
     onLanguage();
   });
-  addEventListener("hashchange", () => {
+  // Unlike hashchange, this also fires between two addresses that differ in their language.
+  addEventListener("popstate", () => {
+    keepLanguage();
     showView();
     onView();
     if (location.hash !== "#answer") scrollTo(0, 0);
@@ -66,12 +68,14 @@ function showView() {
   byId("glance").hidden = byId("patient-view").hidden;
 }
 
-export function askForKey() {
-  byId("key-error").textContent = hasKey() ? words.keyRefused : "";
+export function askForKey(wasRefused = hasKey()) {
+  byId("key-error").textContent = wasRefused ? words.keyRefused : "";
   byId("key-form").hidden = false;
   showView();
   byId("key").focus();
 }
+
+export const otherKeyButton = () => html("p", { class: "actions" }, button(() => askForKey(false), words.otherKey));
 
 export function closeKeyForm() {
   if (byId("key-form").hidden) return;

@@ -10,13 +10,20 @@ export let language = [new URLSearchParams(location.search).get("lang"), ...navi
   .find((code) => LANGUAGES.has(code));
 export let words = LANGUAGES.get(language);
 
+let isChosen = new URLSearchParams(location.search).has("lang");
+
 const otherLanguage = () => (language === "en" ? "fr" : "en");
 
-/** The choice goes into the address, where it outlasts a reload although the page stores nothing. */
 export function switchLanguage() {
   language = otherLanguage();
   words = LANGUAGES.get(language);
-  history.replaceState(null, "", `?lang=${language}${location.hash}`);
+  isChosen = true;
+  keepLanguage();
+}
+
+/** The choice goes into the address, and again after Back, so it outlasts a reload although the page stores nothing. */
+export function keepLanguage() {
+  if (isChosen) history.replaceState(null, "", `?lang=${language}${location.hash}`);
 }
 
 export function translateDocument() {

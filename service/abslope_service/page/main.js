@@ -1,19 +1,21 @@
 // Keeps the answer in step with the form and with the model that the service runs.
 
-import { markAnswerStale, showAnswer, showInvalid, showNoAnswer } from "./answer.js";
+import { markAnswerStale, showAnswer, showInvalid, showNoAnswer, showWaiting } from "./answer.js";
 import { fetchCard, fetchPrediction, Problem, reasonFor } from "./api.js";
 import { byId, setMessage } from "./dom.js";
 import { estimatesOf } from "./estimates.js";
 import { clearFeed, showFeed, startFeed } from "./feed.js";
-import { annotateForm, buildForm, fillForm, readForm } from "./form.js";
+import { annotateForm, buildForm, form, holdsExample, restoreForm, saveForm } from "./form.js";
 import { listed } from "./format.js";
-import { askForKey, closeKeyForm, currentView, labelFrame, startFrame } from "./frame.js";
+import { askForKey, closeKeyForm, currentView, labelFrame, otherKeyButton, startFrame } from "./frame.js";
 import { words } from "./language.js";
 import { refusalText } from "./messages.js";
 import { showModel } from "./model.js";
 import { showMonitoring } from "./monitoring.js";
 
 const TYPING_PAUSE_MS = 200;
+// "12" may be on its way to "120", so a question about its unit waits for longer.
+const SLIP_PAUSE_MS = 800;
 const MODEL_CHECK_MS = 15_000;
 const [MIN_RETRY_SECONDS, MAX_RETRY_SECONDS] = [2, 30];
 
@@ -21,6 +23,8 @@ let card = null;
 let rates = null;
 let timer = 0;
 let running = new AbortController();
+// The patient whom an example or a feed replaced, for Undo.
+let replaced = null;
 
 /** Runs one task at a time: a new one cancels the last, with any reply that it still awaits. */
 function schedule(task, delay = 0) {
@@ -33,21 +37,25 @@ function schedule(task, delay = 0) {
 
 function askAgain(delay = 0) {
   markAnswerStale();
+  byId("example-tag").hidden = byId("example-note").hidden = !holdsExample();
+  byId("replaced").hidden = !replaced;
   schedule(update, delay);
 }
 
 async function update(signal) {
   if (!card) adopt(await fetchCard(signal));
+  const [entries, slips] = [form.read(), form.slips];
+  form.ask(slips, askAgain);
   rates ??= await fetchRates(signal);
-  const entries = readForm();
-  const { reply, errors } = await predictOrFindErrors(entries, signal);
+  const settled = new Map([...entries].filter(([name]) => !slips.some((slip) => slip.name === name)));
+  const { reply, errors } = await predictOrFindErrors(settled, signal);
   if (reply.model.version !== card.version) {
     adopt(await fetchCard(signal));
     return askAgain(TYPING_PAUSE_MS);
   }
-  if (errors.size) {
-    annotateForm({ errors });
-    showInvalid(card, errors);
+  if (errors.size || slips.length) {
+    annotateForm({ errors, slips });
+    showInvalid(card, errors, slips);
   } else {
     const [answer] = reply.predictions;
     annotateForm({ estimates: estimatesOf(card, entries, answer), unused: answer.unused, warnings: answer.warning_details });
@@ -88,17 +96,20 @@ function adopt(latest) {
   if (latest.version === card?.version) return false;
   const previous = card;
   [card, rates] = [latest, null];
+  setMessage(byId("trouble"), "");
   const lost = draw();
   if (previous) {
-    setMessage(byId("change"), words.switched(card.version), lost.length > 0 && ` ${words.entriesLost(listed(lost))}`);
+    announce(words.switched(card.version), lost);
     showNoAnswer(words.modelChanged);
-  }
+  } else showWaiting();
   return true;
 }
 
+const announce = (news, lost) => setMessage(byId("change"), news, lost.length > 0 && ` ${words.entriesLost(listed(lost))}`);
+
 /** Draws all that follows from the model and the language. Returns the labels of the entries that were lost. */
 function draw() {
-  const lost = buildForm(card, askAgain);
+  const lost = buildForm(card, (entries) => replacePatient(entries, true));
   labelFrame(card);
   showModel(card);
   showFeed(card);
@@ -111,47 +122,77 @@ function refreshView() {
 }
 
 function showFailure(error) {
-  const { status, retryAfter } = error instanceof Problem ? error : {};
-  const willRetry = ![400, 401, 413, 422].includes(status);
+  const { status, code, retryAfter } = error instanceof Problem ? error : {};
+  const willRetry = ![400, 401, 403, 413, 422].includes(status);
   const reason = () => [reasonFor(error), willRetry && ` ${words.keepsTrying}`];
+  // A key that may only monitor still has its other views.
+  const lacksScope = code === "missing_scope";
   annotateForm();
-  showNoAnswer(reason());
+  showNoAnswer(reason(), lacksScope && otherKeyButton());
   if (status === 401) askForKey();
   else closeKeyForm();
   // Where the form is on show, the reason already stands in the place of the answer.
-  setMessage(byId("trouble"), status !== 401 && byId("patient-view").hidden ? reason() : "");
+  setMessage(byId("trouble"), status !== 401 && !lacksScope && byId("patient-view").hidden ? reason() : "");
+  if (lacksScope) schedule(checkModel, MODEL_CHECK_MS);
   if (willRetry) schedule(update, 1000 * Math.min(MAX_RETRY_SECONDS, Math.max(MIN_RETRY_SECONDS, retryAfter || 0)));
 }
 
-function clearForm() {
-  fillForm(new Map());
+/** Keeps what was typed for Undo, however many examples are then tried. */
+function replacePatient(entries, isExample) {
+  const saved = { entries: saveForm() };
+  const wasTyped = saved.entries.some((entry) => !entry.isExample);
+  if (wasTyped && !(replaced && holdsExample())) replaced = saved;
+  form.fill(entries, isExample);
+  askAgain();
+}
+
+function undo() {
+  announce("", restoreForm(replaced.entries));
+  replaced = null;
+  byId("clear").focus();
+  askAgain();
+}
+
+/** Leaves nothing of a patient in any view. The fields are made anew, since the browser keeps their undo history. */
+function clearPatient() {
+  replaced = null;
+  clearFeed();
+  setMessage(byId("change"), "");
+  if (!card) return;
+  form.fill(new Map());
+  draw();
+  annotateForm();
+  showWaiting();
   askAgain();
 }
 
 startFrame({
-  onKey: () => schedule(update),
+  onKey() {
+    schedule(update);
+    refreshView();
+  },
   onView: refreshView,
   onLanguage() {
+    setMessage(byId("change"), "");
     if (card) draw();
     askAgain();
   },
 });
 startFeed((entries) => {
-  fillForm(entries);
+  replacePatient(entries, false);
   location.hash = "patient";
-  askAgain();
 });
 byId("days").addEventListener("input", refreshView);
-byId("record").addEventListener("input", () => askAgain(TYPING_PAUSE_MS));
+byId("record").addEventListener("input", () => {
+  if (!holdsExample()) replaced = null;
+  askAgain(form.slips.length ? SLIP_PAUSE_MS : TYPING_PAUSE_MS);
+});
 byId("record").addEventListener("submit", (event) => event.preventDefault());
 byId("level").addEventListener("input", () => askAgain());
 byId("dismiss").addEventListener("click", () => setMessage(byId("change"), ""));
-byId("clear").addEventListener("click", clearForm);
+byId("undo").addEventListener("click", undo);
+for (const id of ["clear", "feed-clear"]) byId(id).addEventListener("click", clearPatient);
 // On a shared computer, the Back button must not bring the last patient back.
-addEventListener("pagehide", () => {
-  clearForm();
-  clearFeed();
-  annotateForm();
-  showNoAnswer(words.formCleared);
-});
+addEventListener("pagehide", clearPatient);
+setTimeout(() => card || !byId("trouble").hidden || !byId("key-form").hidden || setMessage(byId("trouble"), words.waiting), 1000);
 schedule(update);

@@ -16,7 +16,7 @@ export function showMonitoring(card) {
   running = new AbortController();
   const { signal } = running;
   const fill = (id, reply, render, explain = reasonFor) => {
-    setChildren(byId(id), footnote(words.loading));
+    setChildren(byId(id), footnote(words.waiting));
     reply.then((report) => render(card, report))
       .catch((error) => signal.aborted || html("p", { class: "muted" }, explain(error)))
       .then((content) => signal.aborted || setChildren(byId(id), content));
