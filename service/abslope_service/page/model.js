@@ -3,9 +3,10 @@
 import { effectBar, shareBar } from "./bars.js";
 import { explainedShare, inputOfTerm, labelOf, lookup, targetDecimals } from "./card.js";
 import { curveCharts } from "./curves.js";
-import { byId, english, facts, footnote, html, notices, panel, setChildren, table } from "./dom.js";
-import { chance, exact, figures, fixed, percent, signed, unitInBrackets, withUnit } from "./format.js";
+import { byId, facts, footnote, html, notices, panel, setChildren, table } from "./dom.js";
+import { chance, exact, figures, fixed, listed, percent, signed, unitInBrackets, withUnit } from "./format.js";
 import { words } from "./language.js";
+import { noticeText } from "./messages.js";
 
 // The shares of explained variation at which each of the words' verdicts ends.
 const VERDICT_LIMITS = [0.02, 0.25, 0.6, Infinity];
@@ -19,15 +20,15 @@ export function showModel(card) {
       accuracy(card),
       charts && panel(words.curvesTitle, charts, footnote(`${words.curvesNote} ${words.associations}`)),
       selection(card, terms)),
-    html("div", {}, credibleSets(card), leftOut(card), training(card)));
+    html("div", {}, sources(card), credibleSets(card), leftOut(card), training(card)));
 }
 
 function accuracy(card) {
   const { validation, converged, calibrated } = card.training;
-  const cautions = [card.synthetic && words.madeUp, !converged && words.unconverged, !calibrated && words.uncalibrated];
+  const warnings = [card.synthetic && words.madeUp, !converged && words.unconverged, !calibrated && words.uncalibrated];
   return panel(words.accuracyTitle,
     validation ? measuredAccuracy(card) : html("p", {}, words.tooSmallToMeasure),
-    notices(cautions.filter(Boolean)));
+    notices(warnings.filter(Boolean)));
 }
 
 function measuredAccuracy(card) {
@@ -47,7 +48,7 @@ function measuredAccuracy(card) {
       error(words.thisModel, rmse, "filled"),
       error(words.averageForAll, rmseOfMean, "neutral"),
     ]),
-    footnote(words.errorNote(folds)),
+    footnote(words.errorNote(folds), card.sources.length > 0 && ` ${words.localOnly}`),
     skills.length > 0 && [
       table("skills", [words.riskTitle, words.skill], skills.map(([threshold, skill]) =>
         [words.below(withUnit(exact(Number(threshold)), card.unit)), fixed(skill, 1)])),
@@ -61,8 +62,10 @@ function selection(card, terms) {
   const [effects, slopes, inclusion, intervals] =
     [card.standardised_effects, card.coefficients, card.inclusion_probabilities, card.posterior?.intervals ?? {}].map(lookup);
   const effectText = (effect) => signed(effect, targetDecimals(card) + 1);
+  const borrows = card.sources.length > 0;
+  const origin = (term) => (card.inherited_variables.includes(term) ? "inherited" : "local");
   const rows = terms.map((term) => [
-    naming(card, term),
+    naming(card, term, borrows && html("span", { class: `tag ${origin(term)}` }, words.origins.get(origin(term)))),
     effectBar(effects.get(term), Math.abs(effects.get(terms[0]))),
     [
       html("span", {}, effectText(effects.get(term))), " ",
@@ -73,7 +76,24 @@ function selection(card, terms) {
   ]);
   return panel(words.selectedTitle,
     table("effects wide", [words.variable, [words.perSd, 2], words.perUnit, words.inclusion], rows),
-    footnote(`${words.effectsNote} ${card.posterior ? words.posteriorNote : words.overconfidentNote}`));
+    footnote(`${words.effectsNote} ${card.posterior ? words.posteriorNote : words.overconfidentNote}`),
+    borrows && footnote(words.originsNote),
+    card.minor_variables.length > 0 && footnote(words.minorVariables(listed(card.minor_variables.map((term) => labelOf(card, term))))));
+}
+
+/** Names the models that training started from, and compares the result with them on the local patients. */
+function sources(card) {
+  if (!card.sources.length) return null;
+  const { inherited_inputs: inherited, training: { borrowing, patients: local } } = card;
+  const rows = card.sources.map(({ version, patients, synthetic, weight }) =>
+    [[version, " ", synthetic && html("span", { class: "tag synthetic" }, words.synthetic)], `${patients}`, percent(weight)]);
+  const score = (scores, key, decimals) => (key in scores ? fixed(scores[key], decimals) : "–");
+  return panel(words.sourcesTitle,
+    borrowing && html("p", {}, words.borrowings.get(borrowing.method)),
+    table("sources", [words.version, words.patients, words.weight], rows),
+    borrowing && table("borrowing", [words.onLocalPatients(local), words.skill, words.typicalError],
+      [...words.borrowingRows].map(([key, label]) => [label, score(borrowing.skill, key, 1), score(borrowing.rmse, key, targetDecimals(card) + 1)])),
+    inherited.length > 0 && footnote(words.inheritedInputs(listed(inherited.map((name) => labelOf(card, name))))));
 }
 
 const unitOf = (input) => input?.kind === "number" && unitInBrackets(input.unit);
@@ -97,17 +117,18 @@ function leftOut(card) {
 }
 
 /** A term's words, and under them the name that the API and the table give it. */
-function naming(card, term) {
+function naming(card, term, tag) {
   const { description, labels, missing_rate: missing } = inputOfTerm(card, term) ?? {};
   const label = labelOf(card, term);
   const notes = [label !== term ? term : !labels && description, missing >= 0.005 && words.missing(percent(missing))];
-  return [label, " ", html("small", {}, notes.filter((note) => note && note !== label).join(" · "))];
+  return [label, " ", tag, " ", html("small", {}, notes.filter((note) => note && note !== label).join(" · "))];
 }
 
-function training({ training: summary, form, synthetic, version }) {
+function training(card) {
+  const { training: summary, form, synthetic, version } = card;
   return panel(words.trainingTitle,
     facts([
-      [words.patients, `${summary.rows}${synthetic ? ` (${words.synthetic.toLowerCase()})` : ""}`],
+      [words.patients, `${summary.patients ?? summary.rows}${synthetic ? ` (${words.synthetic.toLowerCase()})` : ""}`],
       [words.form, words.forms.get(form) ?? form],
       [words.method, words.methods.get(summary.method) ?? summary.method],
       [words.targetFdr, words.percent(figures(100 * summary.q))],
@@ -117,8 +138,8 @@ function training({ training: summary, form, synthetic, version }) {
       ] : []),
       [words.version, version],
     ]),
-    summary.form_reason && footnote(english(summary.form_reason)),
+    summary.form_reason && footnote(noticeText(card, summary.form_reason, summary.form_detail)),
     summary.notices.length > 0 && html("details", {},
       html("summary", {}, words.notices(summary.notices.length)),
-      html("ul", {}, summary.notices.map((notice) => html("li", {}, english(notice))))));
+      html("ul", {}, summary.notices.map((text, index) => html("li", {}, noticeText(card, text, summary.notice_details[index]))))));
 }
