@@ -75,15 +75,9 @@ def test_routine_remarks_do_not_look_like_alarms(phone, demo_model):
 
 
 def test_the_evidence_words_a_change_as_a_change_and_says_what_it_is_measured_against(phone):
-    def only_the_change(route):
-        reply = route.fetch().json()
-        change = {"names": ["Hb", "Hb.amb"], "effect": 17.0, "counted_as": {"Delta.hemo": 0.0}}
-        reply["predictions"][0]["evidence"] = [change]
-        route.fulfill(json=reply)
-
-    phone.tab.route("**/v1/predict", only_the_change)
     phone.enter({"Hb": "4", "Hb.amb": "4"})
     phone.expect(phone.tab.locator(".evidence .entry")).to_have_text(re.compile(r"moglobin.* 0\sg/dL"))
+    phone.expect(phone.tab.locator("#warnings li").first).to_contain_text(re.compile(r"4\sg/dL.*11 .+ 19"))
     phone.expect(phone.result).to_contain_text(phone.word("againstExpected"))
 
 

@@ -1,12 +1,14 @@
 """The page with the demonstration model."""
 
 import re
+from typing import get_args
 
 import numpy as np
 import pytest
 
 from abslope.model.notice_codes import NOTICE_CODES
 from abslope.schema.warning_codes import ERROR_CODES, WARNING_CODES
+from abslope.scoring.sequential import AlarmCode
 from servers import wait_for
 
 PHONE = {"width": 320, "height": 640}
@@ -133,12 +135,12 @@ def test_derived_values_are_those_of_the_service(view, url, demo_model):
     assert calculated(120, 0, 41, 0, 25, 300, "10 mmHg", 0) >= {"SI", "SI.amb", "MBP.amb"}
 
 
-def test_examples_replace_the_whole_form_and_raise_no_warning(view, tab, expect, url, demo_model):
+def test_examples_replace_the_whole_form_and_raise_no_doubt(view, tab, expect, url, demo_model):
     view.open(url)
     predictions = []
     for name in ("Mild", "In shock", "Little known"):
         view.press(name)
-        assert tab.locator("#warnings, #unused").count() == 0
+        assert tab.locator("#result .notice li", has_not_text="the level itself").count() == 0
         predictions += view.numbers("#prediction")
     view.press("Mild")
     expect(tab.locator("#routine")).to_contain_text("not needed")
@@ -324,14 +326,16 @@ def test_both_languages_have_every_entry_and_every_code(tab, url):
     english, french, named = tab.evaluate("""async () => {
         const keys = (entry) => entry instanceof Map ? [...entry.keys()]
             : typeof entry === "object" ? Object.keys(entry) : typeof entry;
-        const shape = async (name) => Object.fromEntries(
-            Object.entries((await import(`./page/${name}.js`)).default).map(([key, entry]) => [key, keys(entry)]));
-        const named = [...document.querySelectorAll("[data-text], [data-label]")];
-        return [await shape("en"), await shape("fr"), named.map(({ dataset }) => dataset.text ?? dataset.label)];
+        const shape = ({ default: words }) =>
+            Object.fromEntries(Object.entries(words).map(([key, entry]) => [key, keys(entry)]));
+        const named = [...document.querySelectorAll("[data-text], [data-label]")]
+            .map(({ dataset }) => dataset.text ?? dataset.label);
+        return [shape(await import("./page/en.js")), shape(await import("./page/fr.js")), named];
     }""")
     assert set(french["noticeTexts"]) == NOTICE_CODES.keys()
     # English takes units and notices as the service writes them.
     assert english == french | {"units": [], "noticeTexts": []}
     assert {english[key] for key in named} == {"string"}
     assert set(english["warningTexts"]) >= WARNING_CODES.keys() - {"other"}
+    assert set(english["alarms"]) == set(get_args(AlarmCode))
     assert set(english["refusals"]) <= ERROR_CODES.keys()

@@ -47,7 +47,7 @@ export const fetchCard = (signal) => call("v1/model", signal);
 
 export const fetchDrift = (signal) => call("v1/drift", signal);
 
-export const fetchPerformance = (days, signal) => call(`v1/performance?days=${days}`, signal, {}, LONG_TIMEOUT_MS);
+export const fetchPerformance = (days, signal) => call(`v1/performance?days=${days}&by=caller`, signal, {}, LONG_TIMEOUT_MS);
 
 /** `body` is the text or the file of a Bundle or a hook call. */
 export const fetchInspection = (body, replay, signal) =>

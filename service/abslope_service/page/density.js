@@ -76,8 +76,8 @@ function steadyTicks(version, low, high) {
 }
 
 /** Round values that span the range, few enough for their labels to fit. */
-function ticksOver(low, high) {
-  const rough = (high - low || 1) / (figures(low).length > 4 || figures(high).length > 4 ? 4 : 6);
+export function ticksOver(low, high, most = figures(low).length > 4 || figures(high).length > 4 ? 4 : 6) {
+  const rough = (high - low || 1) / most;
   const power = 10 ** Math.floor(Math.log10(rough));
   const step = power * [1, 2, 5, 10].find((factor) => factor * power >= rough);
   const first = Math.floor(low / step);

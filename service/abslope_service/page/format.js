@@ -48,3 +48,11 @@ export const listed = (names, type = "conjunction") => new Intl.ListFormat(words
 
 /** A number as a field holds it. "1,250" could mean thousands and would be refused, so it gains a zero. */
 export const typed = (value) => figures(value, 17).replace(/,\d{3}$/, "$&0");
+
+const writeTime = (options) => (time) => new Date(time).toLocaleString(words.locale, options);
+
+// Times are in the browser's zone.
+export const clock = writeTime({ timeStyle: "short" });
+export const day = writeTime({ day: "numeric", month: "short" });
+export const date = writeTime({ dateStyle: "long" });
+export const dateAndTime = writeTime({ dateStyle: "long", timeStyle: "short" });

@@ -11,7 +11,7 @@ import { askForKey, closeKeyForm, currentView, labelFrame, otherKeyButton, start
 import { words } from "./language.js";
 import { refusalText } from "./messages.js";
 import { showModel } from "./model.js";
-import { showMonitoring } from "./monitoring.js";
+import { showMonitoring, stopMonitoring } from "./monitoring.js";
 
 const TYPING_PAUSE_MS = 200;
 // "12" may be on its way to "120", so a question about its unit waits for longer.
@@ -119,6 +119,7 @@ function draw() {
 
 function refreshView() {
   if (card && currentView() === "monitoring") showMonitoring(card);
+  else stopMonitoring();
 }
 
 function showFailure(error) {

@@ -1,68 +1,13 @@
-"""The views for the operator and the integrator."""
+"""The view that shows an integrator what is read from a feed."""
 
 import json
-from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from servers import serve, wait_for
 from support import ROOT
 
 ADMISSION = ROOT / "docs/examples/admission.json"
 PHONE = {"width": 320, "height": 640}
-
-
-@pytest.fixture(scope="module")
-def url(linear_model, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("service")
-    linear_model.save(folder / "model.json")
-    with serve("--model", folder / "model.json", "--ledger", folder / "ledger.db") as server:
-        yield server.url
-
-
-def test_the_ledgers_scores_and_the_drift(view, tab, expect, url, audit):
-    view.open(f"{url}/#monitoring")
-    expect(tab.locator("#performance")).to_contain_text("Scored against a true value: 0.")
-    expect(tab.locator("#drift")).to_contain_text("The 0 records")  # the page's own stay out
-
-    ids = [f"p{number}" for number in range(200)]
-    records = [{"Age": 80 + number % 10, "HR": 60 + number % 70} for number in range(200)]
-    assert tab.request.post(f"{url}/v1/predict", data={"records": records, "ids": ids}).ok
-    wait_for(lambda: tab.request.get(f"{url}/v1/performance").json()["answers"] == 200)
-    later = (datetime.now(UTC) + timedelta(seconds=1)).isoformat()
-    outcomes = [{"id": each, "value": 40 + number, "time": later} for number, each in enumerate(ids)]
-    assert tab.request.post(f"{url}/v1/outcomes", data={"outcomes": outcomes}).ok
-    scores = wait_for(lambda: (s := tab.request.get(f"{url}/v1/performance").json())["rows"] == 200 and s)
-
-    tab.locator("#days").select_option(label="7 days")
-    expect(tab.locator("#performance")).to_contain_text("Scored against a true value: 200.")
-    assert view.numbers(".live tbody tr:nth-child(2) b") == [10, 60, 110]
-    for row, (name, decimals) in {
-        1: ("expected", 1),
-        3: ("auc", 2),
-        4: ("brier", 3),
-        6: ("slope", 2),
-    }.items():
-        figures = [round(risk[name], decimals) for risk in scores["thresholds"].values()]
-        assert view.numbers(f".live tbody tr:nth-child({row}) b") == figures
-    assert view.numbers("#performance .facts b")[-2:] == pytest.approx(
-        [scores["rmse"], scores["bias"]], abs=0.051
-    )
-    expect(tab.locator("#performance .notice")).to_contain_text(scores["cautions"][0])
-    expect(tab.locator("#performance .notice")).to_contain_text("Synthetic")
-    expect(tab.locator(".drift tr:has(.drifted) th").first).to_have_text("Age")
-    audit()
-    view.press("Français")
-    tab.set_viewport_size(PHONE)
-    expect(tab.locator(".drift .drifted").first).to_have_text("dérive")
-    expect(tab.locator(".live")).to_be_visible()
-    audit()
-
-
-def test_a_service_without_a_ledger_says_how_to_get_one(view, tab, expect, url):
-    tab.route("**/v1/performance?*", lambda route: route.fulfill(status=404, json={"detail": "no ledger"}))
-    view.open(f"{url}/#monitoring")
-    expect(tab.locator("#performance")).to_contain_text("--ledger")
 
 
 def check(view, document):
@@ -93,9 +38,7 @@ def last_reading(bundle):
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
-def test_a_chosen_bundle_is_read_and_copied_to_the_form(
-    view, tab, expect, url, linear_model, bundle, encoding
-):
+def test_a_chosen_bundle_is_read_and_copied_to_the_form(view, tab, expect, url, demo_model, bundle, encoding):
     read = tab.request.post(f"{url}/v1/fhir/inspect", data=bundle).json()
     view.open(f"{url}/#feed")
     with tab.expect_file_chooser() as chooser:
@@ -108,7 +51,7 @@ def test_a_chosen_bundle_is_read_and_copied_to_the_form(
         expect(tab.locator("#feed-result")).to_contain_text(resource["resource"])
     view.press("Copy to the patient form")
     expect(view.result).to_be_visible()
-    assert view.shows(linear_model.predict(read["record"]))
+    assert view.shows(demo_model.predict(read["record"]))
 
 
 def test_each_skipped_resource_stands_under_its_reason(view, tab, expect, url, bundle, audit):
