@@ -4,10 +4,14 @@ from dataclasses import replace
 import msgspec
 import numpy as np
 import pytest
+from scipy.stats import norm
+from sklearn.metrics import log_loss
 
 from abslope import Dataset, InputError, Store, TrainOptions
 from abslope.errors import LaterFormatError
 from abslope.model.document import FORMAT
+from abslope.model.file import encode_document
+from abslope.model.model import Model
 from abslope.retraining import gate, holdout
 from abslope.retraining.job import retrain
 from abslope.schema.records import Encoded
@@ -83,6 +87,36 @@ def test_the_live_model_is_allowed_for_flattery_as_far_as_overfitting_explains(
     of_live = replace(answer_rows(live, table), mean=mean, prediction=table.y - errors)
     held = replace(of_live, prediction=table.y - ratio * errors)
     assert bool(list(gate.comparison(held, live, of_live))) == refused
+
+
+@pytest.mark.parametrize(
+    ("rows", "skill_shown", "sharpness", "refused"),
+    [(20_000, 99, 0.6, True), (20_000, 99, 0.93, False), (20_000, 10, 0.6, False), (100, 99, 0.6, False)],
+    ids=["flatter risks", "barely flatter", "the live model is flattered", "too few to tell"],
+)
+def test_the_risks_are_compared_where_the_predictions_are_equal(
+    trained, rows, skill_shown, sharpness, refused
+):
+    rng = np.random.default_rng(0)
+    centre = rng.normal(200, 22, rows)
+    y = rng.normal(centre, 40)
+
+    def answers(sharpness):
+        risks = norm.cdf(norm.ppf(0.137) + sharpness * ((150 - centre) / 40 - norm.ppf(0.137)))[:, None]
+        return AnsweredRows.of(PatientPool.of(rows), y, centre, {}, (150.0,), risks)
+
+    document = trained[0].document
+    validation = msgspec.structs.replace(document.training.validation, skill={"150": skill_shown})
+    summary = msgspec.structs.replace(document.training, validation=validation)
+    live = Model(encode_document(msgspec.structs.replace(document, training=summary)))
+    message, clear = gate.skill_lost(answers(sharpness), live, answers(1)) or ("", False)
+    assert clear == refused
+    if refused:
+        of_rate = log_loss(y < 150, np.full(rows, np.mean(y < 150)))
+        now, before = (
+            100 - 100 * log_loss(y < 150, answers(each).risks) / of_rate for each in (sharpness, 1)
+        )
+        assert 1 < before - now < 2.5 and f"{now:.1f} against {before:.1f}" in message
 
 
 def test_older_patients_and_a_wild_target_pass_with_a_warning(live_store):

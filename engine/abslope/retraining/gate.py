@@ -10,6 +10,7 @@ import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
 
+from abslope.model.marginalisation.forecast import risk_names
 from abslope.model.model import Model
 from abslope.scoring.calibration import Tolerance, calibration_problems
 from abslope.scoring.metrics import AnsweredRows, coverage, rmse
@@ -21,9 +22,12 @@ LEAST_GAIN = 0.005
 MATERIALLY_WORSE = 0.02
 """This is a share of the RMSE. Where a model explains 12% of the variance, the mean is only 7% worse."""
 EVIDENCE_IN_SES = 2.0
+LOST_SKILL = 1.0
+"""This is in points of skill. Rare events make it noisy, so less evidence is asked than of the RMSE."""
+SKILL_EVIDENCE_IN_SES = 1.5
 _TERMS_OF_A_CURVE = 5
 
-Check = Literal["rows", "synthetic", "interface", "data", "converged", "calibrated", "mean", "live"]
+Check = Literal["rows", "synthetic", "interface", "data", "converged", "calibrated", "mean", "live", "risks"]
 
 
 class RefusalReason(Struct, frozen=True):
@@ -123,7 +127,7 @@ def soundness(candidate: Model, held: AnsweredRows) -> Iterator[RefusalReason]:
 
 
 def _no_better_than_mean(candidate: Model, held: AnsweredRows) -> str | None:
-    if not candidate.selected_variables:
+    if not len(candidate.marginalisation.used):
         return "it selects no variable"
     error, error_of_mean = rmse(held.y, held.prediction), rmse(held.y, held.mean)
     figures = f"its RMSE is {error:.4g} and the mean's {error_of_mean:.4g}"
@@ -145,6 +149,29 @@ def comparison(held: AnsweredRows, live: Model, of_live: AnsweredRows) -> Iterat
     if excess.mean() > EVIDENCE_IN_SES * held.pool.standard_error(excess):
         figures = f"its RMSE is {error:.4g} and the live model's {error_of_live:.4g}"
         yield RefusalReason("live", f"it is materially worse than the live model: {figures}")
+
+
+def skill_lost(held: AnsweredRows, live: Model, of_live: AnsweredRows) -> tuple[str, bool] | None:
+    """Say how the candidate's risks are worse than the live model's, and whether that is past chance."""
+    shared = tuple(threshold for threshold in held.thresholds if threshold in of_live.thresholds)
+    ours, theirs = held.at(shared).skill_by_row(), of_live.at(shared).skill_by_row()
+    if ours is None or theirs is None:
+        return None
+    # As with its RMSE, the live model is credited with no more than it showed out of fold.
+    own = live.summary.validation.skill if live.summary.validation else {}
+    shown = np.array([own.get(name, np.nan) for name in risk_names(shared)])
+    excess = of_live.at(shared).skills() - shown
+    known = excess[~np.isnan(excess)]
+    flattery = np.clip(known.mean() if len(known) else np.inf, 0, 200 * (largest_optimism(live) - 1))
+    before, now = theirs.mean() - flattery, ours.mean()
+    # That figure was measured without the new patients, who may be harder to predict.
+    new_share = max(1 - live.summary.rows / len(ours), 0) if flattery else 0
+    noise = np.hypot(held.pool.standard_error(ours - theirs), held.pool.standard_error(ours) * new_share**0.5)
+    if before - now <= max(LOST_SKILL, noise):
+        return None
+    clear = bool(before - now > SKILL_EVIDENCE_IN_SES * noise)
+    figures = f"their skill is {now:z.1f} against {before:z.1f}, with a standard error of {noise:.1f}"
+    return f"its risks {'are' if clear else 'may be'} worse than the live model's: {figures}", clear
 
 
 def _optimism(live: Model, error_over_means: float) -> float:

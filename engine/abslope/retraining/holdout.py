@@ -19,7 +19,7 @@ from abslope.training.options import TrainOptions
 from abslope.training.robust import screen, wild_values
 from abslope.training.train import train_stand_in
 
-ENOUGH_PATIENTS = 2000
+ENOUGH_PATIENTS = 10_000
 """Further folds are held out in turn until this many patients, or all of them, have an answer."""
 GATE_LEVELS = (0.5, 0.9)
 

@@ -278,6 +278,9 @@ def _judge(
             of_live = answer_rows(live, as_read_by(live.schema, held.data))
             scores = gate.score(held.answers, of_live)
             reasons += gate.comparison(held.answers, live, of_live)
+            if lost := gate.skill_lost(held.answers, live, of_live):
+                reasons += [RefusalReason("risks", lost[0])] if lost[1] else []
+                warnings += [] if lost[1] else [lost[0]]
             shifts += data_shifts(live, candidate, dataset, scores.explained)
     changes += [("data", shift.message, shift.blocking) for shift in shifts]
     for check, message, blocking in changes:
