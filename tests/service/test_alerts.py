@@ -1,155 +1,190 @@
-"""The alert rules under promtool, and the operations guide's walk to the first alert."""
+"""The alert rules, under promtool and under a real Prometheus that scrapes a real server."""
 
 import json
-import os
 import re
 import shutil
-import signal
 import socket
 import subprocess
-import sys
-from contextlib import suppress
-from pathlib import Path
+from contextlib import ExitStack, contextmanager
+from datetime import UTC, datetime, timedelta
 
-import pytest
+import httpx
 import yaml
 
-from servers import clean_environment
+from abslope.store import RetrainingRun, Store
+from servers import serve, wait_for
 from support import ROOT, unavailable
 
 RULES = ROOT / "deploy/prometheus/alerts.yml"
 ALERTS = {rule["alert"] for group in yaml.safe_load(RULES.read_text())["groups"] for rule in group["rules"]}
-OPERATIONS = (ROOT / "docs/operations.md").read_text(encoding="utf-8")
 STEPS = 150
-"""Of 10 minutes: longer than any rule waits."""
-BELOW = '{threshold="100"}'
+"""The steps are of 10 minutes, so that together they are longer than any rule waits."""
+DAY = 86_400
 HEALTHY = {
+    "up": 1,
     "ready": 1,
+    "start_time_seconds": 0,
     "model_load_failing": 0,
+    "shadow_load_failing": 0,
+    "keys_failing": 0,
     'model_info{synthetic="false"}': 1,
-    'requests_total{status="422"}': "+10",
+    "failed_requests_total": 400,
     "worker_starts_total": 2,
     "log_lines_dropped_total": 0,
     'drift_drifted{variable="Age"}': 0,
-    'drift_unsent{variable="Age"}': 1,
     "ledger_up": 1,
-    'ledger_answers_total{fate="written"}': "+10",
-    "performance_answers": 1200,
-    "performance_rows": 1000,
-    "performance_rmse": 60,
-    "performance_bias": -5,
-    "performance_misses_expected": 100,
-    "performance_misses_observed": 120,
-    f"performance_expected{BELOW}": 40,
-    f"performance_observed{BELOW}": 50,
+    "ledger_clock_lag_seconds": 0,
+    'ledger_answers_total{fate="written"}': "0+10x150",
+    "performance_answers": "100+1x150",
+    "performance_rows": "80+1x150",
+    'performance_alarm{code="values_lower"}': 0,
+    "model_age_seconds": 90 * DAY,
+    "retrain_last_run_timestamp_seconds": 0,
+    'retrain_last_result{result="unchanged"}': 1,
+    'retrain_last_result{result="refused"}': 0,
+    "retrain_export_unchanged_seconds": 8 * DAY,
+    "retrain_candidate_held": 0,
 }
-FAULTS = {
-    "AbslopeCoverageLost": {"performance_misses_observed": 190},
-    "AbslopeRisksTooLow": {f"performance_observed{BELOW}": 80},
-    "AbslopeRisksTooHigh": {f"performance_observed{BELOW}": 12},
-    "AbslopeBiased": {"performance_bias": -20},
-    "AbslopeLedgerDown": {"ledger_up": 0},
-    "AbslopeLedgerDropping": {'ledger_answers_total{fate="dropped"}': "+1"},
-    "AbslopeOutcomesMissing": {"performance_rows": 3},
-    "AbslopePerformanceUnseen": {"performance_rows": None},
-    "AbslopeInputsDrifted": {'drift_drifted{variable="Age"}': 1},
-    "AbslopeNotReady": {"ready": 0},
-    "AbslopeModelRefused": {"model_load_failing": 1},
-    "AbslopeSyntheticModel": {'model_info{synthetic="true"}': 1},
-    "AbslopeFailingRequests": {'requests_total{status="503"}': "+10"},
-    "AbslopeWorkersDying": {"worker_starts_total": "+1"},
-    "AbslopeLogDropping": {"log_lines_dropped_total": "+1"},
-}
+GONE = dict.fromkeys(HEALTHY) | {"up": 0}
+FAULTS = [
+    ("", {}),
+    ("", {"start_time_seconds": "0x147 88000x2"}),
+    ("", {"performance_answers": 8, "performance_rows": 0}),
+    ("", GONE | {"up": None, 'up{job="another"}': 0}),
+    ("Down", GONE | {"ready": "1x100 stale"}),
+    ("Down", GONE | {"up": None, 'up{job="abslope"}': 0}),
+    ("Restarting", {"start_time_seconds": "0+500x150", "worker_starts_total": 1}),
+    ("WorkersDying", {"worker_starts_total": "0+1x150"}),
+    ("FailingRequests", {"failed_requests_total": "0x149 400"}),
+    ("FailingRequests", {"failed_requests_total": "_x150 400", "start_time_seconds": "_x150 89990"}),
+    ("NotReady", {"ready": 0}),
+    ("ModelRefused", {"model_load_failing": 1}),
+    ("ModelRefused", {"shadow_load_failing": 1}),
+    ("SyntheticModel", {'model_info{synthetic="true"}': 1}),
+    ("KeysRefused", {"keys_failing": 1}),
+    ("LogDropping", {"log_lines_dropped_total": "0+1x150"}),
+    ("ModelAlarm", {'performance_alarm{code="values_lower"}': 1}),
+    ("LedgerDown", {"ledger_up": 0}),
+    ("LedgerDropping", {'ledger_answers_total{fate="dropped"}': "0+1x150"}),
+    ("OutcomesMissing", {"performance_answers": 30, "performance_rows": 3}),
+    ("OutcomesMissing", {"performance_answers": "300+3x150", "performance_rows": 290}),
+    ("PerformanceUnseen", {"performance_rows": None}),
+    ("LedgerClock", {"ledger_clock_lag_seconds": 400 * DAY}),
+    ("InputsDrifted", {'drift_drifted{variable="Age"}': 1}),
+    ("RetrainingRefused", {'retrain_last_result{result="refused"}': 1}),
+    ("RetrainingFailed", {'retrain_last_result{result="failed"}': 1}),
+    ("RetrainingSilent", {"retrain_last_run_timestamp_seconds": -3 * DAY}),
+    ("RetrainingSilent", {"retrain_last_run_timestamp_seconds": None}),
+    ("ExportStale", {"retrain_export_unchanged_seconds": 30 * DAY}),
+    ("CandidateWaiting", {"retrain_candidate_held": 1}),
+]
+
+
+def program(name):
+    return shutil.which(name) or unavailable(name)
 
 
 def promtool(*arguments):
-    if not shutil.which("promtool"):
-        unavailable("promtool")
-    done = subprocess.run(["promtool", *arguments], capture_output=True, text=True)
+    done = subprocess.run([program("promtool"), *arguments], capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
 
 
-def assert_firing(folder, metrics, alerts):
-    """Each metric stays at its number, or rises by its "+number" at each step."""
-    series = [
-        {
-            "series": f"abslope_{name}",
-            "values": f"0{value}x{STEPS}" if type(value) is str else f"{value}+0x{STEPS}",
-        }
-        for name, value in metrics.items()
-        if value is not None
-    ]
+def scenario(faults, *others):
+    """Give each fault a server. A metric keeps its number, follows promtool's notation, or is absent."""
+    series, expected = [], list(others)
+    for number, (alert, changes) in enumerate(faults):
+        expected += [f'{{alertname="Abslope{alert}", instance="{number}"}}'] * bool(alert)
+        for key, value in (HEALTHY | changes).items():
+            name, _, labels = key.rstrip("}").partition("{")
+            full = f'{name if name == "up" else f"abslope_{name}"}{{instance="{number}", {labels}}}'
+            values = value if isinstance(value, str) else f"{value}+0x{STEPS}"
+            series += [{"series": full, "values": values}] * (value is not None)
     expectation = {
-        "expr": 'group by (alertname) (ALERTS{alertstate="firing"})',
+        "expr": 'group by (alertname, instance) (ALERTS{alertstate="firing"})',
         "eval_time": f"{10 * STEPS}m",
-        "exp_samples": [{"labels": f'{{alertname="{name}"}}', "value": 1} for name in alerts],
+        "exp_samples": [{"labels": labels, "value": 1} for labels in expected],
     }
-    test = {"interval": "10m", "input_series": series, "promql_expr_test": [expectation]}
-    file = folder / "rules-test.json"
-    file.write_text(json.dumps({"rule_files": [str(RULES)], "evaluation_interval": "10m", "tests": [test]}))
-    promtool("test", "rules", file)
+    return {"interval": "10m", "input_series": series, "promql_expr_test": [expectation]}
 
 
 def test_the_rules_are_well_formed_tested_and_documented():
     promtool("check", "rules", RULES)
-    assert ALERTS == set(FAULTS) == set(re.findall(r"`(Abslope[A-Z]\w+)`", OPERATIONS))
+    tested = {"AbslopeAbsent", *(f"Abslope{alert}" for alert, _ in FAULTS if alert)}
+    assert ALERTS == tested == set(re.findall(r"`(Abslope[A-Z]\w+)`", (ROOT / "docs/deploy.md").read_text()))
 
 
-@pytest.mark.parametrize("alert", FAULTS)
-def test_each_fault_fires_its_own_alert_and_no_other(tmp_path, alert):
-    assert_firing(tmp_path, HEALTHY | FAULTS[alert], [alert])
+def test_each_fault_fires_its_own_alert_and_no_other(tmp_path):
+    tests = [scenario(FAULTS), scenario([("", GONE | {"up": None})], '{alertname="AbslopeAbsent"}')]
+    file = tmp_path / "rules-test.json"
+    file.write_text(json.dumps({"rule_files": [str(RULES)], "evaluation_interval": "10m", "tests": tests}))
+    promtool("test", "rules", file)
 
 
-def test_neither_health_nor_the_chance_of_a_few_patients_fires(tmp_path):
-    assert_firing(tmp_path, HEALTHY, [])
-    few = {"rows": 30, "answers": 30, "bias": 25, "misses_expected": 3, "misses_observed": 7}
-    few |= {f"expected{BELOW}": 1, f"observed{BELOW}": 4}
-    assert_firing(tmp_path, HEALTHY | {f"performance_{name}": value for name, value in few.items()}, [])
+@contextmanager
+def prometheus(folder, port):
+    """Yield a function from a query to its results. The rules are ours, without their waits."""
+    (folder / "rules.yml").write_text(re.sub(r" +for: .*\n", "", RULES.read_text()))
+    target = {
+        "job_name": "any",
+        "scrape_timeout": "1s",
+        "static_configs": [{"targets": [f"127.0.0.1:{port}"]}],
+    }
+    intervals = {"scrape_interval": "1s", "evaluation_interval": "500ms"}
+    config = {"global": intervals, "rule_files": ["rules.yml"], "scrape_configs": [target]}
+    (folder / "config.yml").write_text(json.dumps(config))
+    options = ["--config.file=config.yml", "--storage.tsdb.path=data", "--web.listen-address=127.0.0.1:0"]
+    log = folder / "prometheus.log"
+    with (
+        log.open("w") as stream,
+        subprocess.Popen([program("prometheus"), *options], cwd=folder, stderr=stream) as process,
+        httpx.Client(trust_env=False, timeout=60) as client,
+    ):
+        try:
+            wait_for(lambda: process.poll() or "ready to receive" in log.read_text())
+            address = re.search(r'"Listening on" address=(127\.0\.0\.1:[1-9]\d*)', log.read_text())
+            assert address and process.poll() is None, log.read_text()
+            url = f"http://{address[1]}/api/v1/query"
+            yield lambda query: client.get(url, params={"query": query}).json()["data"]["result"]
+        finally:
+            process.kill()
 
 
-def scraped(file):
-    samples = re.findall(r"^abslope_(\S+) (\S+)$", file.read_text(), re.MULTILINE)
-    return {name: float(value) for name, value in samples if "duration" not in name}
+def test_prometheus_sees_errors_a_refused_job_restarts_and_a_dead_server(tmp_path, demo_model):
+    def wait_until_firing(*names):
+        def firing():
+            return {each["metric"]["alertname"] for each in query('ALERTS{alertstate="firing"}')}
 
+        expected = {f"Abslope{name}" for name in names}
+        try:
+            wait_for(lambda: firing() == expected)
+        except AssertionError:
+            assert firing() == expected
 
-def test_the_walk_from_the_first_day_to_the_first_alert(tmp_path):
-    if not shutil.which("curl"):
-        unavailable("curl")
-    section = OPERATIONS.partition("## From the first day")[2].partition("\n## ")[0]
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
-    script = "".join(re.findall(r"```sh\n(.*?)```", section, re.DOTALL)).replace("=8000", f"={port}")
-    script = re.sub(r".* > (sound|since|mended)\.json.*", r"\g<0>\ncurl -s $URL/metrics > \1.prom", script)
-    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-    with (tmp_path / "shell.log").open("w") as log:
-        shell = subprocess.Popen(
-            ["bash", "-eo", "pipefail", "-c", f"{script}wait"],
-            cwd=tmp_path,
-            env=clean_environment(PATH=path, no_proxy="127.0.0.1"),
-            stdout=log,
-            stderr=log,
-            start_new_session=True,
-        )
-    try:
-        assert shell.wait(600) == 0, (tmp_path / "shell.log").read_text()
-    finally:
-        with suppress(ProcessLookupError):
-            os.killpg(shell.pid, signal.SIGKILL)
-
-    sound, since, drift, mended = (
-        json.loads((tmp_path / f"{name}.json").read_text()) for name in ("sound", "since", "drift", "mended")
-    )
-    assert (sound["rows"], since["rows"], mended["rows"], drift["drifted"]) == (301, 300, 601, [])
-    assert sound["coverage"]["0.9"] == pytest.approx(0.9, abs=0.06) and since["bias"] > 60
-    synthetic = ["AbslopeSyntheticModel"]
-    assert_firing(tmp_path, scraped(tmp_path / "sound.prom"), synthetic)
-    broken = scraped(tmp_path / "since.prom")
-    assert_firing(
-        tmp_path, broken, [*synthetic, "AbslopeRisksTooLow", "AbslopeCoverageLost", "AbslopeBiased"]
-    )
-    assert_firing(tmp_path, scraped(tmp_path / "mended.prom"), synthetic)
-
-    exposed = {f"abslope_{name.partition('{')[0]}" for name in broken}
-    assert set(re.findall(r"abslope_\w+", RULES.read_text())) <= exposed
-    ledger_s = {name for name in exposed if re.match("abslope_(ledger|performance)_", name)}
-    assert ledger_s == set(re.findall(r"`(abslope_\w+)", (ROOT / "docs/ledger.md").read_text()))
+    store, long_ago = Store(tmp_path / "store"), datetime.now(UTC) - timedelta(days=30)
+    store.path.mkdir()
+    # This socket never listens. It keeps the port from anyone else while our server is down.
+    with socket.socket() as reserved:
+        reserved.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        reserved.bind(("127.0.0.1", 0))
+        port = reserved.getsockname()[1]
+        arguments = "--store", store.path, "--port", port, "--ledger", tmp_path / "ledger.db"
+        with ExitStack() as monitoring:
+            with serve(*arguments) as server, httpx.Client(base_url=server.url, trust_env=False) as client:
+                query = monitoring.enter_context(prometheus(tmp_path, port))
+                wait_until_firing("NotReady", "PerformanceUnseen")
+                assert {
+                    client.post("/v1/predict", json={"records": [{}]}).status_code for _ in range(20)
+                } == {503}
+                store.publish(demo_model)
+                store.add_run(RetrainingRun(long_ago, "refused", export_digest="0", export_since=long_ago))
+                lasting = "SyntheticModel", "RetrainingRefused", "RetrainingSilent", "ExportStale"
+                wait_until_firing("FailingRequests", *lasting)
+                # A rule on a misspelt metric would never fire.
+                wanted = set(re.findall(r"abslope_\w+", RULES.read_text()))
+                scraped = {each["metric"]["__name__"] for each in query('last_over_time({job="any"}[1h])')}
+                assert wanted - scraped == set()
+            wait_until_firing("Absent", "Down", "FailingRequests")
+            for restarts in range(1, 4):
+                with serve(*arguments):
+                    wait_for(lambda n=restarts: query(f"changes(abslope_start_time_seconds[1h]) == {n}"))
+            wait_until_firing("Absent", "Down", "FailingRequests", "Restarting")
