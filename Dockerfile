@@ -23,17 +23,13 @@ RUN --mount=type=secret,id=pip_conf,target=/etc/pip.conf \
     && pip check \
     && pip uninstall --yes pip
 
-# The demonstration model is trained here, so that a container serves at once.
-RUN export NUMBA_CACHE_DIR=/tmp/numba \
-    && abslope cohort --out cohort.csv \
-    && abslope train cohort.csv --out demonstration.json \
-    && abslope models promote demonstration.json --store /seed/store --reason "demonstration model of the image" \
-    && mkdir /seed/ledger
+RUN abslope models promote demo --store /seed/store --reason "demonstration model of the image" \
+    && mkdir /seed/ledger /seed/backup
 
 FROM ${BASE}
 COPY --from=build /opt/abslope /opt/abslope
 COPY deploy/healthcheck.py /opt/abslope/
-# A new named volume on the store or the ledger's folder starts as a copy of it, with this owner.
+# A new named volume on one of these folders starts as a copy of it, with this owner.
 COPY --from=build --chown=10001:10001 /seed /var/lib/abslope
 
 # Training writes its caches under /tmp. Serving needs none of them.

@@ -37,7 +37,14 @@ spec:
                 readOnlyRootFilesystem: true
                 allowPrivilegeEscalation: false
                 capabilities: {drop: [ALL]}
-              args: [retrain, /data/export.csv]
+              workingDir: /data
+              # Without --hold, a candidate that passes the gate goes live by itself.
+              args: [retrain, export.csv, --hold]
+              # To read a database, put its URL in the place of the file and add --query, export.sql.
+              env:
+                - name: PGPASSWORD
+                  valueFrom:
+                    secretKeyRef: {name: abslope-export, key: password, optional: true}
               resources:
                 requests: {cpu: "1", memory: 1Gi}
                 limits: {cpu: "2", memory: 4Gi}

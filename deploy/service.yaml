@@ -37,8 +37,9 @@ spec:
             allowPrivilegeEscalation: false
             capabilities: {drop: [ALL]}
           args: [serve]
+          envFrom:
+            - configMapRef: {name: abslope-settings}
           env:
-            - {name: ABSLOPE_API_KEYS_FILE, value: /etc/abslope/keys}
             # Without this secret there is no ledger.
             - name: ABSLOPE_LEDGER
               valueFrom:
@@ -68,13 +69,16 @@ spec:
             limits: {memory: 1Gi}
           volumeMounts:
             - {name: store, mountPath: /var/lib/abslope/store, readOnly: true}
-            - {name: keys, mountPath: /etc/abslope, readOnly: true}
+            - {name: files, mountPath: /etc/abslope, readOnly: true}
             - {name: tmp, mountPath: /tmp}
       volumes:
         - name: store
           persistentVolumeClaim: {claimName: abslope-store}
-        - name: keys
-          secret: {secretName: abslope-api-keys}
+        - name: files
+          projected:
+            sources:
+              - secret: {name: abslope-api-keys, optional: true}
+              - secret: {name: abslope-files, optional: true}
         - name: tmp
           emptyDir: {sizeLimit: 64Mi}
 ---

@@ -8,7 +8,7 @@ spec:
   resources:
     requests: {storage: 1Gi}
 ---
-# The registry's export arrives here. Only the retraining job mounts it.
+# The registry's export arrives here. The replicas do not mount it.
 apiVersion: v1
 kind: PersistentVolumeClaim
 metadata:
@@ -17,3 +17,13 @@ spec:
   accessModes: [ReadWriteMany]
   resources:
     requests: {storage: 1Gi}
+---
+# Copies of the ledger go here.
+apiVersion: v1
+kind: PersistentVolumeClaim
+metadata:
+  name: abslope-backup
+spec:
+  accessModes: [ReadWriteMany]
+  resources:
+    requests: {storage: 5Gi}

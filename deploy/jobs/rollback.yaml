@@ -1,5 +1,5 @@
 # kubectl create -f deploy/jobs/rollback.yaml
-# The replicas mount the store read-only, so changes to it go through a job such as this.
+# Delete the finished job to go back further.
 apiVersion: batch/v1
 kind: Job
 metadata:
