@@ -79,5 +79,7 @@ def condition(precision: Floats, missing: Bools, wanted: Ints) -> tuple[Floats, 
 
 def pattern_keys(missing: Bools) -> list[bytes]:
     """One hashable key a row; `np.frombuffer(key, bool)` gives the row back."""
+    if len(missing) == 1:
+        return [missing.tobytes()]
     keys: list[bytes] = np.ascontiguousarray(missing).view(f"V{missing.shape[1]}").ravel().tolist()
     return keys

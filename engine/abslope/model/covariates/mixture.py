@@ -20,14 +20,16 @@ class Mixture:
         """`runs` count the classes of several mixtures, laid end to end, whose answers are averaged."""
         self.runs = runs or (len(weights),)
         self._firsts = np.cumsum([0, *self.runs[:-1]])
+        self._run_of = np.arange(len(self.runs)).repeat(self.runs)
         self.weights, self.means, self.covariances = weights, means, covariances
         self.classes, self.width = means.shape
         precisions = np.linalg.inv(covariances)
-        self._log_weights = np.log(weights) - np.linalg.slogdet(covariances)[1] / 2
         self._precisions = np.pad(precisions, ((0, 0), (0, 1), (0, 1)))
-        self._means = np.pad(means, ((0, 0), (0, 1))).T.copy()
         self._side_by_side = self._precisions.transpose(1, 2, 0).reshape(self.width + 1, -1).copy()
-        self._pull_of_means = np.einsum("kij,jk->ik", self._precisions, self._means, order="C")
+        pull = np.vecdot(precisions, means[:, None])
+        self._pull_of_means = np.pad(pull.T, ((0, 1), (0, 0)))[None].copy()
+        log_weights = np.log(weights) - (np.linalg.slogdet(covariances)[1] + np.vecdot(pull, means)) / 2
+        self._log_weights = log_weights[None]
 
     def marginal(self, columns: Ints) -> "Mixture":
         return Mixture(
@@ -58,16 +60,17 @@ class Mixture:
 
         `filled` comes from `with_padding`.
         """
-        count = len(filled)
-        pull = (filled[:, None, :] @ self._side_by_side).reshape(count, -1, self.classes)
-        pull -= self._pull_of_means
-        distance = (filled[:, None, :] @ pull)[:, 0] - np.einsum("nik,ik->nk", pull, self._means)
-        whitened = (pull[np.arange(count)[:, None], gaps].swapaxes(1, 2)[:, :, None].copy() @ roots)[:, :, 0]
+        count, rows = len(filled), filled[:, None, :]
+        pull = self._pull_of_means - (rows @ self._side_by_side).reshape(count, -1, self.classes)
+        closeness = (rows @ (pull + self._pull_of_means))[:, 0]
+        places = gaps + np.arange(0, filled.size, self.width + 1)[:, None]
+        of_gaps = pull.reshape(-1, self.classes).take(places, axis=0).swapaxes(1, 2).copy()
+        whitened = (of_gaps[:, :, None] @ roots)[:, :, 0]
         log = self._log_weights + np.log(np.multiply.reduce(roots.diagonal(0, 2, 3), axis=2))
-        log += (np.vecdot(whitened, whitened) - distance) / 2
-        odds = np.exp(log - np.maximum.reduceat(log, self._firsts, axis=1).repeat(self.runs, axis=1))
-        odds /= np.add.reduceat(odds, self._firsts, axis=1).repeat(self.runs, axis=1) * len(self.runs)
-        return odds, -(roots @ whitened[..., None])[..., 0]
+        log += (np.vecdot(whitened, whitened) + closeness) / 2
+        odds = np.exp(log - np.maximum.reduceat(log, self._firsts, axis=1).take(self._run_of, axis=1))
+        odds /= np.add.reduceat(odds, self._firsts, axis=1).take(self._run_of, axis=1) * len(self.runs)
+        return odds, (roots @ whitened[..., None])[..., 0]
 
 
 def mixture_of(form: FlexibleForm) -> Mixture:

@@ -24,7 +24,10 @@ _RUNS = np.array([2, 4, 8, 16, 32, 64])
 
 
 def normal_blocks(seed: int, draws: float, classes: int, variables: int) -> Singles:
-    """Return an array of (blocks, variables, 2 × replicates). The last variable is spread most evenly."""
+    """Return an array of (blocks, variables + 1, 2 × replicates). The last variable is spread most evenly.
+
+    The further row holds ones, so that one product both scales and shifts the draws.
+    """
     replicates = _REPLICATES if draws > _FEW_DRAWS else _REPLICATES // 2
     blocks = max(classes, ceil(draws / (2 * replicates)))
     place = _small_blocks if 2 * blocks * variables * replicates <= _SMALL else _place
@@ -36,16 +39,14 @@ def share_out(weights: Floats, blocks: int) -> tuple[Ints, Floats]:
 
     A rare class gets more than its share, since it holds the patients who differ most.
     """
-    counted = weights > _NEGLIGIBLE
+    counted = (weights > _NEGLIGIBLE).astype(np.float64)
     weights = weights * counted
-    claims = np.cumsum(weights**0.75, axis=1)
-    spare = blocks - np.add.reduce(counted, axis=1, keepdims=True, dtype=np.int64)
-    counts = np.rint(claims * (spare / claims[:, -1:])).astype(np.int64)
+    claims, least = (weights**0.75).cumsum(axis=1), counted.cumsum(axis=1)
+    ends = np.rint(claims * ((blocks - least[:, -1:]) / claims[:, -1:])) + least
+    counts = ends.astype(np.intp)
     counts[:, 1:] -= counts[:, :-1].copy()
-    counts += counted
-    each = weights / (np.maximum(counts, 1) * np.add.reduce(weights, axis=1, keepdims=True))
     classes = np.arange(counts.size).repeat(counts.ravel()).reshape(-1, blocks)
-    return classes, each.take(classes)
+    return classes, weights.take(classes) / (counts.take(classes) * np.vecdot(weights, counted)[:, None])
 
 
 def _place(seed: int, blocks: int, variables: int, replicates: int) -> Singles:
@@ -53,7 +54,7 @@ def _place(seed: int, blocks: int, variables: int, replicates: int) -> Singles:
     shifts = generator(seed).random_sample((variables, replicates))
     uniform = (np.arange(blocks)[:, None, None] * _strides(variables)[:, None] + shifts) % 1.0
     points = _slices()[(uniform[:, ::-1] * _SLICES).astype(np.intp)]
-    return np.concatenate([points, -points], axis=2)
+    return np.pad(np.concatenate([points, -points], axis=2), ((0, 0), (0, 1), (0, 0)), constant_values=1)
 
 
 _small_blocks = lru_cache(maxsize=16)(_place)

@@ -1,7 +1,8 @@
 """The flexible form's answers: the weights of the outcome's bins, averaged over draws of what is missing.
 
 Only selected variables are drawn, and a record that has them all needs no draw. Every step treats each
-record by itself, so that an answer is the same to the last bit in any batch.
+record by itself, so that an answer is the same to the last bit in any batch. A lone record spends most of
+its time on the overhead of numpy's calls, so they are few, and constants are rows that need no broadcast.
 """
 
 from functools import partial
@@ -14,7 +15,7 @@ from abslope.model.checkpoint import checkpoint
 from abslope.model.covariates.coding import Coder
 from abslope.model.covariates.gaussian import pattern_keys
 from abslope.model.covariates.inputs import CovariateInputs
-from abslope.model.covariates.mixture import alike, mixture_of, padded_gaps, with_padding
+from abslope.model.covariates.mixture import mixture_of, padded_gaps, with_padding
 from abslope.model.document import FlexibleForm, ModelFile
 from abslope.model.marginalisation.draws import normal_blocks, share_out
 from abslope.model.marginalisation.forecast import Forecast, risk_names
@@ -28,11 +29,14 @@ CACHE_BYTES = 20 * 2**20
 EXACT_DRAWS = 32_768
 _WORKING_DRAWS = 8192  # at a time, so that they stay in the processor's cache
 _WORKING_CELLS = 2**18
-_ENTRY_OVERHEAD = 250
-# Records are batched by their numbers of gaps and of drawn gaps, each rounded up to one of these.
-_GAP_COUNTS = np.array([4, 8, 12, 16, 20, 24, 28, 32, 40, 48, 64, 128])
+_ENTRY_OVERHEAD = 500
+_ENDS = np.array(0, np.float32), np.array(STEPS - 1, np.float32)
 _FEW_DRAWN = 3
-_DRAWN_COUNTS = np.array([0, _FEW_DRAWN, 10, 20, 32, 64, 128])
+# Records are batched by their numbers of gaps and of drawn gaps, which these tables round up.
+_GAP_COUNTS, _DRAWN_COUNTS = (
+    [next(size for size in sizes if size >= count) for count in range(129)]
+    for sizes in ((4, 8, 12, 16, 20, 24, 28, 32, 40, 48, 64, 128), (0, _FEW_DRAWN, 10, 20, 32, 64, 128))
+)
 
 
 class _Averages(NamedTuple):
@@ -53,7 +57,8 @@ class FlexibleMarginalisation:
         self._inputs = CovariateInputs(document)
         self._network = Network(form)
         self._bins = Bins(np.array(form.quantiles), np.array(form.bins), schema.thresholds)
-        self._floor, self._above_floor = np.array(form.floor), 1 - sum(form.floor)
+        self._floor, self._above_floor = np.array([form.floor]), 1 - sum(form.floor)
+        self._low, self._high = self._inputs.low[None, self.used], self._inputs.high[None, self.used]
         self._risk_names = risk_names(schema.thresholds)
         self._totals = np.array([np.ones(len(form.bins)), self._bins.means - form.baseline], np.float32)
 
@@ -64,7 +69,7 @@ class FlexibleMarginalisation:
         self.informative = self._inputs.names(mixed if self.names else mixed[:0])
         self._variable_of = np.full(len(mixed) + 1, len(self.used))
         self._variable_of[len(mixed) - len(self.used) : -1] = np.arange(len(self.used))
-        self._roots: dict[bytes, Singles] = {}
+        self._patterns: dict[bytes, tuple[Ints, Singles]] = {}
         self._cached_bytes = 0
 
     def effects(self) -> list[Effect]:
@@ -82,7 +87,7 @@ class FlexibleMarginalisation:
         selected = scores.take(self.used, axis=1)
         unknown = np.isnan(selected)
         known, effects = self._network.of_known(selected, unknown)
-        averages = self._average(scores.take(self._mixed, axis=1), unknown, known, options)
+        averages = self._average(scores.take(self._mixed, axis=1), known, options)
         weights = averages.weights * self._above_floor + self._floor
         summary = self._bins.summarise(weights, options.level)
         return Forecast(
@@ -117,95 +122,90 @@ class FlexibleMarginalisation:
             seed, draws = 0, EXACT_DRAWS
         return normal_blocks(seed, draws, self._mixture.classes, variables)
 
-    def _average(self, scores: Floats, unknown: Bools, known: Singles, options: PredictOptions) -> _Averages:
-        count, missing = len(scores), np.isnan(scores)
-        averages = _Averages(
-            np.empty((count, self._totals.shape[1])),
-            np.zeros(count),
-            np.zeros((count, len(self.used) + 1, 4)),
-        )
-        drawn = _DRAWN_COUNTS.searchsorted(np.add.reduce(unknown, axis=1, dtype=np.int64))
-        sizes = _GAP_COUNTS.searchsorted(np.add.reduce(missing, axis=1, dtype=np.int64))
-        for key, rows in alike(np.where(drawn, drawn * len(_GAP_COUNTS) + sizes, 0)):
-            if not key:
-                nothing = np.zeros_like(known[rows, None])
-                averages.weights[rows] = self._network.odds(known[rows], nothing)[:, :, 0]
+    def _average(self, scores: Floats, known: Singles, options: PredictOptions) -> _Averages:
+        keys, filled = pattern_keys(np.isnan(scores)), with_padding(scores)
+        groups: dict[tuple[int, int], list[int]] = {}
+        for row, key in enumerate(keys):
+            drawn = _DRAWN_COUNTS[key.count(1, len(key) - len(self.used))]
+            groups.setdefault((drawn and _GAP_COUNTS[key.count(1)], drawn), []).append(row)
+        weights, error = np.empty((len(keys), self._totals.shape[1])), np.zeros(len(keys))
+        moments = np.zeros((len(keys), len(self.used) + 1, 4))
+        for (size, drawn), members in groups.items():
+            if not drawn:
+                whole = known.take(members, axis=0)
+                weights[members] = self._network.odds(whole, np.zeros_like(whole[:, None]))[:, :, 0]
                 continue
-            size = int(_GAP_COUNTS[key % len(_GAP_COUNTS)])
-            last = min(int(_DRAWN_COUNTS[key // len(_GAP_COUNTS)]), size)
+            last = min(drawn, size)
             points = self._points(options, last)
             step = max(1, _WORKING_CELLS // max(self._mixture.classes * size**2, len(points) * last**2))
-            for start in range(0, len(rows), step):
+            for start in range(0, len(members), step):
                 checkpoint()
-                part = rows[start : start + step]
-                gaps = padded_gaps(missing[part], size)
-                roots = self._roots_of(missing[part], gaps)
-                weights, means = self._mixture.condition(with_padding(scores[part]), gaps, roots)
-                lasts = self._variable_of[gaps[:, -last:]], means[:, :, -last:], roots[:, :, -last:, -last:]
-                self._draw(averages, part, known[part], weights, *lasts, points)
-        np.divide(averages.weights, np.add.reduce(averages.weights, 1, keepdims=True), out=averages.weights)
-        return averages
+                rows = np.array(members[start : start + step])
+                gaps, roots = self._patterns_of([keys[row] for row in members[start : start + step]], size)
+                odds, means = self._mixture.condition(filled.take(rows, axis=0), gaps, roots)
+                variables = self._variable_of.take(gaps[:, -last:])
+                normals = np.concatenate([roots[:, :, -last:, -last:], means[:, :, -last:, None]], axis=3)
+                weights[rows], error[rows], moments[rows, variables.T] = self._draw(
+                    known.take(rows, axis=0), odds, variables, normals, points
+                )
+        weights /= np.add.reduce(weights, axis=1, keepdims=True)
+        return _Averages(weights, error, moments)
 
-    def _roots_of(self, missing: Bools, gaps: Ints) -> Floats:
-        """Kept by pattern. Threads may share the cache: a full one is replaced, never emptied."""
-        if self._cached_bytes > CACHE_BYTES:
-            self._roots, self._cached_bytes = {}, 0
-        cache, keys = self._roots, pattern_keys(missing)
-        if new := {key: row for row, key in enumerate(keys) if key not in cache}:
-            roots = self._mixture.roots(gaps[list(new.values())]).astype(np.float32)
-            cache.update(zip(new, roots, strict=True))
+    def _patterns_of(self, keys: list[bytes], size: int) -> tuple[Ints, Floats]:
+        """Return each record's gaps and their roots, which are cached by the pattern of gaps."""
+        if self._cached_bytes > CACHE_BYTES:  # Threads share the cache, so it is replaced and not emptied.
+            self._patterns, self._cached_bytes = {}, 0
+        cache = self._patterns
+        if new := {key: None for key in keys if key not in cache}:
+            gaps = padded_gaps(np.frombuffer(b"".join(new), np.bool_).reshape(len(new), -1), size)
+            roots = self._mixture.roots(gaps).astype(np.float32)
+            cache.update(zip(new, zip(gaps, roots, strict=True), strict=True))
             self._cached_bytes += roots.nbytes + _ENTRY_OVERHEAD * len(new)
-        return np.array([cache[key] for key in keys], np.float64)
+        all_gaps, all_roots = zip(*[cache[key] for key in keys], strict=True)
+        return np.array(all_gaps), np.array(all_roots, np.float64)
 
     def _draw(
-        self,
-        averages: _Averages,
-        rows: Ints,
-        known: Singles,
-        weights: Floats,
-        variables: Ints,
-        means: Floats,
-        roots: Floats,
-        points: Singles,
-    ) -> None:
-        """Fill in `rows` of the averages. The draws are made as steps in the tables of the variables."""
-        network, (blocks, size, block) = self._network, points.shape
-        per_score = network.per_score[variables][:, None]
-        centres = ((means - network.first[variables][:, None]) * per_score + 0.5).astype(np.float32)
-        spreads = (roots * per_score[..., None]).astype(np.float32).reshape(-1, size, size)
-        classes, shares = share_out(weights, blocks)
-        centres, shares = centres.reshape(-1, size, 1), (shares / block).astype(np.float32)
-        starts = STEPS * variables.T[:, :, None, None]
+        self, known: Singles, weights: Floats, variables: Ints, normals: Floats, points: Singles
+    ) -> _Averages:
+        """Average over draws, which are made as steps in the tables of the variables.
 
-        count = block // 2
-        replicates = np.zeros((len(rows), count))
-        bins, moments = np.zeros((len(rows), self._totals.shape[1])), np.zeros((size, len(rows), 4))
+        For each record and class, `normals` has the root of the drawn scores' covariance, and then their
+        mean as a last column. It is overwritten. The moments of the result are by drawn variable.
+        """
+        network, (blocks, _, block), (count, size) = self._network, points.shape, variables.shape
+        normals[..., -1] -= network.origins.take(variables)[:, None]
+        normals *= network.per_score.take(variables)[:, None, :, None]
+        to_steps = normals.astype(np.float32).reshape(-1, size, size + 1)
+        classes, shares = share_out(weights, blocks)
+        shares = np.divide(shares, block, dtype=np.float32)
+        starts = network.starts.take(variables.T)[:, :, None, None]
+
+        pairs = block // 2
+        replicates, bins = np.zeros((count, pairs)), np.zeros((count, self._totals.shape[1]))
+        moments = np.zeros((size, count, 4))
         at_a_time = _WORKING_DRAWS // block
         step = max(1, at_a_time // blocks)
-        for some in (slice(start, start + step) for start in range(0, len(rows), step)):
-            skipped = int((variables[some] < len(self.used)).any(axis=0).argmax())
-            for run in (slice(start, start + at_a_time) for start in range(0, blocks, at_a_time)):
+        for some in [slice(start, start + step) for start in range(0, count, step)]:
+            skipped = size - max(sum(j < len(self.used) for j in row) for row in variables[some].tolist())
+            for run in [slice(start, start + at_a_time) for start in range(0, blocks, at_a_time)]:
                 checkpoint()
-                chosen, share = classes[some, run], shares[some, run].repeat(block, axis=1)[:, None]
-                places = spreads.take(chosen, axis=0) @ points[run] + centres.take(chosen, axis=0)
-                places = places.clip(0, STEPS - 1, out=places).transpose(2, 0, 1, 3)[skipped:]
-                steps = (places.astype(np.intp, order="C") + starts[skipped:, some]).reshape(
-                    size - skipped, len(chosen), -1
-                )
+                share = shares[some, run].repeat(block, axis=1)[:, None]
+                places = to_steps[:, skipped:].take(classes[some, run], axis=0) @ points[run]
+                places = places.clip(*_ENDS, out=places).transpose(2, 0, 1, 3).astype(np.intp, order="C")
+                places += starts[skipped:, some]
+                steps = places.reshape(size - skipped, len(share), -1)
                 moments[skipped:, some] += (share @ network.moments.take(steps, axis=0))[:, :, 0]
                 drawn = network.table.take(steps[0], axis=0)
-                for further in steps[1:]:
-                    drawn += network.table.take(further, axis=0)
+                for further in range(1, len(steps)):
+                    drawn += network.table.take(steps[further], axis=0)
                 odds = network.odds(known[some], drawn)
                 totals = self._totals @ odds
                 share /= totals[:, :1]
                 bins[some] += np.vecdot(odds, share)
-                mean = (totals[:, 1:] * share).reshape(len(chosen), -1, count)
-                replicates[some] += np.einsum("ndr->nr", mean)
-        replicates -= np.add.reduce(replicates, axis=1, keepdims=True) / count
-        averages.error[rows] = np.sqrt(np.vecdot(replicates, replicates) * count / (count - 1))
-        averages.weights[rows] = bins
-        averages.moments[rows, variables.T] = moments
+                by_pair = (len(share), -1, pairs)
+                replicates[some] += np.vecdot(totals[:, 1].reshape(by_pair), share.reshape(by_pair), axis=1)
+        replicates -= np.add.reduce(replicates, axis=1, keepdims=True) / pairs
+        return _Averages(bins, np.sqrt(np.vecdot(replicates, replicates) * (pairs / (pairs - 1))), moments)
 
     def _estimates(
         self, encoded: Encoded, unknown: Bools, effects: Floats, moments: Floats, mean: Floats
@@ -213,13 +213,11 @@ class FlexibleMarginalisation:
         """A contribution is read off the variable's curve; what they do together is shared among them."""
         network, used = self._network, self.used
         drawn_effects, scaled, squares, _ = moments[:, :-1].transpose(2, 0, 1)
-        imputed = (network.centres + scaled * network.spans).clip(
-            self._inputs.low[used], self._inputs.high[used]
-        )
+        imputed = np.minimum(np.maximum(network.centres + scaled * network.spans, self._low), self._high)
         return list_estimates(
             self.names,
             np.where(unknown, imputed, encoded.values.take(used, axis=1)),
             sources(encoded, used, unknown),
-            np.sqrt(np.maximum(squares - scaled**2, 0.0)) * network.spans,
+            np.sqrt(np.maximum(squares - scaled * scaled, 0.0)) * network.spans,
             add_up_to(mean - self.baseline, effects + drawn_effects),
         )

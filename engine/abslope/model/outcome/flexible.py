@@ -23,6 +23,9 @@ TARGET_SCORES = np.linspace(-4.0, 4.0, 161)
 STEPS = 512
 """A variable's curves are tabulated at this many scores, of which a draw takes the nearest."""
 _LOOSE_ENDS = 3.0
+_LANE = 1000.0
+_SAFE_LOG = 70
+"""Up to this size, a log of odds gives neither an overflow nor a denormal number, which is slow."""
 _BIN_WIDTH = 0.55  # of the distance between two bins
 _DENSITY_POINTS = 160
 _SHOWN_TAIL = 0.0005
@@ -54,41 +57,47 @@ class Network:
 
     def __init__(self, form: FlexibleForm) -> None:
         count, self.width = len(form.shapes), len(form.offsets)
-        self._offsets = np.array(form.offsets)
-        self._least = np.where(np.arange(self.width) < form.linear_units, -np.inf, 0).astype(np.float32)
+        self._offsets = np.array([form.offsets])
+        self._least = np.where(np.arange(self.width) < form.linear_units, -np.inf, 0).astype(np.float32)[None]
         self._loadings = np.array(form.loadings, np.float32).T.copy()
-        self._log_weights = np.array(form.log_weights, np.float32)[:, None]
+        self._log_weights = np.array(form.log_weights, np.float32)[None, :, None]
 
         # One more variable, which adds nothing, stands for any gap that is not selected.
-        self.first, self.per_score = np.zeros(count + 1), np.zeros(count + 1)
-        self.centres, self.spans = np.zeros(count), np.ones(count)
+        grids = np.tile(np.arange(float(STEPS)), (count + 1, 1))
+        self.centres, self.spans = np.zeros((1, count)), np.ones((1, count))
         tables = np.zeros((count + 1, STEPS, self.width + 3))
         for j, shape in enumerate(form.shapes):
             coding = form.codings[shape.column]
             knots = np.array(coding.knots)
-            self.centres[j], self.spans[j] = np.median(knots), np.ptp(knots)
-            scaled = (knots - self.centres[j]) / self.spans[j]
-            scores, tables[j, :, :-1] = tabulate(
-                coding, np.column_stack([shape.units, shape.effects, scaled])
-            )
-            self.first[j], self.per_score[j] = scores[0], 1 / (scores[1] - scores[0])
+            self.centres[0, j], self.spans[0, j] = np.median(knots), np.ptp(knots)
+            curves = np.column_stack([shape.units, shape.effects, (knots - np.median(knots)) / np.ptp(knots)])
+            grids[j], tables[j, :, :-1] = tabulate(coding, curves)
+        self.per_score, self.starts = 1 / (grids[:, 1] - grids[:, 0]), STEPS * np.arange(count + 1)
+        self.origins = grids[:, 0] - 0.5 / self.per_score
+        """A score's distance from its variable's origin, in whole steps, is its nearest step."""
         tables[:, :, -1] = tables[:, :, -2] ** 2
         rows = tables.reshape(-1, self.width + 3)
         self.table: Singles = rows[:, : self.width].astype(np.float32)
         """By variable and step, what it adds to the units."""
         self.moments: Singles = np.pad(rows[:, self.width :], ((0, 0), (0, 1))).astype(np.float32)
         """By variable and step: its effect, its scaled value, the square of that, and padding for speed."""
-        self._known = rows[:, : self.width + 1].copy()
-        self._rises = np.diff(self._known, axis=0)
-        self._starts = STEPS * np.arange(count)
+
+        # The straight pieces of all variables are laid end to end. NaN sorts last, to a piece that adds 0.
+        self._lanes = _LANE * np.arange(count)[None]
+        ends = np.column_stack([grids[:-1, 1:-1], np.full(count, _LANE / 2)])
+        self._ends = (ends + self._lanes.T).ravel()
+        slopes = np.diff(tables[:, :, :-2], axis=1) * self.per_score[:, None, None]
+        self._slopes = slopes.reshape(-1, self.width + 1)
+        self._intercepts = (tables[:, :-1, :-2] - slopes * grids[:, :-1, None]).reshape(self._slopes.shape)
+
+        reach = np.abs(form.offsets) + np.abs(tables[:, :, : self.width]).max(axis=1).sum(axis=0)
+        self._bounded = (np.abs(self._loadings) @ reach + np.abs(form.log_weights)).max() < _SAFE_LOG
 
     def of_known(self, scores: Floats, missing: Bools) -> tuple[Singles, Floats]:
         """Each record's units without its missing variables, and the effect of each known one."""
-        place = (np.where(missing, 0.0, scores) - self.first[:-1]) * self.per_score[:-1]
-        step = np.minimum(np.maximum(place, 0), STEPS - 2).astype(np.intp)
-        rows = np.where(missing, len(self._starts) * STEPS, step + self._starts).T
-        added = self._rises.take(rows, axis=0) * (place - step).T[:, :, None]
-        added += self._known.take(rows, axis=0)
+        rows = self._ends.searchsorted(np.where(missing, np.nan, scores + self._lanes)).T
+        added = self._slopes.take(rows, axis=0) * np.fmax(scores, -_LANE).T[:, :, None]
+        added += self._intercepts.take(rows, axis=0)
         total = np.add.reduce(added, axis=0)[:, :-1] + self._offsets
         return total.astype(np.float32), added[:, :, -1].T.copy()
 
@@ -99,8 +108,10 @@ class Network:
         least = (self._least - known)[:, None].repeat(drawn.shape[1], axis=1)
         log: Singles = self._loadings @ np.maximum(drawn, least, out=drawn).swapaxes(1, 2)
         log += self._loadings @ known[:, :, None] + self._log_weights
-        log -= np.maximum.reduce(log, axis=1, keepdims=True)
-        return np.exp(log.clip(-60, 0, out=log), out=log)  # denormal numbers are slow
+        if not self._bounded:
+            log -= np.maximum.reduce(log, axis=1, keepdims=True)
+            log.clip(-_SAFE_LOG, 0, out=log)
+        return np.exp(log, out=log)
 
 
 class Summary(NamedTuple):
@@ -131,13 +142,11 @@ class Bins:
         count = len(self._values)
         mixed = (weights[:, None, :] @ self._table)[:, 0]
         below, density = mixed[:, :count], mixed[:, count : 2 * count - 1]
-        shares, rows = np.array([(1 - level) / 2, (1 + level) / 2]), np.arange(len(weights))[:, None]
-        cell = np.add.reduce(below[:, None, 1:-1] < shares[:, None], axis=2, dtype=np.intp)
-        start = below[rows, cell]
-        inside = np.minimum((shares - start) / np.maximum(below[rows, cell + 1] - start, 1e-300), 1.0)
-        lower, upper = (self._values[cell] + inside * (self._values[cell + 1] - self._values[cell])).T
-        risks = np.minimum(mixed[:, 2 * count :], 1.0)
-        return Summary(mixed[:, 2 * count - 1], self._middles[density.argmax(axis=1)], lower, upper, risks)
+        shares, ends = np.array([(1 - level) / 2, (1 + level) / 2]), np.empty((len(weights), 2))
+        for row in range(len(weights)):
+            ends[row] = np.interp(shares, below[row], self._values)
+        mode, risks = self._middles.take(density.argmax(axis=1)), np.minimum(mixed[:, 2 * count :], 1.0)
+        return Summary(mixed[:, 2 * count - 1], mode, ends[:, 0], ends[:, 1], risks)
 
     def cumulative(self, weights: Floats) -> tuple[Floats, Floats]:
         """Return a rising grid of values for each record, and the probability below each value."""
