@@ -49,7 +49,9 @@ CELL_WORK = 50
 DENSITY_WORK = 5000
 IGNORED_NAME_WORK = 100
 SMALL_WORK = 32_000
-"""One record up to this work is answered on the event loop. A critical one may take five times as long."""
+"""One record up to this work is answered on the event loop."""
+USUAL_VARIANTS = 3
+"""Records that need more variants than this each, which shows once they are read, are scheduled afresh."""
 BOARD_RECORDS = 16
 """A request with this many small records at most is not refused when large batches fill the worker."""
 _ONE_PATIENT = "abslope.one_patient"
@@ -65,6 +67,13 @@ class _Job(NamedTuple):
     """False for trial records, which stay out of the drift."""
     for_ledger: bool
     """Whether each answer comes in a pair with its figures."""
+    variants: float = 0
+    """How many further answers a record needs for its critical values, where that is known."""
+
+
+class _Underestimated(Exception):
+    def __init__(self, variants: float) -> None:
+        self.variants = variants
 
 
 class _Block(NamedTuple):
@@ -179,38 +188,44 @@ class Gateway:
         many records at the start count for the drift and the metrics.
         """
         check_version(request, model)
-        count = len(records)
-        share = self.check_size(model, count, options)
+        self.check_size(model, len(records), options)
         job = _Job(model, options, render, not is_trial(request), bool(ids and self.ledger))
-        small = count <= BOARD_RECORDS and record_work(model, options) <= SMALL_WORK
-        if small and count <= 1 and watched is None:
-            answers = await self._coalescer.submit(job, records)
-        else:
-            one_patient = count == 1 or request.scope.get(_ONE_PATIENT, False)
-            work = partial(_answer_in_blocks, job, records)
-            blocks = await self.lanes.run(work, share, request.receive, one_patient=one_patient, small=small)
-            answers = []
-            for block in blocks:
-                if answers:
-                    await asyncio.sleep(0)
-                answers += self._count(
-                    job, block if watched is None else _first(block, watched - len(answers))
-                )
+        try:
+            answers = await self._schedule(request, job, records, watched)
+        except _Underestimated as found:
+            answers = await self._schedule(request, job._replace(variants=found.variants), records, watched)
         if ids and self.ledger:
             figures = [each for _, each in answers]
             self.ledger.add(model, ids, figures, caller_of(request), self.source.shadow, records, options)
             answers = [answer for answer, _ in answers]
-        request.scope[ANSWERED] = (model.version, count)
+        request.scope[ANSWERED] = (model.version, len(records))
         return answers
 
-    def check_size(self, model: Model, count: int, options: PredictOptions) -> float:
-        """Refuse a request past a limit. Otherwise give its size, where the largest allowed is 1."""
-        most = min(self.settings.max_records, MAX_CELLS // len(model.profiles))
-        kind = "records"
-        if options.distribution:
-            most, kind = min(most, MAX_DISTRIBUTIONS), "records with distributions"
-        if options.explain:
-            most, kind = min(most, MAX_EXPLAINED), "explained records"
+    async def _schedule(
+        self, request: Request, job: _Job, records: Records, watched: int | None
+    ) -> list[Any]:
+        count, work = len(records), record_work(job.model, job.options, job.variants)
+        small = count <= BOARD_RECORDS and work <= SMALL_WORK
+        if small and count <= 1 and watched is None:
+            return await self._coalescer.submit(job, records)
+        most, _ = self._most_records(job.model, job.options)
+        blocks = await self.lanes.run(
+            partial(_answer_in_blocks, job, records),
+            min(count * max(1 / most, work / self.settings.max_draws), 1.0),
+            request.receive,
+            one_patient=count == 1 or request.scope.get(_ONE_PATIENT, False),
+            small=small,
+        )
+        answers: list[Any] = []
+        for block in blocks:
+            if answers:
+                await asyncio.sleep(0)
+            answers += self._count(job, block if watched is None else _first(block, watched - len(answers)))
+        return answers
+
+    def check_size(self, model: Model, count: int, options: PredictOptions) -> None:
+        """Refuse a request that is past a limit."""
+        most, kind = self._most_records(model, options)
         if count > most:
             raise LimitError(f"{count:,} {kind} are over the limit of {most:,} a request", field="records")
         each = model.marginalisation.draws(options) * (1 + options.explain * model.explanation_rows)
@@ -220,7 +235,14 @@ class Gateway:
                 "a request; send fewer records or ask for fewer samples",
                 field="records",
             )
-        return min(max(count / most, count * record_work(model, options) / self.settings.max_draws), 1.0)
+
+    def _most_records(self, model: Model, options: PredictOptions) -> tuple[int, str]:
+        most = min(self.settings.max_records, MAX_CELLS // len(model.profiles))
+        if options.explain:
+            return min(most, MAX_EXPLAINED), "explained records"
+        if options.distribution:
+            return min(most, MAX_DISTRIBUTIONS), "records with distributions"
+        return most, "records"
 
     def _count(self, job: _Job, block: _Block) -> list[Any]:
         self.metrics.count("predictions", len(block.values))
@@ -231,9 +253,9 @@ class Gateway:
         return block.answers
 
 
-def record_work(model: Model, options: PredictOptions) -> int:
+def record_work(model: Model, options: PredictOptions, variants: float = 0) -> float:
     """Estimate what one record costs, in draws. Every route and option is scheduled by this figure."""
-    answers = 1 + options.explain * model.explanation_rows
+    answers = 1 + variants + options.explain * model.explanation_rows
     each = model.marginalisation.draws(options) + CELL_WORK * len(model.profiles)
     return answers * each + options.distribution * DENSITY_WORK + IGNORED_NAME_WORK * len(options.ignore)
 
@@ -254,11 +276,15 @@ def _first(block: _Block, count: int) -> _Block:
     return block._replace(values=values, warned=min(block.warned, len(values)))
 
 
-def _answer(job: _Job, records: Records) -> _Block:
+def _answer(job: _Job, records: Records, first: bool = True) -> _Block:
     encoded = job.model.reader.read(records, ignore=job.options.ignore, on_error=job.options.on_error)
     for row in encoded.errors:
         if isinstance(unread := cast(object, records[row]), InputError):
             encoded.errors[row] = unread
+    if first and records and not job.variants:
+        variants = job.model.work(encoded) / len(records) - 1
+        if variants > USUAL_VARIANTS:
+            raise _Underestimated(variants)
     checkpoint()
     forecast = job.model.forecast(encoded, job.options)
     checkpoint()
@@ -284,7 +310,7 @@ def _answer_in_blocks(job: _Job, records: Records) -> list[_Block]:
     for start in range(0, len(records), BLOCK_RECORDS):
         checkpoint()
         try:
-            blocks.append(_answer(job, records[start : start + BLOCK_RECORDS]))
+            blocks.append(_answer(job, records[start : start + BLOCK_RECORDS], first=not start))
         except InputError as error:
             if error.record is not None:
                 error.record += start

@@ -125,7 +125,7 @@ def test_explanations_and_exact_answers_count_against_the_limits(connect, demo_m
     assert [status(client, count, explain=True) for count in (2, 3)] == [200, 422]
     assert status(client, 100) == 200 and status(client, 100, method="exact") == 422
     assert status(connect(linear_model), MAX_EXPLAINED + 1, explain=True, method="exact") == 422
-    assert connect().app.gateway.check_size(demo_model, 50, PredictOptions(explain=True)) <= 1
+    connect().app.gateway.check_size(demo_model, 50, PredictOptions(explain=True))
 
 
 def test_the_description_has_curves_rates_and_the_posterior(server, cohort):
