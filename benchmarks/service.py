@@ -1,6 +1,7 @@
 """The service under load, beside a FastAPI route that echoes the same bodies. Needs Linux and wrk.
 
     python benchmarks/service.py [--only flexible wide] [--table FILE --target NAME] [--mlserver VENV]
+                                 [--release COMMIT]
 
 One worker with default Monte Carlo, metrics, drift and the access log. The servers take turns in each round,
 and a ratio is the median of the rounds' own ratios. The exit status is 1 if a target is missed.
@@ -9,10 +10,10 @@ and a ratio is the median of the rounds' own ratios. The exit status is 1 if a t
 import argparse
 import json
 import shutil
+import subprocess
 import sys
 import tempfile
 from collections.abc import Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import cache
@@ -30,6 +31,7 @@ import abslope
 from abslope.arrays import Floats
 from abslope.data.dataset import Dataset
 from abslope.schema.variables import Schema, Variable
+from abslope.store import Store
 from abslope_service.console import say, show, show_table
 
 RECORDS = 20_000
@@ -37,9 +39,12 @@ BATCH = 1000
 HIDDEN = 0.1
 """The share of cells hidden on top of a table's own gaps, for thousands of missing patterns."""
 WIDE_ROWS, WIDE_COLUMNS, WIDE_HIDDEN = 3000, 300, 0.8
-ECHO, MLSERVER = "FastAPI echo", "MLServer"
+ECHO, MLSERVER, RELEASE = "FastAPI echo", "MLServer", "earlier release"
+ROOT = Path(__file__).parents[1]
+FIRST_FIXTURE = ROOT / "tests/fixtures/model-format-1.json"
+FLEXIBLE_FIXTURE = ROOT / "tests/fixtures/model-format-2-flexible.json"
 MOST_EXPLAINED_MS = 50
-LEAST_WITH_LEDGER = 0.8
+LEAST_WITH_LEDGER, LEAST_WITH_SHADOW = 0.8, 0.5
 
 
 @dataclass(frozen=True)
@@ -51,11 +56,12 @@ class Subject:
     least_of_echo: float = 0.5
     least_in_batches: float | None = 4
     most_mb: float | None = 130
+    least_alone: float | None = None
 
 
 SUBJECTS = {
     "linear": Subject("cohort", {"form": "linear"}, least_of_echo=1, least_in_batches=10, most_mb=120),
-    "flexible": Subject("cohort", {"form": "flexible"}),
+    "flexible": Subject("cohort", {"form": "flexible"}, least_of_echo=0.8, least_alone=0.35),
     "wide": Subject("wide", least_of_echo=0.3, least_in_batches=None, most_mb=None),
     "interactions": Subject(
         "cohort", {"interactions": True}, least_of_echo=1, least_in_batches=10, most_mb=120
@@ -116,10 +122,10 @@ def start(stack: ExitStack, folder: Path, options: argparse.Namespace) -> dict[s
     def launch(command: list[str], port: int, route: str, bodies: str) -> Target:
         return stack.enter_context(running(command, port, route, folder / bodies))
 
-    def serve(name: str, *arguments: str) -> Target:
-        port, model = free_port(), (options.models or folder).absolute() / f"{name}.json"
-        command = [sys.executable, "-m", "abslope_service", "serve", "--model", str(model)]
-        return launch([*command, "--port", str(port), *arguments], port, "/v1/predict", "empty")
+    def serve(*arguments: object, before: Iterable[str] = ()) -> Target:
+        command = [*before, sys.executable, "-m", "abslope_service", "serve", *map(str, arguments)]
+        port = free_port()
+        return launch([*command, "--port", str(port)], port, "/v1/predict", "empty")
 
     @cache
     def table(name: str) -> Dataset:
@@ -131,15 +137,25 @@ def start(stack: ExitStack, folder: Path, options: argparse.Namespace) -> dict[s
     port = free_port()
     targets = {ECHO: launch(echo_command(port), port, "/echo", "empty")}
     for name in options.only:
-        subject, file = SUBJECTS[name], (options.models or folder) / f"{name}.json"
+        subject, file = SUBJECTS[name], (options.models or folder).absolute() / f"{name}.json"
         training = table(subject.table)
         if not file.exists():
             abslope.train_model(training, **subject.training).save(file)
         model = abslope.load_model(file)
         say(f"{name}: the {model.summary.form} form, with {len(model.selected_variables)} selected")
-        targets[name] = serve(name)
+        targets[name] = serve("--model", file)
         if name in ("linear", "flexible"):
-            targets[f"{name}, ledger"] = serve(name, "--ledger", f"{name}.db")
+            targets[f"{name}, ledger"] = serve("--model", file, "--ledger", f"{name}.db")
+        if name == "flexible":
+            store, shadow = Store(folder / "store"), abslope.load_model(FLEXIBLE_FIXTURE)
+            store.publish(shadow)
+            store.publish(model)
+            store.set_shadow(shadow.version)
+            targets[f"{name}, shadow"] = serve("--store", store.path, "--ledger", "shadow.db")
+    if options.release and "linear" in options.only:
+        archive = subprocess.check_output(["git", "archive", options.release, "engine", "service"], cwd=ROOT)
+        subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
+        targets[RELEASE] = serve("--model", FIRST_FIXTURE, before=["env", "PYTHONPATH=engine:service"])
     if options.mlserver:
         np.savetxt(folder / "table.txt", np.column_stack([table("cohort").y, table("cohort").X]))
         ports = [free_port() for _ in range(3)]
@@ -157,6 +173,8 @@ def jobs_of(targets: Iterable[str]) -> list[Job]:
             jobs += [(ECHO, table, "single"), (name, table, "single"), (name, table, "batch")]
             jobs += [(name, table, "explained")]
             jobs += [(ECHO, table, "alone"), (name, table, "alone")] if table == "cohort" else []
+        elif name == RELEASE:
+            jobs.append((name, "cohort", "batch"))
         elif name != ECHO:
             jobs += [(ECHO, "cohort", "single"), (name, "cohort", "tensor" if name == MLSERVER else "ids")]
     return list(dict.fromkeys(jobs))
@@ -190,17 +208,6 @@ def soak(target: Target, bodies: Path, options: argparse.Namespace) -> list[floa
         done += target.load(bodies, options.connections, options.seconds).requests
         sizes.append(target.resident_mb())
     return sizes
-
-
-def beside_batches(target: Target, folder: Path, seconds: int) -> str:
-    """One caller's single records, while another sends the largest batch allowed again and again."""
-    with ThreadPoolExecutor() as threads:
-        batches = threads.submit(target.load, folder / "cohort.largest", 1, seconds)
-        singles = target.load(folder / "cohort.single", 1, seconds)
-    return (
-        f"Beside batches of {RECORDS:,} records ({batches.result().per_second:.1f} a second), single records "
-        f"have a p99 of {singles.p99_ms:.0f} ms; the worker then holds {target.resident_mb():.0f} MB."
-    )
 
 
 def middle(runs: list[Run], figure: str) -> float:
@@ -246,9 +253,15 @@ def figures(
     )
     echo = results[ECHO, subject.table, "single"]
     yield name, "throughput × echo", ratio(single, echo, "per_second"), "≥", subject.least_of_echo
+    if alone := results.get((name, subject.table, "alone")):
+        of_echo = ratio(alone, results[ECHO, subject.table, "alone"], "per_second")
+        yield name, "on one connection, × echo", of_echo, "≥", subject.least_alone
     yield name, "p99 × echo", ratio(single, echo, "p99_ms"), "≤", 2 / subject.least_of_echo
     batches = f"batches, {BATCH * middle(batch, 'per_second'):,.0f} records/s, × single"
     yield name, batches, BATCH * ratio(batch, single, "per_second"), "≥", subject.least_in_batches
+    if name == "linear" and (earlier := results.get((RELEASE, "cohort", "batch"))):
+        each = f"a record in a batch, {middle(batch, 'cpu_us') / BATCH:.1f} µs of CPU, × the earlier release"
+        yield name, each, ratio(batch, earlier, "cpu_us"), "≤", 1
     explanation = f"explained, {middle(explained, 'cpu_us') / 1000:.1f} ms of CPU, p99 ms"
     yield name, explanation, middle(explained, "p99_ms"), "≤", MOST_EXPLAINED_MS
     yield name, "resident MB", memory[name], "≤", subject.most_mb
@@ -256,6 +269,9 @@ def figures(
         with_ledger = ratio(results[kept, subject.table, "ids"], single, "per_second")
         yield name, "throughput with the ledger, × without", with_ledger, "≥", LEAST_WITH_LEDGER
         yield name, "answers that the ledger dropped", dropped_answers(targets[kept]), "≤", 0
+    if shadowed := results.get((f"{name}, shadow", subject.table, "ids")):
+        with_shadow = ratio(shadowed, results[kept, subject.table, "ids"], "per_second")
+        yield name, "throughput with a shadow, × without", with_shadow, "≥", LEAST_WITH_SHADOW
 
 
 def show_targets(rows: list[Row]) -> bool:
@@ -279,6 +295,7 @@ def read_options() -> argparse.Namespace:
     parser.add_argument(
         "--mlserver", type=Path, metavar="VENV", help="MLServer's environment; made if absent"
     )
+    parser.add_argument("--release", metavar="COMMIT", help="time its batches too; the first is 6bc356a")
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--seconds", type=int, default=1, help="of each load")
     parser.add_argument("--connections", type=int, default=32)
@@ -295,7 +312,7 @@ def read_options() -> argparse.Namespace:
 
 
 def main() -> None:
-    options, rows, notes = read_options(), [], []
+    options, rows = read_options(), []
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         targets = start(stack, folder, options)
@@ -306,10 +323,7 @@ def main() -> None:
             memory[name] = max(sizes)
             rows += figures(name, results, targets, memory)
             rows.append((name, f"MB gained over {options.soak:,} requests", sizes[-1] - sizes[0], "≤", 2))
-            if SUBJECTS[name].table == "cohort":
-                notes.append(f"{name}: {beside_batches(targets[name], folder, 3 * options.seconds)}")
     show_loads(results, memory, options.connections)
-    show("\n".join([*notes, ""]))
     sys.exit(0 if show_targets(rows) else 1)
 
 

@@ -41,6 +41,17 @@ class Target:
         user, system = Path(f"/proc/{self.pid}/stat").read_text().rpartition(")")[2].split()[11:13]
         return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
 
+    @contextmanager
+    def under_load(self, bodies: Path, connections: int) -> Iterator[None]:
+        """Keep that many requests in flight during the block, and for a minute at most."""
+        options = ["-t1", f"-c{connections}", "-d60s", "--timeout", "60s", "-s", str(SCRIPT)]
+        with subprocess.Popen(["wrk", *options, self.url, "--", bodies], stdout=subprocess.DEVNULL) as wrk:
+            try:
+                time.sleep(0.3)
+                yield
+            finally:
+                wrk.kill()
+
     def load(self, bodies: Path, connections: int, seconds: int) -> Run:
         options = ["-t1", f"-c{connections}", f"-d{seconds}s", "--timeout", "30s", "-s", str(SCRIPT)]
         before = self.cpu_seconds()
@@ -51,10 +62,10 @@ class Target:
         if not result["requests"] and seconds < 30:  # a large batch may outlast a short load
             return self.load(bodies, connections, 2 * seconds)
         count, cpu = result["requests"], self.cpu_seconds() - before
-        self._settle()
+        self.wait_until_idle()
         return Run(count, count / result["seconds"], result["p99_ms"], 1e6 * cpu / count)
 
-    def _settle(self) -> None:
+    def wait_until_idle(self) -> None:
         """The requests that wrk abandons at its end would otherwise slow the next load."""
         for _ in range(200):
             before = self.cpu_seconds()
@@ -79,14 +90,25 @@ def running(command: list[str], port: int, route: str, bodies: Path) -> Iterator
         )
     try:
         deadline, body = time.monotonic() + 300, json.loads(bodies.read_text().partition("\n")[0])
-        while not _answers(url, body):
+        while not (_holds_port(process.pid, port) and _answers(url, body)):
             if process.poll() is not None or time.monotonic() > deadline:
                 raise SystemExit(f"{' '.join(command)} did not start:\n{log_file.read_text()[-3000:]}")
-            time.sleep(0.2)
+            time.sleep(0.02)
         yield Target(url, process.pid)
     finally:
         process.terminate()
         process.wait()
+
+
+def _holds_port(pid: int, port: int) -> bool:
+    """Another program may have taken the port since it was free, and must get no request."""
+    try:
+        own = {path.readlink().name for path in Path(f"/proc/{pid}/fd").iterdir()}
+    except OSError:
+        return False
+    sockets = [line.split() for line in Path("/proc/net/tcp").read_text().splitlines()[1:]]
+    listening = [each[9] for each in sockets if each[1].endswith(f":{port:04X}") and each[3] == "0A"]
+    return any(f"socket:[{inode}]" in own for inode in listening)
 
 
 def _answers(url: str, body: object) -> bool:

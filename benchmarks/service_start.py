@@ -1,36 +1,42 @@
-"""From `abslope serve` to the first answer, as after a fresh install, and on a later start.
+"""From `abslope serve` to the first answer, with empty caches as after an install.
 
     python benchmarks/service_start.py
 
-The first start should take about 20 seconds on two cores.
+The exit status is 1 if a start with no model takes over twice as long as one from a model file.
 """
 
 import os
-import resource
 import sys
 import tempfile
 import time
 from pathlib import Path
+from statistics import median
 
 from service_load import free_port, running
 
+from abslope.demo import demo_model
 
-def time_start(bodies: Path, name: str) -> None:
-    port, started, used = free_port(), time.perf_counter(), resource.getrusage(resource.RUSAGE_CHILDREN)
-    command = [sys.executable, "-m", "abslope_service", "serve", "--port", str(port)]
-    with running(command, port, "/v1/predict", bodies):
-        seconds = time.perf_counter() - started
-    cpu = resource.getrusage(resource.RUSAGE_CHILDREN).ru_utime - used.ru_utime
-    print(f"{name} start: {seconds:.1f} s, with {cpu:.1f} s of CPU")
+ROUNDS = 3
+MOST_TIMES_FILE = 2
+
+
+def seconds_to_start(from_file: bool) -> float:
+    with tempfile.TemporaryDirectory() as folder:
+        os.environ.update(XDG_CACHE_HOME=folder, NUMBA_CACHE_DIR=folder)
+        bodies, file, port = Path(folder, "bodies"), Path(folder, "model.json"), free_port()
+        bodies.write_text('{"records": [{}]}')
+        demo_model().save(file)
+        command = [sys.executable, "-m", "abslope_service", "serve", "--port", str(port)]
+        started = time.perf_counter()
+        with running(command + ["--model", str(file)] * from_file, port, "/v1/predict", bodies):
+            return time.perf_counter() - started
 
 
 def main() -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        os.environ.update(XDG_CACHE_HOME=folder, NUMBA_CACHE_DIR=folder)
-        bodies = Path(folder, "bodies")
-        bodies.write_text('{"records": [{}]}')
-        time_start(bodies, "first")
-        time_start(bodies, "later")
+    rounds = [(seconds_to_start(False), seconds_to_start(True)) for _ in range(ROUNDS)]
+    first, from_file = map(median, zip(*rounds, strict=True))
+    print(f"first start: {first:.1f} s; from a model file: {from_file:.1f} s; ratio {first / from_file:.2f}")
+    sys.exit(first > MOST_TIMES_FILE * from_file)
 
 
 if __name__ == "__main__":
