@@ -49,7 +49,7 @@ class Postgres:
 
     @contextmanager
     def pooled(self):
-        """Put PgBouncer in front, with one connection that all transactions share. Gives its socket's folder."""
+        """Put PgBouncer in front, with one connection for all transactions. Give its socket's folder."""
         if not (program := shutil.which("pgbouncer", path=f"{os.environ['PATH']}:/usr/sbin")):
             unavailable("PgBouncer")
         (folder := self.folder / "pool").mkdir(exist_ok=True)
