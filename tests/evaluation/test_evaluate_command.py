@@ -47,6 +47,8 @@ def test_json_carries_the_options_and_the_synthetic_mark(abslope_command, tmp_pa
         "Temp",
         "--subgroup",
         "CGR.dechoc",
+        "--subgroup",
+        "Temp",
     )
     printed = abslope_command(
         "evaluate", tmp_path / "cohort.csv", *QUICK, *options, "--interactions", "--json"
@@ -58,7 +60,7 @@ def test_json_carries_the_options_and_the_synthetic_mark(abslope_command, tmp_pa
     assert methods == [("slobe", True), ("slobe", False), ("bic", False), ("bic", True), ("mean", False)]
     assert (result["model"]["training"]["q"], result["model"]["training"]["seed"]) == (0.2, 3)
     assert "Temp" not in result["table"]["columns"]
-    assert result["subgroups"][0]["by"] == "RBC"
+    assert [each["by"] for each in result["subgroups"]] == ["RBC", "Temp", "Prediction"]
     assert result["verdict"]["headline"].startswith("The model")
 
 
@@ -72,6 +74,7 @@ def test_json_carries_the_options_and_the_synthetic_mark(abslope_command, tmp_pa
         (("--splits", 0), "from 1 to 200"),
         (("--splits", 201), "from 1 to 200"),
         (("--competitors", "laso"), "unknown competitor 'laso'"),
+        (("--split-by", "site", "--split-by", "sex"), "takes one column"),
         (("--subgroup", "sitte"), 'nearest known name is "site"'),
     ],
 )
@@ -180,7 +183,7 @@ def test_both_reports_go_by_year_count_patients_and_name_nobody(abslope_command,
 def test_evaluate_and_retrain_take_every_option_of_train():
     commands = typer.main.get_command(app).commands
     train, *others = (
-        {flag for each in commands[name].params for flag in each.opts}
+        {flag for each in commands[name].params for flag in each.opts if flag.startswith("--")}
         for name in ("train", "evaluate", "retrain")
     )
     assert {"--form", "--always", "--patient"} <= train

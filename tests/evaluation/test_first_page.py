@@ -89,6 +89,36 @@ def test_a_validation_has_the_checklist_with_its_sample_size(model, tmp_path):
     assert set(map(int, re.findall(r"\d+", items))) == set(range(1, 28))
 
 
+def test_a_column_in_another_unit_comes_first(tmp_path):
+    def renal(seed):
+        frame = patients(seed, 400)[["age", "count"]]
+        return frame.assign(Creatinine=np.exp((200 - frame["count"]) / 150 + frame["age"] / 200).round(2))
+
+    model, frame = abslope.train_model(renal(0), target="count", transform="none", **QUIET), renal(1)
+    frame["Creatinine"] *= 88.4
+    verdict = abslope.validate(model, frame, **QUIET).verdict
+    assert verdict.headline.startswith("Check the unit of Creatinine (probably µmol/L)")
+    assert verdict.next_step == "check_table"
+    assert "--unit 'Creatinine=µmol/L'" in answers(verdict)["What to do next"]
+    assert abslope.validate(model, frame, unit="Creatinine=umol/L", **QUIET).explained > 0.8
+
+
+def test_a_column_under_another_name_is_proposed(model):
+    frame = patients(1).rename(columns={"lactate": "lactate_first"})
+    verdict = abslope.validate(model, frame, **QUIET).verdict
+    assert "--rename lactate_first=lactate" in answers(verdict)["What to do next"]
+
+
+def test_fairness_needs_no_predictor_and_claims_nothing_of_an_absent_column(model):
+    frame = patients(1).drop(columns="age").assign(Sex=np.resize(["F", "M"], 900))
+    frame["count"] += 40 * (frame["Sex"] == "F") - 20
+    found = abslope.validate(model, frame, **QUIET)
+    assert [each.by for each in found.details.subgroups] == ["sex", "Prediction"]
+    assert re.search("where sex is (F: .* too low|M: .* too high)", found.verdict.headline)
+    with pytest.raises(abslope.InputError, match="no value of age"):
+        abslope.validate(model, frame, subgroups="age", **QUIET)
+
+
 def borrowed(result, **training):
     scores = {"source": 21.3, "alone": 10.5, "result": 23.4}
     training = replace(result.model.training, borrowing=Borrowing("borrowed", scores), **training)

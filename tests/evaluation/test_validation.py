@@ -154,6 +154,17 @@ def test_the_command_gives_the_same_figures_from_a_file_or_a_store(abslope_comma
         assert words in text
 
 
+def test_the_command_takes_reading_options_and_groups_by_each_column(abslope_command, model, files):
+    frame = patients(1).assign(Sex=np.resize(["F", "M", "M"], 900), year=np.resize([2024, 2025], 900))
+    frame.rename(columns={"age": "years_old"}).to_csv(files.table, index=False)
+    options = ("--by", "Sex", "--by", "age", "--rename", "years_old=age", "--where", "year=2025", "--json")
+    found = json.loads(abslope_command("validate", files.model, files.table, *options).out)
+    women = abslope.validate(model, frame.query("year == 2025 and Sex == 'F'"), **QUIET)
+    assert found["groups_by"]["Sex"]["F"]["rmse"] == pytest.approx(women.rmse)
+    assert sum(each["rows"] for each in found["groups_by"]["age"].values()) == 450
+    assert found["groups"] == found["groups_by"]["Sex"]
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

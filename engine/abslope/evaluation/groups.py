@@ -3,18 +3,19 @@
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from difflib import get_close_matches
-from itertools import pairwise
+from itertools import compress, pairwise
 
 import numpy as np
+from numpy.typing import NDArray
 
 from abslope.arrays import Bools, Floats, Ints
+from abslope.data.columns.groups import DEMOGRAPHICS
 from abslope.data.dataset import Dataset, distinct_rows
 from abslope.errors import InputError, LimitError
 from abslope.evaluation.faults import group_tolerance
 from abslope.evaluation.results import BY_PREDICTION, GroupScore, Subgroups, TableSummary, VariableSummary
 from abslope.schema.names import NameIndex, fold
-from abslope.schema.variables import Schema, Variable
+from abslope.schema.variables import Variable
 from abslope.scoring.answering import column_owners
 from abslope.scoring.calibration import Tolerance, calibration_problems
 from abslope.scoring.metrics import AnsweredRows, rmse
@@ -22,49 +23,47 @@ from abslope.scoring.results import MAIN_LEVEL, MIN_GROUP
 from abslope.scoring.uncertainty import PatientPool
 from abslope.wording import quoted, shown
 
-DEMOGRAPHICS = ("age", "sex", "sexe", "gender", "genre", "ethnicity")
 MAX_GROUPS = 200
 _MOST_NUMBERS_AS_LABELS = 20
 
 
-def demographics(schema: Schema) -> list[Variable]:
+def demographics(variables: Iterable[Variable]) -> list[Variable]:
     return [
         variable
-        for variable in schema.variables
+        for variable in variables
         if any(fold(name) in DEMOGRAPHICS for name in (variable.name, *variable.aliases))
     ]
 
 
-def subgroup_names(dataset: Dataset, names: Sequence[str]) -> list[str]:
-    """Return the columns named, or else the demographic ones, whether or not they are predictors."""
-    index = NameIndex(dataset.schema.variables)
+def divide_by(dataset: Dataset, names: Sequence[str]) -> dict[str, dict[str, Bools]]:
+    """Divide the rows by each column named, or else by the demographic ones, predictors or not."""
+    index, variables = NameIndex(dataset.schema.variables), dataset.schema.variables
     if not names:
-        names = [variable.name for variable in demographics(dataset.schema)]
-    return list(dict.fromkeys(found.name if (found := index.find(name)) else name for name in names))
+        recorded = compress(variables, (np.isfinite(values).any() for values in variable_values(dataset).T))
+        names = [each.name for each in demographics(recorded)] + [
+            n for n in dataset.aside if n in DEMOGRAPHICS
+        ]
+    names = [found.name if (found := index.find(name)) else name for name in names]
+    return {name: group_rows(dataset, name, None, "subgroup") for name in names}
 
 
-def group_rows(dataset: Dataset, name: str, field: str = "by") -> dict[str, Bools]:
+def group_rows(dataset: Dataset, name: str, labels: NDArray[np.str_] | None, field: str) -> dict[str, Bools]:
     """Divide the rows by a column: a measured variable into thirds, and any other by its labels.
 
-    A label of few patients could name them, so such labels are joined. `field` is the option, for an error.
+    `labels` serve for a name that the table does not keep, and `field` names the option in an error.
+    A label of few patients could name them, so such labels are joined.
     """
-    pool, variable = (
-        PatientPool.of(len(dataset.y), dataset.patients),
-        NameIndex(dataset.schema.variables).find(name),
-    )
-    labels = None if field == "subgroup" else dataset.groups
-    if variable:
+    pool, index = PatientPool.of(len(dataset.y), dataset.patients), NameIndex(dataset.schema.variables)
+    labels = dataset.aside.get(name, labels)
+    if variable := index.find(name):
         values = variable_values(dataset)[:, dataset.schema.variables.index(variable)]
+        if np.isnan(values).all():
+            raise InputError(f"the table has no value of {variable.name} to group by", field=field)
         if variable.kind != "number" or len(np.unique(values)) > _MOST_NUMBERS_AS_LABELS:
             return {label: rows for label, rows in _divide(variable, values, pool) if rows.any()}
         labels = np.array(["" if np.isnan(value) else f"{value:g}" for value in values.tolist()])
     if labels is None:
-        near = get_close_matches(name, [each.name for each in dataset.schema.variables], 1)
-        hint = (
-            f"the nearest known name is {quoted(near[0])}"
-            if near
-            else "a Dataset keeps those named in aside="
-        )
+        hint = f"the nearest known name is {quoted(index.nearest(name)[0].name)}"
         raise InputError(f"the table has no column {quoted(name)} to group by; {hint}", field=field)
     distinct, places = np.unique(labels, return_inverse=True)
     sizes = np.bincount(np.unique(np.column_stack([places, pool.patients]), axis=0)[:, 0])
@@ -167,7 +166,7 @@ def rounded(values: Floats) -> list[float]:
 
 def summarise_table(dataset: Dataset) -> TableSummary:
     values = variable_values(dataset)
-    missing = np.isnan(values)
+    missing, compared = np.isnan(values), dataset.comparison
     return TableSummary(
         rows=len(values),
         complete_rows=int(np.sum(~missing.any(axis=1))),
@@ -179,6 +178,8 @@ def summarise_table(dataset: Dataset) -> TableSummary:
         audit=dataset.audit,
         patients=None if dataset.patients is None else len(np.unique(dataset.patients)),
         synthetic=dataset.synthetic,
+        suspect_units={each.column: each.unit for each in compared.scales} if compared else {},
+        renames=[each.options for each in compared.matches] if compared else [],
     )
 
 
@@ -190,8 +191,3 @@ def _summarise(variable: Variable, values: Floats) -> VariableSummary:
     elif variable.kind != "number" and len(seen) >= MIN_GROUP:
         shares = {label: float(np.mean(seen == code)) for code, label in enumerate(level_labels(variable))}
     return VariableSummary(variable.name, len(seen), 1 - len(seen) / len(values), quartiles, shares, mean)
-
-
-def as_names(given: Iterable[str]) -> tuple[str, ...]:
-    """Take a single name as a list of one name, not of its letters."""
-    return (given,) if isinstance(given, str) else tuple(given)

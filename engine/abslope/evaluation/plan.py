@@ -10,7 +10,7 @@ from abslope.arrays import Bools, Ints
 from abslope.competitors import METHOD_LABELS
 from abslope.data.dataset import Dataset
 from abslope.errors import InputError, LimitError
-from abslope.evaluation.groups import group_rows, subgroup_names
+from abslope.evaluation.groups import divide_by, group_rows
 from abslope.evaluation.sparse_inputs import MAX_AUDITED_COLUMNS, View, plan_views
 from abslope.scoring.folds import canonical_order, patient_folds, patient_numbers
 from abslope.scoring.results import MIN_GROUP
@@ -97,7 +97,8 @@ class EvaluationPlan:
     training: TrainOptions
     splits: int
     rivals: list[Contender]
-    subgroups: list[str]
+    subgroups: dict[str, dict[str, Bools]]
+    """By column and label, the scored rows that belong to each group."""
     left_out: list[str]
     """A sentence for each thing that does not run, with the reason."""
     splitter: Splitter
@@ -145,9 +146,6 @@ def make_plan(dataset: Dataset, training: TrainOptions, options: EvaluationOptio
         for form in ((False,) if name in TREES else forms)
         if name != MEAN and (name, form) != (training.method, training.interactions)
     ]
-    subgroups = subgroup_names(scored, options.subgroups)
-    for name in subgroups:
-        group_rows(scored, name, "subgroup")
     if dataset.schema.thresholds and columns > MAX_AUDITED_COLUMNS:
         left_out.append(f"The audit of lone readings, which takes at most {MAX_AUDITED_COLUMNS} columns.")
     return EvaluationPlan(
@@ -156,7 +154,7 @@ def make_plan(dataset: Dataset, training: TrainOptions, options: EvaluationOptio
         training=training,
         splits=len(labels) or options.splits,
         rivals=[*rivals, Contender(MEAN)],
-        subgroups=subgroups,
+        subgroups=divide_by(scored, options.subgroups),
         left_out=left_out,
         splitter=splitter,
         split_by=options.split_by,
@@ -173,7 +171,7 @@ def _split(dataset: Dataset, seed: int, options: EvaluationOptions) -> tuple[Spl
     if column is None:
         repeats = range(math.ceil(options.splits / FOLDS))
         return Splitter(patients, seed, [patient_folds(dataset, seed, repeat=each) for each in repeats]), []
-    groups = group_rows(dataset, column, "split_by")
+    groups = group_rows(dataset, column, dataset.groups, "split_by")
     if len(groups) < 2:
         message = (
             f"cannot split by {shown(column)}: it needs two groups, one with at least {MIN_GROUP} patients"

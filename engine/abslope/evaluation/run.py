@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
+from abslope.data.choices import as_list
+from abslope.data.columns.groups import DEMOGRAPHICS
 from abslope.data.dataset import Dataset
 from abslope.errors import AbslopeError, InputError
 from abslope.evaluation.faults import OVERALL
 from abslope.evaluation.groups import (
-    as_names,
-    group_rows,
     score_by_missing,
     score_groups,
     score_subgroups,
@@ -113,12 +113,11 @@ def evaluate(
     >>> [method.label for method in result.methods]
     ['ABSLOPE (SLOBE)', 'Lasso', 'The mean']
     """
-    rivals = None if competitors is None else as_names(competitors)
-    wanted = EvaluationOptions(
-        splits, rivals, compare_interactions, as_names(subgroups), split_by, as_names(known)
-    )
-    if split_by is not None and not isinstance(data, Dataset):
-        keywords["group"] = split_by
+    rivals = None if competitors is None else tuple(as_list(competitors))
+    named, inputs = tuple(as_list(subgroups)), tuple(as_list(known))
+    wanted = EvaluationOptions(splits, rivals, compare_interactions, named, split_by, inputs)
+    if not isinstance(data, Dataset):
+        keywords = {"group": split_by, "aside": named or DEMOGRAPHICS} | keywords
     plan = make_plan(*prepare(data, options or TrainOptions(), progress, **keywords), wanted)
 
     def count(done: int) -> None:
@@ -148,8 +147,8 @@ def run_evaluation(
     run([PlannedFit(plan), *(PlannedFit(plan, split, rival) for rival in plan.rivals for split in splits)])
     card = cast(ModelCard, done[None, None])
     # The form is chosen once: choosing between two adds little optimism, and it is the costly step.
-    form = plan.training.form if plan.training.sources else card.form
-    chosen = replace(plan, training=replace(plan.training, form=form))
+    options = replace(plan.training.as_chosen(card.training), transform=plan.training.transform)
+    chosen = replace(plan, training=options)
     run([PlannedFit(chosen, split) for split in splits])
     rivals, failures = _separate_failures(
         {rival: [done[rival, split] for split in splits] for rival in plan.rivals}
@@ -183,8 +182,8 @@ def _gather(
     expected_alone = np.sum([result.expected_alone for result in results], axis=0)
     groups = ((label, splits == split) for split, label in enumerate(plan.split_labels))
     subgroups = {
-        name: {label: members[rows] for label, members in group_rows(dataset, name).items()}
-        for name in plan.subgroups
+        name: {label: members[rows] for label, members in each.items()}
+        for name, each in plan.subgroups.items()
     }
     return Evaluation(
         synthetic=dataset.synthetic or card.synthetic,

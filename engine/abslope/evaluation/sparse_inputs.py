@@ -13,7 +13,7 @@ from abslope.evaluation.results import ViewScore
 from abslope.model.model import Model
 from abslope.schema.records import RecordReader
 from abslope.schema.relations import recovered_readings
-from abslope.schema.variables import Schema, Variable
+from abslope.schema.variables import Schema
 from abslope.scoring.calibration import calibration_problems
 from abslope.scoring.lone_readings import expect_alone
 from abslope.scoring.metrics import AnsweredRows
@@ -29,7 +29,7 @@ class View:
     """What the model is told of each patient: some named inputs, or else `count` recorded variables."""
 
     label: str
-    inputs: tuple[Variable, ...] = ()
+    inputs: tuple[str, ...] = ()
     count: int = 0
 
     def of(self, table: Dataset, model: Model, seed: Sequence[int]) -> Dataset:
@@ -38,7 +38,7 @@ class View:
         recorded = np.hstack(
             [variable_values(table), recovered_readings(table.schema, table.X, table.readings)]
         )
-        known = np.array([each in self.inputs for each in inputs])
+        known = np.array([each.name in self.inputs for each in inputs])
         if self.count:
             offered = np.array([each in table.schema.variables and not each.gap_of for each in inputs])
             lots = np.random.default_rng(seed).random(recorded.shape) + np.isnan(recorded) + 2 * ~offered
@@ -69,13 +69,11 @@ def plan_views(schema: Schema, known: Sequence[str]) -> list[View]:
         if count < len(schema.variables)
     ]
     if known:
-        inputs = tuple(dict.fromkeys(map(RecordReader(schema).resolve, known)))
-        views.append(View(listed((each.name for each in inputs), 8), inputs))
-    elif early := [variable for variable in schema.inputs if variable.moment != "arrival"]:
-        people = demographics(schema)
-        label = "the ambulance’s readings" + (
-            f" and {listed(each.name for each in people)}" if people else ""
-        )
+        inputs = tuple(dict.fromkeys(each.name for each in map(RecordReader(schema).resolve, known)))
+        views.append(View(listed(inputs, 8), inputs))
+    elif early := [variable.name for variable in schema.inputs if variable.moment != "arrival"]:
+        people = [each.name for each in demographics(schema.variables)]
+        label = "the ambulance’s readings" + (f" and {listed(people)}" if people else "")
         views.append(View(label, (*people, *early)))
     return views
 

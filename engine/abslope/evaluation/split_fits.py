@@ -8,6 +8,7 @@ import numpy as np
 
 from abslope.arrays import Floats
 from abslope.competitors import OWN_METHODS, make_method
+from abslope.data.compatibility import as_read_by
 from abslope.data.dataset import Dataset
 from abslope.errors import AbslopeError
 from abslope.evaluation.plan import MEAN, Contender, Splitter
@@ -63,6 +64,8 @@ def fit_model(
     split: Split, options: TrainOptions, views: Sequence[View] = (), beside_linear: bool = False
 ) -> ModelSplitResult:
     model = train_stand_in(split.train, options, n_jobs=1)
+    # A model with sources also takes their inputs, which come after the table's own.
+    table = as_read_by(model.schema, split.dataset) if options.sources else split.dataset
     answer = partial(answer_rows, model, trained_on=split.train.y)
     answers, hidden = answer(split.test, LEVELS), list(map(answer, split.hidden))
     return ModelSplitResult(
@@ -72,8 +75,8 @@ def fit_model(
         converged=model.summary.converged,
         answers=answers,
         hidden=hidden,
-        views=[answer(view.of(split.test, model, split.seed)) for view in views],
-        expected_alone=expect_alone_if_affordable(model, split.dataset, split.tested),
+        views=[answer(view.of(table.take(split.tested), model, split.seed)) for view in views],
+        expected_alone=expect_alone_if_affordable(model, table, split.tested),
         transform=model.summary.transform,
         linear=fit_rival(split, Contender(options.method), options) if beside_linear else None,
     )
@@ -84,9 +87,8 @@ def fit_rival(split: Split, rival: Contender, options: TrainOptions) -> SplitRes
         mean = np.full(len(split.test.y), split.train.y.mean())
         return SplitResult(mean, split.rmse_hidden(lambda _: mean))
     if rival.name in OWN_METHODS:
-        return _fit_variant(
-            split, replace(options, method=rival.name, interactions=rival.interactions, form="linear")
-        )
+        line = replace(options, method=rival.name, interactions=rival.interactions, form="linear", sources=())
+        return _fit_variant(split, line)
     try:
         with np.errstate(over="raise"):
             return _fit_competitor(split, rival, options)

@@ -5,24 +5,26 @@ import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from msgspec import field
 from msgspec.structs import asdict
 
+from abslope.data.choices import as_list
+from abslope.data.columns.groups import DEMOGRAPHICS
 from abslope.data.compatibility import as_read_by, target_change, unit_changes
 from abslope.data.dataset import Dataset
-from abslope.data.loading import load_for_model
+from abslope.data.formats.frame import TableLike
+from abslope.data.loading import load_for_validation
 from abslope.errors import InputError
 from abslope.evaluation.faults import OVERALL
 from abslope.evaluation.groups import (
-    as_names,
+    divide_by,
     group_rows,
     score_by_missing,
     score_groups,
     score_subgroups,
-    subgroup_names,
     summarise_table,
     variable_values,
 )
@@ -32,7 +34,7 @@ from abslope.evaluation.sparse_inputs import expect_alone_if_affordable, plan_vi
 from abslope.evaluation.verdict import Verdict, judge
 from abslope.model.model import Model, load_model
 from abslope.model.results import ModelLabel
-from abslope.schema.names import NameIndex, fold
+from abslope.schema.names import fold
 from abslope.scoring.answering import answer_rows
 from abslope.scoring.calibration import check_calibration
 from abslope.scoring.lone_readings import audit_lone_readings
@@ -41,9 +43,6 @@ from abslope.scoring.results import MIN_GROUP
 from abslope.store import Store
 from abslope.training.robust import wild_values
 from abslope.wording import counted, listed, shown
-
-if TYPE_CHECKING:
-    from abslope.training.train import Data
 
 _MOST_ROWS_IN_VIEWS = 20_000
 
@@ -83,7 +82,7 @@ class ExternalValidation(Performance, frozen=True, kw_only=True):
 
 def validate(
     model: Model | str | os.PathLike[str],
-    data: "Data",
+    data: "Dataset | TableLike",
     *,
     by: str | Iterable[str] | None = None,
     subgroups: Iterable[str] = (),
@@ -125,17 +124,18 @@ def validate(
     (1000, 0.9, ['50', '100', '150'])
     """
     model = model if isinstance(model, Model) else _load(Path(model))
-    columns, named, views = as_names(by or ()), as_names(subgroups), plan_views(model.schema, as_names(known))
-    table = _without_wild_targets(_read(model, data, columns[:1], reading))
+    columns, named, views = as_list(by), as_list(subgroups), plan_views(model.schema, as_list(known))
+    table = _without_wild_targets(_read(model, data, [*columns, *(named or DEMOGRAPHICS)], reading))
     if progress:
         for notice in table.notices:
             progress(f"{'warning' if notice in table.doubts else 'note'}: {notice}")
     elif table.notices:
         warnings.warn("\n".join(table.notices), stacklevel=2)
-    groups = {name: group_rows(table, name) for name in columns}
-    scored = [fold(name) for name in columns]
-    others = [name for name in subgroup_names(table, named) if fold(name) not in scored]
-    divisions = {name: group_rows(table, name, "subgroup") for name in others}
+    # A Dataset's `groups` have no name, so they can stand only for a single column.
+    groups = {name: group_rows(table, name, None if columns[1:] else table.groups, "by") for name in columns}
+    divisions = {
+        name: each for name, each in divide_by(table, named).items() if fold(name) not in map(fold, columns)
+    }
 
     answered, rows = answer_rows(model, table, LEVELS), len(table.y)
     errors, risks = answered.prediction - table.y, answered.risk_scores()
@@ -191,16 +191,9 @@ def _load(path: Path) -> Model:
     return store.load(live)
 
 
-def _read(model: Model, data: "Data", aside: tuple[str, ...], reading: dict[str, Any]) -> Dataset:
-    keywords = ("target", "ignore", "missing", "patient", "sheet")
-    if unknown := reading.keys() - set(keywords):
-        raise InputError(
-            f"unknown keyword {min(unknown)!r}; those of reading are {listed(keywords)}", field=min(unknown)
-        )
+def _read(model: Model, data: "Dataset | TableLike", aside: list[str], reading: dict[str, Any]) -> Dataset:
     if not isinstance(data, Dataset):
-        group = next((name for name in aside if not NameIndex(model.schema.variables).find(name)), None)
-        rule_set = model.reader.relations.rule_set
-        return load_for_model(data, model.schema, group=group, rule_set=rule_set, **reading)
+        return load_for_validation(data, model, aside=aside, **reading)
     if reading:
         name = min(reading)
         raise InputError(f"a Dataset is already read, so {name} cannot apply to it", field=name)

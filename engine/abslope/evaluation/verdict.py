@@ -26,6 +26,7 @@ _NAMED = 2
 """The first page names this many faults of a kind, and the appendix has the rest."""
 _STANDS_OUT = 1.3
 """A group leads the headline only if its fault is this many times that of all patients."""
+_FOR_SLOPE = 20
 _UPDATE = "abslope train TABLE --from MODEL"
 _GRAVEST_FIRST = ("bias", "risk", "slope", "coverage")
 
@@ -71,6 +72,9 @@ def main_risk(result: Assessment) -> RiskScore | None:
 
 def patients_to_develop(result: Assessment) -> int:
     """Apply Riley's criteria to the figures of training's own folds, as `train` does."""
+    for detail in result.model.training.notice_details:
+        if detail.code == "small_table":
+            return int(detail.values["needed"])
     own, rates, columns = result.model.training.validation, result.model.rates, len(result.table.columns)
     name = list(rates)[audited_threshold(result.model.thresholds)] if rates else ""
     explained, skill = (1 - (own.rmse / own.rmse_of_mean) ** 2, own.skill.get(name)) if own else (None, None)
@@ -107,8 +111,12 @@ def _size(check: CalibrationCheck, amount: float) -> float:
 
 
 def _main_checks(result: Assessment) -> list[CalibrationCheck]:
-    """Of the intervals, only the one that callers get by default can lead."""
-    return [check for check in result.checks if check.kind != "coverage" or check.at == MAIN_LEVEL]
+    """Only the interval that callers get by default can lead, and no slope that rests on a few events."""
+    firm = [
+        risk.threshold for risk in result.risks if conclusions.rarer_side(risk, result.tested) >= _FOR_SLOPE
+    ]
+    leading = {"coverage": [MAIN_LEVEL], "slope": firm}
+    return [check for check in result.checks if check.at in leading.get(check.kind, [check.at])]
 
 
 def _groups_that_stand_out(result: Assessment) -> list[tuple[str, str]]:

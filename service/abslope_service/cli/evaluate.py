@@ -10,8 +10,16 @@ from typer import Option
 from abslope.errors import InputError
 from abslope.wording import counted
 from abslope_service.cli import options as shared
-from abslope_service.cli.reading import Reading
-from abslope_service.cli.verdict import Known, Report, Subgroup, show_reliability, show_verdict, show_wrapped
+from abslope_service.cli.reading import Reading, TableFiles
+from abslope_service.cli.verdict import (
+    Known,
+    Report,
+    Subgroup,
+    save_report,
+    show_reliability,
+    show_verdict,
+    show_wrapped,
+)
 from abslope_service.console import SYNTHETIC_MARK, check_output, say, show, show_json, show_table, warn
 
 if TYPE_CHECKING:
@@ -42,7 +50,7 @@ CompareInteractions = Annotated[
 
 @shared.with_groups
 def evaluate(
-    file: shared.TableFile,
+    files: TableFiles,
     reading: Reading,
     training: shared.Training,
     report: Report = None,
@@ -60,17 +68,18 @@ def evaluate(
     from abslope_service.cli.progress import fit_progress, split_list
 
     if report:
-        check_output(report, *reading.inputs(file))
+        check_output(report, *reading.inputs(files))
     column = split_by[0] if split_by else None
     if len(set(split_by or ())) > 1:
         raise InputError("--split-by takes one column; score the others with --subgroup", field="split_by")
 
+    from abslope.data.columns.groups import DEMOGRAPHICS
     from abslope.evaluation.conclusions import training_notices
     from abslope.evaluation.plan import EvaluationOptions, make_plan
     from abslope.evaluation.run import run_evaluation
 
     names = tuple(name for name in split_list(competitors) if name != "none") if competitors else None
-    dataset = reading.load(file, group=column)
+    dataset = reading.load(files, column, sources=training.sources, aside=subgroup or DEMOGRAPHICS)
     options = EvaluationOptions(
         splits, names, compare_interactions, tuple(subgroup or ()), column, tuple(known or ())
     )
@@ -81,11 +90,7 @@ def evaluate(
     for notice in training_notices(result):
         warn(notice)
     try:
-        if report:
-            from abslope.evaluation.report.page import write_report
-
-            write_report(result, report, source=file.name)
-            say(f"Wrote the report to {report}")
+        save_report(result, report, files)
     finally:  # a full disk must not cost the results
         (_show_document if as_json else _show_text)(result)
 

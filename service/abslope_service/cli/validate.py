@@ -6,17 +6,19 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from abslope_service.cli import options as shared
-from abslope_service.cli.reading import Missing, Patient, Sheets
-from abslope_service.cli.verdict import Known, Report, Subgroup, show_reliability, show_verdict
+from abslope_service.cli.reading import TableFiles, TableReading
+from abslope_service.cli.verdict import Known, Report, Subgroup, save_report, show_reliability, show_verdict
 from abslope_service.console import SYNTHETIC_MARK, check_output, say, show, show_json, warn
 
 if TYPE_CHECKING:
     from abslope.evaluation.validation import ExternalValidation
 
 
+@shared.with_groups
 def validate(
     model: Annotated[Path, Argument(metavar="MODEL", help="A model file, or a store for its live version.")],
-    file: Annotated[Path, Argument(metavar="FILE", help="A table of other patients, with the true values.")],
+    files: TableFiles,
+    reading: TableReading,
     by: Annotated[
         list[str] | None,
         Option(metavar="COLUMN", help="Also score each centre or year; repeatable."),
@@ -25,38 +27,21 @@ def validate(
     target: Annotated[
         str | None, Option(metavar="NAME", help="The column of true values, if its name is not the model's.")
     ] = None,
-    ignore: shared.Ignore = None,
-    missing: Missing = None,
-    patient: Patient = None,
-    sheet: Sheets = None,
     subgroup: Subgroup = None,
     known: Known = None,
     as_json: shared.AsJson = False,
 ) -> None:
-    """Score a saved model on another table, without refitting it."""
+    """Score a saved model on a table with the true values, without refitting it."""
     from abslope.evaluation import validation
 
     if report:
-        check_output(report, model, file)
+        check_output(report, model, *reading.inputs(files))
+    keywords = reading.keywords() | {"target": target}
     result = validation.validate(
-        model,
-        file,
-        by=by,
-        subgroups=subgroup or (),
-        known=known or (),
-        progress=say,
-        target=target,
-        ignore=ignore or (),
-        missing=missing or (),
-        patient=patient,
-        sheet=sheet or (),
+        model, files, by=by, subgroups=subgroup or (), known=known or (), progress=say, **keywords
     )
     try:
-        if report:
-            from abslope.evaluation.report.page import write_report
-
-            write_report(result, report, source=file.name)
-            say(f"Wrote the report to {report}")
+        save_report(result, report, files)
     finally:  # a full disk must not cost the results
         _show(result, as_json)
 

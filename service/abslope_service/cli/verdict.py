@@ -7,10 +7,12 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from abslope_service.console import SYNTHETIC_MARK, show, show_table
+from abslope.wording import listed
+from abslope_service.console import SYNTHETIC_MARK, say, show, show_table
 
 if TYPE_CHECKING:
-    from abslope.evaluation.results import Assessment
+    from abslope.evaluation.results import Assessment, Evaluation
+    from abslope.evaluation.validation import ExternalValidation
     from abslope.evaluation.verdict import Verdict
 
 LINE_WIDTH = 100
@@ -23,6 +25,16 @@ Known = Annotated[
     list[str] | None,
     Option(metavar="COLUMN", help="Also score with only this input known, as early on; repeatable."),
 ]
+
+
+def save_report(result: "Evaluation | ExternalValidation", path: Path | None, files: list[str]) -> None:
+    if path:
+        from abslope.data.opening import source_name
+        from abslope.evaluation.report.page import write_report
+
+        # A report is passed around, so it names neither the folders nor the database's host.
+        write_report(result, path, source=listed((Path(source_name(each)).name for each in files), 3))
+        say(f"Wrote the report to {path}")
 
 
 def show_wrapped(text: str) -> None:
