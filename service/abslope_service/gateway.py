@@ -10,8 +10,8 @@ from prometheus_client.core import Metric
 from starlette.requests import Request
 
 from abslope.arrays import Floats
+from abslope.checkpoint import checkpoint
 from abslope.errors import InputError, LimitError
-from abslope.model.checkpoint import checkpoint
 from abslope.model.marginalisation.forecast import Forecast
 from abslope.model.model import Model
 from abslope.model.options import PredictOptions

@@ -14,7 +14,7 @@ from threading import Event
 import httpx
 import pytest
 
-from abslope.model.checkpoint import checkpoint, on_checkpoint
+from abslope.checkpoint import checkpoint, on_checkpoint
 from abslope.model.model import load_model
 from abslope.model.options import PredictOptions
 from abslope_service.gateway import SMALL_WORK, record_work

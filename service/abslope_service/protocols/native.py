@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import msgspec
 from msgspec import Struct
 
+from abslope.checkpoint import paced
 from abslope.errors import InputError
 from abslope.model.marginalisation.forecast import Forecast
 from abslope.model.model import Model
@@ -80,7 +81,7 @@ def refuse_options(query: Iterable[str]) -> None:
 
 def encode_each(forecast: Forecast) -> list[bytes]:
     """Each record's answer as JSON text, which takes a fraction of the memory of its objects."""
-    return list(map(_encode, forecast.answers()))
+    return [text for some in paced(forecast.answers(), PART_RECORDS) for text in map(_encode, some)]
 
 
 def reply_parts(model: Model, answers: list[bytes], ids: Sequence[str] | None) -> Iterator[bytes]:

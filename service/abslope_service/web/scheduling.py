@@ -16,7 +16,7 @@ from typing import Any, Generic, TypeVar
 
 from starlette.types import Message, Receive
 
-from abslope.model.checkpoint import checkpoint, on_checkpoint
+from abslope.checkpoint import checkpoint, on_checkpoint
 from abslope_service.web.problems import HUNG_UP, Refusal, overloaded
 
 T = TypeVar("T")

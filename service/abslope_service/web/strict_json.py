@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 import msgspec
 import numpy as np
 
+from abslope.checkpoint import checkpoint, paced
 from abslope.errors import InputError, LimitError
-from abslope.model.checkpoint import checkpoint
 from abslope.schema.warning_codes import RecordError
 from abslope_service.web.problems import MAX_FIELD, Refusal, quotable
 
@@ -151,7 +151,8 @@ def _check_depth(document: Any) -> None:
     for _ in range(MAX_DEPTH + 1):
         level = [
             child
-            for parent in level
+            for some in paced(level, 1000)
+            for parent in some
             for child in (parent.values() if isinstance(parent, dict) else parent)
             if type(child) is dict or type(child) is list
         ]
@@ -167,6 +168,7 @@ def _faults(value: Any, place: Place) -> Iterator[tuple[Place, _Fault]]:
         yield place, _Fault("holds a lone surrogate, which is not text")
     elif isinstance(value, list):
         for index, item in enumerate(value):
+            checkpoint()
             yield from _faults(item, (*place, index))
     elif isinstance(value, dict):
         for key, item in value.items():

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from abslope.arrays import Bools, Floats, Ints
-from abslope.model.checkpoint import checkpoint
+from abslope.checkpoint import checkpoint, paced
 from abslope.model.covariates.coding import Coder
 from abslope.model.covariates.gaussian import pattern_keys
 from abslope.model.covariates.inputs import CovariateInputs
@@ -138,10 +138,9 @@ class FlexibleMarginalisation:
             last = min(drawn, size)
             points = self._points(options, last)
             step = max(1, _WORKING_CELLS // max(self._mixture.classes * size**2, len(points) * last**2))
-            for start in range(0, len(members), step):
+            for part in paced(members, step):
+                rows, (gaps, roots) = np.array(part), self._patterns_of([keys[row] for row in part], size)
                 checkpoint()
-                rows = np.array(members[start : start + step])
-                gaps, roots = self._patterns_of([keys[row] for row in members[start : start + step]], size)
                 odds, means = self._mixture.condition(filled.take(rows, axis=0), gaps, roots)
                 variables = self._variable_of.take(gaps[:, -last:])
                 normals = np.concatenate([roots[:, :, -last:, -last:], means[:, :, -last:, None]], axis=3)

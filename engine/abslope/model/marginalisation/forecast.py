@@ -7,6 +7,7 @@ from itertools import repeat
 import numpy as np
 
 from abslope.arrays import Floats, Ints
+from abslope.checkpoint import checkpoint
 from abslope.errors import InputError
 from abslope.model.results import (
     Distribution,
@@ -76,6 +77,7 @@ class Forecast:
 
     def predictions(self) -> list[Prediction]:
         count, estimates = len(self.prediction), self.estimates()
+        checkpoint()
         terms = len(estimates) // max(count, 1)
         results = list(
             map(
@@ -95,6 +97,7 @@ class Forecast:
         )
         shared: dict[int, list[Unused]] = {}
         for row, warnings in self.warnings.items():
+            checkpoint()
             _add_warnings(results[row], warnings, shared)
         if self.explanations:
             for result, explanation in zip(results, self.explanations, strict=True):

@@ -6,8 +6,8 @@ from math import prod
 import numpy as np
 
 from abslope.arrays import Bools, Floats, Ints
+from abslope.checkpoint import checkpoint
 from abslope.errors import InputError
-from abslope.model.checkpoint import checkpoint
 from abslope.model.covariates.gaussian import GaussianCovariates
 from abslope.model.covariates.inputs import CovariateInputs
 from abslope.model.document import ModelFile, Noise, Regression

@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from abslope.arrays import Bools, Floats, Ints
+from abslope.checkpoint import checkpoint
 from abslope.errors import LimitError
-from abslope.model.checkpoint import checkpoint
 from abslope.model.covariates.gaussian import GaussianCovariates, pattern_keys
 from abslope.model.outcome.linear import Polynomial
 from abslope.normal import generator

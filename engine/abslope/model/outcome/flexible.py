@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from abslope.arrays import Bools, Floats
+from abslope.checkpoint import checkpoint
 from abslope.model.document import ColumnCoding, FlexibleForm
 from abslope.model.results import Distribution
 from abslope.normal import normal_cdf
@@ -144,6 +145,7 @@ class Bins:
         below, density = mixed[:, :count], mixed[:, count : 2 * count - 1]
         shares, ends = np.array([(1 - level) / 2, (1 + level) / 2]), np.empty((len(weights), 2))
         for row in range(len(weights)):
+            checkpoint()
             ends[row] = np.interp(shares, below[row], self._values)
         mode, risks = self._middles.take(density.argmax(axis=1)), np.minimum(mixed[:, 2 * count :], 1.0)
         return Summary(mixed[:, 2 * count - 1], mode, ends[:, 0], ends[:, 1], risks)
@@ -154,6 +156,7 @@ class Bins:
         return np.broadcast_to(self._values, below.shape), below
 
     def distribution(self, weights: Floats) -> Distribution:
+        checkpoint()
         below = weights @ self._below
         low, high = np.interp([_SHOWN_TAIL, 1 - _SHOWN_TAIL], below, self._values)
         edges = np.linspace(low, high, _DENSITY_POINTS + 1)

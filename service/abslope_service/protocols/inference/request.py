@@ -6,6 +6,7 @@ from typing import Any
 
 from msgspec import Struct
 
+from abslope.checkpoint import checkpoint, paced
 from abslope.errors import InputError
 from abslope.model.model import Model
 from abslope.model.options import PredictOptions, checked_ids
@@ -79,11 +80,13 @@ def read_inference(
             continue
         names = layout[tensor.name]
         for position, name in enumerate(names):
+            checkpoint()
             column = values[position :: len(names)]
             columns[name] = (
                 _with_edges(column, variables[name], tensor.datatype) if name in variables else column
             )
-    records = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+    rows = list(zip(*columns.values(), strict=True))
+    records = [dict(zip(columns, row, strict=True)) for some in paced(rows, 500) for row in some]
     ids = None if ids is None else checked_ids(ids, count)
     outputs = _outputs(body, model, options, ids is not None)
     return InferenceRequest(body.id, records, options, ids, outputs)

@@ -8,6 +8,7 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
+from abslope.checkpoint import checkpoint
 from abslope.model.marginalisation.forecast import Forecast
 from abslope.model.model import Model
 from abslope_service.protocols.inference.tensors import BYTES, to_bytes
@@ -49,6 +50,7 @@ def output_rows(forecast: Forecast) -> list[OutputRow]:
 
 def detailed_rows(forecast: Forecast) -> list[OutputRow]:
     def text(detail: object) -> str:
+        checkpoint()
         return "" if detail is None else msgspec.json.encode(detail).decode()
 
     return [
@@ -68,6 +70,7 @@ def encode_answer(
     types, columns = output_types(model), _columns(model, rows, ids)
     outputs, binary = [], []
     for name, as_binary in wanted.items():
+        checkpoint()
         datatype = types.get(name, BYTES)
         output: dict[str, Any] = {"name": name, "datatype": datatype, "shape": columns[name].shape}
         if as_binary:

@@ -8,6 +8,7 @@ import numpy as np
 from msgspec import Meta, Struct
 from numpy.typing import NDArray
 
+from abslope.checkpoint import paced
 from abslope.errors import InputError
 from abslope.wording import quoted
 
@@ -67,7 +68,9 @@ def elements(tensor: Input, binary: memoryview | None) -> list[Any]:
     values = _from_json(tensor) if binary is None else _from_bytes(tensor, binary)
     if len(values) != math.prod(tensor.shape):
         raise tensor.error(f"has the shape {tensor.shape} but {len(values)} values")
-    return _as_typed(values, DTYPES[tensor.datatype]) if tensor.datatype in _NARROW else values
+    if tensor.datatype not in _NARROW:
+        return values
+    return [value for some in paced(values, 1000) for value in _as_typed([*some], DTYPES[tensor.datatype])]
 
 
 def as_sent(value: float, datatype: str) -> float:
