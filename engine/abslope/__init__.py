@@ -19,6 +19,8 @@ from abslope import released as _released
 from abslope.errors import AbslopeError, InputError, LimitError, ModelFileError
 
 if TYPE_CHECKING:
+    from abslope.course.predict import predict_course
+    from abslope.course.results import Course, CoursePoint, SkippedReading
     from abslope.data.cohort import synthetic_cohort
     from abslope.data.dataset import Dataset
     from abslope.data.frames import predict_frame
@@ -45,6 +47,8 @@ __version__ = "0.3.0"
 __all__ = [
     "ABSLOPE",
     "AbslopeError",
+    "Course",
+    "CoursePoint",
     "Dataset",
     "EffectPosterior",
     "Evaluation",
@@ -60,6 +64,7 @@ __all__ = [
     "PredictOptions",
     "Prediction",
     "Schema",
+    "SkippedReading",
     "Store",
     "StoreError",
     "TrainOptions",
@@ -67,6 +72,7 @@ __all__ = [
     "evaluate",
     "load_dataset",
     "load_model",
+    "predict_course",
     "predict_frame",
     "retrain",
     "synthetic_cohort",
@@ -77,6 +83,8 @@ __all__ = [
 
 # Imported on first use, so that a process that only serves never loads numba or scikit-learn.
 _HOMES = {
+    "course.predict": ("predict_course",),
+    "course.results": ("Course", "CoursePoint", "SkippedReading"),
     "data.cohort": ("synthetic_cohort",),
     "data.dataset": ("Dataset",),
     "data.frames": ("predict_frame",),
