@@ -19,14 +19,14 @@ from abslope_service.gateway import Gateway
 from abslope_service.monitoring.access import AccessMiddleware, log_failure
 from abslope_service.monitoring.shared import SHARE_SECONDS
 from abslope_service.protocols.fhir.local_codes import read_local_codes
-from abslope_service.routes import cds, fhir, inference, ledger, monitoring, openapi, page, predict
+from abslope_service.routes import cds, course, fhir, inference, ledger, monitoring, openapi, page, predict
 from abslope_service.settings import Settings, read_settings
 from abslope_service.web.middleware import Dispatcher
 from abslope_service.web.origins import OriginGuard
 from abslope_service.web.problems import ErrorAnswers
 
 POLL_SECONDS = 0.5
-ROUTES = (predict, fhir, cds, inference, ledger, monitoring, openapi, page)
+ROUTES = (predict, course, fhir, cds, inference, ledger, monitoring, openapi, page)
 
 
 class Service(FastAPI):

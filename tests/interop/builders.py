@@ -157,7 +157,7 @@ def hook_call(*observations, **prefetch):
         "hook": "patient-view",
         "hookInstance": "7c1f0b52-3a0e-4b8e-9d53-0c6b1f4a2e77",
         "context": {"userId": "Practitioner/u", "patientId": "p"},
-        "prefetch": {"observations": bundle(*observations, type="searchset")} | prefetch,
+        "prefetch": {"observations": bundle(*observations, type="searchset"), "laboratory": None} | prefetch,
     }
 
 

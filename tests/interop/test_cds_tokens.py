@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from abslope.errors import AbslopeError
-from abslope_service.protocols.cds.tokens import UsedTokens, read_keys
 from abslope_service.web.problems import Refusal
+from abslope_service.web.tokens import UsedTokens, read_keys
 from interop.builders import CDS, FHIR, hook_call
 from interop.signing import ISSUER, KEYS, PUBLIC_URL, bearer, jwk, token, write_jwks
 from servers import wait_for
@@ -107,14 +107,14 @@ def test_a_browsers_preflight_needs_no_token(trusting, jwks):
 
 
 def test_keys_rotate_without_a_restart_and_a_damaged_file_admits_nobody(trusting, tmp_path, monkeypatch):
-    monkeypatch.setattr("abslope_service.protocols.cds.tokens._REREAD_SECONDS", 0.01)
+    monkeypatch.setattr("abslope_service.app.POLL_SECONDS", 0.01)
     path = write_jwks(tmp_path / "jwks.json", "rsa")
-    client = trusting(path)
-    assert status(client, token()) == 401
-    write_jwks(path, "ec")
-    wait_for(lambda: status(client, token()) == 200)
-    path.write_text("{")
-    wait_for(lambda: status(client, token()) == 401)
+    with trusting(path) as client:
+        assert status(client, token()) == 401
+        write_jwks(path, "ec")
+        wait_for(lambda: status(client, token()) == 200)
+        path.write_text("{")
+        wait_for(lambda: status(client, token()) == 401)
 
 
 @pytest.mark.parametrize(

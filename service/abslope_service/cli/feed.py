@@ -33,11 +33,11 @@ def feed(
     The model and the map are those that `abslope serve` would take, from options or the environment.
     """
     from abslope.files import decode_text
-    from abslope_service.demo import model_named_by
     from abslope_service.protocols.fhir.case import require_codes
     from abslope_service.protocols.fhir.local_codes import read_local_codes
     from abslope_service.protocols.inspection import inspect_feed
     from abslope_service.settings import read_settings
+    from abslope_service.source import model_named_by
     from abslope_service.web.problems import Refusal
     from abslope_service.web.strict_json import parse_json
 
@@ -78,6 +78,8 @@ def _show(inspection: "FeedInspection") -> None:
     if inspection.measured:
         show(inspection.measured)
     show(f"{inspection.estimate}." if inspection.estimate else f"No estimate. {inspection.no_estimate}")
+    if inspection.as_now:
+        show(inspection.as_now)
     for warning in inspection.warnings:
         show(f"warning: {warning}")
 

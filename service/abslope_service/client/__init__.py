@@ -3,11 +3,12 @@
 import asyncio
 import time
 from collections.abc import Iterable
-from datetime import date
+from datetime import date, datetime
 from typing import Any, Literal, Self, TypedDict, TypeVar, Unpack, cast, overload
 
 import httpx
 
+from abslope.course.results import Course
 from abslope.model.card import ModelCard
 from abslope.model.results import RefusedRecord
 from abslope_service.client.base import BaseClient, Reply, Result, Steps
@@ -18,6 +19,7 @@ from abslope_service.client.results import Answer, InvalidInput, ModelChanged, P
 __all__ = [
     "AsyncClient",
     "Client",
+    "Course",
     "InvalidInput",
     "LivePerformance",
     "ModelChanged",
@@ -32,7 +34,7 @@ Frame = TypeVar("Frame", bound=Columnar)
 OnError = Literal["refuse", "record"]
 
 
-class _Options(TypedDict, total=False):
+class _SharedOptions(TypedDict, total=False):
     """The options of `POST /v1/predict`; one left out takes the service's default."""
 
     method: str
@@ -42,7 +44,16 @@ class _Options(TypedDict, total=False):
     distribution: bool
     explain: bool
     ignore: Iterable[str]
+
+
+class _Options(_SharedOptions, total=False):
     ids: Ids
+
+
+class _CourseOptions(_SharedOptions, total=False):
+    arrival: datetime | str | None
+    id: str | int | None
+    on_error: OnError
 
 
 class _FrameOptions(_Options, total=False):
@@ -137,6 +148,31 @@ class Client(BaseClient[httpx.Client]):
         """
         return cast(Frame, self._run(self._predict_frame(frame, options)))
 
+    def course(
+        self, readings: Records, *, record: Records | None = None, **options: Unpack[_CourseOptions]
+    ) -> Course:
+        """Answer for one patient's readings over time.
+
+        Parameters
+        ----------
+        readings : iterable of mappings, or DataFrame
+            Each has a `name`, a `value`, a `time` with its zone, and optionally a `unit`.
+        record : mapping, optional
+            Values without a time, such as the age.
+        **options
+            `arrival`, `id` and the options of `predict`, as for `Model.course`.
+
+        Returns
+        -------
+        Course
+
+        Raises
+        ------
+        InvalidInput
+            A reading is refused; `record` is its position.
+        """
+        return self._run(self._course(readings, record, options))
+
     def send_outcomes(self, outcomes: Records) -> Receipt:
         """Report true values to the service's ledger. Sending one again does no harm.
 
@@ -163,6 +199,7 @@ class Client(BaseClient[httpx.Client]):
         since: date | str | None = None,
         until: date | str | None = None,
         version: str | None = None,
+        by: str | None = None,
     ) -> LivePerformance:
         """Score the ledger's answers against the true values.
 
@@ -174,12 +211,14 @@ class Client(BaseClient[httpx.Client]):
             The ends of the period.
         version : str, optional
             A model's version, or "live". By default, all that predict what the live one does.
+        by : {"week", "month", "version", "caller"}, optional
+            Also give the figures of each such group.
 
         Returns
         -------
         LivePerformance
         """
-        return self._run(self._performance(days=days, since=since, until=until, version=version))
+        return self._run(self._performance(days=days, since=since, until=until, version=version, by=by))
 
     def close(self) -> None:
         """Close the connections."""
@@ -240,6 +279,12 @@ class AsyncClient(BaseClient[httpx.AsyncClient]):
         """`Client.predict_frame`, with the same parameters."""
         return cast(Frame, await self._run(self._predict_frame(frame, options)))
 
+    async def course(
+        self, readings: Records, *, record: Records | None = None, **options: Unpack[_CourseOptions]
+    ) -> Course:
+        """`Client.course`, with the same parameters."""
+        return await self._run(self._course(readings, record, options))
+
     async def send_outcomes(self, outcomes: Records) -> Receipt:
         """`Client.send_outcomes`, with the same parameters."""
         return await self._run(self._send_outcomes(outcomes))
@@ -251,9 +296,10 @@ class AsyncClient(BaseClient[httpx.AsyncClient]):
         since: date | str | None = None,
         until: date | str | None = None,
         version: str | None = None,
+        by: str | None = None,
     ) -> LivePerformance:
         """`Client.performance`, with the same parameters."""
-        return await self._run(self._performance(days=days, since=since, until=until, version=version))
+        return await self._run(self._performance(days=days, since=since, until=until, version=version, by=by))
 
     async def aclose(self) -> None:
         """Close the connections."""

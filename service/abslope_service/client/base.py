@@ -9,8 +9,10 @@ from urllib.parse import urlencode
 import httpx
 import msgspec
 
+from abslope.course.results import Course
 from abslope.model.card import ModelCard
 from abslope.model.results import ModelLabel, Prediction
+from abslope_service.client.course import plain_course
 from abslope_service.client.ledger import LivePerformance, Receipt, plain_outcomes, plain_query
 from abslope_service.client.records import Outgoing, Records, encode_records, plain_value
 from abslope_service.client.responses import read_as, read_card, read_failure, read_predictions
@@ -125,6 +127,11 @@ class BaseClient(Generic[_Http]):
             ]
         with_ids, explained = options.get("ids") is not None, bool(options.get("explain"))
         return answers_as_frame(result, frame, risks, with_ids=with_ids, explained=explained)
+
+    def _course(self, readings: Records, record: Records | None, options: Mapping[str, Any]) -> Steps[Course]:
+        return read_as(
+            Course, (yield from self._exchange("POST", "/v1/course", plain_course(readings, record, options)))
+        )
 
     def _send_outcomes(self, outcomes: Records) -> Steps[Receipt]:
         items, total = plain_outcomes(outcomes), Receipt()

@@ -17,7 +17,7 @@ from abslope.schema.names import fold
 from abslope_service.client.results import InvalidInput
 
 _NULLS = (("pandas", "NA"), ("pandas", "NaT"), ("numpy.ma", "masked"))
-_WITHHELD = "withheld"
+WITHHELD = "withheld"
 """This is sent for an ignored value, so that the answer lists it as unused if it is an input."""
 
 
@@ -86,10 +86,10 @@ def _withheld(value: object) -> str | None:
     with suppress(InvalidInput):
         if plain_value(value, "") in (None, ""):
             return None
-    return _WITHHELD
+    return WITHHELD
 
 
-def plain_id(value: object, field: str, record: int) -> str:
+def plain_id(value: object, field: str, record: int | None) -> str:
     """Return an id as text. A float is refused, since 12.0 would never match the id "12"."""
     if isinstance(value, str | Integral | UUID) and not isinstance(value, bool):
         return _text(value, field, record)

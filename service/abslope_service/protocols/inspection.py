@@ -1,14 +1,16 @@
 """Shows an integrator what becomes of each resource of a Bundle or a hook call."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from msgspec import Struct
 
+from abslope.course.results import CoursePoint
+from abslope.course.track import Track, utc_text
 from abslope.errors import InputError
 from abslope.model.model import Model
-from abslope.model.results import ModelLabel
+from abslope.model.results import ModelLabel, Prediction
 from abslope_service.protocols.cds.call import read_call
 from abslope_service.protocols.fhir import wording
 from abslope_service.protocols.fhir.account import label_of, why
@@ -17,6 +19,7 @@ from abslope_service.protocols.fhir.bundle import Entry, read_bundle
 from abslope_service.protocols.fhir.case import Case, read_case
 from abslope_service.protocols.fhir.local_codes import LocalCodes
 from abslope_service.protocols.fhir.times import MINUTE, in_future, instant, time_or_none, time_text
+from abslope_service.protocols.native import DEFAULTS
 
 _YEAR_9999 = 253_370_764_800.0
 
@@ -51,26 +54,58 @@ class FeedInspection(Struct):
     no_estimate: str | None
     """Why a card would show no estimate."""
     warnings: list[str]
+    no_estimate_code: str | None
+    measured_result: dict[str, Any] | None
+    """The `text`, `value` and `time` of the measured result."""
+    arrival: str | None
+    on_arrival: Prediction | None
+    latest: Prediction | None
+    """These two are absent where a card would not show them; `latest` also without later readings."""
+    as_now: str | None
+    """The worsening, if there is one, and `latest`, in words."""
+    worsening: bool
+    course: list[CoursePoint]
 
 
 def inspect_feed(body: object, model: Model, local: LocalCodes, now: float | None) -> FeedInspection:
-    """Read a feed and account for it. If `now` is None, the clock is set to just after its last event."""
-    if now is None:
-        now = _replayed(_read(body, model, local, time.time()))
-    case = _read(body, model, local, now)
-    wanted = not case.withheld and (case.has_readings or not case.timeline.live)
-    answer = conclude(case, model, model.predict([case.record])[0] if wanted else None)
-    shown = None if answer.no_estimate else answer.prediction
+    case = read_feed(body, model, local, now)
+    predictions = model.predict(case.records) if case.is_answered else []
+    track = Track(case.series, case.readings.times if predictions and not case.gaps else ())
+    return inspection(
+        case, model, predictions, track.points(model, track.figures(model, DEFAULTS), DEFAULTS.level)
+    )
+
+
+def read_feed(body: object, model: Model, local: LocalCodes, now: float | None) -> Case:
+    """Read a Bundle or a hook call. If `now` is None, the clock is set to just after its last event."""
+    return _read(
+        body, model, local, _replayed(_read(body, model, local, time.time())) if now is None else now
+    )
+
+
+def inspection(
+    case: Case, model: Model, predictions: Sequence[Prediction], course: list[CoursePoint]
+) -> FeedInspection:
+    answer = conclude(case, model, *predictions)
+    shown, doubt, arrival = answer.shown, None if answer.shown else answer.doubt, case.timeline.arrival
     return FeedInspection(
         model=model.label,
-        as_of=instant(now).text,
+        as_of=instant(case.timeline.now).text,
         placement=case.timeline.describe(),
         record=case.record,
         resources=[_account(entry, case) for entry in case.entries],
         measured=case.measured.describe(model.label.target) if case.measured else None,
         estimate=wording.estimate(model.label, shown) + risk_clause(shown) if shown else None,
-        no_estimate=None if shown else answer.no_estimate or "No usable reading was found.",
-        warnings=[str(warning) for warning in answer.warnings],
+        no_estimate=doubt and doubt.text,
+        warnings=[*([answer.doubt.text] if shown and answer.doubt else []), *map(str, answer.warnings)],
+        no_estimate_code=doubt and doubt.code,
+        measured_result=case.measured.figures if case.measured else None,
+        arrival=utc_text(arrival.time.start) if arrival and not arrival.under_way else None,
+        on_arrival=shown,
+        latest=answer.latest_shown,
+        as_now=f"{answer.worsening} {answer.as_now}".strip() or None,
+        worsening=bool(answer.worsened),
+        course=[] if answer.doubt else course,
     )
 
 

@@ -2,8 +2,7 @@
 
 import time
 from collections import Counter
-from typing import TYPE_CHECKING
-from weakref import WeakKeyDictionary
+from collections.abc import Mapping
 
 from fastapi import APIRouter, Request, Response
 
@@ -13,6 +12,7 @@ from abslope_service.protocols.cds.card import SUMMARY_LIMIT, cards
 from abslope_service.protocols.fhir.answer import conclude
 from abslope_service.protocols.fhir.bundle import ID
 from abslope_service.protocols.fhir.case import require_codes
+from abslope_service.protocols.fhir.times import instant
 from abslope_service.routes.fhir import (
     OPERATION_OUTCOME,
     estimate,
@@ -26,6 +26,7 @@ from abslope_service.routes.replies import (
     OBJECT,
     TEXT,
     WITH_BODY,
+    Json,
     content,
     having,
     json_reply,
@@ -33,11 +34,7 @@ from abslope_service.routes.replies import (
     responses,
     takes,
 )
-from abslope_service.web.problems import Refusal
 from abslope_service.web.strict_json import parse_json
-
-if TYPE_CHECKING:
-    from abslope_service.protocols.cds.tokens import TokenChecker
 
 DISCOVERY = "/cds-services"
 SERVICE = f"{DISCOVERY}/{SERVICE_ID}"
@@ -45,7 +42,6 @@ FEEDBACK = f"{SERVICE}/feedback"
 
 router = APIRouter(tags=["CDS Hooks 2.0"], default_response_class=Response)
 ERROR_FORMAT = (DISCOVERY, operation_outcome)
-_checkers: WeakKeyDictionary[Gateway, "TokenChecker"] = WeakKeyDictionary()
 
 _CALL = having(
     hook={"const": HOOK},
@@ -100,18 +96,20 @@ async def discover(request: Request) -> Response:
     openapi_extra=takes(_CALL, _CALL_EXAMPLE),
 )
 async def call(request: Request) -> Response:
-    """A card needs a reading from the last 12 hours: to see one, update the example's times.
+    """A card needs a reading from the last 12 hours.
 
     The header `Abslope-Drift: skip` keeps a trial out of `/v1/drift`.
     """
     gateway = _admit(request, SERVICE)
     local = local_codes(request)
     model = require_codes(gateway.model(), local)
-    body = await gateway.read_body(request)
-    case = await gateway.offload(len(body), lambda: read_call(parse_json(body), model, time.time(), local))
-    prediction = await estimate(request, model, case) if case.has_readings else None
-    return await gateway.offload(
-        len(body), lambda: json_reply({"cards": cards(conclude(case, model, prediction))})
+    body = await gateway.read_body(request, one_patient=True)
+    case = await gateway.run(
+        request, len(body), lambda: read_call(parse_json(body), model, time.time(), local)
+    )
+    predictions = await estimate(request, model, case)
+    return await gateway.run(
+        request, len(body), lambda: json_reply({"cards": cards(conclude(case, model, *predictions))})
     )
 
 
@@ -126,32 +124,21 @@ async def feedback(request: Request) -> Response:
     """Outcomes are counted in the metrics. Nothing else is kept, and comments are not read."""
     gateway = _admit(request, FEEDBACK)
     body = await gateway.read_body(request)
-    outcomes = await gateway.offload(len(body), lambda: Counter(read_feedback(parse_json(body))))
+    outcomes = await gateway.run(request, len(body), lambda: Counter(read_feedback(parse_json(body))))
     for outcome, count in outcomes.items():
         gateway.metrics.count_feedback(outcome, count)
     return json_reply({"received": outcomes.total()})
 
 
-def _token_checker(gateway: Gateway) -> "TokenChecker | None":
-    """Return the checker of tokens, which is made on first use because cryptography costs memory."""
-    settings = gateway.settings
-    if settings.cds_jwks and gateway not in _checkers:
-        from abslope_service.protocols.cds.tokens import TokenChecker
-
-        _checkers[gateway] = TokenChecker(settings.cds_jwks, settings.cds_issuers, gateway.shared)
-    return _checkers.get(gateway)
+def set_examples(document: Json, record: Mapping[str, object]) -> None:
+    """Give the example the present time, since a card never rests on old readings."""
+    body = document["paths"][SERVICE]["post"]["requestBody"]["content"]["application/json"]
+    body["example"] = _CALL_EXAMPLE | {
+        "prefetch": {"observations": example_bundle(instant(time.time()).text)}
+    }
 
 
 def _admit(request: Request, path: str) -> Gateway:
-    """An API key always works. With a JWK Set a client's token does too, and nobody is anonymous."""
     gateway = gateway_of(request)
-    checker = _token_checker(gateway)
-    if checker is None:
-        gateway.authorise(request)
-    elif not (gateway.keys.required and gateway.admits(request)):
-        scheme, _, token = request.headers.get("authorization", "").partition(" ")
-        if scheme.lower() != "bearer" or not checker.accepts(
-            token.strip(), f"{gateway.settings.public_url}{path}"
-        ):
-            raise Refusal(401, "a valid client token or API key is needed", {"WWW-Authenticate": "Bearer"})
+    gateway.authorise(request, cds_path=path)
     return gateway

@@ -6,12 +6,12 @@ from functools import partial
 import msgspec
 from fastapi import APIRouter, Request, Response
 
-from abslope.errors import InputError
+from abslope.course.track import Track
+from abslope.errors import InputError, LimitError
 from abslope.model.marginalisation.forecast import Forecast
 from abslope.model.model import Model
-from abslope.model.options import PredictOptions
 from abslope.model.results import Prediction
-from abslope_service.gateway import gateway_of, is_trial
+from abslope_service.gateway import caller_of, gateway_of, is_trial
 from abslope_service.protocols.fhir.answer import conclude
 from abslope_service.protocols.fhir.assessment import risk_assessment
 from abslope_service.protocols.fhir.bundle import read_bundle
@@ -19,7 +19,9 @@ from abslope_service.protocols.fhir.case import Case, read_case, require_codes
 from abslope_service.protocols.fhir.local_codes import LocalCodes
 from abslope_service.protocols.fhir.terminology import LOINC
 from abslope_service.protocols.fhir.units import UCUM
-from abslope_service.protocols.inspection import FeedInspection, inspect_feed
+from abslope_service.protocols.inspection import FeedInspection, inspection, read_feed
+from abslope_service.protocols.native import DEFAULTS
+from abslope_service.routes.course import track_figures
 from abslope_service.routes.replies import (
     OBJECT,
     TEXT,
@@ -77,7 +79,7 @@ _ERRORS = WITH_BODY | {
 }
 
 
-def example_bundle() -> Json:
+def example_bundle(taken: str = "2025-11-03T14:10:00+01:00") -> Json:
     patient = {"resourceType": "Patient", "id": "example", "birthDate": "1971-05-20"}
     readings = [
         {
@@ -86,7 +88,7 @@ def example_bundle() -> Json:
             "status": "final",
             "code": {"coding": [{"system": LOINC, "code": code}]},
             "subject": {"reference": "Patient/example"},
-            "effectiveDateTime": "2025-11-03T14:10:00+01:00",
+            "effectiveDateTime": taken,
             "valueQuantity": {"value": value, "system": UCUM, "code": unit},
         }
         for name, code, value, unit in (
@@ -126,11 +128,11 @@ async def predict(request: Request) -> Response:
     gateway.authorise(request)
     local = local_codes(request)
     model = require_codes(gateway.model(), local)
-    body = await gateway.read_body(request)
-    case = await gateway.offload(len(body), partial(_read, body, model, local))
-    prediction = await estimate(request, model, case)
+    body = await gateway.read_body(request, one_patient=True)
+    case = await gateway.run(request, len(body), partial(_read, body, model, local))
+    predictions = await estimate(request, model, case)
     # The answer accounts for every resource, so it grows with the Bundle.
-    return await gateway.offload(len(body), partial(_render, case, model, prediction))
+    return await gateway.run(request, len(body), partial(_render, case, model, predictions))
 
 
 @router.post(
@@ -151,10 +153,22 @@ async def inspect(request: Request) -> Response:
     replay = request.query_params.get("replay", "false")
     if replay not in ("true", "false"):
         raise InputError("replay must be true or false", field="replay")
-    body = await gateway.read_body(request)
+    body = await gateway.read_body(request, one_patient=True)
     now = None if replay == "true" else time.time()
-    return await gateway.offload(
-        len(body), lambda: json_reply(inspect_feed(parse_json(body), model, local, now))
+    case = await gateway.run(request, len(body), lambda: read_feed(parse_json(body), model, local, now))
+    predictions, course = [], []
+    if case.is_answered:
+        predictions = await gateway.predict(
+            request, model, case.records, DEFAULTS, Forecast.predictions, watched=0
+        )
+    if predictions and not case.gaps:
+        track = await gateway.run(request, len(body), lambda: Track(case.series, case.readings.times))
+        try:
+            course = track.points(model, await track_figures(request, model, track, DEFAULTS), DEFAULTS.level)
+        except LimitError as error:
+            case.warnings.append(f"The course is left out: {error}.")
+    return await gateway.run(
+        request, len(body), lambda: json_reply(inspection(case, model, predictions, course))
     )
 
 
@@ -163,17 +177,40 @@ def local_codes(request: Request) -> LocalCodes:
     return local
 
 
-async def estimate(request: Request, model: Model, case: Case) -> Prediction | None:
-    if case.withheld:
+async def estimate(request: Request, model: Model, case: Case) -> list[Prediction]:
+    """Answer `case.records`. The ledger keeps the answer on arrival, and any first measured result."""
+    gateway, records = gateway_of(request), case.records
+    # A feed cannot leave its Encounter out for a trial.
+    stay = _stay_id(case, gateway.settings.ledger_visit_system) if not is_trial(request) else None
+    is_given = not case.withheld and (case.has_readings or not case.timeline.live)
+    predictions = []
+    if case.is_answered:
+        ids = [stay, None][: len(records)] if stay and is_given else None
+        watched = None if is_given and len(records) == 1 else int(is_given)
+        predictions = await gateway.predict(
+            request, model, records, DEFAULTS, Forecast.predictions, ids=ids, watched=watched
+        )
+    outcome = case.measured.outcome if case.measured else None
+    # Where results are hidden, the first that was seen may not be the first.
+    if gateway.ledger and gateway.settings.ledger_feed_outcomes and stay and outcome and not case.withheld:
+        gateway.ledger.add_measured(
+            model, stay, outcome.value, outcome.known, caller_of(request), outcome.status
+        )
+    return predictions
+
+
+def _stay_id(case: Case, system: str | None) -> str | None:
+    arrival, stay = case.timeline.arrival, case.timeline.stay
+    if not (arrival and stay):
         return None
-    # The ledger knows an answer by its Encounter, which a feed cannot leave out for a trial.
-    arrival = case.timeline.arrival
-    encounter = arrival.source.entry if arrival and not is_trial(request) else None
-    ids = [encounter.name] if encounter and encounter.id else None
-    (prediction,) = await gateway_of(request).predict(
-        request, model, [case.record], PredictOptions(), Forecast.predictions, ids=ids
-    )
-    return prediction
+    if system and (number := arrival.visit_number(system, stay)):
+        return number
+    if system and arrival.door:
+        case.warnings.append(
+            f"No Encounter of the stay has a visit number of {system}, which the ledger asks for."
+        )
+    encounter = arrival.source.entry
+    return encounter.name if encounter and encounter.id else None
 
 
 def _read(body: bytes, model: Model, local: LocalCodes) -> Case:
@@ -183,6 +220,6 @@ def _read(body: bytes, model: Model, local: LocalCodes) -> Case:
     return case
 
 
-def _render(case: Case, model: Model, prediction: Prediction | None) -> Response:
-    assessment = risk_assessment(conclude(case, model, prediction))
+def _render(case: Case, model: Model, predictions: list[Prediction]) -> Response:
+    assessment = risk_assessment(conclude(case, model, *predictions))
     return Response(msgspec.json.encode(assessment), media_type=FHIR_JSON)

@@ -10,12 +10,13 @@ from abslope.errors import InputError
 from abslope.model.model import Model
 from abslope.wording import shown
 from abslope_service.console import SYNTHETIC_MARK
-from abslope_service.protocols.fhir.bundle import ID, NOT_FETCHED, Contents, is_error
+from abslope_service.protocols.fhir.bundle import ID, Contents, Page, is_error
 from abslope_service.protocols.fhir.case import NO_CODES, Case, read_case
 from abslope_service.protocols.fhir.codes import CodeIndex, code_index
+from abslope_service.protocols.fhir.gaps import Gap, search_parameters
 from abslope_service.protocols.fhir.local_codes import NO_LOCAL_CODES, LocalCodes
 from abslope_service.protocols.fhir.resources import Element
-from abslope_service.protocols.fhir.terminology import family_of
+from abslope_service.protocols.fhir.terminology import Code, coded, family_of, keys_of
 from abslope_service.web.problems import Refusal
 from abslope_service.web.strict_json import convert
 
@@ -28,6 +29,14 @@ _SEARCHES = {
     (False, False): "laboratory",
     (True, True): "localVitals",
     (False, True): "localLaboratory",
+}
+_KINDS = {
+    **dict.fromkeys(_SEARCHES.values(), "Observation"),
+    "patient": "Patient",
+    "encounter": "the Encounter in view",
+    "encounters": "Encounter",
+    "procedures": "Procedure",
+    "medications": "MedicationAdministration",
 }
 _OF_THE_PATIENT = "patient={{context.patientId}}"
 
@@ -91,7 +100,7 @@ def read_call(body: object, model: Model, now: float, local: LocalCodes = NO_LOC
     case = read_case(
         contents, model, now, local, in_view=call.context.patient_id, given=call.extension.values
     )
-    case.warnings += _not_sent(prefetch, case, code_index(model.schema, local))
+    _note_absent_keys(prefetch, contents, case, code_index(model.schema, local))
     return case
 
 
@@ -121,35 +130,52 @@ def _token(text: str) -> str:
 def _prefetched(prefetch: dict[str, dict[str, Any] | None]) -> Contents:
     """Gather every key's resources. A null or an empty search means that there is no data."""
     contents = Contents()
-    failed, observed = set(), False
+    failed, observed = [], False
     for key, value in prefetch.items():
-        start, pages = len(contents.entries), len(contents.pages)
-        if value is not None:
-            contents.add(value, f"prefetch.{shown(key)}")
+        start, page = len(contents.entries), Page({_KINDS[key]} if key in _KINDS else set(), shown(key))
+        entry = None if value is None else contents.add(value, f"prefetch.{shown(key)}", page)
         added = contents.entries[start:]
-        if value and (value["resourceType"] == "OperationOutcome" or any(map(is_error, added))):
-            failed.add(key)
-        elif key in _SEARCHES.values():
-            observed = True
-            for page in contents.pages[pages:]:
-                page.kinds.add("Observation")
+        page.failed = entry is not None and entry.kind == "OperationOutcome"
+        contents.pages.append(page)
+        if page.failed or any(map(is_error, added)):
+            failed.append(key)
         else:
-            observed |= any(entry.kind == "Observation" for entry in added)
-    lost = [key for key in _SEARCHES.values() if key in failed]
+            observed |= key in _SEARCHES.values() or any(each.kind == "Observation" for each in added)
     if not observed:
+        lost = [key for key in _SEARCHES.values() if key in failed]
         state = f"`{lost[0]}` could not be fetched" if lost else "`observations` is absent"
         raise Refusal(412, f"the prefetch {state}, and the service never calls a FHIR server")
-    if lost:
-        contents.lost = f"Some of the readings could not be fetched (prefetch {lost[0]})."
-    elif failed:
-        contents.gaps.add(NOT_FETCHED)
     return contents
 
 
-def _not_sent(prefetch: dict[str, Any], case: Case, lookup: CodeIndex) -> Iterator[str]:
-    """A caller may put everything under one key, so a key is missed only if its readings are too."""
-    sent = {family_of(each.variable).vital for each in case.inputs.values() if each.origin == "reading"}
-    for vital, what in ((True, "vital sign"), (False, "laboratory result")):
-        key = _SEARCHES[vital, False]
-        if (vital, False) in lookup.searches and key not in prefetch and vital not in sent:
-            yield f"No {what} is used, and the prefetch {key} was not sent."
+def _note_absent_keys(prefetch: dict[str, Any], contents: Contents, case: Case, lookup: CodeIndex) -> None:
+    """A client leaves out what it could not fetch. But it may also put everything under one key."""
+    has_vitals = any(family_of(each.variable).vital for each in case.series.samples)
+    for (vital, local), key in _SEARCHES.items():
+        wanted = {coded(*code) for code in lookup.searches.get((vital, local), ())}
+        if key in prefetch or not wanted:
+            continue
+        if vital and not has_vitals:
+            case.warnings.append(f"No vital sign is used, and the prefetch {key} was not sent.")
+        elif not vital and not _sent_otherwise(wanted, contents, case):
+            text = (
+                f"Laboratory results could not be seen, since the prefetch {key} was not sent. "
+                f"So {lookup.schema.target.name} may already have been measured."
+            )
+            case.gaps.append(Gap("results_unseen", text, withholds=False))
+
+
+def _sent_otherwise(wanted: set[Code], contents: Contents, case: Case) -> bool:
+    """Tell whether another key holds laboratory results, or a search that would have found them."""
+    for each in case.laboratory:
+        key = each.entry.page.key if each.entry.page else ""
+        if key not in ("laboratory", "localLaboratory") or not wanted.isdisjoint(keys_of(each.part.code)):
+            return True
+    for page in contents.pages:
+        asked = search_parameters(page)
+        categories = ",".join(asked.get("category", ["laboratory"]))
+        codes = {token.rpartition("|")[2] for text in asked.get("code", ()) for token in text.split(",")}
+        is_covered = not codes or any(code in codes for _, code in wanted)
+        if "patient" in asked and page.kinds == {"Observation"} and "laboratory" in categories and is_covered:
+            return True
+    return False

@@ -12,8 +12,10 @@ from abslope_service.console import SYNTHETIC_MARK
 from abslope_service.protocols.fhir import wording
 from abslope_service.protocols.fhir.account import skipped_lines, used_lines
 from abslope_service.protocols.fhir.answer import Answer, risk_clause
-from abslope_service.protocols.fhir.case import CUT_PAGE
-from abslope_service.protocols.fhir.measured import Measured
+from abslope_service.protocols.fhir.assessment import CANONICAL
+from abslope_service.protocols.fhir.gaps import NO_ESTIMATE_CODES
+from abslope_service.protocols.fhir.measured import INDICATORS, Measured
+from abslope_service.protocols.fhir.stays import ADMISSION
 from abslope_service.protocols.fhir.wording import escape_markdown, one_line
 
 SUMMARY_LIMIT = 139
@@ -22,65 +24,80 @@ _MARK = "SYNTHETIC MODEL"
 
 def cards(answer: Answer) -> list[dict[str, Any]]:
     """Return one card, or none if nothing was measured lately, as for most patients in view."""
-    case = answer.case
-    hidden = case.withheld and (
-        case.timeline.recent or (case.timeline.anchor is None and not case.timeline.stay)
+    case, timeline = answer.case, answer.case.timeline
+    is_admitted = timeline.stay is not None and timeline.stay.rank == ADMISSION
+    hidden = any(
+        gap.may_be_current or (timeline.recent and (gap.withholds or is_admitted)) for gap in case.gaps
     )
-    return [_card(answer)] if case.current or case.measured or hidden else []
+    return [_card(answer)] if case.current or case.measured or answer.worsened or hidden else []
 
 
 def _card(answer: Answer) -> dict[str, Any]:
     label, measured = answer.label, answer.case.measured
-    card = {
+    # Which risk calls for alarm is a clinical judgement, so only a measured result or a worsening raises one.
+    indicators = (measured.indicator if measured else "info", "warning" if answer.worsened else "info")
+    # Epic ties an override to this alphanumeric code. Dismissing an estimate must not silence worse news.
+    topic = (
+        f"Measured{measured.indicator.title()}" if measured else "Estimate" if answer.shown else "NoEstimate"
+    )
+    topic += "Worsening" if answer.worsened else ""
+    return {
         "uuid": str(uuid.uuid4()),
         "summary": _summary(answer),
         "detail": "\n\n".join(_paragraphs(answer)),
-        # Which risk calls for alarm is a clinical judgement, so only a measured result raises one.
-        "indicator": measured.indicator if measured else "info",
-        "source": {"label": f"abslope model {label.version}" + (" (synthetic)" if label.synthetic else "")},
+        "indicator": max(indicators, key=INDICATORS.index),
+        "source": {
+            "label": f"abslope model {label.version}" + (" (synthetic)" if label.synthetic else ""),
+            "topic": {"system": f"{CANONICAL}/CodeSystem/card", "code": f"abslope{topic}"},
+        },
+        "extension": dict(_extensions(answer)),
     }
-    return card | {"extension": dict(_extensions(answer))}
 
 
 def _extensions(answer: Answer) -> Iterator[tuple[str, object]]:
-    label, prediction, case = answer.label, answer.prediction, answer.case
-    if prediction:
-        figures = {
-            "version": label.version,
-            "synthetic": label.synthetic,
-            "prediction": prediction.prediction,
-            "interval": prediction.interval,
-        }
-        yield (
-            "abslope-estimate",
-            figures | ({"risk_below": prediction.risk_below} if prediction.risk_below else {}),
-        )
-    if reason := case.withheld or answer.shortfall:
-        yield "abslope-insufficient", reason
+    label, case = answer.label, answer.case
+    for name, prediction in (("abslope-estimate", answer.prediction), ("abslope-latest", answer.latest)):
+        if prediction:
+            figures = {
+                "version": label.version,
+                "synthetic": label.synthetic,
+                "prediction": prediction.prediction,
+                "interval": prediction.interval,
+            }
+            yield name, figures | ({"risk_below": prediction.risk_below} if prediction.risk_below else {})
+    if answer.worsened:
+        yield "abslope-worsening", True
+    if answer.doubt:
+        yield "abslope-insufficient", answer.doubt.text
     if case.measured:
-        result = case.measured.latest
-        parts = {"text": result.text, "value": result.value, "time": result.time and result.time.text}
-        yield "abslope-measured", {name: part for name, part in parts.items() if part is not None}
+        yield (
+            "abslope-measured",
+            {name: part for name, part in case.measured.figures.items() if part is not None},
+        )
 
 
 def _summary(answer: Answer) -> str:
     case, label = answer.case, answer.label
+    mark, target = f"{_MARK}: " if label.synthetic else "", _shortened(one_line(label.target))
+    doubts = ["results not seen"] if case.gap else ["few readings"] if answer.doubt else []
     if case.measured:
-        return _measured_summary(case.measured, label)
-    if answer.prediction and not answer.no_estimate:
-        text = summary(label, answer.prediction)
-        unread = f"; {counted(len(case.unread), 'value')} unread" if case.unread else ""
-        return _first_to_fit([text + (unread or "; few readings" * bool(answer.shortfall)), text])
-    if case.withheld:
-        why = (
-            "the readings sent do not reach the arrival"
-            if case.withheld == CUT_PAGE
-            else "readings are missing"
-        )
+        asides = ["worse than on arrival"] * bool(answer.worsened) + doubts * bool(case.withheld)
+        return _measured_summary(case.measured, label, "".join(f"; {each}" for each in asides))
+    why = NO_ESTIMATE_CODES[answer.doubt.code] if answer.doubt else ""
+    if at := answer.worsened:
+        text = f"{mark}Worse than on arrival"
+        if answer.latest_shown is None:
+            return _first_to_fit([f"{text}. No estimate of {target}: {why}", f"{text}; {why}"])
+        text += f": risk of {target} below {at} is {wording.percent(answer.latest_shown.risk_below[at])}"
+        text += " if arriving now"
+        text += f", up from {wording.percent(answer.shown.risk_below[at])}" if answer.shown else ""
+    elif answer.shown:
+        text = summary(label, answer.shown)
     else:
-        why = "too little to go on"
-    mark = f"{_MARK}: " if label.synthetic else ""
-    return f"{mark}No estimate of {_shortened(one_line(label.target))}: {why}"
+        return f"{mark}No estimate of {target}: {why}"
+    if case.unread and not case.gap:
+        doubts = [f"{counted(len(case.unread), 'value')} unread"]
+    return _first_to_fit(["; ".join([text, *doubts]), text])
 
 
 def summary(label: ModelLabel, prediction: Prediction) -> str:
@@ -95,15 +112,14 @@ def summary(label: ModelLabel, prediction: Prediction) -> str:
     return _first_to_fit([f"{mark}{wording.estimate(each, prediction)}{risk}" for each in labels])
 
 
-def _measured_summary(measured: Measured, label: ModelLabel) -> str:
+def _measured_summary(measured: Measured, label: ModelLabel, aside: str) -> str:
     """Summarise a measured result. The estimate stays in the detail, since here it could only mislead."""
     result = _shortened(one_line(measured.latest.text), 48)
     lead = f"Measured {_shortened(one_line(label.target))} {result}, {measured.latest.age}"
     lowest = f"; lowest {one_line(measured.lowest.text)}" if measured.lowest else ""
     mark = f" ({_MARK})" if label.synthetic else ""
-    return _first_to_fit(
-        [f"{lead}{lowest}; it overrides any estimate{mark}", f"{lead}{lowest}{mark}", lead + mark]
-    )
+    endings = (lowest + (aside or "; it overrides any estimate"), lowest + aside, aside, "")
+    return _first_to_fit([f"{lead}{ending}{mark}" for ending in endings])
 
 
 def _first_to_fit(texts: list[str]) -> str:
@@ -116,19 +132,27 @@ def _shortened(text: str, limit: int = 24) -> str:
 
 def _paragraphs(answer: Answer) -> Iterator[str]:
     case, label = answer.case, answer.label
-    prediction = None if answer.no_estimate else answer.prediction
+    prediction, doubt = answer.shown, answer.doubt.text if answer.doubt else ""
     if case.measured:
         yield f"**{escape_markdown(case.measured.describe(label.target))}**"
+    if answer.worsening:
+        yield f"**{escape_markdown(answer.worsening)}**"
     if label.synthetic:
         yield f"**{escape_markdown(SYNTHETIC_MARK)}**"
+    as_now = [escape_markdown(answer.as_now)] if answer.as_now else []
+    if answer.worsening:
+        yield from as_now
     if prediction is None:
-        yield escape_markdown(f"No estimate is given. {answer.no_estimate} That says nothing about the risk.")
+        yield escape_markdown(f"No estimate is given. {doubt} That says nothing about the risk.")
     else:
-        yield escape_markdown(f"{wording.estimate(label, prediction)}. {wording.CAVEAT} {answer.shortfall}")
+        when = "On arrival: " if answer.latest else ""
+        yield escape_markdown(f"{when}{wording.estimate(label, prediction)}. {wording.CAVEAT} {doubt}")
         risks = prediction.risk_below.items()
         yield from _section(
             "Risks", (f"{wording.outcome(label, at)}: {wording.percent(p)}" for at, p in risks)
         )
+    if not answer.worsening:
+        yield from as_now
     yield from _section("Based on" if prediction else "Read", used_lines(case))
     if prediction and (imputed := [each.name for each in prediction.variables if each.source == "imputed"]):
         yield escape_markdown(f"Not known, so estimated from the rest: {', '.join(imputed)}.")

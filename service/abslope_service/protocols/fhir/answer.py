@@ -1,20 +1,14 @@
-"""A case with its prediction: which values counted, and whether they are enough to go on."""
+"""A case with its predictions: which values counted, and what may be shown."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 
+from abslope.course.judgement import headline, is_raised, shortfall, worsened
 from abslope.model.model import Model
 from abslope.model.results import ModelLabel, Prediction, Unused
-from abslope.schema.variables import Schema
 from abslope_service.protocols.fhir import wording
 from abslope_service.protocols.fhir.case import Case, CaseValue
-from abslope_service.protocols.fhir.terminology import SIGNS_OF_SHOCK, family_of
-
-_SIGNS_NEEDED = 2
-_RAISED = 2.0
-_NOT_LOW = 0.2
-"""A risk of this, and `_RAISED` times that of an unknown patient, is shown however little it rests on."""
+from abslope_service.protocols.fhir.gaps import Gap
 
 
 @dataclass(frozen=True, slots=True)
@@ -22,84 +16,90 @@ class Answer:
     case: Case
     label: ModelLabel
     prediction: Prediction | None
-    """None where no estimate was made."""
-    shortfall: str = ""
-    """Why the values are too little to go on, if they are."""
-    raised: bool = False
-    unused: Sequence[tuple[CaseValue, str]] = ()
+    """The answer on arrival, or None where no estimate is given."""
+    latest: Prediction | None
+    """The answer for a patient who arrived as this one is now, where there are later readings."""
+    worsened: str | None
+    """A threshold whose risk is materially higher than on arrival. It is told even without an estimate."""
+    doubt: Gap | None
+    """Why a low risk must not be shown."""
+    shown: Prediction | None
+    latest_shown: Prediction | None
+    """These are the two answers, less any that could wrongly reassure."""
+    unused: Sequence[tuple[CaseValue, str]]
     """Values that were read and that the model could not use, each with the reason."""
 
     @property
-    def no_estimate(self) -> str:
-        """Why a card shows no estimate, if it shows none."""
-        return self.case.withheld or ("" if self.raised else self.shortfall)
+    def warnings(self) -> list[str]:
+        first = self.prediction.warnings if self.prediction else []
+        return list(dict.fromkeys([*self.case.warnings, *first, *self._later_warnings()]))
 
     @property
-    def warnings(self) -> list[str]:
-        return list(
-            dict.fromkeys([*self.case.warnings, *(self.prediction.warnings if self.prediction else ())])
+    def worsening(self) -> str:
+        """Say which readings make the patient worse than on arrival, if any do."""
+        return (
+            f"The readings are worse than on arrival: {'; '.join(self._changes())}." if self.worsened else ""
         )
 
+    @property
+    def as_now(self) -> str:
+        """Word the latest answer, so that nobody takes it for a forecast."""
+        if (latest := self.latest_shown) is None:
+            return ""
+        risks = (f"; risk below {at}: {wording.percent(risk)}" for at, risk in latest.risk_below.items())
+        estimate = wording.estimate(self.label, latest) + "".join(risks)
+        text = f"For a patient who arrived as this one is now (no forecast of a later value): {estimate}."
+        return text if self.worsened else f"{text} The latest readings are {'; '.join(self._changes())}."
 
-def conclude(case: Case, model: Model, prediction: Prediction | None) -> Answer:
-    """A value that the model could not use counts as skipped, with the model's reason."""
-    unused = prediction.unused if prediction else ()
-    idle = {each.name for each in unused if each.code != "redundant"}
-    shortfall = _shortfall(
-        {name: each for name, each in case.inputs.items() if name not in idle}, model.schema
-    )
+    def _changes(self) -> Iterator[str]:
+        first, latest = self.case.series.on_arrival.record, self.case.series.latest.samples
+        for name, sample in sorted(latest.items()):
+            if first.get(name) != sample.value:
+                before = f" (from {wording.amount(first[name], '')})" if name in first else ""
+                taken = f" at {sample.source.time.text}" if sample.source.time else ""
+                yield f"{name} {wording.amount(sample.value, sample.variable.unit)}{before}{taken}"
+
+    def _later_warnings(self) -> Iterator[str]:
+        if self.latest and self.prediction:
+            for text, detail in zip(self.latest.warnings, self.latest.warning_details, strict=True):
+                if text not in self.prediction.warnings and not detail.routine:
+                    yield f"With the latest readings: {text}"
+
+
+def conclude(
+    case: Case, model: Model, prediction: Prediction | None = None, latest: Prediction | None = None
+) -> Answer:
+    """Take the answers for `case.records`. A value that the model could not use counts as skipped."""
+    worse = worsened(prediction, latest) if prediction and latest else None
+    if case.withheld:
+        prediction = latest = None
+    read = [name for name, each in case.inputs.items() if each.origin in ("reading", "direct")]
+    little = shortfall(model.schema, read, prediction)
+    doubt = case.gap
+    if little and not case.withheld:
+        text = f"{little} {doubt.text}" if doubt else little
+        doubt = Gap(doubt.code if doubt else "too_little" if read else "no_readings", text, withholds=False)
     left_out = []
-    for each in unused:
+    for each in prediction.unused if prediction else ():
         if dropped := case.inputs.pop(each.name, None):
             left_out.append((dropped, _reason(each)))
             for entry in dropped.sources:
                 entry.gives = tuple(name for name in entry.gives if name != each.name)
                 if not (entry.gives and each.code == "superseded"):  # it counts as the extreme
                     entry.skip(_reason(each))
-    raised = bool(shortfall and prediction and _is_raised(prediction, model))
-    return Answer(case, model.label, prediction, shortfall, raised, left_out)
+    shown = (
+        each if each and (not doubt or is_raised(each, model)) else None for each in (prediction, latest)
+    )
+    return Answer(case, model.label, prediction, latest, worse, doubt, next(shown), next(shown), left_out)
 
 
 def risk_clause(prediction: Prediction) -> str:
-    headline = headline_risk(prediction)
-    return f"; risk below {headline[0]}: {wording.percent(headline[1])}" if headline else ""
-
-
-def headline_risk(prediction: Prediction) -> tuple[str, float] | None:
-    """The risk at the middle threshold."""
-    risks = list(prediction.risk_below.items())
-    return risks[len(risks) // 2] if risks else None
+    threshold = headline(prediction)
+    return (
+        f"; risk below {threshold}: {wording.percent(prediction.risk_below[threshold])}" if threshold else ""
+    )
 
 
 def _reason(unused: Unused) -> str:
     reason = unused.reason.removesuffix(".")
     return reason if reason.startswith(unused.name) else f"{unused.name}: {reason[:1].lower()}{reason[1:]}"
-
-
-def _shortfall(inputs: dict[str, CaseValue], schema: Schema) -> str:
-    if all(each.origin in ("age", "treatment") for each in inputs.values()):
-        return "No usable reading was found, which is too little to go on."
-    possible = _signs((variable.name for variable in schema.inputs), schema)
-    if len(_signs(inputs, schema)) < _SIGNS_NEEDED <= len(possible):
-        return (
-            f"There is too little to go on: two of {', '.join(possible[:-1])} and {possible[-1]} are needed."
-        )
-    return ""
-
-
-def _signs(names: Iterable[str], schema: Schema) -> list[str]:
-    """List the signs of shock among the names. A derived value counts as its parts."""
-    known = set(names)
-    known |= {name for each in schema.derivations if each.name in known for name in each.inputs}
-    found = {SIGNS_OF_SHOCK.get(family_of(each)) for each in schema.inputs if each.name in known}
-    return [sign for sign in dict.fromkeys(SIGNS_OF_SHOCK.values()) if sign in found]
-
-
-def _is_raised(prediction: Prediction, model: Model) -> bool:
-    risk, usual = headline_risk(prediction), _usual_risk(model)
-    return bool(risk and usual and risk[1] >= max(_NOT_LOW, min(_RAISED * usual[1], (1 + usual[1]) / 2)))
-
-
-@lru_cache(maxsize=1)
-def _usual_risk(model: Model) -> tuple[str, float] | None:
-    return headline_risk(model.predict([{}])[0])

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from abslope.model.results import ModelLabel
+from abslope.model.results import ModelLabel, Prediction
 from abslope.schema.units import ucum_code
 from abslope_service.console import SYNTHETIC_MARK
 from abslope_service.protocols.fhir import wording
@@ -58,15 +58,16 @@ def _extensions(answer: Answer) -> Iterator[Json]:
     case, label, prediction = answer.case, answer.label, answer.prediction
     yield _extension("model", ("version", "String", label.version), ("synthetic", "Boolean", label.synthetic))
     if prediction:
-        yield _extension(
-            "estimate",
-            ("prediction", "Quantity", _quantity(prediction.prediction, label.unit)),
-            ("lower", "Quantity", _quantity(prediction.interval.lower, label.unit)),
-            ("upper", "Quantity", _quantity(prediction.interval.upper, label.unit)),
-            ("level", "Decimal", prediction.interval.level),
-        )
-    if reason := case.withheld or answer.shortfall:
-        yield _extension("insufficient", ("reason", "String", reason))
+        yield _extension("estimate", *_estimate(prediction, label.unit))
+    if latest := answer.latest:
+        risks = ((f"percentBelow{at}", "Decimal", 100 * risk) for at, risk in latest.risk_below.items())
+        sources = dict.fromkeys(sample.source.entry for sample in case.series.latest.samples.values())
+        references = (("source", "Reference", entry.reference()) for entry in sources)
+        yield _extension("latest", *_estimate(latest, label.unit), *risks, *references)
+    if answer.worsening:
+        yield _extension("worsening", ("reason", "String", answer.worsening))
+    if answer.doubt:
+        yield _extension("insufficient", ("reason", "String", answer.doubt.text))
     if case.measured:
         result = case.measured.latest
         bound = {"comparator": result.comparator} if result.comparator else {}
@@ -94,6 +95,13 @@ def _extensions(answer: Answer) -> Iterator[Json]:
             )
 
 
+def _estimate(prediction: Prediction, unit: str) -> Iterator[tuple[str, str, object]]:
+    yield "prediction", "Quantity", _quantity(prediction.prediction, unit)
+    yield "lower", "Quantity", _quantity(prediction.interval.lower, unit)
+    yield "upper", "Quantity", _quantity(prediction.interval.upper, unit)
+    yield "level", "Decimal", prediction.interval.level
+
+
 def _extension(kind: str, *parts: tuple[str, str, object]) -> Json:
     inner = [{"url": name, f"value{datatype}": value} for name, datatype, value in parts]
     return {"url": f"{CANONICAL}/StructureDefinition/{kind}", "extension": inner}
@@ -112,12 +120,17 @@ def _notes(answer: Answer) -> Iterator[str]:
         yield SYNTHETIC_MARK
     if case.measured:
         yield case.measured.describe(label.target)
+    if answer.worsening:
+        yield answer.worsening
+        yield from filter(None, [answer.as_now])
     if case.withheld:
         yield f"No estimate is given. {case.withheld}"
-    elif answer.shortfall:
-        yield f"{answer.shortfall} The estimate says little about this patient."
+    elif answer.doubt:
+        yield f"{answer.doubt.text} The estimate says little about this patient."
     if answer.prediction:
         yield f"{wording.estimate(label, answer.prediction)}. {wording.CAVEAT}"
+    if answer.as_now and not answer.worsening:
+        yield answer.as_now
     yield from answer.warnings
     if lines := used_lines(case):
         yield f"{'Based on' if answer.prediction else 'Read'} {'; '.join(lines)}."

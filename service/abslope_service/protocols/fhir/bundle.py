@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import msgspec
 
 from abslope.errors import InputError, LimitError
+from abslope.model.checkpoint import checkpoint
 from abslope_service.protocols.fhir.resources import Bundle, Reference
 from abslope_service.web.strict_json import convert
 
@@ -24,8 +25,12 @@ _URL = re.compile(r"[!-~]{1,2000}")
 _LITERAL = re.compile(rf"(?:(https?://[!-~]{{1,900}})/)?([A-Z][A-Za-z]{{1,63}}/{ID})(?:/_history/{ID})?")
 _URN = re.compile(r"urn:[!-~]{1,900}")
 _READ_WHEN_CONTAINED = ("Observation", "Medication")
-_PARTIAL_RESULTS = ("incomplete", "suppressed", "too-costly", "timeout")
-NOT_FETCHED = "Some of the patient's data could not be fetched."
+_SEARCHED = re.compile(r"(?:^|/)([A-Z][A-Za-z]{1,63})(?:/_search)?\?")
+# At any severity, these issues say that a server left results out.
+_PARTIAL_RESULTS = (
+    *("incomplete", "suppressed", "too-costly", "timeout", "throttled", "transient", "exception"),
+    *("forbidden", "security", "login", "expired", "lock-error", "no-store"),
+)
 
 
 class Unusable(Exception):
@@ -34,11 +39,20 @@ class Unusable(Exception):
 
 @dataclass(slots=True, eq=False)
 class Page:
-    """The result of a search that has more than was sent."""
+    """A Bundle, which may be only a part of what was searched for."""
 
-    next_url: str | None
-    kinds: set[str] = field(default_factory=set)
-    """The types of resource that the rest may hold."""
+    kinds: set[str]
+    """The types of resource that were searched for. It is empty where nothing tells."""
+    key: str = ""
+    """The prefetch that it came under."""
+    links: dict[str | None, str | None] = field(default_factory=dict)
+    has_more: bool = False
+    failed: bool = False
+    """Whether the search failed, or the server withheld some of its results."""
+    matches: list["Entry"] = field(default_factory=list)
+
+    def may_hold(self, kind: str) -> bool:
+        return kind in self.kinds or not self.kinds
 
 
 @dataclass(slots=True, eq=False)
@@ -99,21 +113,25 @@ class Entry:
 @dataclass(slots=True)
 class Contents:
     entries: list[Entry] = field(default_factory=list)
-    gaps: set[str] = field(default_factory=set)
-    """Warnings that the resources may not be all that there are."""
-    lost: str = ""
-    """Why readings are missing altogether, if they are."""
     pages: list[Page] = field(default_factory=list)
-    _page_urls: set[str] = field(default_factory=set)
     _named: dict[str | tuple[Entry, str], Entry] = field(default_factory=dict)
 
     def of_kind(self, *kinds: str) -> Iterator[Entry]:
         return (entry for entry in self.entries if entry.kind in kinds)
 
-    def cut_pages(self, kind: str | None = None) -> list[Page]:
-        """Return the pages whose next page is not in the request."""
-        cut = (page for page in self.pages if page.next_url not in self._page_urls)
-        return [page for page in cut if kind is None or kind in page.kinds]
+    def partial_pages(self) -> list[Page]:
+        """Return the pages that failed, and those whose next or previous page is not in the request."""
+        links = [page.links for page in self.pages if page.links.get("self") != page.links.get("next")]
+        sent, followed = ({each.get(name) for each in links} - {None} for name in ("self", "next"))
+        for page in self.pages:
+            page.failed |= (
+                bool(page.links.keys() & {"previous", "prev"}) and page.links.get("self") not in followed
+            )
+        return [
+            page
+            for page in self.pages
+            if page.failed or (page.has_more and page.links.get("next") not in sent)
+        ]
 
     def find(self, holder: Entry, reference: Reference | None) -> Entry | None:
         """Return the resource that a literal reference points to."""
@@ -122,14 +140,15 @@ class Contents:
             return self._named.get((holder.container or holder, text[1:]))
         return self._named.get(text) or self._named.get(split_reference(text)[1] or "") if text else None
 
-    def add(self, resource: object, place: str, url: str | None = None, page: Page | None = None) -> None:
+    def add(self, resource: object, place: str, page: Page, url: str | None = None) -> Entry | None:
         """Add a resource; for a Bundle, add its entries, so that a batch of searches works too."""
+        checkpoint()
         kind = resource.get("resourceType") if isinstance(resource, dict) else None
         if not isinstance(resource, dict) or not isinstance(kind, str) or not _KIND.fullmatch(kind):
             raise InputError(f"{place} is not a FHIR resource: it has no valid resourceType", field=place)
         if kind == "Bundle":
             self._add_bundle(convert(resource, Bundle, place), place, page)
-            return
+            return None
         entry = Entry(resource, kind, place, _matching(_ID, resource.get("id")), _matching(_URL, url), page)
         self._keep(entry)
         contained = resource.get("contained")
@@ -139,6 +158,7 @@ class Contents:
                 part.container = entry
                 self._keep(part)
                 self._named[entry, _matching(_ID, inner.get("id")) or ""] = part
+        return entry
 
     def drop_copies(self) -> None:
         """Skip repeated and outdated copies: two searches may overlap, and a history holds old versions."""
@@ -151,36 +171,39 @@ class Contents:
             for entry in entries:
                 self._named |= dict.fromkeys(filter(None, (entry.name, entry.url)), kept)
 
-    def _add_bundle(self, bundle: Bundle, place: str, page: Page | None) -> None:
+    def _add_bundle(self, bundle: Bundle, place: str, outer: Page) -> None:
         links = {link.relation: link.url for link in bundle.link}
-        matches = sum(each.search is None or each.search.mode in (None, "match") for each in bundle.entry)
-        first = not links.keys() & {"previous", "prev"}
-        if "next" in links or (first and bundle.type == "searchset" and (bundle.total or 0) > matches):
-            page = Page(links.get("next"))
-            self.pages.append(page)
-        if (own := links.get("self")) and own != links.get("next"):
-            self._page_urls.add(own)
-        for index, entry in enumerate(bundle.entry):
-            if entry.resource is not None:
-                self.add(entry.resource, f"{place}.entry[{index}].resource", entry.full_url, page)
-            if entry.response and str(entry.response.status).startswith(("4", "5")):
-                self.gaps.add(NOT_FETCHED)
+        named = _SEARCHED.search((links.get("self") or links.get("next") or "")[:2000])
+        page = Page(set(outer.kinds or (named.groups() if named else ())), outer.key, links)
+        self.pages.append(page)
+        matches = 0
+        for index, each in enumerate(bundle.entry):
+            is_match = each.search is None or each.search.mode in (None, "match")
+            where = f"{place}.entry[{index}].resource"
+            entry = None if each.resource is None else self.add(each.resource, where, page, each.full_url)
+            if entry and entry.kind == "OperationOutcome":
+                page.failed |= any(_is_partial(issue) for issue in _issues(entry))
+                continue
+            page.failed |= bool(each.response and str(each.response.status).startswith(("4", "5")))
+            page.matches += [entry] if entry and is_match else []
+            matches += is_match
+        is_search, is_first = bundle.type == "searchset", not links.keys() & {"previous", "prev"}
+        page.has_more = "next" in links or (is_search and is_first and (bundle.total or 0) > matches)
+        # What a collection or a batch holds says nothing of the search that failed in it.
+        if not page.kinds and (is_search or not page.failed):
+            page.kinds = {entry.kind for entry in page.matches}
 
     def _keep(self, entry: Entry) -> None:
         if len(self.entries) == MAX_RESOURCES:
             raise LimitError(f"the request holds more than the limit of {MAX_RESOURCES:,} resources")
         self.entries.append(entry)
-        if entry.page:
-            entry.page.kinds.add(entry.kind)
-        if is_error(entry) or any(issue.get("code") in _PARTIAL_RESULTS for issue in _issues(entry)):
-            self.gaps.add(NOT_FETCHED)
 
 
 def read_bundle(body: object) -> Contents:
     if not isinstance(body, dict) or body.get("resourceType") != "Bundle":
         raise InputError('the body must be a FHIR Bundle, with "resourceType": "Bundle"')
     contents = Contents()
-    contents.add(body, "Bundle")
+    contents.add(body, "Bundle", Page(set()))
     return contents
 
 
@@ -193,6 +216,10 @@ def split_reference(url: str | None) -> tuple[str | None, str | None]:
 
 def is_error(entry: Entry) -> bool:
     return any(issue.get("severity") in ("error", "fatal") for issue in _issues(entry))
+
+
+def _is_partial(issue: dict[str, Any]) -> bool:
+    return issue.get("severity") in ("error", "fatal") or issue.get("code") in _PARTIAL_RESULTS
 
 
 def _issues(entry: Entry) -> list[dict[str, Any]]:

@@ -5,20 +5,22 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
+from abslope.course.readings import field_of
+from abslope.course.series import Series
 from abslope.errors import InputError
 from abslope.model.model import Model
 from abslope.schema.cells import FAULTS
 from abslope.schema.variables import Schema, Variable
-from abslope_service.protocols.fhir.bundle import Contents, Entry, Page, Unusable
-from abslope_service.protocols.fhir.codes import CodeIndex, code_index
+from abslope_service.protocols.fhir.bundle import Contents, Entry, Unusable
+from abslope_service.protocols.fhir.codes import code_index
 from abslope_service.protocols.fhir.encounters import Visits
+from abslope_service.protocols.fhir.gaps import Gap, gap_warnings, gaps_of, misses_the_stay
 from abslope_service.protocols.fhir.local_codes import NO_LOCAL_CODES, LocalCodes
 from abslope_service.protocols.fhir.measured import Measured, measured_target
 from abslope_service.protocols.fhir.measurements import (
     NOT_CODED,
     Measurement,
     effective_time,
-    field_of,
     measurements_of,
     number_of,
     plausible,
@@ -26,7 +28,7 @@ from abslope_service.protocols.fhir.measurements import (
 )
 from abslope_service.protocols.fhir.patient import Claim, Subject, identify
 from abslope_service.protocols.fhir.resources import Encounter, Parameter, Parameters
-from abslope_service.protocols.fhir.selection import ChosenReadings, select
+from abslope_service.protocols.fhir.selection import PlacedReadings, place_readings
 from abslope_service.protocols.fhir.terminology import AGE, family_of
 from abslope_service.protocols.fhir.timeline import Timeline, build_timeline
 from abslope_service.protocols.fhir.times import Span, instant
@@ -38,7 +40,6 @@ NO_CODES = (
     "map codes to its variables with --feed-map, give them a `loinc` code in the schema file and train "
     "again, or use /v1/predict"
 )
-CUT_PAGE = "Only one page of the readings was given, and it does not reach back to the arrival."
 
 _READ_KINDS = ("Patient", "Encounter", "Observation", "Parameters", "Medication")
 
@@ -58,13 +59,16 @@ class Case:
     subject: Subject
     timeline: Timeline
     entries: list[Entry]
+    readings: PlacedReadings
+    series: Series = field(init=False)
     inputs: dict[str, CaseValue] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     measured: Measured | None = None
-    withheld: str = ""
-    """Why no estimate may be made, if none may."""
+    gaps: list[Gap] = field(default_factory=list)
+    laboratory: Sequence[Measurement] = ()
+    """The patient's laboratory results, of any age, that the model has a code for."""
     unread: Sequence[str] = ()
-    """Inputs that are missing only because their readings could not be read."""
+    """Inputs that are missing or outdated only because their readings could not be read."""
     current: bool = False
     """Whether anything was measured at the right moment, usable or not."""
 
@@ -73,8 +77,28 @@ class Case:
         return {name: each.value for name, each in self.inputs.items()}
 
     @property
+    def records(self) -> list[dict[str, object]]:
+        """Return the record on arrival and, if it differs, the latest one."""
+        first, latest = self.series.on_arrival.record, self.series.latest.record
+        return [first] if latest == first else [first, latest]
+
+    @property
+    def gap(self) -> Gap | None:
+        return max(self.gaps, key=lambda each: (each.withholds, each.may_be_current, each), default=None)
+
+    @property
+    def withheld(self) -> str:
+        """Say why no estimate may be given, if none may."""
+        return gap.text if (gap := self.gap) and gap.withholds else ""
+
+    @property
     def has_readings(self) -> bool:
         return any(each.origin == "reading" for each in self.inputs.values())
+
+    @property
+    def is_answered(self) -> bool:
+        """Tell whether the model is asked. A worsening is told even where the estimate is withheld."""
+        return len(self.records) > 1 or (not self.withheld and (self.has_readings or not self.timeline.live))
 
     def add(self, value: CaseValue) -> None:
         self.inputs[value.variable.name] = value
@@ -115,24 +139,37 @@ def read_case(
     readings = [each for each in measurements if each.variables]
     visits = Visits([each for each in encounters if not each[0].reasons], contents, lookup, now)
     timeline = build_timeline(visits, measurements, now, live=in_view is not None)
-    case = Case(subject, timeline, contents.entries)
+    case = Case(subject, timeline, contents.entries, placed := place_readings(readings, timeline))
     case.measured = measured_target(
         [each for each in measurements if not each.variables], model.schema, timeline
     )
+    case.laboratory = [each for each in measurements if _is_from_a_laboratory(each)]
+    pages = contents.partial_pages()
+    case.gaps += gaps_of(pages, timeline, model.label.target)
 
     _add_direct_values(case, contents, model, given or {})
     _add_ages(case, model.schema)
-    selection = select(readings, lookup, timeline, case.inputs)
-    _add_readings(case, selection)
-    given_in_all, dose_warnings = totals(
-        treatments_of(acts, contents, lookup), contents, timeline, case.inputs
-    )
-    for total in (*given_in_all, transport_time(lookup, timeline)):
-        if total and total.variable.name not in case.inputs:
-            case.add(CaseValue(total.variable, total.value, "treatment", total.sources))
+    known = {*case.inputs, *(each.variable.name for each in placed.samples if placed.is_early(each.source))}
+    cut = misses_the_stay(pages, "MedicationAdministration", timeline)
+    summed, dose_warnings = totals(treatments_of(acts, contents, lookup), timeline, known, cut)
+    treated: dict[str, CaseValue] = {}
+    for total in (*summed, transport_time(lookup, timeline)):
+        if total and total.variable.name not in known:
+            treated.setdefault(
+                total.variable.name, CaseValue(total.variable, total.value, "treatment", total.sources)
+            )
+    untimed = {name: each.value for name, each in (case.inputs | treated).items()}
+    case.series = Series(model.schema, placed.samples, untimed, placed.arrival)
+    _add_readings(case, model.schema)
+    for value in treated.values():
+        case.add(value)
 
-    case.withheld = contents.lost or (CUT_PAGE if _is_cut(contents, measurements, timeline) else "")
-    case.warnings += [*_placement_warnings(case, selection), *dose_warnings, *_gaps(contents, lookup, case)]
+    case.warnings += [*_placement_warnings(case), *dose_warnings, *sorted(set(gap_warnings(pages, timeline)))]
+    if lookup.faults:
+        fault = lookup.faults[0]
+        case.warnings.append(
+            f"Entries of the feed map that do not fit this model are not used, such as {fault}."
+        )
     case.current |= bool(timeline.arrival and timeline.recent) and any(
         NOT_CODED in entry.reasons or entry.faulty for entry in contents.of_kind("Observation")
     )
@@ -189,40 +226,30 @@ def _add_ages(case: Case, schema: Schema) -> None:
                 entry.reject(f"{variable.name}: {reason}")
 
 
-def _add_readings(case: Case, selection: ChosenReadings) -> None:
-    only_ages = bool(selection.chosen)
-    for name, candidate in selection.chosen.items():
-        measurement, variable = candidate.measurement, candidate.variable
-        is_age = family_of(variable) is AGE
-        only_ages &= is_age
-        case.add(
-            CaseValue(
-                variable,
-                candidate.value,
-                "age" if is_age else "reading",
-                [measurement.entry],
-                measurement.time,
-            )
-        )
+def _is_from_a_laboratory(measurement: Measurement) -> bool:
+    return not any(family_of(each).vital or family_of(each) is AGE for each in measurement.variables)
+
+
+def _add_readings(case: Case, schema: Schema) -> None:
+    placed, series = case.readings, case.series
+    chosen = [sample for each in schema.inputs if (sample := series.on_arrival.samples.get(each.name))]
+    for sample in chosen:
+        origin: Literal["age", "reading"] = "age" if family_of(sample.variable) is AGE else "reading"
+        case.add(CaseValue(sample.variable, sample.value, origin, [sample.source.entry], sample.source.time))
+    for sample in dict.fromkeys([*chosen, *series.latest.samples.values()]):
+        measurement, name = sample.source, sample.variable.name
         if measurement.comparator:
-            bound = f"{measurement.comparator} {candidate.value:g}"
+            bound = f"{measurement.comparator} {sample.value:g}"
             case.warnings.append(f"{name} is only known to be {bound}; that bound is used as its value.")
         if measurement.time and effective_time(measurement.observation) is None:
             case.warnings.append(f"{name} has no effective time; it is placed by when it was issued.")
-    case.unread = sorted(selection.unread)
-    case.current = selection.in_time and (not only_ages or bool(case.unread))
+    placed.account(series)
+    case.unread = placed.unread(series)
+    only_ages = bool(chosen) and not case.has_readings
+    case.current = any(map(placed.is_early, placed.places)) and (not only_ages or bool(case.unread))
 
 
-def _is_cut(contents: Contents, measurements: Sequence[Measurement], timeline: Timeline) -> bool:
-    """A server sends the newest first, so what a page leaves out is older than its oldest reading."""
-    oldest: dict[Page, float] = dict.fromkeys(contents.cut_pages("Observation"), math.inf)
-    for measurement in measurements:
-        if (page := measurement.entry.page) in oldest and measurement.time:
-            oldest[page] = min(oldest[page], measurement.time.end)
-    return not all(map(timeline.is_reached_by, oldest.values()))
-
-
-def _placement_warnings(case: Case, selection: ChosenReadings) -> Iterator[str]:
+def _placement_warnings(case: Case) -> Iterator[str]:
     timeline, arrival = case.timeline, case.timeline.arrival
     if not case.has_readings:
         return
@@ -232,19 +259,11 @@ def _placement_warnings(case: Case, selection: ChosenReadings) -> Iterator[str]:
         yield f"This is a retrospective estimate, for {timeline.anchor.text}."
     if arrival and arrival.under_way:
         yield "The ambulance's mission has no end yet, so all readings are taken as the ambulance's."
-    guesses = {each.place.guess for each in selection.chosen.values()} | {arrival.guess if arrival else ""}
-    for guess in sorted(guesses - {""}):
+    guesses = {case.readings.places[each.source].guess for each in case.series.on_arrival.samples.values()}
+    for guess in sorted({*guesses, arrival.guess if arrival else ""} - {""}):
         yield f"The placement is a guess: {guess}."
     if timeline.passed_over:
         yield "A later visit has readings too. They are skipped, since it is not known to be an admission."
-
-
-def _gaps(contents: Contents, lookup: CodeIndex, case: Case) -> Iterator[str]:
-    if case.withheld != CUT_PAGE and any(page.kinds != {"Encounter"} for page in contents.cut_pages()):
-        yield "Only one page of a search was given, so readings or treatments may be missing."
-    yield from sorted(contents.gaps)
-    if lookup.faults:
-        yield f"Entries of the feed map that do not fit this model are not used, such as {lookup.faults[0]}."
 
 
 def _account_for_the_rest(contents: Contents) -> None:

@@ -1,6 +1,7 @@
 """Which codes, standard or local, feed which of a model's inputs."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -13,6 +14,7 @@ from abslope_service.protocols.fhir.resources import Concept
 from abslope_service.protocols.fhir.terminology import (
     FLUIDS,
     LOINC,
+    NOT_BLOOD_COUNTS,
     PLATELETS,
     RED_CELLS,
     Code,
@@ -21,9 +23,18 @@ from abslope_service.protocols.fhir.terminology import (
     keys_of,
 )
 
-_PLATELETS = {"platelet", "platelets", "plt", "plts", "thrombocytes", "plaquettes", "thrombozyten"}
-_OF_A_COUNT = "count cnt ct auto automated manual blood whole in by poc stat total numeration des"
+_OF_PLATELETS = (
+    "platelet platelets plt plts thrombocyte thrombocytes plaquettes plaquettaire thrombozyten "
+    "thrombozytenzahl trombocyten trombocytter trombocyter plaquetas piastrine"
+)
+_OF_A_COUNT = (
+    "count cnt ct auto automated manual estimate estimated optical fluorescent impedance citrate citrated "
+    "edta blood bld b whole venous in by of poc stat total level cbc fbc numeration des recuento de conta"
+)
+_PLATELETS = set(_OF_PLATELETS.split())
 _COUNT_WORDS = _PLATELETS | set(_OF_A_COUNT.split())
+_ANOTHER_TEST = re.compile(r"plasma|fluid|\bcord\b|f(o)?etus|(?<!/)volume|width|immature", re.IGNORECASE)
+_UNIT = re.compile(r"[^\s(\[]*/(volume|[um]?l|mcl|mm3)\b")
 _LONGEST_NAME = 200
 
 
@@ -70,13 +81,10 @@ class CodeIndex:
         """A platelet result is too important to be missed for want of a map. It feeds no input."""
         return (
             family_of(self.schema.target) is PLATELETS
-            and all(system != LOINC for system, _ in keys)
+            and not any(key in NOT_BLOOD_COUNTS for key in keys)
+            and not any(_ANOTHER_TEST.search(name[:_LONGEST_NAME]) for name in concept.names())
             and any(map(_names_a_count, concept.names()))
         )
-
-    def is_total(self, variable: Variable) -> bool:
-        """Tell whether a variable covers the ambulance and the arrival together, as the fluid given does."""
-        return any(variable is each for each in (self.red_cells, self.fluid, self.transport))
 
     def search_for(self, variable: Variable, wanted: Iterable[Code], local: bool) -> None:
         self.searches.setdefault((family_of(variable).vital, local), {}).update(dict.fromkeys(wanted))
@@ -84,7 +92,8 @@ class CodeIndex:
 
 def _names_a_count(name: str) -> bool:
     """Any other word, as in "mean platelet volume", makes it another test."""
-    words = set(re.findall(r"[^\W\d]+", name[:_LONGEST_NAME].lower().replace("#/volume", "")))
+    plain = unicodedata.normalize("NFKD", name[:_LONGEST_NAME]).encode("ascii", "ignore").decode()
+    words = set(re.findall("[a-z]+", _UNIT.sub("", plain.lower())))
     return bool(words & _PLATELETS) and words <= _COUNT_WORDS
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import msgspec
 
+from abslope.course.series import AROUND_ARRIVAL
 from abslope_service.protocols.fhir.bundle import Contents, Entry, Unusable, split_reference
 from abslope_service.protocols.fhir.codes import CodeIndex
 from abslope_service.protocols.fhir.local_codes import Setting
@@ -16,11 +17,15 @@ from abslope_service.protocols.fhir.places import (
     reported_missions,
     setting_of,
 )
-from abslope_service.protocols.fhir.resources import Encounter, EncounterHints, Quantity, Reference
+from abslope_service.protocols.fhir.resources import (
+    Encounter,
+    EncounterHints,
+    Quantity,
+    Reference,
+    TypedIdentifier,
+)
 from abslope_service.protocols.fhir.terminology import family_of
-from abslope_service.protocols.fhir.times import DAY, HOUR, MINUTE, Span, in_future, parse_time, time_or_none
-
-AROUND_ARRIVAL = 6 * HOUR
+from abslope_service.protocols.fhir.times import DAY, MINUTE, Span, in_future, parse_time, time_or_none
 
 _NOT_HELD = ("entered-in-error", "cancelled", "planned")
 _DEEPEST = 8
@@ -41,6 +46,7 @@ class Visit:
     arrived: Span | None = None
     over: bool = False
     length: Quantity | None = None
+    numbers: Sequence[TypedIdentifier] = ()
     parent: "Visit | None" = None
     first: Span | None = None
     last: Span | None = None
@@ -124,6 +130,14 @@ class Visits:
         inherited = [(visit, *_inherited(visit)) for visit in self.all if visit.parent]
         for visit, setting, start in inherited:
             visit.setting, visit.start = setting, start
+        for visit in self.all:
+            # An admission through the emergency room may have the class EMER too, with that room as its part.
+            if (
+                (whole := visit.parent)
+                and whole.setting == visit.setting == "emergency"
+                and _opens(visit, whole)
+            ):
+                whole.setting = "ward"
 
     def of(self, event: TimedEntry) -> Visit | None:
         if event.entry not in self._linked:
@@ -162,6 +176,10 @@ class Visits:
         return visit
 
 
+def _opens(part: Visit, whole: Visit) -> bool:
+    return bool(part.start and whole.start and part.start.start <= whole.start.end + _HANDOVER)
+
+
 def _name(link: Reference) -> str:
     if link.reference:
         return split_reference(link.reference)[1] or link.reference.removeprefix("Encounter?identifier=")
@@ -195,7 +213,9 @@ def _visit(entry: Entry, encounter: Encounter, hints: EncounterHints, now: float
     if end and (in_future(end, now) or (start and end.end < start.start)):
         end = None
     over = end is not None or encounter.status == "finished"
-    return Visit(entry, start=start, end=end, arrived=arrived, over=over, length=hints.length)
+    return Visit(
+        entry, start=start, end=end, arrived=arrived, over=over, length=hints.length, numbers=hints.identifier
+    )
 
 
 def _time(entry: Entry, text: str | None) -> Span | None:

@@ -3,14 +3,16 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Literal, NamedTuple
 
+from abslope.course.series import NEAR_ARRIVAL
 from abslope.schema.variables import Schema
 from abslope_service.protocols.fhir import wording
 from abslope_service.protocols.fhir.bundle import Entry, Unusable
 from abslope_service.protocols.fhir.measurements import MODIFIED, STATUSES, Measurement, result_of
 from abslope_service.protocols.fhir.stays import LONGEST_STAY
 from abslope_service.protocols.fhir.timeline import Timeline
-from abslope_service.protocols.fhir.times import DAY, Span, in_future
+from abslope_service.protocols.fhir.times import DAY, Span, in_future, time_or_none
 
 INDICATORS = ("info", "warning", "critical")
 
@@ -27,17 +29,32 @@ class Result:
     comparator: str = ""
 
 
+class StayOutcome(NamedTuple):
+    """The first definite result in hospital, against which an earlier answer can be scored."""
+
+    value: float
+    known: float
+    """When it became known."""
+    status: Literal["final", "corrected"]
+
+
 @dataclass(frozen=True, slots=True)
 class Measured:
     latest: Result
     lowest: Result | None
     """An earlier result of the stay, where that is lower or the latest has no number."""
+    outcome: StayOutcome | None = None
 
     @property
     def indicator(self) -> str:
         """Return the card's indicator. An unreadable result does not clear an earlier low one."""
         standing = [self.latest, *([self.lowest] if self.lowest and self.latest.value is None else [])]
         return max((each.indicator for each in standing), key=INDICATORS.index)
+
+    @property
+    def figures(self) -> dict[str, str | float | None]:
+        result = self.latest
+        return {"text": result.text, "value": result.value, "time": result.time.text if result.time else None}
 
     def describe(self, target: str) -> str:
         text = f"{target} has been measured: {self.latest.text}, {self.latest.age}"
@@ -48,7 +65,7 @@ class Measured:
 def measured_target(
     measurements: Sequence[Measurement], schema: Schema, timeline: Timeline
 ) -> Measured | None:
-    ranked = []
+    ranked, outcomes = [], []
     for measurement in measurements:
         try:
             _check_it_is_current(measurement, timeline)
@@ -58,6 +75,8 @@ def measured_target(
             continue
         newness = -measurement.time.start if measurement.time else math.inf
         status = STATUSES.index(measurement.observation.status)
+        if outcome := _outcome(measurement, result, timeline):
+            outcomes.append((-newness, status, outcome))
         ranked.append(
             ((newness, status, math.inf if result.value is None else result.value, result.text), result)
         )
@@ -74,7 +93,20 @@ def measured_target(
             result.entry.role = f"a measured {schema.target.name}"
         else:
             result.entry.skip(f"{schema.target.name}: a later result is shown instead")
-    return Measured(latest, None if lowest is latest else lowest)
+    return Measured(latest, None if lowest is latest else lowest, min(outcomes)[2] if outcomes else None)
+
+
+def _outcome(measurement: Measurement, result: Result, timeline: Timeline) -> StayOutcome | None:
+    time, arrival, status = result.time, timeline.arrival, measurement.observation.status
+    if result.value is None or not (time and time.exact and arrival) or status == "preliminary":
+        return None
+    if arrival.under_way or time.start < arrival.time.start - NEAR_ARRIVAL:
+        return None
+    if timeline.stays.of(measurement) is not timeline.stay:
+        return None
+    issued = time_or_none(measurement.observation.issued)
+    known = min(max(time.start, issued.start if issued and issued.exact else time.start), timeline.now)
+    return StayOutcome(result.value, known, "corrected" if status in ("corrected", "amended") else "final")
 
 
 def _at_once(one: Result, other: Result) -> bool:
@@ -110,7 +142,9 @@ def _result(measurement: Measurement, schema: Schema, now: float) -> Result:
     try:
         value = measurement.value_for(schema.target)
     except Unusable:
-        if not (text := result_of(measurement.part)):
+        absent = measurement.part.data_absent_reason
+        withheld = absent and any(each.code in ("masked", "not-permitted") for each in absent.coding)
+        if not (text := result_of(measurement.part) or ("withheld" if withheld else "")):
             raise
         return Result(entry, time, None, f'"{text}" as reported', _age(time, now), "warning")
     comparator = measurement.comparator or ""

@@ -3,13 +3,14 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import lru_cache
 
 import msgspec
 from msgspec.structs import replace
 
+from abslope.course.readings import field_of
+from abslope.model.checkpoint import checkpoint
 from abslope.schema.analytes import has_wrong_unit
-from abslope.schema.cells import FAULTS, Field
+from abslope.schema.cells import FAULTS
 from abslope.schema.numerals import parse_number, parse_pair, parse_quantity, tidy
 from abslope.schema.variables import Variable
 from abslope.wording import quoted, shown
@@ -38,7 +39,6 @@ _MOST_SHARED = 5000
 """The most bytes that members inherit from a panel, since each member reads them again."""
 MODIFIED = "it has a modifierExtension, which may change its meaning"
 NOT_CODED = "it has no LOINC code that the model reads, and no mapped local code"
-field_of = lru_cache(maxsize=256)(Field)
 
 Observed = tuple[Entry, Observation]
 
@@ -91,6 +91,7 @@ def read_observations(contents: Contents, lookup: CodeIndex) -> list[Observed]:
     holders = dict(_members(contents))
     observed = []
     for entry in contents.of_kind("Observation"):
+        checkpoint()
         if observation := _observation(entry, lookup):
             if holder := holders.get(entry):
                 observation.subject = observation.subject or holder.subject
@@ -104,6 +105,7 @@ def read_observations(contents: Contents, lookup: CodeIndex) -> list[Observed]:
 def measurements_of(observed: list[Observed], lookup: CodeIndex) -> list[Measurement]:
     found: list[Measurement] = []
     for entry, observation in observed:
+        checkpoint()
         try:
             if not entry.reasons:
                 found += _measurements(entry, observation, lookup)

@@ -172,6 +172,7 @@ class Encounter(Modifiable):
 
 
 class TypedIdentifier(Element):
+    use: str | None = None
     system: str | None = None
     value: str | None = None
     type: Concept = field(default_factory=Concept)

@@ -5,18 +5,17 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
+from abslope.course.series import AROUND_ARRIVAL, NEAR_ARRIVAL
 from abslope_service.protocols.fhir.encounters import (
-    AROUND_ARRIVAL,
     Visit,
     Visits,
     earliest,
     needs_a_hospital,
 )
 from abslope_service.protocols.fhir.measurements import Measurement, TimedEntry
-from abslope_service.protocols.fhir.times import DAY, HOUR, MINUTE, Span
+from abslope_service.protocols.fhir.terminology import coded
+from abslope_service.protocols.fhir.times import DAY, HOUR, Span
 
-REGISTRATION = 30 * MINUTE
-"""A patient is usually registered within this time of the arrival."""
 LONGEST_STAY = 30 * DAY
 """Some systems never close an Encounter, so an open one counts as going on for this long at most."""
 ADMISSION = 2
@@ -44,7 +43,7 @@ class Stay:
 
     def takes(self, visit: Visit, opens: float) -> bool:
         if self.in_hospital and visit.setting in _FRONT_DOORS:
-            return opens <= min(self.reach + REGISTRATION, self.opens.start + AROUND_ARRIVAL)
+            return opens <= min(self.reach + NEAR_ARRIVAL, self.opens.start + AROUND_ARRIVAL)
         if visit.setting in _FRONT_DOORS and self.closed and self.rank < ADMISSION:
             # A visit that ended over an hour before is a separate stay.
             return opens <= self.reach + HOUR
@@ -78,6 +77,18 @@ class Arrival:
     """The ambulances that brought the patient."""
     door: Visit | None = None
     guess: str = ""
+
+    def visit_number(self, system: str, stay: Stay) -> str | None:
+        """Return the stay's identifier in a system, preferring the Encounter at the hospital's door."""
+        visits = [
+            self.door or self.source,
+            *sorted(stay.visits, key=lambda each: each.setting == "ambulance"),
+        ]
+        for visit in filter(None, [*visits, *(each.parent for each in visits)]):
+            numbers = (each for each in visit.numbers if each.value and each.use != "old")
+            if found := [each.value or "" for each in numbers if coded(each.system, "") == coded(system, "")]:
+                return min(found)
+        return None
 
 
 class Stays:
@@ -144,7 +155,7 @@ class Stays:
         opens = door.opens or stay.opens
         first = earliest(visit.first for visit in inside)
         # An ambulance that sets out later takes the patient onward.
-        latest = first.start if first else opens.start + REGISTRATION
+        latest = first.start if first else opens.start + NEAR_ARRIVAL
         missions = [visit for visit in missions if visit.opens and visit.opens.start <= latest]
         arrival = Arrival(opens, door, opens is not door.first, missions=missions, door=door)
         ends = _handover(missions)
@@ -217,6 +228,8 @@ def _find_the_mission(visits: list[Visit]) -> None:
     if not (mission and mission.opens and door and door.opens):
         return
     ends = (mission.closes or mission.last or mission.opens).start
+    if door.first and door.has_laboratory and door.first.start < ends - NEAR_ARRIVAL:
+        return  # The hospital was already taking readings.
     goes_on = door.end is None or door.end.end > ends
     # An emergency room may open its Encounter when the ambulance calls ahead.
     called_ahead = mission.setting is None and not mission.parent and door.first and ends < door.first.start
@@ -239,10 +252,10 @@ def _arrival_guess(arrival: Arrival, door: Visit, stay: Stay) -> str:
     meanwhile = (each for each in stay.readings if each.time and ends and each.time.start <= ends.start)
     if not arrival.missions and _may_be_a_mission(door) and not any(map(needs_a_hospital, meanwhile)):
         return "a short Encounter of class EMER is taken as the emergency room's, but may be an ambulance's"
-    if door.opens and door.opens.start - arrival.time.start > REGISTRATION and not arrival.stated:
+    if door.opens and door.opens.start - arrival.time.start > NEAR_ARRIVAL and not arrival.stated:
         return "readings from well before the Encounter's start name it, and are taken as the arrival's"
     handover = _handover(arrival.missions)
-    if handover and handover.start - arrival.time.start > REGISTRATION and not arrival.stated:
+    if handover and handover.start - arrival.time.start > NEAR_ARRIVAL and not arrival.stated:
         return (
             "readings from during the ambulance's mission name the hospital, and are taken as the arrival's"
         )

@@ -72,13 +72,16 @@ HEART_RATE = CodeFamily(_family(analytes.HEART_RATE, "364075005 78564009"), True
 SYSTOLIC = CodeFamily(_family(analytes.SYSTOLIC, "271649006 72313002"), True, _PRESSURES)
 DIASTOLIC = CodeFamily(_family(analytes.DIASTOLIC, "271650006"), True, _PRESSURES)
 MEAN_PRESSURE = CodeFamily(_family(analytes.MEAN_PRESSURE, "6797001"), True, _PRESSURES)
-PRESSURE_PAIRS = {"8480-6": "8462-4", "76215-3": "76213-8", "76534-7": "76535-4"}
 TEMPERATURE = CodeFamily(_family(analytes.TEMPERATURE, "386725007 276885007"), True, _VITAL_SIGNS)
 LACTATE = CodeFamily(_family(analytes.LACTATE), panels=_BLOOD_GASES)
 HAEMOGLOBIN = CodeFamily(
     _family(analytes.HAEMOGLOBIN), panels=_BLOOD_COUNTS + _BLOOD_GASES + codes(LOINC, "24360-0")
 )
 PLATELETS = CodeFamily(_family(analytes.PLATELETS, "61928009"), panels=_BLOOD_COUNTS)
+NOT_BLOOD_COUNTS = codes(
+    LOINC, "13056-7 26516-5 74775-8 40574-6 13057-5 47284-5 55802-3 62244-9 32623-1 28542-9 32207-3 51637-7"
+)
+"""Platelets in plasma, other fluids, cord or fetal blood; their volume, its spread, and the plateletcrit."""
 _FAMILIES = {
     code: family
     for family in (
@@ -86,12 +89,6 @@ _FAMILIES = {
         *(LACTATE, HAEMOGLOBIN, PLATELETS),
     )
     for code in family.codes
-}
-SIGNS_OF_SHOCK = {
-    HEART_RATE: "heart rate",
-    SYSTOLIC: "pressure",
-    MEAN_PRESSURE: "pressure",
-    LACTATE: "lactate",
 }
 _UNCODED = CodeFamily(())
 

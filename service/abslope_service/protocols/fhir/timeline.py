@@ -5,12 +5,13 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from abslope.course.judgement import sign_of_shock
+from abslope.course.series import AROUND_ARRIVAL, NEAR_ARRIVAL
 from abslope.schema.variables import Variable
 from abslope_service.protocols.fhir.bundle import Unusable
-from abslope_service.protocols.fhir.encounters import AROUND_ARRIVAL, Visit, Visits, earliest
+from abslope_service.protocols.fhir.encounters import Visit, Visits, earliest
 from abslope_service.protocols.fhir.measurements import Measurement, TimedEntry
-from abslope_service.protocols.fhir.stays import ADMISSION, LONGEST_STAY, REGISTRATION, Arrival, Stay, Stays
-from abslope_service.protocols.fhir.terminology import SIGNS_OF_SHOCK, family_of
+from abslope_service.protocols.fhir.stays import ADMISSION, LONGEST_STAY, Arrival, Stay, Stays
 from abslope_service.protocols.fhir.times import DAY, HOUR, Span, in_future
 from abslope_service.protocols.fhir.wording import duration
 
@@ -50,8 +51,8 @@ class Timeline:
     def recent(self) -> bool:
         return self.anchor is not None and self.anchor.end >= self.now - RECENT
 
-    def place(self, event: TimedEntry) -> Place:
-        """Place an event in the ambulance or on arrival. Raise Unusable if it belongs to neither."""
+    def place(self, event: TimedEntry, later: bool = False) -> Place:
+        """Place an event in the ambulance, on arrival or, if allowed, `later`; or else raise Unusable."""
         time, visit = event.time, self.stays.visit_of(event)
         if time and in_future(time, self.now):
             raise Unusable("it is dated in the future")
@@ -75,7 +76,9 @@ class Timeline:
             if self.anchor and time.start > self.anchor.end + AROUND_ARRIVAL:
                 raise Unusable(f"it comes over {duration(AROUND_ARRIVAL)} after the latest reading")
             return Place(in_ambulance, "" if in_ambulance else _NO_ARRIVAL)
-        _check_window(time, self.arrival.time.start, DAY if in_ambulance else AROUND_ARRIVAL)
+        in_hospital = time.exact and not (in_ambulance or self.arrival.under_way)
+        after = math.inf if later and in_hospital and self.stays.of(event) else AROUND_ARRIVAL
+        _check_window(time, self.arrival.time.start, DAY if in_ambulance else AROUND_ARRIVAL, after)
         if in_ambulance and visit not in self.missions and visit and visit.opens:
             raise Unusable("it was taken in an ambulance that took the patient onward")
         if not time.exact:
@@ -166,9 +169,7 @@ def _has_readings(timeline: Timeline) -> bool:
 
 
 def _has_signs(timeline: Timeline) -> bool:
-    return timeline.stay is None or any(
-        family_of(each) in SIGNS_OF_SHOCK for each in _inputs_around(timeline)
-    )
+    return timeline.stay is None or any(map(sign_of_shock, _inputs_around(timeline)))
 
 
 def _inputs_around(timeline: Timeline) -> Iterator[Variable]:
@@ -203,10 +204,10 @@ def _account_for(visits: Visits, timeline: Timeline) -> None:
             entry.skip("it is another visit than the one whose readings are used")
 
 
-def _check_window(time: Span, arrival: float, before: float) -> None:
+def _check_window(time: Span, arrival: float, before: float, after: float) -> None:
     if time.end < arrival - before:
         raise Unusable(f"it is stale: over {duration(before)} before the arrival")
-    if time.start > arrival + AROUND_ARRIVAL:
+    if time.start > arrival + after:
         raise Unusable(f"it was taken over {duration(AROUND_ARRIVAL)} after the arrival")
 
 
@@ -221,4 +222,4 @@ def _by_time(time: float, arrival: Arrival) -> Place:
     mission = arrival.missions[0].opens if arrival.missions else None
     if mission and time >= mission.start and not (door and registered):
         return Place(True)
-    return Place(True, _BY_TIME, registered or arrival.time.start - time <= REGISTRATION)
+    return Place(True, _BY_TIME, registered or arrival.time.start - time <= NEAR_ARRIVAL)

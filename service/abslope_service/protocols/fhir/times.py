@@ -63,9 +63,9 @@ def time_or_none(text: object) -> Span | None:
 
 
 def time_text(entry: Entry) -> str | None:
-    """Return the time at which a treatment or an Observation says that it began."""
+    """Return the time at which a treatment, an Observation or an Encounter says that it began."""
     stem = "performed" if entry.kind == "Procedure" else "effective"
-    period = entry.resource.get(f"{stem}Period")
+    period = entry.resource.get("period" if entry.kind == "Encounter" else f"{stem}Period")
     bounds = (period.get("start"), period.get("end")) if isinstance(period, dict) else ()
     moments = (entry.resource.get(key) for key in (f"{stem}DateTime", f"{stem}Instant"))
     return next((each for each in (*moments, *bounds) if isinstance(each, str)), None)

@@ -6,16 +6,15 @@ from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from abslope.course.series import AROUND_ARRIVAL
 from abslope.schema.units import dimension_of
 from abslope.schema.variables import Variable
 from abslope.wording import counted, quoted
 from abslope_service.protocols.fhir.bundle import Contents, Entry, Unusable
 from abslope_service.protocols.fhir.codes import CodeIndex
-from abslope_service.protocols.fhir.encounters import AROUND_ARRIVAL
 from abslope_service.protocols.fhir.measurements import MODIFIED, TimedEntry, number_of, plausible
 from abslope_service.protocols.fhir.products import Product, recognise, recognise_medication
 from abslope_service.protocols.fhir.resources import Act, Concept, Dosage, Medication, Quantity
-from abslope_service.protocols.fhir.selection import GIVEN_INSTEAD
 from abslope_service.protocols.fhir.terminology import SNOMED, codes, keys_of
 from abslope_service.protocols.fhir.timeline import Timeline
 from abslope_service.protocols.fhir.times import MINUTE, Span, parse_time, time_or_none, time_text
@@ -72,15 +71,18 @@ def treatments_of(
 
 
 def totals(
-    treatments: Sequence[Treatment], contents: Contents, timeline: Timeline, known: Container[str]
+    treatments: Sequence[Treatment], timeline: Timeline, known: Container[str], cut: bool
 ) -> tuple[list[Total], list[str]]:
-    """Total the treatments, with warnings: 1 for a yes-or-no input, and the sum of the doses for others."""
+    """Total the treatments, with warnings: 1 for a yes-or-no input, and the sum of the doses for others.
+
+    If the list of doses was `cut`, a sum could be too low, and is left unknown.
+    """
     doses: dict[Variable, list[tuple[Treatment, float | None]]] = {}
     unsure = set()
     for treatment in _in_time(treatments, timeline):
         (variable,) = treatment.product.meaning.variables
         if variable.name in known:
-            treatment.entry.skip(f"{variable.name}: {GIVEN_INSTEAD}")
+            treatment.entry.skip(f"{variable.name}: a value given directly is used instead")
             continue
         if treatment.product.vague:
             treatment.entry.reject(f"{variable.name}: the transfusion names no product")
@@ -95,7 +97,6 @@ def totals(
             treatment.entry.skip(f"{variable.name}: it gives no amount")
         else:
             doses.setdefault(variable, []).append((treatment, dose))
-    cut = _is_cut(contents, timeline)
     found = []
     warnings = [
         f"{each.name} is left unknown: a transfusion is recorded, but names no product."
@@ -105,6 +106,8 @@ def totals(
         if total := _total(variable, given, cut):
             found.append(total)
             warnings += _dose_warnings(variable, given)
+        elif cut:
+            warnings.append(f"{variable.name} is left unknown: not all of the doses could be seen.")
     return found, warnings
 
 
@@ -186,16 +189,6 @@ def _flow(dosage: Dosage) -> float | None:
     return None
 
 
-def _is_cut(contents: Contents, timeline: Timeline) -> bool:
-    """Whether a page of doses stops short of the stay's beginning, so that a sum would be too low."""
-    pages = set(contents.cut_pages("MedicationAdministration"))
-    begins = timeline.stay.opens.start if timeline.stay else -math.inf
-    for entry in contents.of_kind("MedicationAdministration") if pages else ():
-        if not entry.foreign and (time := _stated_time(entry)) and time.end < begins:
-            pages.discard(entry.page)
-    return bool(pages)
-
-
 def _stated_time(entry: Entry) -> Span | None:
     return time_or_none(time_text(entry))
 
@@ -204,7 +197,7 @@ def _total(variable: Variable, given: list[tuple[Treatment, float | None]], cut:
     counted_in = [(treatment, dose) for treatment, dose in given if dose is not None]
     try:
         if cut and variable.kind != "binary":
-            raise Unusable("only one page of the doses was given, so their sum is not known")
+            raise Unusable("only a part of the doses was given, so their sum is not known")
         value = 1.0 if variable.kind == "binary" else math.fsum(dose for _, dose in counted_in)
         plausible(value, variable)
     except Unusable as reason:
