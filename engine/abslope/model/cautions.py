@@ -9,7 +9,6 @@ from abslope.model.covariates.coding import Coder
 from abslope.model.document import ModelFile
 from abslope.model.usage import Usage
 from abslope.schema.relations import MISSING, Encoded
-from abslope.schema.traumabase import TRAUMABASE
 from abslope.schema.variables import Column, Schema
 from abslope.schema.warning_codes import CodedWarning
 from abslope.wording import counted, shown
@@ -62,14 +61,10 @@ class UncountedLevels:
 
     def __init__(self, schema: Schema, usage: Usage) -> None:
         self._usage, self._inputs = usage, schema.inputs
-        # Files of the released formats state no normal ranges.
-        built_in = TRAUMABASE.inputs if schema.name == TRAUMABASE.name else ()
-        usual = {(variable.name, variable.unit): variable.normal_range for variable in built_in}
         ranges = {
             position: normal
             for position, variable in enumerate(self._inputs)
-            if usage.compared.get(position) in usage.informative
-            and (normal := variable.normal_range or usual.get((variable.name, variable.unit)))
+            if usage.compared.get(position) in usage.informative and (normal := variable.normal_range)
         }
         self._positions = np.array(list(ranges), np.intp)
         self._low, self._high = np.array(list(ranges.values())).reshape(-1, 2).T

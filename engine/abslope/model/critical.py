@@ -14,6 +14,7 @@ from itertools import islice, product
 import numpy as np
 
 from abslope.arrays import Floats
+from abslope.checkpoint import checkpoint
 from abslope.model.marginalisation.forecast import Forecast
 from abslope.model.marginalisation.forms import Marginalisation
 from abslope.model.options import PredictOptions
@@ -58,8 +59,10 @@ class CriticalLevels:
     def work(self, encoded: Encoded) -> int:
         """Count the combinations that the records are answered at, at most."""
         assert encoded.given is not None
+        if not (self._enforced and (encoded.given < self._limits).any()):
+            return len(encoded.given)
         choices = np.ones(encoded.given.shape)
-        for position in np.isfinite(self._limits).nonzero()[0] if self._enforced else ():
+        for position in np.isfinite(self._limits).nonzero()[0]:
             choices[:, position] += (encoded.given[:, position, None] < self._stops[position]).sum(axis=1)
         return int(choices.prod(axis=1).sum())
 
@@ -90,6 +93,7 @@ class CriticalLevels:
         means, risks = forecast.prediction.tolist(), forecast.risks.tolist()
         sources, start = {}, len(given)
         for row, tried in variants.items():
+            checkpoint()
             # On a tie the first candidate wins, and that is the record itself.
             candidates = dict(
                 zip([row, *range(start, start + len(tried))], [records[row], *tried], strict=True)
@@ -139,6 +143,7 @@ class CriticalLevels:
 
     def _raised(self, record: Row, positions: list[int]) -> Iterator[Row]:
         """Yield the record with critical values raised, but never a diastolic above its systolic."""
+        checkpoint()
         choices = [[record[p], *(stop for stop in self._stops[p] if stop > record[p])] for p in positions]
         orderings = [(lower, upper) for lower, upper in self._ordered if lower in positions]
         for values in islice(product(*choices), 1, None):

@@ -2,21 +2,21 @@
 
 Few patients are seen at the extremes, so a fitted model can turn the wrong way there. Training finds the
 level up to which it can be trusted for each input. A value past that level is held at it, the fitted model
-answers the held record, and the log odds of every low value of the target are then shifted upward
-(proportional odds). The shift never falls as a held value worsens, and nothing else depends on that value, so
-the whole distribution moves one way by construction. Its size imitates the fitted model.
+answers the held record, and the probability below every value of the target is then shifted upward, as in a
+cumulative link model. The shift never falls as a held value worsens, and nothing else depends on that value,
+so the whole distribution moves one way by construction. Its size imitates the fitted model.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from abslope.arrays import Bools, Floats, Ints
-from abslope.model.direction_file import DirectionGuard
+from abslope.model.document import DirectionGuard
 from abslope.model.marginalisation.forecast import Forecast
 from abslope.model.marginalisation.forms import Marginalisation
 from abslope.model.marginalisation.terms import add_up_to
@@ -26,8 +26,12 @@ from abslope.model.usage import Usage
 from abslope.schema.relations import GIVEN, Encoded, Relations
 
 Estimates = Callable[[], list[VariableEstimate]]
-LARGEST_SHIFT = 6.0
-"""The shift of the log odds saturates here, since signs that come together tell less than they do apart."""
+LARGEST_SHIFT = 5.0
+"""The shift saturates here, since signs that come together tell less than they do apart."""
+TAPER = 0.55
+"""The upper tail is shifted less than the lower one by this share, since the sickest spread widely."""
+_DAMPING = 0.25
+"""A sign tells less in an alarming record. A larger damping or taper could reverse an order."""
 _REACH = 3
 """The mode and the density are smoothed over this many points of their grids on either side."""
 _DENSITY_POINTS = 160
@@ -50,49 +54,33 @@ class Directions:
         self, guard: DirectionGuard, relations: Relations, marginalisation: Marginalisation, usage: Usage
     ) -> None:
         self._relations, self._marginalisation, self._usage = relations, marginalisation, usage
-        schema, holds = relations.schema, guard.holds
+        schema, holds, self._pivot = relations.schema, guard.holds, guard.pivot
         at, inputs = schema.positions, schema.inputs
         self._context = np.array([at[name] for name in guard.context], np.intp)
-        self._positions = np.array([at[hold.name] for hold in holds], np.intp)
         self._low, self._high = np.full(len(inputs), -np.inf), np.full(len(inputs), np.inf)
         for hold in holds:
             (self._low if hold.knots[1] < hold.knots[0] else self._high)[at[hold.name]] = hold.knots[0]
-        # A difference with a direction counts as given, since holding its parts would change it.
-        held_names = {hold.name for hold in holds}
+        self._extremes = [(at[e.name], at[e.reading], e.side == "lowest") for e in schema.extremes]
         self._differences = [
             at[d.name]
             for d in schema.derivations
-            if d.formula == "difference"
-            and inputs[at[d.name]].directions
-            and held_names & {d.name, *d.inputs}
+            if d.formula == "difference" and inputs[at[d.name]].directions
         ]
 
-        # Values are signed so that higher is worse. An extreme and its reading bound each other.
-        self._signs = np.array([np.sign(hold.knots[1] - hold.knots[0]) for hold in holds])
-        series = {e.name: e for e in schema.extremes}
-        extremes = [series.get(hold.name) for hold in holds]
-        partners = [at[e.reading if e else hold.name] for hold, e in zip(holds, extremes, strict=True)]
-        self._sources = np.array([self._positions, partners], np.intp)
-        self._takes_worst = np.array([not e or e.side == "highest" for e in extremes]) == (self._signs > 0)
-        variables = [inputs[position] for position in self._positions]
-        self._masses = np.array([np.nan if v.point_mass is None else v.point_mass for v in variables])
-        # A reversible point mass passes the stretches only as far as the critical level.
-        self._mass_levels = np.array(
-            [
-                (hold.knots[0] if v.critical_below is None else v.critical_below) if v.reversible else mass
-                for hold, v, mass in zip(holds, variables, self._masses, strict=True)
-            ]
-        )
-        stretches = [(j, a, b) for j, hold in enumerate(holds) for a, b in pairwise(hold.knots)]
-        owners, starts, ends = np.array(stretches).reshape(-1, 3).T
-        self._stretch_owners = owners.astype(np.intp)
-        self._starts, self._lengths = starts * self._signs[self._stretch_owners], np.abs(ends - starts)
-        self.owners = np.concatenate([self._stretch_owners, np.arange(len(holds))])
+        # Each stretch and each point mass is one column of the excess.
+        stretches = [(j, *ends) for j, hold in enumerate(holds) for ends in pairwise(hold.knots)]
+        owners, self._starts, ends = np.array(stretches).reshape(-1, 3).T
+        self._lengths = ends - self._starts
+        self.owners = np.r_[owners, np.arange(len(holds))].astype(np.intp)
         """The hold behind each column of `HeldRecords.excess`."""
+        self._positions = np.array([at[hold.name] for hold in holds], np.intp)[self.owners]
+        variables = [inputs[position] for position in self._positions]
+        self._masses = np.array([v.point_mass for v in variables], np.float64)
+        # A reversible point mass passes the stretches only as far as the critical level.
+        levels = [v.critical_below if v.reversible else v.point_mass for v in variables]
+        self._mass_levels = np.array(levels, np.float64)
         self._rises = np.array([r for h in holds for r in h.rises] + [h.point_mass for h in holds])
-        self._log_gains = (
-            np.array([h.log_gains for h in holds]).reshape(len(holds), len(self._context)).T.copy()
-        )
+        self._log_gains = np.array([h.log_gains for h in holds]).reshape(len(holds), len(self._context)).T
 
     def work(self, encoded: Encoded) -> int:
         """Count the rows of marginalisation that the records take. A held one needs its own estimates too."""
@@ -105,12 +93,13 @@ class Directions:
             return self._marginalisation.forecast(encoded, options), encoded
         rows, read = held.rows, _with_rows(encoded, held.rows, held.encoded)
         forecast = self._marginalisation.forecast(read, options)
-        log_gains = (held.context[:, None, :] @ self._log_gains)[:, 0]
-        severity = np.vecdot(held.excess * self._rises, np.exp(log_gains).take(self.owners, axis=1))
-        _shift(forecast, rows, saturated(severity))
-        forecast.estimates = partial(
-            self._estimates, forecast.estimates, encoded, rows, options, forecast.prediction[rows]
-        )
+        values, below = cumulative(forecast, rows)
+        gains = np.exp((held.context[:, None, :] @ self._log_gains)[:, 0]).take(self.owners, axis=1)
+        severity = np.vecdot(held.excess * self._rises, gains) * damping(values, below, self._pivot)
+        moved = severity > 0
+        _shift(forecast, rows[moved], saturated(severity[moved]), values[moved], below[moved])
+        means = forecast.prediction[rows]
+        forecast.estimates = partial(self._estimates, forecast.estimates, encoded, rows, options, means)
         return forecast, read
 
     def variants(self, encoded: Encoded, options: PredictOptions) -> Forecast:
@@ -122,38 +111,43 @@ class Directions:
         rows, stated = self._past_holds(encoded)
         if not len(rows):
             return None
-        assert encoded.origins is not None
-        stated = stated[rows]
         held = self._relations.encode(np.minimum(np.maximum(stated, self._low), self._high))
-        assert held.origins is not None
+        assert encoded.origins is not None and held.origins is not None
         # Which value overrules which changes along a direction, so the shift must not depend on it.
-        bearing, counting = self._usage.masks(np.where(stated == stated, GIVEN, held.origins))
-        np.copyto(held.origins, encoded.origins[rows], where=stated == stated)
-        values = stated.take(self._sources, axis=1)
-        at_mass = values == self._masses
-        signed = np.where(at_mass, self._mass_levels, values) * self._signs
-        worst = np.where(self._takes_worst, np.fmax.reduce(signed, 1), np.fmin.reduce(signed, 1))
-        passed = (worst.take(self._stretch_owners, axis=1) - self._starts) / self._lengths
-        on_mass = at_mass.any(axis=1) & (self._takes_worst | (at_mass | (values != values)).all(axis=1))
-        excess = np.concatenate([np.fmin(np.fmax(passed, 0.0), 1.0), on_mass], axis=1)
+        known = stated == stated
+        bearing, counting = self._usage.masks(np.where(known, GIVEN, held.origins))
+        np.copyto(held.origins, encoded.origins[rows], where=known)
+        values = stated.take(self._positions, axis=1)
+        at_mass, count = values == self._masses, len(self._starts)
+        passed = (np.where(at_mass, self._mass_levels, values)[:, :count] - self._starts) / self._lengths
+        excess = np.concatenate([np.fmin(np.fmax(passed, 0.0), 1.0), at_mass[:, count:]], axis=1)
         # A value that the answer lists as unused must not move it.
-        excess *= counting.take(self._positions[self.owners], axis=1)
+        excess *= counting.take(self._positions, axis=1)
         return HeldRecords(rows, held, excess, bearing.take(self._context, axis=1))
 
     def _past_holds(self, encoded: Encoded) -> tuple[Ints, Floats]:
-        assert encoded.given is not None
-        stated = encoded.given
-        if self._differences and encoded.inputs is not None:
-            stated = stated.copy()
-            for position in self._differences:
-                stated[:, position] = encoded.inputs[:, position]
-        return ((stated < self._low) | (stated > self._high)).any(axis=1).nonzero()[0], stated
+        """Return the rows that have a value past its hold, and their values.
+
+        A difference or an extreme is taken as given, since holding the readings behind it would change it.
+        """
+        assert encoded.given is not None and encoded.inputs is not None
+        stated = encoded.given.copy()
+        for position in self._differences:
+            stated[:, position] = encoded.inputs[:, position]
+        past = (stated < self._low) | (stated > self._high)
+        rows = past.any(axis=1).nonzero()[0]
+        stated, past = stated[rows], past[rows]
+        for extreme, reading, is_lowest in self._extremes if len(rows) else ():
+            further = np.fmin if is_lowest else np.fmax
+            further(stated[:, extreme], stated[:, reading], out=stated[:, extreme], where=past[:, reading])
+        return rows, stated
 
     def _estimates(
         self, of_all: Estimates, encoded: Encoded, rows: Ints, options: PredictOptions, means: Floats
     ) -> list[VariableEstimate]:
         """Give a held record its own values, with contributions that add up to the answer that it got."""
-        own = Encoded(**{name: part[rows] for name, part in _parts(encoded)})
+        derived, readings = (p if p is None else p[rows] for p in (encoded.derived, encoded.readings))
+        own = Encoded(encoded.values[rows], derived, readings=readings)  # type: ignore[arg-type]
         estimates = self._marginalisation.forecast(own, replace(options, distribution=False)).estimates()
         contributions = np.array([each.contribution for each in estimates]).reshape(len(rows), -1)
         added_up = add_up_to(means - self._marginalisation.baseline, contributions)
@@ -167,37 +161,52 @@ class Directions:
         return every
 
 
+def cumulative(forecast: Forecast, rows: Ints) -> tuple[Floats, Floats]:
+    assert forecast.cumulative
+    return forecast.cumulative(rows)
+
+
+def damping(values: Floats, below: Floats, pivot: float) -> Floats:
+    """Return the factor on each record's severity, which falls as its odds of being below `pivot` rise."""
+    risk = _interpolated(np.array([pivot]), values, below)[:, 0].clip(1e-3, 1 - 1e-3)
+    return np.asarray((1 / risk - 1) ** _DAMPING)
+
+
 def saturated(severity: Floats) -> Floats:
-    """Turn a record's summed severity into the shift of its log odds."""
+    """Turn a record's summed severity into its shift."""
     return -LARGEST_SHIFT * np.expm1(-severity / LARGEST_SHIFT)
 
 
 def shifted(probabilities: Floats, shift: Floats) -> Floats:
-    """Add each row's shift to the log odds of its probabilities."""
-    return probabilities / (probabilities + (1 - probabilities) * np.exp(-shift)[:, None])
+    """Add each row's shift, tapered, to the log odds of its probabilities."""
+    tapered = shift[:, None] * (1 - TAPER * probabilities)
+    return np.asarray(probabilities / (probabilities + (1 - probabilities) * np.exp(-tapered)))
 
 
-def _shift(forecast: Forecast, rows: Ints, shift: Floats) -> None:
+def _shift(forecast: Forecast, rows: Ints, shift: Floats, values: Floats, before: Floats) -> None:
     """Shift the distributions of these rows, and with them every figure of their answers."""
-    rows, shift = rows[shift > 0], shift[shift > 0]
-    values, before = forecast.cumulative(rows)
-    below, each = shifted(before, shift), np.arange(len(rows))[:, None]
+    below = shifted(before, shift)
     forecast.risks[rows] = shifted(forecast.risks[rows], shift)
     gained = below - before
     forecast.prediction[rows] -= np.vecdot(gained[:, 1:] + gained[:, :-1], values[:, 1:] - values[:, :-1]) / 2
-
     shares = np.array([1 - forecast.level, 1 + forecast.level]) / 2
-    cell = np.add.reduce(below[:, None, 1:-1] < shares[:, None], axis=2, dtype=np.intp)
-    start, first = below[each, cell], values[each, cell]
-    inside = ((shares - start) / np.maximum(below[each, cell + 1] - start, 1e-300)).clip(0, 1)
-    forecast.lower[rows], forecast.upper[rows] = (first + inside * (values[each, cell + 1] - first)).T
+    forecast.lower[rows], forecast.upper[rows] = _interpolated(shares, below, values).T
 
     widths = values[:, 2 * _REACH :] - values[:, : -2 * _REACH]
     slopes = (below[:, 2 * _REACH :] - below[:, : -2 * _REACH]) / np.where(widths > 0, widths, np.inf)
-    forecast.mode[rows] = values[each[:, 0], slopes.argmax(axis=1) + _REACH]
+    forecast.mode[rows] = values[np.arange(len(rows)), slopes.argmax(axis=1) + _REACH]
     if forecast.distributions:
         for row, grid, shares_below in zip(rows.tolist(), values, below, strict=True):
             forecast.distributions[row] = _distribution(grid, shares_below)
+
+
+def _interpolated(points: Floats, x: Floats, y: Floats) -> Floats:
+    """Do `np.interp(points, x, y)` for each row of `x` and `y`."""
+    cell = np.add.reduce(x[:, None, 1:-1] < points[:, None], axis=2, dtype=np.intp)
+    each = np.arange(len(x))[:, None]
+    start, first = x[each, cell], y[each, cell]
+    inside = ((points - start) / np.maximum(x[each, cell + 1] - start, 1e-200)).clip(0, 1)
+    return np.asarray(first + inside * (y[each, cell + 1] - first))
 
 
 def _distribution(values: Floats, below: Floats) -> Distribution:
@@ -210,17 +219,13 @@ def _distribution(values: Floats, below: Floats) -> Distribution:
     return Distribution(((edges[1:] + edges[:-1]) / 2).tolist(), density.tolist())
 
 
-def _parts(encoded: Encoded) -> list[tuple[str, Any]]:
-    """List the arrays of an `Encoded` that a marginalisation or `Usage` reads."""
-    parts = ((name, getattr(encoded, name)) for name in ("values", "derived", "readings", "origins"))
-    return [(name, part) for name, part in parts if part is not None]
-
-
 def _with_rows(encoded: Encoded, rows: Ints, held: Encoded) -> Encoded:
+    """Put the held records in their places, as far as a marginalisation or `Usage` reads them."""
     if len(rows) == len(encoded.values):
         return held
-    joined = Encoded(**{name: part.copy() for name, part in _parts(encoded)})
+    joined = replace(encoded)
     for name in ("values", "readings", "origins"):
-        if (part := getattr(joined, name)) is not None:
+        if (part := getattr(encoded, name)) is not None:
+            setattr(joined, name, part := part.copy())
             part[rows] = getattr(held, name)
     return joined

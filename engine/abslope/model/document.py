@@ -5,7 +5,6 @@ from typing import Literal
 
 from msgspec import Struct, field
 
-from abslope.model.direction_file import DirectionGuard
 from abslope.schema.variables import Schema
 
 FORMAT = 3
@@ -216,6 +215,30 @@ class Posterior(Struct, frozen=True):
     intervals: dict[str, tuple[float, float]]
     """95% intervals of the selected effects, per standard deviation."""
     credible_sets: tuple[CredibleSet, ...]
+
+
+class Hold(Struct, frozen=True):
+    """Past its first knot, the fitted model reads an input as that knot, and a learnt shift takes over."""
+
+    name: str
+    knots: tuple[float, ...]
+    """They run in the direction in which the input worsens."""
+    rises: tuple[float, ...] = ()
+    """What each stretch between two knots adds to the input's severity. None is negative."""
+    point_mass: float = 0.0
+    """What the input's point mass adds."""
+    log_gains: tuple[float, ...] = ()
+    """What knowing each of `DirectionGuard.context` adds to the logarithm of this input's severity."""
+
+
+class DirectionGuard(Struct, frozen=True):
+    """What keeps the answers monotonic along the schema's directions."""
+
+    holds: tuple[Hold, ...]
+    context: tuple[str, ...]
+    """The inputs whose being known changes how much a held value tells."""
+    pivot: float
+    """A low value of the target. The likelier a record is to be below it, the less a held value adds."""
 
 
 class ModelFile(Struct, frozen=True):

@@ -12,6 +12,7 @@ from math import comb
 import numpy as np
 
 from abslope.arrays import Bools, Floats
+from abslope.checkpoint import checkpoint
 from abslope.model.marginalisation.forecast import Forecast
 from abslope.model.marginalisation.forms import Marginalisation
 from abslope.model.options import PredictOptions
@@ -125,6 +126,7 @@ class Explainer:
         return self._ranked(gains, missing, untried)
 
     def _answers(self, variants: Floats, options: PredictOptions) -> Forecast:
+        checkpoint()
         return self._answer(self._relations.encode(variants), options)
 
     def _groups(self, given: Floats) -> list[list[int]]:

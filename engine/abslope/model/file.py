@@ -8,7 +8,15 @@ from typing import Any
 import msgspec
 
 from abslope.errors import LaterFormatError, ModelFileError
-from abslope.model.document import FORMAT, ColumnCoding, FlexibleForm, ModelFile, Noise, Regression
+from abslope.model.document import (
+    FORMAT,
+    ColumnCoding,
+    DirectionGuard,
+    FlexibleForm,
+    ModelFile,
+    Noise,
+    Regression,
+)
 from abslope.model.outcome.flexible import TARGET_SCORES
 
 MAX_BYTES = 256 * 2**20
@@ -88,7 +96,7 @@ def _fits_together(document: ModelFile) -> bool:
         return False
     if len(document.events) not in (0, len(schema.thresholds)) or document.target_step < 0:
         return False
-    if document.directions and not document.directions.fits(schema):
+    if document.directions and not _is_guard(document.directions, set(schema.positions)):
         return False
     if flexible:
         return not (regression or noise) and _is_flexible(flexible, columns, covariates)
@@ -142,6 +150,16 @@ def _is_flexible(form: FlexibleForm, columns: int, covariates: int) -> bool:
         and sum(form.floor) < 1
         and len(form.quantiles) == len(TARGET_SCORES)
         and _rising(form.quantiles)
+    )
+
+
+def _is_guard(guard: DirectionGuard, inputs: set[str]) -> bool:
+    return {*guard.context, *(hold.name for hold in guard.holds)} <= inputs and all(
+        len(hold.knots) == len(hold.rises) + 1 > 1
+        and len(hold.log_gains) == len(guard.context)
+        and min(*hold.rises, hold.point_mass) >= 0
+        and (_rising(hold.knots) or _rising(hold.knots[::-1]))
+        for hold in guard.holds
     )
 
 

@@ -25,12 +25,14 @@ from abslope.model.results import ModelLabel, Prediction, RefusedRecord
 from abslope.model.usage import Usage
 from abslope.schema.records import Encoded, RecordReader
 from abslope.schema.rules import answering_rules, format_1_rules
-from abslope.schema.traumabase import brought_up_to_date
+from abslope.schema.traumabase import brought_up_to_date, with_directions
 from abslope.schema.warning_codes import precedence
 from abslope.wording import listed, shown
 
 if TYPE_CHECKING:
     from narwhals.typing import IntoDataFrameT
+
+    from abslope.course.results import Course
 
 _DEFAULTS = PredictOptions()
 _VERSION_LENGTH = 12
@@ -68,6 +70,8 @@ class Model:
         self.schema, self.synthetic = self.document.schema, self.document.synthetic
         if first_format:
             self.schema = brought_up_to_date(self.schema)
+        if self.document.format < 3:
+            self.schema = with_directions(self.schema)
         self.summary, self.profiles = self.document.training, self.document.profiles
         self.label = ModelLabel(
             self.version, self.schema.target.name, self.schema.target.unit, self.synthetic
@@ -209,6 +213,18 @@ class Model:
         if options.explain:
             forecast.explanations = self._explainer.explain(encoded, forecast, options)
         return forecast
+
+    def course(self, readings: Any, **options: Any) -> "Course":
+        """Answer for one patient's readings over time.
+
+        Parameters
+        ----------
+        readings : list or DataFrame
+            The timed readings, as `abslope.predict_course` takes them.
+        **options
+            Its other arguments, such as `record` and `arrival`.
+        """
+        return abslope.predict_course(self, readings, **options)
 
     def work(self, encoded: Encoded) -> int:
         """Return the cost of answering the records, as a number of mild ones.

@@ -85,7 +85,7 @@ PLATELETS = Analyte(
     "platelets, platelet, plt, plaquettes, thrombocytes",
     "10^9/L /µL 10^4/µL lakh/µL",
     220,
-    loinc="777-3 26515-7 778-1 49497-1 97995-5 74464-9 13056-7 26516-5",
+    loinc="777-3 26515-7 778-1 49497-1 97995-5 74464-9 107193-5",
     believable=(1, math.inf),
 )
 ANALYTES = (

@@ -96,11 +96,10 @@ def _pair_faults(pairs: Sequence[Pair], inputs: Sequence[Variable]) -> Iterator[
 
 def _variable_faults(variable: Variable) -> Iterator[str]:
     level = variable.critical_below
-    levels = {key: getattr(variable, key) for key in ("worse_below", "worse_above", "point_mass")}
-    declared = {key: value for key, value in levels.items() if value is not None}
-    if variable.kind != "number" and (
-        variable.slips or variable.normal_range or level is not None or declared
-    ):
+    levels = [
+        x for x in (level, variable.worse_below, variable.worse_above, variable.point_mass) if x is not None
+    ]
+    if variable.kind != "number" and (variable.slips or variable.normal_range or levels):
         yield "only a number can have slips, a direction, a point mass or a normal range"
     if not all(-LARGEST <= slip.above < slip.up_to <= LARGEST and slip.unit for slip in variable.slips):
         yield "a slip needs a unit, and finite limits with above less than up_to"
@@ -110,12 +109,11 @@ def _variable_faults(variable: Variable) -> Iterator[str]:
         yield "critical_below must lie in the plausible range"
     if not all(level is not None and low < step < level for step in variable.critical_steps):
         yield "critical_steps must lie in the plausible range, under critical_below"
-    yield from (
-        f"{key} must lie in the plausible range" for key, x in declared.items() if not low <= x <= high
-    )
-    in_order = [x for x in (level, variable.worse_below, variable.worse_above) if x is not None]
-    if in_order != sorted(in_order):
-        yield "critical_below, worse_below and worse_above must be in rising order"
+    # These may lie outside the plausible range, since a schema that narrows the range inherits them.
+    if not all(abs(value) <= LARGEST for value in levels):
+        yield "worse_below, worse_above and point_mass must be finite"
+    if len(both := variable.directions) == 2 and both[0][0] > both[1][0]:
+        yield "worse_below and critical_below must not be above worse_above"
     if variable.reversible and variable.point_mass is None:
         yield "only a point_mass can be reversible"
     if (normal := variable.normal_range) and not -LARGEST <= normal[0] < normal[1] <= LARGEST:

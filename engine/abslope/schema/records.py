@@ -11,6 +11,7 @@ import msgspec
 import numpy as np
 
 from abslope.arrays import Floats
+from abslope.checkpoint import checkpoint
 from abslope.errors import InputError
 from abslope.schema.cells import FAULTS, Field, split_pair
 from abslope.schema.names import MAX_NAME_LENGTH, NameIndex, fold
@@ -92,6 +93,7 @@ class RecordReader:
         for index, record in enumerate(records):
             row = self._plain_row(record)
             if row is None:
+                checkpoint()
                 try:
                     row, found, confirmed[index] = self._checked_row(record, suggestions)
                 except RecordError as error:
@@ -124,6 +126,7 @@ class RecordReader:
         positions_of = cache(self._positions_of)
         kept, passed_over = list(records), set()
         for row, record in enumerate(kept):
+            checkpoint()
             if isinstance(record, Mapping) and (names := list(filter(ignored, record))):
                 kept[row] = {name: value for name, value in record.items() if not ignored(name)}
                 for name in names:

@@ -52,7 +52,7 @@ _SYSTOLIC = replace(
     loinc="8480-6",
     slips=(Slip("cmHg", 0.0, 25.0),),
     critical_below=60.0,
-    worse_below=90.0,
+    worse_below=100.0,
     point_mass=0.0,
 )
 _DIASTOLIC = replace(
@@ -68,7 +68,7 @@ _MEAN_PRESSURE = replace(
     _number("", "mmHg", "mean blood pressure", 0.0, 300.0, "Mean pressure", "Pression moyenne"),
     loinc="8478-0",
     slips=(Slip("cmHg", 0.0, 16.0),),
-    worse_below=60.0,
+    worse_below=90.0,
     point_mass=0.0,
 )
 _HAEMOGLOBIN = replace(
@@ -138,7 +138,7 @@ _LACTATE = replace(
     aliases=("Lactates", "Lac", "lactic_acid", "Lactatemie"),
     loinc="2524-7",
     slips=(Slip("mg/dL", 28.0, 360.0),),
-    worse_above=2.0,
+    worse_above=1.0,
 )
 _TEMPERATURE = replace(
     _number("Temp", "°C", "Body temperature", 10.0, 46.0, "Temperature", "Température"),
@@ -181,13 +181,7 @@ TRAUMABASE = Schema(
         _taken(_DIASTOLIC, "ambulance_lowest", "DBP.min", "PAD.min", "diastolic_min", "min_DBP"),
     ),
     readings=(
-        _taken(
-            replace(_SYSTOLIC, critical_steps=(30.0, 40.0, 50.0)),
-            "arrival",
-            "SBP",
-            "PAS",
-            *_pressure_spellings("systolic"),
-        ),
+        _taken(_SYSTOLIC, "arrival", "SBP", "PAS", *_pressure_spellings("systolic")),
         _taken(_DIASTOLIC_READING, "arrival", "DBP", "PAD", *_pressure_spellings("diastolic")),
         _taken(_HEART_RATE, "ambulance", "HR.amb", "FC.SMUR", "heart_rate_amb"),
         _taken(_SYSTOLIC, "ambulance", "SBP.amb", "PAS.SMUR", "systolic_amb"),
@@ -204,8 +198,8 @@ TRAUMABASE = Schema(
     ),
     extremes=(
         Extreme("HR.max", "highest", "HR.amb"),
-        Extreme("SBP.min", "lowest", "SBP.amb", zero_with="HR.max"),
-        Extreme("DBP.min", "lowest", "DBP.amb", zero_with="HR.max"),
+        Extreme("SBP.min", "lowest", "SBP.amb"),
+        Extreme("DBP.min", "lowest", "DBP.amb"),
     ),
     orderings=(Ordering("DBP.min", "SBP.min"), Ordering("DBP.min", "MBP.amb")),
     pairs=(
@@ -225,6 +219,27 @@ TRAUMABASE = Schema(
         Group("laboratory", ("Lactate", "Hb", "Delta.hemo"), Labels("Laboratory", "Laboratoire")),
     ),
 )
+
+
+def with_directions(schema: Schema) -> Schema:
+    """Give the built-in schema of a released file what format 3 added. The file's answers do not change.
+
+    Its levels can then be named as not counted, and a model that starts from it is guarded.
+    """
+    if schema.name != TRAUMABASE.name:
+        return schema
+    todays = {(v.name, v.unit, v.kind): v for v in TRAUMABASE.inputs}
+    added = ["worse_below", "worse_above", "normal_range"]
+    # Format 1 takes no pulse for a shock index of 0, which a point mass would change.
+    added += ["point_mass", "reversible"] * any(derivation.nonzero for derivation in schema.derivations)
+
+    def updated(variable: Variable) -> Variable:
+        today = todays.get((variable.name, variable.unit, variable.kind), variable)
+        return replace(variable, **{key: getattr(today, key) for key in added})
+
+    return replace(
+        schema, variables=tuple(map(updated, schema.variables)), readings=tuple(map(updated, schema.readings))
+    )
 
 
 def brought_up_to_date(schema: Schema) -> Schema:

@@ -111,7 +111,7 @@ class Variable(Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=Tr
     @property
     def directions(self) -> list[tuple[float, int]]:
         """Each level past which it worsens, with -1 for below or 1 for above. A critical level is one too."""
-        below = self.critical_below if self.worse_below is None else self.worse_below
+        below = max((x for x in (self.critical_below, self.worse_below) if x is not None), default=None)
         return [(level, side) for level, side in ((below, -1), (self.worse_above, 1)) if level is not None]
 
     @property
