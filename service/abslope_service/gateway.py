@@ -89,7 +89,7 @@ class Gateway:
         self.settings = settings
         self.shared = shared
         """A folder that all workers of this server share; None where there is one worker."""
-        self.keys = self.callers = Authenticator(settings, log, shared)
+        self.callers = Authenticator(settings, log, shared)
         self.metrics = Metrics(shared)
         self.source = ModelSource(settings, self.metrics, model)
         self.drift = DriftMonitor(settings, shared)
@@ -166,9 +166,6 @@ class Gateway:
         share = min(size / self.settings.max_body_bytes, 1)
         one_patient = request.scope.get(_ONE_PATIENT, False)
         return await self.lanes.run(function, share, request.receive, one_patient=one_patient, small=False)
-
-    async def offload(self, size: int, function: Callable[[], T]) -> T:
-        return function() if size <= SMALL_BYTES else await self.lanes.run_in_background(function)
 
     async def predict(
         self,
