@@ -75,7 +75,7 @@ def test_a_full_worker_answers_each_patient_and_stops_the_batches_of_a_caller_wh
             for options in ({}, {"explain": True}, {"method": "exact"}, {"samples": 100_000}):
                 assert client.post("/v1/predict", json={"records": [PATIENT], **options}).status_code == 200
             assert client.post("/v1/predict", json={"records": [PATIENT] * 16}).status_code == 200
-            for path in ("/v1/fhir/predict", "/cds-services/platelet-risk"):
+            for path in ("/v1/fhir/predict", "/cds-services/platelet-risk", "/v1/course"):
                 example = paths[path]["post"]["requestBody"]["content"]["application/json"]["example"]
                 padded = json.dumps(example) + " " * 100_000  # This is too long to be read on the event loop.
                 assert client.post(path, content=padded).status_code == 200, path

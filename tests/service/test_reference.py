@@ -26,6 +26,21 @@ def test_every_example_works_for_the_model_being_served(connect, request, name):
     assert len(named) >= 4
 
 
+def test_the_examples_of_all_routes_give_real_results_in_their_order(connect, tmp_path):
+    client, answers = connect(ledger=tmp_path / "ledger.db"), {}
+    for path, operations in client.get("/openapi.json").json()["paths"].items():
+        for method, operation in operations.items():
+            names = {p["name"]: p["example"] for p in operation.get("parameters", ()) if p["in"] == "path"}
+            body = operation.get("requestBody", {}).get("content", {}).get("application/json", {})
+            example = body["examples"]["partial"]["value"] if "examples" in body else body.get("example")
+            answers[path] = client.request(method, path.format(**names), json=example)
+            assert answers[path].status_code == 200, (path, answers[path].text)
+    receipt = answers["/v1/outcomes"].json()
+    assert receipt["stored"] == 1 and answers["/v1/performance"].json()["rows"] == 1, receipt
+    assert answers["/cds-services/platelet-risk"].json()["cards"]
+    assert len(answers["/v1/course"].json()["course"]) > 1
+
+
 def test_the_page_loads_all_its_assets_from_the_service(client):
     page = client.get("/docs")
     assert "default-src 'self'" in page.headers["content-security-policy"]

@@ -121,7 +121,7 @@ def test_the_shadow_follows_the_store_and_a_damaged_one_harms_nothing(
     assert wait_for(lambda: source.shadow).version == linear_model.version
     file.write_text("{")
     restarted = connect(None, store=tmp_path / "store", ledger=tmp_path / "ledger.db")
-    assert restarted.app.gateway.source.shadow_problem
+    assert "abslope_shadow_load_failing 1.0" in restarted.get("/metrics").text
     assert version(restarted) == version(client) == demo_model.version and not failing(restarted)
     store.set_shadow(None)
     wait_for(lambda: not source.shadow and not restarted.app.gateway.source.shadow_problem)
