@@ -261,13 +261,6 @@ def test_u_is_unknown_only_beside_two_opposites():
     assert "U" in dataset.schema.variables[-1].levels
 
 
-def test_many_columns_share_one_note():
-    dataset = read(**{f"v{i}": draws(i).choice(["low", "mid", "high"], ROWS) for i in range(20)})
-    (note,) = dataset.notices
-    assert note.startswith("20 columns of labels")
-    assert note.endswith("v18, v19.")
-
-
 def test_a_callers_one_is_yes_and_a_bare_number_for_a_label_is_named():
     model = trained(
         export(shock=np.array(["Unchecked", "Checked"])[export().shock], sex=np.array(["f", "m"])[FLAGS])

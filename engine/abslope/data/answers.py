@@ -1,7 +1,7 @@
 """A table to predict, read in batches so that its length does not matter, and the answers to it."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cache, lru_cache
 from itertools import repeat
@@ -146,6 +146,9 @@ class TableAnswers:
         self.first_error = self.first_warning = ""
         self.unused: Counter[str] = Counter()
         """By input, the rows in which its value could not count."""
+        self.remarks: dict[str, str] = {}
+        """By code, the first routine remark. These are no cause for alarm, and `warned` leaves them out."""
+        self.remarked = 0
 
     def as_csv(self, batches: InputBatches) -> Iterator[bytes]:
         ids = [] if batches.id_column is None else ["id"]
@@ -192,9 +195,13 @@ class TableAnswers:
             forecast = self._model.forecast(batch.encoded, self._options)
             warned: dict[int, str] = {}
             unused: list[str] = []
+            summarised = cache(_summarised)
             for row, texts in forecast.warnings.items():
-                names, warning = _summarised(texts)
+                names, warning, remarks = summarised(*texts)
                 unused += names
+                if remarks:
+                    self.remarked += 1
+                    self.remarks = remarks | self.remarks
                 if warning:
                     warned[row] = warning
             if forecast.errors and not self.unreadable:
@@ -210,16 +217,12 @@ class TableAnswers:
             yield batch, forecast
 
 
-def _summarised(warnings: Iterable[str]) -> tuple[tuple[str, ...], str]:
-    """Return the unused inputs that deserve attention, and the first warning about anything else."""
-    names: tuple[str, ...] = ()
-    first = ""
-    for text in warnings:
-        if not isinstance(text, CodedWarning) or not text.unused:
-            first = first or text
-        elif text.code != "redundant":
-            names += text.unused
-    return names, first
+def _summarised(*warnings: str) -> tuple[tuple[str, ...], str, dict[str, str]]:
+    """Return the unused inputs that deserve attention, the first other warning, and the routine remarks."""
+    coded = [text if isinstance(text, CodedWarning) else CodedWarning(text) for text in warnings]
+    names = tuple(name for text in coded if not text.routine for name in text.unused)
+    first = next((text for text in coded if not text.routine and not text.unused), "")
+    return names, first, {text.code: text for text in coded if text.routine}
 
 
 def answer_numbers(forecast: Forecast) -> Floats:

@@ -16,6 +16,7 @@ from abslope.data.columns.comparison import compare
 from abslope.data.columns.groups import DEMOGRAPHICS, group_labels
 from abslope.data.columns.infer_schema import SchemaBuilder
 from abslope.data.columns.inference import IDENTIFIER
+from abslope.data.columns.levels import MAX_LEVELS, PERSONAL
 from abslope.data.columns.matching import SYNTHETIC_COLUMN, ColumnMatch, match_model
 from abslope.data.columns.profile import TableProfile
 from abslope.data.columns.related import apply_relations, gap_flags
@@ -40,6 +41,7 @@ from abslope.wording import counted, listed, quoted, shown
 
 MAX_CELLS = 100_000_000
 _MOST_KEY_COLUMNS = 12
+_MOST_AUDITED = 8
 
 
 class ReadTable(NamedTuple):
@@ -132,7 +134,10 @@ class _Pipeline:
         read = self._without_summaries(self._reading.read(self._key_columns(), grouping))
         target, self.read = clean.clean_target(self._reading.written_target, self._reading, read, notes)
         self.read.y = self._reading.target.converted(self.read.y)
-        self._schema = replace(schema, target=self._learnt(schema.target, target, self._reading.target))
+        thresholds = () if schema.target.unit and not target.unit else schema.thresholds
+        self._schema = replace(
+            schema, target=self._learnt(schema.target, target, self._reading.target), thresholds=thresholds
+        )
         self._inputs = {variable.name: variable for variable in schema.inputs}
 
     def _key_columns(self) -> list[int]:
@@ -164,8 +169,13 @@ class _Pipeline:
 
     def clean_columns(self, inferred: Collection[str]) -> None:
         self._inputs = clean.drop_non_measurements(self._inputs, inferred, self.read, self._notes)
+        odd_marks = self._profile.odd_marks(self._table)
         for name, reader in self._reading.readers.items():
             if variable := self._inputs.get(name):
+                if name in inferred and reader.position in odd_marks:
+                    checks.check_lists(variable, odd_marks[reader.position], self._notes)
+                if name in inferred and not variable.unit:
+                    checks.check_serial(variable, self.read.columns[name], self._notes)
                 written = (
                     reader.field.variable
                     if reader.change or reader.position in self._match.levels
@@ -205,6 +215,7 @@ class _Pipeline:
         for name in hidden:
             read.keys[name] = keys_of_values(read.columns[name])
             del self._inputs[name]
+        self._reading.report_faults([match.target.name, *self._inputs])
         if match.patient is not None:
             self._patient = self._table.header[match.patient]
             self._patients = numbered(read.keys[self._patient])
@@ -242,12 +253,23 @@ class _Pipeline:
                 del self._inputs[name]
             else:
                 self._inputs[name] = outcome
-                self._notes.note_column("coding", shown(name), _coding(outcome))
+                self._notes.note(_coding(outcome), _coding(outcome) if len(labelled) <= _MOST_AUDITED else "")
                 checks.check_levels(outcome, self.read.columns[name], self._notes)
                 if joined := [f"{quoted(a)} as {quoted(b)}" for a, b in outcome.spellings if not a.isdigit()]:
                     self._notes.note_column("spelling", shown(name), f"{shown(name)} reads {listed(joined)}.")
         for reason, names in left_out.items():
             self._notes.leave_out(names, reason)
+        if any(name in self._inputs for name in labelled):
+            self._notes.note(
+                "The model will store the labels above. If one may name a person, drop its column with "
+                "--ignore COLUMN.",
+                "",
+            )
+        if PERSONAL in self._notes.left_out.values():
+            self._notes.note(
+                "To keep a column of text that was left out, list its labels with --levels COLUMN=A,B.",
+                "",
+            )
 
     def final_schema(self) -> Schema:
         variables, readings = (
@@ -307,4 +329,4 @@ def _coding(variable: Variable) -> str:
     first, *others = map(quoted, variable.levels)
     if variable.kind == "binary":
         return f"{shown(variable.name)} is coded 0 for {first} and 1 for {others[0]}."
-    return f"{shown(variable.name)} is a category: {listed(others)}, each against {first}."
+    return f"{shown(variable.name)} is a category: {listed(others, MAX_LEVELS)}, each against {first}."

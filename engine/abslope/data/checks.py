@@ -71,6 +71,27 @@ def check_levels(variable: Variable, column: Floats, notes: ReadingNotes) -> Non
             )
 
 
+def check_lists(variable: Variable, mark: str, notes: ReadingNotes) -> None:
+    """Warn of a column without a unit whose decimal mark is its own: its cells may be lists of codes."""
+    if variable.kind == "number" and not variable.unit:
+        notes.warn(
+            variable.name,
+            f'{shown(variable.name)} has cells like "3{mark}1", read as decimals, though other columns '
+            f"use another mark. If they are lists, pass {option('--ignore', variable.name)}; if they are "
+            f"measurements, state their unit with {option('--unit', f'{variable.name}=UNIT')}",
+        )
+
+
+def check_serial(variable: Variable, column: Floats, notes: ReadingNotes) -> None:
+    """Warn of whole numbers that rise in every row by uneven steps, as an id does."""
+    steps = np.diff(column)
+    if len(column) >= _FEWEST_ROWS and (steps > 0).all() and np.ptp(steps) and not (column % 1).any():
+        advice = f"If it is one, pass {option('--ignore', variable.name)}"
+        notes.warn(
+            variable.name, f"{shown(variable.name)} rises in every row, as a serial number does. {advice}"
+        )
+
+
 def check_scales(variable: Variable, seen: ValueCounts, notes: ReadingNotes, least_ratio: float = 1) -> None:
     scales = two_scales(seen)
     if scales and (ratio := scales.medians[1] / scales.medians[0]) >= least_ratio:

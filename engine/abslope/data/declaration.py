@@ -43,8 +43,12 @@ class Declaration(Struct, frozen=True):
         return cls(**asdict(schema))
 
     @property
+    def inputs(self) -> tuple[Variable, ...]:
+        return self.variables + self.readings
+
+    @property
     def everything(self) -> tuple[Variable, ...]:
-        return (*([self.target] if self.target else []), *self.variables, *self.readings)
+        return (self.target, *self.inputs) if self.target else self.inputs
 
     def may_be_target(self, title: str) -> bool:
         """Whether a column of this title may be the target: PLT is a name for any platelet count."""

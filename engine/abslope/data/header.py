@@ -22,6 +22,7 @@ ROWS_PER_SHEET = 1 << 21
 _SEARCH_ROWS = 100
 _SEARCH_CELLS = 100_000
 _ROWS_OF_EVIDENCE = 20
+_RICHER = 4
 _FIGURES = str.maketrans("", "", "0123456789.,-")
 _LETTER = re.compile(r"[^\W\d_]")
 
@@ -169,10 +170,21 @@ def choose_header(
         return _named_sheets(sources, expected, sheets)
     best: Header | None = None
     seen: dict[str, set[str]] = {}
+    numbers: Counter[str] = Counter()
     for source in sources:
         header = find_header(source, expected)
         if isinstance(source, Sheet):
-            seen[source.content.name] = set(map(fold, header.titles if header else ())) - {""}
+            seen[name := source.content.name] = set(map(fold, header.titles if header else ())) - {""}
+            cells = (cell for _, row in islice(source.rows(), _SEARCH_ROWS) for cell in row[:_SEARCH_ROWS])
+            numbers[name] = sum(parse_number(cell) is not None for cell in cells)
+            # Where the titles do not decide, the patients' sheet has far more numbers than a codebook.
+            if header and best and isinstance(best.source, Sheet) and header.score[0] == best.score[0]:
+                rival = best.source.content.name
+                if not _are_alike(seen[name], seen[rival]) and max(
+                    numbers[name], numbers[rival]
+                ) > _RICHER * min(numbers[name], numbers[rival]):
+                    best = header if numbers[name] > numbers[rival] else best
+                    continue
         if header and (best is None or header.score > best.score):
             best = header
     if best is None:
@@ -181,8 +193,8 @@ def choose_header(
     if not isinstance(best.source, Sheet) or len(seen) == 1:
         return best, [], []
     own = seen.pop(name := best.source.content.name)
-    alike = [other for other, titles in seen.items() if 2 * len(titles & own) > len(titles | own)]
-    if not best.score[0] and len(alike) < len(seen):
+    alike = [other for other, titles in seen.items() if _are_alike(titles, own)]
+    if not best.score[0] and any(_RICHER * numbers[other] >= numbers[name] for other in seen.keys() - alike):
         raise InputError(
             f"no sheet has the expected columns: {listed(map(quoted, [name, *seen]))}; name one with --sheet"
         )
@@ -195,6 +207,10 @@ def choose_header(
         [f"Read the sheet {quoted(name)}, not {listed(map(quoted, seen))}."],
         warnings if alike else [],
     )
+
+
+def _are_alike(titles: set[str], others: set[str]) -> bool:
+    return 2 * len(titles & others) > len(titles | others)
 
 
 def _named_sheets(

@@ -106,7 +106,7 @@ def _inspection(read: ReadTable) -> Inspection:
     accounted = {position for position, _ in placed} | match.split_from.keys()
     for position, title in enumerate(header):
         if position not in accounted and title != _STAND_IN:
-            reason = "an identical copy" if position in match.copies else notes.left_out.get(title, "")
+            reason = "a copy of another column" if position in match.copies else notes.left_out.get(title, "")
             reason = reason or ("it marks simulated rows" if position in match.synthetic_marks else "")
             role = "patient" if title == patient else "left out"
             own = doubts.get(title, ()) if title else ()

@@ -9,7 +9,7 @@ from abslope.data.table import Table
 from abslope.wording import counted, listed, shown
 
 _LISTED_ROWS = 20
-_UNREAD = "Some sheets with the same columns were not read."
+_UNAUDITED = "The choice of sheets or files is in doubt."
 _SENTENCES = {
     "untargeted": "{n} without {name} left out",
     "text": "{n} of text, not data, left out",
@@ -36,7 +36,6 @@ _SENTENCES = {
     "later instance": "{n} of a record's later instances left out; --patient {name} keeps them",
 }
 _TOPICS = {
-    "coding": "{n} of labels coded as 0/1 or as categories, whose levels abslope inspect shows: {briefs}.",
     "spelling": "{n} with several spellings of one label, read as one: {briefs}.",
     "unit": "{n} read in the unit that their cells state: {briefs}.",
     "code": "{n} with values written as a code, treated as missing: {briefs}.",
@@ -67,7 +66,7 @@ class ReadingNotes:
         self._tallies: dict[tuple[str, str], _Tally] = {}
         self._topics: dict[str, list[tuple[str, str, str]]] = defaultdict(list)
         for sentence in table.warnings:
-            self.warn("", sentence, _UNREAD if sentence in table.unaudited else None)
+            self.warn("", sentence, _UNAUDITED if sentence in table.unaudited else None)
 
     def note(self, sentence: str, audit: str | None = None) -> None:
         """Add a notice. If it quotes a cell, give as `audit` a version that a model file may keep."""

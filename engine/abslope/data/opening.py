@@ -18,10 +18,9 @@ from abslope.data.formats.stacked import StackedFiles, tables_in
 from abslope.data.formats.text import WINDOWS, DelimitedText
 from abslope.data.header import choose_header
 from abslope.data.rows.long import PivotedRows
-from abslope.data.table import Table
+from abslope.data.table import Table, comparable
 from abslope.errors import InputError
 from abslope.schema.names import NameIndex
-from abslope.schema.numerals import parse_number, tidy
 from abslope.schema.variables import Variable
 from abslope.wording import counted, listed, quoted, shown
 
@@ -110,20 +109,14 @@ def _open(
     return table
 
 
-def _comparable(cell: str) -> str | float:
-    """Let letter case, padding and the spelling of a number not count. Long ids keep all their digits."""
-    word = tidy(cell)
-    return number.value if len(word) < 16 and (number := parse_number(word)) and not number.bound else word
-
-
 def _choose_rows(table: Table, conditions: Iterable[tuple[str, str]]) -> None:
     """Keep the rows that have, in each column that --where names, any of the values given for it."""
     wanted: dict[int, dict[str | float, str]] = defaultdict(dict)
     for column, value in conditions:
-        wanted[table.column(column, "given to --where")][_comparable(value)] = value
+        wanted[table.column(column, "given to --where")][comparable(value)] = value
     for position, values in wanted.items():
         seen, title = table.count(position), shown(table.header[position])
-        chosen = Counter({cell: rows for cell, rows in seen.items() if _comparable(cell) in values})
+        chosen = Counter({cell: rows for cell, rows in seen.items() if comparable(cell) in values})
         if not chosen:
             raise InputError(
                 f"--where leaves no row: none has {listed(map(quoted, values.values()))} in {title}. Its "
@@ -134,5 +127,5 @@ def _choose_rows(table: Table, conditions: Iterable[tuple[str, str]]) -> None:
         table.notices.append(
             f"--where kept {chosen.total():,} of {counted(seen.total(), 'row')} by their {title}."
         )
-        if unmet := len(values.keys() - set(map(_comparable, chosen))):
+        if unmet := len(values.keys() - set(map(comparable, chosen))):
             table.warnings.append(f"No row has {unmet:,} of the values that --where gives for {title}.")

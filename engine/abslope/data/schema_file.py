@@ -7,14 +7,15 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import msgspec
-from msgspec.structs import asdict
+from msgspec.structs import asdict, replace
 
+from abslope.data.columns.target import counts_platelets
 from abslope.data.declaration import Declaration, check
 from abslope.data.formats.source import MAX_COLUMNS
 from abslope.errors import InputError, LimitError
 from abslope.files import read_config
-from abslope.schema.consistency import MAX_RELATIONS
-from abslope.schema.names import nearest
+from abslope.schema.consistency import MAX_RELATIONS, restricted
+from abslope.schema.names import NameIndex, nearest
 from abslope.schema.numerals import format_number
 from abslope.schema.traumabase import TRAUMABASE
 from abslope.schema.variables import Derivation, Extreme, Group, Ordering, Pair, Schema, Variable
@@ -60,7 +61,8 @@ def _declaration(document: Any) -> Declaration:
     inherited = Declaration.of(TRAUMABASE) if base else Declaration()
     parts = asdict(inherited)
     if "target" in given:
-        parts["target"] = _variable(given.pop("target"), "the target", inherited)
+        target = _variable(given.pop("target"), "the target", inherited, NameIndex(inherited.inputs))
+        parts = asdict(Declaration.of(_predicting(target)) if base else Declaration(target))
     for key in ("variables", "readings", *_RELATIONS):
         entries = given.pop(key, [])
         if not isinstance(entries, list):
@@ -77,10 +79,32 @@ def _declaration(document: Any) -> Declaration:
         parts[key] += [item for item in own if _identity(item) not in names]
     parts["unlisted"] = "ignore" if parts["variables"] else "use"
     declared = _convert(parts | given, Declaration, "the schema")
-    return msgspec.structs.replace(declared, thresholds=tuple(sorted(set(declared.thresholds))))
+    return replace(declared, thresholds=tuple(sorted(set(declared.thresholds))))
 
 
-def _variable(entry: Any, place: str, inherited: Declaration) -> Variable:
+def _predicting(target: Variable) -> Schema:
+    """Give the built-in schema another target, which is then no input and has no part in a relation."""
+    if not (taken := NameIndex(TRAUMABASE.inputs).find(target.name)):
+        return replace(
+            TRAUMABASE, target=target, thresholds=TRAUMABASE.thresholds if counts_platelets(target) else ()
+        )
+    variables, readings = (
+        tuple(v for v in part if v is not taken) for part in (TRAUMABASE.variables, TRAUMABASE.readings)
+    )
+    derivations = tuple(d for d in TRAUMABASE.derivations if taken.name not in (d.name, *d.inputs))
+    return restricted(
+        replace(
+            TRAUMABASE,
+            target=target,
+            variables=variables,
+            readings=readings,
+            derivations=derivations,
+            thresholds=(),
+        )
+    )
+
+
+def _variable(entry: Any, place: str, inherited: Declaration, others: NameIndex | None = None) -> Variable:
     if isinstance(entry, str):
         entry = {"name": entry}
     if isinstance(entry, dict) and isinstance(entry.get("name"), str):
@@ -88,8 +112,9 @@ def _variable(entry: Any, place: str, inherited: Declaration) -> Variable:
     given = _entry(entry, Variable.__struct_fields__, place)
     if isinstance(levels := given.get("levels"), list) and levels:
         given.setdefault("kind", "binary" if len(levels) == 2 and not given.get("pooled") else "category")
-    base = next((asdict(v) for v in inherited.everything if v.name == given.get("name")), {})
-    return _convert(base | given, Variable, place)
+    name = str(given.get("name"))
+    base = next((v for v in inherited.everything if v.name == name), others and others.find(name))
+    return _convert(asdict(base) | given | {"name": base.name} if base else given, Variable, place)
 
 
 def _part(key: str, entry: Any, place: str, inherited: Declaration) -> Any:

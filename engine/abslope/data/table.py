@@ -2,12 +2,13 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from itertools import compress, dropwhile, islice
 from statistics import median_low
 from typing import Literal, NamedTuple
 
+from abslope.data.columns.identifiers import is_identifier
 from abslope.data.formats.frame import TableLike
 from abslope.data.formats.source import MAX_COLUMNS, BrokenRow, Row, TitledSource
 from abslope.data.formats.text import DelimitedText
@@ -20,6 +21,7 @@ from abslope.data.header import (
     repeats,
     tidy_titles,
 )
+from abslope.data.rows.summaries import FOOT, find_counts
 from abslope.errors import InputError
 from abslope.schema.cells import split_pair
 from abslope.schema.labels import says_missing
@@ -179,11 +181,13 @@ class Table:
             field=shown(name),
         )
 
-    def named_twice(self, first: int, second: int) -> InputError:
+    def named_twice(self, first: int, second: int, *, alike: Iterable[int] = ()) -> InputError:
+        others = listed(dict.fromkeys(quoted(self.title(p)) for p in alike if p != second))
         place = "" if isinstance(self.source, TitledSource) else f"row {self.header_row}: "
         return InputError(
             f"{place}columns {first + 1} ({quoted(self.title(first))}) and {second + 1} "
-            f"({quoted(self.title(second))}) name the same variable; rename or remove one",
+            f"({quoted(self.title(second))}) name the same variable; rename or remove one"
+            + (f". The same holds for {others}" if others else ""),
             field=shown(self.header[second]),
         )
 
@@ -277,10 +281,24 @@ class Table:
             return
         size = chunk_rows(self._width)
         body = self._with_summaries_marked(self._rows())
-        while batch := list(islice(body, size)):
+        batch, count, gaps = list(islice(body, size)), 0, [0] * self._width
+        while batch:
+            following = list(islice(body, size))
+            if len(following) < min(FOOT, size):  # The foot must lie in one chunk.
+                batch, following = batch + following, []
             rows = [cells for _, cells in batch]
             misfits = self._square(rows)
-            yield Chunk([number for number, _ in batch], list(zip(*rows, strict=True)), misfits)
+            columns = list(zip(*rows, strict=True))
+            count += len(rows)
+            gaps = [
+                total + cells.count("") + cells.count("NA")
+                for total, cells in zip(gaps, columns, strict=True)
+            ]
+            for position in () if following else find_counts(rows, count, gaps):
+                misfits[position] = Misfit("the row sums up others", rows[position], "summary")
+                columns = [(*cells[:position], "", *cells[position + 1 :]) for cells in columns]
+            yield Chunk([number for number, _ in batch], columns, misfits)
+            batch = following
 
     def _square(self, rows: list[list[str]]) -> dict[int, Misfit]:
         """Give every row the header's width, emptying those that cannot have it."""
@@ -321,13 +339,28 @@ class Table:
         surplus = width - len(self.header)
         if surplus <= 0 or width > MAX_COLUMNS:
             return
-        numbered = all(cells[0] == str(number) for number, cells in enumerate(self._sample, 1))
-        splits_decimals = isinstance(self.source, DelimitedText) and self.source.delimiter == ","
         if all(is_empty(cells[-surplus:]) for cells in usual):
             self.header += [""] * surplus
             self._lines = [line + [""] * surplus for line in self._lines]
-        elif surplus == 1 and numbered and not splits_decimals:
+        elif surplus == 1 and self._have_row_names(usual):
             self.header.insert(0, "")
+
+    def _have_row_names(self, rows: list[list[str]]) -> bool:
+        """Whether the surplus cell is the first. A decimal comma may split a cell too, and must not pass."""
+        names, source = [cells[0] for cells in self._sample], self.source
+        numbers = [int(name) for name in names if name.isascii() and name.isdigit() and len(name) < 10]
+        has_points = any("." in cell and parse_number(cell) for cells in rows for cell in cells)
+        is_csv = isinstance(source, DelimitedText) and source.delimiter == ","
+        may_split = is_csv and not has_points
+        if numbers == list(range(1, len(names) + 1)) and not (
+            is_csv and (may_split or is_identifier(self.header[0]))
+        ):
+            return True
+        # R quotes its row names, whatever they are.
+        is_quoted = isinstance(source, DelimitedText) and source.starts_quoted(self.header_row + 1)
+        rise = len(numbers) == len(names) > FOOT and numbers == sorted(numbers) and not may_split
+        is_distinct = len(set(names)) == len(names) == len(rows) and not is_identifier(self.header[0])
+        return is_distinct and (rise or (is_quoted and (len(numbers) == len(names) or not may_split)))
 
     def _rows(self) -> Iterator[Row]:
         """Blank lines are no rows, except in a table of one column."""
@@ -377,6 +410,12 @@ class Table:
                 elif at_end or is_block:
                     cells = SummaryRow(cells)
             yield number, cells
+
+
+def comparable(cell: str) -> str | float:
+    """Let letter case, padding and the spelling of a number not count. Long ids keep all their digits."""
+    word = tidy(cell)
+    return number.value if len(word) < 16 and (number := parse_number(word)) and not number.bound else word
 
 
 def _is_word(cell: str) -> bool:

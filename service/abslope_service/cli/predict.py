@@ -70,6 +70,9 @@ def predict(
         with replacing(out) if out else nullcontext(sys.stdout.buffer) as stream:
             stream.writelines(answers.as_json(batches) if as_json else answers.as_csv(batches))
             stream.flush()
+    if answers.remarks:
+        examples = " | ".join(answers.remarks.values())
+        say(f"note: Routine remarks in {answers.remarked:,} of the rows, such as: {examples}")
     for warning in _warnings(answers):
         warn(warning)
     say(

@@ -95,11 +95,18 @@ def clean_target(
     report_gap_words(reader, notes)
     field, seen = Field(target), ValueCounts.of(given)
     is_count = counts_platelets(target)
+    if is_count and (how := _rescaling(seen)):
+        notes.warn(
+            target.name,
+            f"{shown(target.name)} looks {how}, and is no count. It is read as a plain number, without "
+            "a unit or risks. Export the counts themselves.",
+        )
+        return Variable(target.name, aliases=target.aliases, missing=target.missing), read
     in_range = replace(target, maximum=None) if is_count and np.mean(given > field.high) > 0.5 else target
     codes = checks.check_numbers(in_range, title, seen, notes)
     y, plausible = given, np.ones(len(given), dtype=np.bool_)
     if is_count:
-        y, plausible = in_declared_scale(target, title, given, notes)
+        y, plausible = in_declared_scale(target, title, given, notes, reading.is_unit_stated)
     plausible &= (y >= field.low) & (y <= field.high)
     if not plausible.any():
         raise InputError(f"no value of {field.name} lies in its plausible range, {field.plausible_range}")
@@ -110,6 +117,16 @@ def clean_target(
     checks.check_erased(target, seen, erased_numbers(reader, reading.codes_everywhere), notes)
     read.y = y
     return target, read.take(plausible)
+
+
+def _rescaling(seen: ValueCounts) -> str:
+    """Say how the values of a count were rescaled, if they plainly were. A code is one value, not many."""
+    values, counts = seen
+    if (values < 0).sum() >= 5 and 5 * counts[values < 0].sum() > counts.sum():
+        return "standardised or centred, with many values below 0"
+    return (
+        "standardised to the range 0 to 1" if len(values) >= 10 and 0 <= values[0] < values[-1] <= 1 else ""
+    )
 
 
 def _check_mostly_rejected(variable: Variable, seen: ValueCounts, notes: ReadingNotes) -> None:

@@ -65,8 +65,7 @@ class _Column(NamedTuple):
 def compare(match: ColumnMatch, declared: Declaration, notes: ReadingNotes) -> TableComparison:
     """Compare the table's first rows with `match.choices.models`, and warn. Nothing is converted."""
     table, head, known = match.table, match.table.head(), match.choices.usual
-    inputs = (*declared.variables, *declared.readings)
-    lacking = absent(inputs, declared.derivations, match)
+    lacking = absent(declared.inputs, declared.derivations, match)
     free = [p for p in match.others if not is_identifier(table.header[p])][
         : _MOST_PAIRS // (len(lacking) + 1)
     ]
@@ -82,7 +81,9 @@ def compare(match: ColumnMatch, declared: Declaration, notes: ReadingNotes) -> T
         given = " ".join(m.options for m in matches[:50])
         notes.warn("", f"Some columns may hold inputs of the model: {names}. For those that do, pass {given}")
     return TableComparison(
-        tuple(variable.name for variable in lacking), tuple(matches), check_scales(match, inputs, notes)
+        tuple(variable.name for variable in lacking),
+        tuple(matches),
+        check_scales(match, declared.inputs, notes),
     )
 
 

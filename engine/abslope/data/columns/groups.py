@@ -33,6 +33,16 @@ def group_labels(title: str, cells: Sequence[str], patients: Ints | None) -> NDA
         label = _label(cell)
         label_of[cell] = spelt.setdefault(label_key(tidy(label)), label)
     is_site = identifiers.names_sites(title)
+    if is_site:  # A centre's long name is cut, unless that would join it to another's.
+        cut = {
+            label: label if len(label) <= MAX_LABEL_LENGTH else f"{label[: MAX_LABEL_LENGTH - 1]}…"
+            for label in label_of.values()
+        }
+        label_of = (
+            {cell: cut[label] for cell, label in label_of.items()}
+            if len(set(cut.values())) == len(cut)
+            else label_of
+        )
     is_titled = identifiers.is_identifier(title) or identifiers.is_personal(title)
     bands = {} if is_site or is_titled else _thirds(title, label_of, cells)
     label_of |= bands

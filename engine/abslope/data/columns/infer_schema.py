@@ -147,7 +147,7 @@ class SchemaBuilder:
     ) -> None:
         assert declared.target is not None
         self.target = declared.target
-        inputs = (*declared.variables, *declared.readings)
+        inputs = declared.inputs
         self.match = match = ColumnMatch(table, self.target, inputs, declared.pairs, choices, notes)
         self.inferred: set[str] = set()
         """The variables that no schema lists."""
@@ -191,7 +191,7 @@ class SchemaBuilder:
         firsts: dict[str, int] = {}
         for position in others:
             if firsts.setdefault(fold(header[position]), position) != position:
-                raise self._table.named_twice(firsts[fold(header[position])], position)
+                raise self._table.named_twice(firsts[fold(header[position])], position, alike=match.differing)
         return others
 
     def schema(self) -> Schema:

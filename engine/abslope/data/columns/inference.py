@@ -19,6 +19,8 @@ DATES = "dates or times"
 IDENTIFIER = "an identifier"
 _MIN_SERIAL_ROWS = 20
 _MAX_GRADES = 10
+_SURE_TIES = 7
+"""Where chance would give this many ties, it gives none in fewer than 1 table in 1,000."""
 _SPREADSHEET_DAYS = (36_526, 51_136)
 """The years 2000 to 2039, as a spreadsheet numbers days. No measurement keeps to so narrow a band there."""
 _DATE = re.compile(r"\b(date|dob|datetime|timestamp)\b")
@@ -118,6 +120,9 @@ def _is_measurement(content: CellCounts, labels: Counter[str]) -> bool:
     words = {
         label: n for label, n in labels.items() if not (parse_number(tidy(label)) or parse_quantity(label))
     }
+    figures = sum(bool(parse_number(tidy(cell)) or parse_quantity(cell)) for cell in content.first_spellings)
+    if figures <= 2 and len(content.first_spellings) > 2 * figures + 1:  # A 0 or a 99 stands for no text.
+        return False
     if not labels or len(labels) - len(words) > _MAX_GRADES:
         return 4 * numbers >= others
     if quantities and min(labels.values()) >= MIN_LEVEL_ROWS:
@@ -146,12 +151,21 @@ def refine(variable: Variable, values: Floats) -> Variable | str:
         return DATES
     if high >= 1e3 and not variable.unit and identifiers.are_serial_numbers(variable.name, seen):
         return IDENTIFIER
+    if low >= 1000 and seen.size >= _MIN_SERIAL_ROWS and not variable.unit and _never_tie(seen):
+        return IDENTIFIER
     if seen.size == values.size >= _MIN_SERIAL_ROWS and high - low + 1 >= seen.size:
         counts_rows = (low in (0, 1) or low >= 1000) and high - low + 1 == seen.size
         is_long = low >= 1e7 and len(f"{low:.0f}") == len(f"{high:.0f}")
         if (counts_rows or is_long) and len(ValueCounts.of(seen).values) == seen.size:
             return IDENTIFIER
     return variable
+
+
+def _never_tie(values: Floats) -> bool:
+    """Whether whole numbers all differ, in a band so narrow that measurements would tie or not keep to it."""
+    low, width = values.min(), np.ptp(values) + 1
+    is_narrow = len(values) ** 2 / (2 * width) > _SURE_TIES or (low >= 1e4 and width < low / 5)
+    return bool(is_narrow) and len(ValueCounts.of(values).values) == len(values)
 
 
 def _are_days(values: Floats) -> bool:

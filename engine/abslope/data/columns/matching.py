@@ -10,6 +10,7 @@ from msgspec.structs import replace
 from abslope.data.choices import ReadingChoices
 from abslope.data.columns.identifiers import is_identifier, is_personal
 from abslope.data.columns.target import counts_platelets, is_plain_count
+from abslope.data.columns.twins import join_twins
 from abslope.data.notes import ReadingNotes, option
 from abslope.data.rows.redcap import bookkeeping, join_records
 from abslope.data.table import Table
@@ -193,16 +194,12 @@ class ColumnMatch:
         for position, (title, claim) in enumerate(zip(self.table.header, self._claims, strict=True)):
             if title and position not in dropped and position not in redcap:
                 namesakes[fold(claim.name if claim else title)].append(position)
-        copies = {later: first for first, *others in namesakes.values() for later in others}
-        for chunk in self.table.chunks() if copies else ():
-            copies = {p: first for p, first in copies.items() if chunk.columns[p] == chunk.columns[first]}
-            if not copies:
-                break
-        if copies:
-            names = listed(map(shown, dict.fromkeys(self.titles(copies))), 50)
-            notes.note(f"Left out an identical copy of {names}.")
-        self.copies.update(copies)
-        aside = {*redcap, *copies, *self.split_from.values()}
+        twins = {later: first for first, *others in namesakes.values() for later in others}
+        joined = join_twins(self.table, twins, notes)
+        self.copies.update(joined)
+        self.differing = [position for position in twins if position not in joined]
+        """The columns that share a name with an earlier one, and hold other values."""
+        aside = {*redcap, *joined, *self.split_from.values()}
         if (patient := 0 if self.table.is_pivoted else self.patient) is not None:
             notes.leave_out(self.titles([patient]), "it names the patient")
             self.unwanted.update(
@@ -222,7 +219,7 @@ class ColumnMatch:
             elif variable is None:
                 self.others.append(position)
             elif self.positions.setdefault(variable.name, position) != position:
-                raise self.table.named_twice(self.positions[variable.name], position)
+                raise self.table.named_twice(self.positions[variable.name], position, alike=self.differing)
             elif position in self.table.value_labels and _takes_codes(
                 variable, self.table.value_labels[position]
             ):

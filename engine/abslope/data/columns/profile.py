@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import filterfalse
 
@@ -77,6 +77,8 @@ class CellCounts:
     """The standard words for "missing" that might be labels after all."""
     spellings: Counter[str] | None = field(default_factory=Counter)
     """None once there are too many to be the levels of a category."""
+    first_spellings: Collection[str] = ()
+    """The spellings that were met before there were too many."""
 
     def add(self, cells: Sequence[str]) -> None:
         if self.spellings is None and not self.codes.numbers:
@@ -104,10 +106,10 @@ class CellCounts:
                 del counts[cell]
         self.words += words
         self.numbers += counts.total() - words
-        if self.spellings is not None and len(self.spellings.keys() | counts.keys()) <= MAX_SPELLINGS:
+        if self.spellings is not None:
             self.spellings.update(counts)
-        else:
-            self.spellings = None
+            self.first_spellings = self.spellings if self.words else ()
+            self.spellings = self.spellings if len(self.spellings) <= MAX_SPELLINGS else None
 
     def _count_shape(self, cell: str, word: str, count: int) -> None:
         if is_date := _DATE_OR_TIME.match(word):
@@ -164,6 +166,13 @@ class TableProfile:
                 notes.note(f"{title} could be read two ways; its commas are decimal, as in other columns.")
             decided[position] = mark
         return decided
+
+    def odd_marks(self, table: Table) -> dict[int, str]:
+        """Find the columns whose decimal mark is not that of most others. A sheet's numbers have points."""
+        only = {p: min(marks.certain) for p, marks in self._marks.items() if len(marks.certain) == 1}
+        commas = sum(mark == "," for mark in only.values())
+        odd = "," if 2 * commas <= len(only) else "" if table.is_sheet else "."
+        return {position: mark for position, mark in only.items() if mark == odd}
 
 
 def decimal_mark(table: Table, position: int) -> str | None:

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from abslope.arrays import Bools, Floats
 from abslope.data.columns.codes import has_code_shape
-from abslope.data.notes import ReadingNotes
+from abslope.data.notes import ReadingNotes, option
 from abslope.schema.names import fold
 from abslope.schema.traumabase import PLATELET, PLATELET_THRESHOLDS
 from abslope.schema.units import count_scale, split_title
@@ -124,14 +124,16 @@ def _rescaled(values: Values, factor: float) -> Values:
     return values * float(round(factor)) if factor >= 1 else values / float(round(1 / factor))
 
 
-def in_declared_scale(target: Variable, title: str, y: Floats, notes: ReadingNotes) -> tuple[Floats, Bools]:
+def in_declared_scale(
+    target: Variable, title: str, y: Floats, notes: ReadingNotes, is_stated: bool
+) -> tuple[Floats, Bools]:
     """Convert platelet counts to the target's unit, and mark those whose unit is certain."""
     name, declared = shown(target.name), count_scale(target.unit) or 1.0
     counts = np.sort(y[y > 0])
     if not counts.size:
         return y, np.ones(len(y), dtype=np.bool_)
     median = float(counts[len(counts) // 2])
-    stated = stated_scale(title) or (declared if declared != 1 else None)
+    stated = declared if is_stated else stated_scale(title) or (declared if declared != 1 else None)
     scale = _scale(median, counts, stated)
     converted, certain = _rescaled(y, scale / declared), np.ones(len(y), dtype=np.bool_)
     if scale != declared:
@@ -160,7 +162,7 @@ def in_declared_scale(target: Variable, title: str, y: Floats, notes: ReadingNot
         notes.warn(
             target.name,
             f"{name} was read in 10^9/L, where half of its values are below {_LOW_MEDIAN}. If its unit is "
-            "another, such as 10^4/µL, state it in brackets after the column's title or in a schema file.",
+            f"another, such as 10^4/µL, pass {option('--unit', f'{title}=UNIT')}; undo any logarithm.",
         )
     return converted, certain
 

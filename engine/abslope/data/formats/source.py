@@ -77,6 +77,6 @@ def typed_cell(cell: object) -> str:
         return f"{typed_cell(cell.total_seconds() / 60)} min"
     if not isinstance(cell, float):
         return str(cell)
-    text = format_number(cell)
+    text = "0" if 5.39e-79 < cell < 5.41e-79 else format_number(cell)  # pandas reads a SAS file's zero so.
     # A numeric cell is never ambiguous, so it must not look like a text cell that holds 1.234.
     return f"{text}0" if text[-4:-3] == "." and 1 <= abs(cell) < 1000 else text

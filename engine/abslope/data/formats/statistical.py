@@ -128,13 +128,26 @@ class ParquetFile(TitledSource):
                     size += sum(map(self._text_bytes, batch.columns))
                     check_unpacked(size)
                     series = (
-                        nw.from_native(self._arrow.chunked_array([c]), series_only=True)
+                        nw.from_native(
+                            self._arrow.chunked_array([self._in_microseconds(c)]), series_only=True
+                        )
                         for c in batch.columns
                     )
                     yield from enumerate(map(list, zip(*map(column_cells, series), strict=True)), first)
                     first += batch.num_rows
         except (self._arrow.ArrowException, OSError, OverflowError, UnicodeError) as error:
             raise _unreadable(error) from None
+
+    def _in_microseconds(self, column: Any) -> Any:
+        """Python's own times hold no nanoseconds, and pandas' may not be installed."""
+        arrow, kind = self._arrow, column.type
+        if getattr(kind, "unit", "") != "ns":
+            return column
+        if arrow.types.is_timestamp(kind):
+            return column.cast(arrow.timestamp("us", kind.tz), safe=False)
+        return column.cast(
+            (arrow.duration if arrow.types.is_duration(kind) else arrow.time64)("us"), safe=False
+        )
 
     def _text_bytes(self, column: Any) -> int:
         types, compute = self._arrow.types, library("pyarrow.compute", "Parquet")

@@ -2,6 +2,7 @@
 
 import codecs
 import csv
+import re
 from collections import deque
 from collections.abc import Iterable, Iterator
 from functools import partial
@@ -23,6 +24,7 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
 WINDOWS = "windows-1252"
+_SAS_ZERO = re.compile(r"\b5[.,](?:397\d*|398|40?)[eE]-79\b")
 
 
 class NotTextError(InputError):
@@ -91,10 +93,16 @@ class DelimitedText(NamedTuple):
             lines = _Lines(iter(partial(stream.readline, MAX_LINE_LENGTH + 1), ""))
             delimiter = self.delimiter
             for number, line in lines:
+                if "-79" in line:
+                    line = _SAS_ZERO.sub("0", line)
                 if '"' in line:
                     yield number, self._quoted_row(line, lines)
                 else:
                     yield number, line.rstrip("\r\n\x1a").split(delimiter)
+
+    def starts_quoted(self, number: int) -> bool:
+        with self.path.open(encoding=self.encoding, newline="") as stream:
+            return next(islice(stream, number - 1, None), "").startswith('"')
 
     def _quoted_row(self, line: str, lines: "_Lines") -> list[str]:
         """Parse a row that may span lines. A stray quote spoils its own line and swallows no other."""

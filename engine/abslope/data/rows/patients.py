@@ -127,6 +127,18 @@ class RowSimilarity:
         by_chance = rows**2 / 2 * np.prod(gaps**2 + (1 - gaps) ** 2 * self._chance)
         return copies if copies >= max(_FEWEST_REPEATED, 0.1 * rows, 10 * by_chance) else 0
 
+    def near_copies(self) -> int:
+        """Count the rows that have another's target and most of its values, as stacked imputations do."""
+        y, *columns = self._whole
+        varied = [columns[at] for at in np.argsort(self._chance[:-1]) if self._chance[at] < 0.2]
+        if len(varied) < 3:
+            return 0
+        key = min(varied, key=lambda column: np.isnan(column).sum())
+        order = np.lexsort((key, y))
+        agree = sum(np.diff(column[order]) == 0 for column in varied if column is not key)
+        copies = int(((np.diff(y[order]) == 0) & (agree >= max(2, len(varied) / 2))).sum())
+        return copies if copies >= max(_FEWEST_REPEATED, 0.2 * len(y)) else 0
+
     def repeat(self) -> bool:
         """Whether many rows agree with another in three traits at once, without being its copy."""
         varied = np.flatnonzero(self._chance[:-1] < 0.1)
@@ -143,7 +155,7 @@ def find_patients(
     candidates: Mapping[str, Ints], suspects: Collection[str], similarity: RowSimilarity, notes: ReadingNotes
 ) -> tuple[str, Ints] | None:
     """Find the repeating column that plainly identifies patients, and warn of any that only might."""
-    uncertain = []
+    uncertain: list[str] = []
     numbers = {title: numbered(keys) for title, keys in candidates.items()}
     # A patient's id comes before that of a stay, which has more values.
     for title in sorted(numbers, key=lambda t: (not identifiers.names_patients(t), numbers[t].max())):
@@ -162,6 +174,11 @@ def find_patients(
             or similarity.fixed_by(keys)
             or similarity.likeness(numbers[title])
         ):
+            # A patient lies within one study or site. What cuts across the titled ids is a test's code.
+            crossed = (
+                t for t in uncertain if identifiers.names_patients(t) and _cross(numbers[t], numbers[title])
+            )
+            title = title if is_titled else next(crossed, title)
             return title, numbers[title]
         elif is_titled or (
             title in suspects and named >= FEWEST_PATIENTS and is_small and 1.5 * count <= len(keys)
@@ -190,4 +207,16 @@ def find_patients(
             f"{counted(copies, 'row')} repeat another in every number. Remove such copies from the file; "
             f"{_RISK}",
         )
+    elif not uncertain and (copies := similarity.near_copies()):
+        notes.warn(
+            "",
+            f"{counted(copies, 'row')} repeat another's target and most of its values, as stacked "
+            f"imputations do. Train on the table with its gaps, or keep one copy with --where; {_RISK}",
+        )
     return None
+
+
+def _cross(titled: Ints, other: Ints) -> bool:
+    """Whether there are enough titled ids to be patients, and each value of `other` occurs under several."""
+    pairs = len(np.unique(titled * (other.max() + 1) + other))
+    return bool(titled.max() + 1 >= FEWEST_PATIENTS and pairs >= 2 * (other.max() + 1))

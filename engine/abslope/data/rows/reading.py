@@ -23,6 +23,7 @@ from abslope.schema.variables import Variable
 from abslope.wording import counted, quoted, shown
 
 _LISTED_FAULTS = 5
+_KEPT_FAULTS = 200
 _MOST_STRAYS = 0.25
 _FEWEST_WRONG_LABELS = 5
 
@@ -76,7 +77,7 @@ class RowReader:
         self.written_target, change = as_written(target, match, notes)
         unbounded = Variable(target.name, self.written_target.unit, missing=target.missing)
         self.target = ColumnReader(Field(unbounded, match.codes(target), marks[position], True), position)
-        self.target.change = change
+        self.target.change, self.is_unit_stated = change, position in table.units
         self.codes_everywhere = MissingCodes(match.choices.missing.everywhere).numbers
         self.rejected: dict[str, list[OutOfRange]] = defaultdict(list)
         self._faults: dict[tuple[int, str], str] = {}
@@ -104,8 +105,9 @@ class RowReader:
             numbers.append(np.array(chunk.numbers, dtype=np.int64)[kept])
             for position, cells in groups.items():
                 cells += compress(chunk.columns[position], kept.tolist())
-        self._report_faults()
         name = self.target.field.variable.name
+        if self._faults_in[self.target.position] and not self._match.choices.lenient:
+            self.report_faults([name, *self.readers])
         if not sum(map(len, numbers)):
             raise InputError(f"no row has a value for the target, {quoted(name)}")
         answered = {record for record, _ in self._answered}
@@ -180,7 +182,7 @@ class RowReader:
                 message += f" ({NOT_MEASURED})"
             if self._match.choices.lenient:
                 self._faults.setdefault((flag.position, ""), f"row {self._table.row_name(row)}: {message}")
-            elif len(self._faults) <= _LISTED_FAULTS:
+            elif self._faults_in[flag.position] <= _KEPT_FAULTS:
                 self._faults.setdefault((flag.position, word), f"{self._place(flag, row)}: {message}")
         elif code != "unit":
             self._notes.count(code, variable.name, row, message)
@@ -188,7 +190,10 @@ class RowReader:
     def _place(self, flag: FlaggedCell, row: int) -> str:
         return f"row {self._table.row_name(row)}, column {quoted(self._table.title(flag.position))}"
 
-    def _report_faults(self) -> None:
+    def report_faults(self, kept: Iterable[str]) -> None:
+        """Refuse the unreadable cells of the variables that are `kept`. Those of other columns do no harm."""
+        names = {self._match.positions.get(name): name for name in kept}
+        self._faults = {key: fault for key, fault in self._faults.items() if key[0] in names}
         if self._faults and not self._match.choices.lenient:
             faults = list(self._faults.values())
             more = "; and more" if len(faults) > _LISTED_FAULTS else ""
@@ -196,9 +201,8 @@ class RowReader:
                 f"{'; '.join(faults[:_LISTED_FAULTS])}{more}. Correct the cell, name a code for a missing "
                 "value with --missing, or leave the column out with --ignore"
             )
-        names = {position: name for name, position in self._match.positions.items()}
         for (position, _), first in self._faults.items():
-            title = self._table.header[position]
+            title = self._table.title(position)
             problem = f"{shown(title)}: {counted(self._faults_in[position], 'cell')} could not be read"
             self._notes.warn(
                 names[position],

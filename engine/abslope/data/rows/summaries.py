@@ -7,9 +7,9 @@ import numpy as np
 
 from abslope.arrays import Floats
 from abslope.data.columns.codes import ValueCounts
-from abslope.schema.numerals import format_number
+from abslope.schema.numerals import format_number, parse_number, tidy
 
-_FOOT = 8
+FOOT = 8
 _FEWEST_ABOVE = 10
 _MOST_COLUMNS = 40
 _VARIED = 8
@@ -20,11 +20,36 @@ def find_summaries(columns: Sequence[Floats]) -> tuple[list[int], list[int]]:
     """Return the rows that are statistics of the others, and those that may be."""
     certain, uncertain = _at_foot(columns)
     fractional = _with_fractions(columns)
-    if fractional and fractional[0] < _FOOT:
+    if fractional and fractional[0] < FOOT:
         # At the head only an exact match counts: an odd first patient deserves no warning.
         last = min([len(columns[0]), *certain, *uncertain]) - 1
         certain += [last - row for row in _at_foot([c[last::-1] for c in columns], exact=True)[0]]
     return sorted(certain), sorted({*uncertain, *fractional} - {*certain})
+
+
+def find_counts(rows: list[list[str]], count: int, gaps: Sequence[int]) -> list[int]:
+    """Among a table's last `rows`, find those that give each column's number or share of gaps or of values.
+
+    `count` and `gaps` are those of the whole table, with these rows.
+    """
+    found: set[int] = set()
+    foot: dict[int, Floats] = {}
+    empty = np.array(gaps[:_MOST_COLUMNS], dtype=np.float64)
+    for start in range(len(rows) - 1, max(len(rows) - 1 - min(FOOT, count - _FEWEST_ABOVE), -1), -1):
+        cells, count = rows[start][:_MOST_COLUMNS], count - 1
+        empty -= [cell in ("", "NA") for cell in cells]
+        numbers = [parse_number(tidy(cell).rstrip("% ")) for cell in cells]
+        foot[start] = np.array([number.value if number else np.nan for number in numbers])
+        for row, values in foot.items():
+            seen = ~np.isnan(values)
+            if len(set(values[seen])) < (2 if seen.sum() > 5 else 3):  # Chance could give these.
+                continue
+            slack = np.array([_rounding(value) for value in values[seen].tolist()])
+            for figures in (empty[seen], count - empty[seen]):
+                for scale, most in ((1, 0), (1 / count, 0.006), (100 / count, 0.6)):
+                    if (np.abs(values[seen] - figures * scale) <= slack.clip(max=most)).all():
+                        found.add(row)
+    return sorted(found)
 
 
 def _with_fractions(columns: Sequence[Floats]) -> list[int]:
@@ -53,7 +78,7 @@ def _at_foot(columns: Sequence[Floats], exact: bool = False) -> tuple[list[int],
             _MOST_COLUMNS,
         )
     )
-    start = max(len(columns[0]) - _FOOT, _FEWEST_ABOVE)
+    start = max(len(columns[0]) - FOOT, _FEWEST_ABOVE)
     if len(varied) < 2 or start >= len(columns[0]):
         return certain, uncertain
     above = _Statistics([column[:start] for column in varied])
