@@ -4,6 +4,8 @@ Ranges are wide on purpose: they catch a wrong unit, not a very ill patient. Zer
 pressure in cardiac arrest.
 """
 
+from collections.abc import Collection
+
 from msgspec.structs import replace
 
 from abslope.schema.consistency import restricted
@@ -219,6 +221,19 @@ TRAUMABASE = Schema(
         Group("laboratory", ("Lactate", "Hb", "Delta.hemo"), Labels("Laboratory", "Laboratoire")),
     ),
 )
+
+
+def with_selectable_readings(schema: Schema, held: Collection[str]) -> Schema:
+    """Make candidates for selection of the built-in readings that a table holds, such as `Hb`.
+
+    A reading that a schema file of another registry declares stays one, since its author chose that.
+    """
+    names = {reading.name for reading in TRAUMABASE.readings if schema.name == TRAUMABASE.name} & set(held)
+    return replace(
+        schema,
+        variables=(*schema.variables, *(reading for reading in schema.readings if reading.name in names)),
+        readings=tuple(reading for reading in schema.readings if reading.name not in names),
+    )
 
 
 def with_directions(schema: Schema) -> Schema:
