@@ -42,11 +42,14 @@ spec:
       volumeMounts:
         - {name: store, mountPath: /var/lib/abslope/store}
         - {name: backup, mountPath: /backup}
+        - {name: files, mountPath: /etc/abslope, readOnly: true}
         - {name: tmp, mountPath: /tmp}
   volumes:
     - name: store
       persistentVolumeClaim: {claimName: abslope-store}
     - name: backup
       persistentVolumeClaim: {claimName: abslope-backup}
+    - name: files
+      secret: {secretName: abslope-files, optional: true}
     - name: tmp
       emptyDir: {sizeLimit: 256Mi}

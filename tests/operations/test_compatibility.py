@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from msgspec.structs import replace
 
+from abslope.data.compatibility import as_read_by, interface_changes
 from abslope.data.dataset import Dataset
-from abslope.evaluation.compatibility import as_read_by, interface_changes
 from abslope.schema.records import RecordReader
 from abslope.schema.traumabase import TRAUMABASE
 from abslope.schema.variables import Schema, Variable

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from abslope.data.cohort import synthetic_cohort
+from abslope.data.compatibility import as_read_by
 from abslope.data.dataset import Dataset
-from abslope.evaluation.compatibility import as_read_by
 from abslope.retraining import gate
 from abslope.retraining.job import retrain
 from abslope.retraining.model_checks import data_shifts

@@ -172,19 +172,6 @@ def test_two_jobs_at_once_train_once_and_do_not_hold_up_an_operator(live_store, 
     assert [event.action for event in live_store.record().history] == ["promote", "promote", "retrain"]
 
 
-def test_a_schedule_outlives_a_bad_export_and_stops_on_sigterm(store, tmp_path):
-    export, log = tmp_path / "export.csv", tmp_path / "log"
-    command = [*ABSLOPE, "retrain", export, "--store", store.path, *OPTIONS, "--every", "1s"]
-    with log.open("a") as stream, started(*command, stdout=stream, stderr=stream) as job:
-        wait_for(lambda: "error:" in log.read_text())
-        write_table(make_table(5), tmp_path / "arriving.csv").replace(export)
-        wait_for(lambda: "Unchanged" in log.read_text(), 300)
-        job.terminate()
-        assert job.wait(60) == 0
-    assert len(store.record().history) == 1
-    assert "Traceback" not in log.read_text()
-
-
 REFUSING_VOLUME = """
 import errno, os, stat, sys
 

@@ -12,8 +12,8 @@ from msgspec.structs import replace
 from numpy.typing import ArrayLike
 
 from abslope.arrays import Floats
+from abslope.data.compatibility import counterpart
 from abslope.data.dataset import Dataset
-from abslope.evaluation.compatibility import counterpart
 from abslope.model.document import Profile
 from abslope.model.model import Model
 from abslope.retraining import shifts

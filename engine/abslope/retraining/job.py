@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any, Literal
 from msgspec import Struct
 from msgspec.structs import replace
 
+from abslope.data.compatibility import as_read_by, interface_changes, target_change
 from abslope.data.dataset import Dataset
 from abslope.errors import InputError, LaterFormatError, ModelFileError
-from abslope.evaluation.compatibility import as_read_by, interface_changes, target_change
 from abslope.model.model import Model
 from abslope.retraining import gate
 from abslope.retraining.gate import HeldOutScores, ModelScores, RefusalReason

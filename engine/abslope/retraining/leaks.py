@@ -4,8 +4,8 @@ import numpy as np
 from scipy.stats import rankdata
 
 from abslope.arrays import Bools, Floats, Ints
+from abslope.data.compatibility import as_read_by, counterpart
 from abslope.data.dataset import Dataset
-from abslope.evaluation.compatibility import as_read_by, counterpart
 from abslope.evaluation.groups import variable_values
 from abslope.model.model import Model
 from abslope.retraining.column_drift import patients_per_row

@@ -12,8 +12,8 @@ import numpy as np
 from scipy.stats import rankdata
 
 from abslope.arrays import Bools, Floats
+from abslope.data.compatibility import as_read_by
 from abslope.data.dataset import Dataset
-from abslope.evaluation.compatibility import as_read_by
 from abslope.model.covariates import correlations
 from abslope.model.covariates.coding import Coder
 from abslope.model.model import Model
@@ -47,7 +47,14 @@ def data_shifts(live: Model, candidate: Model, dataset: Dataset, explained: floa
     """
     table = as_read_by(live.schema, dataset)
     tests = _LiveModelTests(live, table)
-    found = [lost_rows(live, dataset), *marginal_shifts(live, table, dataset.schema, tests.target_followed)]
+    marginal = marginal_shifts(live, table, dataset.schema, tests.target_followed)
+    if any(source.version == live.version for source in candidate.document.sources):
+        # Size, case mix and laboratory may all differ from a source's. Training has allowed for them.
+        found = [*map(_against_a_source, marginal), tests.point_mass() or tests.target_scale()]
+        return [*filter(None, found), *leaks(live, candidate, dataset.take(tests.rows), tests.answers)]
+    inherited = set(live.document.inherited_inputs)
+    found = [lost_rows(live, dataset)]
+    found += [_against_a_source(each) if each.columns[0] in inherited else each for each in marginal]
     for shift in found:
         if shift and shift.blocking and shift.columns:
             tests.hide(shift.columns[0])
@@ -63,6 +70,12 @@ def data_shifts(live: Model, candidate: Model, dataset: Dataset, explained: floa
         found.append(gravest([tests.changed_end(), tests.miscalibration(), tests.changed_tail()]))
         found += leaks(live, candidate, dataset.take(tests.rows), tests.answers)
     return [shift for shift in found if shift]
+
+
+def _against_a_source(shift: DataShift) -> DataShift | None:
+    """Refuse only a column that must be miscoded, and warn of what would otherwise be refused."""
+    gross = shift.measure == shifts.DISTRIBUTION.name and shift.size - shift.chance > shifts.ANOTHER_HOSPITAL
+    return msgspec.structs.replace(shift, blocking=gross) if shift.blocking else None
 
 
 class _LiveModelTests:

@@ -92,6 +92,8 @@ TAIL = Measure("residual", "tail", refuse=0.12)
 # These are the shares of the residual variance that one new column explains, and several together.
 LEAK = Measure("residual", "leak", refuse=0.2, warn=0.1)
 JOINT_LEAK = Measure("residual", "joint leak", refuse=0.5)
+ANOTHER_HOSPITAL = 1.6
+"""Against a source's table, a column is refused only for a distribution this far off: about two SDs."""
 
 
 def standard_errors(comparisons: int) -> float:

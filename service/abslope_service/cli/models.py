@@ -143,7 +143,7 @@ def _report(store: Store, version: str, synthetic: bool, event: Event | None, as
 
 
 def _warn_of_changes(store: Store, previous: str, version: str) -> None:
-    from abslope.evaluation.compatibility import interface_changes
+    from abslope.data.compatibility import interface_changes
 
     try:
         changes = interface_changes(store.load(previous).schema, store.load(version).schema)

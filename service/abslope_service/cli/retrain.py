@@ -20,7 +20,7 @@ from abslope.store import Store
 from abslope.wording import listed
 from abslope_service.cli import options as shared
 from abslope_service.cli.models import StoreFolder
-from abslope_service.cli.reading import Reading
+from abslope_service.cli.reading import Reading, TableFiles
 from abslope_service.console import SYNTHETIC_MARK, say, show, show_json, show_table, warn
 
 if TYPE_CHECKING:
@@ -49,7 +49,7 @@ Every = Annotated[
 
 @shared.with_groups
 def retrain(
-    file: shared.TableFile,
+    files: TableFiles,
     folder: StoreFolder,
     reading: Reading,
     options: shared.Training,
@@ -74,11 +74,12 @@ def retrain(
 
     def run() -> GateDecision:
         from abslope.retraining.job import learnt_schema, retrain
-        from abslope.retraining.records import recording_failure
+        from abslope.retraining.records import kept_sources, recording_failure
 
         store, named = Store(folder), () if alone else options.sources or None
         with recording_failure(store):
-            dataset = reading.load(file, learnt=learnt_schema(store, allow_changes))
+            sources = kept_sources(store) if named is None else named
+            dataset = reading.load(files, learnt=learnt_schema(store, allow_changes), sources=sources)
         decision = retrain(
             dataset,
             options,
