@@ -21,7 +21,7 @@ from abslope.model.results import (
     VariableEstimate,
     WarningDetail,
 )
-from abslope.schema.warning_codes import UNUSED_CODES, CodedWarning
+from abslope.schema.warning_codes import CodedWarning
 
 
 @dataclass(slots=True)
@@ -50,10 +50,8 @@ class Forecast:
 
     @property
     def warned(self) -> int:
-        """How many records have a warning that is not routine."""
-        return sum(
-            any(not getattr(text, "routine", False) for text in texts) for texts in self.warnings.values()
-        )
+        """How many records have a warning that is not routine. Routine ones come last."""
+        return sum([not getattr(texts[0], "routine", False) for texts in self.warnings.values() if texts])
 
     def withhold(self, errors: dict[int, InputError]) -> None:
         """Blank the answers of unreadable records, which would otherwise look like those of empty ones."""
@@ -95,30 +93,31 @@ class Forecast:
                 map(list, repeat(())),
             )
         )
-        shared: dict[int, list[Unused]] = {}
+        shared: dict[int, tuple[str, WarningDetail, list[Unused]]] = {}  # Warnings repeat within a batch.
         for row, warnings in self.warnings.items():
-            checkpoint()
-            _add_warnings(results[row], warnings, shared)
+            result, details, unused = results[row], [], []
+            for warning in warnings:
+                text, detail, values = shared.get(id(warning)) or shared.setdefault(
+                    id(warning), _parts_of(warning)
+                )
+                result.warnings.append(text)
+                details.append(detail)
+                unused += values
+            result.warning_details, result.unused = details, unused
         if self.explanations:
             for result, explanation in zip(results, self.explanations, strict=True):
                 result.evidence, result.next = explanation
         return results
 
 
-def _add_warnings(result: Prediction, warnings: list[str], shared: dict[int, list[Unused]]) -> None:
-    """Fill in an answer's warnings. `shared` caches their unused values, which repeat within a batch."""
-    details, unused = [], []
-    for text in warnings:
-        warning = text if isinstance(text, CodedWarning) else CodedWarning(text)
-        code = warning.code
-        result.warnings.append(str(warning))
-        details.append(WarningDetail(code, [*warning.names], {**warning.values}, warning.routine))
-        if code in UNUSED_CODES:
-            if id(text) not in shared:
-                needs = warning.names[1:] if code == "needs_other" else ()
-                shared[id(text)] = [Unused(name, warning.reason, code, needs) for name in warning.unused]
-            unused += shared[id(text)]
-    result.warning_details, result.unused = details, unused
+def _parts_of(text: str) -> tuple[str, WarningDetail, list[Unused]]:
+    """Return a warning's plain text, its detail, and the values that it calls unused."""
+    checkpoint()
+    warning = text if isinstance(text, CodedWarning) else CodedWarning(text)
+    code, names = warning.code, warning.names
+    needs = names[1:] if code == "needs_other" else ()
+    unused = [Unused(name, warning.reason, code, needs) for name in warning.unused]
+    return str(warning), WarningDetail(code, [*names], {**warning.values}, warning.routine), unused
 
 
 def risk_names(thresholds: tuple[float, ...]) -> list[str]:
