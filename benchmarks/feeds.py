@@ -101,7 +101,7 @@ def largest(shape):
 def answer(body, model):
     """All that either route does, and both of their replies."""
     case = read_call(parse_json(body), model, NOW.timestamp())
-    concluded = conclude(case, model, model.predict(case.record))
+    concluded = conclude(case, model, *model.predict(case.records))
     return msgspec.json.encode([cards(concluded), risk_assessment(concluded)])
 
 

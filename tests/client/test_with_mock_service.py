@@ -20,6 +20,7 @@ from hypothesis import strategies as st
 from abslope import InputError
 from abslope_service import client as client_module
 from abslope_service.client import Client, InvalidInput, ModelChanged, ServiceError
+from abslope_service.client.course import plain_course
 from support import oracle
 
 
@@ -265,6 +266,13 @@ def test_an_ignored_value_and_the_key_of_the_ids_stay_out_of_the_records(connect
     service = Service()
     connect(transport=service.transport).predict({"x": 1, "Name": "Ada", "mrn": 7}, ids="mrn", ignore="name")
     assert service.bodies == [{"records": [{"x": 1, "Name": "withheld"}], "ids": ["7"], "ignore": ["name"]}]
+
+
+def test_an_ignored_reading_of_a_course_is_not_sent():
+    body = plain_course(
+        [{"name": "Name", "value": "Ada", "time": "now"}], {"name": "Ada"}, {"ignore": "name"}
+    )
+    assert b"Ada" not in msgspec.json.encode(body) and len(body["readings"]) == 1
 
 
 @pytest.mark.parametrize("ids", [["a"], ["a", "b", "c"], ["a", 2.0], ["a", None], "mrn"])

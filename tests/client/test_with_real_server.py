@@ -7,6 +7,7 @@ from datetime import UTC, date, datetime, timedelta
 import numpy as np
 import pytest
 
+from abslope import predict_course
 from abslope_service.client import AsyncClient, InvalidInput, RefusedRecord, ServiceError
 from servers import serve, wait_for
 from support import oracle
@@ -164,3 +165,22 @@ def test_outcomes_come_back_as_performance(connect, url, linear_model):
     with pytest.raises(InvalidInput) as caught:
         client.send_outcomes([*strangers, {"id": "y", "value": -4}])
     assert (caught.value.record, caught.value.field) == (40, "value")
+
+
+def test_a_course_is_that_of_the_local_model(connect, url, linear_model):
+    arrival = datetime(2026, 3, 1, 14, tzinfo=UTC)
+    rows = [
+        ("HR", np.int64(92), 2),
+        ("BP", "125/80", 2),
+        ("HR", 148, 42),
+        ("BP", "55/30", 42),
+        ("HR", 900, 9),
+    ]
+    readings = [{"name": name, "value": v, "time": arrival + timedelta(minutes=at)} for name, v, at in rows]
+    options = {"record": {"Age": 56}, "arrival": arrival, "id": "c1", "level": 0.8}
+    client = connect(url, api_key=KEY)
+    course = client.course(oracle("pandas").DataFrame(readings), on_error="record", **options)
+    assert course == predict_course(linear_model, readings, on_error="record", **options) and course.worsening
+    with pytest.raises(InvalidInput) as caught:
+        client.course(readings, **options)
+    assert (caught.value.record, caught.value.field) == (4, "readings[4].value")

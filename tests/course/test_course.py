@@ -108,14 +108,35 @@ def test_a_collapse_is_a_worsening_and_a_recovery_is_not(follow):
 
 
 @pytest.mark.parametrize(
-    ("before", "now", "expected"),
-    [(0.014, 0.15, "100"), (0.005, 0.05, None), (0.4, 0.55, None), (0.4, 0.58, "100"), (0.9, 1.0, "100")],
+    ("risks", "pressures", "expected"),
+    [
+        ((0.014, 0.15), (None, None), True),
+        ((0.005, 0.05), (120, 100), False),
+        ((0.4, 0.61), (120, None), False),
+        ((0.4, 0.63), (120, 120), True),
+        ((0.9, 1.0), (120, 120), True),
+        ((0.02, 0.03), (120, "8 cmHg"), True),
+        ((0.02, 0.02), (120, 80), False),
+        ((0.02, 0.03), (120, 81), False),
+        ((0.02, 0.03), (160, 90), False),
+        ((0.5, 0.55), (66, 40), False),
+    ],
 )
-def test_the_rule_needs_both_five_points_and_twice_the_odds(demo_model, before, now, expected):
-    answer = demo_model.predict({})
-    assert (
-        worsened(*(msgspec.structs.replace(answer, risk_below={"100": p}) for p in (before, now))) == expected
-    )
+def test_the_rule_on_worsening(demo_model, risks, pressures, expected):
+    answers = [msgspec.structs.replace(demo_model.predict({}), risk_below={"100": risk}) for risk in risks]
+    assert bool(worsened(demo_model.schema, [{"SBP": each} for each in pressures], answers)) == expected
+
+
+def test_noise_in_a_steady_patients_readings_is_seldom_a_worsening(demo_model):
+    chance = np.random.default_rng(0)
+    truth = np.repeat(chance.normal([95, 125, 72], [18, 20, 10], (600, 3)), 2, axis=0)
+    rows = chance.normal(truth, [5, 8, 6]).tolist()
+    records = [dict(zip(("HR", "SBP", "DBP"), row, strict=True)) for row in rows]
+    answers = demo_model.predict(records)
+    alarms = [
+        worsened(demo_model.schema, records[at : at + 2], answers[at : at + 2]) for at in range(0, 1200, 2)
+    ]
+    assert len(list(filter(None, alarms))) <= 600 / 50
 
 
 def test_a_value_in_the_record_does_not_hide_later_readings(follow):

@@ -279,3 +279,16 @@ def test_an_admission_without_a_sign_of_shock_gives_way_only_to_a_much_later_vis
         read(ward, observation("Hb", 9), clinic, observation("HR", 70, days * DAY), hours=20_000).record
         == record
     )
+
+
+@pytest.mark.parametrize(
+    ("begins", "linked"), [(0, True), (110, True), (140, True), (400, True), (110, False)]
+)
+def test_the_emergency_room_of_a_stay_that_has_its_class_is_no_ambulance(read, begins, linked):
+    def record(kind):
+        stay = encounter(at(begins), kind, at(9000))
+        room = encounter(end=at(140), partOf={"reference": f"Encounter/{stay['id']}"} if linked else None)
+        later = during(stay, observation("Lactate", 7.5, 15), observation("HR", 88, begins + 100))
+        return read(room, stay, *during(room, observation("HR", 134, 4)), *later).record
+
+    assert record("EMER") == record("IMP") == {"HR": 134, "Lactate": 7.5}

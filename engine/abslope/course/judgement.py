@@ -1,15 +1,18 @@
 """Two rules on answers: when a patient is worse than on arrival, and when there is too little to go on."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
 
+from abslope.course.readings import field_of
 from abslope.model.model import Model
 from abslope.model.results import Prediction
 from abslope.schema import analytes
 from abslope.schema.variables import Schema, Variable
 
-WORSE_ODDS = 2.0
-WORSE_POINTS = 0.05
+_WORSE_ODDS = 2.5
+_WORSE_POINTS = 0.05
+_SHOCK_MMHG = 90
+_FALL_MMHG = 30
 
 _SIGNS_OF_SHOCK = {
     analytes.HEART_RATE: "heart rate",
@@ -22,16 +25,33 @@ _RAISED = 2.0
 _NOT_LOW = 0.2
 
 
-def worsened(on_arrival: Prediction, latest: Prediction) -> str | None:
-    """Return a threshold whose risk has risen by both `WORSE_POINTS` and a factor of `WORSE_ODDS` in odds.
+def worsened(
+    schema: Schema, records: Sequence[Mapping[str, object]], answers: Sequence[Prediction]
+) -> str | None:
+    """Compare the answer on arrival with the latest, and return a threshold whose risk has risen materially.
 
     The points keep a negligible risk from raising an alarm, and the odds keep noise in a high one from it.
+    After a collapse any rise counts, since a normal lactate from before it holds the risk down.
     """
+    on_arrival, latest = answers
+    collapsed = _has_collapsed(schema, *records)
     for threshold in dict.fromkeys([*filter(None, [headline(latest)]), *latest.risk_below]):
         before, now = on_arrival.risk_below[threshold], latest.risk_below[threshold]
-        if now - before >= WORSE_POINTS and now * (1 - before) >= WORSE_ODDS * before * (1 - now):
+        is_large = now - before >= _WORSE_POINTS and now * (1 - before) >= _WORSE_ODDS * before * (1 - now)
+        if is_large or (collapsed and now > before):
             return threshold
     return None
+
+
+def _has_collapsed(schema: Schema, on_arrival: Mapping[str, object], latest: Mapping[str, object]) -> bool:
+    """Tell whether the systolic pressure has fallen into shock, by a third and by more than its noise."""
+    for each in schema.inputs:
+        is_systolic = each.moment == "arrival" and analytes.analyte_of(each) is analytes.SYSTOLIC
+        if is_systolic and (to_mmhg := analytes.conversion_for(each, each.unit or "mmHg", "mmHg")):
+            before, now = (to_mmhg(field_of(each).read(r.get(each.name)).value) for r in (on_arrival, latest))
+            if now < _SHOCK_MMHG and before - now >= max(_FALL_MMHG, before / 3):
+                return True
+    return False
 
 
 def headline(prediction: Prediction) -> str | None:

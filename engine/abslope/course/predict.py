@@ -47,7 +47,7 @@ class CoursePlan:
             model=model.label,
             on_arrival=on_arrival,
             latest=latest,
-            worsening=worsened(on_arrival, latest) is not None,
+            worsening=worsened(model.schema, self.records, answers) is not None,
             course=self.track.points(model, figures, self.options.level),
             times=len(self.track.times),
             arrival=None if read.arrival is None else utc_text(read.arrival),

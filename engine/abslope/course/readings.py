@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from abslope.checkpoint import checkpoint
 from abslope.course.results import SkippedReading
 from abslope.course.series import AROUND_ARRIVAL, NEAR_ARRIVAL, Sample, Series, inputs_at
 from abslope.course.track import Track
 from abslope.errors import InputError, LimitError
-from abslope.model.checkpoint import checkpoint
 from abslope.model.model import Model
 from abslope.model.options import PredictOptions
 from abslope.schema.analytes import coded_analyte

@@ -6,9 +6,9 @@ from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
+from abslope.checkpoint import checkpoint
 from abslope.course.results import CoursePoint
 from abslope.course.series import Sample, Series
-from abslope.model.checkpoint import checkpoint
 from abslope.model.marginalisation.forecast import Forecast
 from abslope.model.model import Model
 from abslope.model.options import PredictOptions

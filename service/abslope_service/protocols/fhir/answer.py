@@ -70,7 +70,7 @@ def conclude(
     case: Case, model: Model, prediction: Prediction | None = None, latest: Prediction | None = None
 ) -> Answer:
     """Take the answers for `case.records`. A value that the model could not use counts as skipped."""
-    worse = worsened(prediction, latest) if prediction and latest else None
+    worse = worsened(model.schema, case.records, (prediction, latest)) if prediction and latest else None
     if case.withheld:
         prediction = latest = None
     read = [name for name, each in case.inputs.items() if each.origin in ("reading", "direct")]

@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 
 import msgspec
 
+from abslope.checkpoint import checkpoint
 from abslope.errors import InputError, LimitError
-from abslope.model.checkpoint import checkpoint
 from abslope_service.protocols.fhir.resources import Bundle, Reference
 from abslope_service.web.strict_json import convert
 

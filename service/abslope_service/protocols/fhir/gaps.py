@@ -72,13 +72,14 @@ def gaps_of(pages: Sequence[Page], timeline: Timeline, target: str) -> Iterator[
         elif not timeline.is_reached_by(since):
             text = "Only one page of the readings was given, and it does not reach back to the arrival."
             yield Gap("cut_page", f"{text} {hidden}")
-    if misses_the_stay(pages, "Encounter", timeline) and not _is_placed(timeline):
+    is_unseen = any(visit.entry is None for visit in (timeline.stay.visits if timeline.stay else ()))
+    is_named = is_unseen and any("Encounter" in page.kinds for page in pages)
+    if (is_named or misses_the_stay(pages, "Encounter", timeline)) and not _is_placed(timeline):
         text = (
             "The Encounters were cut to one page or could not be fetched, and this stay's are missing. "
             "So the ambulance's readings cannot be told from the arrival's."
         )
-        visits = timeline.stay.visits if timeline.stay else ()
-        yield Gap("stay_unseen", text, withholds=any(visit.entry is None for visit in visits))
+        yield Gap("stay_unseen", text, withholds=is_unseen)
 
 
 def gap_warnings(pages: Sequence[Page], timeline: Timeline) -> Iterator[str]:

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import msgspec
 from msgspec.structs import replace
 
+from abslope.checkpoint import checkpoint
 from abslope.course.readings import field_of
-from abslope.model.checkpoint import checkpoint
 from abslope.schema.analytes import has_wrong_unit
 from abslope.schema.cells import FAULTS
 from abslope.schema.numerals import parse_number, parse_pair, parse_quantity, tidy

@@ -4,8 +4,8 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
+from abslope.checkpoint import checkpoint
 from abslope.course.series import AROUND_ARRIVAL, Sample, Series, inputs_at
-from abslope.model.checkpoint import checkpoint
 from abslope_service.protocols.fhir.bundle import Unusable
 from abslope_service.protocols.fhir.measurements import STATUSES, Measurement
 from abslope_service.protocols.fhir.timeline import Place, Timeline
