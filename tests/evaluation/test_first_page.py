@@ -51,6 +51,15 @@ def test_a_gap_that_only_a_large_table_detects_is_not_the_headline(model):
     assert found.verdict.next_step == "use"
 
 
+def test_an_error_far_from_every_threshold_stays_in_the_appendix(model):
+    frame = patients(1, 3000)
+    prediction = model.predict(frame.drop(columns="count"))["prediction"]
+    frame["count"] -= 20 * (prediction > prediction.quantile(0.9))
+    verdict = abslope.validate(model, frame, **QUIET).verdict
+    assert verdict.calibrated
+    assert any("highest tenth" in each.text and each.caution for each in verdict.findings)
+
+
 def test_few_patients_get_a_number_to_gather(model):
     found = abslope.validate(model, patients(2, 300), **QUIET)
     more = int(re.search(r"about (\d+) more patients", answers(found.verdict)["What to do next"])[1])

@@ -47,7 +47,7 @@ def judge(result: Assessment) -> Verdict:
     overall, groups = _described(checks, result), _groups_that_stand_out(result)
     step, advice = _next_step(result, overall, groups)
     if renames := result.table.renames:
-        advice = f"If these names mean the same, run it again with {listed(renames, 3)}. {advice}"
+        advice += f" Some inputs may be there under other names: try {listed(renames, 3)}."
     summary = [
         _purpose(result),
         _patients(result),
@@ -126,9 +126,15 @@ def _groups_that_stand_out(result: Assessment) -> list[tuple[str, str]]:
     found: list[tuple[str, str]] = []
     for place, division in enumerate(conclusions.all_divisions(result)):
         # The bands of prediction and of gaps come last, and would only echo a fault already found.
-        if (widespread or found) and place >= len(conclusions.by_column(result)):
+        if (is_band := place >= len(conclusions.by_column(result))) and (widespread or found):
             break
-        faults = {group.label: _gravest_first(group.faults)[0] for group in division.groups if group.faults}
+        # An error far from every threshold matters little, so a band leads only by its risks.
+        kinds = ("risk",) if is_band and result.risks else _GRAVEST_FIRST
+        faults = {
+            group.label: _gravest_first(grave)[0]
+            for group in division.groups
+            if (grave := [each for each in group.faults if each.kind in kinds])
+        }
         for label, fault in sorted(faults.items(), key=lambda pair: -abs(pair[1].gap) / pair[1].tolerated):
             of_all = overall[fault.kind, fault.at]
             shared = _size(of_all, of_all.gap) * math.copysign(_STANDS_OUT, fault.gap)
@@ -279,7 +285,7 @@ def _next_step(result: Assessment, overall: list[str], groups: list[tuple[str, s
             return "gather", f"{advice} Gather more real ones, or start from a real model."
         return "update", f"{advice} Update it on real ones: {_UPDATE}."
     if groups:
-        remedy = f"Check how their values were recorded, or update it on their rows alone: {_UPDATE}"
+        remedy = f"Check how their values were recorded, or update it on patients like them: {_UPDATE}"
         return "update", f"Do not rely on it {groups[0][0]}. {remedy}."
     useful = _ranks(main_risk(result)) or _explains(result)
     if useful and not overall and not _unsettled(result):
