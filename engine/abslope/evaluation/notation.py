@@ -2,9 +2,10 @@
 
 import math
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
 
-from abslope.evaluation.results import SelectionCount
+from abslope.evaluation.results import Assessment, SelectionCount
 from abslope.scoring.results import LoneReading
 from abslope.scoring.uncertainty import IntervalEstimate
 from abslope.wording import listed
@@ -34,10 +35,6 @@ def two_decimals(value: float) -> str:
     return f"{value:z,.2f}"
 
 
-def four_decimals(value: float) -> str:
-    return f"{value:.4f}"
-
-
 def relative(error: float | None) -> str:
     return ABSENT if error is None else f"{error:#.3g}"
 
@@ -46,8 +43,31 @@ def span(estimate: IntervalEstimate, form: Callable[[float], str]) -> str:
     return f"{form(estimate.lower)} to {form(estimate.upper)}"
 
 
-def with_span(estimate: IntervalEstimate | None, form: Callable[[float], str]) -> str:
+def with_span(estimate: IntervalEstimate | float | None, form: Callable[[float], str]) -> str:
+    if isinstance(estimate, int | float):
+        return form(estimate)
     return f"{form(estimate.value)} ({span(estimate, form)})" if estimate else ABSENT
+
+
+def risk_rows(result: Assessment) -> Iterator[tuple[str, Callable[[float], str], list[Any]]]:
+    """Yield the rows of the table of risks: a name, its format, and its figure at each threshold."""
+    yield "Patients below", "{:,}".format, [risk.events for risk in result.risks]
+    # A sum of risks counts rows, and cannot stand beside a count of patients who have several.
+    if not result.table.repeats_patients:
+        yield "Expected below", one_decimal, [risk.mean_risk * result.tested for risk in result.risks]
+    for name, form, field in (
+        ("Observed rate", percent, "observed_rate"),
+        ("Mean risk", percent, "mean_risk"),
+        ("Expected over observed", two_decimals, "risk_ratio"),
+        ("AUC", two_decimals, "auc"),
+        ("Skill", one_decimal, "skill"),
+        ("Calibration slope", two_decimals, "slope"),
+        ("Calibration intercept", two_decimals, "intercept"),
+        ("Brier score", "{:.4f}".format, "brier"),
+        ("Brier of base rate", "{:.4f}".format, "brier_of_base_rate"),
+        ("Gain on the base rate", percent, "brier_skill"),
+    ):
+        yield name, form, [getattr(risk, field) for risk in result.risks]
 
 
 def after_number(unit: str) -> str:

@@ -52,14 +52,7 @@ def show_verdict(verdict: "Verdict", synthetic: bool) -> None:
 
 
 def show_reliability(result: "Assessment") -> None:
-    from abslope.evaluation.notation import (
-        four_decimals,
-        number,
-        one_decimal,
-        percent,
-        two_decimals,
-        with_span,
-    )
+    from abslope.evaluation.notation import number, one_decimal, percent, risk_rows, with_span
 
     error = partial(number, scale=result.rmse)
     show()
@@ -67,28 +60,12 @@ def show_reliability(result: "Assessment") -> None:
         ("Interval", "Coverage", "Mean width"),
         [(f"{c.level:.0%}", with_span(c.observed, percent), error(c.mean_width)) for c in result.coverage],
     )
-    columns = [
-        {
-            "Patients below": f"{risk.events:,}",
-            "Expected below": f"{risk.mean_risk * result.tested:,.1f}",
-            "Observed rate": with_span(risk.observed_rate, percent),
-            "Mean risk": percent(risk.mean_risk),
-            "Expected over observed": with_span(risk.risk_ratio, two_decimals),
-            "AUC": with_span(risk.auc, two_decimals),
-            "Skill": with_span(risk.skill, one_decimal),
-            "Calibration slope": with_span(risk.slope, two_decimals),
-            "Calibration intercept": with_span(risk.intercept, two_decimals),
-            "Brier score": with_span(risk.brier, four_decimals),
-            "Brier of base rate": four_decimals(risk.brier_of_base_rate),
-        }
-        for risk in result.risks
-    ]
-    if columns:
+    if result.risks:
         show()
-        header = ("Risk", *(f"Below {risk.threshold:g}" for risk in result.risks))
-        # A sum of risks counts rows, and cannot stand beside a count of patients who have several.
-        names = [name for name in columns[0] if name != "Expected below" or not result.table.repeats_patients]
-        show_table(header, [(name, *(column[name] for column in columns)) for name in names])
+        show_table(
+            ("Risk", *(f"Below {risk.threshold:g}" for risk in result.risks)),
+            [(name, *(with_span(each, form) for each in row)) for name, form, row in risk_rows(result)],
+        )
     show()
     show_table(
         ("Known", "RMSE", "Inside the 90% interval", "Skill"),

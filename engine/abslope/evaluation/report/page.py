@@ -6,7 +6,6 @@ from datetime import date
 from functools import partial
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
-from markupsafe import Markup
 
 import abslope
 from abslope.competitors import METHOD_LABELS
@@ -99,7 +98,7 @@ def _render(template: str, result: Assessment, schema: Schema, verdict: Verdict,
     return pages.get_template(template).render()
 
 
-def _labelled(table: Markup) -> Markup:
+def _labelled(table: str) -> str:
     """Repeat each column's heading on its cells, where a phone shows it, since it stacks a row's cells."""
     head, _, body = str(table).partition("</thead>")
     headings = [re.sub(r"<[^>]*>", " ", cell) for cell in re.findall(r"<t[hd]\b[^>]*>(.*?)</t[hd]>", head)]
@@ -110,4 +109,4 @@ def _labelled(table: Markup) -> Markup:
         return re.sub(r'(?<=scope="row")(?=>\d)', lambda _: f' data-label="{headings[0]}"', cells)
 
     # Users' text is already escaped, so every tag and quotation mark here is the template's own.
-    return Markup(f"{head}</thead>{re.sub(r'(?s)<tr.*?</tr>', label, body)}")
+    return f"{head}</thead>{re.sub(r'(?s)<tr.*?</tr>', label, body)}"
