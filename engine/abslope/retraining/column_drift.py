@@ -148,7 +148,8 @@ class _Marginal:
             max(self.distance_to(other), other.distance_to(self)),
         )
         message = f"seems to have changed places with {other.column.name}"
-        size = own - 2 * crossed if crossed < shifts.DISTRIBUTION.refuse else 0.0
+        misfit = max(crossed - self.chance, 0)
+        size = own - crossed - misfit if crossed < shifts.DISTRIBUTION.refuse else 0.0
         return self._judge(shifts.EXCHANGE, size, 0, message) if len(self.edges) >= 3 else None
 
     def distance_to(self, other: "_Marginal") -> float:
