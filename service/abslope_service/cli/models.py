@@ -50,10 +50,9 @@ def list_versions(folder: StoreFolder, as_json: AsJson = False) -> None:
     store = Store(folder)
     record, runs = store.record(), store.runs()
     promotions = {event.version: event for event in record.history}
-    versions = [
-        _inspect(store, version, promotions.get(version), record)
-        for version in {**promotions, **dict.fromkeys(store.versions())}
-    ]
+    trained = {run.candidate: place for place, run in enumerate(runs)}
+    others = sorted(set(store.versions()) - promotions.keys(), key=lambda each: (trained.get(each, -1), each))
+    versions = [_inspect(store, each, promotions.get(each), record) for each in (*promotions, *others)]
     if as_json:
         pointers = {"live": record.live, "shadow": record.shadow, "sources": record.sources or ()}
         show_json(pointers | {"versions": versions, "history": record.history, "runs": runs})
