@@ -4,9 +4,10 @@ import signal
 
 import pytest
 
+from abslope.retraining import job
 from abslope.store import Store
 from abslope.training.train import train_model
-from operations.tables import QUICK, make_table
+from operations.tables import QUICK, make_table, once
 
 
 @pytest.fixture(scope="session")
@@ -33,3 +34,9 @@ def abslope(abslope_command, monkeypatch, store):
     handler = signal.getsignal(signal.SIGTERM)
     yield abslope_command
     signal.signal(signal.SIGTERM, handler)
+
+
+@pytest.fixture
+def one_training(monkeypatch):
+    for name in ("train_model", "hold_out"):
+        monkeypatch.setattr(job, name, once(getattr(job, name)))

@@ -11,24 +11,14 @@ import resource
 import signal
 import sys
 
+from tables import once
+
 from abslope.retraining import job
 from abslope.store import Store
 from abslope_service.cli.main import main
 
 FILE_CALLS = {"open", "write", "flush", "fsync", "chmod", "replace", "close", "flock", "unlink"}
 mode, folder, *arguments = sys.argv[1:]
-
-
-def once(function):
-    """Train only once, so that dozens of runs take seconds."""
-    results = []
-
-    def remembered(*given, **keywords):
-        if not results:
-            results.append(function(*given, **keywords))
-        return results[0]
-
-    return remembered
 
 
 def run(store):
@@ -62,7 +52,7 @@ def sabotage(step):
 
 
 report, sys.stdout = sys.stdout, sys.stderr
-job.train_model, job.hold_out = once(job.train_model), once(job.hold_out)
+job.train_model, job.hold_out, job._judge = map(once, (job.train_model, job.hold_out, job._judge))
 print(run(f"{folder}-rehearsal"), file=report, flush=True)
 for line in sys.stdin:
     if (child := os.fork()) == 0:

@@ -31,3 +31,15 @@ def write_table(table, path):
         writer.writerow([*(column.name for column in table.schema.columns), table.schema.target.name])
         writer.writerows(np.column_stack([table.X, table.y]).round(3).tolist())
     return path
+
+
+def once(function):
+    """Remember the first result, so that several runs on one table train only once."""
+    results = []
+
+    def remembered(*given, **keywords):
+        if not results:
+            results.append(function(*given, **keywords))
+        return results[0]
+
+    return remembered

@@ -58,6 +58,12 @@ def test_compose_passes_on_every_setting_that_the_image_does_not_fix():
     assert {name for name in given if passed.get(name) != given[name]} == given.keys() & IMAGE.keys()
 
 
+def test_every_job_holds_its_candidate_by_default():
+    commands = [OURS[name]["command"].split() for name in ("retrain", "schedule")]
+    for words in (*commands, PODS["abslope-retrain"]["containers"][0]["args"]):
+        assert "--hold" in words and "--no-hold" not in words
+
+
 def test_a_new_named_volume_belongs_to_the_images_user():
     seeded = {f"/var/lib/abslope/{name}" for name in re.findall(r"/seed/(\w+)", DOCKERFILE)}
     volumes = [volume.split(":") for service in OURS.values() for volume in service["volumes"]]

@@ -185,6 +185,7 @@ def test_two_columns_under_each_others_names(live, export, pair):
     }
 
 
+@pytest.mark.usefixtures("one_training")
 def test_a_shift_needs_the_operators_word(store, live, export):
     store.publish(live)
     shifted = replace(export, y=export.y + 100)

@@ -208,6 +208,7 @@ def test_calibration_is_checked_against_what_happened(trained, width, risk, faul
         (lambda t: replace(t, y=np.r_[t.y[:160], t.y[:159:-1]]), "data", "lost most of its signal"),
     ],
 )
+@pytest.mark.usefixtures("one_training")
 def test_a_change_for_callers_needs_the_operators_word(live_store, trained, spoil, check, words):
     table = spoil(make_table(5))
     refused = run(table, live_store)
@@ -338,12 +339,9 @@ def test_a_store_of_the_last_release_takes_a_model_of_todays_format(tmp_path):
         [each.mean for each in old.profiles], [each.sd for each in old.profiles], (300, len(old.profiles))
     )
     y = old.forecast(Encoded(X)).prediction + rng.normal(0, old.summary.sigma, 300)
-    export, flexible = (
-        Dataset(old.schema, X, y, np.arange(300), synthetic=True),
-        TrainOptions(form="flexible"),
-    )
+    export = Dataset(old.schema, X, y, np.arange(300), synthetic=True)
     assert failed(run(replace(export, y=y + 100), store)) == {"data"}
-    decision = run(export, store, flexible)
+    decision = run(export, store)
     assert decision.status == "promoted"
     assert decision.scores.rmse_of_live == pytest.approx(old.summary.sigma, rel=0.15)
     assert [store.load(each).document.format for each in (old.version, decision.live)] == [1, FORMAT]

@@ -22,7 +22,7 @@ from support import ROOT
 MANUAL = (ROOT / "docs/deploy.md").read_text()
 KEY = "k" * 32
 QUERY = "SELECT * FROM registry"
-QUICK = ["--target", "Platelet", "--transform", "none"]
+QUICK = "--target Platelet --transform none"
 PATIENTS = 30
 
 
@@ -87,7 +87,7 @@ def dashboard(host, container):
 def test_the_life_of_a_compose_deployment(tmp_path):
     host = Host(tmp_path)
     ledger = re.search(r"ABSLOPE_LEDGER=(/[\w/.]+)", MANUAL)[1]
-    settings = {"ABSLOPE_LEDGER": ledger, "ABSLOPE_API_KEYS": KEY, "RETRAIN_OPTIONS": shlex.join(QUICK)}
+    settings = {"ABSLOPE_LEDGER": ledger, "ABSLOPE_API_KEYS": KEY, "RETRAIN_OPTIONS": f"{QUICK} --no-hold"}
 
     def run(line, **values):
         name, *arguments = documented(f"docker compose run --rm {line}", **values)[4:]
@@ -98,14 +98,12 @@ def test_the_life_of_a_compose_deployment(tmp_path):
     registry(300).to_csv(data / "export.csv", index=False)
     with dashboard(host, compose_container("service", **settings)) as board:
         board.sees(demo_model().version)
-        first = held_in(run("retrain"))
-        board.sees(demo_model().version)
-        run("models promote VERSION", VERSION=first)
+        first = re.search(r"Promoted: (\w+)", run("retrain"))[1]
         board.sees(first)
 
         # The schedule reads a database, which is not there at first.
         database = dict(re.findall(r"^(RETRAIN_\w+)=(.*)", MANUAL, re.M))
-        database["RETRAIN_OPTIONS"] += f" {settings['RETRAIN_OPTIONS']}"
+        database["RETRAIN_OPTIONS"] += f" {QUICK}"
         database |= {"RETRAIN_FILE": "sqlite:///registry.db", "RETRAIN_EVERY": "1s"}
         (data / "export.sql").write_text(QUERY)
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
@@ -128,8 +126,7 @@ def test_the_life_of_a_compose_deployment(tmp_path):
         run("outcomes lab.csv --timezone Europe/Paris")
         assert board.performance(version=second)["rows"] == PATIENTS
 
-        settings |= database | {"RETRAIN_OPTIONS": f"{database['RETRAIN_OPTIONS']} --no-hold"}
-        assert "Promoted" in run("retrain")
+        run("models promote VERSION", VERSION=second)
         board.sees(second)
         run("models rollback")
         board.sees(first)
@@ -152,7 +149,7 @@ def test_the_life_of_a_kubernetes_deployment(tmp_path):
             pod_container("abslope-tools", secrets, command=words[words.index("--") + 1 :]), given
         )
 
-    host, arguments = Host(tmp_path), [*PODS["abslope-retrain"]["containers"][0]["args"], *QUICK]
+    host, arguments = Host(tmp_path), [*PODS["abslope-retrain"]["containers"][0]["args"], *QUICK.split()]
     (host.volume("files") / "keys").write_text(KEY)
     registry(300).to_csv(host.volume("abslope-data") / "export.csv", index=False)
     with running_postgres() as postgres:

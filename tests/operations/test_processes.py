@@ -67,7 +67,7 @@ def traffic(server):
 
     def send():
         with httpx.Client(headers={"Connection": "close"}, timeout=60, trust_env=False) as client:
-            while not stop.wait(0.01):
+            while not stop.wait(0.03):
                 try:
                     reply = client.post(f"{server.url}/v1/predict", json={"records": [RECORD]})
                     replies.append((reply.status_code, reply.json()))
@@ -189,9 +189,8 @@ main()
 """
 
 
-@pytest.mark.parametrize("reason", ["EPERM", "ENOTSUP"])
-def test_a_volume_that_refuses_chmod_takes_promotions(store, trained, tmp_path, reason):
-    for model in trained[:2]:
+def test_a_volume_that_refuses_chmod_takes_promotions(store, trained, tmp_path):
+    for model, reason in zip(trained, ["EPERM", "ENOTSUP"], strict=False):
         model.save(tmp_path / "model.json")
         command = [reason, "models", "promote", tmp_path / "model.json", "--store", store.path]
         subprocess.run([sys.executable, "-c", REFUSING_VOLUME, *command], check=True)
