@@ -78,6 +78,11 @@ def test_the_evidence_words_a_change_as_a_change_and_says_what_it_is_measured_ag
     phone.enter({"Hb": "4", "Hb.amb": "4"})
     phone.expect(phone.tab.locator(".evidence .entry")).to_have_text(re.compile(r"moglobin.* 0\sg/dL"))
     phone.expect(phone.tab.locator("#warnings li").first).to_contain_text(re.compile(r"4\sg/dL.*11 .+ 19"))
+    assert phone.tab.locator(".evidence small").count() == 0
+
+    phone.enter({"Age": "67", "HR": "150", "SBP": "50/30", "VE": "3000", "Lactate": "2,5"})
+    lactate = phone.tab.locator(".evidence tr:has([data-name=Lactate])")
+    phone.expect(lactate).to_contain_text(re.compile(rf"{phone.word('milderThanExpected')}\+\d"))
     phone.expect(phone.result).to_contain_text(phone.word("againstExpected"))
 
 

@@ -8,12 +8,14 @@ from types import SimpleNamespace
 import pytest
 from msgspec.structs import replace
 
+from abslope import load_model
 from abslope.data.cohort import synthetic_cohort
 from abslope.model.file import encode_document
 from abslope.model.model import Model
 from abslope.store import Store
 from ledgers import history
 from servers import serve
+from support import ROOT
 
 KEY = "a-key-that-may-only-monitor"
 HOUR = 3600
@@ -22,10 +24,8 @@ HOUR = 3600
 @pytest.fixture
 def service(demo_model, tmp_path):
     """A service with a shadow. In its ledger 300 sound patients end 12 days ago, with a change of model."""
-    former, shadow = (
-        Model(encode_document(replace(demo_model.document, inherited_inputs=(name,))))
-        for name in ("Age", "VE")
-    )
+    former = Model(encode_document(replace(demo_model.document, inherited_inputs=("Age",))))
+    shadow = load_model(ROOT / "tests/fixtures/model-format-2.json")
     store = Store(tmp_path / "store")
     for model in (shadow, demo_model):
         store.publish(model)
@@ -65,7 +65,7 @@ def test_a_sound_model_that_goes_wrong_while_the_view_is_open(view, tab, expect,
     view.go("Monitoring")
     expect(verdict).to_have_text("Sound: the answers agree with the true values of 300 patients.")
     expect(verdict).to_be_in_viewport(ratio=1)
-    expect(tab.locator("#shadow-verdict")).to_contain_text(re.compile("No difference.* 150 patients"))
+    expect(tab.locator("#shadow-verdict")).to_contain_text("on the same 150 patients")
     assert tab.locator("#monitoring-view .notice").count() == 0
     shown_at = tab.locator("#verdict time").get_attribute("datetime")
 
@@ -80,6 +80,11 @@ def test_a_sound_model_that_goes_wrong_while_the_view_is_open(view, tab, expect,
         f"Alarm: since about {since_here.day} {since_here:%B %Y}, true values have been lower"
     )
     assert tab.locator("#verdict time").get_attribute("datetime") > shown_at
+    shadow = report["shadow"]
+    difference = [shadow["skill_difference"], 95, *shadow["skill_difference_ci"]]
+    assert view.numbers("#shadow-verdict")[1:] == pytest.approx(difference, abs=0.051)
+    biases = [shadow[side]["bias"] for side in ("live", "candidate")]
+    assert view.numbers(".shadow tr:has-text('Bias') b") == pytest.approx(biases, abs=0.051)
     expect(tab.locator(".callers tr:has(.alarm) th")).to_contain_text("<b>ehr</b>")
     expect(tab.locator(".callers tr:has(.sound) th")).to_contain_text("board")
     assert view.numbers("#performance .facts b")[-2:] == pytest.approx(

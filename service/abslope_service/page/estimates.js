@@ -11,14 +11,17 @@ const FORMULAS = {
   difference: (a, b) => a - b,
 };
 
+/** Returns an entry as the number that the service read, or NaN. */
+export const numberOf = (card, entries, prediction, name) =>
+  prediction.warning_details.find(({ code, names }) => code === "converted" && names[0] === name)?.values.value
+  ?? Number(`${entries.get(name)}`.replace(inputNamed(card, name).unit, "").replace(",", ".").replace("−", "-"));
+
 /** Returns by name the { source, value, sd } of each empty field's estimate, and of each entry that was converted. */
 export function estimatesOf(card, entries, prediction) {
   const estimates = new Map(prediction.warning_details.filter(({ code }) => code === "converted")
     .map(({ names: [name], values: { value } }) => [name, { source: "converted", value }]));
-  const numberOf = (name) => estimates.get(name)?.value
-    ?? Number(entries.get(name)?.replace(inputNamed(card, name).unit, "").replace(",", ".").replace("−", "-"));
   for (const { name, formula, inputs } of card.derivations) {
-    const value = FORMULAS[formula]?.(...inputs.map(numberOf));
+    const value = FORMULAS[formula]?.(...inputs.map((part) => numberOf(card, entries, prediction, part)));
     const { minimum, maximum } = inputNamed(card, name);
     const plausible = Number.isFinite(value) && value >= (minimum ?? value) && value <= (maximum ?? value);
     if (plausible && !entries.has(name)) estimates.set(name, { source: "derived", value, sd: 0 });

@@ -3,6 +3,7 @@
 import { effectBar, shareBar } from "./bars.js";
 import { groupLabel, groupOf, inputNamed, labelOf, shortLabel, targetDecimals, valueText } from "./card.js";
 import { button, footnote, html, table } from "./dom.js";
+import { numberOf } from "./estimates.js";
 import { focusField } from "./form.js";
 import { figures, fixed, signed, unitInBrackets, withUnit } from "./format.js";
 import { words } from "./language.js";
@@ -32,16 +33,23 @@ export function evidence(card, answer, entries) {
     const isOnePlace = names.length > 1 && place && names.every((name) => place.inputs.includes(name));
     return [isOnePlace && words.labelled(groupLabel(place), ""), names.map((name, index) => {
       const input = inputNamed(card, name);
-      return [index > 0 && "\u00a0· ", html("span", { class: "entry", "data-name": name },
+      return [html("span", { class: "entry", "data-name": name },
         isOnePlace ? shortLabel(input) : labelOf(card, name), " ",
-        entries.has(name) && html("b", {}, valueText(input, entries.get(name))))];
+        entries.has(name) && html("b", {}, valueText(input, entries.get(name)), index < names.length - 1 && "\u00a0·")), " "];
     })];
   };
+  const isAbnormal = (name) => {
+    const [value, input] = [numberOf(card, entries, answer, name), inputNamed(card, name)];
+    return value < (input.worse_below ?? -Infinity) || value > (input.worse_above ?? Infinity);
+  };
+  // Left unexplained, a bad value that counts upward reads as good news.
+  const aside = ({ names, effect, counted_as: countedAs }) =>
+    !countedAs && effect > 0 && names.some(isAbnormal) && html("small", {}, words.milderThanExpected);
   return [
     html("h3", {}, words.evidenceTitle),
     table("evidence", [words.entry, [`${words.effect}${unitInBrackets(card.unit)}`, 2]], [
       total(words.nothingKnown, answer.prediction - sum(groups)),
-      ...shown.map((group) => step(entriesOf(group), group.effect)),
+      ...shown.map((group) => step([entriesOf(group), aside(group)], group.effect)),
       ...(rest.length ? [step(html("details", {},
         html("summary", {}, words.smallEffects(rest.length)),
         rest.map((group) => html("p", {}, entriesOf(group), ` (${signed(group.effect, decimals)})`))), sum(rest))] : []),

@@ -110,8 +110,8 @@ export default {
   smallEffects: (count) => plural(count, "effet plus faible", "effets plus faibles"),
   noSelection: "Le modèle n’a retenu aucune variable\u00a0: tous les patients reçoivent cette prédiction.",
   unexplained: "L’apport de chaque saisie n’est pas affiché\u00a0: son calcul dépasse la limite de ce service.",
-  againstExpected: "Chaque effet se mesure par rapport à ce que les autres saisies laissaient attendre. "
-    + "Une valeur anormale peut donc compter à la hausse, si elle est moins grave qu’attendu chez un tel patient.",
+  againstExpected: "Chaque effet se mesure par rapport à ce que les autres saisies laissaient attendre.",
+  milderThanExpected: "moins grave que ne le laissaient attendre les autres saisies",
   associations: "Les effets sont des associations, et non des causes\u00a0: agir sur une valeur ne changerait pas le résultat d’autant.",
   nextTitle: "Ce qui renseignerait le plus",
   nextNote: "Ce que chaque valeur manquante devrait apporter en information. Ce n’est une prescription ni d’examen ni de traitement.",
@@ -324,7 +324,6 @@ export default {
   patientCount: (count) => plural(count, "patient", "patients"),
   scoresTitle: "Scores",
   scored: (rows, answered) => `Patients ayant eu une réponse sur la période\u00a0: ${answered}. Comparés à une vraie valeur\u00a0: ${rows}.`,
-  fewEvents: "trop peu pour juger",
   bias: "Biais, prédit moins vrai",
   covers: (level) => `Vraies valeurs dans l’intervalle à ${level}`,
   threshold: "Seuil",

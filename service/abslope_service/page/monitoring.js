@@ -11,7 +11,6 @@ import { trendCharts } from "./trends.js";
 const URGENCY = ["drifted", "unsent", "stable", "too_few"];
 const THRESHOLDS_ABREAST = 3;
 const REFRESH_MS = 60_000;
-const PARTS = ["trends", "comparisons", "performance"];
 
 let running = new AbortController();
 let timer = 0;
@@ -33,7 +32,7 @@ export async function showMonitoring(card, isRefresh = false) {
     if (!signal.aborted) fill(ids, content);
   };
   await Promise.all([
-    load(["verdict", ...PARTS], fetchPerformance(byId("days").value, signal), performance),
+    load(["verdict", "trends", "comparisons", "performance"], fetchPerformance(byId("days").value, signal), performance),
     load(["drift"], fetchDrift(signal), (...given) => [drift(...given)]),
   ]);
   if (!signal.aborted) timer = setTimeout(() => showMonitoring(card, true), REFRESH_MS);
@@ -44,7 +43,7 @@ const failure = (error) => [
   error.code === "missing_scope" && otherKeyButton(),
 ];
 
-/** Returns the content of the verdict and of each of PARTS. */
+/** Returns the content of the verdict, the trends, the comparisons and the scores. */
 const performance = (card, report) => [
   verdict(card, report),
   panel(words.trendsTitle, report.series.length
@@ -99,8 +98,7 @@ function scores(card, report) {
 function riskScores(thresholds) {
   const row = (label, key, decimals) =>
     [label, ...thresholds.map(([, risk]) => withInterval(risk[key], risk[`${key}_ci`], (value) => fixed(value, decimals)))];
-  const heading = ([threshold, risk]) => html("span", {},
-    words.below(exact(Number(threshold))), " ", risk.too_few_events && html("small", {}, words.fewEvents));
+  const heading = ([threshold]) => html("span", {}, words.below(exact(Number(threshold))));
   return table("live", [words.threshold, ...thresholds.map(heading)], [
     row(words.expectedCount, "expected", 1),
     row(words.observedCount, "observed", 0),

@@ -10,15 +10,15 @@ const DAY_MS = 86_400_000;
 
 /**
  * `lines` is a list of { label, className, values }, with a value for each of `times`.
- * `band` has a [low, high] for each time, `reference` is the level of a sound model, and `write` formats a value.
- * `marks` is a list of { time, label, className }, each drawn as an upright line.
+ * `band` has a [low, high] for each time, and `reference` is the level of a sound model. The axis takes in `from`.
+ * `write` formats a value. `marks` is a list of { time, label, className }, each drawn as an upright line.
  */
-export function timeChart({ title, times, lines, band, reference, marks = [], write }) {
+export function timeChart({ title, times, lines, band, reference, from, marks = [], write }) {
   const instants = times.map(Date.parse);
   const all = [...instants, ...marks.map(({ time }) => Date.parse(time))];
   const [start, end] = [Math.min(...all), Math.max(...all)];
   const x = (instant) => (end > start ? (100 * (instant - start)) / (end - start) : 50);
-  const heights = [...lines.flatMap(({ values }) => values), ...(band?.flat() ?? []), reference].filter(Number.isFinite);
+  const heights = [...lines.flatMap(({ values }) => values), ...(band?.flat() ?? []), reference, from].filter(Number.isFinite);
   const ticks = ticksOver(Math.min(...heights), Math.max(...heights), 4);
   const y = (value) => FLOOR - ((FLOOR - TOP) * (value - ticks[0])) / (ticks.at(-1) - ticks[0]);
   const points = (values) => values.map((value, index) => `${x(instants[index])},${y(value)}`);

@@ -31,5 +31,5 @@ export function trendCharts(card, { series, model_changes: changes, alarm }) {
       chart(words.patientsBelow(withUnit(exact(Number(threshold)), card.unit)), [
         line(words.expectedCount, "expected", total("expected_below", threshold)),
         line(words.observedCount, "observed", total("observed_below", threshold)),
-      ], { reference: 0 })));
+      ], { from: 0 })));
 }
