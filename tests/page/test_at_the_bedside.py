@@ -80,7 +80,7 @@ def test_the_evidence_words_a_change_as_a_change_and_says_what_it_is_measured_ag
     phone.expect(phone.tab.locator("#warnings li").first).to_contain_text(re.compile(r"4\sg/dL.*11 .+ 19"))
     assert phone.tab.locator(".evidence small").count() == 0
 
-    phone.enter({"Age": "67", "HR": "150", "SBP": "50/30", "VE": "3000", "Lactate": "2,5"})
+    phone.enter({"Age": "67", "HR": "150", "SBP": "50/30", "VE": "3000", "Lactate": "4"})
     lactate = phone.tab.locator(".evidence tr:has([data-name=Lactate])")
     phone.expect(lactate).to_contain_text(re.compile(rf"{phone.word('milderThanExpected')}\+\d"))
     phone.expect(phone.result).to_contain_text(phone.word("againstExpected"))
@@ -157,3 +157,5 @@ def test_french_outlasts_back_and_a_reload_in_every_view(view, tab, expect, url)
     expect(tab.locator("html")).to_have_attribute("lang", "fr")
     view.go("Modèle")
     expect(tab.locator("#model-view h2").first).to_have_text("Ce qu’il explique")
+    view.go("Suivi")
+    expect(tab.locator(".verdict")).to_contain_text("Trop peu")

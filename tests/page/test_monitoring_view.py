@@ -25,7 +25,7 @@ HOUR = 3600
 def service(demo_model, tmp_path):
     """A service with a shadow. In its ledger 300 sound patients end 12 days ago, with a change of model."""
     former = Model(encode_document(replace(demo_model.document, inherited_inputs=("Age",))))
-    shadow = load_model(ROOT / "tests/fixtures/model-format-2.json")
+    shadow = load_model(ROOT / "tests/fixtures/model-format-1.json")
     store = Store(tmp_path / "store")
     for model in (shadow, demo_model):
         store.publish(model)
@@ -121,22 +121,15 @@ def test_a_sound_model_that_goes_wrong_while_the_view_is_open(view, tab, expect,
     audit()
 
 
-def test_few_values_are_too_few_and_a_shift_is_in_the_variables_unit(view, tab, expect, url):
-    def send(records):
-        assert tab.request.post(f"{url}/v1/predict", data={"records": records}).ok
-
-    send([{"Age": 90, "Temp": 28}] * 15)
-    view.open(f"{url}/#monitoring")
-    expect(tab.locator(".verdict")).to_contain_text("Too few")
-    expect(tab.locator("#drift")).to_contain_text(re.compile("15 records since .* too few"))
-    send([{"Age": 90}] * 5)
-    age = next(v for v in tab.request.get(f"{url}/v1/drift").json()["variables"] if v["name"] == "Age")
-    view.press("Français")
-    expect(tab.locator(".drift tr", has_text="Température").locator(".tag")).to_have_text("trop peu")
-    expect(tab.locator(".drift tr:has(.drifted)")).to_contain_text(f"+{age['shift']:.0f} ans")
-
-
-def test_a_service_without_a_ledger_says_how_to_get_one(view, tab, expect, url):
-    tab.route("**/v1/performance?*", lambda route: route.fulfill(status=404, json={"detail": "no ledger"}))
-    view.open(f"{url}/#monitoring")
-    expect(tab.locator("#verdict")).to_contain_text("--ledger")
+def test_drift_without_a_ledger_has_a_date_a_unit_and_no_verdict_on_few_values(view, tab, expect):
+    with serve() as server:
+        tab.request.post(f"{server.url}/v1/predict", data={"records": [{"Age": 90, "Temp": 28}] * 15})
+        view.open(f"{server.url}/#monitoring")
+        expect(tab.locator("#verdict")).to_contain_text("--ledger")
+        expect(tab.locator("#drift")).to_contain_text(re.compile("15 records since .* restart.* too few"))
+        tab.request.post(f"{server.url}/v1/predict", data={"records": [{"Age": 90}] * 5})
+        variables = tab.request.get(f"{server.url}/v1/drift").json()["variables"]
+        view.press("Français")
+        expect(tab.locator(".drift tr", has_text="Température").locator(".tag")).to_have_text("trop peu")
+        (shift,) = (variable["shift"] for variable in variables if variable["name"] == "Age")
+        expect(tab.locator(".drift tr:has(.drifted)")).to_contain_text(f"+{shift:.0f} ans")

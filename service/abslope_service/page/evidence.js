@@ -1,7 +1,7 @@
 // What the entries did to the prediction, and which missing value would tell most.
 
 import { effectBar, shareBar } from "./bars.js";
-import { groupLabel, groupOf, inputNamed, labelOf, shortLabel, targetDecimals, valueText } from "./card.js";
+import { groupLabel, groupOf, inputNamed, labelOf, lookup, shortLabel, targetDecimals, valueText } from "./card.js";
 import { button, footnote, html, table } from "./dom.js";
 import { numberOf } from "./estimates.js";
 import { focusField } from "./form.js";
@@ -38,13 +38,14 @@ export function evidence(card, answer, entries) {
         entries.has(name) && html("b", {}, valueText(input, entries.get(name)), index < names.length - 1 && "\u00a0·")), " "];
     })];
   };
-  const isAbnormal = (name) => {
+  const isAdverse = (name) => {
     const [value, input] = [numberOf(card, entries, answer, name), inputNamed(card, name)];
-    return value < (input.worse_below ?? -Infinity) || value > (input.worse_above ?? Infinity);
+    const lowersByItself = card.thresholds.length > 0 && (value - input.mean) * lookup(card.coefficients).get(name) < 0;
+    return lowersByItself || value < (input.worse_below ?? -Infinity) || value > (input.worse_above ?? Infinity);
   };
   // Left unexplained, a bad value that counts upward reads as good news.
   const aside = ({ names, effect, counted_as: countedAs }) =>
-    !countedAs && effect > 0 && names.some(isAbnormal) && html("small", {}, words.milderThanExpected);
+    !countedAs && effect > 0 && names.some(isAdverse) && html("small", {}, words.milderThanExpected);
   return [
     html("h3", {}, words.evidenceTitle),
     table("evidence", [words.entry, [`${words.effect}${unitInBrackets(card.unit)}`, 2]], [
