@@ -6,9 +6,11 @@ from typing import get_args
 import numpy as np
 import pytest
 
+from abslope.course.results import SKIP_CODES
 from abslope.model.notice_codes import NOTICE_CODES
 from abslope.schema.warning_codes import ERROR_CODES, WARNING_CODES
 from abslope.scoring.sequential import AlarmCode
+from abslope_service.protocols.fhir.gaps import NO_ESTIMATE_CODES
 from servers import wait_for
 
 PHONE = {"width": 320, "height": 640}
@@ -338,4 +340,6 @@ def test_both_languages_have_every_entry_and_every_code(tab, url):
     assert {english[key] for key in named} == {"string"}
     assert set(english["warningTexts"]) >= WARNING_CODES.keys() - {"other"}
     assert set(english["alarms"]) == set(get_args(AlarmCode))
+    assert set(english["noEstimates"]) == NO_ESTIMATE_CODES.keys()
+    assert SKIP_CODES.keys() - set(english["skippedReadings"]) == {"ignored", "bad_reading", "bad_time"}
     assert set(english["refusals"]) <= ERROR_CODES.keys()

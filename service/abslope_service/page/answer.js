@@ -2,6 +2,7 @@
 
 import { riskBar } from "./bars.js";
 import { explainedShare, labelOf, targetDecimals, targetLabel } from "./card.js";
+import { briefAnswer, courseChart, worseningNotice } from "./course.js";
 import { densityChart } from "./density.js";
 import { button, byId, footnote, html, notices, setChildren, setMessage } from "./dom.js";
 import { evidence, mostTelling } from "./evidence.js";
@@ -26,8 +27,11 @@ export function showWaiting() {
   setStale(true);
 }
 
-/** `entries` is what was sent, and `rates` has the share of all patients below each threshold. */
-export function showAnswer(card, answer, entries, rates) {
+/**
+ * `entries` is what was sent, and `rates` has the share of all patients below each threshold.
+ * With a `course`, the answer is the one on arrival or, after a worsening, the latest.
+ */
+export function showAnswer(card, answer, entries, rates, course = null) {
   const { interval } = answer;
   const [mean, lower, upper] = [answer.prediction, interval.lower, interval.upper]
     .map((value) => fixed(value, targetDecimals(card)));
@@ -35,16 +39,22 @@ export function showAnswer(card, answer, entries, rates) {
   const risks = Object.entries(answer.risk_below)
     .map(([name, risk]) => ({ threshold: Number(name), risk, rate: rates[name] }))
     .sort((a, b) => a.threshold - b.threshold);
-  const { bearing, unused, routine } = warningsOf(card, answer, !entries.size);
+  const { bearing, unused, routine } = warningsOf(card, answer, !entries.size && !course);
+  if (course?.insufficient) bearing.unshift(words.noEstimates.get("too_little"));
+  unused.push(...course?.skipped ?? []);
   const warnings = [...bearing, ...unused];
   const figure = (id, name, value) =>
     html("div", {}, html("dt", {}, name), html("dd", {}, html("strong", { id }, value), " ", unitText(card.unit)));
   show([
+    course?.worsening && worseningNotice(),
+    course && html("h3", {}, course.worsening ? words.asNow : course.arrival ? words.onArrival : words.notArrived),
     risks.length > 0 && html("dl", { id: "risks" }, risks.map((risk) => riskCard(card, risk))),
     notices(bearing, { id: "warnings", "aria-label": words.warnings }),
     unused.length > 0 && html("div", { id: "unused", class: "notice" },
       html("h3", {}, words.unusedTitle), html("ul", {}, unused.map((text) => html("li", {}, text)))),
     html("dl", { class: "estimate" }, figure("interval", level, range), figure("prediction", words.expected, mean)),
+    course?.arrival && briefAnswer(card, ...(course.worsening ? [words.onArrival, course.on_arrival] : [words.asNow, course.latest])),
+    course && courseChart(card, course),
     densityChart(card, answer, words.distribution(targetLabel(card), mean, `${level} ${range}`)),
     evidence(card, answer, entries),
     routine.length > 0 && html("div", { id: "routine" }, routine.map((text) => footnote(text))),
@@ -53,6 +63,7 @@ export function showAnswer(card, answer, entries, rates) {
   ], [
     card.synthetic && html("span", { class: "unseen" }, `${words.syntheticMark} `),
     holdsExample() && html("span", { class: "tag example" }, words.example),
+    course?.worsening && html("span", { class: "tag alarm" }, words.worsening),
     html("span", { class: "risks" }, risks.slice(0, RISKS_AT_A_GLANCE).map(({ threshold, risk }) =>
       html("span", {}, html("small", {}, words.below(exact(threshold))), " ", html("strong", {}, chance(risk)), " "))),
     html("small", {}, words.labelled(level, withUnit(range, card.unit))),

@@ -55,6 +55,8 @@ export const fetchInspection = (body, replay, signal) =>
 
 export const fetchPrediction = (entries, level, signal) => explained("v1/predict", { records: [Object.fromEntries(entries)], level }, signal);
 
+export const fetchCourse = ({ record, arrival, readings }, level, signal) => explained("v1/course", { record, arrival, readings, level }, signal);
+
 async function explained(path, body, signal) {
   const ask = (explain) => call(path, signal, {
     method: "POST",
@@ -66,7 +68,7 @@ async function explained(path, body, signal) {
     return await ask(true);
   } catch (problem) {
     // An explanation can be past the service's limit on work where the answer is not.
-    if (problem.status === 422 && problem.field === "records") return ask(false);
+    if (problem.status === 422 && ["records", "readings"].includes(problem.field)) return ask(false);
     throw problem;
   }
 }

@@ -1,9 +1,12 @@
 // What the service reads from a Bundle or a hook call, and why it passes over the rest.
 
 import { fetchInspection, reasonFor } from "./api.js";
-import { inputNamed, labelOf, lookup, valueText } from "./card.js";
+import { inputNamed, labelOf, lookup, targetLabel, valueText } from "./card.js";
+import { briefAnswer, courseChart, withWarningsOf, worseningNotice } from "./course.js";
 import { button, byId, english, footnote, html, notices, setChildren, table } from "./dom.js";
-import { words } from "./language.js";
+import { dateAndTime, exact, withUnit } from "./format.js";
+import { language, words } from "./language.js";
+import { warningsOf } from "./messages.js";
 
 // A Bundle may hold 50,000 resources.
 const [PAGE_SIZE, OPEN_UP_TO] = [100, 5];
@@ -75,21 +78,45 @@ async function asUtf8(content) {
   return encoding ? new TextDecoder(encoding).decode(await content.arrayBuffer()) : content;
 }
 
-function report({ record, resources, measured, estimate, warnings, placement, as_of: asOf, no_estimate: noEstimate }) {
+/** What a card would say. The service's English is the fuller text, so French has a shorter one before it. */
+function summary({ measured, measured_result: result, worsening, latest, on_arrival: onArrival, ...texts }) {
+  const stated = (title, text, className, translated) => text && html("p", { class: className },
+    html("strong", {}, words.labelled(title, "")),
+    language !== "en" && translated ? [translated, " ", html("small", {}, english(text))] : english(text));
+  const value = Number.isFinite(result?.value)
+    && `${targetLabel(card)} ${withUnit(exact(result.value), card.unit)}${result.time ? ` (${dateAndTime(result.time)})` : ""}`;
+  return [
+    stated(words.measured, measured, "notice measured", value),
+    worsening && worseningNotice(),
+    stated(words.noEstimate, texts.no_estimate, "notice fault", words.noEstimates.get(texts.no_estimate_code)),
+    language === "en"
+      ? [texts.as_now && html("p", {}, texts.as_now), stated(words.prediction, texts.estimate, "")]
+      : [latest && briefAnswer(card, words.asNow, latest), onArrival && briefAnswer(card, words.onArrival, onArrival)],
+  ];
+}
+
+/** The model's own warnings have codes. What is said of the feed has only its English. */
+function feedWarnings(inspection) {
+  const shown = inspection.on_arrival ?? inspection.latest;
+  const answer = shown ? withWarningsOf(shown, inspection) : { warnings: [] };
+  const onFeed = inspection.warnings.filter((text) => !answer.warnings.some((coded) => text.endsWith(coded)));
+  const { bearing, unused, routine } = warningsOf(card, answer);
+  return [notices([...bearing, ...unused, ...onFeed.map(english)], { "aria-label": words.warnings }), routine.map((text) => footnote(text))];
+}
+
+function report(inspection) {
+  const { record, resources, measured, worsening, placement, as_of: asOf, no_estimate: noEstimate } = inspection;
   const entries = new Map([...lookup(record)].filter(([name, value]) => inputNamed(card, name) && value !== null));
   const context = resources.filter(({ used, role }) => !used.length && role);
   const skipped = resources.filter(({ reason }) => reason);
   const usedCount = resources.filter(({ used, role }) => used.length || role).length;
-  const stated = (title, text, className) =>
-    text && html("p", { class: className }, html("strong", {}, words.labelled(title, "")), english(text));
   return [
-    stated(words.measured, measured, "notice measured"),
-    stated(words.noEstimate, noEstimate, "notice fault"),
-    stated(words.prediction, estimate, ""),
+    summary(inspection),
+    courseChart(card, inspection),
     html("p", { role: "status" }, words.feedCounts(usedCount, resources.length),
       asOf && ` ${words.readAsOf(new Date(asOf).toLocaleString(words.locale, { timeZoneName: "short" }))}`),
     placement && html("p", {}, english(placement)),
-    notices(warnings.map(english), { "aria-label": words.warnings }),
+    feedWarnings(inspection),
     entries.size > 0 && [
       html("h3", {}, words.used),
       table("resources", [words.variable, words.value, words.resource], [...entries].map(([name, value]) => [
@@ -97,8 +124,8 @@ function report({ record, resources, measured, estimate, warnings, placement, as
         valueText(inputNamed(card, name), value),
         resources.filter(({ used }) => used.some((each) => each.name === name)).map((each) => html("p", {}, naming(each))),
       ])),
-      // The form's estimate must not take the place of a refusal or of a measured value.
-      !noEstimate && !measured && html("p", { class: "actions" }, button(() => copyToForm(entries), words.copyToForm)),
+      // The form's estimate must not take the place of a refusal, a measured value or a worsening.
+      !noEstimate && !measured && !worsening && html("p", { class: "actions" }, button(() => copyToForm(entries), words.copyToForm)),
     ],
     context.length > 0 && [
       html("h3", {}, words.context),

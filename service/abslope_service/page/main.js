@@ -1,7 +1,9 @@
 // Keeps the answer in step with the form and with the model that the service runs.
 
 import { markAnswerStale, showAnswer, showInvalid, showNoAnswer, showWaiting } from "./answer.js";
-import { fetchCard, fetchPrediction, Problem, reasonFor } from "./api.js";
+import { fetchCard, fetchCourse, fetchPrediction, Problem, reasonFor } from "./api.js";
+import { lookup } from "./card.js";
+import { withWarningsOf } from "./course.js";
 import { byId, setMessage } from "./dom.js";
 import { estimatesOf } from "./estimates.js";
 import { clearFeed, showFeed, startFeed } from "./feed.js";
@@ -12,6 +14,7 @@ import { words } from "./language.js";
 import { refusalText } from "./messages.js";
 import { showModel } from "./model.js";
 import { showMonitoring, stopMonitoring } from "./monitoring.js";
+import { buildReadings, courseRequest, restoreReadings, saveReadings, skippedReadings, startReadings } from "./readings.js";
 
 const TYPING_PAUSE_MS = 200;
 // "12" may be on its way to "120", so a question about its unit waits for longer.
@@ -59,11 +62,24 @@ async function update(signal) {
   } else {
     const [answer] = reply.predictions;
     annotateForm({ estimates: estimatesOf(card, entries, answer), unused: answer.unused, warnings: answer.warning_details });
-    showAnswer(card, answer, entries, rates);
+    await showPatient(answer, entries, signal);
   }
   setMessage(byId("trouble"), "");
   closeKeyForm();
   schedule(checkModel, MODEL_CHECK_MS);
+}
+
+/** Shows the form's answer or, once readings have been added, their course. */
+async function showPatient(answer, entries, signal) {
+  const request = courseRequest(entries);
+  if (!request) return showAnswer(card, answer, entries, rates);
+  if (request.needsArrival) return showNoAnswer(words.needsArrival);
+  const course = await fetchCourse(request, Number(byId("level").value), signal);
+  if (course.model.version !== card.version) throw new Problem(503);
+  // The model predicts the value on arrival, so better readings since then must not take that answer's place.
+  const [shown, record] = course.worsening ? [course.latest, course.latest_record] : [course.on_arrival, course.record];
+  const values = lookup({ ...record, ...request.record });
+  return showAnswer(card, withWarningsOf(shown, course), values, rates, { ...course, skipped: skippedReadings(request, course) });
 }
 
 /** The rate below each threshold for all patients. A model of format 1 has none, but knows the empty record's risk. */
@@ -109,7 +125,7 @@ const announce = (news, lost) => setMessage(byId("change"), news, lost.length > 
 
 /** Draws all that follows from the model and the language. Returns the labels of the entries that were lost. */
 function draw() {
-  const lost = buildForm(card, (entries) => replacePatient(entries, true));
+  const lost = [...new Set([...buildForm(card, (entries) => replacePatient(entries, true)), ...buildReadings(card)])];
   labelFrame(card);
   showModel(card);
   showFeed(card);
@@ -140,15 +156,16 @@ function showFailure(error) {
 
 /** Keeps what was typed for Undo, however many examples are then tried. */
 function replacePatient(entries, isExample) {
-  const saved = { entries: saveForm() };
-  const wasTyped = saved.entries.some((entry) => !entry.isExample);
+  const saved = { entries: saveForm(), course: saveReadings() };
+  const wasTyped = saved.entries.some((entry) => !entry.isExample) || saved.course.readings.length > 0;
   if (wasTyped && !(replaced && holdsExample())) replaced = saved;
   form.fill(entries, isExample);
+  restoreReadings();
   askAgain();
 }
 
 function undo() {
-  announce("", restoreForm(replaced.entries));
+  announce("", [...restoreForm(replaced.entries), ...restoreReadings(replaced.course)]);
   replaced = null;
   byId("clear").focus();
   askAgain();
@@ -161,6 +178,7 @@ function clearPatient() {
   setMessage(byId("change"), "");
   if (!card) return;
   form.fill(new Map());
+  restoreReadings();
   draw();
   annotateForm();
   showWaiting();
@@ -182,6 +200,10 @@ startFrame({
 startFeed((entries) => {
   replacePatient(entries, false);
   location.hash = "patient";
+});
+startReadings({
+  onChange: askAgain,
+  findErrors: (entries) => predictOrFindErrors(entries, new AbortController().signal).then(({ errors }) => errors, showFailure),
 });
 byId("days").addEventListener("input", refreshView);
 byId("record").addEventListener("input", () => {
