@@ -19,4 +19,5 @@ def test_the_examples_print_what_they_promise(linear_model, tmp_path):
     answer = linear_model.predict({"Age": 54, "HR": 112, "SBP": 95}, level=0.8)
     assert printed.startswith(f"True {answer.interval} {answer.risk_below['100']}\n1 Temp\n")
     assert re.search(r"bed 1 +a1 +0\.\d+ .*\nbed 2 +a2 +NaN", printed)
+    assert "worsening True" in printed
     assert "synthetic [ True  True]" in printed

@@ -206,6 +206,25 @@ def test_other_faults_are_refused_even_when_readings_are_listed(follow, keywords
     assert (refusal.value.record, refusal.value.field) == (None, field)
 
 
+@pytest.mark.parametrize(
+    ("name", "value", "unit", "plain"),
+    [
+        ("BP", "120/80", "mm[Hg]", "120/80"),
+        ("BP", "12/8", "cmHg", "120/80"),
+        ("Temp", 36.5, "Cel", 36.5),
+        ("HR", 80, "bpm", 80),
+    ],
+)
+def test_a_unit_beside_the_value(follow, name, value, unit, plain):
+    assert follow(reading(name, value, 0, unit=unit)).course == follow(reading(name, plain, 0)).course
+
+
+def test_a_time_comes_back_to_the_microsecond_and_the_calendars_end_is_no_fault(follow):
+    times = ["2026-03-01T14:00:00.123457Z", "9999-12-31T23:59:59.999999Z"]
+    course = follow(*(reading("HR", 80, 0) | {"time": time} for time in times))
+    assert course.course[0].time == times[0] and course.times == 2
+
+
 def test_too_many_readings_are_refused_unread(follow):
     with pytest.raises(abslope.LimitError, match="20,000"):
         follow(*[None] * (MAX_READINGS + 1))

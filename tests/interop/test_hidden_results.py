@@ -65,6 +65,11 @@ def call(*left_out, **prefetch):
         call(laboratory=search(*OLD[::-1], own="Observation?_sort=-_lastUpdated", more=True)),
         call(laboratory=search(*OLD, own="Observation?_sort=-date", more=True)),
         call(laboratory=bundle(*OLD[::-1], link=[NEXT | {"relation": "previous"}])),
+        call(
+            everything=search(
+                {"resource": OLD[0], "search": {"mode": "include"}}, own="Patient?_id=p", more=True
+            )
+        ),
         call(haematology=issue("exception", "error")),
         call(haematology=search(issue("forbidden"))),
         call(batch=bundle(*OLD, {"resource": None, "response": {"status": "504"}}, type="batch-response")),
@@ -85,6 +90,7 @@ def test_hidden_results_are_named_and_no_low_risk_is_shown(demo, body):
         call(laboratory=search(issue("not-found"), issue("processing"))),
         call("laboratory", observations=search(*CALM, LACTATE)),
         call("laboratory", results=search(OLD[0])),
+        call("laboratory", results=search(observation("2951-2", 140, category=[concept("", "laboratory")]))),
         call("laboratory", observations=search(*CALM, own="Observation?patient=p")),
         call(laboratory=search(*OLD[::-1], more=True)),
         call(laboratory=search(OLD[0], own="Observation?_sort=-date", more=True)),

@@ -199,7 +199,7 @@ def seconds_of(moment: object, field: str) -> float:
     try:
         time = datetime.fromisoformat(moment.upper()) if isinstance(moment, str) else moment
         if isinstance(time, datetime) and time.utcoffset() is not None:
-            return round(time.astimezone(UTC).timestamp(), 3)
+            return time.astimezone(UTC).timestamp()
         fault = (
             "has no zone" if isinstance(time, datetime) else "is needed" if time is None else "is not text"
         )
@@ -228,7 +228,8 @@ def _kin(schema: Schema) -> dict[str, tuple[Variable, ...]]:
             in_ambulance.setdefault(quantity[variable.name], []).append(variable)
     kin = {}
     for variable in schema.inputs:
-        others = in_ambulance.get(quantity[variable.name], ()) if "_" not in variable.moment else ()
+        is_extreme = variable.moment not in ("arrival", "ambulance")
+        others = () if is_extreme else in_ambulance.get(quantity[variable.name], ())
         # A schema that tells arterial from venous lactate must not have one stand in for the other.
         alike = [each for each in others if each.loinc == variable.loinc] or others
         kin[variable.name] = (variable, *(each for each in alike if each.moment != variable.moment))

@@ -9,18 +9,25 @@ import numpy as np
 from abslope.checkpoint import checkpoint
 from abslope.course.results import CoursePoint
 from abslope.course.series import Sample, Series
+from abslope.errors import LimitError
 from abslope.model.marginalisation.forecast import Forecast
 from abslope.model.model import Model
 from abslope.model.options import PredictOptions
 from abslope.model.results import Interval
 
 MAX_POINTS = 500
+_MOST_VALUES = 4_000_000
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_CALENDAR = datetime(1, 1, 1, tzinfo=UTC).timestamp(), datetime(9999, 12, 31, tzinfo=UTC).timestamp()
 
 
 class Track:
     def __init__(self, series: Series, times: Iterable[float]) -> None:
         self.times = sorted(set(times))
+        if len(self.times) * len(series.latest.record) > _MOST_VALUES:
+            raise LimitError(
+                f"the times × the inputs given are over the limit of {_MOST_VALUES:,}", field="readings"
+            )
         self.used: set[Sample] = set()
         distinct: dict[frozenset[tuple[str, object]], int] = {}
         self._rows = []
@@ -58,6 +65,7 @@ def point_figures(forecast: Forecast) -> list[list[float]]:
 
 
 def utc_text(seconds: float) -> str:
+    seconds = min(max(seconds, _CALENDAR[0]), _CALENDAR[1])
     return (_EPOCH + timedelta(seconds=seconds)).isoformat().replace("+00:00", "Z")
 
 
@@ -76,4 +84,4 @@ def _thinned(rows: list[list[float]]) -> Sequence[int]:
     ]
     worst = risks[:, risks.shape[1] // 2] if risks.size else -prediction
     runs = np.array_split(np.arange(len(rows)), max(MAX_POINTS - len(kept), 1))
-    return np.unique([*kept, *(run[worst[run].argmax()] for run in runs)]).tolist()
+    return sorted({*kept, *(int(run[worst[run].argmax()]) for run in runs)})

@@ -19,7 +19,6 @@ from abslope_service.client.results import Answer, InvalidInput, ModelChanged, P
 __all__ = [
     "AsyncClient",
     "Client",
-    "Course",
     "InvalidInput",
     "LivePerformance",
     "ModelChanged",

@@ -162,8 +162,8 @@ async def inspect(request: Request) -> Response:
             request, model, case.records, DEFAULTS, Forecast.predictions, watched=0
         )
     if predictions and not case.gaps:
-        track = await gateway.run(request, len(body), lambda: Track(case.series, case.readings.times))
         try:
+            track = await gateway.run(request, len(body), lambda: Track(case.series, case.readings.times))
             course = track.points(model, await track_figures(request, model, track, DEFAULTS), DEFAULTS.level)
         except LimitError as error:
             case.warnings.append(f"The course is left out: {error}.")

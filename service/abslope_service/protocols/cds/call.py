@@ -30,6 +30,7 @@ _SEARCHES = {
     (True, True): "localVitals",
     (False, True): "localLaboratory",
 }
+_LABORATORY_KEYS = ("laboratory", "localLaboratory")
 _KINDS = {
     **dict.fromkeys(_SEARCHES.values(), "Observation"),
     "patient": "Patient",
@@ -167,9 +168,12 @@ def _note_absent_keys(prefetch: dict[str, Any], contents: Contents, case: Case, 
 
 def _sent_otherwise(wanted: set[Code], contents: Contents, case: Case) -> bool:
     """Tell whether another key holds laboratory results, or a search that would have found them."""
-    for each in case.laboratory:
-        key = each.entry.page.key if each.entry.page else ""
-        if key not in ("laboratory", "localLaboratory") or not wanted.isdisjoint(keys_of(each.part.code)):
+    if any(not wanted.isdisjoint(keys_of(each.part.code)) for each in case.laboratory):
+        return True
+    known = {each.entry for each in case.laboratory}
+    for entry in contents.of_kind("Observation"):
+        is_result = entry in known or "'laboratory'" in str(entry.resource.get("category"))
+        if is_result and not entry.foreign and entry.page and entry.page.key not in _LABORATORY_KEYS:
             return True
     for page in contents.pages:
         asked = search_parameters(page)

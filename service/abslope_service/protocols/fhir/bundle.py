@@ -25,7 +25,7 @@ _URL = re.compile(r"[!-~]{1,2000}")
 _LITERAL = re.compile(rf"(?:(https?://[!-~]{{1,900}})/)?([A-Z][A-Za-z]{{1,63}}/{ID})(?:/_history/{ID})?")
 _URN = re.compile(r"urn:[!-~]{1,900}")
 _READ_WHEN_CONTAINED = ("Observation", "Medication")
-_SEARCHED = re.compile(r"(?:^|/)([A-Z][A-Za-z]{1,63})(?:/_search)?\?")
+_SEARCHED = re.compile(r"(?:^|/)([A-Z][a-z][A-Za-z]{1,62})(?:/_search)?\?")
 # At any severity, these issues say that a server left results out.
 _PARTIAL_RESULTS = (
     *("incomplete", "suppressed", "too-costly", "timeout", "throttled", "transient", "exception"),
@@ -185,13 +185,15 @@ class Contents:
                 page.failed |= any(_is_partial(issue) for issue in _issues(entry))
                 continue
             page.failed |= bool(each.response and str(each.response.status).startswith(("4", "5")))
+            if entry and entry.kind == "Observation":  # A search of another type may include them.
+                page.kinds.add(entry.kind)
             page.matches += [entry] if entry and is_match else []
             matches += is_match
         is_search, is_first = bundle.type == "searchset", not links.keys() & {"previous", "prev"}
         page.has_more = "next" in links or (is_search and is_first and (bundle.total or 0) > matches)
         # What a collection or a batch holds says nothing of the search that failed in it.
-        if not page.kinds and (is_search or not page.failed):
-            page.kinds = {entry.kind for entry in page.matches}
+        if is_search or not page.failed:
+            page.kinds |= {entry.kind for entry in page.matches}
 
     def _keep(self, entry: Entry) -> None:
         if len(self.entries) == MAX_RESOURCES:

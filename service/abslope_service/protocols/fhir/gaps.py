@@ -100,5 +100,6 @@ def _is_placed(timeline: Timeline) -> bool:
     door, missions = timeline.arrival.door, timeline.arrival.missions
     if door is None or (door.entry and door.setting == "emergency"):
         unseen = (each for each in timeline.stay.visits if each.entry is None and each not in missions)
-        return not any(each.first is timeline.arrival.time for each in unseen)
+        first = door.first.start if door and door.first else math.inf
+        return not any(each.first and each.first.start < first for each in unseen)
     return any(each.entry and each.closes for each in missions)

@@ -1,5 +1,0 @@
-"""The former place of `abslope.checkpoint`."""
-
-from abslope.checkpoint import checkpoint
-
-__all__ = ["checkpoint"]
