@@ -10,7 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from abslope import InputError, load_dataset
-from data.exports import ROWS, column_of, draws, export, notice
+from abslope.data.rows import blocks
+from data.exports import ROWS, assert_same, column_of, draws, export, notice
 
 LONG = "test,value,unit,time"
 
@@ -57,6 +58,32 @@ def test_the_pivot_is_that_of_pandas_in_any_order_of_rows(seed):
     )
 
 
+@pytest.mark.parametrize(
+    ("dialect", "spoil"),
+    [
+        ({}, str),
+        ({"sep": ";", "decimal": ",", "lineterminator": "\r\n"}, lambda text: "Export\r\n" + text),
+        ({"quoting": csv.QUOTE_NONNUMERIC}, str),
+        ({}, lambda text: text.replace("\n760,", "\n" + text.partition("\n")[0] + "\n\n760,", 1)),
+        ({}, lambda text: text.replace("mmol/L", '"mmol/L" ', 200).replace('"mmol/L" ', "mmol/L", 199)),
+    ],
+    ids=["plain", "French", "quoted", "repeated header", "stray quote"],
+)
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "windows-1252"])
+def test_a_file_read_in_blocks_is_that_read_by_rows(write, monkeypatch, dialect, spoil, encoding):
+    long = melted(sodium="Sodium, sérum veineux").assign(
+        site=lambda frame: np.where(frame.age > 30, "é", "b")
+    )
+    long["time"] = pd.Timestamp("2026-03-01") + pd.to_timedelta(draws().integers(0, 9000, len(long)), "s")
+    path = write(spoil(long.to_csv(index=False, **dialect)), encoding=encoding)
+    expected, split = read(path, where="site=é"), []
+    monkeypatch.setattr(blocks, "BLOCK_BYTES", 900)
+    monkeypatch.setattr(blocks, "Block", lambda *parts, kind=blocks.Block: split.append(1) or kind(*parts))
+    assert_same(dataset := read(path, where="site=é"), expected)
+    assert (dataset.rows.tolist(), dataset.notices) == (expected.rows.tolist(), expected.notices)
+    assert len(split) > 5
+
+
 def test_codes_names_and_units_meet_the_schema_and_constant_columns_come_along():
     dataset = read(
         results(
@@ -77,7 +104,7 @@ def test_codes_names_and_units_meet_the_schema_and_constant_columns_come_along()
 def test_a_correction_wins_and_a_cancellation_retracts_its_result():
     dataset = read(
         results(
-            "1,Platelets,18,,5,P", "1,Platelets,181,,5,C", "1,Platelets,170,,5,F", 
+            "1,Platelets,18,,5,P", "1,Platelets,181,,5,C", "1,Platelets,170,,5,F",
             "1,x,9,,1,F", "1,x,9,,1,X", "1,x,3,,2,F",
             "2,Platelets,200,,5,F", "2,x,Cancelled,,1,F", "2,x,4,,3,F", "2,x,7,,,F",
             columns="patient_id,test,value,unit,time,result_status",

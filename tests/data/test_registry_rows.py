@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from abslope import InputError, load_dataset
-from abslope.data.loading import load_for_model
+from abslope.data.loading import load_for_validation
 from data.exports import ROWS, assert_same, column_of, draws, export, notice, trained
 
 
@@ -201,7 +201,7 @@ def test_a_gap_that_tells_the_target_is_named_and_can_be_used():
     assert (without.prediction, beside.prediction) == pytest.approx((65, 228), abs=15)
     assert "signal" in without.warnings[0]
     for later in (
-        load_for_model(frame, model.schema),
+        load_for_validation(frame, model),
         load_dataset(frame, target="platelets", learnt=model.schema),
     ):
         assert (column_of(later, "mpv missing").tolist(), later.doubts) == (low.tolist(), ())
@@ -233,11 +233,13 @@ def raw():
     return frame.assign(**{"SBP.min": np.where(np.arange(ROWS) % 2, frame["SBP.amb"] - 10, np.nan)})
 
 
-def test_raw_readings_are_kept_beside_what_follows_from_them(raw):
+def test_raw_readings_are_candidates_beside_what_follows_from_them(raw):
     dataset = load_dataset(raw)
-    assert [v.name for v in dataset.schema.variables] == ["Age", "SI", "Lactate", "HR", "SBP.min"]
-    np.testing.assert_array_equal(dataset.readings, raw[[v.name for v in dataset.schema.readings]])
-    assert dataset.readings.shape == (ROWS, 3)
+    names = [v.name for v in dataset.schema.variables]
+    assert names == ["Age", "SI", "Lactate", "HR", "SBP.min", "SBP", "SBP.amb", "Hb"]
+    np.testing.assert_array_equal(dataset.X[:, 5:], raw[names[5:]])
+    sparse = load_dataset(raw.assign(Hb=raw.Hb[:20]))
+    assert "Hb" in [v.name for v in sparse.schema.readings]
     np.testing.assert_allclose(column_of(dataset, "SI"), raw.HR / raw.SBP)
     np.testing.assert_array_equal(column_of(dataset, "SBP.min"), raw["SBP.min"])
 
@@ -245,7 +247,7 @@ def test_raw_readings_are_kept_beside_what_follows_from_them(raw):
 def test_a_table_to_score_is_read_as_a_table_to_predict(raw):
     model = trained(raw, target=None)
     later = raw.rename(columns={"platelets": "PLT (/mm3)"}).drop(columns="age")
-    dataset = load_for_model(later.assign(**{"PLT (/mm3)": raw.platelets * 1000}), model.schema)
+    dataset = load_for_validation(later.assign(**{"PLT (/mm3)": raw.platelets * 1000}), model)
     records = raw.drop(columns=["platelets", "age"]).to_dict("records")
     assert (dataset.schema, dataset.y.tolist()) == (model.schema, raw.platelets.tolist())
     np.testing.assert_array_equal(dataset.X, model.reader.read(records).values)

@@ -130,12 +130,12 @@ def test_one_variable_under_two_names(rows, write):
 def test_a_training_table_of_readings(write):
     path = write("Platelet,HR,SBP,DBP,MBP\n200,120,80,50,\n150,0,0,0,\n180,60,120,90,40\n")
     dataset = load_dataset(path)
-    assert names_of(dataset) == ["SI", "MBP", "HR"]
-    np.testing.assert_array_equal(dataset.X, [[1.5, 60, 120], [np.nan, 0, 0], [0.5, 40, 60]])
+    assert names_of(dataset) == ["SI", "MBP", "HR", "SBP", "DBP"]
+    np.testing.assert_array_equal(dataset.X[:, :3], [[1.5, 60, 120], [np.nan, 0, 0], [0.5, 40, 60]])
     assert says(dataset, "SI: 2 values derived")
     assert says(dataset, "SI", "Row 3", "SBP is zero")
     assert says(dataset, "MBP", "at odds", "Row 4")
-    assert names_of(load_dataset(path, ignore=["SI"])) == ["MBP", "HR"]
+    assert names_of(load_dataset(path, ignore=["SI"])) == ["MBP", "HR", "SBP", "DBP"]
 
 
 @pytest.mark.parametrize(

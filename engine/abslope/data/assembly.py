@@ -36,12 +36,14 @@ from abslope.schema.cells import Field, design_matrix
 from abslope.schema.consistency import restricted
 from abslope.schema.names import NameIndex, fold
 from abslope.schema.rules import RuleSet, training_rules
+from abslope.schema.traumabase import with_selectable_readings
 from abslope.schema.variables import Schema, Variable
 from abslope.wording import counted, listed, quoted, shown
 
 MAX_CELLS = 100_000_000
 _MOST_KEY_COLUMNS = 12
 _MOST_AUDITED = 8
+_ENOUGH_ROWS = 100
 
 
 class ReadTable(NamedTuple):
@@ -278,7 +280,13 @@ class _Pipeline:
         )
         if not variables:
             raise InputError(" ".join(["no column is left to predict from.", *self._notes.audit]))
-        return restricted(replace(self._schema, variables=variables, readings=readings))
+        columns, enough = self.read.columns, min(len(self.read.y), _ENOUGH_ROWS) / 2
+        held = [
+            r.name for r in readings if r.name in columns and np.isfinite(columns[r.name]).sum() >= enough
+        ]
+        return with_selectable_readings(
+            restricted(replace(self._schema, variables=variables, readings=readings)), held
+        )
 
     def finished(self, schema: Schema) -> ReadTable:
         read, notes, table = self.read, self._notes, self._table

@@ -16,7 +16,6 @@ from abslope.data.formats.frame import TableLike
 from abslope.data.opening import open_table
 from abslope.data.table import Table
 from abslope.model.model import Model
-from abslope.schema.rules import RuleSet, answering_rules
 from abslope.schema.variables import Schema
 
 
@@ -136,11 +135,3 @@ def load_for_validation(
     choices = ReadingChoices.of(**options, models=(model,))
     with open_for_model(data, model.schema, choices, schema) as table:
         return read_for_model(table, model.schema, choices, model.reader.relations.rule_set).dataset
-
-
-def load_for_model(
-    path: TableLike, schema: Schema, *, rule_set: RuleSet = answering_rules, **options: Any
-) -> Dataset:
-    choices = ReadingChoices.of(**options)
-    with open_for_model(path, schema, choices) as table:
-        return read_for_model(table, schema, choices, rule_set).dataset

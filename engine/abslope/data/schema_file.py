@@ -114,6 +114,8 @@ def _variable(entry: Any, place: str, inherited: Declaration, others: NameIndex 
         given.setdefault("kind", "binary" if len(levels) == 2 and not given.get("pooled") else "category")
     name = str(given.get("name"))
     base = next((v for v in inherited.everything if v.name == name), others and others.find(name))
+    if base and given.get("unit", base.unit) != base.unit:  # These levels hold in the inherited unit only.
+        base = replace(base, worse_below=None, worse_above=None, normal_range=None)
     return _convert(asdict(base) | given | {"name": base.name} if base else given, Variable, place)
 
 

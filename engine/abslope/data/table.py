@@ -3,13 +3,12 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager
+from copy import copy
 from itertools import compress, dropwhile, islice
 from statistics import median_low
 from typing import Literal, NamedTuple
 
 from abslope.data.columns.identifiers import is_identifier
-from abslope.data.formats.frame import TableLike
 from abslope.data.formats.source import MAX_COLUMNS, BrokenRow, Row, TitledSource
 from abslope.data.formats.text import DelimitedText
 from abslope.data.formats.workbook import Sheet
@@ -25,7 +24,7 @@ from abslope.data.rows.summaries import FOOT, find_counts
 from abslope.errors import InputError
 from abslope.schema.cells import split_pair
 from abslope.schema.labels import says_missing
-from abslope.schema.names import NameIndex, fold, nearest
+from abslope.schema.names import fold, nearest
 from abslope.schema.numerals import parse_number, parse_pair, parse_quantity, tidy
 from abslope.wording import counted, listed, quoted, shown
 
@@ -126,7 +125,7 @@ class Table:
         """The columns whose unit came from the rows of a long table, and so holds for no other table."""
         self.is_pivoted = False
         """Whether it was a long table. Its first column then names the patient."""
-        self._filters: list[tuple[int, Collection[str]]] = []
+        self.filters: list[tuple[int, Collection[str]]] = []
         self.edits: list[Callable[[Chunk], None]] = []
         """What later stages do to every chunk before it is read."""
         self._kept: list[Chunk] = []
@@ -148,10 +147,6 @@ class Table:
             if isinstance(source, ChunkedSource)
             else isinstance(source, Sheet | StackedSheets)
         )
-
-    @property
-    def doubts(self) -> list[str]:
-        return self.warnings
 
     def find(self, name: str) -> list[int]:
         """Find the columns with this exact title, or else with it in any case, or else with it as a label."""
@@ -212,12 +207,19 @@ class Table:
             if misfit.kind == "damaged":
                 raise InputError(f"row {self.row_name(chunk.numbers[index])}: {misfit.reason}")
 
+    def from_line(self, offset: int, number: int) -> "Table":
+        """Return the rest of a text file's table, from the line that starts at a byte's `offset`."""
+        assert isinstance(self.source, DelimitedText)
+        rest = copy(self)
+        rest.source, rest._kept = self.source._replace(offset=offset, first_line=number), []
+        return rest
+
     def count(self, position: int) -> Counter[str]:
         return Counter(cell for chunk in self.chunks(keep=True) for cell in chunk.columns[position])
 
     def keep_rows(self, position: int, cells: Collection[str]) -> None:
         """From now on, give only the rows that have one of these cells in a column."""
-        self._filters.append((position, cells))
+        self.filters.append((position, cells))
 
     def head(self) -> list[list[str]]:
         """Return the first rows by column, enough of them to show what each column is like."""
@@ -267,7 +269,7 @@ class Table:
             for position, labels in self.value_labels.items():
                 codes = chunk.columns[position]
                 chunk.columns[position] = tuple(map(labels.get, codes, codes))
-            for position, wanted in self._filters:
+            for position, wanted in self.filters:
                 chunk = chunk.take(list(map(wanted.__contains__, chunk.columns[position])))
             if chunk.numbers:
                 for edit in self.edits:
@@ -426,11 +428,3 @@ def _is_word(cell: str) -> bool:
 def _is_figures(cells: list[str], label: str) -> bool:
     others = cells[cells.index(label) + 1 :]
     return all(_FIGURES.fullmatch(cell) or says_missing(tidy(cell)) for cell in others)
-
-
-def open_table(
-    path: TableLike, expected: NameIndex, sheets: Sequence[str] = ()
-) -> AbstractContextManager[Table]:
-    from abslope.data import choices, opening
-
-    return opening.open_table(path, expected._exact.values(), choices.ReadingChoices(sheets=list(sheets)))

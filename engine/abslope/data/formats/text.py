@@ -24,7 +24,8 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
 WINDOWS = "windows-1252"
-_SAS_ZERO = re.compile(r"\b5[.,](?:397\d*|398|40?)[eE]-79\b")
+SAS_ZERO = re.compile(r"\b5[.,](?:397\d*|398|40?)[eE]-79\b")
+"""pandas reads the zero of a SAS file as this number, and writes it so."""
 
 
 class NotTextError(InputError):
@@ -87,14 +88,18 @@ class DelimitedText(NamedTuple):
     path: Path
     encoding: str
     delimiter: str
+    offset: int = 0
+    first_line: int = 1
+    """Reading starts at the byte `offset`, where the line of this number starts."""
 
     def rows(self) -> Iterator[Row]:
         with self.path.open(encoding=self.encoding, newline="") as stream:
-            lines = _Lines(iter(partial(stream.readline, MAX_LINE_LENGTH + 1), ""))
+            stream.seek(self.offset)
+            lines = _Lines(iter(partial(stream.readline, MAX_LINE_LENGTH + 1), ""), self.first_line)
             delimiter = self.delimiter
             for number, line in lines:
                 if "-79" in line:
-                    line = _SAS_ZERO.sub("0", line)
+                    line = SAS_ZERO.sub("0", line)
                 if '"' in line:
                     yield number, self._quoted_row(line, lines)
                 else:
@@ -136,8 +141,8 @@ class DelimitedText(NamedTuple):
 class _Lines:
     """Numbered lines, of which some may be put back."""
 
-    def __init__(self, lines: Iterator[str]) -> None:
-        self._lines = enumerate(lines, 1)
+    def __init__(self, lines: Iterator[str], first: int) -> None:
+        self._lines = enumerate(lines, first)
         self._waiting: deque[tuple[int, str]] = deque()
 
     def __iter__(self) -> Iterator[tuple[int, str]]:

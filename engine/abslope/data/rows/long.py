@@ -1,11 +1,11 @@
 """Pivots a long table, with one row for each test, into one row for each patient."""
 
-from array import array
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from datetime import UTC, datetime
+from functools import cached_property
 from itertools import count
-from operator import eq
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +16,7 @@ from abslope.data.columns.matching import SYNTHETIC_COLUMN
 from abslope.data.columns.titles import Meaning, Titles, coded_variables
 from abslope.data.header import tidy_titles
 from abslope.data.notes import option
+from abslope.data.rows.blocks import Cells, blocks_of, encoding_of, factorise
 from abslope.data.rows.patients import keys_of, numbered
 from abslope.data.rows.results import names_of_target, patient_column, result_columns, result_status
 from abslope.data.rows.times import AmbiguousTimesError, parse_time, time_pattern
@@ -39,22 +40,50 @@ _GAPS = MissingCodes()
 class _Factor:
     """Holds a column as the number of each cell among its distinct texts, which are then read only once."""
 
-    def __init__(self, position: int | None) -> None:
-        self.position, self._codes = position, array("i")
-        self.texts: dict[str, int] = defaultdict(count().__next__)
+    def __init__(self, position: int | None, encoding: str) -> None:
+        self.position, self._encoding = position, encoding
+        self.texts: dict[str, int] = defaultdict(count(1).__next__, {"": 0})
+        self._parts: list[Ints] = []
 
-    def add(self, chunk: Chunk) -> None:
-        if self.position is None:
-            self._codes += array("i", [self.texts[""]]) * len(chunk.numbers)
-        else:
-            self._codes.fromlist(list(map(self.texts.__getitem__, chunk.columns[self.position])))
+    def encode(self, cells: Cells) -> Ints:
+        texts, places = factorise(cells, self._encoding)
+        return np.fromiter(map(self.texts.__getitem__, texts), np.int64, len(texts))[places]
 
-    @property
+    def add(self, cells: Cells | None, rows: int) -> Ints:
+        self._parts.append(np.zeros(rows, np.int64) if cells is None else self.encode(cells))
+        return self._parts[-1]
+
+    @cached_property
     def codes(self) -> Ints:
-        return np.asarray(self._codes)
+        return np.concatenate(self._parts)
 
     def read(self, function: Callable[[str], float]) -> Floats:
         return np.fromiter(map(function, self.texts), np.float64, len(self.texts))[self.codes]
+
+
+class _Times(_Factor):
+    """Times hardly repeat, so those like 2026-03-01 14:30:00 are parsed a block at a time, as they come."""
+
+    def __init__(self, position: int | None, encoding: str) -> None:
+        super().__init__(position, encoding)
+        self.seconds: list[Floats] = []
+
+    def add(self, cells: Cells | None, rows: int) -> Ints:
+        seconds = np.full(rows, np.nan)
+        with suppress(ValueError):
+            texts = np.asarray([""] if cells is None else cells, "S24")
+            places = texts.view(np.uint8).reshape(-1, 24).T
+            # numpy would also take a bare number for a year, and drop a zone.
+            is_plain = (places[13] == ord(":")) & (
+                (places[16] == 0) | ((places[16] == ord(":")) & (places[19] == 0))
+            )
+            if is_plain.any() and (is_plain | (places[0] == 0)).all():
+                seconds, cells = (
+                    (texts.astype("datetime64[s]") - np.datetime64(0, "s")) / np.timedelta64(1, "s"),
+                    None,
+                )
+        self.seconds.append(seconds)
+        return super().add(cells, rows)
 
 
 class PivotedRows(ChunkedSource):
@@ -65,8 +94,11 @@ class PivotedRows(ChunkedSource):
         self._patient, columns = patient_column(table, choices.patient), result_columns(table, choices.long)
         if self._patient in columns:
             raise InputError("--long must not name the patient's column", field="long")
-        factors = ids, names, values, units, times, statuses = [*map(_Factor, (self._patient, *columns))]
-        self._read(factors)
+        encoding = encoding_of(table)
+        ids, names, values, units, statuses = (
+            _Factor(p, encoding) for p in (self._patient, *columns[:3], columns.status)
+        )
+        self._read(ids, names, values, units, statuses, times := _Times(columns.time, encoding))
         self._columns, self._tests, target = self._group_tests(names, titles, choices.target or "")
         super().__init__([*(table.header[p] for p in self._constant), *(c.name for c in self._columns)])
 
@@ -79,47 +111,57 @@ class PivotedRows(ChunkedSource):
         if not len(chosen):
             raise InputError(f"no row of {quoted(table.header[columns.value or 0])} holds a result")
         # A patient is known by the first of their rows.
-        self._listed, first = np.unique(self._patients[is_named], return_index=True)
+        first = np.sort(np.unique(self._patients[is_named], return_index=True)[1])
         self._numbers, self._ids = self._rows[is_named][first], ids.codes[is_named][first]
-        self._patients, self._tests = self._patients[chosen], self._tests[chosen]
+        # They are listed in the order of those rows, however their ids were numbered.
+        places = np.zeros(len(ids.texts), np.int64)
+        places[self._patients[is_named][first]] = np.arange(len(first))
+        chosen = chosen[np.argsort(places[self._patients[chosen]], kind="stable")]
+        self._patients, self._tests = places[self._patients[chosen]], self._tests[chosen]
         self._cells = self._with_units(values, units, chosen)
         table.notices.append(
             f"Read {counted(len(kept), 'row')} as {counted(len(self._columns), 'test')} of "
-            f"{counted(len(self._listed), 'patient')}, by {shown(table.header[self._patient])}."
+            f"{counted(len(first), 'patient')}, by {shown(table.header[self._patient])}."
         )
 
-    def _read(self, factors: list[_Factor]) -> None:
+    def _read(self, ids: _Factor, *factors: _Factor) -> None:
         """Make the one pass over the long table, and keep the other columns while they stay constant."""
-        table, rows, taken = self._long, array("q"), [factor.position for factor in factors]
-        others = [p for p, title in enumerate(table.header) if title and p not in taken]
-        self._constant: dict[int, dict[int, str]] = {position: {} for position in others}
-        for chunk in table.chunks():
-            table.refuse_damage(chunk)
-            rows.fromlist(chunk.numbers)
-            if len(rows) > MAX_RESULTS:
+        table, rows, total = self._long, [], 0
+        taken = [factor.position for factor in (ids, *factors)]
+        others = {
+            p: _Factor(p, encoding_of(table))
+            for p, title in enumerate(table.header)
+            if title and p not in taken
+        }
+        firsts = {position: np.zeros(1, np.int64) for position in others}
+        for numbers, columns in blocks_of(table):
+            rows.append(numbers)
+            if (total := total + len(numbers)) > MAX_RESULTS:
                 raise LimitError(
                     f"a long table may have at most {MAX_RESULTS:,} rows; choose some with --where"
                 )
-            for factor in factors:
-                factor.add(chunk)
-            ids, nobody = factors[0].codes[-len(chunk.numbers) :].tolist(), factors[0].texts.get("")
-            for position, firsts in list(self._constant.items()):
-                cells = chunk.columns[position]
-                if all(map(eq, map(firsts.setdefault, ids, cells), cells)):
-                    continue
-                is_mark = fold(table.header[position]) == SYNTHETIC_COLUMN  # One such row marks the patient.
-                for patient, cell in zip(ids, cells, strict=True):
-                    if not (first := firsts.setdefault(patient, cell)) or is_mark:
-                        firsts[patient] = max(first, cell)
-                    elif cell not in (first, "") and patient != nobody:
-                        del self._constant[position]
-                        break
+            patients, *_ = [
+                f.add(None if f.position is None else columns[f.position], len(numbers))
+                for f in (ids, *factors)
+            ]
+            for position, known in list(firsts.items()):
+                if len(known) < len(ids.texts):
+                    known = firsts[position] = np.pad(known, (0, len(ids.texts)))
+                cells = others[position].encode(columns[position])
+                cells, own = cells[filled := (cells > 0) & (patients > 0)], patients[filled]
+                known[own] = np.where(known[own], known[own], cells)
+                if (known[own] != cells).any():
+                    del firsts[position]
         if not rows:
             raise InputError("the table has no rows")
-        self._rows = np.asarray(rows)
+        self._rows = np.concatenate(rows)
+        self._constant = {self._patient: np.array([*ids.texts], object)}
+        self._constant |= {p: np.array([*others[p].texts], object)[known] for p, known in firsts.items()}
+        for position in others.keys() - firsts:
+            if fold(table.header[position]) == SYNTHETIC_COLUMN:  # It varies, so it marks some row.
+                self._constant[position] = np.full(len(ids.texts), "1", object)
         if varying := [shown(table.header[p]) for p in others if p not in self._constant]:
             table.notices.append(f"Left out {listed(varying, 50)}: not constant within a patient.")
-        self._constant = {self._patient: dict(enumerate(factors[0].texts))} | self._constant
 
     def _group_tests(
         self, names: _Factor, titles: Titles, asked: str
@@ -159,7 +201,7 @@ class PivotedRows(ChunkedSource):
         return np.where(says_cancelled, _CANCELLED, statuses.read(lambda text: _RANKS[result_status(text)]))
 
     def _first_results(
-        self, kept: Bools, values: _Factor, times: _Factor, ranks: Floats, target: int | None
+        self, kept: Bools, values: _Factor, times: _Times, ranks: Floats, target: int | None
     ) -> Ints:
         """Choose the rows that count, in the order of patients and tests."""
         patients, tests, is_timed = self._patients, self._tests, times.position is not None
@@ -171,11 +213,11 @@ class PivotedRows(ChunkedSource):
         kept = self._without(kept, np.isnan(when), "without a time")
         # Without times the file's order is all there is. With them, it must not matter.
         ties = np.array([*values.texts], object).argsort().argsort()[values.codes] if is_timed else self._rows
-        order = np.lexsort((ties, ranks, when, cells * 2 + (ranks == _PRELIMINARY)))
+        order, keys = np.argsort(cells, kind="stable"), (ranks == _PRELIMINARY, when, ranks, ties)
         if is_timed and target is not None:
             measured, firsts = (
                 np.full(patients.max() + 1, np.inf),
-                _firsts(order, kept & (tests == target), cells),
+                _firsts(order[(kept & (tests == target))[order]], cells, keys),
             )
             measured[patients[firsts]] = when[firsts]
             reason = f"measured after the patient's {shown(self._columns[target].name)}, which would leak"
@@ -184,11 +226,8 @@ class PivotedRows(ChunkedSource):
             self._long.notices.append(
                 "No test is the target, so none was left out for being measured after it."
             )
-        chosen = _firsts(order, kept, cells)
-        if (
-            not is_timed
-            and len(_firsts(order, kept, cells * len(_RANKS) + ranks.astype(np.int64))) < kept.sum()
-        ):
+        chosen = _firsts(order[kept[order]], cells, keys)
+        if not is_timed and len(np.unique((cells * len(_RANKS) + ranks)[kept])) < kept.sum():
             self._long.warnings.append(
                 "Some patients have several results of one test. The first in the file counts, though it may "
                 "have been measured after the target; give the time as the fourth column of --long"
@@ -202,10 +241,14 @@ class PivotedRows(ChunkedSource):
             self._long.notices.append(f"{counted(number, 'result')} left out: {reason}.")
         return kept & ~unwanted
 
-    def _instants(self, times: _Factor, kept: Bools) -> Floats:
+    def _instants(self, times: _Times, kept: Bools) -> Floats:
         """Read dates and times, or offsets such as 35 or 01:30, as numbers in their order. NaN is a gap."""
         title = quoted(self._long.header[times.position or 0])
-        first = next((text for text in times.texts if not _is_gap(text)), "0")
+        parsed = np.concatenate(times.seconds)
+        zones = set() if np.isnan(parsed).all() else {True}
+        first = (
+            "2026-03-01 14:30" if zones else next((text for text in times.texts if not _is_gap(text)), "0")
+        )
         is_offset = parse_number(tidy(first)) or parse_duration(tidy(first)) is not None
         try:
             pattern = None if is_offset or parse_time(first, None) else time_pattern(times.texts)
@@ -213,7 +256,6 @@ class PivotedRows(ChunkedSource):
             raise InputError(
                 f"in {title}, day and month may stand either way; export times as 2026-03-01 14:30"
             ) from None
-        zones = set()
 
         def instant(text: str) -> float:
             if is_offset:
@@ -225,7 +267,7 @@ class PivotedRows(ChunkedSource):
                 return (time - _EPOCHS[is_local]).total_seconds()
             return np.nan if _is_gap(text) else np.inf
 
-        when = times.read(instant)
+        when = np.where(np.isnan(parsed), times.read(instant), parsed)
         for row in np.flatnonzero(kept & np.isinf(when))[:1]:
             text, place = list(times.texts)[times.codes[row]], self._long.row_name(int(self._rows[row]))
             raise InputError(
@@ -276,12 +318,12 @@ class PivotedRows(ChunkedSource):
 
     def chunks(self) -> Iterator[Chunk]:
         size = chunk_rows(len(self.titles))
-        for start in range(0, len(self._listed), size):
-            patients, ids = self._listed[start : start + size], self._ids[start : start + size].tolist()
-            part = slice(*self._patients.searchsorted([patients[0], patients[-1] + 1]))
-            block = np.full((len(self._columns), len(patients)), "", object)
-            block[self._tests[part], patients.searchsorted(self._patients[part])] = self._cells[part]
-            constant = [tuple(map(cells.__getitem__, ids)) for cells in self._constant.values()]
+        for start in range(0, len(self._ids), size):
+            ids = self._ids[start : start + size]
+            part = slice(*self._patients.searchsorted([start, start + size]))
+            block = np.full((len(self._columns), len(ids)), "", object)
+            block[self._tests[part], self._patients[part] - start] = self._cells[part]
+            constant = [tuple(cells[ids].tolist()) for cells in self._constant.values()]
             yield Chunk(
                 self._numbers[start : start + size].tolist(), [*constant, *map(tuple, block.tolist())], {}
             )
@@ -307,7 +349,12 @@ def _retracted(cancelled: Bools, *columns: Ints | Floats) -> Bools:
     return marked
 
 
-def _firsts(order: Ints, kept: Bools, cells: Ints) -> Ints:
-    """Return the first row in `order` that is kept, for each patient and test."""
-    rows = order[kept[order]]
-    return rows.compress(np.diff(cells[rows], prepend=-1) != 0)
+def _firsts(rows: Ints, cells: Ints, keys: Iterable[Floats | Ints | Bools]) -> Ints:
+    """Of `rows`, which are sorted by their cell, return the one of each cell that sorts first by `keys`."""
+    for key in (*keys, np.arange(len(cells))):
+        starts = np.flatnonzero(np.diff(cells[rows], prepend=-1))
+        if len(starts) == len(rows):
+            break
+        values = key[rows]
+        rows = rows[values == np.minimum.reduceat(values, starts).repeat(np.diff(starts, append=len(rows)))]
+    return rows
