@@ -56,7 +56,7 @@ class FlexibleMarginalisation:
         self.names = [columns[j].name for j in self.used]
         self._inputs = CovariateInputs(document)
         self._network = Network(form)
-        self._bins = Bins(np.array(form.quantiles), np.array(form.bins), schema.thresholds)
+        self._bins = Bins(np.array(form.quantiles), np.array(form.bins), document.cutoffs)
         self._floor, self._above_floor = np.array([form.floor]), 1 - sum(form.floor)
         self._low, self._high = self._inputs.low[None, self.used], self._inputs.high[None, self.used]
         self._risk_names = risk_names(schema.thresholds)

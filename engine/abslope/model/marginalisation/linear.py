@@ -30,7 +30,7 @@ class LinearMarginalisation:
         schema, self._inputs = document.schema, CovariateInputs(document)
         self._covariates = GaussianCovariates(regression.codings, regression.precision)
         self._polynomial = Polynomial(regression.terms)
-        self._residuals = Residuals(noise, schema.thresholds)
+        self._residuals = Residuals(noise, document.cutoffs)
         self._integrator = Integrator(self._covariates, self._polynomial)
         self.coder, self.used = self._covariates.coder, self._polynomial.used
         self.informative = self._inputs.names(self._covariates.tied_to(self.used))
