@@ -111,6 +111,11 @@ def test_a_key_is_added_to_a_file_as_an_editor_saved_it(abslope_command, tmp_pat
     }
 
 
+def test_a_name_is_the_same_however_its_accents_are_stored(tmp_path):
+    (file := tmp_path / "keys.toml").write_text(entry("Ho\u0302pital", "secret", "predict"), "utf-8")
+    assert [caller.name for caller in read_named_keys(file).values()] == ["Hôpital"]
+
+
 @pytest.mark.parametrize("arguments", [["a:b"], ['a"\nb'], [""], ["board", "--scope", "all"]])
 def test_a_bad_name_or_scope_makes_no_key(abslope_command, tmp_path, arguments):
     printed = abslope_command("keys", "add", *arguments, "--file", tmp_path / "keys.toml", status=2)

@@ -4,6 +4,7 @@ import re
 from hashlib import sha256
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, get_args
+from unicodedata import normalize
 
 from abslope.errors import AbslopeError
 from abslope.files import read_config
@@ -52,7 +53,7 @@ def read_entry(entry: dict[str, Any]) -> tuple[bytes, Caller]:
     if unknown := [field for field in entry if field not in _FIELDS]:
         raise AbslopeError(f"{quoted(unknown[0])} is not one of {', '.join(_FIELDS)}")
     name, digest, scopes = map(entry.get, _FIELDS)
-    if not (isinstance(name, str) and _NAME.fullmatch(name)):
+    if not (isinstance(name, str) and _NAME.fullmatch(name := normalize("NFC", name))):
         raise AbslopeError("name must be 1 to 64 letters, digits, spaces or . _ - @ /")
     if not (isinstance(digest, str) and _HASH.fullmatch(digest)):
         raise AbslopeError("sha256 must be the SHA-256 hash of the key, as 64 hexadecimal digits")
