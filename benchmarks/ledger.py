@@ -21,6 +21,7 @@ import numpy as np
 from service_load import free_port, running
 
 import abslope
+from abslope.demo import demo_model
 from abslope.model.model import Model
 from abslope.schema.records import Encoded
 from abslope_service.console import say, show, show_table
@@ -53,16 +54,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--entries", type=int, default=1_000_000)
     parser.add_argument("--ledger", metavar="URL", help="an empty PostgreSQL database")
-    parser.add_argument("--model", type=Path, help="one of the synthetic cohort, to save training it")
+    parser.add_argument("--model", type=Path, help="one of the synthetic cohort; by default the demo")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         os.environ["XDG_STATE_HOME"] = name  # where the key is made
         ledger = options.ledger or str(folder / "ledger.db")
-        if options.model:
-            model = abslope.load_model(options.model)
-        else:
-            model = abslope.train_model(abslope.synthetic_cohort(), form="linear")
+        model = abslope.load_model(options.model) if options.model else demo_model()
         model.save(folder / "model")
         say(f"writing {options.entries:,} answers and outcomes")
         with closing(Database(Settings(ledger=ledger))) as database:

@@ -232,7 +232,7 @@ def test_a_clock_far_ahead_expires_nothing_until_it_is_trusted(service, ledger, 
     assert performance(wrong)["rows"] == 1 and "ledger_clock" in capsys.readouterr().err
     monkeypatch.setattr(commands, "time", ahead)
     commands.expire(ledger)
-    assert run(ledger, ANSWERS.select()) == run(ledger, OUTCOMES.select()) == []
+    wait_for(lambda: run(ledger, ANSWERS.select()) == run(ledger, OUTCOMES.select()) == [])
 
 
 def test_every_protocol_s_answers_are_kept_under_its_own_id(connect, linear_model, tmp_path):

@@ -147,6 +147,23 @@ def test_drift_is_withheld_for_a_few_patients(client):
     assert variables["Lactate"]["missing_rate"] == 0.95 and variables["Lactate"]["mean_shift"] is None
 
 
+def test_a_few_values_are_too_few_and_a_shift_has_the_variable_s_unit(client, cohort):
+    send(client, [{"Temp": 34}] * 15 + [{}] * 5)
+    assert drift(client)[1]["Temp"]["status"] == "too_few"
+    send(client, [{"Temp": 34}] * 15)
+    variables = drift(client)[1]
+    usual = np.nanmean(cohort.X[:, list(variables).index("Temp")])
+    assert (variables["Temp"]["status"], variables["Temp"]["unit"]) == ("drifted", "°C")
+    assert variables["Temp"]["shift"] == pytest.approx(34 - usual, abs=0.15)
+
+
+def test_a_quiet_service_looks_back_until_it_has_enough_records(demo_model, cohort):
+    tallies = Tallies("v", demo_model.profiles, 10, None)
+    for day in range(150):
+        tallies.add(cohort.X[day : day + 1], 100.0 * day)
+    assert [tallies.window(14_900, reach=reach).tally[RECORDS, 0] for reach in (0, 100)] == [3, 100]
+
+
 def test_old_records_leave_the_window_and_workers_add_up(demo_model, cohort, tmp_path):
     one, other = (Tallies("v1", demo_model.profiles, 10, tmp_path) for _ in range(2))
     Tallies("v2", demo_model.profiles, 10, tmp_path).add(cohort.X[:100], now := time.time() // 10 * 10)

@@ -1,7 +1,7 @@
 """What a service reports of its answers in use. The service encodes these, and its client decodes them."""
 
 from datetime import datetime
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from msgspec import Struct
 
@@ -12,6 +12,13 @@ from abslope.scoring.sequential import AlarmCode
 Verdict = Literal["too_few", "sound", "alarm"]
 MIN_PATIENTS = 50
 """The sequential test takes about this many outcomes to find a fault, so with fewer no model is sound."""
+
+
+class PerformanceQuery(NamedTuple):
+    version: str | None = None
+    since: datetime | None = None
+    until: datetime | None = None
+    by: str | None = None
 
 
 class Alarm(Struct, frozen=True):

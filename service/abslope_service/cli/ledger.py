@@ -106,9 +106,7 @@ def _text(value: object) -> str:
 
 @ledger.command()
 def expire(location: Location = None) -> None:
-    """Remove old entries by this machine's clock. After a long stop, the service waits for this."""
-    days = _settings(location).ledger_days
+    """Confirm that this machine's clock is right, so that expiry goes on after a long stop."""
     with opened(location) as repository:
-        while repository.expire(days * 86_400, time.time(), trust_clock=True):
-            pass
-    show(f"The ledger holds no entry older than {days:g} days")
+        repository.trust_clock(time.time())
+    show(f"The service will expire old entries as of {datetime.now(UTC):%Y-%m-%d}")

@@ -16,6 +16,7 @@ from abslope.evaluation.live import (
     GroupPerformance,
     LivePerformance,
     ModelChange,
+    PerformanceQuery,
     SeriesPoint,
     ShadowComparison,
 )
@@ -57,13 +58,6 @@ _ALARMS = {
 _PERIOD_NAMES = {"week": "%G-W%V", "month": "%Y-%m"}
 
 
-class Question(NamedTuple):
-    version: str | None = None
-    since: datetime | None = None
-    until: datetime | None = None
-    by: str | None = None
-
-
 class Scores(NamedTuple):
     report: LivePerformance
     levels: dict[float, int]
@@ -71,7 +65,7 @@ class Scores(NamedTuple):
 
 
 def score(
-    database: Database, live: ModelEntry, shadow: ModelEntry | None, question: Question, oldest: float
+    database: Database, live: ModelEntry, shadow: ModelEntry | None, question: PerformanceQuery, oldest: float
 ) -> Scores:
     """Score one version, or all that share the live model's target, unit and synthetic mark."""
     version, since, until, by = question

@@ -180,7 +180,7 @@ class Repository:
             models = models_in(connection)
             return [models[version] for version in versions]
 
-    def expire(self, lifetime: float, now: float, *, trust_clock: bool = False) -> bool:
+    def expire(self, lifetime: float, now: float) -> bool:
         """Remove some entries that have outlived their time, and tell whether more are left.
 
         The ledger notes the time of each expiry. A clock that is far ahead of that note may be wrong, so
@@ -189,7 +189,7 @@ class Repository:
         tolerance, more = max(DAY, lifetime / 10), False
         with self.database.transaction("exclusive") as connection:
             ahead = now - (connection.scalar(sql.select(ABOUT.c.clock)) or microseconds(now)) / 1e6
-            if trust_clock or ahead <= tolerance:
+            if ahead <= tolerance:
                 self.lag = 0
             elif not 0 <= ahead - self.lag <= tolerance:
                 self.lag = ahead
@@ -200,6 +200,10 @@ class Repository:
                 chosen = sql.tuple_(*key).in_(old.order_by(time).limit(STATEMENT_ROWS))
                 more |= connection.execute(sql.delete(time.table).where(chosen)).rowcount == STATEMENT_ROWS
         return more
+
+    def trust_clock(self, now: float) -> None:
+        with self.database.transaction("exclusive") as connection:
+            connection.execute(ABOUT.update().values(clock=microseconds(now)))
 
     def save_drift(self, writer: str, blocks: Iterable[tuple[str, Block]]) -> None:
         """Store blocks with their model's version. A block that has grown replaces its earlier state."""

@@ -23,9 +23,9 @@ ORIGIN, PATIENT, TIME, TRUTH, PREDICTION, LOWER, UPPER, LEVEL, RISKS = range(9)
 class Origin(NamedTuple):
     is_shadow: bool
     version: str
-    caller: str
     unit: str
     """The unit in which the outcome is stored."""
+    caller: str
 
 
 class ScoredRows(NamedTuple):
@@ -61,7 +61,7 @@ def read_scored(
     for (is_shadow, _, names), versions in passes.items():
         codes = defaultdict[str, int](count(len(origins)).__next__)
         places = [*range(RISKS), *(RISKS + risk_names.index(name) for name in names)]
-        for items in _slices(connection, _query(connection, models, versions, is_shadow)):
+        for items in _slices(connection, _query(connection, models, versions, is_shadow, bool(shadow))):
             items[:: len(places)] = map(codes.__getitem__, items[:: len(places)])
             block = np.full((len(items) // len(places), RISKS + len(risk_names)), np.nan)
             block[:, places] = np.fromiter(items, float, len(items)).reshape(-1, len(places))
@@ -97,19 +97,23 @@ def count_answers(
 
 
 def _query(
-    connection: sql.Connection, models: dict[str, ModelEntry], versions: list[str], is_shadow: bool
+    connection: sql.Connection,
+    models: dict[str, ModelEntry],
+    versions: list[str],
+    is_shadow: bool,
+    is_paired: bool,
 ) -> sql.Select[Any]:
-    """Build the query for a range of hashes. It gives all their rows as the items of one flat JSON list."""
+    """Build the query for a range of hashes. It gives the columns of all their rows as one JSON list."""
     alike = [each.label for each in models.values() if each.shares_target(models[versions[0]])]
     source = SHADOW_ANSWERS if is_shadow else ANSWERS
     quote = sql.func.json_quote if connection.dialect.name == "sqlite" else sql.func.to_json
-    row = sql.cast(quote(source.c.version + "\t" + ANSWERS.c.caller + "\t" + OUTCOMES.c.unit), sql.Text)
-    for column in (OUTCOMES.c.id_hash, ANSWERS.c.time, OUTCOMES.c.value):
+    row = sql.cast(quote(source.c.version + "\t" + OUTCOMES.c.unit + "\t" + ANSWERS.c.caller), sql.Text)
+    # Printing the hash takes a fifth of the time, and only a comparison with a shadow needs it.
+    patient = OUTCOMES.c.id_hash if is_paired else sql.literal_column("'0'")
+    for column in (patient, ANSWERS.c.time, OUTCOMES.c.value, source.c.figures):
         row = row + "," + sql.cast(column, sql.Text)  # type: ignore[assignment]
     last_answer = (
-        sql.select(
-            sql.case((source.c.version.in_(versions), row + "," + sql.func.trim(source.c.figures, "[]")))
-        )
+        sql.select(sql.case((source.c.version.in_(versions), row)))
         .where(ANSWERS.c.id_hash == OUTCOMES.c.id_hash, ANSWERS.c.time <= OUTCOMES.c.scored_at)
         .order_by(ANSWERS.c.time.desc())
         .limit(1)
@@ -132,4 +136,6 @@ def _slices(connection: sql.Connection, query: sql.Select[Any]) -> Iterator[list
     entries = connection.scalar(sql.select(sql.func.count()).select_from(OUTCOMES)) or 0
     slices = 1 + entries // repository.STATEMENT_ROWS
     for low, high in pairwise(2**64 * step // slices - 2**63 for step in range(slices + 1)):
-        yield msgspec.json.decode(f"[{connection.scalar(query, {'low': low, 'high': high - 1}) or ''}]")
+        text = connection.scalar(query, {"low": low, "high": high - 1}) or "]"
+        # Without the brackets around each row's figures, the list is flat and is decoded twice as fast.
+        yield msgspec.json.decode("[" + text.replace(",[", ",").replace('],"', ',"'))

@@ -19,8 +19,8 @@ from abslope_service.ledger.repository import Answers
 from abslope_service.monitoring.logs import describe_failure, log
 from abslope_service.monitoring.metrics import Metrics
 
-MAX_WAITING = 20_000
-"""Records beyond this many are dropped, and counted."""
+MAX_WAITING, MAX_CELLS = 20_000, 1_000_000
+"""Records beyond this many, or beyond this many of the model's columns in all, are dropped and counted."""
 BLOCK_RECORDS = 250
 GATHER_SECONDS = 0.1
 SHARE = 0.3
@@ -52,8 +52,8 @@ class Shadow:
         )
 
     def add(self, model: Model, live: Answers, records: Records, options: PredictOptions) -> None:
-        kept = min(len(live.ids), MAX_WAITING - self.waiting)
-        if kept:
+        room = min(MAX_WAITING, MAX_CELLS // len(live.model.profiles)) - self.waiting
+        if kept := max(0, min(len(live.ids), room)):
             queue = self._queue.setdefault(_Job(model, options.level, options.ignore, live.caller), deque())
             queue.extend(zip(live.ids[:kept], live.times, records, strict=False))
             self.waiting += kept

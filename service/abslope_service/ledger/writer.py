@@ -17,12 +17,13 @@ from typing import Any, TypeVar, get_args
 
 from prometheus_client.core import Metric
 
+from abslope.evaluation.live import PerformanceQuery
 from abslope.model.model import Model
 from abslope.model.options import PredictOptions
 from abslope_service.ledger.database import Database, LedgerError, LedgerUnavailable
 from abslope_service.ledger.entries import Fate, Outcome, Status, microseconds
 from abslope_service.ledger.gauges import performance_gauges
-from abslope_service.ledger.performance import Question, Scores, score
+from abslope_service.ledger.performance import Scores, score
 from abslope_service.ledger.repository import DAY, STATEMENT_ROWS, Answers, ModelEntry, Repository
 from abslope_service.ledger.shadow import Records, Runner, Shadow
 from abslope_service.monitoring.drift import Block, DriftMonitor
@@ -172,13 +173,16 @@ class Ledger:
             self._metrics.count("ledger_outcomes", fates.count(fate), fate)
         return fates
 
-    async def score(self, live: Model, shadow: Model | None, question: Question) -> Scores:
+    async def score(self, live: Model, shadow: Model | None, question: PerformanceQuery) -> Scores:
         oldest = time.time() - self._repository.lag - self._settings.ledger_days * DAY
         models = ModelEntry.of(live), ModelEntry.of(shadow) if shadow else None
 
         async def work() -> Scores:
             if shadow:
                 await self._shadow.catch_up(SHADOW_SECONDS)
+            with suppress(TimeoutError):  # A slow write must not hold up the figures.
+                async with asyncio.timeout(SCRAPE_SECONDS / 2), self._writing:
+                    pass
             if not (self._failing or self._writing.locked()):
                 with suppress(LedgerUnavailable):  # A full database can still be read.
                     await self._write_queue()
@@ -219,7 +223,7 @@ class Ledger:
         started = time.monotonic()
         try:
             since = datetime.now(UTC) - timedelta(days=self._settings.performance_days)
-            scores = await self.score(live, None, Question(since=since))
+            scores = await self.score(live, None, PerformanceQuery(since=since))
         except Refusal:
             self._gauges = []  # old figures would pass for today's
         else:

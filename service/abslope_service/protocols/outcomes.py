@@ -4,11 +4,12 @@ import math
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
-from typing import Any, NamedTuple
+from typing import Any
 
 from msgspec import Struct
 
 from abslope.errors import InputError, LimitError
+from abslope.evaluation.live import PerformanceQuery
 from abslope.model.options import MAX_ID_LENGTH
 from abslope.schema.cells import FAULTS, Field
 from abslope.wording import listed, quoted
@@ -45,13 +46,6 @@ class OutcomeReceipt(Struct):
     unknown: list[str]
     early: list[str]
     warnings: list[str]
-
-
-class PerformanceQuery(NamedTuple):
-    version: str | None
-    since: datetime | None
-    until: datetime | None
-    by: str | None
 
 
 def read_outcomes(body: bytes, target: Field, most: int) -> tuple[list[TrueValue], list[str]]:

@@ -82,9 +82,7 @@ async def performance(request: Request) -> Response:
     gateway = gateway_of(request)
     gateway.authorise(request, "monitor")
     ledger, live = _ledger(gateway), gateway.model()
-    from abslope_service.ledger.performance import Question
-
-    question = Question(*read_query(request.query_params.multi_items(), live.version))
+    question = read_query(request.query_params.multi_items(), live.version)
     reply = to_builtins((await ledger.score(live, gateway.source.shadow, question)).report)
     if not question.by:
         del reply["groups"]
