@@ -22,7 +22,10 @@ LEVEL = np.array([0.9])
         (stats.norm(200, 60), 0.68, 1e-3),
         (stats.gamma(9, scale=25), 0.9, 0.05),
         (stats.gamma(9, scale=25), 0.99, 0.05),
-        (stats.lognorm(0.3, scale=200), 0.9, 0.1),
+        (stats.lognorm(0.3, scale=200), 0.9, 0.01),
+        (stats.lognorm(1, loc=5), 0.9, 0.01),
+        (stats.lognorm(0.5), 0.5, 0.01),
+        (stats.gumbel_l(95, 3), 0.8, 0.1),
     ],
 )
 def test_an_answer_s_three_figures_give_the_normal_score(distribution, level, tolerance):

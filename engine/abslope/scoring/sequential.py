@@ -29,7 +29,8 @@ LARGEST_SCORE = 2.5
 """Scores are clipped, so that a few wild values cannot raise an alarm."""
 HIGHEST_LEVEL = 0.9
 """A wider interval is narrowed to this level, since no model knows its far tails well."""
-_LARGEST_SKEW = 0.25
+_SHAPES = np.linspace(1e-4, 1.2, 49)
+"""The lognormal's standard deviations among which an answer's is interpolated."""
 
 
 class ChangePoint(NamedTuple):
@@ -43,16 +44,21 @@ class ChangePoint(NamedTuple):
 def outcome_scores(truth: Floats, prediction: Floats, lower: Floats, upper: Floats, level: Floats) -> Floats:
     """Return each true value's normal score within its predictive distribution.
 
-    An answer gives only that distribution's mean and two quantiles. Its quantile function is taken to be the
-    quadratic in the score that fits those three, which is the Cornish-Fisher expansion for skewness.
+    An answer gives only that distribution's mean and two quantiles. It is taken to be the shifted lognormal
+    that has those three, which may lean either way and has the normal as its limit.
     """
-    end = _end_scores(level)
-    middle, scale = (lower + upper) / 2, np.maximum((upper - lower) / (2 * end), 1e-12)
-    # Ends at one standard deviation say nothing of the skew, which is then shrunk to zero.
-    lever = end**2 - 1
-    skew = ((middle - prediction) / scale * lever / (lever**2 + 0.02)).clip(-_LARGEST_SKEW, _LARGEST_SKEW)
-    distance = (truth - middle) / scale + skew * end**2
-    scores: Floats = 2 * distance / (1 + np.sqrt(np.maximum(1 + 4 * skew * distance, 0)))
+    end, half = _end_scores(level), np.maximum((upper - lower) / 2, 1e-12)
+    lean, distance = (lower + half - prediction) / half, (truth - lower - half) / half
+    lean, percents = np.broadcast_arrays(lean, level.round(2))
+    shape = np.full(lean.shape, _SHAPES[0])
+    for each in np.unique(level.round(2)):
+        # Ends near one standard deviation say nothing of the skew.
+        if abs((usual := _end_scores(np.array([each]))[0]) - 1) > 0.15:
+            leans = (np.cosh(_SHAPES * usual) - np.exp(_SHAPES**2 / 2)) / np.sinh(_SHAPES * usual)
+            own = lean[percents == each] * np.sign(usual - 1)
+            size = np.interp(np.abs(own), np.maximum.accumulate(np.abs(leans)), _SHAPES)
+            shape[percents == each] = np.copysign(size, own)
+    scores: Floats = np.log(np.maximum(np.cosh(shape * end) + np.sinh(shape * end) * distance, 1e-9)) / shape
     return scores.clip(-LARGEST_SCORE, LARGEST_SCORE)
 
 
