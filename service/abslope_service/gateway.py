@@ -43,6 +43,8 @@ MAX_DISTRIBUTIONS = 1000
 MAX_EXPLAINED = 200
 BLOCK_RECORDS = 1000
 USUAL_COMPRESSION = 20
+SMALL_FEED_BYTES = SMALL_BYTES // 8
+"""A Bundle or a course takes several times as long to read as records of the same size."""
 
 # Work is counted in draws, of which one takes about 15 ns. These are the costs of its other parts.
 CELL_WORK = 50
@@ -161,10 +163,10 @@ class Gateway:
 
     async def run(self, request: Request, size: int, function: Callable[[], T]) -> T:
         """Call a function that works through `size` bytes, without holding up other requests."""
-        if size <= SMALL_BYTES:
+        one_patient = request.scope.get(_ONE_PATIENT, False)
+        if size <= (SMALL_FEED_BYTES if one_patient else SMALL_BYTES):
             return function()
         share = min(size / self.settings.max_body_bytes, 1)
-        one_patient = request.scope.get(_ONE_PATIENT, False)
         return await self.lanes.run(function, share, request.receive, one_patient=one_patient, small=False)
 
     async def predict(

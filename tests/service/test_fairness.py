@@ -176,12 +176,15 @@ def test_a_batch_pauses_for_a_patient_but_not_for_ever(monkeypatch, longest_paus
     assert (asyncio.run(both()) > 1) == goes_on
 
 
-def test_small_batches_cannot_take_all_the_places_for_requests():
+@pytest.mark.parametrize("kind", [{"share": 0.001, "small": True}, {"share": 1.0, "one_patient": True}])
+def test_neither_small_batches_nor_huge_bundles_take_a_patient_s_place(kind):
     async def crowd():
-        lanes, release = Lanes(8, max_requests=6), Event()
-        batches = [submit(lanes, release.wait, 0.001, small=True) for _ in range(4)]
-        assert await submit(lanes, lambda: "answer", one_patient=True) == "answer"
-        release.set()
+        lanes, release = Lanes(3, max_requests=6), Event()
+        batches = [submit(lanes, release.wait, **kind) for _ in range(4)]
+        try:
+            assert await submit(lanes, lambda: "answer", 0.02, one_patient=True) == "answer"
+        finally:
+            release.set()
         return await asyncio.gather(*batches, return_exceptions=True)
 
     *admitted, refused = asyncio.run(crowd())

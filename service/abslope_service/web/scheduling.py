@@ -71,14 +71,17 @@ class Lanes:
         """Call a function for a request whose body has been read, and stop it if the caller hangs up.
 
         `share` is its size, where the largest request allowed is 1. Single patients and batches each have
-        the whole capacity, and a `small` job is never refused for lack of it.
+        the whole capacity. Large jobs take no room from a light one for one patient, and a `small` job
+        needs none.
         """
         light, heavy = (Lane.PATIENT, Lane.LARGE_PATIENT) if one_patient else (Lane.BATCH, Lane.LARGE_BATCH)
-        if not small and self._loads[light] + self._loads[heavy] >= self._capacity - 1e-9:
+        lane = light if share <= LIGHT_SHARE else heavy
+        load = self._loads[light] + (0 if lane is Lane.PATIENT else self._loads[heavy])
+        if not small and load >= self._capacity - 1e-9:
             raise overloaded(f"it holds as much work as {self._capacity} of the largest requests, its limit")
         if not one_patient and self._jobs[light] + self._jobs[heavy] >= self._most_batches:
             raise overloaded(f"it has reached its limit of {self._most_batches:,} batches at once")
-        return await self._run(light if share <= LIGHT_SHARE else heavy, function, share, receive)
+        return await self._run(lane, function, share, receive)
 
     async def run_in_background(self, function: Callable[[], T]) -> T:
         """Call a function that no caller waits for, and that pauses for every request."""
