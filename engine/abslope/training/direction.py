@@ -35,6 +35,8 @@ _AUDITED_SWEEPS = 40
 _IMITATED = 3000
 _MOST_CONTEXT = 64
 _RIDGE = 0.3
+_LEAST_RISE = 0.001
+"""Every stretch adds something, so that a value which is said to count does move the answer."""
 _OPTIONS = PredictOptions(samples=400)
 _SHARE_OF_SWEEPS = 1 / 200
 """A risk may fall by both a point and a tenth in this share of sweeps at most."""
@@ -246,7 +248,7 @@ def _side(knots: Floats) -> int:
 def _fit_shifts(
     start: Floats, wanted: Floats, excess: Floats, owners: Ints, context: Bools
 ) -> tuple[Floats, Floats]:
-    """Minimise the cross-entropy of the shifted risks against the wanted ones, with no rise below zero."""
+    """Minimise the cross-entropy of the shifted risks against the wanted ones."""
     count, features = owners.max() + 1, len(owners)
     members, flags = np.eye(count)[owners], context - context.mean(axis=0)
     start = start.clip(1e-9, 1 - 1e-9)
@@ -266,7 +268,7 @@ def _fit_shifts(
         return entropy + penalty, np.r_[of_rises, of_gains.ravel()]
 
     first = np.r_[np.full(features, 0.05), np.zeros(context.shape[1] * count)]
-    bounds = [(0, None)] * features + [(None, None)] * (len(first) - features)
+    bounds = [(_LEAST_RISE, None)] * features + [(None, None)] * (len(first) - features)
     found = minimize(loss, first, jac=True, method="L-BFGS-B", bounds=bounds, options={"maxiter": 80}).x
     log_gains = found[features:].reshape(-1, count)
     return found[:features] * np.exp(-context.mean(axis=0) @ log_gains)[owners], log_gains
