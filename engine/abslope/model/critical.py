@@ -19,7 +19,7 @@ from abslope.model.marginalisation.forecast import Forecast
 from abslope.model.marginalisation.forms import Marginalisation
 from abslope.model.options import PredictOptions
 from abslope.model.results import VariableEstimate
-from abslope.schema.relations import Encoded, Relations
+from abslope.schema.relations import Encoded, Origins, Relations
 from abslope.schema.rules import ordered_inputs
 from abslope.schema.warning_codes import CodedWarning
 from abslope.wording import shown
@@ -52,9 +52,9 @@ class CriticalLevels:
         ]
         self._declared = bool(np.isfinite(self._limits).any())
 
-    def forecast(self, encoded: Encoded, options: PredictOptions) -> tuple[Forecast, Encoded]:
-        """Return the forecast with the guarantee, and the records, which stay as they were read."""
-        return self._forecast(encoded, options), encoded
+    def forecast(self, encoded: Encoded, options: PredictOptions) -> tuple[Forecast, Origins | None]:
+        """Return the forecast with the guarantee, and the origins of the values as they were read."""
+        return self._forecast(encoded, options), encoded.origins
 
     def work(self, encoded: Encoded) -> int:
         """Count the combinations that the records are answered at, at most."""
@@ -113,7 +113,7 @@ class CriticalLevels:
                 forecast.warnings[row] = warnings + forecast.warnings.get(row, [])
         terms = len(self._marginalisation.names)
         forecast.estimates = partial(_estimates, forecast.estimates, sources, terms, len(given))
-        _keep_first(forecast, len(given))
+        keep_first(forecast, len(given))
         return forecast
 
     def _critical_positions(self, given: Floats) -> dict[int, list[int]]:
@@ -205,7 +205,7 @@ def _copy_answer(forecast: Forecast, source: int, row: int) -> None:
         forecast.warnings[row] = forecast.warnings[source]
 
 
-def _keep_first(forecast: Forecast, count: int) -> None:
+def keep_first(forecast: Forecast, count: int) -> None:
     for name in _NUMBERS:
         setattr(forecast, name, getattr(forecast, name)[:count])
     forecast.distributions = forecast.distributions and forecast.distributions[:count]

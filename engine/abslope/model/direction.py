@@ -7,15 +7,14 @@ cumulative link model. The shift never falls as a held value worsens, and nothin
 so the whole distribution moves one way by construction. Its size imitates the fitted model.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from abslope.arrays import Bools, Floats, Ints
+from abslope.arrays import Floats, Ints
+from abslope.model.critical import keep_first
 from abslope.model.document import DirectionGuard
 from abslope.model.marginalisation.forecast import Forecast
 from abslope.model.marginalisation.forms import Marginalisation
@@ -23,9 +22,8 @@ from abslope.model.marginalisation.terms import add_up_to
 from abslope.model.options import PredictOptions
 from abslope.model.results import Distribution, VariableEstimate
 from abslope.model.usage import Usage
-from abslope.schema.relations import GIVEN, Encoded, Relations
+from abslope.schema.relations import GIVEN, Encoded, Origins, Relations
 
-Estimates = Callable[[], list[VariableEstimate]]
 LARGEST_SHIFT = 5.0
 """The shift saturates here, since signs that come together tell less than they do apart."""
 TAPER = 0.55
@@ -34,6 +32,7 @@ _DAMPING = 0.25
 """A sign tells less in an alarming record. A larger damping or taper could reverse an order."""
 _REACH = 3
 """The mode and the density are smoothed over this many points of their grids on either side."""
+_FEW_RECORDS = 4
 _DENSITY_POINTS = 160
 _SHOWN_TAIL = 0.0005
 
@@ -46,7 +45,8 @@ class HeldRecords(NamedTuple):
     """The records as the fitted model reads them."""
     excess: Floats
     """How much of each stretch of each hold they pass, from 0 to 1, and then each hold's point mass."""
-    context: Bools
+    context: Floats
+    """Whether each input of the guard's context is known, and then how many are, on a log scale."""
 
 
 class Directions:
@@ -80,27 +80,51 @@ class Directions:
         levels = [v.critical_below if v.reversible else v.point_mass for v in variables]
         self._mass_levels = np.array(levels, np.float64)
         self._rises = np.array([r for h in holds for r in h.rises] + [h.point_mass for h in holds])
-        self._log_gains = np.array([h.log_gains for h in holds]).reshape(len(holds), len(self._context)).T
+        self._log_gains = np.array([h.log_gains for h in holds]).reshape(len(holds), len(self._context) + 1).T
 
     def work(self, encoded: Encoded) -> int:
         """Count the rows of marginalisation that the records take. A held one needs its own estimates too."""
         return len(encoded.values) + len(self._past_holds(encoded)[0])
 
-    def forecast(self, encoded: Encoded, options: PredictOptions) -> tuple[Forecast, Encoded]:
-        """Return the guarded forecast, and the records as the fitted model read them."""
-        held = self.hold(encoded)
-        if held is None:
-            return self._marginalisation.forecast(encoded, options), encoded
-        rows, read = held.rows, _with_rows(encoded, held.rows, held.encoded)
+    def forecast(self, encoded: Encoded, options: PredictOptions) -> tuple[Forecast, Origins | None]:
+        """Return the guarded forecast, and the origins of the values that the fitted model read."""
+        if (held := self.hold(encoded)) is None:
+            return self._marginalisation.forecast(encoded, options), encoded.origins
+        rows, count = held.rows, len(encoded.values)
+        # A held record's estimates come from its own values. A few such join the batch, to save a call.
+        joined = count <= _FEW_RECORDS
+        read = _taken(encoded, np.concatenate([np.arange(count), rows if joined else rows[:0]]))
+        for name in ("values", "readings", "origins"):
+            if (part := getattr(read, name)) is not None:
+                part[rows] = getattr(held.encoded, name)
         forecast = self._marginalisation.forecast(read, options)
+        keep_first(forecast, count)
         values, below = cumulative(forecast, rows)
         gains = np.exp((held.context[:, None, :] @ self._log_gains)[:, 0]).take(self.owners, axis=1)
         severity = np.vecdot(held.excess * self._rises, gains) * damping(values, below, self._pivot)
-        moved = severity > 0
-        _shift(forecast, rows[moved], saturated(severity[moved]), values[moved], below[moved])
-        means = forecast.prediction[rows]
-        forecast.estimates = partial(self._estimates, forecast.estimates, encoded, rows, options, means)
-        return forecast, read
+        if (moved := severity > 0).any():
+            _shift(forecast, rows[moved], saturated(severity[moved]), values[moved], below[moved])
+        of_read, terms = forecast.estimates, len(self._marginalisation.names)
+        changes = forecast.prediction[rows] - forecast.baseline
+
+        def estimates() -> list[VariableEstimate]:
+            """Give a held record its own values, with contributions that add up to the answer that it got."""
+            every = of_read()
+            if not joined:
+                own = self._marginalisation.forecast(
+                    _taken(encoded, rows), replace(options, distribution=False)
+                )
+                every += own.estimates()
+            theirs = every[count * terms :]
+            contributions = np.array([each.contribution for each in theirs]).reshape(len(rows), terms)
+            for each, share in zip(theirs, add_up_to(changes, contributions).ravel().tolist(), strict=True):
+                each.contribution = share
+            for place, row in enumerate(rows.tolist()):
+                every[row * terms : (row + 1) * terms] = theirs[place * terms : (place + 1) * terms]
+            return every[: count * terms]
+
+        forecast.estimates = estimates
+        return forecast, None if read.origins is None else read.origins[:count]
 
     def variants(self, encoded: Encoded, options: PredictOptions) -> Forecast:
         """Answer an explanation's variants of a record, as any record is answered."""
@@ -109,7 +133,7 @@ class Directions:
     def hold(self, encoded: Encoded) -> HeldRecords | None:
         """Hold the values that are past their levels. Return None if there are none."""
         rows, stated = self._past_holds(encoded)
-        if not len(rows):
+        if stated is None:
             return None
         held = self._relations.encode(np.minimum(np.maximum(stated, self._low), self._high))
         assert encoded.origins is not None and held.origins is not None
@@ -123,9 +147,11 @@ class Directions:
         excess = np.concatenate([np.fmin(np.fmax(passed, 0.0), 1.0), at_mass[:, count:]], axis=1)
         # A value that the answer lists as unused must not move it.
         excess *= counting.take(self._positions, axis=1)
-        return HeldRecords(rows, held, excess, bearing.take(self._context, axis=1))
+        flags = bearing.take(self._context, axis=1)
+        many = 2 * np.log(np.maximum(np.add.reduce(flags, axis=1, keepdims=True, dtype=np.float64), 1))
+        return HeldRecords(rows, held, excess, np.concatenate([flags, many], axis=1))
 
-    def _past_holds(self, encoded: Encoded) -> tuple[Ints, Floats]:
+    def _past_holds(self, encoded: Encoded) -> tuple[Ints, Floats | None]:
         """Return the rows that have a value past its hold, and their values.
 
         A difference or an extreme is taken as given, since holding the readings behind it would change it.
@@ -135,30 +161,14 @@ class Directions:
         for position in self._differences:
             stated[:, position] = encoded.inputs[:, position]
         past = (stated < self._low) | (stated > self._high)
-        rows = past.any(axis=1).nonzero()[0]
+        rows = np.logical_or.reduce(past, axis=1).nonzero()[0]
+        if not len(rows):
+            return rows, None
         stated, past = stated[rows], past[rows]
-        for extreme, reading, is_lowest in self._extremes if len(rows) else ():
+        for extreme, reading, is_lowest in self._extremes:
             further = np.fmin if is_lowest else np.fmax
             further(stated[:, extreme], stated[:, reading], out=stated[:, extreme], where=past[:, reading])
         return rows, stated
-
-    def _estimates(
-        self, of_all: Estimates, encoded: Encoded, rows: Ints, options: PredictOptions, means: Floats
-    ) -> list[VariableEstimate]:
-        """Give a held record its own values, with contributions that add up to the answer that it got."""
-        derived, readings = (p if p is None else p[rows] for p in (encoded.derived, encoded.readings))
-        own = Encoded(encoded.values[rows], derived, readings=readings)  # type: ignore[arg-type]
-        estimates = self._marginalisation.forecast(own, replace(options, distribution=False)).estimates()
-        contributions = np.array([each.contribution for each in estimates]).reshape(len(rows), -1)
-        added_up = add_up_to(means - self._marginalisation.baseline, contributions)
-        for estimate, contribution in zip(estimates, added_up.ravel().tolist(), strict=True):
-            estimate.contribution = contribution
-        if len(rows) == len(encoded.values):
-            return estimates
-        every, terms = of_all(), contributions.shape[1]
-        for place, row in enumerate(rows.tolist()):
-            every[row * terms : (row + 1) * terms] = estimates[place * terms : (place + 1) * terms]
-        return every
 
 
 def cumulative(forecast: Forecast, rows: Ints) -> tuple[Floats, Floats]:
@@ -211,21 +221,15 @@ def _interpolated(points: Floats, x: Floats, y: Floats) -> Floats:
 
 def _distribution(values: Floats, below: Floats) -> Distribution:
     low, high = np.interp([_SHOWN_TAIL, 1 - _SHOWN_TAIL], below, values)
-    edges = np.linspace(low, high, _DENSITY_POINTS + 1)
-    shares = np.diff(np.r_[0.0, np.interp(edges[1:], values, below)])
+    points, step = np.linspace(low, high, _DENSITY_POINTS, retstep=True)
+    shares = np.diff(np.interp(points + step / 2, values, below), prepend=0.0)
     kernel = np.hanning(2 * _REACH + 3)
+    # Mirroring keeps at a floor what lies on it.
     smooth = np.convolve(np.pad(shares, _REACH + 1, mode="symmetric"), kernel / kernel.sum(), mode="valid")
-    density = smooth / max(edges[1] - edges[0], 1e-300)
-    return Distribution(((edges[1:] + edges[:-1]) / 2).tolist(), density.tolist())
+    return Distribution(points.tolist(), (smooth / max(step, 1e-300)).tolist())
 
 
-def _with_rows(encoded: Encoded, rows: Ints, held: Encoded) -> Encoded:
-    """Put the held records in their places, as far as a marginalisation or `Usage` reads them."""
-    if len(rows) == len(encoded.values):
-        return held
-    joined = replace(encoded)
-    for name in ("values", "readings", "origins"):
-        if (part := getattr(encoded, name)) is not None:
-            setattr(joined, name, part := part.copy())
-            part[rows] = getattr(held, name)
-    return joined
+def _taken(encoded: Encoded, rows: Ints) -> Encoded:
+    """Copy these rows of the parts that a marginalisation or `Usage` reads."""
+    parts = ((name, getattr(encoded, name)) for name in ("values", "derived", "readings", "origins"))
+    return Encoded(**{name: part.take(rows, axis=0) for name, part in parts if part is not None})

@@ -228,7 +228,7 @@ class Hold(Struct, frozen=True):
     point_mass: float = 0.0
     """What the input's point mass adds."""
     log_gains: tuple[float, ...] = ()
-    """What knowing each of `DirectionGuard.context` adds to the logarithm of this input's severity."""
+    """What knowing each of `DirectionGuard.context`, and then their number, adds to the log severity."""
 
 
 class DirectionGuard(Struct, frozen=True):

@@ -156,7 +156,7 @@ def _is_flexible(form: FlexibleForm, columns: int, covariates: int) -> bool:
 def _is_guard(guard: DirectionGuard, inputs: set[str]) -> bool:
     return {*guard.context, *(hold.name for hold in guard.holds)} <= inputs and all(
         len(hold.knots) == len(hold.rises) + 1 > 1
-        and len(hold.log_gains) == len(guard.context)
+        and len(hold.log_gains) == len(guard.context) + 1
         and min(*hold.rises, hold.point_mass) >= 0
         and (_rising(hold.knots) or _rising(hold.knots[::-1]))
         for hold in guard.holds

@@ -198,12 +198,12 @@ class Model:
         """
         if encoded.given is None:
             encoded = self.reader.relations.adopt(encoded)
-        forecast, as_read = self._guard.forecast(encoded, options)
+        forecast, origins = self._guard.forecast(encoded, options)
         warnings = {row: list(texts) for row, texts in encoded.warnings.items()}
         cautions = self._levels.warnings(encoded), self._ranges.warnings(encoded)
         for row, warning in chain(*cautions, self._events.warnings(forecast.risks)):
             warnings.setdefault(row, []).append(warning)
-        for row, texts in chain(forecast.warnings.items(), self._usage.warnings(as_read)):
+        for row, texts in chain(forecast.warnings.items(), self._usage.warnings(origins)):
             warnings.setdefault(row, []).extend(texts)
         for several in (texts for texts in warnings.values() if len(texts) > 1):
             several.sort(key=precedence)

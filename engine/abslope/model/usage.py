@@ -11,7 +11,7 @@ from abslope.model.covariates.inputs import CovariateInputs
 from abslope.model.document import ModelFile
 from abslope.model.marginalisation.forms import Marginalisation
 from abslope.schema.arithmetic import BOUNDS
-from abslope.schema.relations import FIRST_FILL, GIVEN, MISSING, Encoded, Origins, Relations
+from abslope.schema.relations import FIRST_FILL, GIVEN, MISSING, Origins, Relations
 from abslope.schema.warning_codes import CodedWarning, jointly_unused
 from abslope.wording import shown
 
@@ -49,9 +49,8 @@ class Usage:
         remembered = lru_cache(max(_REMEMBERED_INPUTS // len(names), 16))
         self._warnings, self._masks = remembered(self._find_warnings), remembered(self._find_masks)
 
-    def warnings(self, encoded: Encoded) -> Iterator[tuple[int, tuple[CodedWarning, ...]]]:
+    def warnings(self, origins: Origins | None) -> Iterator[tuple[int, tuple[CodedWarning, ...]]]:
         """Yield each row that has unused values, or in which nothing counts, with its warnings."""
-        origins = encoded.origins
         assert origins is not None
         rows: Sequence[int] = range(len(origins))
         if len(origins) > _FEW_RECORDS and self._ties is None:

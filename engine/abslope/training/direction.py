@@ -32,9 +32,10 @@ range in the flexible form, whose falls there are too rare for a trial to find."
 _SWEEPS = 300
 _USUAL_SHIFT = 1.0
 _AUDITED_SWEEPS = 40
-_IMITATED = 3000
+_IMITATED = 2400
+_SPARSE_PER_HOLD = 80
 _MOST_CONTEXT = 64
-_RIDGE = 0.3
+_RIDGE = 0.1
 _LEAST_RISE = 0.001
 """Every stretch adds something, so that a value which is said to count does move the answer."""
 _OPTIONS = PredictOptions(samples=400)
@@ -119,7 +120,7 @@ class _FittedModel:
         )
 
     def holds(self) -> list[Hold]:
-        """Hold each input at the last knot before any sweep falls, and no later than its critical level."""
+        """Hold each input at a knot before the sweeps begin to fall, no later than its critical level."""
         inputs, at, holds = self._schema.inputs, self._schema.positions, []
         lowest = np.array([-np.inf if v.critical_below is None else v.critical_below for v in inputs])
         limits = {-1: lowest, 1: np.full(len(inputs), np.inf)}
@@ -148,7 +149,8 @@ class _FittedModel:
         raised = shifted(risks.reshape(len(risks), -1), shift).reshape(risks.shape)
         marked, falls = _falls(raised)
         failing = (marked.mean(axis=0) > _SHARE_OF_SWEEPS) | (falls.max(axis=0) > _LARGEST_TRUSTED_FALL)
-        return int(np.append(failing, True).argmax()) - 1
+        # A fall that shows at one knot may have begun before the knot that precedes it.
+        return max(int(failing.argmax()) - 2, 0) if failing.any() else len(knots) - 1
 
     def imitated(self, holds: list[Hold]) -> DirectionGuard:
         """Fit the shifts, so that held records get risks as near as possible to the fitted model's own."""
@@ -156,10 +158,12 @@ class _FittedModel:
         known = sorted(usage.informative, key=lambda position: (position not in usage.selected, position))
         context = tuple(inputs[position].name for position in known[:_MOST_CONTEXT])
         holds = [
-            replace(h, rises=(0.0,) * (len(h.knots) - 1), log_gains=(0.0,) * len(context)) for h in holds
+            replace(h, rises=(0.0,) * (len(h.knots) - 1), log_gains=(0.0,) * (len(context) + 1))
+            for h in holds
         ]
         blank = DirectionGuard(tuple(holds), context, self._pivot)
-        directions, records = self.guarded(blank), self.some_records(_IMITATED, holds)
+        directions = self.guarded(blank)
+        records = np.concatenate([self.some_records(_IMITATED, holds), *map(self._sparse_records, holds)])
         if (held := directions.hold(self._relations.encode(records))) is None:
             return blank
         wanted = self.forecast(self._relations.encode(records[held.rows]), _OPTIONS).risks
@@ -202,6 +206,14 @@ class _FittedModel:
             for part in parts:
                 given[~as_readings & ~kept[:, part], part] &= part < len(self._schema.variables)
         return np.where(given, patients[chosen], np.nan)
+
+    def _sparse_records(self, hold: Hold) -> Floats:
+        """Draw records of few values, as people type them, that reach evenly into each stretch of a hold."""
+        rng, records = self._rng, self.some_records(_SPARSE_PER_HOLD, [hold])
+        records[rng.random_sample(records.shape) > 0.3 * rng.random_sample((len(records), 1))] = np.nan
+        depths = rng.random_sample(len(records)) * max(len(hold.knots) - 2, 1)
+        records[:, self._schema.positions[hold.name]] = np.interp(depths, range(len(hold.knots)), hold.knots)
+        return records
 
     def _draw_patients(self, document: ModelFile) -> Floats:
         """Draw whole patients, one column per input. A reading that the model lacks is made to fit."""
@@ -246,7 +258,7 @@ def _side(knots: Floats) -> int:
 
 
 def _fit_shifts(
-    start: Floats, wanted: Floats, excess: Floats, owners: Ints, context: Bools
+    start: Floats, wanted: Floats, excess: Floats, owners: Ints, context: Floats
 ) -> tuple[Floats, Floats]:
     """Minimise the cross-entropy of the shifted risks against the wanted ones."""
     count, features = owners.max() + 1, len(owners)
@@ -269,6 +281,6 @@ def _fit_shifts(
 
     first = np.r_[np.full(features, 0.05), np.zeros(context.shape[1] * count)]
     bounds = [(_LEAST_RISE, None)] * features + [(None, None)] * (len(first) - features)
-    found = minimize(loss, first, jac=True, method="L-BFGS-B", bounds=bounds, options={"maxiter": 80}).x
+    found = minimize(loss, first, jac=True, method="L-BFGS-B", bounds=bounds, options={"maxiter": 100}).x
     log_gains = found[features:].reshape(-1, count)
     return found[:features] * np.exp(-context.mean(axis=0) @ log_gains)[owners], log_gains
