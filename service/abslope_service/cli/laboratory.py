@@ -6,7 +6,9 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from datetime import datetime, time, timedelta, tzinfo
 from functools import cache
-from typing import NamedTuple
+from itertools import chain
+from statistics import median
+from typing import NamedTuple, TypeVar
 
 from msgspec.structs import replace
 
@@ -29,9 +31,11 @@ from abslope_service.ledger.entries import Outcome
 from abslope_service.ledger.repository import ModelEntry
 from abslope_service.protocols.outcomes import check_id, check_time, read_value
 
+T = TypeVar("T")
 _TEST_TITLE = re.compile(
     r"(lab )?(test|analy\w+|assay|item|param\w*|component|exam\w*|loinc) ?(id|code|name)?|code"
 )
+_FLAG = re.compile(r"\W*(l|ll|h|hh|n|low|high|normal|abnormal|critical.*)?\W*", re.IGNORECASE)
 _UNIT_TITLE = re.compile(r"(result|value)? ?(unite?s?|uom|einheit)")
 
 
@@ -103,12 +107,15 @@ class Export:
 
     def _find_statuses(self) -> int | None:
         """A column of statuses must not be missed, so it may have few that are known, or no fitting title."""
-        for position, (title, column) in enumerate(zip(self._table.header, self._table.head(), strict=True)):
+        titled, untitled = [], []
+        for position, column in enumerate(self._table.head()):
             cells = {cell.strip().upper() for cell in column} - {""}
-            known, is_titled = set(filter(result_status, cells)), re.search("stat|obx", fold(title))
-            if (known == cells and "F" in known) or (is_titled and any(c[1:] or c in "FPCX" for c in known)):
-                return position
-        return None
+            known = set(filter(result_status, cells))
+            if re.search("stat|obx", fold(self._table.header[position])):
+                titled += [position] if any(len(cell) > 1 or cell in "FPCX" for cell in known) else []
+            elif known == cells and "F" in known:
+                untitled.append(position)
+        return next(iter(titled + untitled), None)
 
     def _choose_rows(self) -> None:
         table, position = self._table, self._test
@@ -116,6 +123,14 @@ class Export:
             return
         if position in self._chosen_by_user() and result_columns(table, ()).name != position:
             return  # The tests have local codes, and --where has said which is the target.
+        pairs = (
+            zip(each.columns[position], each.columns[self._value], strict=True)
+            for each in table.chunks(keep=True)
+        )
+        if nameless := sum(bool(value and not test) for test, value in chain.from_iterable(pairs)):
+            table.warnings.append(
+                f"Passed over {counted(nameless, 'value')} without {table.header[position]}."
+            )
         try:
             others = choose_test(table, position, self._target, self._choices)
         except InputError as error:
@@ -140,26 +155,27 @@ class Export:
         return None
 
     def _require_one_test(self) -> None:
-        """Refuse rows that may be of different tests, by a column's title or by values that share a time."""
+        """Refuse rows that may be of different tests, though no test is known by its name."""
         table, head = self._table, self._table.head()
+        ids, values = head[self._id], head[self._value]
         keys = [self._id, *self._times, *([] if self._status is None else [self._status])]
-        samples = defaultdict[tuple[str, ...], dict[str, int]](dict)
-        for row, value in enumerate(head[self._value]):
-            samples[tuple(head[position][row] for position in keys)][value] = row
-        shared = [list(rows.values()) for rows in samples.values() if len(rows) > 1]
-        is_usual = 2 * len(shared) > len(samples)
+        samples = _grouped(zip(*(head[position] for position in keys), strict=True), values)
+        share_times = bool(self._times) and _mostly_vary(samples)
+        numbers = [number.value if (number := parse_number(tidy(cell))) else None for cell in values]
         for position in sorted(set(range(len(head))) - {*keys, self._value, *self._chosen_by_user()}):
-            title, cells = table.header[position], head[position]
-            tells_apart = is_usual and all(len({cells[row] for row in rows}) > 1 for rows in shared)
-            tests = set(cells) - {""}
-            if len(tests) > 1 and (
-                _TEST_TITLE.fullmatch(fold(title)) or (tells_apart and 2 * len(tests) <= len(cells))
+            title, tests = table.header[position], _grouped(head[position], numbers)
+            if all(map(_FLAG.fullmatch, set(head[position]))):
+                continue
+            sizes = [median(found) for each in tests if (found := [abs(n) for n in each if n])] or [1]
+            is_panel = 2 * len(tests) <= len(ids) and _mostly_vary(_grouped(ids, head[position]))
+            if (is_panel and (share_times or max(sizes) > 3 * min(sizes))) or (
+                _TEST_TITLE.fullmatch(fold(title)) and len(set(head[position]) - {""}) > 1
             ):
                 raise InputError(
                     f"{quoted(title)} seems to name different tests, and none is known as "
                     f"{shown(self._target.name)}; choose its rows with --where {quoted(f'{title}=VALUE')}"
                 )
-        if is_usual and self._times and len(shared) > 2:
+        if share_times and len(samples) > 2:
             raise InputError(
                 f"most ids have several values in {quoted(table.header[self._value])} at one time, as if of "
                 "different tests; name the tests' column with --long, or choose rows with --where"
@@ -217,6 +233,17 @@ class Export:
         for number in [number for number, result in self.results.items() if result.id in unordered]:
             self.faults[number] = "the id has several results on one day, and no times to put them in order"
             del self.results[number]
+
+
+def _grouped(keys: Iterable[object], values: Iterable[T]) -> list[list[T]]:
+    groups = defaultdict[object, list[T]](list)
+    for key, value in zip(keys, values, strict=True):
+        groups[key].append(value)
+    return list(groups.values())
+
+
+def _mostly_vary(groups: list[list[str]]) -> bool:
+    return 2 * sum(len(set(group)) > 1 for group in groups) > len(groups)
 
 
 class _Values:
