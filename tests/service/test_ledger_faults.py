@@ -23,6 +23,13 @@ from abslope_service.settings import Settings
 from servers import clean_environment, serve, wait_for
 from support import run_cli
 
+HASTY = """
+from abslope_service.cli.main import main
+from abslope_service.ledger import writer
+writer.CLOSE_SECONDS = 0.5
+main()
+"""
+
 
 def ask(client, *ids):
     client.post("/v1/predict", json={"records": [{"Age": 54}] * len(ids), "ids": ids}).raise_for_status()
@@ -102,7 +109,8 @@ def test_stopping_postgres_under_load_fails_no_prediction(postgres, linear_model
                 for response in (tell(client, asked[1]), client.get("/v1/performance")):
                     assert response.status_code == 503 and response.headers["retry-after"]
                 assert client.get("/health/ready").status_code == 200
-                with serve("--model", linear_model_file, "--ledger", url, env=variables) as latecomer:
+                arguments = ("--model", linear_model_file, "--ledger", url)
+                with serve(*arguments, env=variables, command=[sys.executable, "-c", HASTY]) as latecomer:
                     with caller(latecomer) as other:
                         ask(other, "late")
                     assert "answers will wait" in latecomer.logs()
