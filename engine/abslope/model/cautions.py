@@ -34,6 +34,8 @@ class TrainingRanges:
         profiles = (*document.profiles, *readings.values())
         self._low = np.array([p.low if p.missing_rate < 1 else -np.inf for p in profiles])
         self._high = np.array([p.high if p.missing_rate < 1 else np.inf for p in profiles])
+        holds = document.directions.holds if document.directions else ()
+        self._guarded = {(hold.name, hold.knots[1] > hold.knots[0]) for hold in holds}
 
     def warnings(self, encoded: Encoded) -> Found:
         values = encoded.values
@@ -42,12 +44,16 @@ class TrainingRanges:
             values = np.concatenate([values, encoded.given.take(self._readings, axis=1)], axis=1)
         rows, columns = ((values < self._low) | (values > self._high)).nonzero()
         for row, column in zip(rows.tolist(), columns.tolist(), strict=True):
-            yield row, self._outside(column, values[row, column])
+            derived = encoded.derived is not None and encoded.derived[row, column : column + 1].any()
+            yield row, self._outside(column, values[row, column], bool(derived))
 
-    def _outside(self, index: int, value: float) -> CodedWarning:
+    def _outside(self, index: int, value: float, derived: bool) -> CodedWarning:
         column, low, high = self._columns[index], self._low[index], self._high[index]
         span = f"{low:g} to {high:g} {column.variable.unit}".rstrip()
         held = min(max(value, self._coder.low[index]), self._coder.high[index])
+        # The guard's shift goes on where the fitted curve ends, also for what follows from a held value.
+        if (column.name, value > high) in self._guarded or (derived and self._guarded):
+            held = value
         effect = "the answer is an extrapolation" if held == value else f"the model reads it as {held:.4g}"
         text = f"{column.name} is outside the training range ({span}); {effect}."
         names = [column.variable.name]
