@@ -153,6 +153,27 @@ def test_repeats_without_a_time_are_a_doubt():
     assert "fourth column of --long" in dataset.doubts[0]
 
 
+@pytest.mark.parametrize(
+    ("extra", "cells", "time", "expected", "doubt"),
+    [
+        ("is_cancelled", "0 1 0", "1", 5, "--where is_cancelled=VALUE"),
+        ("state", "seen Cancelled seen", "1", 5, "--where state=VALUE"),
+        ("status", "final X Final", "1", 7, ""),
+        ("tube", "a b c", "2026-03-01", 2, "without a clock"),
+    ],
+)
+def test_an_unclear_status_or_time_is_a_doubt(extra, cells, time, expected, doubt):
+    table = results(f"1,Platelets,100,,{time}", f"1,x,5,,{time}", f"1,x,{2 if expected == 2 else 7},,{time}")
+    dataset = read(table.assign(**{extra: cells.split()}))
+    assert column_of(dataset, "x")[0] == expected
+    assert doubt in dataset.doubts[0] if doubt else not dataset.doubts
+
+
+def test_a_later_count_as_target_is_not_joined_to_the_first():
+    dataset = read(results("1,Platelets,200,,0", "1,Platelets at 24 h,90,,24"), target="Platelets at 24 h")
+    assert (dataset.y[0], column_of(dataset, "Platelets")[0]) == (90, 200)
+
+
 def test_stays_of_one_patient_count_as_one():
     long = melted().rename(columns={"patient_id": "stay"}).assign(subject_id=lambda frame: frame.stay // 2)
     dataset = read(long, long="test,value", patient="stay")
@@ -165,6 +186,12 @@ def test_stays_of_one_patient_count_as_one():
 def test_inspect_gives_the_option_that_reads_a_long_table(write, abslope_command, names, target):
     shown = abslope_command("inspect", write(melted(**names).to_csv(index=False)), *target).out
     assert "pass --long test,value,unit," in shown
+
+
+def test_a_long_table_is_recognised_without_a_titled_id_and_not_once_one_test_is_chosen():
+    long = melted().rename(columns={"patient_id": "stay"})
+    assert "--long test,value,unit" in load_dataset(long, target="value").doubts[0]
+    assert not load_dataset(long, target="value", where="test=platelets").doubts
 
 
 def test_serial_draws_in_columns_are_no_long_table():

@@ -11,6 +11,7 @@ from abslope import InputError, load_dataset, predict_frame, train_model
 from abslope.data.loading import load_for_validation
 from abslope.data.schema_file import schema_text
 from data.exports import ROWS, assert_same, column_of, draws, export, notice, trained, with_cells
+from support import data_file
 
 MICROMOLES = 10_000 / 113.12
 OPTIONS = {
@@ -112,6 +113,20 @@ def test_a_schemas_variable_in_its_own_unit_becomes_the_sources(demo_model, writ
     assert dataset.schema.variables[1].maximum == 40
 
 
+def test_a_schemas_relations_follow_the_sources_names():
+    source = trained(export(MAP=draws().integers(50, 110, ROWS)))
+    dataset = load_dataset(export(SBP=120, DBP=60), schema="traumabase", sources=[source])
+    assert set(column_of(dataset, "MAP")) == {80}
+
+
+def test_physionets_model_meets_the_eicu_table():
+    source = trained(pd.read_csv(data_file("physionet2012.csv"), nrows=400), target="Platelet", max_iter=5)
+    found = load_for_validation(data_file("eicu.csv"), source).comparison
+    assert {(each.column, each.name) for each in found.matches} >= {("crea", "Creatinine"), ("bicar", "HCO3")}
+    assert {each.column for each in found.matches}.isdisjoint({"hgb", "ca", "cl", "mch", "lymph"})
+    assert [(each.column, each.unit) for each in found.scales] == [("fio2", "%")]
+
+
 def test_codes_and_ranges_are_judged_in_the_columns_own_unit():
     lactate = with_cells((export().lactate / 0.111).round(1), 999, 6)
     frame = export(
@@ -153,6 +168,7 @@ def test_sources_declare_their_inputs_and_local_columns_join_them(model, demo_mo
         ({"rename": "crea=lactate"}, r'\("lactate"\) and 5 \("crea"\) name the same'),
         ({"rename": "sex=Gender"}, "--levels"),
         ({"rename": "sex=Gender", "levels": "sex=F,M,X"}, "one label for each"),
+        ({"levels": "age=1,2"}, "has no levels"),
         ({"renames": "a=b"}, "unknown keyword"),
     ],
 )

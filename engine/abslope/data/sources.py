@@ -1,16 +1,20 @@
 """Declares a local table by the models that training starts from."""
 
 from collections.abc import Sequence
+from typing import Any
 
+from msgspec import Struct
 from msgspec.structs import asdict, replace
 
 from abslope.data.choices import ReadingChoices
 from abslope.data.columns.levels import with_labels
 from abslope.data.columns.target import target_titled
+from abslope.data.compatibility import counterpart
 from abslope.data.declaration import Declaration, check
 from abslope.schema.names import NameIndex, fold
 from abslope.schema.variables import Schema, Variable
 
+_INPUTS = ("variables", "readings")
 _RELATIONS = ("derivations", "extremes", "orderings", "pairs", "groups")
 _DEFAULTS = asdict(Variable(""))
 
@@ -20,51 +24,50 @@ def with_sources(own: Declaration | None, sources: Sequence[Schema], choices: Re
     own = own or Declaration(unlisted="use")
     declared = replace(own, **asdict(sources[0]))
     for source in sources[1:]:
-        known = NameIndex(declared.everything)
-        added = {
-            part: [v for v in getattr(source, part) if not _counterpart(v, known)]
-            for part in ("variables", "readings")
-        }
-        declared = replace(
-            declared, **{part: (*getattr(declared, part), *new) for part, new in added.items()}
-        )
-    renames = {fold(title): name for title, name in (own.rename | choices.rename).items()}
-    wanted = own.target or (
-        target_titled(renames.get(fold(choices.target), choices.target)) if choices.target else None
+        declared = _with_inputs(declared, source)
+    renames, named = (
+        {fold(title): name for title, name in (own.rename | choices.rename).items()},
+        choices.target,
     )
+    wanted = own.target or (target_titled(renames.get(fold(named), named)) if named else None)
     if wanted and not any(map(declared.may_be_target, (wanted.name, *wanted.aliases))):
         return replace(own, target=wanted)  # Training refuses a source of another target.
-    known, parts, units = (
-        NameIndex(declared.everything),
-        {v.name: v for v in declared.everything},
-        dict(own.unit),
-    )
+    known, units = NameIndex(declared.inputs), dict(own.unit)
+    names: dict[str, str] = {}
+    overlaid = {variable.name: variable for variable in declared.everything}
     for variable in own.everything:
-        if base := declared.target if variable is own.target else _counterpart(variable, known):
-            parts[base.name] = _overlaid(base, variable)
-            if variable.unit and variable.unit != base.unit:
+        if base := declared.target if variable is own.target else counterpart(variable, known):
+            names[variable.name], overlaid[base.name] = base.name, _overlaid(base, variable)
+            if variable.unit not in ("", base.unit):
                 units.setdefault(base.name, variable.unit)
-    merged = {
-        part: (
-            *(parts[v.name] for v in getattr(declared, part)),
-            *(v for v in getattr(own, part) if not _counterpart(v, known)),
-        )
-        for part in ("variables", "readings")
+    parts: dict[str, Any] = {
+        part: tuple(overlaid[v.name] for v in getattr(declared, part)) for part in _INPUTS
     }
     for part in _RELATIONS:
-        entries = (*getattr(declared, part), *getattr(own, part))
-        merged[part] = tuple({getattr(entry, "name", entry): entry for entry in entries}.values())
-    thresholds = own.thresholds or declared.thresholds
-    check(
-        declared := replace(
-            declared, **merged, target=parts[sources[0].target.name], thresholds=thresholds, unit=units
-        )
-    )
+        entries = (*getattr(declared, part), *(_renamed(entry, names) for entry in getattr(own, part)))
+        parts[part] = tuple({getattr(entry, "name", entry): entry for entry in entries}.values())
+    parts |= {"target": overlaid[sources[0].target.name], "thresholds": own.thresholds or declared.thresholds}
+    check(declared := _with_inputs(replace(declared, **parts, unit=units), own))
     return declared
 
 
-def _counterpart(variable: Variable, known: NameIndex) -> Variable | None:
-    return next(filter(None, map(known.find, (variable.name, *variable.aliases))), None)
+def _with_inputs(declared: Declaration, other: Schema | Declaration) -> Declaration:
+    """Add the inputs that only `other` has."""
+    known = NameIndex(declared.everything)
+    added = {part: tuple(v for v in getattr(other, part) if not counterpart(v, known)) for part in _INPUTS}
+    return replace(declared, **{part: getattr(declared, part) + new for part, new in added.items()})
+
+
+def _renamed(relation: Struct, names: dict[str, str]) -> Struct:
+    """Make a relation refer to inputs by the names that a source has for them."""
+    fields = {key: value for key, value in asdict(relation).items() if isinstance(value, str | tuple)}
+    return replace(
+        relation,
+        **{
+            key: names.get(v, v) if isinstance(v, str) else tuple(map(names.get, v, v))
+            for key, v in fields.items()
+        },
+    )
 
 
 def _overlaid(base: Variable, own: Variable) -> Variable:

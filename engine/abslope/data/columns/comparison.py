@@ -108,8 +108,7 @@ def check_scales(
         median = change(written) if change else written
         if usual.include(median):
             continue
-        other = explain_scale(variable, written, usual.median)
-        unit = other.given if other else wanted if usual.include(written) else ""
+        unit = _likely_unit(variable, written, usual) or (wanted if usual.include(written) else "")
         ratio = median / usual.median if median * usual.median > 0 and len(numbers) >= _FEWEST_VALUES else 1
         if unit in ("", given) and 1 / _LARGE_RATIO < ratio < _LARGE_RATIO:
             continue
@@ -129,6 +128,15 @@ def check_scales(
         )
         found.append(ScaleMismatch(title, variable.name, "" if unit == given else unit, message))
     return tuple(found)
+
+
+def _likely_unit(variable: Variable, median: float, usual: UsualValues) -> str:
+    """Name the unit that would bring a median near training's, or a far larger one among its usual values."""
+    is_far = not usual.low / _LARGE_RATIO < median < usual.high * _LARGE_RATIO
+    goals = (
+        () if usual.include(median) else (usual.median, usual.low, usual.high) if is_far else (usual.median,)
+    )
+    return next((other.given for goal in goals if (other := explain_scale(variable, median, goal))), "")
 
 
 def _column(title: str, cells: Sequence[str], codes: Iterable[str]) -> _Column:
@@ -165,11 +173,7 @@ def _options(column: _Column, variable: Variable, usual: UsualValues | None) -> 
         if any(Field(variable).read(label).code == "unreadable" for label in column.labels):
             places = ",".join(f"LABEL_OF_{level}" for level in variable.levels or "01")
             options.append(option("--levels", f"{column.title}={places}"))
-    elif (
-        usual
-        and not split_title(column.title)[1]
-        and not usual.include(median := float(np.median(column.numbers)))
-    ):
-        other = explain_scale(variable, median, usual.median)
-        options += [option("--unit", f"{column.title}={other.given}")] if other else []
+    elif usual and not split_title(column.title)[1]:
+        unit = _likely_unit(variable, float(np.median(column.numbers)), usual)
+        options += [option("--unit", f"{column.title}={unit}")] if unit else []
     return " ".join(options)

@@ -32,23 +32,7 @@ _NOT_A_COUNT = re.compile(
     r"concentr\w*|dose|delta|change|diff\w*|drop|log\d*|ln|sqrt|z|score|aggreg\w*|function|fraction|immature|large|"
     r"giant|clumps?|low|below|under|flag|anti\w*|inhib\w*|cat\w*|group|class|date|time|lymph\w*|ml|fl|pct|percent)\b|[<>%]"
 )
-_PLAIN_WORDS = frozenset(
-    {
-        "count",
-        "cnt",
-        "ct",
-        "level",
-        "blood",
-        "numeration",
-        "taux",
-        "de",
-        "des",
-        "on",
-        "at",
-        "arrival",
-        "admission",
-    }
-)
+_PLAIN_WORDS = "count cnt ct level blood numeration taux de des on at arrival admission"
 _WORD_BREAK = re.compile(
     r"(?<=[a-z]{2})(?=[A-Z][a-z])|(?<=[A-Za-z])(?=\d)|[-()\[\],:/#]|(?i:(?<=[a-z])(?=plt)|(?<=plt)(?=[a-z]{2}))"
 )
@@ -87,7 +71,7 @@ def counts_platelets(target: Variable) -> bool:
 def is_plain_count(title: str) -> bool:
     """Whether a title names the platelet count and no more, unlike "Platelets at 24 h"."""
     words = _PLATELET_WORD.sub("", fold(_WORD_BREAK.sub(" ", split_title(title)[0]))).split()
-    return counts_platelets(Variable(title)) and _PLAIN_WORDS.issuperset(words)
+    return counts_platelets(Variable(title)) and set(words) <= set(_PLAIN_WORDS.split())
 
 
 def stated_scale(title: str) -> float | None:

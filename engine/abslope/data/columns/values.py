@@ -142,7 +142,9 @@ def as_written(
     A column is checked before it is converted, so that a code such as 999 still looks like one.
     """
     position = match.positions[variable.name]
-    if position in match.levels and variable.kind != "number":
+    if position in match.levels:
+        if variable.kind == "number":
+            raise InputError(f"{quoted(variable.name)} is a number, and has no levels", field="levels")
         variable = with_labels(variable, match.levels[position])
         check(Declaration(variables=(replace(variable, gap_of=""),)))
     title, given = (

@@ -18,8 +18,14 @@ from abslope.data.header import tidy_titles
 from abslope.data.notes import option
 from abslope.data.rows.blocks import Cells, blocks_of, encoding_of, factorise
 from abslope.data.rows.patients import keys_of, numbered
-from abslope.data.rows.results import names_of_target, patient_column, result_columns, result_status
-from abslope.data.rows.times import AmbiguousTimesError, parse_time, time_pattern
+from abslope.data.rows.results import (
+    names_of_target,
+    patient_column,
+    result_columns,
+    result_status,
+    says_cancelled,
+)
+from abslope.data.rows.times import AmbiguousTimesError, has_clock, parse_time, time_pattern
 from abslope.data.table import Chunk, ChunkedSource, Table, chunk_rows
 from abslope.errors import InputError, LimitError
 from abslope.schema.cells import MissingCodes
@@ -160,6 +166,11 @@ class PivotedRows(ChunkedSource):
         for position in others.keys() - firsts:
             if fold(table.header[position]) == SYNTHETIC_COLUMN:  # It varies, so it marks some row.
                 self._constant[position] = np.full(len(ids.texts), "1", object)
+        for position in sorted(others.keys() - self._constant):
+            title = shown(table.header[position])
+            if any(map(says_cancelled, [*fold(title).split(), *islice(others[position].texts, 1000)])):
+                advice = f"To leave them out, choose the rows with {option('--where', f'{title}=VALUE')}"
+                table.warnings.append(f"{title} may mark results that do not count. {advice}")
         if varying := [shown(table.header[p]) for p in others if p not in self._constant]:
             table.notices.append(f"Left out {listed(varying, 50)}: not constant within a patient.")
 
@@ -195,10 +206,8 @@ class PivotedRows(ChunkedSource):
                 f"{counted(len(unknown), 'value')} of {shown(self._long.header[statuses.position or 0])} "
                 "cannot be read as a status, and such results count. --where can leave them out"
             )
-        says_cancelled = values.read(
-            lambda text: text[:4].isalpha() and len(text) > 3 and result_status(text) == "cancelled"
-        )
-        return np.where(says_cancelled, _CANCELLED, statuses.read(lambda text: _RANKS[result_status(text)]))
+        ranks = statuses.read(lambda text: _RANKS[result_status(text)])
+        return np.where(values.read(says_cancelled), _CANCELLED, ranks)
 
     def _first_results(
         self, kept: Bools, values: _Factor, times: _Times, ranks: Floats, target: int | None
@@ -222,6 +231,8 @@ class PivotedRows(ChunkedSource):
             measured[patients[firsts]] = when[firsts]
             reason = f"measured after the patient's {shown(self._columns[target].name)}, which would leak"
             kept = self._without(kept, (when > measured[patients]) & (tests != target), reason)
+        elif target is not None:
+            self._long.notices.append("--long names no time, so results measured after the target count too.")
         elif is_timed:
             self._long.notices.append(
                 "No test is the target, so none was left out for being measured after it."
@@ -272,6 +283,11 @@ class PivotedRows(ChunkedSource):
             text, place = list(times.texts)[times.codes[row]], self._long.row_name(int(self._rows[row]))
             raise InputError(
                 f"row {place}, column {title}: {quoted(text)} is not a time like {quoted(first)}"
+            )
+        if not is_offset and not has_clock(first):
+            self._long.warnings.append(
+                f"{title} has days without a clock, so a result of the target's day may have been measured "
+                "after it. Export the time of day too"
             )
         if len(zones) > 1:
             raise InputError(f"some times in {title} have a zone and others none, so they have no order")

@@ -33,6 +33,8 @@ _STATUS_WORDS: dict[ResultStatus, str] = {
 }
 _STATUSES = {word: status for status, words in _STATUS_WORDS.items() for word in words.split(",")}
 _MOST_COLUMNS = 60
+_MOST_TESTS = 500
+_ROWS_OF_EVIDENCE = 600
 
 
 class ResultColumns(NamedTuple):
@@ -49,6 +51,11 @@ def result_status(cell: str) -> ResultStatus | None:
     return _STATUSES.get(fold(cell.replace("-", " ")).removesuffix(" result"))
 
 
+def says_cancelled(cell: str) -> bool:
+    """Whether a cell says so in a whole word, as it may in any column."""
+    return len(cell) > 3 and cell[0].isalpha() and result_status(cell) == "cancelled"
+
+
 def result_columns(table: Table, long: Sequence[str]) -> ResultColumns:
     """Find the columns that --long names. Without it, the cells tell those of the tests and the units."""
     head = table.head()[:_MOST_COLUMNS]
@@ -56,17 +63,18 @@ def result_columns(table: Table, long: Sequence[str]) -> ResultColumns:
     counts = {p: Counter(map(str.strip, column)) for p, column in enumerate(head) if p not in given}
     for cells in counts.values():
         del cells[""]
+    # Few laboratories have more tests than this, and a column of measurements would take long to try.
+    counts = {p: cells for p, cells in counts.items() if len(cells) < _MOST_TESTS}
     status = next((p for p, cells in counts.items() if _holds_statuses(table.header[p], cells)), None)
-    if given[2] is None:  # unnamed units would otherwise be pooled in silence
-        given[2] = next(
-            (p for p, cells in counts.items() if _share(cells, filter(is_unit, cells)) > 0.6), None
-        )
+    words = {
+        p: [cell for cell in cells if not cell.replace(".", "").isdigit()] for p, cells in counts.items()
+    }
+    if given[2] is None:  # Unnamed units would otherwise be pooled in silence.
+        given[2] = next((p for p in words if _share(counts[p], filter(is_unit, words[p])) > 0.6), None)
     if not long:
-        known = {
-            p: sum(map(_is_test, cells)) for p, cells in counts.items() if p != given[2] and len(cells) < 500
-        }
+        known = {p: sum(map(_is_test, words[p])) for p in words if p != given[2]}
         given[0] = max(filter(known.__getitem__, known), key=known.__getitem__, default=None)
-    return ResultColumns(*given[:4], status)  # type: ignore[call-arg]
+    return ResultColumns._make([*given, status])
 
 
 def patient_column(table: Table, named: str | None) -> int:
@@ -104,13 +112,17 @@ def _is_test(cell: str) -> bool:
 
 def names_of_target(names: Iterable[str], titles: Titles) -> list[str]:
     """Pick the tests that are the target: by its names and codes, or as any plain platelet count."""
-    target = titles.target
-    is_count, key = target is None or counts_platelets(target), target and titles.key(target.name)
+    target, meant = titles.target, {name: titles.meaning(name.strip()).name for name in names}
+    own = [
+        name for name in meant if target and titles.key(target.name) in (titles.key(meant[name]), fold(name))
+    ]
+    # "Platelets at 24 h" is a count too, but another test than "Platelets".
+    if target and not (counts_platelets(target) and (not own or target.loinc or is_plain_count(target.name))):
+        return own
     return [
-        name
-        for name in names
-        if key in (titles.key(meant := titles.meaning(name.strip()).name), fold(name))
-        or (is_count and (is_plain_count(meant) or counts_platelets(Variable("", loinc=meant))))
+        n
+        for n, text in meant.items()
+        if n in own or is_plain_count(text) or counts_platelets(Variable("", loinc=text))
     ]
 
 
@@ -131,13 +143,15 @@ def choose_test(table: Table, position: int, target: Variable, choices: ReadingC
 
 def long_advice(table: Table, target: int | None = None) -> str:
     """If the table has one row for each test, say so with the option that reads it. `target` is a column."""
-    patients = [position for position, title in enumerate(table.header) if names_patients(title)]
-    if table.is_pivoted or not patients or len(table.header) > _MOST_COLUMNS:
+    if table.is_pivoted or len(table.header) > _MOST_COLUMNS:
         return ""
-    head, found = table.head(), result_columns(table, ())
+    head = [column[:_ROWS_OF_EVIDENCE] for column in table.head()]
     distinct, rows = [len(set(column)) for column in head], len(head[0])
-    is_plain = found.name is not None and found.unit is not None
-    if not is_plain and all(3 * distinct[position] > 2 * rows for position in patients):
+    patients = [position for position, title in enumerate(table.header) if names_patients(title)]
+    found, target = result_columns(table, ()), target if target is not None and distinct[target] > 1 else None
+    has_units = found.unit is not None and distinct[found.unit] > 1
+    is_plain = has_units and found.name is not None and distinct[found.name] > 1
+    if not has_units and all(3 * distinct[position] > 2 * rows for position in patients):
         return ""
     values = {p: _numbers(head[p]) for p, title in enumerate(table.header) if not is_identifier(title)}
     names = [p for p in range(len(head)) if p not in (*patients, found.unit) and 1 < distinct[p] <= rows / 3]
@@ -159,7 +173,7 @@ def long_advice(table: Table, target: int | None = None) -> str:
     return (
         f"The table seems to have one row for each test, so {shown(table.header[best[1]])} mixes different "
         f"tests. To get one row for each patient, pass {option('--long', given.rstrip(','))}, and name a "
-        f"value of {shown(table.header[best[0]])} with --target"
+        f"value of {shown(table.header[best[0]])} with --target; --rename gives a test's code a name"
     )
 
 
