@@ -96,9 +96,8 @@ def report_sweeps(model, answers, test, count, rng):
             records = bedside_records(model, test, count, rng)
             found = [falls(answer, model, records, position, steps) for answer in answers]
             figures = "; ".join(f"{share:5.1%} {largest:4.1f}" for share, largest in found)
-            print(
-                f"{variable.name:12}{level:6g}{steps[-1]:9.4g}{holds.get(variable.name, np.nan):9g}   {figures}"
-            )
+            held = holds.get(variable.name, np.nan)
+            print(f"{variable.name:12}{level:6g}{steps[-1]:9.4g}{held:9g}   {figures}")
 
 
 def report_skill(model, answers, test, rng):

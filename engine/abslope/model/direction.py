@@ -75,7 +75,11 @@ class Directions:
         """The hold behind each column of `HeldRecords.excess`."""
         self._positions = np.array([at[hold.name] for hold in holds], np.intp)[self.owners]
         variables = [inputs[position] for position in self._positions]
-        self._masses = np.array([v.point_mass for v in variables], np.float64)
+        # A point mass counts only as the end of a direction, which is not where a dose of 0 lies.
+        masses = np.array([v.point_mass for v in variables], np.float64)
+        self._masses = np.where(
+            masses == np.array([hold.knots[-1] for hold in holds])[self.owners], masses, np.nan
+        )
         # A reversible point mass passes the stretches only as far as the critical level.
         levels = [v.critical_below if v.reversible else v.point_mass for v in variables]
         self._mass_levels = np.array(levels, np.float64)

@@ -130,8 +130,8 @@ class _FittedModel:
         # Otherwise the rarest ranges come first, so that the common ones are tried with the others held.
         order = sorted(self.directions, key=lambda d: (d[0] in readings.values(), self._shares_past(*d)[0]))
         for position, knots in order:
-            side, mass = _side(knots), inputs[position].point_mass
-            tried = knots[(side * knots <= side * limits[side][position]) & (knots != mass)]
+            side, tried = _side(knots), knots[:-1] if knots[-1] == inputs[position].point_mass else knots
+            tried = tried[side * tried <= side * limits[side][position]]
             common = np.sum(self._shares_past(position, knots) > _RARE)
             tried = tried if common and self._is_linear else tried[: 1 + common]
             trusted = self._last_trusted(position, tried, limits[-1], limits[1]) if len(tried) > 1 else 0
