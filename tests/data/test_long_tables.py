@@ -174,6 +174,16 @@ def test_a_later_count_as_target_is_not_joined_to_the_first():
     assert (dataset.y[0], column_of(dataset, "Platelets")[0]) == (90, 200)
 
 
+def test_patients_whose_target_is_not_yet_known_are_predicted(write, linear_model_file, abslope_command):
+    path = write(
+        results("7,2524-7,18,mg/dL,0", "8,Lactate,2,mmol/L,0", "8,Lactate,9,mmol/L,5").to_csv(index=False)
+    )
+    printed = abslope_command("predict", linear_model_file, path, "--long", LONG, "--method", "exact")
+    first, second = (float(row["prediction"]) for row in csv.DictReader(printed.out.splitlines()))
+    assert first == pytest.approx(second, abs=0.05)
+    assert "No test is the target" in printed.err
+
+
 def test_stays_of_one_patient_count_as_one():
     long = melted().rename(columns={"patient_id": "stay"}).assign(subject_id=lambda frame: frame.stay // 2)
     dataset = read(long, long="test,value", patient="stay")

@@ -117,6 +117,8 @@ def _choose_rows(table: Table, conditions: Iterable[tuple[str, str]]) -> None:
     for position, values in wanted.items():
         seen, title = table.count(position), shown(table.header[position])
         chosen = Counter({cell: rows for cell, rows in seen.items() if comparable(cell) in values})
+        if not seen:
+            raise InputError("the table has no rows")
         if not chosen:
             raise InputError(
                 f"--where leaves no row: none has {listed(map(quoted, values.values()))} in {title}. Its "

@@ -185,7 +185,7 @@ class PivotedRows(ChunkedSource):
                 meanings[code] = titles.meaning(variable.name)._replace(unit=meanings[code].unit)
         keys = {name: titles.key(meaning.name) for name, meaning in meanings.items()}
         targets = sorted(names_of_target(meanings, titles), key=lambda name: fold(name) != fold(asked))
-        keys |= dict.fromkeys(targets, keys[targets[0]])
+        keys |= dict.fromkeys(targets, keys[targets[0]]) if targets else {}
         members = defaultdict(list)
         for name in sorted(keys, key=lambda name: (keys[name], name not in targets[:1])):
             members[keys[name]].append(name)
