@@ -34,7 +34,11 @@ MOVED = {
 }
 # By a module's released path: former names and today's, as `name` or as `module:name`.
 RENAMED = {
-    "abslope.evaluation.verdict": {"Finding": "Conclusion"},
+    "abslope.evaluation.verdict": {
+        "Finding": "Conclusion",
+        "judge_validation": "judge",
+        "judge_risk": "abslope.evaluation.conclusions:judge_risk",
+    },
     "abslope.fit.coding": {"Coding": "DummyCoding"},
     "abslope.fit.posterior.evidence": {"Evidence": "CompressedLikelihood"},
     "abslope.evaluation.results": {
