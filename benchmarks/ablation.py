@@ -38,15 +38,11 @@ WITHOUT = {
     "hidden_units": 0,
     "dropout": 0.0,
     "spline_knots": (-1.3, 0.0, 1.3),
-    "knot_sd_growth": 0.0,
     "linear_sds": (0.04,) * 4,
     "relevance_steps": 0,
     "relevance_power": 1.0,
     "floor_log_odds": (-4.0, 0.0, 0.0),
-    "floor_sds": (0.7,) * 3,
-    "output_rate": 0.045,
     "warm_up": 1,
-    "temperature": False,
 }
 
 

@@ -11,7 +11,7 @@ from abslope.model.options import PredictOptions
 from abslope.model.outcome.flexible import TARGET_SCORES, Bins
 from abslope.normal import generator
 from abslope.schema.records import Encoded
-from abslope.training import forms, network, selection
+from abslope.training import forms, hyperparameters, network, selection
 from abslope.training.hyperparameters import DEFAULT
 from abslope.training.mixture import FEWEST_IN_CLASS, complete, fit_mixture
 from abslope.training.options import TrainOptions
@@ -64,7 +64,8 @@ def test_auto_takes_the_flexible_form_where_effects_bend_and_says_why(trained):
     assert summary.validation.score_by_form["flexible"] > summary.validation.score_by_form["linear"] + 3
     assert summary.form_reason in lines
     assert summary.form_reason.startswith("Chose the flexible form: out of fold")
-    assert "Cross-validated fold 5 of 5 with the flexible form" in lines
+    assert "Cross-validating the flexible form" in lines
+    assert len(lines) <= 8
 
 
 def test_new_patients_get_nearly_the_true_mean_and_calibrated_answers(trained):
@@ -102,18 +103,17 @@ def test_auto_keeps_the_line_where_the_truth_is_one(seed):
 @pytest.mark.parametrize(
     ("rows", "columns", "values", "why"),
     [
-        (300, 3, 1000, "300 patients are too few"),
-        (60, 101, 1000, "101 columns"),
+        (25, 3, 1000, "25 patients are too few"),
         (600, 3, 4, "different values"),
     ],
 )
-def test_auto_tries_no_flexible_form_where_it_cannot_gain(rows, columns, values, why):
+def test_auto_tries_no_flexible_form_where_it_cannot_be_fitted(rows, columns, values, why):
     rng = np.random.default_rng(0)
     X, lines = rng.standard_normal((rows, columns)), []
     model = train_model(dataset_of(X, rng.integers(values, size=rows) * 1.0), progress=lines.append)
     assert model.summary.form == "linear"
     assert why in model.summary.form_reason
-    assert not any("with the flexible form" in line for line in lines)
+    assert not any("Cross-validating the flexible" in line for line in lines)
 
 
 def test_options_of_the_line_mean_the_line():
@@ -121,8 +121,8 @@ def test_options_of_the_line_mean_the_line():
     assert train_model(table, transform="clip").summary.form == "linear"
     with pytest.raises(InputError, match="neither interactions nor a transform"):
         train_model(table, form="flexible", interactions=True)
-    with pytest.raises(InputError, match="flexible form needs 100"):
-        train_model(bent_table(99), form="flexible")
+    with pytest.raises(InputError, match="flexible form needs 30"):
+        train_model(bent_table(29), form="flexible")
 
 
 def test_training_warns_where_a_lone_reading_is_misjudged(trained):
@@ -197,17 +197,17 @@ def test_the_gradient_of_the_network_is_that_of_its_loss():
     "starved", [{"em_steps": 1, "em_tolerance": 0.002}, {"epochs": 1, "warm_up": 200, "loss_tolerance": 1e-4}]
 )
 def test_a_mixture_or_a_network_that_stops_early_has_not_converged(starved, monkeypatch, trained):
-    monkeypatch.setattr(forms, "DEFAULT", replace(DEFAULT, **starved))
+    monkeypatch.setattr(hyperparameters, "DEFAULT", replace(DEFAULT, **starved))
     summary = train_stand_in(bent_table(800), FLEXIBLE).summary
     assert trained[0].summary.converged
     assert not summary.converged
-    assert any("still improving" in notice for notice in summary.notices)
+    assert "not_converged" in [detail.code for detail in summary.notice_details]
 
 
 def test_a_model_whose_folds_are_miscalibrated_says_so(monkeypatch, trained):
     fit = forms.fit_flexible
     monkeypatch.setattr(
-        forms, "fit_flexible", lambda table, *rest: fit(replace(table, y=table.y + 30), *rest)
+        forms, "fit_flexible", lambda table, *rest, **more: fit(replace(table, y=table.y + 30), *rest, **more)
     )
     summary = train_model(bent_table(300), FLEXIBLE).summary
     assert trained[0].summary.calibrated
@@ -222,9 +222,9 @@ def test_a_variable_is_tested_with_the_larger_of_the_usual_and_the_sandwich_vari
     y = 0.15 * x + rng.standard_normal(400) * (np.abs(x) if noisier == "ends" else np.exp(-np.abs(x)) * 2)
     x, y = x - x.mean(), y - y.mean()
     fits = [
-        oracle("statsmodels.api").OLS(y, x).fit(cov_type=kind, use_t=False) for kind in ("nonrobust", "HC1")
+        oracle("statsmodels.api").OLS(y, x).fit(cov_type=kind, use_t=True) for kind in ("nonrobust", "HC1")
     ]
-    [found] = selection._p_values(x[:, None, None], np.ones((1, 1), bool), y)
+    [found] = selection._p_values(x[:, None, None], np.ones((1, 1), bool), y, np.arange(400))
     least, most = sorted(fit.pvalues[0] for fit in fits)
     assert least < most / 3
     assert found == pytest.approx(most / selection._TREND_SHARE, rel=0.05)

@@ -40,7 +40,7 @@ def test_the_cohort_keeps_its_synthetic_mark_through_a_file(tmp_path):
     done = run_cli("train", tmp_path / "cohort.csv", "--out", tmp_path / "model.json")
     model = load_model(tmp_path / "model.json")
     assert model.synthetic
-    assert "fold 5 of 5" in done.stderr
+    assert "Cross-validating the linear form" in done.stderr
     for text in ("SYNTHETIC", "Inclusion probability", "Missing", model.version, *model.selected_variables):
         assert text in done.stdout
 

@@ -66,7 +66,7 @@ def test_a_wild_target_is_left_out_and_reported_by_row():
     model = train_model(dataset_of(X, y), progress=lines.append)
     assert (model.summary.rows, model.summary.sigma) == (599, pytest.approx(1, abs=0.1))
     assert "in row 7: left out" in lines[0]
-    assert "in 1 row: left out" in model.summary.notices[0]
+    assert "in 1 of the rows: left out" in model.summary.notices[0]
     lower_in_its_file = replace(dataset_of(X, y), rows=np.arange(600) + 5)
     assert train_model(lower_in_its_file).version == model.version
 
@@ -110,7 +110,7 @@ def test_the_file_holds_no_patients_value(transform):
     stored = np.array(re.findall(r"-?\d+\.\d+(?:e-?\d+)?", content), dtype=float)
     for values in (X[:, :5].ravel(), y):
         assert not np.isclose(values[:, None], stored, rtol=1e-12, atol=0).any()
-    assert json.loads(content)["format"] == 2
+    assert json.loads(content)["format"] == 3
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -10,6 +10,7 @@ from abslope.arrays import Floats
 from abslope.data.dataset import Dataset
 from abslope.schema.cells import Field, design_matrix
 from abslope.schema.names import NameIndex
+from abslope.schema.relations import Encoded, Relations
 from abslope.schema.variables import Schema, Variable
 from abslope.wording import listed, quoted
 
@@ -92,6 +93,14 @@ def as_read_by(schema: Schema, dataset: Dataset) -> Dataset:
     return replace(
         dataset, schema=schema, X=design_matrix(values[:, :count], schema.variables), readings=known
     )
+
+
+def as_completed_by(schema: Schema, dataset: Dataset) -> Dataset:
+    """Do as `as_read_by`, and derive by the schema's relations what the table lacks."""
+    table, relations = as_read_by(schema, dataset), Relations(schema)
+    given = relations.adopt(Encoded(table.X, readings=table.readings)).given
+    assert given is not None
+    return replace(table, X=np.where(np.isnan(table.X), relations.encode(given).values, table.X))
 
 
 def _translated(columns: Floats, source: Variable, wanted: Variable) -> Floats:

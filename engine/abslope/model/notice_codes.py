@@ -62,9 +62,11 @@ NOTICE_CODES = {
     "direction_audit": "As {names} worsens, the risk falls in {share:.1%} of the records tried, by up to "
     "{largest:.0%}.",
 }
+REMARKS = frozenset({"source_level", "case_mix", "inherited_inputs", "target_rounded"})
+"""These notices say what training allowed for. The others are warnings."""
 
 
-def notice(code: str, names: Iterable[str] = (), *, wording: str = "", **values: float | str) -> CodedWarning:
+def notice(code: str, names: Iterable[str] = (), wording: str = "", /, **values: float | str) -> CodedWarning:
     """Word a notice in English. `wording` stands in the place of the plain list of names."""
     names = tuple(names)
     text = NOTICE_CODES[code].format(names=wording or listed(map(shown, names), 12), **values)

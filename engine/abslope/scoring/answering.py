@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from abslope.arrays import Bools, Floats, Ints
+from abslope.data.compatibility import as_completed_by
 from abslope.data.dataset import Dataset
 from abslope.model.model import Model
 from abslope.model.options import PredictOptions
@@ -32,6 +33,8 @@ def answer_rows(
 
     The baselines are the mean and the rates of the targets `trained_on`, by default the table's own.
     """
+    if model.document.sources and table.schema.inputs != model.schema.inputs:
+        table = as_completed_by(model.schema, table)  # it has inherited inputs
     rows, thresholds = len(table.y), model.schema.thresholds
     prediction, risks = np.empty(rows), np.empty((rows, len(thresholds)))
     intervals = {level: np.empty((rows, 2)) for level in levels}

@@ -16,6 +16,7 @@ _SCORES: Floats = np.concatenate([[-9.0], np.linspace(-4.0, 4.0, 41), [9.0]])
 _WINDOWS = normal_cdf(np.linspace(-2.4, 2.4, 7)[:, None] + np.array([-0.6, 0.6]))
 _LEAST_RISE = 1e-6
 _EXTREME_TAIL = 0.0005
+_EXACT = 1e-3
 _CHANCE = 2.0  # standard errors
 _EQUALLY_LIKELY = central_scores(4000)
 
@@ -31,7 +32,8 @@ def fit_noise(
     predicted = out_of_fold.mean if floor is None else np.maximum(out_of_fold.mean, floor)
     residuals = sample.y - predicted
     sd = noise_sd(residuals, out_of_fold.missing_variance)
-    if len(sample.one_row_each().y) < FEWEST_ROWS:
+    # The residuals of an exact relation say nothing of the shape of what a missing value adds.
+    if len(sample.one_of_each) < FEWEST_ROWS or sd < _EXACT * sample.y.std():
         return Noise(sd, None, floor)
     scales = np.sqrt(sd**2 + out_of_fold.missing_variance)
     # An answer takes the bias in proportion to what is known of its record, so the bias is scaled up by that.

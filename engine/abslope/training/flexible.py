@@ -1,33 +1,37 @@
 """One fit of the flexible form: scores, the mixture, the selection, the outcome, and its curves."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from msgspec.structs import replace
-from scipy.ndimage import gaussian_filter1d
 
 from abslope.arrays import Bools, Floats, Ints
 from abslope.model.covariates.coding import Coder
 from abslope.model.covariates.mixture import Mixture
 from abslope.model.document import ColumnCoding, FlexibleForm, PatientClass, Shape
 from abslope.model.outcome.flexible import TARGET_SCORES, Bins, Network, Singles
-from abslope.normal import generator, normal_cdf, normal_score
+from abslope.normal import generator
+from abslope.schema.variables import Variable
+from abslope.training.additive import AdditiveDesign, imputations_for
 from abslope.training.columns import learn_coding
 from abslope.training.hyperparameters import Hyperparameters
 from abslope.training.mixture import FEWEST_IN_CLASS, complete, fit_mixture
-from abslope.training.network import fit_network
+from abslope.training.network import FittedNetwork, fit_network, floor_odds, likelihoods_of
 from abslope.training.options import TrainOptions
-from abslope.training.robust import blurred_quantiles, bulk, ordered
+from abslope.training.robust import bulk, ordered
 from abslope.training.sample import TrainingTable
-from abslope.training.selection import Selection, select
+from abslope.training.selection import POINT_MASS_GAP, Selection, select, slope_errors
+from abslope.training.target import target_quantiles, unrounded
 
 MOST_MIXED = 64
-"""Columns in the mixture, whose cost grows with their square."""
+"""The most columns in the mixture, whose cost grows with their square."""
 MOST_ROWS = 50_000
+UNPENALISED = 1.0
+"""The prior variance of a trend that `always` keeps, which is too wide to shrink it."""
 _FAR = 2.2  # interquartile ranges
-_FEWEST_IN_SPIKE = 5
-_MARGIN = 10
-"""The reach of the kernel that smooths the target's quantiles, in steps of their grid."""
+_FEWEST_AT_POINT_MASS = 5
 _CURVE_PATIENTS = 400
 _DIGITS = 6
 
@@ -35,62 +39,100 @@ _DIGITS = 6
 @dataclass(frozen=True)
 class FlexibleFit:
     form: FlexibleForm
-    selection: Selection
+    selection: Selection | None
+    """None in the folds of an additive outcome, whose answers hardly depend on it."""
     candidates: Ints
     """The column behind each variable of the selection."""
-    slope_errors: Floats
+    slope_errors: dict[int, float]
+    """The standard error of the slope of each selected column."""
     converged: bool
 
 
-def fit_flexible(sample: TrainingTable, options: TrainOptions, hyper: Hyperparameters) -> FlexibleFit:
-    rng, sample = generator(options.seed), sample.one_row_each()
+def fit_flexible(
+    sample: TrainingTable, options: TrainOptions, hyper: Hyperparameters, *, final: bool = True
+) -> FlexibleFit:
+    rng = generator(options.seed)
     sample = sample.take(np.sort(rng.permutation(len(sample.y))[:MOST_ROWS]))
-    X, y, always = sample.X, sample.y, sample.always
-    covariates = np.hstack([X, sample.readings])
-    codings = [_coding(column, hyper) for column in covariates.T]
-    scores = Coder(codings).scores(covariates)
-    quantiles = _target_quantiles(y, hyper)
+    y, once, width = unrounded(sample.y, sample.step, rng), sample.one_of_each, sample.X.shape[1]
+    codings = learn_codings(sample.covariates[once], sample.variables, hyper)
+    scores, quantiles = Coder(codings).scores(sample.covariates), target_quantiles(y[once], hyper)
     z = np.interp(y, quantiles, TARGET_SCORES)
 
     varied = np.flatnonzero([np.ptp(coding.scores) > 0 for coding in codings])
-    mixed = _most_telling(scores, z, varied, always)
+    mixed = most_telling(scores, z, varied, sample.always)
     # The target helps to find the classes and to complete the training rows, and is then left out.
     joint_scores = np.column_stack([scores[:, mixed], z])
-    classes = int(np.clip(len(y) // hyper.rows_per_class, 1, hyper.max_classes))
-    joint, converged = fit_mixture(
-        joint_scores, classes, _apart(covariates[:, mixed])[: hyper.max_point_mass_classes], hyper, rng
-    )
+    classes = int(np.clip(len(once) // hyper.rows_per_class, 1, hyper.max_classes))
+    apart = at_point_masses([codings[j] for j in mixed], joint_scores[once], hyper)
+    joint, converged = fit_mixture(joint_scores[once], classes, apart, hyper, rng)
     mixture = joint.marginal(np.arange(len(mixed)))
+    form = form_of(codings, mixed, mixture, quantiles)
 
-    candidates = mixed[mixed < X.shape[1]]
-    unaware = complete(mixture, scores[:, mixed], hyper.imputations, rng)[:, :, : len(candidates)]
-    selection = select(
-        [codings[j] for j in candidates],
-        scores[:, candidates],
-        unaware,
-        (z, y.clip(*bulk(ordered(y)))),
-        np.flatnonzero(np.isin(candidates, always)),
-        int(np.sum(varied < X.shape[1])),
-        options,
-    )
-    used = candidates[selection.chosen]
-    completed = complete(joint, joint_scores, hyper.imputations, rng)[:, :, selection.chosen]
-    form = FlexibleForm(
-        tuple(codings), tuple(mixed.tolist()), _classes(mixture), mixture.runs, _short(quantiles)
-    )
-    form, settled = _with_outcome(form, used, completed, z, hyper, rng)
-    errors = _slope_errors([codings[j] for j in used], unaware[:, :, selection.chosen], y)
-    return FlexibleFit(
-        _with_curves(form, completed, rng), selection, candidates, errors, converged and settled
-    )
+    candidates, competitors = mixed[mixed < width], int(np.sum(varied < width))
+    draws = imputations_for(len(y), hyper) if hyper.additive else hyper.imputations
+    unaware = complete(mixture, scores[:, mixed], draws, rng)[:, :, : len(candidates)]
+    selection, errors = None, dict[int, float]()
+    if final or not hyper.additive:
+        targets = (z, y.clip(*bulk(ordered(y))))
+        selection, errors = discover(sample, form, candidates, unaware, targets, [], competitors, options)
+    used = np.isin(candidates, [*errors, *sample.always])
+    if hyper.additive or not used.any():
+        tried, share = used | hyper.additive, hyper.trend_variance / max(competitors, 1)
+        design = AdditiveDesign(
+            [codings[j] for j in candidates[tried]], unaware[:, :, tried], len(once), hyper
+        )
+        shrinkage = design.shrinkage(
+            z, np.where(np.isin(candidates, sample.always), UNPENALISED, share)[tried]
+        )
+        used[tried] |= shrinkage.log_bayes_factors > hyper.drop_below
+        bins, completed = bins_for(quantiles, shrinkage.noise), unaware[:, :, used]
+        odds = floor_odds(bins, hyper)
+        floor = odds / (1 + odds.sum())
+        likelihoods = likelihoods_of(z, bins)
+        fitted = design.fit(used[tried], shrinkage, bins, likelihoods, floor, bins.population - floor)[0]
+    else:
+        completed = complete(joint, joint_scores, hyper.imputations, rng)[:, :, np.flatnonzero(used)]
+        fitted, bins = fit_hidden(form, candidates[used], completed, z, len(once), hyper, rng)
+    form = with_outcome(form, candidates[used], fitted, bins, dict.fromkeys(errors, "selected"))
+    form = with_curves(form, completed, rng) if final else form
+    return FlexibleFit(form, selection, candidates, errors, converged and fitted.converged)
 
 
-def _coding(column: Floats, hyper: Hyperparameters) -> ColumnCoding:
-    """Between normal scores, which would hide how far out the sickest lie, and the values themselves.
+def discover(
+    sample: TrainingTable,
+    form: FlexibleForm,
+    candidates: Ints,
+    completed: Singles,
+    targets: Sequence[Floats],
+    exempt: Sequence[int],
+    competitors: int,
+    options: TrainOptions,
+) -> tuple[Selection | None, dict[int, float]]:
+    """Select among the candidate columns, and give their slopes' errors. The last target is in its units."""
+    if not len(candidates):
+        return None, {}
+    codings = [form.codings[j] for j in candidates]
+    always, spared = (np.flatnonzero(np.isin(candidates, columns)) for columns in (sample.always, exempt))
+    scores, free = Coder(codings).scores(sample.X[:, candidates]), competitors - len({*always, *spared})
+    selection = select(codings, scores, completed, targets, sample, always, spared, max(free, 1), options)
+    values = [np.interp(completed[:, :, j], codings[j].scores, codings[j].knots) for j in selection.chosen]
+    design = np.array([each.mean(axis=1) for each in values]).reshape(-1, len(scores)).T
+    errors = slope_errors(design, targets[-1], sample.patients)
+    return selection, dict(zip(candidates[selection.chosen].tolist(), errors.tolist(), strict=True))
 
-    A shared lowest value far from the rest, such as a pulse of 0, is set further apart.
+
+def learn_codings(
+    covariates: Floats, variables: Sequence[Variable], hyper: Hyperparameters
+) -> list[ColumnCoding]:
+    return [_coding(column, v.point_mass, hyper) for column, v in zip(covariates.T, variables, strict=True)]
+
+
+def _coding(column: Floats, point_mass: float | None, hyper: Hyperparameters) -> ColumnCoding:
+    """Code between normal scores, which would hide how far out the sickest lie, and the values themselves.
+
+    A point mass at the lowest value, such as a pulse of 0, is set further apart.
     """
-    coding, spike = learn_coding(column, "normal"), _spike(column)
+    coding, values = learn_coding(column, "normal"), ordered(column)
     knots, scores = np.array(coding.knots), np.array(coding.scores)
     if len(knots) == 2:
         return coding
@@ -99,54 +141,38 @@ def _coding(column: Floats, hyper: Hyperparameters) -> ColumnCoding:
         hyper.log_scale_from * np.arcsinh((knots - middle) / ((high - low) / 2) / hyper.log_scale_from)
         - scores
     )
-    coded = np.interp(ordered(column), knots, scores)
+    coded = np.interp(values, knots, scores)
     scores = (scores - coded.mean()) / coded.std()
-    if spike.any():
-        above = knots > column[spike][0]
+    first, median, third = np.quantile(values, [0.25, 0.5, 0.75])
+    # Where none is declared, a lowest value that several patients share, far from the rest, is taken for one.
+    shared = len(values) > _FEWEST_AT_POINT_MASS and values[0] == values[_FEWEST_AT_POINT_MASS - 1]
+    if values[0] == point_mass or (shared and median - values[0] > _FAR * (third - first) > 0):
+        above = knots > values[0]
         knots, scores = (
-            np.r_[column[spike][0], knots[above]],
-            np.r_[scores[above][0] - hyper.point_mass_gap, scores[above]],
+            np.r_[values[0], knots[above]],
+            np.r_[scores[above][0] - POINT_MASS_GAP, scores[above]],
         )
     return ColumnCoding(tuple(knots.tolist()), tuple(scores.tolist()))
 
 
-def _spike(column: Floats) -> Bools:
-    values = ordered(column)
-    if len(values) > _FEWEST_IN_SPIKE and values[0] == values[_FEWEST_IN_SPIKE - 1]:
-        first, median, third = np.quantile(values, [0.25, 0.5, 0.75])
-        if median - values[0] > _FAR * (third - first) > 0:
-            return np.asarray(column == values[0])
-    return np.zeros(len(column), np.bool_)
-
-
-def _apart(covariates: Floats) -> list[Bools]:
-    """The patients on each spike, largest first, but for a spike that mostly repeats another."""
+def at_point_masses(codings: Sequence[ColumnCoding], scores: Floats, hyper: Hyperparameters) -> list[Bools]:
+    """Find the patients at each point mass, largest first, but for one that mostly repeats another."""
+    masses = [
+        column <= coding.scores[0] + 1e-6
+        for coding, column in zip(codings, scores.T, strict=False)
+        if len(coding.scores) > 2 and np.isclose(coding.scores[1] - coding.scores[0], POINT_MASS_GAP)
+    ]
     groups: list[Bools] = []
-    for spike in sorted(map(_spike, covariates.T), key=lambda rows: -rows.sum()):
-        repeats = any((spike & other).sum() > other.sum() / 2 for other in groups)
-        if spike.sum() >= FEWEST_IN_CLASS and not repeats:
-            groups.append(spike)
-    return groups
+    for mass in sorted(masses, key=lambda rows: -rows.sum()):
+        repeats = any((mass & other).sum() > other.sum() / 2 for other in groups)
+        if mass.sum() >= FEWEST_IN_CLASS and not repeats:
+            groups.append(mass)
+    return groups[: hyper.max_point_mass_classes]
 
 
-def _target_quantiles(y: Floats, hyper: Hyperparameters) -> Floats:
-    """Smoothed, and carried on past the most extreme patients at the slope of their last stretch."""
-    edge = -normal_score(min(2.5 / len(y), 0.2))
-    scores = np.linspace(-4.5, 4.5, len(TARGET_SCORES) + 2 * _MARGIN)
-    inside = scores.clip(-edge, edge)
-    probes = np.concatenate([inside, [-edge, -edge / 1.3, edge / 1.3, edge]])
-    *values, a, b, c, d = blurred_quantiles(ordered(y), normal_cdf(probes))
-    line = values + (scores - inside) * np.where(scores < 0, b - a, d - c) / (edge - edge / 1.3)
-    if y.min() >= 0:  # where the line would cross zero, a count is spread evenly down to it
-        line = np.maximum(line, a * np.minimum(normal_cdf(scores) / normal_cdf(np.array(-edge)), 1))
-    smooth = gaussian_filter1d(line, hyper.target_smoothing)[_MARGIN:-_MARGIN]
-    rising: Floats = smooth + np.linspace(0, 1e-3 * y.std(), len(smooth))
-    return rising
-
-
-def _most_telling(scores: Floats, z: Floats, varied: Ints, always: Ints) -> Ints:
-    """Of too many columns, those whose trend or bend goes most with the target."""
-    if len(varied) <= MOST_MIXED:
+def most_telling(scores: Floats, z: Floats, varied: Ints, always: Ints, most: int = MOST_MIXED) -> Ints:
+    """Of too many columns, keep those whose trend or bend goes most with the target."""
+    if len(varied) <= most:
         return varied
     told = np.zeros(len(varied))
     for power in (1, 2):
@@ -154,46 +180,48 @@ def _most_telling(scores: Floats, z: Floats, varied: Ints, always: Ints) -> Ints
         terms = np.nan_to_num(terms - np.nanmean(terms, axis=0))
         told += ((z - z.mean()) @ terms) ** 2 / (np.vecdot(terms.T, terms.T) + 1e-9)
     told[np.isin(varied, always)] = np.inf
-    return np.sort(varied[np.argsort(-told, kind="stable")[:MOST_MIXED]])
+    return np.sort(varied[np.argsort(-told, kind="stable")[:most]])
 
 
-def _classes(mixture: Mixture) -> tuple[PatientClass, ...]:
+def form_of(
+    codings: Sequence[ColumnCoding], mixed: Ints, mixture: Mixture, quantiles: Floats
+) -> FlexibleForm:
+    """Make a flexible form that has no outcome yet."""
     triangle = np.tril_indices(mixture.width)
     parts = zip(_short(mixture.weights), mixture.means, mixture.covariances, strict=True)
-    return tuple(
-        PatientClass(weight, _short(mean), _short(spread[triangle])) for weight, mean, spread in parts
-    )
+    classes = tuple(PatientClass(weight, _short(mean), _short(cov[triangle])) for weight, mean, cov in parts)
+    return FlexibleForm(tuple(codings), tuple(mixed.tolist()), classes, mixture.runs, _short(quantiles))
 
 
-def _with_outcome(
+def bins_for(quantiles: Floats, noise: float, fewest: int = 12) -> Bins:
+    """A bin must be narrower than the noise."""
+    return Bins(quantiles, np.linspace(-2.6, 2.6, int(np.clip(np.ceil(6.5 / noise), fewest, 48))))
+
+
+def fit_hidden(
     form: FlexibleForm,
     used: Ints,
     completed: Singles,
     z: Floats,
+    patients: int,
     hyper: Hyperparameters,
     rng: np.random.RandomState,
-) -> tuple[FlexibleForm, bool]:
+) -> tuple[FittedNetwork, Bins]:
     terms = np.column_stack([np.ones(len(z)), completed[:, 0], np.abs(completed[:, 0])])
     noise = max(float(np.std(z - terms @ np.linalg.lstsq(terms, z)[0])), 0.1)
-    # A bin must be narrower than the noise.
-    centres = np.linspace(-2.6, 2.6, int(np.clip(np.ceil(6.5 / noise), 12, 48)))
-    bins = Bins(np.array(form.quantiles), centres)
-    if not len(used):
-        flat = ((0.0,) * len(centres),)
-        return replace(
-            form,
-            bins=_short(centres),
-            offsets=(0.0,),
-            loadings=flat,
-            log_weights=_short(np.log(bins.population)),
-            floor=flat[0],
-        ), True
-    fitted = fit_network([form.codings[j] for j in used], completed, z, noise, bins, hyper, rng)
+    bins = bins_for(np.array(form.quantiles), noise)
+    return fit_network([form.codings[j] for j in used], completed, z, patients, noise, bins, hyper, rng), bins
+
+
+def with_outcome(
+    form: FlexibleForm, used: Ints, fitted: FittedNetwork, bins: Bins, evidence: Mapping[int, Any]
+) -> FlexibleForm:
+    """A column that has no `evidence` is a minor variable."""
     return replace(
         form,
-        bins=_short(centres),
+        bins=_short(bins.centres),
         shapes=tuple(
-            Shape(j, tuple(map(_short, curves)), (0.0,) * len(curves), 0.0)
+            Shape(j, tuple(map(_short, curves)), (0.0,) * len(curves), 0.0, evidence.get(j, "minor"))
             for j, curves in zip(used.tolist(), fitted.curves, strict=True)
         ),
         linear_units=fitted.linear_units,
@@ -201,10 +229,10 @@ def _with_outcome(
         loadings=tuple(map(_short, fitted.loadings)),
         log_weights=_short(fitted.log_weights),
         floor=tuple(float(f"{weight:.6g}") for weight in fitted.floor),
-    ), fitted.converged
+    )
 
 
-def _with_curves(form: FlexibleForm, completed: Singles, rng: np.random.RandomState) -> FlexibleForm:
+def with_curves(form: FlexibleForm, completed: Singles, rng: np.random.RandomState) -> FlexibleForm:
     """A variable's curve is the mean prediction with it set to each value, the others as they are."""
     network, means = (
         Network(form),
@@ -230,17 +258,6 @@ def _with_curves(form: FlexibleForm, completed: Singles, rng: np.random.RandomSt
         slope = float(values @ effects / (values @ values or 1.0))
         shapes.append(replace(shape, effects=_short(curve - effects.mean()), slope=slope))
     return replace(form, shapes=tuple(shapes))
-
-
-def _slope_errors(codings: list[ColumnCoding], completed: Singles, y: Floats) -> Floats:
-    """The sandwich standard errors of a straight line in the selected variables."""
-    columns = [np.interp(completed[:, :, j], c.scores, c.knots).mean(axis=1) for j, c in enumerate(codings)]
-    design = np.array(columns).reshape(-1, len(y)).T
-    design -= design.mean(axis=0)
-    scales = np.linalg.norm(design, axis=0) + 1e-300
-    influence = np.linalg.pinv(design / scales) / scales[:, None]
-    residuals = y - y.mean() - design @ (influence @ y)
-    return np.asarray(np.linalg.norm(influence * residuals, axis=1))
 
 
 def _short(values: Floats) -> tuple[float, ...]:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from dataclasses import replace as with_fields
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from joblib import Parallel, delayed
@@ -11,8 +12,9 @@ from msgspec.structs import replace
 
 from abslope.data.dataset import Dataset
 from abslope.estimator import ABSLOPE
-from abslope.model.document import ModelFile, Validation
+from abslope.model.document import ModelFile, Posterior, Validation
 from abslope.model.marginalisation.forms import marginalisation_of
+from abslope.model.notice_codes import notice
 from abslope.model.options import PredictOptions
 from abslope.schema.records import Encoded
 from abslope.scoring.uncertainty import FOLDS
@@ -20,18 +22,28 @@ from abslope.training import uncertainty
 from abslope.training.calibration import FEWEST_ROWS, fit_noise
 from abslope.training.columns import SIMPLEST_FIRST
 from abslope.training.cross_validation import CrossValidation
-from abslope.training.flexible import fit_flexible
-from abslope.training.hyperparameters import DEFAULT, FOR_FOLDS
+from abslope.training.flexible import FlexibleFit, fit_flexible
+from abslope.training.hyperparameters import for_table
 from abslope.training.linear import LinearFit, fit_regression, with_readings
 from abslope.training.options import TrainOptions
 from abslope.training.sample import TrainingTable
 from abslope.training.transform_choice import OutOfFold, cross_validate
 
 FEWEST_ROWS_TO_VALIDATE = 20
-POSTERIOR_STEP = "Sampling the posterior of the effects"
-_UNSETTLED = "The mixture or the network was still improving at its last step; try another --seed."
 _FINAL_SWEEPS = 4000
 _ROWS_FOR_SIGMA = 2000
+
+
+class Step(str):
+    """A line of progress that starts a step of training. A display may show it as a bar."""
+
+    share: float
+    """Roughly how much of the work is done by then."""
+
+    def __new__(cls, text: str, share: float = 0.0) -> Self:
+        step = super().__new__(cls, text)
+        step.share = share
+        return step
 
 
 @dataclass
@@ -43,6 +55,17 @@ class Trainer:
     options: TrainOptions
     report: Callable[[str], None]
     n_jobs: int
+
+    def __post_init__(self) -> None:
+        """A subclass prepares here what all its fits share."""
+
+    @cached_property
+    def cross_validation(self) -> CrossValidation | None:
+        raise NotImplementedError
+
+    def document(self, described: bool) -> ModelFile:
+        """Fit all rows. Unless `described`, the model answers alike but lacks what only people read."""
+        raise NotImplementedError
 
     @cached_property
     def can_validate(self) -> bool:
@@ -56,6 +79,11 @@ class Trainer:
         return [column.name for column in self.sample.columns]
 
     @property
+    def _fold_options(self) -> TrainOptions:
+        """The folds take no seed, so that no choice flips with it."""
+        return with_fields(self.options, seed=0)
+
+    @property
     def _final_options(self) -> TrainOptions:
         """The selection rests on one fit, so its chains get longer to agree than those of the folds."""
         if self.options.method == "posterior" and self.options.max_iter is None:
@@ -63,10 +91,12 @@ class Trainer:
         return self.options
 
     def _summarised(
-        self, document: ModelFile, estimator: ABSLOPE, settled: bool = True, **facts: object
+        self, document: ModelFile, estimator: ABSLOPE | None, settled: bool, *notices: str, **facts: object
     ) -> ModelFile:
-        fitted = {"converged": bool(estimator.converged_) and settled, "iterations": int(estimator.n_iter_)}
-        return replace(document, training=replace(document.training, **fitted, **facts))
+        converged = settled and (estimator is None or bool(estimator.converged_))
+        facts |= {"converged": converged, "iterations": int(estimator.n_iter_) if estimator else 0}
+        notices = notices if converged else (notice("not_converged"), *notices)
+        return replace(document, training=replace(document.training, notices=notices, **facts))
 
 
 class LinearTrainer(Trainer):
@@ -75,6 +105,7 @@ class LinearTrainer(Trainer):
         if self._out_of_fold is None:
             return None
         sample, fitted = self.sample, self._fitted[1]
+        fitted = replace(fitted, training=replace(fitted.training, notices=()))
         files = [
             replace(
                 fitted,
@@ -82,23 +113,20 @@ class LinearTrainer(Trainer):
             )
             for fold, r in enumerate(self._out_of_fold.regressions)
         ]
-        return CrossValidation(self.dataset, sample.folds, files, self.options.seed)
+        return CrossValidation(self.dataset, sample, files)
 
     def document(self, described: bool) -> ModelFile:
-        """Unless `described`, it answers alike but lacks what only people read."""
         fit, document = self._fitted
         regression = with_readings(fit.regression, self.sample, document.training.transform)
-        posterior = None
-        if described:
-            self.report(POSTERIOR_STEP)
-            posterior = uncertainty.of_linear(fit, self._names)
+        posterior = uncertainty.of_linear(fit, self._names) if described else None
         return replace(document, regression=regression, posterior=posterior)
 
     @cached_property
     def _out_of_fold(self) -> OutOfFold | None:
         if not self.can_validate:
             return None
-        return cross_validate(self.sample, self._transforms, self.options, self.report, self.n_jobs)
+        self.report(Step("Cross-validating the linear form", 0.05))
+        return cross_validate(self.sample, self._transforms, self._fold_options, self.n_jobs)
 
     @property
     def _transforms(self) -> tuple[str, ...]:
@@ -108,15 +136,12 @@ class LinearTrainer(Trainer):
     def _fitted(self) -> tuple[LinearFit, ModelFile]:
         sample, options, out_of_fold = self.sample, self.options, self._out_of_fold
         transform = out_of_fold.transform if out_of_fold else self._transforms[0]
-        self.report(f"Fitting all {len(sample.y):,} rows with {options.method} and the transform {transform}")
         fit = fit_regression(sample, transform, self._final_options)
         noise = fit_noise(sample, fit, out_of_fold, self.blank.schema.target.minimum)
-        notices = fit.notices
-        if noise.calibration is None:
-            notices += (
-                f"The table is too small to calibrate ({len(sample.one_row_each().y)} patients; that takes "
-                f"{FEWEST_ROWS} with a varied target): intervals and risks fall back to the Gaussian form.",
-            )
+        pairs = [text.partition(": ")[2] for text in fit.notices if text.startswith("Duplicate")]
+        notices = [notice("duplicate_columns", pairs[:1], pairs[0])] if pairs else []
+        if noise.calibration is None and (len(sample.one_of_each) < FEWEST_ROWS or not out_of_fold):
+            notices.append(notice("uncalibrated", patients=len(sample.one_of_each), needed=FEWEST_ROWS))
         validation = None
         if out_of_fold:
             means = np.array([sample.y[sample.folds != fold].mean() for fold in range(FOLDS)])
@@ -128,38 +153,37 @@ class LinearTrainer(Trainer):
         return fit, self._summarised(
             replace(self.blank, noise=noise),
             fit.estimator,
+            True,
+            *notices,
             form="linear",
             transform=transform,
             sigma=noise.sd if options.interactions else float(fit.estimator.sigma_),
             calibrated=noise.calibration is not None,
             validation=validation,
-            notices=notices,
         )
 
 
 class FlexibleTrainer(Trainer):
+    step = Step("Cross-validating the flexible form", 0.3)
+
     @cached_property
     def cross_validation(self) -> CrossValidation | None:
         if not self.can_validate:
             return None
+        self.report(self.step)
         sample = self.sample
-        parallel = Parallel(n_jobs=self.n_jobs, backend="threading", return_as="generator")
-        folds = []
-        for fit in parallel(
-            delayed(fit_flexible)(sample.take(sample.folds != fold), self.options, FOR_FOLDS)
+        fits = Parallel(n_jobs=self.n_jobs, backend="threading")(
+            delayed(self._fit)(sample.take(sample.folds != fold), self._fold_options, final=False)
             for fold in range(FOLDS)
-        ):
-            folds.append(replace(self.blank, flexible=fit.form))
-            self.report(f"Cross-validated fold {len(folds)} of {FOLDS} with the flexible form")
-        return CrossValidation(self.dataset, sample.folds, folds, self.options.seed)
+        )
+        return CrossValidation(self.dataset, sample, [replace(self.blank, flexible=fit.form) for fit in fits])
+
+    @cached_property
+    def fit(self) -> FlexibleFit:
+        return self._fit(self.sample, self._final_options, final=True)
 
     def document(self, described: bool) -> ModelFile:
-        """Unless `described`, it answers alike but lacks what only people read, and takes no folds."""
-        held_out = self.cross_validation if described else None
-        self.report(
-            f"Fitting all {len(self.sample.y):,} rows with {self.options.method} and the flexible form"
-        )
-        fit = fit_flexible(self.sample, self._final_options, DEFAULT)
+        held_out, fit = self.cross_validation if described else None, self.fit
         model, X, y = marginalisation_of(replace(self.blank, flexible=fit.form)), self.sample.X, self.sample.y
         [baseline] = model.forecast(Encoded(X[:1] * np.nan), PredictOptions("exact")).prediction.tolist()
         if held_out:
@@ -169,17 +193,23 @@ class FlexibleTrainer(Trainer):
             some = slice(None, None, 1 + len(y) // _ROWS_FOR_SIGMA)
             errors = y[some] - model.forecast(Encoded(X[some]), PredictOptions(samples=2)).prediction
             validation, sigma = None, float(np.sqrt(np.mean(errors**2)))
-        posterior = None
-        if described:
-            self.report(POSTERIOR_STEP)
-            posterior = uncertainty.of_flexible(fit, self._names, self.blank.profiles)
+        form, posterior = replace(fit.form, baseline=baseline), self._posterior() if described else None
         return self._summarised(
-            replace(self.blank, flexible=replace(fit.form, baseline=baseline), posterior=posterior),
-            fit.selection.estimator,
+            replace(self.blank, flexible=form, posterior=posterior),
+            fit.selection and fit.selection.estimator,
             fit.converged,
             form="flexible",
             transform="normal",
             sigma=sigma,
             validation=validation,
-            notices=(*fit.selection.estimator.notices_, *(() if fit.converged else (_UNSETTLED,))),
         )
+
+    def _fit(self, sample: TrainingTable, options: TrainOptions, final: bool) -> FlexibleFit:
+        # The whole table sets the size of the network, so that the folds judge the kind that is served.
+        hyper = for_table(
+            len(self.sample.one_of_each), sum(profile.sd > 0 for profile in self.blank.profiles)
+        )
+        return fit_flexible(sample, options, hyper if final else hyper.for_folds(), final=final)
+
+    def _posterior(self) -> Posterior:
+        return uncertainty.of_flexible(self.fit, self._names, self.blank.profiles)

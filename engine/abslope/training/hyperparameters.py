@@ -1,6 +1,6 @@
 """The tuned constants of the flexible form. `benchmarks/ablation.py` measures what each is worth."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 
 @dataclass(frozen=True)
@@ -10,8 +10,6 @@ class Hyperparameters:
     """A score is this share of the standardised value, and the rest is the normal score."""
     log_scale_from: float = 3.0
     """Beyond this many standard deviations, a value counts by its logarithm."""
-    point_mass_gap: float = 2.0
-    """A point mass, such as a pulse of 0, lies this many standard deviations below the next score."""
     target_smoothing: float = 2.5
     """The width of the kernel that smooths the target's quantiles, in steps of their grid."""
 
@@ -34,9 +32,8 @@ class Hyperparameters:
     hidden_units: int = 24
     dropout: float = 0.2
     spline_knots: tuple[float, ...] = (-2.0, -1.3, -0.6, 0.0, 0.6, 1.3, 2.0)
-    knot_sd: float = 0.5
+    knot_sd: float = 1.0
     """The prior SD of a spline's change of slope, relative to that of its trend."""
-    knot_sd_growth: float = 1.0
     linear_sds: tuple[float, ...] = (0.06, 0.04, 0.02, 0.03)
     """The prior SDs of the weights into the linear units: rank, value, spread and low tail."""
     hidden_sd: float = 0.17
@@ -46,19 +43,54 @@ class Hyperparameters:
     relevance_power: float = 0.5
     floor_log_odds: tuple[float, float, float] = (-4.0, 1.1, 0.4)
     """The prior mean of the floor's log odds in the middle of the target, and of their rise to each end."""
-    floor_sds: tuple[float, float, float] = (1.0, 0.5, 0.5)
-    learning_rate: float = 0.045
-    output_rate: float = 0.016
+    floor_sd: float = 0.7
+    learning_rate: float = 0.03
     warm_up: int = 20
     batch_size: int = 512
     epochs: int = 40
     loss_tolerance: float = 0.01
     """Adam has converged once the last quarter of its path gains less than this. If not, it runs again."""
-    temperature: bool = True
     idle_below: float = 0.01
     """A hidden unit that moves the log weights by less than this is pruned."""
 
+    # The additive outcome of a small table.
+    additive: bool = False
+    bandwidth: float = 1.0
+    """The width of the target's kernels, in interquartile ranges times the patients to the power -1/5."""
+    imagined_patients: float = 4.0
+    trend_variance: float = 0.15
+    """The prior variance of the target's normal score that the trends of all variables explain together."""
+    prior_firmness: float = 3.0
+    """The prior variance of a variable counts as this many well-determined weights."""
+    hinge_at: float = 0.7
+    hinge_sd: float = 1.3
+    direction_sds: tuple[float, ...] = (0.9, 0.6, 0.25, 0.5)
+    drop_below: float = -1.5
+    """A variable whose log Bayes factor is lower than this is left out."""
+
+    # Borrowing from source models.
+    sharpness_sd: float = 0.06
+    """The scale of the prior on the factor by which the sources' logits are multiplied."""
+    tilt_sds: tuple[float, ...] = (0.05, 0.03, 0.03, 0.03)
+    scale_sd: float = 0.02
+    """The scale of the prior on the logarithm of the ratio between two laboratories."""
+    difference_variance: float = 0.003
+    """What `trend_variance` is for the differences between two hospitals' effects."""
+    case_mix_sd: float = 0.3
+    source_patients: int = 1000
+    """A source's distribution of the target counts as this many local patients."""
+
+    def for_folds(self) -> "Hyperparameters":
+        """Cross-validation fits five times, so each of its fits works less."""
+        return replace(self, em_starts=1, em_steps=self.em_steps // 2, epochs=20)
+
 
 DEFAULT = Hyperparameters()
-FOR_FOLDS = Hyperparameters(em_starts=1, em_steps=10, epochs=20)
-"""Cross-validation fits five times, so each of its fits works less."""
+SMALL = Hyperparameters(additive=True, value_share=0.2, em_starts=1, em_steps=8)
+BORROWING = replace(SMALL, trend_variance=0.07, prior_firmness=8.0)
+"""A source leaves less to be explained, and a chance finding would spoil more."""
+
+
+def for_table(patients: int, columns: int) -> Hyperparameters:
+    """A hidden layer pays only with hundreds of patients, and dozens for each column."""
+    return SMALL if patients < max(500, 40 * min(columns, 64)) else DEFAULT

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from dataclasses import replace as with_fields
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -22,6 +23,7 @@ from abslope.training.mixture import fit_gaussian
 from abslope.training.options import TrainOptions
 from abslope.training.robust import ordered
 from abslope.training.sample import TrainingTable
+from abslope.training.selection import confirm, estimator_for, slope_errors
 
 MAX_INTERACTING_COLUMNS = 100
 MAX_DESIGN_CELLS = 150_000_000
@@ -90,6 +92,8 @@ class LinearFit:
     factors: list[Factors]
     """The term behind each of the estimator's columns."""
     notices: tuple[str, ...]
+    by_patient: dict[int, tuple[float, float]]
+    """Where patients have several rows: for each selected term, its least probability and standard error."""
 
 
 def fit_regression(sample: TrainingTable, transform: str, options: TrainOptions) -> LinearFit:
@@ -98,21 +102,40 @@ def fit_regression(sample: TrainingTable, transform: str, options: TrainOptions)
     codings = [learn_coding(column, transform) for column in once.X.T]
     scores = Coder(codings).scores(once.X)
     # With interactions this fit only supplies the covariate model, so the quickest method will do.
-    main = _estimator(options, sample.always, "slobe" if options.interactions else options.method)
+    main = estimator_for(
+        with_fields(options, method="slobe") if options.interactions else options, sample.always
+    )
     main.fit(scores, once.y, feature_names=names, warn=False)
     scores -= main.mean_
 
     factors: list[Factors] = [(j,) for j in range(len(names))]
     final, design, baseline = main, None, main.selected_intercept_ + float(main.mean_ @ main.selected_coef_)
+    prior = None
     if options.interactions:
         pairs = candidate_pairs(scores, columns)
         factors += pairs
         design = expected_design(scores, main.precision_, pairs)
-        final = _estimator(options, sample.always, options.method, prior=(1.0, float(len(factors))))
+        prior = (1.0, float(len(factors)))
+        final = estimator_for(options, sample.always, prior)
         final.fit(design, once.y, feature_names=[term_name(f, names) for f in factors], warn=False)
         baseline = final.selected_intercept_
 
-    terms = _terms(factors, final, main.precision_, design)
+    chosen, by_patient = np.flatnonzero(final.support_), {}
+    if sample.repeats:
+        scores = Coder(codings).scores(sample.X) - main.mean_
+        design = expected_design(scores, main.precision_, factors[len(names) :])
+        centred, y = design - design.mean(axis=0), sample.y - sample.y.mean()
+        support = estimator_for(options, sample.always, prior).fit(design, y, warn=False).support_
+        proposed, free = np.flatnonzero(support | final.support_), len(factors) - len(sample.always)
+        exists = np.ones((len(factors), 1), np.bool_)
+        chosen, sureness = confirm(
+            centred[..., None], exists, y, sample, proposed, sample.always, free, options.q
+        )
+        errors = slope_errors(design[:, chosen], y, sample.patients)
+        by_patient = dict(
+            zip(chosen.tolist(), zip(sureness.tolist(), errors.tolist(), strict=True), strict=True)
+        )
+    terms = _terms(factors, chosen, final, main.precision_, design)
     regression = Regression(
         codings=tuple(map(_centred, codings, main.mean_.tolist())),
         precision=pack_precision(main.precision_),
@@ -120,9 +143,11 @@ def fit_regression(sample: TrainingTable, transform: str, options: TrainOptions)
         terms=terms,
         probabilities=tuple(final.inclusion_probability_[: len(names)].tolist()),
     )
-    if once is not sample:
+    if sample.repeats:
         regression = _refitted(regression, sample)
-    return LinearFit(regression, final, factors, tuple(dict.fromkeys([*main.notices_, *final.notices_])))
+    return LinearFit(
+        regression, final, factors, tuple(dict.fromkeys([*main.notices_, *final.notices_])), by_patient
+    )
 
 
 def _refitted(regression: Regression, sample: TrainingTable) -> Regression:
@@ -137,7 +162,7 @@ def _refitted(regression: Regression, sample: TrainingTable) -> Regression:
 
 def with_readings(regression: Regression, sample: TrainingTable, transform: str) -> Regression:
     """Join each reading to the covariates by its regression on them, which leaves their model as it is."""
-    if not sample.reading_names:
+    if not sample.reading_variables:
         return regression
     covariates = GaussianCovariates(regression.codings, regression.precision)
     codings = [learn_coding(column, transform) for column in sample.readings.T]
@@ -159,28 +184,15 @@ def predicted_moments(regression: Regression, X: Floats) -> tuple[Floats, Floats
     return regression.baseline + moments.contributions.sum(axis=1), moments.variance
 
 
-def _estimator(
-    options: TrainOptions, always: Ints, method: str, prior: tuple[float, float] | None = None
-) -> ABSLOPE:
-    return ABSLOPE(
-        q=options.q,
-        method=method,
-        random_state=options.seed,
-        max_iter=options.max_iter,
-        prior=prior,
-        always=always.tolist(),
-    )
-
-
 def _centred(coding: ColumnCoding, mean: float) -> ColumnCoding:
     return replace(coding, scores=tuple(score - mean for score in coding.scores))
 
 
 def _terms(
-    factors: list[Factors], fit: ABSLOPE, precision: Floats, design: Floats | None
+    factors: list[Factors], chosen: Ints, fit: ABSLOPE, precision: Floats, design: Floats | None
 ) -> tuple[Term, ...]:
     terms = []
-    for index in np.flatnonzero(fit.support_):
+    for index in chosen:
         term = Term(
             factors[index], float(fit.selected_coef_[index]), float(fit.inclusion_probability_[index])
         )

@@ -14,6 +14,8 @@ FEWEST_IN_CLASS = 10
 """A smaller class is dropped: its mean would come close to describing one patient."""
 _GAUSSIAN_STEPS = 5
 _CLUSTER_STEPS = 10
+_SHIFT_STEPS = 8
+_PATIENTS_OF_WEIGHTS = 100
 _WORKING_CELLS = 2**19
 
 
@@ -26,10 +28,11 @@ class _Batch(NamedTuple):
     pattern_of_row: Ints
 
 
-def fit_gaussian(scores: Floats, steps: int = _GAUSSIAN_STEPS) -> Mixture:
+def fit_gaussian(scores: Floats, steps: int = _GAUSSIAN_STEPS, *, small: bool = False) -> Mixture:
+    """On a `small` table, the correlations are shrunk by as many independent rows as there are columns."""
     identity = np.eye(scores.shape[1])
     start = Mixture(np.ones(1), np.zeros((1, len(identity))), identity[None])
-    return _em(start, _batches(scores, 1), identity / 10, identity / 100, steps)[0]
+    return _em(start, _batches(scores, 1), identity / (1 if small else 10), identity / 100, steps)[0]
 
 
 def fit_mixture(
@@ -39,7 +42,7 @@ def fit_mixture(
 
     The last column is the target, and each set of rows in `apart` starts as a further class.
     """
-    gaussian = fit_gaussian(scores)
+    gaussian = fit_gaussian(scores, small=hyper.additive)
     [pooled] = gaussian.covariances
     filled = complete(gaussian, scores, 2, rng).mean(axis=1).astype(np.float64)
     # k-means splits the bulk, and would leave the few whose signs are all bad without a class.
@@ -91,6 +94,24 @@ def complete(mixture: Mixture, scores: Floats, draws: int, rng: np.random.Random
         block[rows, :, gaps] = np.concatenate([centres + offsets, centres - offsets], axis=1).swapaxes(1, 2)
         completed[batch.rows] = block
     return completed[:, :, :-1]
+
+
+def shift_mixture(mixture: Mixture, scores: Floats, sd: float) -> tuple[Mixture, Floats]:
+    """Adapt a mixture to another case mix by EM: its classes get new weights, and all move by one shift.
+
+    The prior of the shift has the patients' own correlations, so a column that no row has follows the others.
+    """
+    batches, precisions = _batches(scores, mixture.classes), np.linalg.inv(mixture.covariances)
+    prior, fitted = np.linalg.inv(mixture.covariance()) / sd**2, mixture
+    for _ in range(_SHIFT_STEPS):
+        moments = [_moments(fitted, batch) for batch in batches]
+        sizes, sums, _ = (np.sum(part, axis=0) for part in zip(*moments, strict=True))
+        pull = np.einsum("kij,kj->i", precisions, sums - sizes[:, None] * mixture.means)
+        shift = np.linalg.solve(np.tensordot(sizes, precisions, 1) + prior, pull)
+        # The source's weights count as enough patients to keep a rare class that has not been seen here.
+        weights = sizes + _PATIENTS_OF_WEIGHTS * mixture.weights / mixture.weights.sum()
+        fitted = Mixture(weights / weights.sum(), mixture.means + shift, mixture.covariances, mixture.runs)
+    return fitted, (fitted.weights @ fitted.means) - np.average(mixture.means, 0, mixture.weights)
 
 
 def _batches(scores: Floats, classes: int) -> list[_Batch]:

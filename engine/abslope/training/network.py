@@ -83,33 +83,38 @@ class Objective:
         """The loss of bins × rows of logits, and its gradients by the logits and by the floor."""
         weights = np.exp(np.maximum(logits - logits.max(axis=0), -40))
         weights /= weights.sum(axis=0)
-        odds = self.floor_odds(floor).astype(logits.dtype)
+        odds = floor_odds(self.bins, self.hyper, floor).astype(logits.dtype)
         explained = np.einsum("br,br->r", weights, likelihoods)
         total = explained + odds @ likelihoods
         shares = 1 / (total * len(total))
         by_odds = odds * (1 / (1 + odds.sum()) - likelihoods @ shares)
-        decay = floor / np.square(self.hyper.floor_sds) / self.rows
+        decay = floor / self.hyper.floor_sd**2 / self.rows
         return (
             float(np.log1p(odds.sum()) - np.log(total).mean() + decay @ floor / 2),
             weights * (explained - likelihoods) * shares,
-            self._floor_terms @ by_odds + decay,
+            _floor_terms(self.bins) @ by_odds + decay,
         )
 
-    def floor_odds(self, floor: Any) -> Floats:
-        """By bin, the odds of the patients whose target no record explains."""
-        log_odds = np.add(self.hyper.floor_log_odds, floor) @ self._floor_terms
-        return np.asarray(self.bins.population * np.exp(log_odds))
 
-    @property
-    def _floor_terms(self) -> Floats:
-        centres = self.bins.centres
-        return np.array([np.ones(len(centres)), np.maximum(-centres, 0), np.maximum(centres, 0)])
+def floor_odds(bins: Bins, hyper: Hyperparameters, change: Any = 0.0) -> Floats:
+    """Give, by bin, the odds of the patients whose target no record explains."""
+    return np.asarray(bins.population * np.exp(np.add(hyper.floor_log_odds, change) @ _floor_terms(bins)))
+
+
+def _floor_terms(bins: Bins) -> Floats:
+    return np.array([np.ones(len(bins.centres)), np.maximum(-bins.centres, 0), np.maximum(bins.centres, 0)])
+
+
+def likelihoods_of(z: Floats, bins: Bins) -> Floats:
+    """Give bins × rows: how much likelier each normal score is within a bin than among all patients."""
+    return np.asarray(np.maximum(bin_shares(z, bins.centres) / bins.population, 1e-12).T)
 
 
 def fit_network(
     codings: Sequence[ColumnCoding],
     completed: Singles,
     z: Floats,
+    patients: int,
     noise: float,
     bins: Bins,
     hyper: Hyperparameters,
@@ -120,9 +125,8 @@ def fit_network(
     bases = [_splines(coding, completed[:, 0, j], hyper) for j, coding in enumerate(codings)]
     parts = [tabulate(c, basis)[1] for c, basis in zip(codings, bases, strict=True)]
     table = np.ascontiguousarray(np.concatenate(parts), np.float32)
-    shares = bin_shares(z, bins.centres) / bins.population
-    likelihoods = np.ascontiguousarray(np.maximum(shares, 1e-12), np.float32)
-    directions = np.ascontiguousarray(_directions(bins), np.float32)
+    likelihoods = np.ascontiguousarray(likelihoods_of(z, bins).T, np.float32)
+    directions = np.ascontiguousarray(directions_of(bins), np.float32)
     linear, hidden, size = len(directions), hyper.hidden_units, hyper.batch_size
     # The logits of a sharp distribution are steep, so the priors widen with the signal.
     strength = max(np.sqrt(max(1 - noise**2, 0)) / noise**2, 1)
@@ -130,12 +134,12 @@ def fit_network(
     places = np.ascontiguousarray(steps_of(codings, completed).reshape(-1, count))
     sampled = (draws * rng.permutation(rows) + np.arange(draws)[:, None]).ravel()[:_SAMPLED_DRAWS]
     sampled_terms = table.take(places[sampled], axis=0).reshape(len(sampled), -1)
-    line, widths = _additive_fit(sampled_terms, z[sampled // draws], rows, noise, float(sds[0]), hyper)
+    line, widths = _additive_fit(sampled_terms, z[sampled // draws], patients, noise, float(sds[0]), hyper)
     # A variable's relevance to the first unit says something of its relevance to the others, but not all.
     sds = (sds * widths[:, None] ** np.where(np.arange(len(sds)), hyper.relevance_power, 1)).astype(
         np.float32
     )
-    objective = Objective(bins, directions, sds, float(hyper.output_sd * strength**0.5), rows, hyper)
+    objective = Objective(bins, directions, sds, float(hyper.output_sd * strength**0.5), patients, hyper)
 
     def gradient(weights: Weights) -> Weights:
         batch = rng.randint(len(places), size=size)
@@ -166,14 +170,14 @@ def fit_network(
     idle = units.std(axis=0) * np.sqrt(loadings**2 @ bins.population) < hyper.idle_below
     idle[:linear] = False
     sharpness, shift, floor = 1.0, 0.0, fitted.floor
-    if strength > 1 and hyper.temperature:
+    if strength > 1:
         logits = np.ascontiguousarray((units @ loadings + fitted.bin_biases).T)
         sharpness, shift, floor = _temperature(objective, logits, floor, sampled_likelihoods, strength)
     biases = (
         sharpness * (fitted.bin_biases + units.mean(axis=0)[idle] @ loadings[idle]) + shift * bins.centres
     )
     curves = [basis @ part[:, ~idle] for basis, part in zip(bases, np.split(inputs, count), strict=True)]
-    odds = objective.floor_odds(floor)
+    odds = floor_odds(bins, hyper, floor)
     return FittedNetwork(
         curves,
         offsets[~idle],
@@ -230,14 +234,12 @@ def _splines(coding: ColumnCoding, column: Singles, hyper: Hyperparameters) -> F
     z, value = rank_and_value(coding, column)
     knots = np.array(hyper.spline_knots)
     hinges = np.maximum((z[:, None] - knots) * np.where(knots < 0, -1, 1), 0)
-    # Far out, a curve may turn sharply and still move few patients.
-    sds = hyper.knot_sd * (1 + hyper.knot_sd_growth * np.abs(knots))
-    basis = np.column_stack([z, value, sds * hinges * (len(z) > 2)])
+    basis = np.column_stack([z, value, hyper.knot_sd * hinges * (len(z) > 2)])
     centred: Floats = basis - [np.interp(column, coding.scores, term).mean() for term in basis.T]
     return centred
 
 
-def _directions(bins: Bins) -> Floats:
+def directions_of(bins: Bins) -> Floats:
     """How each linear unit moves the logits: up in rank, up in value, outwards, and out of the low tail."""
     centres = bins.centres
     ways = np.array([centres, bins.means, centres**2, np.minimum(centres + 0.7, 0)])
@@ -252,8 +254,6 @@ def _adam(
     """Run Adam (Kingma and Ba, 2015), and give the means of the last two quarters of its path."""
     ends = np.cumsum([part.size for part in start])
     position = np.concatenate([part.ravel() for part in start]).astype(np.float32)
-    rates = [hyper.learning_rate] * 2 + [hyper.output_rate] * 2 + [hyper.learning_rate]
-    rate = np.repeat(rates, [part.size for part in start]).astype(np.float32)
 
     def parts(flat: Any) -> Weights:
         return Weights(*(p.reshape(s.shape) for p, s in zip(np.split(flat, ends[:-1]), start, strict=True)))
@@ -264,8 +264,7 @@ def _adam(
         slope = np.concatenate([part.ravel() for part in gradient(views)])
         first += 0.1 * (slope - first)
         second += 0.01 * (slope * slope - second) + 1e-18
-        position -= (
-            min(1, step / hyper.warm_up) * (1 - 0.99**step) ** 0.5 * rate * first / (np.sqrt(second) + 1e-7)
-        )
+        rate = hyper.learning_rate * min(1, step / hyper.warm_up) * (1 - 0.99**step) ** 0.5
+        position -= rate * first / (np.sqrt(second) + 1e-7)
         sums[4 * (step - 1) // steps] += position
     return [parts(4 * total / steps) for total in sums[2:]]

@@ -6,6 +6,7 @@ import numpy as np
 
 from abslope.arrays import Bools, Floats, Ints
 from abslope.data.dataset import Dataset
+from abslope.model.notice_codes import notice
 
 _ROWS_NAMED = 5
 _TAIL = 0.005
@@ -19,22 +20,22 @@ def screen(dataset: Dataset) -> Dataset:
     The notices and audit of the result tell of this step alone.
     """
     findings: list[tuple[str, Ints, str]] = []
+    fates = {"wild_targets": "left out", "wild_values": "treated as missing"}
     wild_target = wild_values(dataset.y)
     if wild_target.any():
-        findings.append((dataset.schema.target.name, dataset.rows[wild_target], "left out"))
+        findings.append((dataset.schema.target.name, dataset.rows[wild_target], "wild_targets"))
         dataset = dataset.take(~wild_target)
     X = dataset.X.copy()
     for j, column in enumerate(dataset.schema.columns):
         wild = wild_values(X[:, j])
         if wild.any():
-            findings.append((column.name, dataset.rows[wild], "treated as missing"))
+            findings.append((column.name, dataset.rows[wild], "wild_values"))
             X[wild, j] = np.nan
-    notices, audit = (
-        tuple(
-            f"{name} is far from all other values in {place(rows)}: {fate}." for name, rows, fate in findings
-        )
-        for place in (_named, _counted)
+    notices = tuple(
+        f"{name} is far from all other values in {_named(np.sort(rows))}: {fates[code]}."
+        for name, rows, code in findings
     )
+    audit = tuple(notice(code, [name], rows=len(rows)) for name, rows, code in findings)
     return replace(dataset, X=X, notices=notices, audit=audit)
 
 
@@ -42,10 +43,6 @@ def _named(rows: Ints) -> str:
     named = ", ".join(map(str, rows[:_ROWS_NAMED].tolist()))
     more = f" and {len(rows) - _ROWS_NAMED:,} more" if len(rows) > _ROWS_NAMED else ""
     return f"row{'s' if len(rows) > 1 else ''} {named}{more}"
-
-
-def _counted(rows: Ints) -> str:
-    return f"{len(rows):,} row{'s' if len(rows) > 1 else ''}"
 
 
 def ordered(column: Floats) -> Floats:

@@ -2,14 +2,15 @@
 
 ABSLOPE runs on three terms of each variable, its trend and two bends. Its false discovery rate is one of
 terms, and a true variable with three terms would let in three times the false ones. So the variables that it
-proposes must then pass the Benjamini-Hochberg rule, as variables.
+proposes must then pass the Benjamini-Hochberg rule, as variables. That rule also serves the linear form
+where a patient has several rows: all rows propose, and the tests count each patient once.
 """
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc
+from scipy.special import fdtrc
 
 from abslope.arrays import Bools, Floats, Ints
 from abslope.estimator import ABSLOPE
@@ -17,12 +18,14 @@ from abslope.model.document import ColumnCoding
 from abslope.model.outcome.flexible import STEPS, Singles, tabulate
 from abslope.training.columns import rank_scores
 from abslope.training.options import TrainOptions
+from abslope.training.sample import TrainingTable
 
-SPIKE_GAP = 2.0
-"""How far below the next score that of a shared lowest value lies."""
+POINT_MASS_GAP = 2.0
+"""A point mass, such as a pulse of 0, lies this many standard deviations below the next score."""
 _CANDIDATE_TERMS = 3
 _TERMS = 7
 """The further ones only keep a true variable's curve from being credited to its neighbours."""
+_PATIENTS_PER_TERM = 3
 _TREND_SHARE = 0.6
 """Of a variable's chance of a false discovery, what is spent on its trend alone."""
 
@@ -31,7 +34,9 @@ class Selection(NamedTuple):
     chosen: Ints
     estimator: ABSLOPE
     owners: Ints
-    """The variable behind each of the estimator's columns."""
+    """The variable behind each of the estimator's columns. It saw one row of each patient."""
+    sureness: Floats
+    """For each chosen variable, the least probability that all rows give it; 0 if no patient has several."""
 
 
 def steps_of(codings: Sequence[ColumnCoding], completed: Singles) -> Ints:
@@ -49,8 +54,8 @@ def rank_and_value(coding: ColumnCoding, column: Floats | Singles) -> tuple[Floa
     ranked = scores
     if len(scores) > 2:
         ranked = rank_scores(scores, np.sort(column).astype(np.float64))
-        if np.isclose(scores[1] - scores[0], SPIKE_GAP):
-            ranked[0] = ranked[1] - SPIKE_GAP
+        if np.isclose(scores[1] - scores[0], POINT_MASS_GAP):
+            ranked[0] = ranked[1] - POINT_MASS_GAP
     return ranked, value / (np.interp(column, scores, value).std() or value[-1])
 
 
@@ -59,12 +64,17 @@ def select(
     scores: Floats,
     completed: Singles,
     targets: Sequence[Floats],
+    sample: TrainingTable,
     always: Ints,
+    exempt: Ints,
     competitors: int,
     options: TrainOptions,
 ) -> Selection:
-    """`targets` are scales of the target, of which the best explained is used. `competitors` counts all
-    variables that could have been chosen, those that an earlier screen left out included."""
+    """Select by the best explained of `targets`, which are scales of the target.
+
+    The `exempt` variables compete but are no discoveries. `competitors` counts all that could have been
+    discovered, those that an earlier screen left out included.
+    """
     tables = np.array([_terms(coding, column) for coding, column in zip(codings, scores.T, strict=True)])
     steps, flat = steps_of(codings, completed), np.ascontiguousarray(tables.reshape(-1, _TERMS), np.float32)
     design = np.zeros((len(scores), len(codings), _TERMS))
@@ -79,21 +89,64 @@ def select(
     explained = terms.T @ scaled
     gram = terms.T @ terms + np.eye(len(owners))
     target = scaled[:, np.vecdot(explained.T, np.linalg.solve(gram, explained).T).argmax()]
-    estimator = ABSLOPE(
+    fixed, once = np.flatnonzero(np.isin(owners, always) & (ranks == 0)), sample.one_of_each
+    estimator = estimator_for(options, fixed).fit(terms[once], target[once], warn=False)
+    support = estimator.support_
+    if sample.repeats:
+        support = support | estimator_for(options, fixed).fit(terms, target, warn=False).support_
+    proposed, exempt = np.unique(owners[support]), np.union1d(always, exempt)
+    chosen, sureness = confirm(design, exists, target, sample, proposed, exempt, competitors, options.q)
+    return Selection(chosen, estimator, owners, sureness)
+
+
+def estimator_for(options: TrainOptions, always: Ints, prior: tuple[float, float] | None = None) -> ABSLOPE:
+    return ABSLOPE(
         q=options.q,
         method=options.method,
         random_state=options.seed,
         max_iter=options.max_iter,
-        always=np.flatnonzero(np.isin(owners, always) & (ranks == 0)).tolist(),
-    ).fit(terms, target, warn=False)
+        prior=prior,
+        always=always.tolist(),
+    )
 
-    chosen = np.unique(owners[estimator.support_])
-    while (free := ~np.isin(chosen, always)).any():
-        chances = np.where(free, _p_values(design[:, chosen], exists[chosen], target), -1.0)
-        if chances.max() <= options.q * free.sum() / (competitors - len(always)):
-            break
-        chosen = np.delete(chosen, chances.argmax())
-    return Selection(chosen, estimator, owners)
+
+def confirm(
+    design: Floats,
+    exists: Bools,
+    target: Floats,
+    sample: TrainingTable,
+    chosen: Ints,
+    exempt: Ints,
+    competitors: int,
+    q: float,
+) -> tuple[Ints, Floats]:
+    """Drop the weakest variable until all pass the Benjamini-Hochberg rule, and give `Selection.sureness`.
+
+    `design` is rows × variables × terms, and is centred like the target.
+    """
+    while len(chosen):
+        free = ~np.isin(chosen, exempt)
+        chances = _p_values(design[:, chosen], exists[chosen], target, sample.patients)
+        if not free.any() or chances[free].max() <= q * free.sum() / competitors:
+            return chosen, np.maximum(1 - chances * competitors, 0) * sample.repeats
+        chosen = np.delete(chosen, np.where(free, chances, -1).argmax())
+    return chosen, np.zeros(0)
+
+
+def slope_errors(design: Floats, y: Floats, patients: Ints) -> Floats:
+    """Give the cluster-robust standard errors of a straight line through the columns of `design`."""
+    design = design - design.mean(axis=0)
+    scales = np.linalg.norm(design, axis=0) + 1e-300
+    influence = np.linalg.pinv(design / scales) / scales[:, None]
+    residuals = y - y.mean() - design @ (influence @ y)
+    return np.asarray(np.linalg.norm(_by_patient(influence.T * residuals[:, None], patients), axis=0))
+
+
+def _by_patient(rows: Floats, patients: Ints) -> Floats:
+    numbers, places = np.unique(patients, return_inverse=True)
+    sums = np.zeros((len(numbers), rows.shape[1]))
+    np.add.at(sums, places, rows)
+    return sums
 
 
 def _terms(coding: ColumnCoding, column: Floats) -> Floats:
@@ -116,23 +169,31 @@ def _terms(coding: ColumnCoding, column: Floats) -> Floats:
     return tabulate(coding, curves)[1]
 
 
-def _p_values(design: Floats, exists: Bools, target: Floats) -> Floats:
-    """Of each variable beside the others, by Wald tests of its trend and of its candidate terms.
+def _p_values(design: Floats, exists: Bools, target: Floats, patients: Ints) -> Floats:
+    """Test each variable beside the others, by Wald tests of its trend and of its candidate terms.
 
-    The sickest vary most, so each test takes the larger of the usual and the sandwich variance.
+    The sickest vary most, and a patient's rows are alike. So each test takes the larger of two variances: the
+    usual one with a random intercept for each patient, and the sandwich by patient.
     """
-    owners, ranks = exists.nonzero()
-    terms = design[:, owners, ranks]
+    count = len(np.unique(patients))
+    # Each term needs a few patients, or the variables could not be told apart.
+    owners, ranks = exists[:, : max(count // (_PATIENTS_PER_TERM * len(exists)), 1)].nonzero()
+    terms, freedom = design[:, owners, ranks], max(count - len(owners) - 1, 1)
     inverse = np.linalg.inv(terms.T @ terms + 1e-6 * np.eye(len(owners)))
     coefficients = inverse @ (terms.T @ target)
-    residuals = (target - terms @ coefficients) * np.sqrt(len(target) / max(len(target) - len(owners) - 1, 1))
-    pulls = terms * residuals[:, None]
-    covariances = inverse * np.mean(residuals**2), inverse @ (pulls.T @ pulls) @ inverse
+    residuals = (target - terms @ coefficients) * np.sqrt(count / freedom)
+    pulls = _by_patient(terms * residuals[:, None], patients)
+    variance, sizes = np.mean(residuals**2), np.unique(patients, return_counts=True)[1]
+    pairs = np.sum(_by_patient(residuals[:, None], patients) ** 2) - np.sum(residuals**2)
+    shared, sums = np.clip(pairs / max(sizes @ (sizes - 1), 1), 0, variance), _by_patient(terms, patients)
+    usual = (variance - shared) * inverse + shared * inverse @ (sums.T @ sums) @ inverse
+    covariances = usual, inverse @ (pulls.T @ pulls) @ inverse
 
-    def tested(variable: int, count: int) -> float:
-        at = np.flatnonzero((owners == variable) & (ranks < count))
+    def tested(variable: int, most: int) -> float:
+        at = np.flatnonzero((owners == variable) & (ranks < most))
         b = coefficients[at]
-        return float(chdtrc(len(at), min(b @ np.linalg.pinv(c[at[:, None], at]) @ b for c in covariances)))
+        wald = min(b @ np.linalg.pinv(c[at[:, None], at]) @ b for c in covariances)
+        return float(fdtrc(len(at), freedom, wald / len(at))) if len(at) else 1.0
 
     return np.array(
         [

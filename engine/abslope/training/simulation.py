@@ -31,10 +31,17 @@ def draw_covariates(model_file: ModelFile, count: int, rng: np.random.RandomStat
             continue
         if variable.kind != "number":
             values[:, j] = column > np.quantile(column, 1 - profile.mean)
+            # A patient has one level of a category.
+            earlier = [k for k in range(j) if inputs.variables[k] is variable]
+            values[np.nansum(values[:, earlier], axis=1) > 0, j] = 0
             continue
         values[:, j] = np.interp(column, coding.scores, coding.knots).clip(profile.low, profile.high)
         # No patient lies in the wide gap between a point mass and the next value.
         if len(coding.knots) > 2 and coding.scores[1] - coding.scores[0] > 1.5:
             gap = column < coding.scores[1]
             values[gap, j] = np.where(column[gap] < np.mean(coding.scores[:2]), *coding.knots[:2])
+    # A level that no patient had is absent, where the other levels of its category are known.
+    for j, variable in enumerate(inputs.variables):
+        if variable.kind == "category" and np.isnan(values[0, j]):
+            values[:, j] = 0
     return values

@@ -4,7 +4,7 @@ import hashlib
 import inspect
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import fields, replace
 from typing import TYPE_CHECKING, Any
 
@@ -16,17 +16,26 @@ from abslope.blas import one_blas_thread
 from abslope.data.dataset import Dataset
 from abslope.data.loading import load_dataset
 from abslope.errors import InputError
-from abslope.model.document import ModelFile, TrainingSummary
+from abslope.model.document import ModelFile, TrainingSummary, Validation
 from abslope.model.file import encode_document
+from abslope.model.marginalisation.forecast import risk_names
 from abslope.model.model import Model
-from abslope.scoring.calibration import CalibrationCheck
+from abslope.model.notice_codes import REMARKS, detail_of, notice
+from abslope.normal import generator
+from abslope.schema.warning_codes import CodedWarning
+from abslope.scoring.folds import canonical_order, patient_ranks
+from abslope.scoring.lone_readings import audited_threshold
+from abslope.scoring.sample_size import patients_to_develop
+from abslope.training.choice import FEWEST_PATIENTS_TO_BEND, choose_form
 from abslope.training.columns import profile
-from abslope.training.cross_validation import CrossValidation
-from abslope.training.forms import FlexibleTrainer, LinearTrainer
+from abslope.training.direction import direction_warnings, guard
+from abslope.training.forms import FlexibleTrainer, LinearTrainer, Step, Trainer
+from abslope.training.inheritance import profiles_of, widened
 from abslope.training.linear import refuse_too_many_pairs
-from abslope.training.options import TrainOptions
+from abslope.training.options import MAX_SEED, TrainOptions
 from abslope.training.robust import screen
 from abslope.training.sample import TrainingTable, sample_of
+from abslope.training.sources import BorrowingTrainer
 from abslope.wording import listed
 
 if TYPE_CHECKING:
@@ -35,16 +44,6 @@ if TYPE_CHECKING:
     Data = Dataset | IntoDataFrame | str | os.PathLike[str]
 
 FEWEST_ROWS_TO_TRAIN = 10
-FEWEST_PATIENTS_TO_BEND = 100
-"""Below this the flexible form is refused."""
-FEWEST_PATIENTS_TO_GAIN = 500
-PATIENTS_PER_COLUMN = 20
-MOST_COLUMNS_TO_GAIN = 100
-FEWEST_TARGET_VALUES = 15
-CLEAR_GAIN = 1.5
-"""In standard errors; short of that, and of a better audit, the simpler form wins."""
-CLOSE_SCORES = 0.1
-"""As a share of the linear form's score."""
 _DEFAULTS = TrainOptions()
 
 
@@ -58,7 +57,7 @@ def train_model(
 ) -> Model:
     """Train a model on a table with missing values.
 
-    The same data and options give the same model, whatever `n_jobs` is.
+    The same data and options give the same model, whatever the order of the rows and `n_jobs` are.
 
     Parameters
     ----------
@@ -73,7 +72,7 @@ def train_model(
         Threads to use; by default one per available CPU.
     **keywords
         `target`, the column to predict, and the other keywords of `load_dataset`; or any field of
-        `TrainOptions`, such as `q=0.05`.
+        `TrainOptions`, such as `q=0.05`, or `sources=[model]` to start from other hospitals' models.
 
     Returns
     -------
@@ -116,10 +115,10 @@ def prepare(
             name = min(keywords)
             raise InputError(f"a Dataset is already read, so {name} cannot apply to it", field=name)
         return data, options
-    dataset = load_dataset(data, **keywords)
+    dataset = load_dataset(data, sources=options.sources, **keywords)
     if progress:
-        for notice in dataset.notices:
-            progress(f"{'warning' if notice in dataset.doubts else 'note'}: {notice}")
+        for text in dataset.notices:
+            progress(f"{'warning' if text in dataset.doubts else 'note'}: {text}")
     elif dataset.notices:
         warnings.warn("\n".join(dataset.notices), stacklevel=3)
     return dataset, options
@@ -133,104 +132,105 @@ def _train(
     n_jobs: int | None,
     described: bool,
 ) -> Model:
-    _check(dataset, options)
-    job = fingerprint(dataset, options)
+    _check(dataset, options, described)
+    job, dataset = fingerprint(dataset, options), _in_order(dataset)
     screened: tuple[str, ...] = ()
     if options.transform != "none":
         dataset = screen(dataset)
         # The model keeps only counts: row numbers point at patients, and move with a title above the header.
         screened = dataset.audit
-        for notice in dataset.notices:
-            report(f"note: {notice}")
+        for text in dataset.notices:
+            report(f"note: {text}")
+    own_columns = {column.name for column in dataset.schema.columns}
+    dataset = widened(dataset, options.sources) if options.sources else dataset
+    inherited = {name for source in options.sources for name in profiles_of(source, dataset.schema)}
+    sample = sample_of(dataset, options, inherited)
+    blank = _blank(dataset, sample, options, job)
+    shared = (dataset, sample, blank, options, report, n_jobs or joblib.cpu_count())
 
-    sample = sample_of(dataset, options)
-    shared = (
-        dataset,
-        sample,
-        _blank(dataset, sample, options, job),
-        options,
-        report,
-        n_jobs or joblib.cpu_count(),
-    )
-    chosen, reason, scores = _choose(LinearTrainer(*shared), FlexibleTrainer(*shared))
+    chosen: Trainer
+    chosen, reason, scores = choose_form(LinearTrainer(*shared), FlexibleTrainer(*shared))
+    alone, borrowing = chosen, BorrowingTrainer(*shared) if options.sources else None
+    if borrowing and borrowing.is_better_than(alone):
+        chosen, scores = borrowing, {}
+    held_out = chosen.cross_validation if described else None
+    report(Step(f"Fitting all {len(sample.y):,} rows with {options.method}", 0.7))
+    document, notices = chosen.document(described), list[CodedWarning]()
+    if borrowing:
+        document, reason, notices = borrowing.account(document, chosen, alone if described else None)
     if reason:
         report(reason)
-    document = chosen.document(described)
-    validation, notices = document.training.validation, document.training.notices
-    calibrated = document.training.calibrated
-    if described and validation and (held_out := chosen.cross_validation):
+
+    report(Step("Auditing the model", 0.9))
+    document = guard(document)
+    summary = document.training
+    validation, calibrated, found = summary.validation, summary.calibrated, []
+    if validation and held_out:
         validation = msgspec.structs.replace(validation, skill=held_out.skill(), score_by_form=scores)
-        problems = held_out.calibration_problems()
-        calibrated = (calibrated or document.flexible is not None) and not problems
-        notices = (*map(_miscalibration, problems), *held_out.audit(), *notices)
-    for notice in notices:
-        report(f"warning: {notice}")
+        found = held_out.miscalibration()
+        calibrated = (calibrated or document.flexible is not None) and not found
+        found += held_out.audit()
+    found += direction_warnings(document) if described else []
+    document = msgspec.structs.replace(
+        document, training=msgspec.structs.replace(summary, validation=validation)
+    )
+    said = (
+        *notices,
+        *found,
+        *_of_table(document, sample, own_columns, chosen is borrowing),
+        *summary.notices,
+    )
+    for text in said:
+        report(f"{'note' if detail_of(text).code in REMARKS else 'warning'}: {text}")
     summary = msgspec.structs.replace(
         document.training,
         calibrated=calibrated,
-        validation=validation,
-        notices=(*screened, *notices),
-        form_reason=reason,
+        notices=tuple(map(str, (*screened, *said))),
+        notice_details=tuple(map(detail_of, (*screened, *said))),
+        form_reason=str(reason or ""),
+        form_detail=reason and detail_of(reason),
     )
     return Model(encode_document(msgspec.structs.replace(document, training=summary)))
 
 
-def _miscalibration(check: CalibrationCheck) -> str:
-    if check.kind == "coverage":
-        return f"Out of fold, the {check.expected:.0%} intervals held {check.observed:.0%} of the patients."
-    expected, observed = round(check.expected), round(check.observed)
-    return f"Out of fold, {expected:,} patients were expected below {check.at:g}, and {observed:,} were."
+def _of_table(document: ModelFile, sample: TrainingTable, own: set[str], borrows: bool) -> Iterator[str]:
+    """Say what is wrong with the table's target, its columns and its size."""
+    target, validation = [document.schema.target.name], document.training.validation
+    for limit in sample.limits:
+        yield notice("target_limit", target, share=limit.share, limit=limit.value)
+    if sample.step:
+        yield notice("target_rounded", target, step=sample.step)
+    profiles = zip(sample.columns, document.profiles, strict=True)
+    if constant := [column.name for column, each in profiles if not each.sd and column.name in own]:
+        yield notice("constant_columns", constant)
+    patients, columns = len(sample.one_of_each), max(len(own) - len(constant), 1)
+    needed = patients_needed(columns, validation, document.schema.thresholds, document.rates)
+    if not borrows and patients < needed:
+        yield notice("small_table", patients=patients, columns=columns, needed=needed)
 
 
-def _choose(
-    linear: LinearTrainer, flexible: FlexibleTrainer
-) -> tuple[LinearTrainer | FlexibleTrainer, str, dict[str, float]]:
-    """The form, and where "auto" chose it, the reason and the scores."""
-    options, once = linear.options, linear.sample.one_row_each()
-    if options.asks_for_a_line or options.form == "flexible":
-        return linear if options.asks_for_a_line else flexible, "", {}
-    patients, columns = once.X.shape
-    needed = max(FEWEST_PATIENTS_TO_GAIN, PATIENTS_PER_COLUMN * columns)
-    if columns > MOST_COLUMNS_TO_GAIN:
-        why = f"{columns:,} columns are too many for the flexible one to gain (over {MOST_COLUMNS_TO_GAIN})"
-    elif patients < needed:
-        why = f"{patients:,} patients are too few for the flexible one to gain (under {needed:,})"
-    elif len(np.unique(once.y)) < FEWEST_TARGET_VALUES or not (
-        linear.cross_validation and flexible.cross_validation
-    ):
-        why = "the target has too few different values for the flexible one"
-    else:
-        return _by_score(linear, linear.cross_validation, flexible, flexible.cross_validation)
-    return linear, f"Chose the linear form: {why}.", {}
+def patients_needed(
+    columns: int, validation: Validation | None, thresholds: tuple[float, ...], rates: Sequence[float]
+) -> int:
+    """Apply the criteria of Riley and colleagues to the figures of training's own folds."""
+    explained = 1 - (validation.rmse / validation.rmse_of_mean) ** 2 if validation else None
+    if not rates:
+        return patients_to_develop(columns, explained)
+    main = audited_threshold(thresholds)
+    skill = validation.skill.get(risk_names(thresholds)[main]) if validation else None
+    return patients_to_develop(columns, explained, rates[main], skill)
 
 
-def _by_score(
-    linear: LinearTrainer, of_linear: CrossValidation, flexible: FlexibleTrainer, of_flexible: CrossValidation
-) -> tuple[LinearTrainer | FlexibleTrainer, str, dict[str, float]]:
-    """The sickest are too few to move a mean score, so where the scores are close the audit decides."""
-    credits = {"linear": of_linear.credits(), "flexible": of_flexible.credits()}
-    scores = {name: float(shares.sum()) for name, shares in credits.items()}
-    by_row = credits["flexible"] - credits["linear"]
-    gain, audits = by_row.sum(), ""
-    gains = gain > CLEAR_GAIN * by_row.std() * np.sqrt(len(by_row))
-    if not gains and gain > -CLOSE_SCORES * abs(scores["linear"]):
-        failing = len(of_flexible.failing_groups), len(of_linear.failing_groups)
-        # One group may fail by chance, so it does not outweigh a lower score.
-        if gains := failing[0] + (gain <= 0) < failing[1]:
-            audits = " That is close, and it misjudges fewer groups of extreme readings: {} against {}."
-            audits = audits.format(*failing)
-        elif gain > 0:
-            audits = " That difference may be chance, so the simpler form is kept."
-    name, other = ("flexible", "linear") if gains else ("linear", "flexible")
-    reason = (
-        f"Chose the {name} form: out of fold, over full and masked rows, its risks have a skill of "
-        f"{scores[name]:z.1f}, and the {other} form's {scores[other]:z.1f}.{audits}"
-    )
-    return flexible if gains else linear, reason, scores
+def _in_order(dataset: Dataset) -> Dataset:
+    """Shuffle the rows into an order that depends on their values alone."""
+    # No user can give this seed. A later draw with the same one would sort the rows by their target again.
+    table = dataset.take(canonical_order(dataset)[generator(MAX_SEED + 1).permutation(len(dataset.y))])
+    return table if table.patients is None else replace(table, patients=patient_ranks(table))
 
 
 def _blank(dataset: Dataset, sample: TrainingTable, options: TrainOptions, job: str) -> ModelFile:
-    """A model's file before any fit."""
+    """Make a model's file before any fit."""
+    thresholds, once = dataset.schema.thresholds, sample.one_of_each
     summary = TrainingSummary(
         rows=len(sample.y),
         method=options.method,
@@ -245,6 +245,7 @@ def _blank(dataset: Dataset, sample: TrainingTable, options: TrainOptions, job: 
         validation=None,
         fingerprint=job,
         notices=(),
+        patients=len(once),
     )
     return ModelFile(
         dataset.synthetic,
@@ -253,8 +254,16 @@ def _blank(dataset: Dataset, sample: TrainingTable, options: TrainOptions, job: 
         profiles=tuple(map(profile, sample.X.T)),
         regression=None,
         noise=None,
-        readings=dict(zip(sample.reading_names, map(profile, sample.readings.T), strict=True)),
-        rates=tuple(float(np.mean(sample.y < threshold)) for threshold in dataset.schema.thresholds),
+        readings={
+            v.name: profile(x) for v, x in zip(sample.reading_variables, sample.readings.T, strict=True)
+        },
+        rates=tuple(float(np.mean(sample.y < threshold)) for threshold in thresholds),
+        # A value at a detection limit is known to lie below a threshold only as far as that limit.
+        events=tuple(
+            len(np.unique(sample.patients[(sample.y < threshold) & (dataset.y <= threshold)]))
+            for threshold in thresholds
+        ),
+        target_step=sample.step,
     )
 
 
@@ -265,6 +274,7 @@ def fingerprint(dataset: Dataset, options: TrainOptions) -> str:
     }
     digest.update(repr(sorted(stated.items())).encode())
     digest.update("".join(source.version for source in options.sources).encode())
+    dataset = _in_order(dataset)
     parts = (dataset.X, dataset.y, dataset.readings, dataset.patients)
     for values in (part for part in parts if part is not None):
         # One bit pattern for all NaNs and for both zeros.
@@ -272,12 +282,15 @@ def fingerprint(dataset: Dataset, options: TrainOptions) -> str:
     return digest.hexdigest()
 
 
-def _check(dataset: Dataset, options: TrainOptions) -> None:
+def _check(dataset: Dataset, options: TrainOptions, described: bool) -> None:
     rows = len(dataset.y if dataset.patients is None else np.unique(dataset.patients))
     target, counted = dataset.schema.target.name, "rows" if rows == len(dataset.y) else "patients"
-    needed = FEWEST_PATIENTS_TO_BEND if options.form == "flexible" else FEWEST_ROWS_TO_TRAIN
-    if rows < needed:
-        what = "the flexible form" if options.form == "flexible" else "training"
+    # A stand-in is trained on most of a table that has passed this check.
+    bends = described and (options.sources or options.form == "flexible")
+    if rows < (needed := FEWEST_PATIENTS_TO_BEND if bends else FEWEST_ROWS_TO_TRAIN):
+        what = (
+            "training" if not bends else "starting from a source" if options.sources else "the flexible form"
+        )
         raise InputError(f"too few {counted}: {what} needs {needed} with a value of {target}, and has {rows}")
     if dataset.y.min() == dataset.y.max():
         raise InputError(f"the target {target} is constant, so there is nothing to predict", field=target)

@@ -1,6 +1,6 @@
 """The linear form across folds: the choice of transform, and the residuals for calibration."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 
@@ -34,7 +34,6 @@ def cross_validate(
     sample: TrainingTable,
     transforms: Sequence[str],
     options: TrainOptions,
-    progress: Callable[[str], None],
     n_jobs: int,
 ) -> OutOfFold:
     """`transforms` come simplest first. One that is clearly worse after two folds runs no further."""
@@ -44,20 +43,17 @@ def cross_validate(
     means = {name: np.empty(len(y)) for name in transforms}
     variances = {name: np.empty(len(y)) for name in transforms}
 
-    def run(transform: str, fold: int) -> tuple[str, int]:
+    def run(transform: str, fold: int) -> None:
         held_out = folds[fold]
         regression = regressions[transform, fold] = fit_regression(
             sample.take(~held_out), transform, options
         ).regression
         moments = predicted_moments(regression, sample.X[held_out])
         means[transform][held_out], variances[transform][held_out] = moments
-        return transform, fold
 
     def run_round(names: Sequence[str], numbers: range) -> None:
         # Threads: the kernels release the GIL, and a new process would cost more than most fits.
-        parallel = Parallel(n_jobs=n_jobs, backend="threading", return_as="generator")
-        for transform, fold in parallel(delayed(run)(t, f) for f, t in product(numbers, names)):
-            progress(f"Cross-validated fold {fold + 1} of {FOLDS} with the transform {transform}")
+        Parallel(n_jobs=n_jobs, backend="threading")(delayed(run)(t, f) for f, t in product(numbers, names))
 
     first_round = _FIRST_ROUND if len(transforms) > 1 else FOLDS
     run_round(transforms, range(first_round))

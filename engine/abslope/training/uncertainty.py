@@ -1,6 +1,6 @@
 """What people read of how sure a fit is. It comes from the posterior, whichever method selected."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -12,12 +12,15 @@ from abslope.training.linear import LinearFit
 
 SET_LEVEL = 0.9
 INTERVAL_LEVEL = 0.95
+_ENDS = np.array([-1, 1]) * normal_score((1 + INTERVAL_LEVEL) / 2)
 
 
 def of_linear(fit: LinearFit, columns: Sequence[str]) -> Posterior:
     posterior, names = fit.estimator.posterior(), [term_name(factors, columns) for factors in fit.factors]
     chances, ends = posterior.inclusion_probability.tolist(), posterior.interval(INTERVAL_LEVEL)
     selected = {fit.factors.index(term.factors): term for term in fit.regression.terms}
+    for j, (sureness, error) in fit.by_patient.items():
+        chances[j], ends[j] = max(chances[j], sureness), selected[j].coefficient + _ENDS * error
     sets = [
         (tuple(names[j] for j in found.columns), found.probability)
         for found in posterior.credible_sets(SET_LEVEL)
@@ -31,26 +34,37 @@ def of_linear(fit: LinearFit, columns: Sequence[str]) -> Posterior:
     )
 
 
-def of_flexible(fit: FlexibleFit, columns: Sequence[str], profiles: Sequence[Profile]) -> Posterior:
-    """A variable has an effect if any of its terms has. They are orthogonal, so nearly independent."""
-    posterior, owners = fit.selection.estimator.posterior(), fit.candidates[fit.selection.owners]
-    without = np.ones(len(columns))
-    np.multiply.at(without, owners, 1 - posterior.inclusion_probability)
-    chances = dict(zip(columns, (1 - without).tolist(), strict=True))
-    sure = [((name,), chance) for name, chance in chances.items() if chance >= SET_LEVEL]
-    shared = [
-        (tuple(dict.fromkeys(columns[owners[j]] for j in found.columns)), found.probability)
-        for found in posterior.credible_sets(SET_LEVEL)
-    ]
-    margins = (fit.slope_errors * normal_score((1 + INTERVAL_LEVEL) / 2)).tolist()
+def of_flexible(
+    fit: FlexibleFit,
+    columns: Sequence[str],
+    profiles: Sequence[Profile],
+    inherited: Mapping[int, tuple[float, float]] = {},
+) -> Posterior:
+    """A variable has an effect if any of its terms has. They are orthogonal, so nearly independent.
+
+    An `inherited` column has the probability and the standard error that its source gave it.
+    """
+    chances, errors, shared = np.zeros(len(columns)), dict(fit.slope_errors), []
+    if selection := fit.selection:
+        posterior, owners = selection.estimator.posterior(), fit.candidates[selection.owners]
+        without = np.ones(len(columns))
+        np.multiply.at(without, owners, 1 - posterior.inclusion_probability)
+        chances = 1 - without
+        np.maximum.at(chances, fit.candidates[selection.chosen], selection.sureness)
+        shared = [
+            (tuple(dict.fromkeys(columns[owners[j]] for j in found.columns)), found.probability)
+            for found in posterior.credible_sets(SET_LEVEL)
+        ]
+    for j, (chance, error) in inherited.items():
+        chances[j], errors[j] = chance, error
+    named = dict(zip(columns, chances.tolist(), strict=True))
+    sure = [((name,), chance) for name, chance in named.items() if chance >= SET_LEVEL]
     intervals = {
-        columns[s.column]: (
-            (s.slope - margin) * profiles[s.column].sd,
-            (s.slope + margin) * profiles[s.column].sd,
-        )
-        for s, margin in zip(fit.form.shapes, margins, strict=True)
+        columns[s.column]: tuple(((s.slope + _ENDS * errors[s.column]) * profiles[s.column].sd).tolist())
+        for s in fit.form.shapes
+        if s.evidence != "minor"
     }
-    return Posterior(chances, intervals, _disjoint([*sure, *shared]))
+    return Posterior(named, intervals, _disjoint([*sure, *shared]))
 
 
 def _disjoint(sets: Iterable[tuple[tuple[str, ...], float]]) -> tuple[CredibleSet, ...]:

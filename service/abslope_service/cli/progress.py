@@ -16,6 +16,29 @@ def split_list(values: list[str] | None) -> list[str]:
 
 
 @contextmanager
+def training_progress() -> Iterator[Callable[[str], None]]:
+    """Show the steps of training as one bar on a terminal, and as a line each in a log."""
+    if not sys.stderr.isatty():
+        yield say
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TimeElapsedColumn
+
+    from abslope.training.forms import Step
+
+    columns = (BarColumn(20), TimeElapsedColumn(), "{task.description}")
+    with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task("Training", total=1)
+        yield (
+            lambda line: (
+                bar.update(task, completed=line.share, description=line)
+                if isinstance(line, Step)
+                else say(line)
+            )
+        )
+
+
+@contextmanager
 def fit_progress(total: int) -> Iterator[Callable[[int], None]]:
     """A bar on a terminal; in a log, a line now and then. The first count is of fits done earlier."""
     from rich.console import Console

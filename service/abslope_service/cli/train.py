@@ -7,7 +7,8 @@ from typer import Option
 
 from abslope.wording import listed
 from abslope_service.cli import options as shared
-from abslope_service.cli.reading import Reading
+from abslope_service.cli.progress import training_progress
+from abslope_service.cli.reading import Reading, TableFiles
 from abslope_service.console import (
     SYNTHETIC_MARK,
     check_output,
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
 
 @shared.with_groups
 def train(
-    file: shared.TableFile,
+    files: TableFiles,
     out: Annotated[Path, Option(metavar="MODEL", help="Where to write the model file.")],
     reading: Reading,
     options: shared.Training,
@@ -35,12 +36,13 @@ def train(
     """Train a model on a table with missing values."""
     import msgspec
 
-    check_output(out, *reading.inputs(file))
-    dataset = reading.load(file)
+    check_output(out, *reading.inputs(files))
+    dataset = reading.load(files, sources=options.sources)
     say("Training (the first run after an install also compiles the solver, which takes several seconds)")
     from abslope.training.train import train_model
 
-    model = train_model(dataset, options, progress=say, n_jobs=jobs)
+    with training_progress() as progress:
+        model = train_model(dataset, options, progress=progress, n_jobs=jobs)
     model.save(out)
     say(f"Saved model {model.version} to {out}")
     if as_json:
@@ -60,14 +62,44 @@ def show_model(model: "Model") -> None:
     show()
     if card.selected_variables:
         effects = ("Effect per SD", "95% interval", "Effect per unit")
-        show_table(
-            ("Selected", "Curve", *effects, "Inclusion probability", "Missing"), _effect_rows(model, card), 2
-        )
+        header = ("Selected", "Curve", *effects, "Inclusion probability", "Missing")
+        show_table(header, _effect_rows(model, card), 2)
+    elif card.minor_variables:
+        show("No variable was selected: none has enough evidence of its own.")
     else:
         show("No variable was selected, so the model predicts the mean for everyone.")
     show()
+    if card.sources:
+        _show_sources(card)
     for line in _footnotes(card):
         show(line)
+
+
+def _show_sources(card: "ModelCard") -> None:
+    rows = [
+        [
+            source.version + " (synthetic)" * source.synthetic,
+            f"{source.patients:,}",
+            f"{source.weight:.2f}",
+            "" if source.skill is None else f"{source.skill:z.1f}",
+        ]
+        for source in card.sources
+    ]
+    show_table(("Source", "Patients", "Weight", "Skill here"), rows, 1)
+    show()
+    if (scores := card.training.borrowing) and scores.rmse:
+        source = "The source as it is" if len(rows) == 1 else "The weightiest source as it is"
+        rows = [
+            [
+                label,
+                f"{scores.skill[key]:z.1f}" if key in scores.skill else "",
+                f"{scores.rmse[key]:.4g}",
+                f"{scores.coverage[key]:.0%}",
+            ]
+            for key, label in (("source", source), ("alone", "Trained alone"), ("result", "The result"))
+        ]
+        show_table(("Out of fold, on these patients", "Skill", "RMSE", "In the 90% interval"), rows, 1)
+        show()
 
 
 def _effect_rows(model: "Model", card: "ModelCard") -> list[list[str]]:
@@ -75,7 +107,7 @@ def _effect_rows(model: "Model", card: "ModelCard") -> list[list[str]]:
     effects = card.standardised_effects
     return [
         [
-            name,
+            f"{name} *" if name in card.inherited_variables else name,
             _sketch(card, name),
             f"{effects[name]:+.4g}",
             "{:+.3g} to {:+.3g}".format(*card.posterior.intervals[name]) if card.posterior else "",
@@ -102,8 +134,15 @@ def _sketch(card: "ModelCard", name: str) -> str:
 
 def _footnotes(card: "ModelCard") -> list[str]:
     training, lines = card.training, []
-    others = [entry.name for entry in card.inputs if not entry.selected and not entry.reading]
-    if others:
+    if card.inherited_variables:
+        lines.append(
+            "* Inherited: its probability and the width of its interval rest on a source's patients. "
+            f"The false discovery rate of {training.q:g} holds for the others, which were found here."
+        )
+    if card.minor_variables:
+        lines.append(f"Not selected, but kept with a shrunken effect: {listed(card.minor_variables, 60)}.")
+    minor = {name.partition("=")[0] for name in card.minor_variables}
+    if others := [e.name for e in card.inputs if not (e.selected or e.reading or e.name in minor)]:
         more = f" and {len(others) - 30:,} more" if len(others) > 30 else ""
         lines.append(f"Not selected, but used to impute: {', '.join(others[:30])}{more}.")
     if card.selected_variables:
