@@ -29,7 +29,7 @@ NOTICE_CODES = {
     "({difference:+.3g}); the model allows for that.",
     "case_mix": "These patients differ from the source's in {names}; the model assumes their values where "
     "one is missing.",
-    "inherited_inputs": "The table lacks {names}. The model still takes them, on the source's evidence "
+    "inherited_inputs": "The table lacks {names}. The model takes such inputs on the source's evidence "
     "alone.",
     "source_unfit": "The source {version} does not fit these patients, and gets a weight of {weight:.2f}.",
     "source_overlap": "The source {version} seems to have been trained on these patients. Its scores here "
