@@ -41,6 +41,22 @@ def test_an_unlabelled_row_of_counts_is_no_patient(write, figure):
     assert notice(dataset, "1 row of totals", f"Row {ROWS + 3}")
 
 
+def test_a_row_of_numbers_under_columns_of_text_is_no_patient(write):
+    text = export(route=np.resize(["air", "road", "walk"], ROWS), sex=np.resize(["f", "m"], ROWS)).to_csv(
+        index=False
+    )
+    assert_same(read(write(text + "60,3.5,1,210,3,2\n")), read(write(text)))
+    assert len(read(write(text + "60,3.5,1,210,99,99\n")).y) == ROWS + 1
+
+
+def test_two_columns_of_one_name_that_are_left_out_stop_nothing(write):
+    stories = [
+        [f"seen by team {row} on the ward at {hour}" for row in range(ROWS)] for hour in ("noon", "night")
+    ]
+    text = export(story=stories[0], other=stories[1]).to_csv(index=False).replace("other", "story", 1)
+    assert_same(read(write(text)), read(export()))
+
+
 def test_a_last_patient_with_small_numbers_stays(write):
     counts = gappy().isna().sum().tolist()
     assert (
@@ -202,7 +218,7 @@ def test_a_schema_file_states_directions_and_a_point_mass(write):
     (lactate,) = read(export(), schema=write(text, ".toml")).schema.variables
     assert (lactate.directions, lactate.point_mass) == ([(4, 1)], 0)
     with pytest.raises(InputError, match="worse_above"):
-        read_schema_file(write(text.replace("= 4", "= -4"), ".toml"))
+        read_schema_file(write(text + "\nworse_below = 6", ".toml"))
 
 
 def test_every_stored_label_is_shown_and_levels_keeps_a_column_that_was_left_out():

@@ -188,10 +188,6 @@ class SchemaBuilder:
             hint = " (with --target and no --schema, they are used)" if self._declared is _TRAUMABASE else ""
             self._notes.leave_out(match.titles(others), f"not in the schema{hint}")
             return []
-        firsts: dict[str, int] = {}
-        for position in others:
-            if firsts.setdefault(fold(header[position]), position) != position:
-                raise self._table.named_twice(firsts[fold(header[position])], position, alike=match.differing)
         return others
 
     def schema(self) -> Schema:
@@ -240,6 +236,7 @@ class SchemaBuilder:
     def _classify_unlisted(self) -> list[Variable]:
         variables, listed_by_user = [], []
         left_out = defaultdict(list)
+        firsts: dict[str, int] = {}
         for position in self._unlisted:
             title, content = self._table.header[position], self.profile.contents[position]
             if position in self.match.levels:
@@ -247,11 +244,13 @@ class SchemaBuilder:
                 listed_by_user.append(with_labels(Variable(title), self.match.levels[position]))
                 continue
             outcome = inference.classify(title, content, self._table.units.get(position, ""))
+            if not isinstance(outcome, str) and firsts.setdefault(fold(title), position) != position:
+                raise self._table.named_twice(firsts[fold(title)], position, alike=self.match.differing)
             if isinstance(outcome, Pair) and self._is_taken(outcome):
                 outcome = "two numbers, under names that other columns have"
             if isinstance(outcome, str):
                 left_out[outcome].append(title)
-                if outcome != inference.DATES:
+                if outcome != inference.DATES and len(self._table.find(title)) == 1:
                     self.match.keys.append(position)
             elif isinstance(outcome, Pair):
                 variables += self._halves(outcome, position)

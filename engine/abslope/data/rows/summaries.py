@@ -6,11 +6,13 @@ from itertools import islice
 import numpy as np
 
 from abslope.arrays import Floats
-from abslope.data.columns.codes import ValueCounts
+from abslope.data.columns.codes import ValueCounts, has_code_shape
+from abslope.schema.labels import says_missing
 from abslope.schema.numerals import format_number, parse_number, tidy
 
 FOOT = 8
 _FEWEST_ABOVE = 10
+_LABELS_ABOVE = 100
 _MOST_COLUMNS = 40
 _VARIED = 8
 """The distinct values that a column needs before a match in it means anything."""
@@ -40,6 +42,10 @@ def find_counts(rows: list[list[str]], count: int, gaps: Sequence[int]) -> list[
         empty -= [cell in ("", "NA") for cell in cells]
         numbers = [parse_number(tidy(cell).rstrip("% ")) for cell in cells]
         foot[start] = np.array([number.value if number else np.nan for number in numbers])
+        if _has_numbers_for_labels(
+            foot[start], cells, rows[max(start - _LABELS_ABOVE, 0) : max(start - FOOT, 0)]
+        ):
+            found.add(start)
         for row, values in foot.items():
             seen = ~np.isnan(values)
             if len(set(values[seen])) < (2 if seen.sum() > 5 else 3):  # Chance could give these.
@@ -50,6 +56,21 @@ def find_counts(rows: list[list[str]], count: int, gaps: Sequence[int]) -> list[
                     if (np.abs(values[seen] - figures * scale) <= slack.clip(max=most)).all():
                         found.add(row)
     return sorted(found)
+
+
+def _has_numbers_for_labels(values: Floats, cells: list[str], above: list[list[str]]) -> bool:
+    """Whether a row has only numbers, even under several columns of text. Codes such as 99 do not count."""
+    if np.isfinite(values).sum() < sum(map(bool, cells)) or len(above) < _FEWEST_ABOVE:
+        return False
+    places = [
+        p
+        for p, value in enumerate(values.tolist())
+        if value > 0 and value != 1 and not above[0][p][:1].isdigit() and not has_code_shape(value)
+    ]
+    labels = (
+        [row[p] for row in above if row[p][:1].isdigit() or not says_missing(tidy(row[p]))] for p in places
+    )
+    return sum(len(own) >= _FEWEST_ABOVE and all(cell[0].isalpha() for cell in own) for own in labels) > 1
 
 
 def _with_fractions(columns: Sequence[Floats]) -> list[int]:
