@@ -211,8 +211,16 @@ class _FittedModel:
         """Draw records of few values, as people type them, that reach evenly into each stretch of a hold."""
         rng, records = self._rng, self.some_records(_SPARSE_PER_HOLD, [hold])
         records[rng.random_sample(records.shape) > 0.3 * rng.random_sample((len(records), 1))] = np.nan
-        depths = rng.random_sample(len(records)) * max(len(hold.knots) - 2, 1)
-        records[:, self._schema.positions[hold.name]] = np.interp(depths, range(len(hold.knots)), hold.knots)
+        position, depths = self._schema.positions[hold.name], rng.random_sample(len(records))
+        records[:, position] = np.interp(
+            depths * max(len(hold.knots) - 2, 1), range(len(hold.knots)), hold.knots
+        )
+        # Point masses come together, as in an arrest, which one normal distribution of patients never draws.
+        masses = np.array([variable.point_mass for variable in self._schema.inputs], np.float64)
+        if masses[position] == hold.knots[-1]:
+            together = rng.random_sample((_SPARSE_PER_HOLD // 4, len(masses))) < 0.15
+            together[:, position] = True
+            np.copyto(records[: len(together)], masses, where=together & (masses == masses))
         return records
 
     def _draw_patients(self, document: ModelFile) -> Floats:
