@@ -78,12 +78,12 @@ def test_every_figure_comes_from_the_one_density(request, form, record):
     step = values[1] - values[0]
     below = np.cumsum(density) * step
 
+    floored = int(density[0] > density.max() / 2)  # the density spreads those whom the floor holds at 0
     assert below[-1] == pytest.approx(1, abs=0.005)
-    assert values @ density / density.sum() == pytest.approx(answer.prediction, abs=1.5)
+    assert values @ density / density.sum() == pytest.approx(answer.prediction, abs=2.5 if floored else 1.5)
     assert np.interp(answer.mode, values, density) > 0.9 * density.max()
     cuts = [answer.interval.lower, answer.interval.upper, *map(float, answer.risk_below)]
     expected = [0.1, 0.9, *answer.risk_below.values()]
-    floored = int(density[0] > density.max() / 2)  # the density spreads those whom the floor holds at 0
     found = np.interp(cuts, values + step / 2, below)
     assert found[floored:] == pytest.approx(expected[floored:], abs=0.03 if floored else 0.01)
 

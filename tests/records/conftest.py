@@ -20,6 +20,11 @@ def released_model():
 
 
 @pytest.fixture(scope="session")
+def format_2_model():
+    return abslope.load_model(FIXTURES / "model-format-2-flexible.json")
+
+
+@pytest.fixture(scope="session")
 def products_model():
     return abslope.load_model(FIXTURES / "model-format-1-interactions.json")
 
@@ -72,7 +77,7 @@ def readings_model(readings_export):
 
 @pytest.fixture(scope="session")
 def readings_export(cohort):
-    """The cohort as an export that holds what was measured, and no derived variable."""
+    """The cohort as an export that holds what was measured, and no derived variable. Its Hb matters."""
     table = pd.DataFrame(cohort.X[:2000], columns=[variable.name for variable in cohort.schema.variables])
     rng = np.random.default_rng(0)
     table["HR.amb"] = table["HR.max"] * rng.uniform(0.8, 1, 2000)
@@ -80,6 +85,6 @@ def readings_export(cohort):
         systolic = (table[f"HR{place}"] / table.pop(f"SI{place}")).clip(upper=250)
         diastolic = (3 * table.pop(f"MBP{place}") - systolic) / 2
         table[f"SBP{place}"], table[f"DBP{place}"] = systolic, diastolic.clip(0.3 * systolic, 0.9 * systolic)
-    table["Hb.amb"] = rng.normal(14, 1, 2000)
+    table["Hb.amb"] = rng.normal(14, 1.5, 2000)
     table["Hb"] = table["Hb.amb"] + table.pop("Delta.hemo")
-    return table.assign(Platelet=cohort.y[:2000])
+    return table.assign(Platelet=cohort.y[:2000] * (1 + (table["Hb"] - 12) / 30))

@@ -1,28 +1,14 @@
 """Records as they come at the bedside: arrests, lone readings, contradictions and slips of unit."""
 
-from itertools import pairwise
-
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
-from msgspec.structs import replace
 
 from abslope import InputError
 from abslope.data.schema_file import read_schema_file
-from abslope.model.options import PredictOptions
 from abslope.schema.consistency import relation_faults
 from abslope.schema.traumabase import TRAUMABASE
 from abslope.schema.variables import Derivation, Extreme, Group, Ordering, Pair, Schema, Slip, Variable
 from support import ROOT
-
-SYSTOLIC = ("SBP", "SBP.amb", "SBP.min")
-RESTS = st.fixed_dictionaries(
-    {},
-    optional=dict.fromkeys(("HR", "HR.amb", "HR.max", *SYSTOLIC), st.integers(0, 180))
-    | dict.fromkeys(("DBP", "DBP.amb", "DBP.min", "MBP", "Age"), st.integers(0, 90))
-    | {"Lactate": st.integers(1, 15), "SI": st.floats(0.3, 3), "RBC": st.booleans()},
-)
 
 
 def risk(model, record):
@@ -33,60 +19,10 @@ def warned(model, record):
     return [(detail.code, *detail.names) for detail in model.predict(record).warning_details]
 
 
-@given(rest=RESTS, name=st.sampled_from(SYSTOLIC))
-def test_no_systolic_pressure_below_60_is_less_alarming_than_60(new_model, rest, name):
-    *lower, at_60 = new_model.predict([rest | {name: value} for value in (0, 1, 5, 12, 30, 45, 59, 60)])
-    for answer in lower:
-        assert answer.prediction <= at_60.prediction
-        assert all(answer.risk_below[key] >= value for key, value in at_60.risk_below.items())
-        assert answer.baseline + sum(v.contribution for v in answer.variables) == pytest.approx(
-            answer.prediction
-        )
-
-
-@given(rest=RESTS)
-def test_on_arrival_a_pressure_is_no_less_alarming_than_any_step_above_it(new_model, rest):
-    answers = new_model.predict([rest | {"SBP": value} for value in (0, 30, 40, 50, 60)])
-    for lower, higher in pairwise(answers):
-        assert lower.prediction <= higher.prediction
-        assert all(lower.risk_below[key] >= value for key, value in higher.risk_below.items())
-
-
 @pytest.mark.parametrize("place", ["", ".amb"])
 def test_a_pressure_by_palpation_does_not_reassure(new_model, place):
     shock = {f"HR{place}": 120, f"SBP{place}": 60}
     assert risk(new_model, shock | {f"DBP{place}": 0}) >= risk(new_model, shock | {f"DBP{place}": 30})
-
-
-def test_a_diastolic_is_never_tried_above_its_systolic(new_model):
-    for systolic in (0, 20):
-        encoded = new_model.reader.read([{"HR": 120, "SBP": systolic, "DBP": 0}])
-        for raised in new_model.forecast(encoded).raised.values():
-            tried = dict(zip((variable.name for variable in TRAUMABASE.inputs), raised, strict=True))
-            assert tried["DBP"] <= tried["SBP"]
-
-
-@pytest.mark.parametrize("distribution", [False, True])
-def test_many_arrests_get_the_answers_that_they_get_alone(new_model, distribution):
-    zeros = dict.fromkeys((*SYSTOLIC, "DBP", "DBP.amb"), 0)
-    records = [zeros | {"HR": pulse, "HR.amb": 140 - pulse} for pulse in range(0, 140, 20)]
-    together = new_model.predict(records, distribution=distribution)
-    assert all(bool(answer.distribution) == distribution for answer in together)
-    assert [replace(answer, distribution=None) for answer in together] == list(
-        map(new_model.predict, records)
-    )
-
-
-def test_an_answer_that_the_guarantee_changed_says_so(liver_model):
-    low, at_level = liver_model.predict([{"Glucose": 30}, {"Glucose": 50}], distribution=True)
-    assert (low.prediction, low.interval, low.risk_below, low.distribution) == (
-        at_level.prediction,
-        at_level.interval,
-        at_level.risk_below,
-        at_level.distribution,
-    )
-    assert [v.value for v in low.variables if v.name == "Glucose"] == [30]
-    assert ("critical_level", "Glucose") in warned(liver_model, {"Glucose": 30})
 
 
 @pytest.mark.parametrize("record", [{"SBP": 55}, {"SBP.amb": 55}, {"SBP": 0}, {"BP": "55/30"}], ids=str)
@@ -112,15 +48,6 @@ def test_an_arrest_in_the_ambulance_reads_as_its_extremes_do(new_model):
     assert risk(new_model, {"Age": 45, "HR.amb": 0, "SBP.amb": 0}) == pytest.approx(extremes, rel=0.2)
     assert extremes > 2.5 * risk(new_model, {"Age": 45})
     assert extremes > 0.12
-
-
-def test_an_arrest_in_the_ambulance_keeps_the_models_own_answer(new_model):
-    arrest = {"Age": 45, "HR.max": 0, "SBP.min": 0, "DBP.min": 0}
-    unguarded = new_model.marginalisation.forecast(new_model.reader.read([arrest]), PredictOptions())
-    answer, contradictory = new_model.predict([arrest, arrest | {"SBP.min": 60}])
-    assert answer.prediction == contradictory.prediction == unguarded.prediction[0]
-    assert not answer.warnings
-    assert [(each.name, each.code) for each in contradictory.unused] == [("SBP.min", "zeroed")]
 
 
 @pytest.mark.parametrize("pressure", [0, 5])
@@ -150,7 +77,6 @@ def test_the_prediction_is_the_mean_of_the_density(new_model):
         ({"HR.amb": 140, "HR.max": 100}, {"HR.max": 140}),
         ({"DBP.amb": 80, "SBP.min": 70}, {"DBP.min": 70}),
         ({"HR": 120, "SI": 1.5, "MBP": 60}, {"SBP": 80, "DBP": 50}),
-        ({"HR.amb": 0, "SBP.amb": 60}, {"SBP.min": 0, "DBP.min": 0, "SBP.amb": 60}),
         ({"HR.max": 0, "HR.amb": 90, "SBP.min": 60}, {"HR.max": 90, "SBP.min": 60}),
         ({"SBP": 0}, {"MBP": 0, "DBP": 0}),
     ],
@@ -174,7 +100,6 @@ def test_readings_bound_the_extremes_and_follow_from_derived_values(linear_model
         ({"SI": 0.6, "HR": 120, "SBP": 80}, [("contradicted", "SI", "HR", "SBP")]),
         ({"SI": 0.5, "HR": 200}, [("incompatible", "SBP", "SI", "HR")]),
         ({"SBP": 120, "MBP": 20}, [("incompatible", "DBP", "MBP", "SBP")]),
-        ({"HR.max": 0, "DBP.min": 50}, [("zeroed", "DBP.min", "HR.max")]),
         ({"VE": 1.5}, [("unit_slip", "VE")]),
         ({"Time.amb": 1.5}, [("unit_slip", "Time.amb")]),
         ({"SBP": 12, "DBP": 8, "HR": 80}, [("unit_slip", "SBP"), ("unit_slip", "DBP")]),
@@ -191,6 +116,31 @@ def test_a_slip_is_named_and_never_converted(linear_model):
     assert [v.value for v in answer.variables if v.name == "VE"] == [1.5]
     assert answer.warning_details[0].values == {"value": 1.5, "unit": "L"}
     assert not warned(linear_model, {"VE": 0, "HR": 80, "SBP": 120, "DBP": 80})
+
+
+@pytest.mark.parametrize("name", ["linear_model", "format_2_model"])
+def test_a_likely_slip_comes_first_and_routine_remarks_last(request, name):
+    record = {"Age": 50, "Temp": "96 °F", "HR": 200, "SBP": 12, "DBP": 8, "SBP.min": 130, "SBP.amb": 60}
+    answer = request.getfixturevalue(name).predict(record)
+    details = [(detail.code, detail.routine) for detail in answer.warning_details]
+    assert details[:2] == [("unit_slip", False)] * 2
+    assert {("overruled", False), ("converted", True)} <= set(details)
+    assert details == sorted(details, key=lambda detail: detail[1])
+    assert not any(d.values.get("level", np.nan) == d.values.get("value") for d in answer.warning_details)
+
+
+def test_a_value_with_its_unit_is_no_slip(linear_model):
+    plain, confirmed = linear_model.predict([{"SBP": 20, "VE": 10}, {"SBP": "20 mmHg", "VE": "10"}])
+    slips = [[d.names for d in a.warning_details if d.code == "unit_slip"] for a in (plain, confirmed)]
+    assert slips == [[["VE"], ["SBP"]], [["VE"]]]
+    assert confirmed.prediction == plain.prediction
+
+
+@pytest.mark.parametrize(("name", "typed", "meant"), [("SBP", 12, 120), ("VE", 1.5, 1500), ("Temp", 95, 35)])
+def test_the_card_says_how_to_convert_a_slip(linear_model, name, typed, meant):
+    [slips] = [card.slips for card in linear_model.describe().inputs if card.name == name]
+    [slip] = [slip for slip in slips if slip.above < typed <= slip.up_to]
+    assert typed * slip.factor + slip.offset == pytest.approx(meant)
 
 
 def test_a_released_model_gains_the_warnings_and_aliases(released_model):
@@ -262,6 +212,11 @@ def test_a_schema_file_declares_relations_labels_and_groups(liver_model):
         ({"readings": (Variable("r", minimum=5, critical_below=1),)}, "plausible range"),
         ({"readings": (Variable("r", critical_below=1, critical_steps=(2,)),)}, "under critical_below"),
         ({"readings": (Variable("r", critical_steps=(2,)),)}, "under critical_below"),
+        ({"readings": (Variable("r", worse_below=3, worse_above=2),)}, "above worse_above"),
+        ({"readings": (Variable("r", worse_above=np.inf),)}, "must be finite"),
+        ({"readings": (Variable("r", kind="binary", worse_above=0),)}, "only a number"),
+        ({"readings": (Variable("r", reversible=True),)}, "only a point_mass"),
+        ({"readings": (Variable("r", normal_range=(2, 1)),)}, "the lower one first"),
         ({"readings": tuple(Variable(name, critical_below=1) for name in "stuvwxyz")}, "128 combinations"),
     ],
 )

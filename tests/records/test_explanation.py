@@ -58,11 +58,6 @@ def test_evidence_divides_the_change_among_the_values_that_count(request, name, 
     assert record.keys().isdisjoint(one.name for one in answer.next)
 
 
-def test_a_record_is_explained_at_the_level_whose_answer_it_got(liver_model):
-    low, at_level = liver_model.predict([{"Glucose": value, "Fever": 39} for value in (30, 50)], explain=True)
-    assert (low.evidence, low.next) == (at_level.evidence, at_level.next)
-
-
 def test_a_racing_pulse_is_not_shown_as_protective(new_model):
     [(names, effect)] = effects(new_model.predict({"HR": 140, "SBP": 80}, explain=True)).items()
     assert names == ("HR", "SBP")

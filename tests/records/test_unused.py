@@ -117,7 +117,6 @@ def test_a_lone_haemoglobin_says_what_it_lacks(new_model):
 
 def test_a_reading_that_the_export_held_counts_alone(readings_model):
     empty, answer = readings_model.predict([{}, {"Hb": 6}])
-    assert "Hb" not in readings_model.selected_variables
     assert not answer.unused
     assert answer.risk_below["100"] > 1.5 * empty.risk_below["100"]
 
