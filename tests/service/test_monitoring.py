@@ -7,6 +7,7 @@ import time
 import numpy as np
 import pytest
 from fastapi.testclient import TestClient
+from msgspec.structs import replace
 from prometheus_client.parser import text_string_to_metric_families
 
 from abslope_service.app import create_app
@@ -155,6 +156,14 @@ def test_a_few_values_are_too_few_and_a_shift_has_the_variable_s_unit(client, co
     usual = np.nanmean(cohort.X[:, list(variables).index("Temp")])
     assert (variables["Temp"]["status"], variables["Temp"]["unit"]) == ("drifted", "°C")
     assert variables["Temp"]["shift"] == pytest.approx(34 - usual, abs=0.15)
+
+
+def test_an_input_that_only_a_source_had_is_not_called_stable(demo_model, cohort):
+    tallies = Tallies("v", demo_model.profiles, 60, None)
+    tallies.add(cohort.X[:200] + 20, 0)
+    inherited = replace(demo_model.profiles[0], missing_rate=0.999)
+    found = compare("Age", inherited, tallies.window(0).tally[:, 0], 6000)
+    assert found.status == "too_few" and found.shift > 15
 
 
 def test_a_quiet_service_looks_back_until_it_has_enough_records(demo_model, cohort):

@@ -246,11 +246,12 @@ def compare(name: str, profile: Profile, tally: Floats, training_rows: int, unit
     unsent = _is_far_higher(missing_rate, records, profile.missing_rate, training_rows)
     drift.status = "unsent" if unsent else "too_few"
     training_values = training_rows * (1 - profile.missing_rate)
-    if observed >= MIN_RECORDS and training_values >= 1:
+    if observed >= MIN_RECORDS and training_values > 0 and profile.sd > 0:
+        drift.mean_shift = round((float(tally[TOTAL]) / observed - profile.mean) / profile.sd, 1) + 0.0
+        drift.shift = float(f"{drift.mean_shift * profile.sd:.2g}")
+    # An input that the training table hardly had, such as one that only a source knew, cannot be judged.
+    if min(observed, training_values) >= MIN_RECORDS:
         drift.status = "unsent" if unsent else "stable"
-        if profile.sd > 0:
-            drift.mean_shift = round((float(tally[TOTAL]) / observed - profile.mean) / profile.sd, 1) + 0.0
-            drift.shift = float(f"{drift.mean_shift * profile.sd:.2g}")
         counts = -np.diff(np.concatenate(([observed], tally[ABOVE : ABOVE + len(profile.edges)], [0])))
         psi = _stability_index(np.maximum(counts, 0), np.array(profile.shares) * training_values)
         drift.psi = round(psi, 2)
