@@ -2,9 +2,11 @@
 
     python benchmarks/gate.py [--runs 10] [--rows 2000] [--only sound] [--form linear] [--jobs 2]
                               [--table FILE --target NAME] [--data-only] [--verbose] [--cache DIR]
+    python benchmarks/gate.py --table FILE --target NAME --from MODEL --rows 100 [--rename COLUMN=NAME]...
 
 Each run draws a live model's rows and a new export from the synthetic cohort, or from a table of your own.
 `--data-only` skips the candidate's training, and asks only whether the live model accepts the data.
+With `--from`, the source is live at first, and the export grows by `--rows` in each of four quarters.
 """
 
 import argparse
@@ -61,6 +63,7 @@ def exports(pool, order, rows, column, rng):
         "sound: 5% more rows": pool.take(order[: rows + rows // 20]),
         "sound: 50% more rows": pool.take(order[: rows + half]),
         "sound: a new column": widened(others, others.y + 4 * y.std() * noise),
+        "linear: 5% more rows": pool.take(order[: rows + rows // 20]),
         "spoilt: shuffled target": replace(fresh, y=rng.permutation(y)),
         "spoilt: half shuffled": replace(fresh, y=np.r_[y[:half], rng.permutation(y[half:])]),
         "spoilt: target + 0.3 SD": replace(fresh, y=y + 0.3 * y.std()),
@@ -113,8 +116,23 @@ def one_run(given, pool, rows, run):
             live.save(cached)
     cases = exports(pool, order, rows, strongest_measurement(live), rng).items()
     return live.summary.form, {
-        name: judge(live, table, options) for name, table in cases if re.search(given.only, name)
+        name: judge(live, table, TrainOptions(form="linear") if name.startswith("linear") else options)
+        for name, table in cases
+        if re.search(given.only, name)
     }
+
+
+def quarters(given, pool, rows, run):
+    order, cases = np.random.default_rng([rows, run]).permutation(len(pool.y)), {}
+    with tempfile.TemporaryDirectory() as folder:
+        store, source = Store(folder), load_model(given.source)
+        store.publish(source)
+        store.set_sources([source])
+        for quarter in range(1, 5):
+            decision = retrain(pool.take(order[: quarter * rows]), store=store, n_jobs=1)
+            reasons = [reason.message for reason in decision.reasons]
+            cases[f"sound: quarter {quarter}"] = reasons, decision.warnings
+    return source.summary.form, cases
 
 
 def main():
@@ -129,12 +147,19 @@ def main():
     parser.add_argument("--cache", type=Path, help="a folder that keeps the live models of one table")
     parser.add_argument("--table")
     parser.add_argument("--target")
+    parser.add_argument("--from", dest="source", type=Path)
+    parser.add_argument("--rename", action="append", default=[])
     given = parser.parse_args()
-    pool = load_dataset(given.table, target=given.target) if given.table else synthetic_cohort(60_000)
+    reading = {"rename": given.rename, "sources": [load_model(given.source)] if given.source else []}
+    pool = (
+        load_dataset(given.table, target=given.target, **reading) if given.table else synthetic_cohort(60_000)
+    )
     for rows in given.rows:
         refused, warned, forms = Counter(), Counter(), Counter()
         for run, (form, cases) in run_tasks(
-            partial(one_run, given, pool, rows), range(given.runs), n_jobs=given.jobs
+            partial(quarters if given.source else one_run, given, pool, rows),
+            range(given.runs),
+            n_jobs=given.jobs,
         ):
             forms[form] += 1
             for name, (reasons, warnings) in cases.items():

@@ -1,6 +1,7 @@
 import json
 import shlex
 import shutil
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,8 @@ import pytest
 
 from abslope.demo import demo_model
 from abslope.model.document import FORMAT
+from abslope_service.cli import retrain as retrain_command
+from abslope_service.cli.reading import ReadingOptions
 from operations.tables import make_table, write_table
 from support import ROOT
 
@@ -85,6 +88,37 @@ def test_retrain_promotes_then_rests_then_refuses(abslope, store, tmp_path):
     assert (outcome["status"], outcome["live"]) == ("refused", live)
     assert {reason["check"] for reason in outcome["reasons"]} == {"mean"}
     assert store.live_version() == live
+
+
+def test_a_withdrawn_export_is_known_in_any_order_and_in_several_files(
+    abslope, live_store, trained, tmp_path
+):
+    table, options, folder = make_table(5), ["--target", "count", "--transform", "none"], tmp_path / "parts"
+    abslope("retrain", write_table(table, tmp_path / "export.csv"), *options)
+    abslope("models", "rollback")
+    folder.mkdir()
+    halves = np.split(np.arange(300)[::-1], 2)
+    parts = [write_table(table.take(rows), folder / f"{rows[0]}.csv") for rows in halves]
+    for files in (parts, [folder]):
+        assert "took out of service" in abslope("retrain", *files, *options).err
+    assert live_store.live_version() == trained[0].version
+    assert len({run.export_digest for run in live_store.runs()}) == 1
+
+
+def test_a_schedule_outlives_a_database_that_is_down_and_a_crash(abslope, store, tmp_path, monkeypatch):
+    def pause(_):
+        if len(store.runs()) == 2:
+            raise SystemExit(0)
+        monkeypatch.setattr(ReadingOptions, "load", lambda *_, **__: 1 / 0)
+
+    monkeypatch.setattr(retrain_command, "time", SimpleNamespace(sleep=pause))
+    (query := tmp_path / "export.sql").write_text("SELECT 1")
+    url = f"postgresql://reader:unspeakable@/registry?host={tmp_path}"
+    said = abslope("retrain", url, "--query", query, "--every", "1d")
+    down, crash = store.runs()
+    assert (down.result, crash.reasons) == ("failed", ("it ended with ZeroDivisionError",))
+    assert "registry" in down.reasons[0]
+    assert "unspeakable" not in said.out + said.err + repr(down)
 
 
 def test_hold_shows_the_candidate_beside_the_live_model(abslope, live_store, trained, tmp_path):

@@ -38,7 +38,9 @@ def marginal_shifts(
     marginals = {
         position: _Marginal(column, profile, live.summary.rows, table.X[:, position], z)
         for position, (column, profile) in enumerate(profiles)
-        if counterpart(column.variable, names) and profile.sd > 0
+        if counterpart(column.variable, names)
+        and profile.sd > 0
+        and column.variable.name not in live.document.inherited_inputs
     }
     testable = [each for each in marginals.values() if len(each.values) >= MIN_VALUES and len(each.edges)]
     moved = [each for each in testable if each.distance_to(each) > each.chance]

@@ -52,9 +52,7 @@ def data_shifts(live: Model, candidate: Model, dataset: Dataset, explained: floa
         # Size, case mix and laboratory may all differ from a source's. Training has allowed for them.
         found = [*map(_against_a_source, marginal), tests.point_mass() or tests.target_scale()]
         return [*filter(None, found), *leaks(live, candidate, dataset.take(tests.rows), tests.answers)]
-    inherited = set(live.document.inherited_inputs)
-    found = [lost_rows(live, dataset)]
-    found += [_against_a_source(each) if each.columns[0] in inherited else each for each in marginal]
+    found = [lost_rows(live, dataset), *marginal]
     for shift in found:
         if shift and shift.blocking and shift.columns:
             tests.hide(shift.columns[0])
