@@ -8,7 +8,7 @@ import narwhals as nw
 from abslope.data.answer_rows import answer_columns, answer_row
 from abslope_service.client.results import Answer, Predictions
 
-_TYPES = {float: nw.Float64, bool: nw.Boolean, str: nw.String}
+_TYPES: dict[type, Any] = {float: nw.Float64, bool: nw.Boolean, str: nw.String}
 
 
 def answers_as_frame(
