@@ -149,7 +149,8 @@ def _paragraphs(answer: Answer) -> Iterator[str]:
         yield escape_markdown(f"{when}{wording.estimate(label, prediction)}. {wording.CAVEAT} {doubt}")
         risks = prediction.risk_below.items()
         yield from _section(
-            "Risks", (f"{wording.outcome(label, at)}: {wording.percent(p)}" for at, p in risks)
+            "Risks on arrival" if answer.latest else "Risks",
+            (f"{wording.outcome(label, at)}: {wording.percent(p)}" for at, p in risks),
         )
     if not answer.worsening:
         yield from as_now
