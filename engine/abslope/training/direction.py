@@ -42,8 +42,6 @@ _OPTIONS = PredictOptions(samples=400)
 _SHARE_OF_SWEEPS = 1 / 200
 """A risk may fall by both a point and a tenth in this share of sweeps at most."""
 _LARGEST_FALL = 0.03
-_LARGEST_TRUSTED_FALL = 0.02
-"""This is well within the promise, since few of all possible records are tried."""
 
 
 def guard(document: ModelFile) -> ModelFile:
@@ -148,7 +146,9 @@ class _FittedModel:
         shift = np.where(((records < low) | (records > high)).any(axis=1), _USUAL_SHIFT, 0.0)
         raised = shifted(risks.reshape(len(risks), -1), shift).reshape(risks.shape)
         marked, falls = _falls(raised)
-        failing = (marked.mean(axis=0) > _SHARE_OF_SWEEPS) | (falls.max(axis=0) > _LARGEST_TRUSTED_FALL)
+        # Few records are tried, which calls for a margin, unless a hold would cost a selected variable.
+        most = _LARGEST_FALL * (1 if position in self._usage.selected else 2 / 3)
+        failing = (marked.mean(axis=0) > _SHARE_OF_SWEEPS) | (falls.max(axis=0) > most)
         # A fall that shows at one knot may have begun before the knot that precedes it.
         return max(int(failing.argmax()) - 2, 0) if failing.any() else len(knots) - 1
 
