@@ -15,21 +15,18 @@ import numpy as np
 
 from abslope.arrays import Floats
 from abslope.checkpoint import checkpoint
-from abslope.model.marginalisation.forecast import Forecast
+from abslope.model.marginalisation.forecast import NUMBERS, Forecast
 from abslope.model.marginalisation.forms import Marginalisation
 from abslope.model.options import PredictOptions
-from abslope.model.results import VariableEstimate
 from abslope.schema.relations import Encoded, Origins, Relations
 from abslope.schema.rules import ordered_inputs
 from abslope.schema.warning_codes import CodedWarning
 from abslope.wording import shown
 
-Estimates = Callable[[], list[VariableEstimate]]
 Row = list[float]
 _MOST_UNSIFTED = 256
 _MOST_WITH_DENSITIES = 8
 _SIFTED_AT_A_TIME = 64
-_NUMBERS = ("prediction", "mode", "mc_error", "lower", "upper", "risks")
 _CONSEQUENCES = {
     "critical_level": "the model is milder there than at {at}, so the answer for {at} is given.",
     "critical_risk": "a risk is raised to the one that the model gives at {at}, "
@@ -111,9 +108,8 @@ class CriticalLevels:
                 warnings += self._warnings(records[row], candidates[riskiest], critical[row], "critical_risk")
             if warnings:
                 forecast.warnings[row] = warnings + forecast.warnings.get(row, [])
-        terms = len(self._marginalisation.names)
-        forecast.estimates = partial(_estimates, forecast.estimates, sources, terms, len(given))
-        keep_first(forecast, len(given))
+        forecast.estimates = partial(_estimates, forecast.estimates, sources)
+        forecast.keep_first(len(given))
         return forecast
 
     def _critical_positions(self, given: Floats) -> dict[int, list[int]]:
@@ -195,7 +191,7 @@ def _joined(records: Encoded, variants: Encoded) -> Encoded:
 
 
 def _copy_answer(forecast: Forecast, source: int, row: int) -> None:
-    for name in _NUMBERS:
+    for name in NUMBERS:
         numbers = getattr(forecast, name)
         numbers[row] = numbers[source]
     if forecast.distributions:
@@ -205,17 +201,8 @@ def _copy_answer(forecast: Forecast, source: int, row: int) -> None:
         forecast.warnings[row] = forecast.warnings[source]
 
 
-def keep_first(forecast: Forecast, count: int) -> None:
-    for name in _NUMBERS:
-        setattr(forecast, name, getattr(forecast, name)[:count])
-    forecast.distributions = forecast.distributions and forecast.distributions[:count]
-    forecast.warnings = {row: texts for row, texts in forecast.warnings.items() if row < count}
-
-
-def _estimates(of_all: Estimates, sources: dict[int, int], terms: int, count: int) -> list[VariableEstimate]:
+def _estimates(of_all: Callable[[], Floats], sources: dict[int, int]) -> Floats:
     """Keep each record's own values, with the contributions of the variant whose answer it got."""
     estimates = of_all()
-    for row, source in sources.items():
-        for term in range(terms):
-            estimates[row * terms + term].contribution = estimates[source * terms + term].contribution
-    return estimates[: count * terms]
+    estimates[-1, list(sources)] = estimates[-1, list(sources.values())]
+    return estimates

@@ -7,20 +7,18 @@ cumulative link model. The shift never falls as a held value worsens, and nothin
 so the whole distribution moves one way by construction. Its size imitates the fitted model.
 """
 
-from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from abslope.arrays import Floats, Ints
-from abslope.model.critical import keep_first
 from abslope.model.document import DirectionGuard
 from abslope.model.marginalisation.forecast import Forecast
 from abslope.model.marginalisation.forms import Marginalisation
-from abslope.model.marginalisation.terms import add_up_to
 from abslope.model.options import PredictOptions
-from abslope.model.results import Distribution, VariableEstimate
+from abslope.model.outcome.flexible import interpolate_rows
+from abslope.model.results import Distribution
 from abslope.model.usage import Usage
 from abslope.schema.relations import GIVEN, Encoded, Origins, Relations
 
@@ -32,7 +30,7 @@ _DAMPING = 0.25
 """A sign tells less in an alarming record. A larger damping or taper could reverse an order."""
 _REACH = 3
 """The mode and the density are smoothed over this many points of their grids on either side."""
-_FEW_RECORDS = 4
+_FEW_RECORDS = 64
 _DENSITY_POINTS = 160
 _SHOWN_TAIL = 0.0005
 
@@ -57,9 +55,9 @@ class Directions:
         schema, holds, self._pivot = relations.schema, guard.holds, guard.pivot
         at, inputs = schema.positions, schema.inputs
         self._context = np.array([at[name] for name in guard.context], np.intp)
-        self._low, self._high = np.full(len(inputs), -np.inf), np.full(len(inputs), np.inf)
+        self._low, self._high = np.full((1, len(inputs)), -np.inf), np.full((1, len(inputs)), np.inf)
         for hold in holds:
-            (self._low if hold.knots[1] < hold.knots[0] else self._high)[at[hold.name]] = hold.knots[0]
+            (self._low if hold.knots[1] < hold.knots[0] else self._high)[0, at[hold.name]] = hold.knots[0]
         self._extremes = [(at[e.name], at[e.reading], e.side == "lowest") for e in schema.extremes]
         self._differences = [
             at[d.name]
@@ -87,52 +85,44 @@ class Directions:
         self._log_gains = np.array([h.log_gains for h in holds]).reshape(len(holds), len(self._context) + 1).T
 
     def work(self, encoded: Encoded) -> int:
-        """Count the rows of marginalisation that the records take. A held one needs its own estimates too."""
-        return len(encoded.values) + len(self._past_holds(encoded)[0])
+        """Count the rows of marginalisation at most. A held record needs its own estimates too."""
+        return 2 * len(encoded.values)
 
-    def forecast(self, encoded: Encoded, options: PredictOptions) -> tuple[Forecast, Origins | None]:
-        """Return the guarded forecast, and the origins of the values that the fitted model read."""
+    def forecast(
+        self, encoded: Encoded, options: PredictOptions, lazy: bool = False
+    ) -> tuple[Forecast, Origins | None]:
+        """Return the guarded forecast, and the origins of the values that the fitted model read.
+
+        A held record's estimates come from its own values. These join a small batch, to save a call,
+        unless it is `lazy`.
+        """
         if (held := self.hold(encoded)) is None:
             return self._marginalisation.forecast(encoded, options), encoded.origins
         rows, count = held.rows, len(encoded.values)
-        # A held record's estimates come from its own values. A few such join the batch, to save a call.
-        joined = count <= _FEW_RECORDS
-        read = _taken(encoded, np.concatenate([np.arange(count), rows if joined else rows[:0]]))
-        for name in ("values", "readings", "origins"):
-            if (part := getattr(read, name)) is not None:
-                part[rows] = getattr(held.encoded, name)
-        forecast = self._marginalisation.forecast(read, options)
-        keep_first(forecast, count)
-        values, below = cumulative(forecast, rows)
+        joined = count <= _FEW_RECORDS and not lazy
+        read = _stacked(encoded, rows, held.encoded, joined)
+        forecast = self._marginalisation.forecast(read, options, count)
+        values, below = forecast.cumulative(rows)
         gains = np.exp((held.context[:, None, :] @ self._log_gains)[:, 0]).take(self.owners, axis=1)
         severity = np.vecdot(held.excess * self._rises, gains) * damping(values, below, self._pivot)
-        if (moved := severity > 0).any():
-            _shift(forecast, rows[moved], saturated(severity[moved]), values[moved], below[moved])
-        of_read, terms = forecast.estimates, len(self._marginalisation.names)
-        changes = forecast.prediction[rows] - forecast.baseline
+        if not (moved := severity > 0).all():
+            rows, severity, values, below = rows[moved], severity[moved], values[moved], below[moved]
+        _shift(forecast, rows, saturated(severity), values, below)
+        of_read = forecast.estimates
 
-        def estimates() -> list[VariableEstimate]:
-            """Give a held record its own values, with contributions that add up to the answer that it got."""
-            every = of_read()
+        def estimates() -> Floats:
             if not joined:
-                own = self._marginalisation.forecast(
-                    _taken(encoded, rows), replace(options, distribution=False)
-                )
-                every += own.estimates()
-            theirs = every[count * terms :]
-            contributions = np.array([each.contribution for each in theirs]).reshape(len(rows), terms)
-            for each, share in zip(theirs, add_up_to(changes, contributions).ravel().tolist(), strict=True):
-                each.contribution = share
-            for place, row in enumerate(rows.tolist()):
-                every[row * terms : (row + 1) * terms] = theirs[place * terms : (place + 1) * terms]
-            return every[: count * terms]
+                return self._marginalisation.forecast(encoded, options, 0).estimates()
+            every = of_read()
+            every[:, held.rows] = every[:, count:]
+            return every
 
         forecast.estimates = estimates
         return forecast, None if read.origins is None else read.origins[:count]
 
     def variants(self, encoded: Encoded, options: PredictOptions) -> Forecast:
         """Answer an explanation's variants of a record, as any record is answered."""
-        return self.forecast(encoded, options)[0]
+        return self.forecast(encoded, options, lazy=True)[0]
 
     def hold(self, encoded: Encoded) -> HeldRecords | None:
         """Hold the values that are past their levels. Return None if there are none."""
@@ -144,7 +134,7 @@ class Directions:
         # Which value overrules which changes along a direction, so the shift must not depend on it.
         known = stated == stated
         bearing, counting = self._usage.masks(np.where(known, GIVEN, held.origins))
-        np.copyto(held.origins, encoded.origins[rows], where=known)
+        np.copyto(held.origins, encoded.origins.take(rows, axis=0), where=known)
         values = stated.take(self._positions, axis=1)
         at_mass, count = values == self._masses, len(self._starts)
         passed = (np.where(at_mass, self._mass_levels, values)[:, :count] - self._starts) / self._lengths
@@ -168,7 +158,7 @@ class Directions:
         rows = np.logical_or.reduce(past, axis=1).nonzero()[0]
         if not len(rows):
             return rows, None
-        stated, past = stated[rows], past[rows]
+        stated, past = stated.take(rows, axis=0), past.take(rows, axis=0)
         for extreme, reading, is_lowest in self._extremes:
             further = np.fmin if is_lowest else np.fmax
             further(stated[:, extreme], stated[:, reading], out=stated[:, extreme], where=past[:, reading])
@@ -176,13 +166,12 @@ class Directions:
 
 
 def cumulative(forecast: Forecast, rows: Ints) -> tuple[Floats, Floats]:
-    assert forecast.cumulative
     return forecast.cumulative(rows)
 
 
 def damping(values: Floats, below: Floats, pivot: float) -> Floats:
     """Return the factor on each record's severity, which falls as its odds of being below `pivot` rise."""
-    risk = _interpolated(np.array([pivot]), values, below)[:, 0].clip(1e-3, 1 - 1e-3)
+    risk = np.minimum(np.maximum(interpolate_rows([pivot], values, below)[:, 0], 1e-3), 1 - 1e-3)
     return np.asarray((1 / risk - 1) ** _DAMPING)
 
 
@@ -203,8 +192,8 @@ def _shift(forecast: Forecast, rows: Ints, shift: Floats, values: Floats, before
     forecast.risks[rows] = shifted(forecast.risks[rows], shift)
     gained = below - before
     forecast.prediction[rows] -= np.vecdot(gained[:, 1:] + gained[:, :-1], values[:, 1:] - values[:, :-1]) / 2
-    shares = np.array([1 - forecast.level, 1 + forecast.level]) / 2
-    forecast.lower[rows], forecast.upper[rows] = _interpolated(shares, below, values).T
+    shares = [(1 - forecast.level) / 2, (1 + forecast.level) / 2]
+    forecast.lower[rows], forecast.upper[rows] = interpolate_rows(shares, below, values).T
 
     widths = values[:, 2 * _REACH :] - values[:, : -2 * _REACH]
     slopes = (below[:, 2 * _REACH :] - below[:, : -2 * _REACH]) / np.where(widths > 0, widths, np.inf)
@@ -212,15 +201,6 @@ def _shift(forecast: Forecast, rows: Ints, shift: Floats, values: Floats, before
     if forecast.distributions:
         for row, grid, shares_below in zip(rows.tolist(), values, below, strict=True):
             forecast.distributions[row] = _distribution(grid, shares_below)
-
-
-def _interpolated(points: Floats, x: Floats, y: Floats) -> Floats:
-    """Do `np.interp(points, x, y)` for each row of `x` and `y`."""
-    cell = np.add.reduce(x[:, None, 1:-1] < points[:, None], axis=2, dtype=np.intp)
-    each = np.arange(len(x))[:, None]
-    start, first = x[each, cell], y[each, cell]
-    inside = ((points - start) / np.maximum(x[each, cell + 1] - start, 1e-200)).clip(0, 1)
-    return np.asarray(first + inside * (y[each, cell + 1] - first))
 
 
 def _distribution(values: Floats, below: Floats) -> Distribution:
@@ -233,7 +213,12 @@ def _distribution(values: Floats, below: Floats) -> Distribution:
     return Distribution(points.tolist(), (smooth / max(step, 1e-300)).tolist())
 
 
-def _taken(encoded: Encoded, rows: Ints) -> Encoded:
-    """Copy these rows of the parts that a marginalisation or `Usage` reads."""
-    parts = ((name, getattr(encoded, name)) for name in ("values", "derived", "readings", "origins"))
-    return Encoded(**{name: part.take(rows, axis=0) for name, part in parts if part is not None})
+def _stacked(encoded: Encoded, rows: Ints, held: Encoded, with_own: bool) -> Encoded:
+    """Put the held records in their rows, and `with_own` add those rows as they were at the end."""
+    parts = {}
+    for name in ("values", "derived", "readings", "origins"):
+        if (part := getattr(encoded, name)) is not None:
+            parts[name] = np.concatenate([part, part.take(rows, axis=0)]) if with_own else part.copy()
+            if name != "derived":
+                parts[name][rows] = getattr(held, name)
+    return Encoded(**parts)

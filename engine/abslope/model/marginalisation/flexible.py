@@ -5,6 +5,7 @@ record by itself, so that an answer is the same to the last bit in any batch. A 
 its time on the overhead of numpy's calls, so they are few, and constants are rows that need no broadcast.
 """
 
+from bisect import bisect_left
 from functools import partial
 from typing import NamedTuple
 
@@ -19,10 +20,9 @@ from abslope.model.covariates.mixture import mixture_of, padded_gaps, with_paddi
 from abslope.model.document import FlexibleForm, ModelFile
 from abslope.model.marginalisation.draws import normal_blocks, share_out
 from abslope.model.marginalisation.forecast import Forecast, risk_names
-from abslope.model.marginalisation.terms import Effect, add_up_to, list_estimates, sources
+from abslope.model.marginalisation.terms import Effect, sources
 from abslope.model.options import PredictOptions
 from abslope.model.outcome.flexible import STEPS, Bins, Network, Singles
-from abslope.model.results import VariableEstimate
 from abslope.schema.records import Encoded
 
 CACHE_BYTES = 20 * 2**20
@@ -82,12 +82,12 @@ class FlexibleMarginalisation:
     def draws(self, options: PredictOptions) -> int:
         return EXACT_DRAWS if options.method == "exact" else options.samples
 
-    def forecast(self, encoded: Encoded, options: PredictOptions) -> Forecast:
+    def forecast(self, encoded: Encoded, options: PredictOptions, answered: int | None = None) -> Forecast:
         scores = self.coder.scores(self._inputs.values(encoded))
         selected = scores.take(self.used, axis=1)
         unknown = np.isnan(selected)
         known, effects = self._network.of_known(selected, unknown)
-        averages = self._average(scores.take(self._mixed, axis=1), known, options)
+        averages = self._average(scores.take(self._mixed, axis=1), known[:answered], options)
         weights = averages.weights * self._above_floor + self._floor
         summary = self._bins.summarise(weights, options.level)
         return Forecast(
@@ -102,7 +102,8 @@ class FlexibleMarginalisation:
             baseline=self.baseline,
             warnings={},
             distributions=list(map(self._bins.distribution, weights)) if options.distribution else None,
-            estimates=partial(self._estimates, encoded, unknown, effects, averages.moments, summary.mean),
+            terms=self.names,
+            estimates=partial(self._estimates, encoded, unknown, effects, averages.moments),
             cumulative=lambda rows: self._bins.cumulative(weights[rows]),
         )
 
@@ -123,17 +124,18 @@ class FlexibleMarginalisation:
         return normal_blocks(seed, draws, self._mixture.classes, variables)
 
     def _average(self, scores: Floats, known: Singles, options: PredictOptions) -> _Averages:
+        """The records beyond those in `known` get only their moments."""
         keys, filled = pattern_keys(np.isnan(scores)), with_padding(scores)
         groups: dict[tuple[int, int], list[int]] = {}
         for row, key in enumerate(keys):
             drawn = _DRAWN_COUNTS[key.count(1, len(key) - len(self.used))]
             groups.setdefault((drawn and _GAP_COUNTS[key.count(1)], drawn), []).append(row)
-        weights, error = np.empty((len(keys), self._totals.shape[1])), np.zeros(len(keys))
+        weights, error = np.empty((len(known), self._totals.shape[1])), np.zeros(len(known))
         moments = np.zeros((len(keys), len(self.used) + 1, 4))
         for (size, drawn), members in groups.items():
             if not drawn:
-                whole = known.take(members, axis=0)
-                weights[members] = self._network.odds(whole, np.zeros_like(whole[:, None]))[:, :, 0]
+                whole = known.take(answered := members[: bisect_left(members, len(known))], axis=0)
+                weights[answered] = self._network.odds(whole, np.zeros_like(whole[:, None]))[:, :, 0]
                 continue
             last = min(drawn, size)
             points = self._points(options, last)
@@ -144,8 +146,9 @@ class FlexibleMarginalisation:
                 odds, means = self._mixture.condition(filled.take(rows, axis=0), gaps, roots)
                 variables = self._variable_of.take(gaps[:, -last:])
                 normals = np.concatenate([roots[:, :, -last:, -last:], means[:, :, -last:, None]], axis=3)
-                weights[rows], error[rows], moments[rows, variables.T] = self._draw(
-                    known.take(rows, axis=0), odds, variables, normals, points
+                first = rows[: bisect_left(part, len(known))]
+                weights[first], error[first], moments[rows, variables.T] = self._draw(
+                    known.take(first, axis=0), odds, variables, normals, points
                 )
         weights /= np.add.reduce(weights, axis=1, keepdims=True)
         return _Averages(weights, error, moments)
@@ -177,46 +180,42 @@ class FlexibleMarginalisation:
         to_steps = normals.astype(np.float32).reshape(-1, size, size + 1)
         classes, shares = share_out(weights, blocks)
         shares = np.divide(shares, block, dtype=np.float32)
-        starts = network.starts.take(variables.T)[:, :, None, None]
+        starts = network.starts.take(variables.T)[:, :, None]
 
         pairs = block // 2
-        replicates, bins = np.zeros((count, pairs)), np.zeros((count, self._totals.shape[1]))
+        replicates, bins = np.zeros((len(known), pairs)), np.zeros((len(known), self._totals.shape[1]))
         moments = np.zeros((size, count, 4))
         at_a_time = _WORKING_DRAWS // block
         step = max(1, at_a_time // blocks)
         for some in [slice(start, start + step) for start in range(0, count, step)]:
-            skipped = size - max(sum(j < len(self.used) for j in row) for row in variables[some].tolist())
+            skipped = min([row.count(len(self.used)) for row in variables[some].tolist()])
             for run in [slice(start, start + at_a_time) for start in range(0, blocks, at_a_time)]:
                 checkpoint()
                 share = shares[some, run].repeat(block, axis=1)[:, None]
                 places = to_steps[:, skipped:].take(classes[some, run], axis=0) @ points[run]
-                places = places.clip(*_ENDS, out=places).transpose(2, 0, 1, 3).astype(np.intp, order="C")
-                places += starts[skipped:, some]
-                steps = places.reshape(size - skipped, len(share), -1)
+                steps = places.clip(*_ENDS, out=places).transpose(2, 0, 1, 3).astype(np.intp, order="C")
+                steps = steps.reshape(size - skipped, len(share), -1)
+                steps += starts[skipped:, some]
                 moments[skipped:, some] += (share @ network.moments.take(steps, axis=0))[:, :, 0]
-                drawn = network.table.take(steps[0], axis=0)
+                if not (answered := len(known[some])):
+                    continue
+                drawn, share = network.table.take(steps[0, :answered], axis=0), share[:answered]
                 for further in range(1, len(steps)):
-                    drawn += network.table.take(steps[further], axis=0)
+                    drawn += network.table.take(steps[further, :answered], axis=0)
                 odds = network.odds(known[some], drawn)
                 totals = self._totals @ odds
                 share /= totals[:, :1]
                 bins[some] += np.vecdot(odds, share)
-                by_pair = (len(share), -1, pairs)
+                by_pair = (answered, -1, pairs)
                 replicates[some] += np.vecdot(totals[:, 1].reshape(by_pair), share.reshape(by_pair), axis=1)
         replicates -= np.add.reduce(replicates, axis=1, keepdims=True) / pairs
         return _Averages(bins, np.sqrt(np.vecdot(replicates, replicates) * (pairs / (pairs - 1))), moments)
 
-    def _estimates(
-        self, encoded: Encoded, unknown: Bools, effects: Floats, moments: Floats, mean: Floats
-    ) -> list[VariableEstimate]:
-        """A contribution is read off the variable's curve; what they do together is shared among them."""
+    def _estimates(self, encoded: Encoded, unknown: Bools, effects: Floats, moments: Floats) -> Floats:
+        """A contribution is read off the variable's curve."""
         network, used = self._network, self.used
         drawn_effects, scaled, squares, _ = moments[:, :-1].transpose(2, 0, 1)
         imputed = np.minimum(np.maximum(network.centres + scaled * network.spans, self._low), self._high)
-        return list_estimates(
-            self.names,
-            np.where(unknown, imputed, encoded.values.take(used, axis=1)),
-            sources(encoded, used, unknown),
-            np.sqrt(np.maximum(squares - scaled * scaled, 0.0)) * network.spans,
-            add_up_to(mean - self.baseline, effects + drawn_effects),
-        )
+        value = np.where(unknown, imputed, encoded.values.take(used, axis=1))
+        sd = np.sqrt(np.maximum(squares - scaled * scaled, 0.0)) * network.spans
+        return np.array([value, sources(encoded, used, unknown), sd, effects + drawn_effects], np.float64)

@@ -9,6 +9,7 @@ import numpy as np
 from abslope.arrays import Floats, Ints
 from abslope.checkpoint import checkpoint
 from abslope.errors import InputError
+from abslope.model.marginalisation.terms import list_estimates
 from abslope.model.results import (
     Distribution,
     Evidence,
@@ -18,10 +19,12 @@ from abslope.model.results import (
     RecordFault,
     RefusedRecord,
     Unused,
-    VariableEstimate,
     WarningDetail,
 )
 from abslope.schema.warning_codes import CodedWarning
+
+NUMBERS = ("prediction", "mode", "mc_error", "lower", "upper", "risks")
+"""These arrays of a forecast have a row for each record."""
 
 
 @dataclass(slots=True)
@@ -38,9 +41,10 @@ class Forecast:
     baseline: float
     warnings: dict[int, list[str]]
     distributions: list[Distribution] | None
-    estimates: Callable[[], list[VariableEstimate]]
-    """The estimates are computed only on demand, since a table of predictions does not need them."""
-    cumulative: Callable[[Ints], tuple[Floats, Floats]] | None = field(default=None, kw_only=True)
+    terms: list[str]
+    estimates: Callable[[], Floats]
+    """It gives the value, source, SD and contribution, each as records × `terms`. A table needs none."""
+    cumulative: Callable[[Ints], tuple[Floats, Floats]]
     """For some rows, it gives a rising grid of the target's values and the probability below each."""
     errors: dict[int, InputError] = field(default_factory=dict)
     """The records that could not be read, by row. Their numbers are NaN."""
@@ -53,11 +57,18 @@ class Forecast:
         """How many records have a warning that is not routine. Routine ones come last."""
         return sum([not getattr(texts[0], "routine", False) for texts in self.warnings.values() if texts])
 
+    def keep_first(self, count: int) -> None:
+        """Drop the answers of later rows. Their estimates stay."""
+        for name in NUMBERS:
+            setattr(self, name, getattr(self, name)[:count])
+        self.distributions = self.distributions and self.distributions[:count]
+        self.warnings = {row: texts for row, texts in self.warnings.items() if row < count}
+
     def withhold(self, errors: dict[int, InputError]) -> None:
         """Blank the answers of unreadable records, which would otherwise look like those of empty ones."""
         self.errors, rows = errors, list(errors)
-        for numbers in (self.prediction, self.mode, self.mc_error, self.lower, self.upper, self.risks):
-            numbers[rows] = np.nan
+        for name in NUMBERS:
+            getattr(self, name)[rows] = np.nan
         for row in rows:
             self.warnings.pop(row, None)
 
@@ -74,9 +85,9 @@ class Forecast:
         return answers
 
     def predictions(self) -> list[Prediction]:
-        count, estimates = len(self.prediction), self.estimates()
+        count, terms = len(self.prediction), len(self.terms)
+        estimates = list_estimates(self.terms, self.estimates()[:, :count], self.prediction - self.baseline)
         checkpoint()
-        terms = len(estimates) // max(count, 1)
         results = list(
             map(
                 Prediction,

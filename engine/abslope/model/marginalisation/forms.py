@@ -26,8 +26,11 @@ class Marginalisation(Protocol):
     """The inputs that can inform an answer by themselves."""
     baseline: float
 
-    def forecast(self, encoded: Encoded, options: PredictOptions) -> Forecast:
-        """Answer the records. The forecast holds only the warnings that are this form's own."""
+    def forecast(self, encoded: Encoded, options: PredictOptions, answered: int | None = None) -> Forecast:
+        """Answer the records. The forecast holds only the warnings that are this form's own.
+
+        With `answered`, the records after that many get only their estimates.
+        """
 
     def scenarios(self, encoded: Encoded, count: int) -> dict[str, Floats]:
         """For one record, `count` equally likely values of each informative input that it lacks."""

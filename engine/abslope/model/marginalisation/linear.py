@@ -13,10 +13,10 @@ from abslope.model.covariates.inputs import CovariateInputs
 from abslope.model.document import ModelFile, Noise, Regression
 from abslope.model.marginalisation.forecast import Forecast, risk_names
 from abslope.model.marginalisation.moments import Integrator, Moments, Sampling
-from abslope.model.marginalisation.terms import DERIVED, Effect, add_up_to, list_estimates, sources
+from abslope.model.marginalisation.terms import DERIVED, Effect, sources
 from abslope.model.options import PredictOptions
 from abslope.model.outcome.linear import Polynomial, Residuals, Spread, term_name
-from abslope.model.results import Distribution, VariableEstimate
+from abslope.model.results import Distribution
 from abslope.schema.records import Encoded
 from abslope.schema.warning_codes import CodedWarning
 
@@ -85,10 +85,12 @@ class LinearMarginalisation:
         means, sds = gain @ np.nan_to_num(scores), np.linalg.norm(root, axis=1)
         return self._inputs.scenarios(self.coder, gaps, np.ones(1), means[None], sds[None], count)
 
-    def forecast(self, encoded: Encoded, options: PredictOptions) -> Forecast:
+    def forecast(self, encoded: Encoded, options: PredictOptions, answered: int | None = None) -> Forecast:
         sampling, values = self._sampling(options), self._inputs.values(encoded)
         missing = np.isnan(values)
-        moments = self._integrator.moments(values, missing, sampling)
+        moments = of_all = self._integrator.moments(values, missing, sampling)
+        if answered is not None:
+            moments = Moments(*[part[:answered] for part in of_all])
         warnings: dict[int, list[str]] = {}
         total = np.add.reduce(moments.contributions, axis=1) + self._intercept
         if self._is_format_1:
@@ -118,7 +120,8 @@ class LinearMarginalisation:
             baseline=self.baseline,
             warnings=warnings,
             distributions=distributions,
-            estimates=partial(self._estimates, encoded, missing, moments, mean),
+            terms=self.names,
+            estimates=partial(self._estimates, encoded, missing, of_all),
             cumulative=lambda rows: self._residuals.cumulative(centre[rows], moments.variance[rows]),
         )
 
@@ -160,10 +163,7 @@ class LinearMarginalisation:
                 distributions.append(shown(outcomes))
         return distributions or None
 
-    def _estimates(
-        self, encoded: Encoded, missing: Bools, moments: Moments, mean: Floats
-    ) -> list[VariableEstimate]:
-        """One estimate for each term of each record, record after record."""
+    def _estimates(self, encoded: Encoded, missing: Bools, moments: Moments) -> Floats:
         used = self._polynomial.used
         value, unknown = encoded.values.take(used, axis=1), missing.take(used, axis=1)
         sd, source = np.zeros(value.shape), sources(encoded, used, unknown)
@@ -176,10 +176,7 @@ class LinearMarginalisation:
             )
         if self._polynomial.has_pairs:
             value, sd, source = self._with_products(value, sd, source, moments)
-        contributions = moments.contributions
-        if not self._is_format_1:
-            contributions = add_up_to(mean - self.baseline, contributions)
-        return list_estimates(self.names, value, source, sd, contributions)
+        return np.array([value, source, sd, moments.contributions], np.float64)
 
     def _with_products(
         self, value: Floats, sd: Floats, source: Ints, moments: Moments

@@ -23,24 +23,21 @@ def sources(encoded: Encoded, used: Ints, unknown: Bools) -> Ints:
     return source if encoded.derived is None else source + encoded.derived.take(used, axis=1)
 
 
-def add_up_to(total: Floats, contributions: Floats) -> Floats:
-    """Adjust each record's contributions, in proportion to their size, so that they add up to its total."""
+def list_estimates(names: list[str], estimates: Floats, totals: Floats) -> list[VariableEstimate]:
+    """Give one estimate for each term of each record, record after record.
+
+    A record's contributions are adjusted, in proportion to their size, so that they add up to its total.
+    """
+    value, source, sd, contributions = estimates
     sizes = np.abs(contributions) + 1e-100
-    lacking = total - np.add.reduce(contributions, axis=1)
-    shared: Floats = sizes * (lacking / np.maximum(np.add.reduce(sizes, axis=1), 1e-100))[:, None]
-    return contributions + shared
-
-
-def list_estimates(
-    names: list[str], value: Floats, source: Ints, sd: Floats, contributions: Floats
-) -> list[VariableEstimate]:
-    """One estimate for each term of each record, record after record."""
+    lacking = totals - np.add.reduce(contributions, axis=1)
+    contributions += sizes * (lacking / np.maximum(np.add.reduce(sizes, axis=1), 1e-100))[:, None]
     return list(
         map(
             VariableEstimate,
             names * len(value),
             value.ravel().tolist(),
-            _SOURCE_NAMES[source.ravel()].tolist(),
+            _SOURCE_NAMES.take(source.ravel().astype(np.intp)).tolist(),
             sd.ravel().tolist(),
             contributions.ravel().tolist(),
         )

@@ -40,6 +40,15 @@ def bin_shares(scores: Floats, centres: Floats) -> Floats:
     return shares
 
 
+def interpolate_rows(points: list[float], x: Floats, y: Floats | list[Floats]) -> Floats:
+    """Do `np.interp(points, x, y)` for each row of `x` and `y`."""
+    at, found = np.array(points), np.empty((len(x), len(points)))
+    for row in range(len(x)):
+        checkpoint()
+        found[row] = np.interp(at, x[row], y[row])
+    return found
+
+
 def tabulate(coding: ColumnCoding, at_knots: Floats) -> tuple[Floats, Floats]:
     """`STEPS` scores, and at each the curves that are given at the knots.
 
@@ -91,8 +100,11 @@ class Network:
         self._slopes = slopes.reshape(-1, self.width + 1)
         self._intercepts = (tables[:, :-1, :-2] - slopes * grids[:, :-1, None]).reshape(self._slopes.shape)
 
-        reach = np.abs(form.offsets) + np.abs(tables[:, :, : self.width]).max(axis=1).sum(axis=0)
-        self._bounded = (np.abs(self._loadings) @ reach + np.abs(form.log_weights)).max() < _SAFE_LOG
+        # The logs need no guard if they are safe over the whole range of every unit.
+        units = tables[:, :, : self.width]
+        extremes = np.array([units.min(axis=1, initial=0), units.max(axis=1, initial=0)]).sum(axis=1)
+        logs = np.maximum(extremes + self._offsets, self._least)[:, None] * self._loadings
+        self._bounded = np.abs(np.sort(logs, axis=0).sum(axis=2) + form.log_weights).max() < _SAFE_LOG
 
     def of_known(self, scores: Floats, missing: Bools) -> tuple[Singles, Floats]:
         """Each record's units without its missing variables, and the effect of each known one."""
@@ -143,17 +155,14 @@ class Bins:
         count = len(self._values)
         mixed = (weights[:, None, :] @ self._table)[:, 0]
         below, density = mixed[:, :count], mixed[:, count : 2 * count - 1]
-        shares, ends = np.array([(1 - level) / 2, (1 + level) / 2]), np.empty((len(weights), 2))
-        for row in range(len(weights)):
-            checkpoint()
-            ends[row] = np.interp(shares, below[row], self._values)
+        ends = interpolate_rows([(1 - level) / 2, (1 + level) / 2], below, [self._values] * len(weights))
         mode, risks = self._middles.take(density.argmax(axis=1)), np.minimum(mixed[:, 2 * count :], 1.0)
         return Summary(mixed[:, 2 * count - 1], mode, ends[:, 0], ends[:, 1], risks)
 
     def cumulative(self, weights: Floats) -> tuple[Floats, Floats]:
         """Return a rising grid of values for each record, and the probability below each value."""
         below = (weights[:, None, :] @ self._below)[:, 0]
-        return np.broadcast_to(self._values, below.shape), below
+        return self._values[None].repeat(len(below), axis=0), below
 
     def distribution(self, weights: Floats) -> Distribution:
         checkpoint()
