@@ -48,6 +48,16 @@ def test_files_that_differ_are_refused_by_file_and_column(write, tmp_path):
         read(tmp_path / "empty")
 
 
+def test_each_file_has_its_own_foot_and_a_damaged_row_keeps_its_id(write, linear_model_file, abslope_command):
+    halves = export()[:60], export()[60:]
+    files = [write(half.to_csv(index=False) + ",".join(map(str, half.mean().round(3)))) for half in halves]
+    assert_same(read(files), read(export()))
+    files = write("case,Age\na,50\n"), write("Age,case\n50,b\n60,c,1\n70,d\n")
+    answers = json.loads(abslope_command("predict", linear_model_file, *files, "--ids", "case", "--json").out)
+    third = answers["predictions"][2]
+    assert (third["id"], third["file"], third["row"], third["prediction"]) == ("c", files[1].name, 3, None)
+
+
 def test_where_joins_values_by_or_and_columns_by_and():
     frame = export(site=np.resize(["Lyon", " nice", "Metz"], ROWS))
     dataset = read(frame, where=["site=lyon", "site=Nice", "shock=1.0"])
@@ -106,6 +116,11 @@ INSERT INTO measurement VALUES
 
 def test_a_query_gives_what_the_file_gives(url):
     assert_same(read(url, query="SELECT * FROM patients WHERE 'a%' <> ':b'; -- all\n"), read(export()))
+
+
+def test_a_comment_in_a_query_ends_with_its_line(url, write):
+    query = write("SELECT * FROM patients -- all\rWHERE shock = 1", ".sql")
+    assert len(read(url, query=query).y) == export().shock.sum()
 
 
 def test_the_guides_query_reads_an_omop_database(url, tmp_path, monkeypatch, abslope_command):

@@ -81,12 +81,9 @@ class InputBatches:
         aliased = [
             p for p, title in enumerate(self._table.header) if variable and names.find(title) is variable
         ]
-        found = self._table.find(name) or aliased
-        if not found:
-            raise self._table.lacks(name, role)
-        if len(found) > 1:
-            raise self._table.named_twice(*found[:2])
-        return found[0]
+        return (
+            aliased[0] if len(aliased) == 1 and not self._table.find(name) else self._table.column(name, role)
+        )
 
     def __iter__(self) -> Iterator[InputBatch]:
         return map(self._batch, self._table.chunks())

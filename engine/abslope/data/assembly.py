@@ -1,6 +1,5 @@
 """The steps of reading a table with a target: profile, rows, columns, patients, relations and checks."""
 
-from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 from typing import NamedTuple
@@ -24,7 +23,7 @@ from abslope.data.columns.values import ColumnReader
 from abslope.data.dataset import Dataset
 from abslope.data.declaration import Declaration, check
 from abslope.data.formats.frame import FrameRows
-from abslope.data.header import ROWS_PER_SHEET
+from abslope.data.formats.stacked import ROWS_PER_SHEET, StackedTables
 from abslope.data.notes import ReadingNotes, option
 from abslope.data.rows.patients import RowSimilarity, find_patients, keys_of_values, numbered
 from abslope.data.rows.reading import RowReader, RowValues
@@ -44,6 +43,8 @@ MAX_CELLS = 100_000_000
 _MOST_KEY_COLUMNS = 12
 _MOST_AUDITED = 8
 _ENOUGH_ROWS = 100
+_HOW_TO_DROP = "The model will store the labels above. If one may name a person, pass --ignore COLUMN."
+_HOW_TO_KEEP = "To keep a column of text that was left out, list its labels with --levels COLUMN=A,B."
 
 
 class ReadTable(NamedTuple):
@@ -77,7 +78,7 @@ def read_for_training(table: Table, declared: Declaration, choices: ReadingChoic
 
 def read_for_model(table: Table, schema: Schema, choices: ReadingChoices, rule_set: RuleSet) -> ReadTable:
     notes = ReadingNotes(table)
-    match = match_model(table, schema, choices, notes, proposes=bool(choices.models))
+    match = match_model(table, schema, choices, notes, proposes=True)
     match.require_target()
     pipeline = _Pipeline(match, TableProfile(match.positions.values()), notes, Declaration.of(schema))
     pipeline.read_rows(schema)
@@ -154,7 +155,7 @@ class _Pipeline:
         if self._table.is_pivoted:
             return read
         kept = np.ones(len(read.y), dtype=np.bool_)
-        sheets = read.rows // ROWS_PER_SHEET if self._table.is_sheet else np.zeros(1)
+        sheets = read.rows // ROWS_PER_SHEET if isinstance(self._table.source, StackedTables) else np.zeros(1)
         start, uncertain = 0, []
         for end in (*(np.flatnonzero(np.diff(sheets)) + 1).tolist(), len(kept)):
             certain, unsure = find_summaries([c[start:end] for c in (read.y, *read.columns.values())])
@@ -178,11 +179,8 @@ class _Pipeline:
                     checks.check_lists(variable, odd_marks[reader.position], self._notes)
                 if name in inferred and not variable.unit:
                     checks.check_serial(variable, self.read.columns[name], self._notes)
-                written = (
-                    reader.field.variable
-                    if reader.change or reader.position in self._match.levels
-                    else variable
-                )
+                is_restated = reader.change or reader.position in self._match.levels
+                written = reader.field.variable if is_restated else variable
                 cleaned = clean.clean_numbers(written, self._reading, self.read, self._notes)
                 self._inputs[name] = self._learnt(variable, cleaned, reader)
                 self.read.columns[name] = reader.converted(self.read.columns[name])
@@ -193,14 +191,9 @@ class _Pipeline:
         variable = replace(declared, unit=reader.change.unit) if reader.change else cleaned
         # The rows of a long table state their own units, which say nothing of the next table.
         unit = table.units[position] if reader.change and position not in table.row_units else ""
-        earlier, titles = (
-            self._match.choices.earlier.find(variable.name),
-            table.former.get(position, [table.header[position]]),
-        )
-        known = {
-            fold(title): (title, own)
-            for title, own in (*variable.titles, *(earlier.titles if earlier else ()))
-        }
+        earlier = self._match.choices.earlier.find(variable.name) or variable
+        known = {fold(title): (title, own) for title, own in (*variable.titles, *earlier.titles)}
+        titles = table.former.get(position, [table.header[position]])
         known |= {fold(t): (t, unit) for t in titles if unit or position in table.former or fold(t) in known}
         return replace(variable, titles=tuple(sorted(known.values())))
 
@@ -222,15 +215,8 @@ class _Pipeline:
             self._patient = self._table.header[match.patient]
             self._patients = numbered(read.keys[self._patient])
         elif match.choices.patient is None:
-            suspects = [
-                t
-                for t in read.keys
-                if t in inferred or identifiers.is_identifier(t) or identifiers.is_personal(t)
-            ]
-            self._patient, self._patients = find_patients(read.keys, suspects, similarity, notes) or (
-                None,
-                None,
-            )
+            found = find_patients(read.keys, inferred, similarity, notes)
+            self._patient, self._patients = found or (None, None)
         if self._patients is None or (count := int(self._patients.max()) + 1) == len(read.y):
             self._patients = None
             return
@@ -241,17 +227,10 @@ class _Pipeline:
         )
 
     def finish_levels(self, labelled: Collection[str]) -> None:
-        left_out = defaultdict(list)
-        for name, variable in list(self._inputs.items()):
-            if name not in labelled:
-                continue
-            outcome = (
-                variable
-                if self._patients is None
-                else clean.with_common_levels(variable, self.read, self._patients)
-            )
+        for name in [name for name in self._inputs if name in labelled]:
+            outcome = clean.with_common_levels(self._inputs[name], self.read, self._patients)
             if isinstance(outcome, str):
-                left_out[outcome].append(name)
+                self._notes.leave_out([name], outcome)
                 del self._inputs[name]
             else:
                 self._inputs[name] = outcome
@@ -259,19 +238,10 @@ class _Pipeline:
                 checks.check_levels(outcome, self.read.columns[name], self._notes)
                 if joined := [f"{quoted(a)} as {quoted(b)}" for a, b in outcome.spellings if not a.isdigit()]:
                     self._notes.note_column("spelling", shown(name), f"{shown(name)} reads {listed(joined)}.")
-        for reason, names in left_out.items():
-            self._notes.leave_out(names, reason)
         if any(name in self._inputs for name in labelled):
-            self._notes.note(
-                "The model will store the labels above. If one may name a person, drop its column with "
-                "--ignore COLUMN.",
-                "",
-            )
+            self._notes.note(_HOW_TO_DROP, "")
         if PERSONAL in self._notes.left_out.values():
-            self._notes.note(
-                "To keep a column of text that was left out, list its labels with --levels COLUMN=A,B.",
-                "",
-            )
+            self._notes.note(_HOW_TO_KEEP, "")
 
     def final_schema(self) -> Schema:
         variables, readings = (
@@ -307,11 +277,7 @@ class _Pipeline:
             readings = np.column_stack([columns.get(reading.name, blank) for reading in schema.readings])
         X = np.column_stack(list(_design_columns(schema, columns, blank)))
         rows = table.source.numbers(read.rows) if isinstance(table.source, FrameRows) else read.rows
-        dataset = Dataset(
-            schema,
-            X,
-            read.y,
-            rows,
+        about = (
             self._synthetic,
             notes.notices,
             notes.audit,
@@ -319,9 +285,8 @@ class _Pipeline:
             readings,
             labels,
             notes.warnings,
-            aside,
-            self._comparison,
         )
+        dataset = Dataset(schema, X, read.y, rows, *about, aside, self._comparison)
         return ReadTable(dataset, self._match, notes, self._patient)
 
 

@@ -3,11 +3,11 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from itertools import islice
 from typing import NamedTuple
 
-from abslope.data.formats.source import MAX_COLUMNS, Row, Source, TitledSource, check_width
+from abslope.data.formats.source import MAX_COLUMNS, Row, Source, TitledSource
 from abslope.data.formats.workbook import Sheet
 from abslope.errors import InputError
 from abslope.schema.labels import says_missing
@@ -15,10 +15,8 @@ from abslope.schema.names import MAX_NAME_LENGTH, NameIndex, fold
 from abslope.schema.numerals import parse_number, tidy
 from abslope.schema.traumabase import TRAUMABASE
 from abslope.schema.units import is_unit
-from abslope.wording import listed, quoted, shown
+from abslope.wording import listed, quoted
 
-ROWS_PER_SHEET = 1 << 21
-"""This exceeds the rows of any sheet, so that one number can encode both the sheet and the row."""
 _SEARCH_ROWS = 100
 _SEARCH_CELLS = 100_000
 _ROWS_OF_EVIDENCE = 20
@@ -82,11 +80,9 @@ def find_header(source: Source, expected: NameIndex) -> Header | None:
         ):
             header = joined
             break
-    return (
-        header._replace(source=source._replace(header_row=header.row))
-        if isinstance(source, Sheet)
-        else header
-    )
+    if isinstance(source, Sheet):
+        return header._replace(source=source._replace(header_row=header.row))
+    return header
 
 
 def _score(cells: list[str], expected: NameIndex) -> tuple[int, int]:
@@ -162,12 +158,8 @@ def _joined(upper: list[str], lower: list[str], lower_leads: bool, expected: Nam
     return titles
 
 
-def choose_header(
-    sources: Iterable[Source], expected: NameIndex, sheets: Sequence[str]
-) -> tuple[Header, list[str], list[str]]:
+def choose_header(sources: Iterable[Source], expected: NameIndex) -> tuple[Header, list[str], list[str]]:
     """Return the header of the file's table, with notices and warnings about the choice of sheet."""
-    if sheets:
-        return _named_sheets(sources, expected, sheets)
     best: Header | None = None
     seen: dict[str, set[str]] = {}
     numbers: Counter[str] = Counter()
@@ -179,112 +171,46 @@ def choose_header(
             numbers[name] = sum(parse_number(cell) is not None for cell in cells)
             # Where the titles do not decide, the patients' sheet has far more numbers than a codebook.
             if header and best and isinstance(best.source, Sheet) and header.score[0] == best.score[0]:
-                rival = best.source.content.name
-                if not _are_alike(seen[name], seen[rival]) and max(
-                    numbers[name], numbers[rival]
-                ) > _RICHER * min(numbers[name], numbers[rival]):
-                    best = header if numbers[name] > numbers[rival] else best
+                fewer, more = sorted((numbers[name], numbers[rival := best.source.content.name]))
+                if more > _RICHER * fewer and not _are_alike(seen[name], seen[rival]):
+                    best = header if numbers[name] == more else best
                     continue
         if header and (best is None or header.score > best.score):
             best = header
     if best is None:
         raise InputError("the file holds no table")
-    check_width(len(best.titles))
     if not isinstance(best.source, Sheet) or len(seen) == 1:
         return best, [], []
     own = seen.pop(name := best.source.content.name)
-    alike = [other for other, titles in seen.items() if _are_alike(titles, own)]
+    alike, others = [other for other in seen if _are_alike(seen[other], own)], listed(map(quoted, seen))
     if not best.score[0] and any(_RICHER * numbers[other] >= numbers[name] for other in seen.keys() - alike):
         raise InputError(
-            f"no sheet has the expected columns: {listed(map(quoted, [name, *seen]))}; name one with --sheet"
+            f"no sheet has the expected columns: {quoted(name)}, {others}; name one with --sheet"
         )
     options = " ".join(f"--sheet {quoted(sheet)}" for sheet in [name, *alike][:20])
-    warnings = [
-        f"The same columns are in {listed(map(quoted, alike))}; to read all these rows, pass {options}."
-    ]
-    return (
-        best,
-        [f"Read the sheet {quoted(name)}, not {listed(map(quoted, seen))}."],
-        warnings if alike else [],
-    )
+    warning = f"The same columns are in {listed(map(quoted, alike))}; to read all these rows, pass {options}."
+    return best, [f"Read the sheet {quoted(name)}, not {others}."], [warning] if alike else []
 
 
 def _are_alike(titles: set[str], others: set[str]) -> bool:
     return 2 * len(titles & others) > len(titles | others)
 
 
-def _named_sheets(
-    sources: Iterable[Source], expected: NameIndex, names: Sequence[str]
-) -> tuple[Header, list[str], list[str]]:
-    wanted: dict[str, Header | None] = dict.fromkeys(map(fold, names))
-    present = []
+def named_sheets(sources: Iterable[Source], expected: NameIndex, names: Sequence[str]) -> dict[str, Header]:
+    """Find the header of each sheet that the user names, in the user's order."""
+    wanted, present, found = dict.fromkeys(map(fold, names)), [], {}
     for source in sources:
         if not isinstance(source, Sheet):
             raise InputError(
                 "the table is not a workbook, so it has no sheets; leave out --sheet", field="sheet"
             )
-        present.append(source.content.name)
-        if fold(source.content.name) in wanted:
-            wanted[fold(source.content.name)] = find_header(source, expected)
+        present.append(name := source.content.name)
+        if fold(name) in wanted and (header := find_header(source, expected)):
+            found[fold(name)] = name, header
     for name in names:
-        if wanted[fold(name)] is None:
+        if fold(name) not in found:
             sheets = listed(map(quoted, present))
             raise InputError(
                 f"no sheet with a table is named {quoted(name)}; there are {sheets}", field="sheet"
             )
-    headers = [header for header in wanted.values() if header]
-    if len(headers) == 1:
-        check_width(len(headers[0].titles))
-        return headers[0], [], []
-    stacked = StackedSheets(headers)
-    return Header(stacked, -1, stacked.titles, []), stacked.notices, []
-
-
-class StackedSheets(TitledSource):
-    """Several sheets as one table, with their columns matched by title."""
-
-    def __init__(self, headers: Sequence[Header]) -> None:
-        self._headers = headers
-        self._names = [header.source.content.name for header in headers if isinstance(header.source, Sheet)]
-        self._places = [numbered_titles(header.titles) for header in headers]
-        titles = {
-            key: header.titles[p]
-            for header, own in zip(headers[::-1], self._places[::-1], strict=True)
-            for key, p in own.items()
-        }
-        self._keys = list(dict.fromkeys(key for own in self._places for key in own))
-        super().__init__([titles[key] for key in self._keys])
-        self.notices = [f"Read the sheets {listed(map(quoted, self._names))} as one table."]
-        first = self._places[0].keys()
-        for name, own in zip(self._names, self._places, strict=True):
-            if 2 * len(first & own.keys()) <= min(len(first), len(own)):
-                raise InputError(
-                    f"the sheets {quoted(self._names[0])} and {quoted(name)} hold different columns; "
-                    "--sheet puts the rows of one below those of the other",
-                    field="sheet",
-                )
-            if lacking := [shown(titles[key]) for key in self._keys if key not in own and key[0]]:
-                self.notices.append(f"The sheet {quoted(name)} lacks {listed(lacking)}: missing in its rows.")
-
-    def rows(self) -> Iterator[Row]:
-        for sheet, (header, own) in enumerate(zip(self._headers, self._places, strict=True)):
-            places = [own.get(key) for key in self._keys]
-            for number, cells in header.source.rows():
-                if number > header.row and not repeats(cells, header.lines):
-                    yield sheet * ROWS_PER_SHEET + number, ["" if p is None else cells[p] for p in places]
-
-    def place(self, number: int) -> dict[str, object]:
-        return {"row": number % ROWS_PER_SHEET, "sheet": self._names[number // ROWS_PER_SHEET]}
-
-    def row_name(self, number: int) -> str:
-        return f"{number % ROWS_PER_SHEET} of {quoted(self._names[number // ROWS_PER_SHEET])}"
-
-
-def numbered_titles(titles: list[str]) -> dict[tuple[str, int], int]:
-    """The position of the first, second and later column with each title."""
-    counts: Counter[str] = Counter()
-    places = {}
-    for position, key in enumerate(map(fold, titles)):
-        counts[key] += 1
-        places[key, counts[key]] = position
-    return places
+    return dict(found[key] for key in wanted)

@@ -61,7 +61,10 @@ class ReadingNotes:
         self.column_warnings: list[tuple[str, str]] = []
         """Each warning, after the name of the column that it is about, if any."""
         self._row_name = table.row_name
-        self._sentences = [(text, "" if text in table.unaudited else text) for text in table.notices]
+        self._by_reason: dict[str, list[str]] = defaultdict(list)
+        self._sentences: list[tuple[str, str] | str] = [
+            (text, "" if text in table.unaudited else text) for text in table.notices
+        ]
         self._audited_warnings: list[str] = []
         self._tallies: dict[tuple[str, str], _Tally] = {}
         self._topics: dict[str, list[tuple[str, str, str]]] = defaultdict(list)
@@ -81,15 +84,12 @@ class ReadingNotes:
         self._audited_warnings.append(sentence if audit is None else audit)
 
     def leave_out(self, titles: Iterable[str], reason: str) -> None:
-        titles = dict.fromkeys(titles)
-        self.left_out |= dict.fromkeys(titles, reason)
-        self._tallies = {
-            (kind, name): tally
-            for (kind, name), tally in self._tallies.items()
-            if kind in _ABOUT_ROWS or name not in titles
-        }
-        if names := [shown(title) or "an unnamed column" for title in titles]:
-            self.note(f"Left out {listed(names, 50)}: {reason}.")
+        """Record why columns are left out. Those with one reason share a notice."""
+        for title in titles:
+            if reason not in self._by_reason:
+                self._sentences.append(reason)
+            self.left_out[title] = reason
+            self._by_reason[reason].append(shown(title) or "an unnamed column")
 
     def count(self, kind: str, name: str, row: int, example: str = "") -> None:
         tally = self._tallies.get((kind, name)) or self._tallies.setdefault((kind, name), _Tally(example))
@@ -116,7 +116,11 @@ class ReadingNotes:
         return tuple(filter(None, [*(audit for _, audit in self._all()), *self._audited_warnings]))
 
     def _all(self) -> list[tuple[str, str]]:
-        sentences = list(self._sentences)
+        left = {
+            why: f"Left out {listed(dict.fromkeys(names), 50)}: {why}."
+            for why, names in self._by_reason.items()
+        }
+        sentences = [(left[each], left[each]) if isinstance(each, str) else each for each in self._sentences]
         for topic, said in self._topics.items():
             briefs = listed((brief for brief, _, _ in said), 50)
             summary = _TOPICS[topic].format(n=counted(len(said), "column"), briefs=briefs)
@@ -124,6 +128,8 @@ class ReadingNotes:
         for (kind, name), tally in sorted(
             self._tallies.items(), key=lambda item: item[0][0] not in _ABOUT_ROWS
         ):
+            if name in self.left_out and kind not in _ABOUT_ROWS:
+                continue
             number = counted(tally.count, "row" if kind in _ABOUT_ROWS else "value")
             template = _SENTENCES.get(kind, "{name}: {n} with a warning")
             sentence = template.format(n=number, name=shown(name)) + "."

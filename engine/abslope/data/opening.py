@@ -2,9 +2,10 @@
 
 import os
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Literal
 
 from abslope.data.choices import ReadingChoices
 from abslope.data.columns.identifiers import is_identifier
@@ -14,9 +15,8 @@ from abslope.data.formats.database import QueryRows, is_url, without_secrets
 from abslope.data.formats.files import sources_in
 from abslope.data.formats.frame import FrameRows, TableLike, is_path
 from abslope.data.formats.source import Source
-from abslope.data.formats.stacked import StackedFiles, tables_in
-from abslope.data.formats.text import WINDOWS, DelimitedText
-from abslope.data.header import choose_header
+from abslope.data.formats.stacked import StackedTables, tables_in
+from abslope.data.header import Header, choose_header, named_sheets
 from abslope.data.rows.long import PivotedRows
 from abslope.data.table import Table, comparable
 from abslope.errors import InputError
@@ -77,18 +77,17 @@ def _named_errors(name: str) -> Iterator[None]:
 def _open(
     data: TableLike, expected: NameIndex, choices: ReadingChoices, titles: Titles, stack: ExitStack
 ) -> Table:
-    def table_of(sources: Iterable[Source]) -> Table:
-        header, notices, warnings = choose_header(sources, expected, choices.sheets)
+    def titled(header: Header, notices: Sequence[str] = (), warnings: Sequence[str] = ()) -> Table:
         table = Table(header)
-        table.notices, table.warnings, table.unaudited = notices, warnings, {*notices, *warnings}
-        if isinstance(header.source, DelimitedText) and header.source.encoding == WINDOWS:
-            notices.append("The file is not UTF-8 and was read as Windows-1252.")
-        if len(header.lines) > 1:
-            notices.append(
-                f"The header has two rows, down to row {header.row}; each column is named from both."
-            )
+        table.notices[:0], table.warnings[:], table.unaudited = notices, warnings, {*notices, *warnings}
         titles.apply(table)
         return table
+
+    def table_of(sources: Iterable[Source]) -> Table:
+        if not choices.sheets:
+            return titled(*choose_header(sources, expected))
+        found = named_sheets(sources, expected, choices.sheets)
+        return _stacked({name: titled(header) for name, header in found.items()}, "sheet")
 
     names = _locations(data)
     if choices.query is not None or any(map(is_url, names)):
@@ -98,15 +97,21 @@ def _open(
     if not names:
         return table_of([data if isinstance(data, FrameRows) else FrameRows(data, is_identifier)])
     paths, passed_over = tables_in(names)
-    tables = {}
+    tables, are_distinct = {}, len({path.name for path in paths}) == len(paths)
     for path in paths:
         with _named_errors("" if [path] == [*map(Path, names)] else shown(path.name)):
-            tables[path] = table_of(sources_in(path, stack, bool(choices.sheets)))
-    table = tables[paths[0]] if len(paths) == 1 else StackedFiles(tables).table()
+            tables[path.name if are_distinct else str(path)] = table_of(
+                sources_in(path, stack, bool(choices.sheets))
+            )
+    table = _stacked(tables, "file")
     if passed_over:
         table.notices.append(f"Passed over {listed(map(quoted, passed_over))}: not named as a table is.")
         table.unaudited.add(table.notices[-1])
     return table
+
+
+def _stacked(tables: dict[str, Table], kind: Literal["file", "sheet"]) -> Table:
+    return StackedTables(tables, kind).table() if len(tables) > 1 else next(iter(tables.values()))
 
 
 def _choose_rows(table: Table, conditions: Iterable[tuple[str, str]]) -> None:
@@ -125,7 +130,7 @@ def _choose_rows(table: Table, conditions: Iterable[tuple[str, str]]) -> None:
                 f"commonest values are {listed((quoted(cell) for cell, _ in seen.most_common()), 10)}",
                 field="where",
             )
-        table.keep_rows(position, chosen)
+        table.filters.append((position, chosen))
         table.notices.append(
             f"--where kept {chosen.total():,} of {counted(seen.total(), 'row')} by their {title}."
         )

@@ -9,17 +9,10 @@ from statistics import median_low
 from typing import Literal, NamedTuple
 
 from abslope.data.columns.identifiers import is_identifier
-from abslope.data.formats.source import MAX_COLUMNS, BrokenRow, Row, TitledSource
-from abslope.data.formats.text import DelimitedText
+from abslope.data.formats.source import MAX_COLUMNS, BrokenRow, Row, TitledSource, check_width
+from abslope.data.formats.text import WINDOWS, DelimitedText
 from abslope.data.formats.workbook import Sheet
-from abslope.data.header import (
-    ROWS_PER_SHEET,
-    Header,
-    StackedSheets,
-    is_empty,
-    repeats,
-    tidy_titles,
-)
+from abslope.data.header import Header, is_empty, repeats, tidy_titles
 from abslope.data.rows.summaries import FOOT, find_counts
 from abslope.errors import InputError
 from abslope.schema.cells import split_pair
@@ -66,10 +59,6 @@ class Misfit(NamedTuple):
     kind: Literal["damaged", "text", "summary"]
     """A row of text is a line of prose, or a repeat of the header."""
 
-    @property
-    def is_remark(self) -> bool:
-        return self.kind != "damaged"
-
 
 class Chunk(NamedTuple):
     numbers: list[int]
@@ -110,10 +99,18 @@ def chunk_rows(width: int) -> int:
 
 class Table:
     def __init__(self, header: Header) -> None:
+        check_width(len(header.titles))
         self.source, self.header_row, self._lines = header.source, header.row, header.lines
+        self.is_sheet = getattr(self.source, "is_sheet", isinstance(self.source, Sheet))
         self.header = list(header.titles)
         """Tidied names; an unnamed column has the empty one. Columns split off others come last."""
         self.notices: list[str] = []
+        if isinstance(self.source, DelimitedText) and self.source.encoding == WINDOWS:
+            self.notices.append("The file is not UTF-8 and was read as Windows-1252.")
+        if len(header.lines) > 1:
+            self.notices.append(
+                f"The header has two rows, down to row {header.row}; each column is named from both."
+            )
         self.warnings: list[str] = []
         self.unaudited: set[str] = set()
         """The notices that quote a cell, or a sheet's or a file's name, which may be a patient's."""
@@ -126,6 +123,7 @@ class Table:
         self.is_pivoted = False
         """Whether it was a long table. Its first column then names the patient."""
         self.filters: list[tuple[int, Collection[str]]] = []
+        """Only the rows that have, in each of these columns, one of its cells are given."""
         self.edits: list[Callable[[Chunk], None]] = []
         """What later stages do to every chunk before it is read."""
         self._kept: list[Chunk] = []
@@ -138,15 +136,6 @@ class Table:
         self._width = len(self.header)
         self._header_ends = {title for line in self._lines for title in (*filter(None, line), line[-1])}
         """Only a row that ends in one of these titles can be a second header."""
-
-    @property
-    def is_sheet(self) -> bool:
-        source = self.source
-        return (
-            source.is_sheet
-            if isinstance(source, ChunkedSource)
-            else isinstance(source, Sheet | StackedSheets)
-        )
 
     def find(self, name: str) -> list[int]:
         """Find the columns with this exact title, or else with it in any case, or else with it as a label."""
@@ -216,10 +205,6 @@ class Table:
 
     def count(self, position: int) -> Counter[str]:
         return Counter(cell for chunk in self.chunks(keep=True) for cell in chunk.columns[position])
-
-    def keep_rows(self, position: int, cells: Collection[str]) -> None:
-        """From now on, give only the rows that have one of these cells in a column."""
-        self.filters.append((position, cells))
 
     def head(self) -> list[list[str]]:
         """Return the first rows by column, enough of them to show what each column is like."""
@@ -346,6 +331,9 @@ class Table:
             self._lines = [line + [""] * surplus for line in self._lines]
         elif surplus == 1 and self._have_row_names(usual):
             self.header.insert(0, "")
+            self.notices.append(
+                "The rows have one cell more than the header. The first is taken for R's row name."
+            )
 
     def _have_row_names(self, rows: list[list[str]]) -> bool:
         """Whether the surplus cell is the first. A decimal comma may split a cell too, and must not pass."""
@@ -354,14 +342,13 @@ class Table:
         has_points = any("." in cell and parse_number(cell) for cells in rows for cell in cells)
         is_csv = isinstance(source, DelimitedText) and source.delimiter == ","
         may_split = is_csv and not has_points
-        if numbers == list(range(1, len(names) + 1)) and not (
-            is_csv and (may_split or is_identifier(self.header[0]))
-        ):
+        has_own_id = is_identifier(self.header[0])
+        if numbers == list(range(1, len(names) + 1)) and not (may_split or (is_csv and has_own_id)):
             return True
         # R quotes its row names, whatever they are.
         is_quoted = isinstance(source, DelimitedText) and source.starts_quoted(self.header_row + 1)
         rise = len(numbers) == len(names) > FOOT and numbers == sorted(numbers) and not may_split
-        is_distinct = len(set(names)) == len(names) == len(rows) and not is_identifier(self.header[0])
+        is_distinct = len(set(names)) == len(names) == len(rows) and not has_own_id
         return is_distinct and (rise or (is_quoted and (len(numbers) == len(names) or not may_split)))
 
     def _rows(self) -> Iterator[Row]:
@@ -374,7 +361,7 @@ class Table:
     def _with_summaries_marked(self, rows: Iterator[Row]) -> Iterator[Row]:
         """Mark rows of figures that start with "Mean" or the like, unless that word is a category's label.
 
-        They are held back until a patient follows or the sheet ends, as "Max" and "n" count only at the end.
+        They are held back until a patient follows or the table ends, as "Max" and "n" count only at the end.
         """
         waiting: list[Row] = []
         labels: set[str] = set()
@@ -386,11 +373,9 @@ class Table:
             first = row[1][0] or next(filter(None, row[1]), "")
             is_label = starts_summary(first) or (waiting and _QUANTILE.fullmatch(first))
             sums_up = bool(is_label) and _is_figures(row[1], first)
-            if waiting:
-                sheet_ends = self.is_sheet and row[0] // ROWS_PER_SHEET != waiting[0][0] // ROWS_PER_SHEET
-                if sheet_ends or (first and not sums_up) or len(waiting) > _MOST_SUMMARY_ROWS:
-                    yield from self._marked(waiting, labels, sheet_ends)
-                    waiting = []
+            if waiting and ((first and not sums_up) or len(waiting) > _MOST_SUMMARY_ROWS):
+                yield from self._marked(waiting, labels, False)
+                waiting = []
             if sums_up or waiting:
                 waiting.append(row)
             else:

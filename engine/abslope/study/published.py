@@ -56,7 +56,7 @@ def _rows(table: Table) -> Iterator[tuple[int, dict[str, str]]]:
     for chunk in table.chunks():
         for index, number in enumerate(chunk.numbers):
             misfit = chunk.misfits.get(index)
-            if misfit and not misfit.is_remark:
+            if misfit and misfit.kind == "damaged":
                 raise InputError(f"row {number}: {misfit.reason}")
             cells = {name: chunk.columns[position][index].strip() for name, position in positions.items()}
             if any(cells.values()):

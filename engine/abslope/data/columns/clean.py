@@ -1,7 +1,7 @@
 """Cleans columns by their values: finds codes and mixed units, and drops copies and identifiers."""
 
 import re
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Collection, Mapping
 
 import numpy as np
@@ -178,7 +178,6 @@ def drop_non_measurements(
 ) -> dict[str, Variable]:
     """Drop the inferred variables that are dates, identifiers or copies. Identifiers join `read.keys`."""
     kept: dict[str, Variable] = {}
-    left_out = defaultdict(list)
     originals: dict[int, str] = {}
     for name, variable in variables.items():
         column = read.columns.get(name)
@@ -190,11 +189,9 @@ def drop_non_measurements(
         if not isinstance(outcome, str):
             kept[name] = outcome
             continue
-        left_out[outcome].append(name)
+        notes.leave_out([name], outcome)
         if outcome == inference.IDENTIFIER:
             read.keys[name] = keys_of_values(read.columns[name])
-    for reason, names in left_out.items():
-        notes.leave_out(names, reason)
     return kept
 
 
@@ -248,8 +245,10 @@ def _counts_up(variable: Variable, column: Floats) -> bool:
     )
 
 
-def with_common_levels(variable: Variable, read: RowValues, patients: Ints) -> Variable | str:
+def with_common_levels(variable: Variable, read: RowValues, patients: Ints | None) -> Variable | str:
     """Pool the levels that fewer than five patients have, however many rows they fill. `read` is changed."""
+    if patients is None:
+        return variable
     column, levels = read.columns[variable.name], variable.levels
     known = ~np.isnan(column)
     positions = column[known].astype(np.int64)

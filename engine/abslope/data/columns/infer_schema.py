@@ -1,7 +1,7 @@
 """Infers a training table's schema from what the user declared and what the table holds."""
 
 import os
-from collections import Counter, defaultdict
+from collections import Counter
 from pathlib import Path
 
 from msgspec.structs import replace
@@ -235,7 +235,6 @@ class SchemaBuilder:
 
     def _classify_unlisted(self) -> list[Variable]:
         variables, listed_by_user = [], []
-        left_out = defaultdict(list)
         firsts: dict[str, int] = {}
         for position in self._unlisted:
             title, content = self._table.header[position], self.profile.contents[position]
@@ -249,7 +248,7 @@ class SchemaBuilder:
             if isinstance(outcome, Pair) and self._is_taken(outcome):
                 outcome = "two numbers, under names that other columns have"
             if isinstance(outcome, str):
-                left_out[outcome].append(title)
+                self._notes.leave_out([title], outcome)
                 if outcome != inference.DATES and len(self._table.find(title)) == 1:
                     self.match.keys.append(position)
             elif isinstance(outcome, Pair):
@@ -264,8 +263,6 @@ class SchemaBuilder:
                     self._notes.note_column("unit", f"{shown(title)} in {unit}", sentence)
                 self.match.positions[title] = position
                 variables.append(with_codes(outcome, self._table.value_labels.get(position, {})))
-        for reason, titles in left_out.items():
-            self._notes.leave_out(titles, reason)
         self.inferred.update(variable.name for variable in variables)
         self.labelled.update(variable.name for variable in variables if variable.levels)
         return [*map(self._in_learnt_unit, self._with_bare_names(variables)), *listed_by_user]

@@ -151,21 +151,14 @@ def refine(variable: Variable, values: Floats) -> Variable | str:
         return DATES
     if high >= 1e3 and not variable.unit and identifiers.are_serial_numbers(variable.name, seen):
         return IDENTIFIER
-    if low >= 1000 and seen.size >= _MIN_SERIAL_ROWS and not variable.unit and _never_tie(seen):
+    counts_rows = low in (0, 1) and high - low + 1 == seen.size == values.size
+    is_long = low >= 1e7 and len(f"{low:.0f}") == len(f"{high:.0f}")
+    # Measurements in so narrow a band would tie, or would not keep to it.
+    is_narrow = seen.size**2 > 2 * _SURE_TIES * (high - low + 1) or 1e4 <= low > 5 * (high - low)
+    is_serial = counts_rows or is_long or (is_narrow and low >= 1000 and not variable.unit)
+    if is_serial and seen.size >= _MIN_SERIAL_ROWS and len(ValueCounts.of(seen).values) == seen.size:
         return IDENTIFIER
-    if seen.size == values.size >= _MIN_SERIAL_ROWS and high - low + 1 >= seen.size:
-        counts_rows = (low in (0, 1) or low >= 1000) and high - low + 1 == seen.size
-        is_long = low >= 1e7 and len(f"{low:.0f}") == len(f"{high:.0f}")
-        if (counts_rows or is_long) and len(ValueCounts.of(seen).values) == seen.size:
-            return IDENTIFIER
     return variable
-
-
-def _never_tie(values: Floats) -> bool:
-    """Whether whole numbers all differ, in a band so narrow that measurements would tie or not keep to it."""
-    low, width = values.min(), np.ptp(values) + 1
-    is_narrow = len(values) ** 2 / (2 * width) > _SURE_TIES or (low >= 1e4 and width < low / 5)
-    return bool(is_narrow) and len(ValueCounts.of(values).values) == len(values)
 
 
 def _are_days(values: Floats) -> bool:

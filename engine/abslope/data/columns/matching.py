@@ -1,7 +1,6 @@
 """Matches the columns of a table to variables."""
 
 import dataclasses
-import re
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
 
@@ -24,7 +23,6 @@ from abslope.wording import listed, quoted, shown
 SYNTHETIC_COLUMN = "synthetic"
 _ALIKE = 0.8
 _MAX_COMPARISONS = 50_000
-_BRACKETS = re.compile(r"\s*[(\[].*")
 
 
 class ColumnMatch:
@@ -55,11 +53,7 @@ class ColumnMatch:
         """For each half of a pair such as 120/80, the column that it was split from."""
         self.patient = self.column(choices.patient or None, "the patient")
         """The column that the user gave, else REDCap's record."""
-        self.keys = [
-            p
-            for p, title in enumerate(table.header)
-            if title and (is_identifier(title) or is_personal(title))
-        ]
+        self.keys = [p for p, t in enumerate(table.header) if t and (is_identifier(t) or is_personal(t))]
         """The columns that may name patients."""
         self.group = self.column(choices.group, "to group by")
         self._names = NameIndex((target, *(variable for variable in inputs if not variable.gap_of)))
@@ -119,10 +113,7 @@ class ColumnMatch:
         learnt = earlier.missing if earlier else ()
         if position is None:
             return (*learnt, *self.choices.missing.of(variable))
-        titles = [
-            *self.titles([position, self.origin(position)]),
-            *self.table.former.get(self.origin(position), ()),
-        ]
+        titles = self.titles([position, origin := self.origin(position)]) + self.table.former.get(origin, [])
         return (*learnt, *self.choices.missing.of(variable, *titles), *self.table.missing.get(position, ()))
 
     def split(self, position: int, pair: Pair) -> tuple[int, int]:
@@ -170,11 +161,8 @@ class ColumnMatch:
 
     def _is_misspelt_input(self, name: str) -> bool:
         """Whether a name to ignore is a misspelt input, which would then be used against the user's wish."""
-        likely = (
-            self._names.likely(name)
-            if len(self.choices.ignore) * len(self._claims) < _MAX_COMPARISONS
-            else None
-        )
+        is_affordable = len(self.choices.ignore) * len(self._claims) < _MAX_COMPARISONS
+        likely = self._names.likely(name) if is_affordable else None
         return likely is not None and any(claim is likely for claim in self._claims)
 
     def _split_declared(self, pair: Pair, dropped: set[int]) -> None:
@@ -299,15 +287,9 @@ def refuse_misspellings(
     if not wanted:
         return
     index = NameIndex(replace(v, aliases=(*v.aliases, split_title(v.name)[0])) for v in wanted)
-    anagrams = {
-        "".join(sorted(fold(name))): v for v in wanted for name in (v.name, *v.aliases) if len(name) > 2
-    }
     for title in titles[: _MAX_COMPARISONS // len(wanted)]:
-        if is_identifier(title):
-            continue
-        bare = _BRACKETS.sub("", title)
-        closest, likeness = index.nearest(bare)
-        if variable := closest if likeness >= _ALIKE else anagrams.get("".join(sorted(fold(bare)))):
+        closest, likeness = index.nearest(title)
+        if not is_identifier(title) and (variable := closest if likeness >= _ALIKE else index.likely(title)):
             unit = f" (in {variable.unit})" if variable.unit else ""
             raise InputError(
                 f"the column {quoted(title)} is unknown but looks like {quoted(variable.name)}{unit}, "

@@ -119,7 +119,8 @@ def _statement(query: str | os.PathLike[str]) -> str:
         raise InputError(f"--query takes a file of SQL: {error.strerror}", field="query") from None
     if not content.strip() or len(content) > _MAX_QUERY_BYTES or "\0" in decode_text(content):
         raise InputError(f"the query must be text of 1 to {_MAX_QUERY_BYTES:,} bytes", field="query")
-    return decode_text(content)
+    # In SQLite, a comment would run on past a lone carriage return.
+    return decode_text(content).replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _parse(location: str) -> "sqlalchemy.URL":

@@ -47,12 +47,12 @@ class _Factor:
     """Holds a column as the number of each cell among its distinct texts, which are then read only once."""
 
     def __init__(self, position: int | None, encoding: str) -> None:
-        self.position, self._encoding = position, encoding
+        self.position, self.encoding = position, encoding
         self.texts: dict[str, int] = defaultdict(count(1).__next__, {"": 0})
         self._parts: list[Ints] = []
 
     def encode(self, cells: Cells) -> Ints:
-        texts, places = factorise(cells, self._encoding)
+        texts, places = factorise(cells, self.encoding)
         return np.fromiter(map(self.texts.__getitem__, texts), np.int64, len(texts))[places]
 
     def add(self, cells: Cells | None, rows: int) -> Ints:
@@ -84,10 +84,8 @@ class _Times(_Factor):
                 (places[16] == 0) | ((places[16] == ord(":")) & (places[19] == 0))
             )
             if is_plain.any() and (is_plain | (places[0] == 0)).all():
-                seconds, cells = (
-                    (texts.astype("datetime64[s]") - np.datetime64(0, "s")) / np.timedelta64(1, "s"),
-                    None,
-                )
+                seconds = (texts.astype("datetime64[s]") - np.datetime64(0, "s")) / np.timedelta64(1, "s")
+                cells = None
         self.seconds.append(seconds)
         return super().add(cells, rows)
 
@@ -134,11 +132,7 @@ class PivotedRows(ChunkedSource):
         """Make the one pass over the long table, and keep the other columns while they stay constant."""
         table, rows, total = self._long, [], 0
         taken = [factor.position for factor in (ids, *factors)]
-        others = {
-            p: _Factor(p, encoding_of(table))
-            for p, title in enumerate(table.header)
-            if title and p not in taken
-        }
+        others = {p: _Factor(p, ids.encoding) for p, t in enumerate(table.header) if t and p not in taken}
         firsts = {position: np.zeros(1, np.int64) for position in others}
         for numbers, columns in blocks_of(table):
             rows.append(numbers)
@@ -163,12 +157,12 @@ class PivotedRows(ChunkedSource):
         self._rows = np.concatenate(rows)
         self._constant = {self._patient: np.array([*ids.texts], object)}
         self._constant |= {p: np.array([*others[p].texts], object)[known] for p, known in firsts.items()}
-        for position in others.keys() - firsts:
-            if fold(table.header[position]) == SYNTHETIC_COLUMN:  # It varies, so it marks some row.
+        for position in sorted(others.keys() - firsts):
+            if (
+                fold(title := shown(table.header[position])) == SYNTHETIC_COLUMN
+            ):  # It varies, so it marks a row.
                 self._constant[position] = np.full(len(ids.texts), "1", object)
-        for position in sorted(others.keys() - self._constant):
-            title = shown(table.header[position])
-            if any(map(says_cancelled, [*fold(title).split(), *islice(others[position].texts, 1000)])):
+            elif any(map(says_cancelled, [*fold(title).split(), *islice(others[position].texts, 1000)])):
                 advice = f"To leave them out, choose the rows with {option('--where', f'{title}=VALUE')}"
                 table.warnings.append(f"{title} may mark results that do not count. {advice}")
         if varying := [shown(table.header[p]) for p in others if p not in self._constant]:
@@ -194,11 +188,8 @@ class PivotedRows(ChunkedSource):
             if own != [name := meanings[own[0]].name]:
                 self._long.notices.append(f"Read {listed(map(quoted, own))} as {shown(name)}.")
         tests = names.read(lambda text: places[keys[spelt[text]]] if spelt[text] else -1).astype(np.int64)
-        return (
-            [meanings[own[0]] for own in self._spellings],
-            tests,
-            places[keys[targets[0]]] if targets else None,
-        )
+        target = places[keys[targets[0]]] if targets else None
+        return [meanings[own[0]] for own in self._spellings], tests, target
 
     def _ranks(self, statuses: _Factor, values: _Factor) -> Floats:
         if unknown := [text for text in statuses.texts if result_status(text) is None]:
@@ -224,10 +215,8 @@ class PivotedRows(ChunkedSource):
         ties = np.array([*values.texts], object).argsort().argsort()[values.codes] if is_timed else self._rows
         order, keys = np.argsort(cells, kind="stable"), (ranks == _PRELIMINARY, when, ranks, ties)
         if is_timed and target is not None:
-            measured, firsts = (
-                np.full(patients.max() + 1, np.inf),
-                _firsts(order[(kept & (tests == target))[order]], cells, keys),
-            )
+            firsts = _firsts(order[(kept & (tests == target))[order]], cells, keys)
+            measured = np.full(patients.max() + 1, np.inf)
             measured[patients[firsts]] = when[firsts]
             reason = f"measured after the patient's {shown(self._columns[target].name)}, which would leak"
             kept = self._without(kept, (when > measured[patients]) & (tests != target), reason)

@@ -152,7 +152,7 @@ class RowSimilarity:
 
 
 def find_patients(
-    candidates: Mapping[str, Ints], suspects: Collection[str], similarity: RowSimilarity, notes: ReadingNotes
+    candidates: Mapping[str, Ints], inferred: Collection[str], similarity: RowSimilarity, notes: ReadingNotes
 ) -> tuple[str, Ints] | None:
     """Find the repeating column that plainly identifies patients, and warn of any that only might."""
     uncertain: list[str] = []
@@ -162,6 +162,7 @@ def find_patients(
         keys, count = candidates[title], int(numbers[title].max()) + 1
         is_titled, is_small = identifiers.names_patients(title), len(keys) <= _ROWS_OF_A_SITE * count
         named = count - np.count_nonzero(keys == _NO_KEY)
+        is_suspect = title in inferred or identifiers.is_identifier(title) or identifiers.is_personal(title)
         if count == len(keys):
             if is_titled and keys[0] != _NO_KEY and 0.3 < np.mean(keys == _NO_KEY) < 0.98:
                 notes.warn(
@@ -180,9 +181,7 @@ def find_patients(
             )
             title = title if is_titled else next(crossed, title)
             return title, numbers[title]
-        elif is_titled or (
-            title in suspects and named >= FEWEST_PATIENTS and is_small and 1.5 * count <= len(keys)
-        ):
+        elif is_titled or (is_suspect and named >= FEWEST_PATIENTS and is_small and 1.5 * count <= len(keys)):
             uncertain.append(title)
     for title in uncertain[:3]:
         if not identifiers.names_sites(title):

@@ -137,7 +137,7 @@ def choose_test(table: Table, position: int, target: Variable, choices: ReadingC
             f"{listed(quoted(name) for name, _ in tests.most_common())}. Name it with "
             + option("--rename", f"TEST={target.name}")
         )
-    table.keep_rows(position, set(chosen))
+    table.filters.append((position, set(chosen)))
     return tests.total() - sum(map(tests.__getitem__, chosen))
 
 
