@@ -140,7 +140,7 @@ def test_the_sources_are_named_and_their_variables_told_apart(ward):
     result = borrowed(ward.result)
     purpose = answers(judge(result))["What it is for"]
     assert "synthetic model 0123456789ab (6,000 patients, weight 80%)" in purpose
-    assert "inherits age, and the local patients add <b>x</b>" in purpose
+    assert "inherits age, and selects <b>x</b> on local evidence" in purpose
     page = render_report(result, ward.dataset.schema, "ward.csv")
     assert "age <small>(inherited)" in page
     assert "21.3 for the source as it is, 10.5 for training alone and 23.4 for this model" in page

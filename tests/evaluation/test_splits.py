@@ -9,11 +9,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from abslope import Dataset, InputError, Schema, TrainOptions, Variable, train_model
+from abslope.data.loading import load_dataset
 from abslope.evaluation import split_fits
 from abslope.evaluation.plan import EvaluationOptions, Splitter, make_plan
 from abslope.evaluation.report.page import render_report
 from abslope.evaluation.verdict import judge
 from abslope.schema.records import Encoded
+from evaluation import hospital
 
 PLAIN = TrainOptions(transform="none")
 
@@ -99,3 +101,15 @@ def test_the_form_is_chosen_once_and_the_line_stands_beside_it(evaluate, monkeyp
 def test_a_variable_that_must_stay_does_so_in_every_split(evaluate):
     result = evaluate(centres({"one": 100}), replace(PLAIN, always=("v1",)))
     assert result.methods[0].selection["v1"].selected == 5
+
+
+def test_each_split_starts_from_the_source_and_is_scored_on_local_patients(model, evaluate):
+    frame = hospital.patients(3, 150).drop(columns="lactate")
+    local = load_dataset(frame.assign(count=frame["count"] + 40), target="count", sources=[model])
+    result = evaluate(local, TrainOptions(sources=model), splits=2, known=("age",))
+    assert (result.tested, [each.version for each in result.model.sources]) == (60, [model.version])
+    assert "lactate" in result.model.inherited_variables
+    # The source as it is would be 40 too low.
+    assert abs(next(check.gap for check in result.checks if check.kind == "bias")) < 15
+    assert result.few_known[-1].rmse.value < result.few_known[0].rmse.value
+    assert f"started from model {model.version} (2,000 patients" in judge(result).summary[0].text

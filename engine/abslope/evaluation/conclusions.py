@@ -110,19 +110,16 @@ def provenance(model: ModelCard, limit: int = TERMS_NAMED) -> str:
     inherited = in_words((shown(term) for term in terms if term in model.inherited_variables), limit)
     local = in_words((shown(term) for term in terms if term not in model.inherited_variables), limit)
     return (
-        f"It started from {in_words(sources, limit)}. It inherits {inherited or 'no variable'}, and the "
-        f"local patients add {local or 'none'}."
+        f"It started from {in_words(sources, limit)}. It inherits {inherited or 'no variable'}, and "
+        f"selects {local or 'no other'} on local evidence."
     )
 
 
-def training_notices(result: Assessment) -> list[str]:
-    """Leave out what the report measures itself, since training's folds would give other figures."""
+def training_notices(result: Assessment) -> dict[str, str]:
+    """Give each notice its code. What the report measures itself is left out, or the two would differ."""
     training = result.model.training
-    return [
-        text
-        for text, detail in zip_longest(training.notices, training.notice_details)
-        if not (detail.code in _MEASURED_HERE if detail else "of extreme readings" in text)
-    ]
+    coded = zip_longest(training.notices, (each.code for each in training.notice_details), fillvalue="")
+    return {text: code for text, code in coded if code not in _MEASURED_HERE}
 
 
 def simulated(result: Assessment) -> bool:
@@ -326,7 +323,7 @@ def _borrowing(model: ModelCard) -> list[Conclusion]:
         return []
     name, scores = ("skill", borrowing.skill) if borrowing.skill else ("error", borrowing.rmse)
     figures = (f"{number(scores[key])} for {who}" for key, who in _BORROWERS.items() if key in scores)
-    text = f" On training’s own folds, the {name} was {in_words(figures, 3)}." if scores else ""
+    text = f" By training’s own measure and folds, the {name} was {in_words(figures, 3)}." if scores else ""
     return [Conclusion("Sources", f"{provenance(model)} {model.training.form_reason}{text}")]
 
 

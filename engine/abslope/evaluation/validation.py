@@ -227,8 +227,9 @@ def _without_wild_targets(table: Dataset) -> Dataset:
 def _is_training_table(model: Model, table: Dataset) -> bool:
     if len(table.y) != model.summary.rows:
         return False
-    means = np.nansum(table.X, axis=0) / np.maximum(np.sum(~np.isnan(table.X), axis=0), 1)
-    return bool(np.mean(np.isclose(means, [profile.mean for profile in model.profiles], rtol=1e-9)) > 0.5)
+    recorded = ~np.isnan(table.X).all(axis=0)  # an inherited input has its source's mean
+    means = np.array([profile.mean for profile in model.profiles])[recorded]
+    return 2 * int(np.isclose(np.nanmean(table.X[:, recorded], axis=0), means, rtol=1e-9).sum()) > len(means)
 
 
 def _of_group(model: Model, group: AnsweredRows) -> Performance:

@@ -19,6 +19,7 @@ from abslope.scoring import sample_size
 from abslope.scoring.calibration import CalibrationCheck
 from abslope.scoring.lone_readings import audited_threshold
 from abslope.scoring.results import MAIN_LEVEL, RiskScore
+from abslope.training.train import patients_needed
 from abslope.wording import counted, listed, shown
 
 NextStep = Literal["use", "update", "gather", "check_table"]
@@ -72,13 +73,10 @@ def main_risk(result: Assessment) -> RiskScore | None:
 
 def patients_to_develop(result: Assessment) -> int:
     """Apply Riley's criteria to the figures of training's own folds, as `train` does."""
-    for detail in result.model.training.notice_details:
-        if detail.code == "small_table":
-            return int(detail.values["needed"])
-    own, rates, columns = result.model.training.validation, result.model.rates, len(result.table.columns)
-    name = list(rates)[audited_threshold(result.model.thresholds)] if rates else ""
-    explained, skill = (1 - (own.rmse / own.rmse_of_mean) ** 2, own.skill.get(name)) if own else (None, None)
-    return sample_size.patients_to_develop(columns, explained, rates.get(name), skill)
+    model = result.model
+    constant = [each.names for each in model.training.notice_details if each.code == "constant_columns"]
+    columns = max(len(result.table.columns) - sum(map(len, constant)), 1)
+    return patients_needed(columns, model.training.validation, model.thresholds, tuple(model.rates.values()))
 
 
 def patients_to_validate(result: Assessment) -> dict[str, int]:

@@ -10,7 +10,7 @@ from typer import Option
 from abslope.errors import InputError
 from abslope.wording import counted
 from abslope_service.cli import options as shared
-from abslope_service.cli.reading import Reading, TableFiles
+from abslope_service.cli.reading import Reading, TableFiles, say_notices
 from abslope_service.cli.verdict import (
     Known,
     Report,
@@ -77,6 +77,7 @@ def evaluate(
     from abslope.evaluation.conclusions import training_notices
     from abslope.evaluation.plan import EvaluationOptions, make_plan
     from abslope.evaluation.run import run_evaluation
+    from abslope.model.notice_codes import REMARKS
 
     names = tuple(name for name in split_list(competitors) if name != "none") if competitors else None
     dataset = reading.load(files, column, sources=training.sources, aside=subgroup or DEMOGRAPHICS)
@@ -87,8 +88,8 @@ def evaluate(
     say(f"Evaluating {plan.model.label} on {len(plan.scored.y):,} rows, in {plan.size:,} fits")
     with fit_progress(plan.size) as progress:
         result = run_evaluation(plan, progress=progress, n_jobs=jobs, scheduler=scheduler)
-    for notice in training_notices(result):
-        warn(notice)
+    notices = training_notices(result)
+    say_notices(notices, [text for text, code in notices.items() if code not in REMARKS])
     try:
         save_report(result, report, files)
     finally:  # a full disk must not cost the results
