@@ -186,7 +186,7 @@ def test_one_wild_target_does_not_become_the_score(evaluate):
     assert result.methods[0].rmse.value < 1.3
     assert result.left_out[0].startswith("1 row whose y is far from all others")
     page = render_report(result, dataset.schema, "table.csv")
-    assert "y is far from all other values in 1 row:" in page
+    assert "y is far from all other values in 1 of the rows:" in page
     assert "row 77" not in page
     assert result.model.version == train_model(dataset, TrainOptions(transform="clip")).version
 

@@ -27,7 +27,7 @@ def test_a_real_table_with_every_default_competitor(abslope_command, tmp_path):
     report = tmp_path / "report.html"
     options = ("--target", "platelet", "--splits", 1, "--jobs", 1, "--report", report)
     printed = abslope_command("evaluate", data_file("pbc.csv"), *options)
-    assert printed.out.startswith("The model ")
+    assert printed.out.startswith("The model")
     for text in ("Lasso + interactions", "Random forest", "The mean", "Relative error", "stage", "Brier"):
         assert text in printed.out
     assert "16 of 16 fits done" in printed.err

@@ -106,7 +106,7 @@ def test_a_variable_that_must_stay_does_so_in_every_split(evaluate):
 def test_each_split_starts_from_the_source_and_is_scored_on_local_patients(model, evaluate):
     frame = hospital.patients(3, 150).drop(columns="lactate")
     local = load_dataset(frame.assign(count=frame["count"] + 40), target="count", sources=[model])
-    result = evaluate(local, TrainOptions(sources=model), splits=2, known=("age",))
+    result = evaluate(local, TrainOptions(sources=model), splits=2, known=("age",), competitors=())
     assert (result.tested, [each.version for each in result.model.sources]) == (60, [model.version])
     assert "lactate" in result.model.inherited_variables
     # The source as it is would be 40 too low.
