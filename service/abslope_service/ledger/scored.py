@@ -18,6 +18,7 @@ from abslope_service.ledger.tables import ANSWERS, OUTCOMES, SHADOW_ANSWERS
 
 ORIGIN, PATIENT, TIME, TRUTH, PREDICTION, LOWER, UPPER, LEVEL, RISKS = range(9)
 """The rows of `ScoredRows.table`. The risks come last, one row for each name."""
+_SEPARATOR = "\x1f"
 
 
 class Origin(NamedTuple):
@@ -60,11 +61,13 @@ def read_scored(
     buffer, origins = bytearray(), list[Origin]()
     for (is_shadow, _, names), versions in passes.items():
         codes = defaultdict[str, int](count(len(origins)).__next__)
-        places = [*range(RISKS), *(RISKS + risk_names.index(name) for name in names)]
-        for items in _slices(connection, _query(connection, models, versions, is_shadow, bool(shadow))):
-            items[:: len(places)] = map(codes.__getitem__, items[:: len(places)])
-            block = np.full((len(items) // len(places), RISKS + len(risk_names)), np.nan)
-            block[:, places] = np.fromiter(items, float, len(items)).reshape(-1, len(places))
+        places = [*range(PATIENT, RISKS), *(RISKS + risk_names.index(name) for name in names)]
+        for texts, numbers in _slices(
+            connection, _query(connection, models, versions, is_shadow, bool(shadow))
+        ):
+            block = np.full((len(texts), RISKS + len(risk_names)), np.nan)
+            block[:, ORIGIN] = list(map(codes.__getitem__, texts))
+            block[:, places] = np.fromiter(numbers, float, len(numbers)).reshape(-1, len(places))
             buffer += block.tobytes()
         origins += (Origin(is_shadow, *text.split("\t", 2)) for text in codes)
     unordered = np.frombuffer(buffer).reshape(-1, RISKS + len(risk_names))
@@ -103,15 +106,16 @@ def _query(
     is_shadow: bool,
     is_paired: bool,
 ) -> sql.Select[Any]:
-    """Build the query for a range of hashes. It gives the columns of all their rows as one JSON list."""
+    """Build the query for a range of hashes. It gives one text, with each row's origin and then its numbers."""
     alike = [each.label for each in models.values() if each.shares_target(models[versions[0]])]
     source = SHADOW_ANSWERS if is_shadow else ANSWERS
-    quote = sql.func.json_quote if connection.dialect.name == "sqlite" else sql.func.to_json
-    row = sql.cast(quote(source.c.version + "\t" + OUTCOMES.c.unit + "\t" + ANSWERS.c.caller), sql.Text)
     # Printing the hash takes a fifth of the time, and only a comparison with a shadow needs it.
     patient = OUTCOMES.c.id_hash if is_paired else sql.literal_column("'0'")
-    for column in (patient, ANSWERS.c.time, OUTCOMES.c.value, source.c.figures):
-        row = row + "," + sql.cast(column, sql.Text)  # type: ignore[assignment]
+    row = (sql.func.printf if connection.dialect.name == "sqlite" else sql.func.format)(
+        f"%s\t%s\t%s{_SEPARATOR}%s,%s,%s,%s",
+        *(source.c.version, OUTCOMES.c.unit, ANSWERS.c.caller),
+        *(patient, ANSWERS.c.time, OUTCOMES.c.value, source.c.figures),
+    )
     last_answer = (
         sql.select(sql.case((source.c.version.in_(versions), row)))
         .where(ANSWERS.c.id_hash == OUTCOMES.c.id_hash, ANSWERS.c.time <= OUTCOMES.c.scored_at)
@@ -124,18 +128,19 @@ def _query(
     if is_shadow:
         same = (source.c.id_hash == ANSWERS.c.id_hash) & (source.c.time == ANSWERS.c.time)
         last_answer = last_answer.select_from(ANSWERS.outerjoin(source, same))
-    return sql.select(sql.func.aggregate_strings(last_answer.scalar_subquery(), ",")).where(
+    return sql.select(sql.func.aggregate_strings(last_answer.scalar_subquery(), _SEPARATOR)).where(
         OUTCOMES.c.id_hash.between(sql.bindparam("low"), sql.bindparam("high")),
         OUTCOMES.c.scored_at.is_not(None),
         OUTCOMES.c.target.in_({label.target for label in alike}),
     )
 
 
-def _slices(connection: sql.Connection, query: sql.Select[Any]) -> Iterator[list[Any]]:
+def _slices(connection: sql.Connection, query: sql.Select[Any]) -> Iterator[tuple[list[str], list[float]]]:
     """Run the query on equal ranges of the hashes, which are spread evenly."""
     entries = connection.scalar(sql.select(sql.func.count()).select_from(OUTCOMES)) or 0
     slices = 1 + entries // repository.STATEMENT_ROWS
     for low, high in pairwise(2**64 * step // slices - 2**63 for step in range(slices + 1)):
-        text = connection.scalar(query, {"low": low, "high": high - 1}) or "]"
-        # Without the brackets around each row's figures, the list is flat and is decoded twice as fast.
-        yield msgspec.json.decode("[" + text.replace(",[", ",").replace('],"', ',"'))
+        if text := connection.scalar(query, {"low": low, "high": high - 1}):
+            parts = text.split(_SEPARATOR)
+            numbers = ",".join(parts[1::2]).replace("[", "").replace("]", "")
+            yield parts[::2], msgspec.json.decode(f"[{numbers}]")
