@@ -189,9 +189,9 @@ class Export:
             wanted = self._id, self._value, self._unit, self._test, self._status, *self._times
             columns = (blank if position is None else chunk.columns[position] for position in wanted)
             for number, cells in zip(chunk.numbers, zip(*columns, strict=True), strict=True):
-                patient_id, text, unit, test, status, *times = map(str.strip, cells)
+                patient_id, text, unit, test, word, *times = map(str.strip, cells)
                 if patient_id or text:
-                    rows[number] = patient_id, text, unit or split_title(test)[1], status, " ".join(times)
+                    rows[number] = patient_id, text, unit or split_title(test)[1], word, " ".join(times)
         units = {unit for _, _, unit, _, _ in rows.values()} - {""}
         values = _Values(table, self._value, self._target, self._given_unit(), units, model_units)
         clock = _Clock(table, {row[-1] for row in rows.values()}, layout)

@@ -21,7 +21,7 @@ def back_up(location: str, out: Path) -> str:
     """Write the copy, whole or not at all, and say what it holds."""
     out = out.expanduser().resolve()
     with closing(Storage(location, create=False)) as source:
-        if source.file and out in (source.file.resolve().with_name(name) for name in _names(source.file)):
+        if source.file and str(out).removeprefix(str(source.file.resolve())) in ("", "-wal", "-shm", ".key"):
             raise LedgerError(f"{out} is part of the ledger; give another file for the backup")
         if out.exists() and (not out.is_file() or Path(f"{out}-wal").exists()):
             raise LedgerError(f"{out} is a folder, a device or a database in use; give another file")
@@ -42,10 +42,6 @@ def restore(backup: Path, location: str) -> str:
         closing(Storage(location)) as target,
     ):
         return _copy(source, target)
-
-
-def _names(file: Path) -> list[str]:
-    return [file.resolve().name + suffix for suffix in ("", "-wal", "-shm", ".key")]
 
 
 def _copy(source: Storage, target: Storage) -> str:

@@ -6,7 +6,7 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
-from msgspec.structs import asdict
+from msgspec.structs import asdict, replace
 
 from abslope.arrays import Floats
 from abslope.errors import LimitError
@@ -77,7 +77,7 @@ def score(
         if version and version not in models:
             raise Refusal(404, "the ledger holds no answer of that version")
         subject = models[version] if version else live
-        pooled = [name for name, each in models.items() if _are_comparable(each.label, live.label)]
+        pooled = [name for name, each in models.items() if each.label == replace(live.label, version=name)]
         chosen = [version] if version else pooled
         counts = [count_answers(connection, ANSWERS, chosen, period)]
         counts += [count_answers(connection, SHADOW_ANSWERS, chosen, period)] if version else []
@@ -115,10 +115,6 @@ def score(
     )
     levels, sizes = np.unique(_levels(scored), return_counts=True)
     return Scores(report, dict(zip(levels.tolist(), sizes.tolist(), strict=True)))
-
-
-def _are_comparable(one: ModelLabel, other: ModelLabel) -> bool:
-    return (one.target, one.unit, one.synthetic) == (other.target, other.unit, other.synthetic)
 
 
 def _same_scale(one: ModelEntry, other: ModelEntry) -> bool:
@@ -240,13 +236,11 @@ def _compare(rows: ScoredRows, label: ModelLabel) -> ShadowComparison:
         )
         skill = ours.skill_difference(theirs)
         error = pool.rmse_difference(ours.prediction - truth, theirs.prediction - truth)
-    # Models that share no threshold are compared by their error.
-    gain = (skill.lower, skill.upper) if skill else None
-    if error and not thresholds:
-        gain = -error.upper, -error.lower
     verdict: Any = "too_few"
-    if gain and len(live) >= MIN_PATIENTS:
-        verdict = "better" if gain[0] > 0 else "worse" if gain[1] < 0 else "no_difference"
+    if len(live) >= MIN_PATIENTS and skill:
+        verdict = "better" if skill.lower > 0 else "worse" if skill.upper < 0 else "no_difference"
+    elif len(live) >= MIN_PATIENTS and error and not thresholds:  # Without risks, the error decides.
+        verdict = "better" if error.upper < 0 else "worse" if error.lower > 0 else "no_difference"
     return ShadowComparison(
         model=label,
         patients=len(live),

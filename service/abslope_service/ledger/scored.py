@@ -106,7 +106,7 @@ def _query(
     is_shadow: bool,
     is_paired: bool,
 ) -> sql.Select[Any]:
-    """Build the query for a range of hashes. It gives one text, with each row's origin and then its numbers."""
+    """Build the query for a range of hashes. It gives each row's origin and its numbers, in one text."""
     alike = [each.label for each in models.values() if each.shares_target(models[versions[0]])]
     source = SHADOW_ANSWERS if is_shadow else ANSWERS
     # Printing the hash takes a fifth of the time, and only a comparison with a shadow needs it.

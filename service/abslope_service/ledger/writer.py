@@ -66,14 +66,13 @@ class Ledger:
         self._shadow = Shadow(metrics, self._keep_shadow_answers, run)
         self._drift, self._name = drift, secrets.token_hex(4)
         self._unsaved: dict[float, tuple[str, Block]] = {}
-        self._reading_drift: tuple[str, asyncio.Future[list[Block]]] | None = None
         self._measured: dict[tuple[Model, str], dict[Outcome, None]] = {}
         self._queue: deque[Answers] = deque()
         self._queued = 0
         self._unlogged_drops = 0
         self._drops_logged_at = -float("inf")
         self._failing = False
-        self._writing, self._scoring = asyncio.Lock(), asyncio.Lock()
+        self._writing, self._scoring, self._reading = asyncio.Lock(), asyncio.Lock(), asyncio.Lock()
         self._calls: set[asyncio.Future[Any]] = set()
         self._gauges: list[Metric] = []
         self._gauges_due = 0.0
@@ -194,16 +193,11 @@ class Ledger:
 
     async def drift_of_others(self, model: Model) -> list[Block] | None:
         """Return the drift counts of other replicas and of earlier runs, or None if they cannot be read."""
-        # A database that hangs must not gather threads, so one reading at a time is under way.
-        if self._reading_drift is None or self._reading_drift[1].done():
-            since = time.time() - 3600 * self._settings.drift_window_hours
-            read = partial(self._repository.drift_of_others, self._drift.server, model.version, since)
-            self._reading_drift = model.version, _in_thread(read)
-            self._reading_drift[1].add_done_callback(self._forget)
-        version, reading = self._reading_drift
-        await asyncio.wait([reading], timeout=SCRAPE_SECONDS)
-        is_read = version == model.version and reading.done() and not reading.exception()
-        return reading.result() if is_read else None
+        since = time.time() - 3600 * self._settings.drift_window_hours
+        read = partial(self._repository.drift_of_others, self._drift.server, model.version, since)
+        with suppress(Refusal):
+            return await self._for_caller(partial(self._in_turn, self._reading, read), SCRAPE_SECONDS)
+        return None
 
     def state_gauges(self) -> Iterator[Metric]:
         yield gauge("ledger_up", "1 while the ledger can be written.", not self._failing)
