@@ -44,7 +44,7 @@ _FEWEST_OBSERVED = 5
 _FEWEST_NEW = 16
 _FREEDOM = 3
 """The priors of the recalibration are Student's t, which holds firm until the evidence is plain."""
-_HALF_KNOWN = 1500
+_HALF_KNOWN = 400
 """A source of this many patients has learnt about half of what there is to learn of an effect."""
 _CLEAR_EVIDENCE = 1.0
 _NEGLIGIBLE = 0.01

@@ -71,13 +71,13 @@ class Hyperparameters:
     # Borrowing from source models.
     sharpness_sd: float = 0.06
     """The scale of the prior on the factor by which the sources' logits are multiplied."""
-    tilt_sds: tuple[float, ...] = (0.05, 0.03, 0.03, 0.03)
+    tilt_sds: tuple[float, ...] = (0.05, 0.05, 0.05, 0.06)
     scale_sd: float = 0.02
     """The scale of the prior on the logarithm of the ratio between two laboratories."""
     difference_variance: float = 0.003
     """What `trend_variance` is for the differences between two hospitals' effects."""
     case_mix_sd: float = 0.3
-    source_patients: int = 1000
+    source_patients: int = 400
     """A source's distribution of the target counts as this many local patients."""
 
     def for_folds(self) -> "Hyperparameters":
@@ -87,7 +87,7 @@ class Hyperparameters:
 
 DEFAULT = Hyperparameters()
 SMALL = Hyperparameters(additive=True, value_share=0.2, em_starts=1, em_steps=8)
-BORROWING = replace(SMALL, trend_variance=0.07, prior_firmness=8.0)
+BORROWING = replace(SMALL, trend_variance=0.07, prior_firmness=8.0, direction_sds=(0.7, 0.5, 0.4, 0.7))
 """A source leaves less to be explained, and a chance finding would spoil more."""
 
 
