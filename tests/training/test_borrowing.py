@@ -94,7 +94,7 @@ def test_a_new_column_is_a_local_discovery_and_a_lacking_one_is_inherited(source
     assert set(card.selected_variables) - set(card.inherited_variables) == {"g"}
     assert (card.inherited_inputs, card.training.borrowing.method) == (("b",), "borrowed")
     assert model.predict({"b": 2}).prediction < model.predict({"b": 0}).prediction - 25
-    assert card.coefficients["g"] == pytest.approx(15, abs=4)
+    assert 9 < card.coefficients["g"] < 17  # the planted 15, shrunk
     assert skill(model, new) > skill(train_stand_in(local(400, 0), FLEXIBLE), new)
 
 

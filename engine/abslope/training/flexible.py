@@ -74,7 +74,7 @@ def fit_flexible(
     selection, errors = None, dict[int, float]()
     if final or not hyper.additive:
         targets = (z, y.clip(*bulk(ordered(y))))
-        selection, errors = discover(sample, form, candidates, unaware, targets, [], competitors, options)
+        selection, errors = discover(sample, codings, candidates, unaware, targets, [], competitors, options)
     used = np.isin(candidates, [*errors, *sample.always])
     if hyper.additive or not used.any():
         tried, share = used | hyper.additive, hyper.trend_variance / max(competitors, 1)
@@ -100,7 +100,7 @@ def fit_flexible(
 
 def discover(
     sample: TrainingTable,
-    form: FlexibleForm,
+    codings: Sequence[ColumnCoding],
     candidates: Ints,
     completed: Singles,
     targets: Sequence[Floats],
@@ -111,7 +111,7 @@ def discover(
     """Select among the candidate columns, and give their slopes' errors. The last target is in its units."""
     if not len(candidates):
         return None, {}
-    codings = [form.codings[j] for j in candidates]
+    codings = [codings[j] for j in candidates]
     always, spared = (np.flatnonzero(np.isin(candidates, columns)) for columns in (sample.always, exempt))
     scores, free = Coder(codings).scores(sample.X[:, candidates]), competitors - len({*always, *spared})
     selection = select(codings, scores, completed, targets, sample, always, spared, max(free, 1), options)

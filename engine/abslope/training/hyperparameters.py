@@ -72,8 +72,8 @@ class Hyperparameters:
     sharpness_sd: float = 0.06
     """The scale of the prior on the factor by which the sources' logits are multiplied."""
     tilt_sds: tuple[float, ...] = (0.05, 0.05, 0.05, 0.06)
-    scale_sd: float = 0.02
-    """The scale of the prior on the logarithm of the ratio between two laboratories."""
+    scale_sds: tuple[float, float] = (0.02, 0.03)
+    """The scales of the priors on the logarithms of the ratio and of the power between two laboratories."""
     difference_variance: float = 0.003
     """What `trend_variance` is for the differences between two hospitals' effects."""
     case_mix_sd: float = 0.3
