@@ -36,6 +36,11 @@ def with_schema(table, **changes):
     return replace(table, schema=msgspec.structs.replace(table.schema, **changes))
 
 
+def with_summary(model, **changes):
+    summary = msgspec.structs.replace(model.summary, **changes)
+    return Model(encode_document(msgspec.structs.replace(model.document, training=summary)))
+
+
 def without_weight(table):
     return with_schema(replace(table, X=table.X[:, :3]), variables=SCHEMA.variables[:3])
 
@@ -105,10 +110,8 @@ def test_the_risks_are_compared_where_the_predictions_are_equal(
         risks = norm.cdf(norm.ppf(0.137) + sharpness * ((150 - centre) / 40 - norm.ppf(0.137)))[:, None]
         return AnsweredRows.of(PatientPool.of(rows), y, centre, {}, (150.0,), risks)
 
-    document = trained[0].document
-    validation = msgspec.structs.replace(document.training.validation, skill={"150": skill_shown})
-    summary = msgspec.structs.replace(document.training, validation=validation)
-    live = Model(encode_document(msgspec.structs.replace(document, training=summary)))
+    validation = msgspec.structs.replace(trained[0].summary.validation, skill={"150": skill_shown})
+    live = with_summary(trained[0], validation=validation)
     message, clear = gate.skill_lost(answers(sharpness), live, answers(1)) or ("", False)
     assert clear == refused
     if refused:
@@ -117,6 +120,24 @@ def test_the_risks_are_compared_where_the_predictions_are_equal(
             100 - 100 * log_loss(y < 150, answers(each).risks) / of_rate for each in (sharpness, 1)
         )
         assert 1 < before - now < 2.5 and f"{now:.1f} against {before:.1f}" in message
+
+
+@pytest.mark.parametrize(("trained_on", "refused"), [(300, False), (600, True)])
+def test_harder_new_patients_do_not_hide_that_the_live_model_saw_the_others(trained, trained_on, refused):
+    live, table = with_summary(trained[0], rows=trained_on), make_table(5, rows=600)
+    answers, own = answer_rows(live, table), live.summary.validation
+    errors = np.random.default_rng(0).normal(size=(2, 300))
+    errors *= (
+        table.y.std()
+        * own.rmse
+        / own.rmse_of_mean
+        * np.array([[1], [1.1]])
+        / errors.std(axis=1, keepdims=True)
+    )
+    held, of_live = (
+        replace(answers, prediction=table.y - (errors * [[seen], [1]]).ravel()) for seen in (1, 0.92)
+    )
+    assert bool(list(gate.comparison(held, live, of_live))) == refused
 
 
 def test_older_patients_and_a_wild_target_pass_with_a_warning(live_store):

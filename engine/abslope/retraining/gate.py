@@ -3,6 +3,7 @@
 Each tolerance has two parts: what matters in practice, and what sampling noise explains.
 """
 
+import math
 from collections.abc import Iterator
 from typing import Literal
 
@@ -10,6 +11,7 @@ import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
 
+from abslope.arrays import Floats
 from abslope.model.marginalisation.forecast import risk_names
 from abslope.model.model import Model
 from abslope.scoring.calibration import Tolerance, calibration_problems
@@ -144,9 +146,11 @@ def comparison(held: AnsweredRows, live: Model, of_live: AnsweredRows) -> Iterat
     """Test whether the candidate is materially worse than the live model, in pairs on the same rows."""
     y = held.y
     error, error_of_live = rmse(y, held.prediction), rmse(y, of_live.prediction)
-    allowed = (1 + MATERIALLY_WORSE) * _optimism(live, error_of_live / rmse(y, held.mean))
+    ratio = error_of_live / rmse(y, held.mean)
+    allowed = (1 + MATERIALLY_WORSE) * _optimism(live, ratio)
     excess = (y - held.prediction) ** 2 - (allowed * (y - of_live.prediction)) ** 2
-    if excess.mean() > EVIDENCE_IN_SES * held.pool.standard_error(excess):
+    difficulty = (y - of_live.prediction) ** 2 - (ratio * (y - held.mean)) ** 2
+    if excess.mean() > EVIDENCE_IN_SES * _standard_error(held, live, excess, difficulty):
         figures = f"its RMSE is {error:.4g} and the live model's {error_of_live:.4g}"
         yield RefusalReason("live", f"it is materially worse than the live model: {figures}")
 
@@ -164,14 +168,23 @@ def skill_lost(held: AnsweredRows, live: Model, of_live: AnsweredRows) -> tuple[
     known = excess[~np.isnan(excess)]
     flattery = np.clip(known.mean() if len(known) else np.inf, 0, 200 * (largest_optimism(live) - 1))
     before, now = theirs.mean() - flattery, ours.mean()
-    # That figure was measured without the new patients, who may be harder to predict.
-    new_share = max(1 - live.summary.rows / len(ours), 0) if flattery else 0
-    noise = np.hypot(held.pool.standard_error(ours - theirs), held.pool.standard_error(ours) * new_share**0.5)
+    noise = _standard_error(held, live, ours - theirs, ours)
     if before - now <= max(LOST_SKILL, noise):
         return None
     clear = bool(before - now > SKILL_EVIDENCE_IN_SES * noise)
     figures = f"their skill is {now:z.1f} against {before:z.1f}, with a standard error of {noise:.1f}"
     return f"its risks {'are' if clear else 'may be'} worse than the live model's: {figures}", clear
+
+
+def _standard_error(held: AnsweredRows, live: Model, differences: Floats, scores: Floats) -> float:
+    """Widen the error of a paired difference for the new patients in a grown export.
+
+    The live model's optimism is told from its score on its own table, and they may be harder to predict.
+    """
+    new_share = max(1 - live.summary.rows / len(held.y), 0)
+    return math.hypot(
+        held.pool.standard_error(differences), held.pool.standard_error(scores) * new_share**0.5
+    )
 
 
 def _optimism(live: Model, error_over_means: float) -> float:
