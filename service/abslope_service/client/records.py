@@ -4,6 +4,7 @@ import math
 import sys
 from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
+from datetime import datetime
 from decimal import Decimal
 from functools import cache
 from numbers import Integral, Real
@@ -116,6 +117,15 @@ def plain_value(value: object, field: str, record: int | None = None) -> object:
         return None
     message = f"{field} must be a number, text or missing, not a {type(value).__name__}"
     raise InvalidInput(message, field=field, record=record)
+
+
+def plain_or_time(value: object, field: str, record: int | None = None) -> object:
+    """Convert a value that may be a time. pandas' NaT is a datetime too, and is not equal to itself."""
+    return (
+        value.isoformat()
+        if isinstance(value, datetime) and value == value
+        else plain_value(value, field, record)
+    )
 
 
 def _is(value: object, module: str, class_name: str) -> bool:

@@ -132,7 +132,10 @@ async def predict(request: Request) -> Response:
     case = await gateway.run(request, len(body), partial(_read, body, model, local))
     predictions = await estimate(request, model, case)
     # The answer accounts for every resource, so it grows with the Bundle.
-    return await gateway.run(request, len(body), partial(_render, case, model, predictions))
+    text = await gateway.run(
+        request, len(body), lambda: msgspec.json.encode(risk_assessment(conclude(case, model, *predictions)))
+    )
+    return Response(text, media_type=FHIR_JSON)
 
 
 @router.post(
@@ -182,11 +185,10 @@ async def estimate(request: Request, model: Model, case: Case) -> list[Predictio
     gateway, records = gateway_of(request), case.records
     # A feed cannot leave its Encounter out for a trial.
     stay = _stay_id(case, gateway.settings.ledger_visit_system) if not is_trial(request) else None
-    is_given = not case.withheld and (case.has_readings or not case.timeline.live)
     predictions = []
     if case.is_answered:
-        ids = [stay, None][: len(records)] if stay and is_given else None
-        watched = None if is_given and len(records) == 1 else int(is_given)
+        ids = [stay, None][: len(records)] if stay and case.is_estimated else None
+        watched = None if case.is_estimated and len(records) == 1 else int(case.is_estimated)
         predictions = await gateway.predict(
             request, model, records, DEFAULTS, Forecast.predictions, ids=ids, watched=watched
         )
@@ -218,8 +220,3 @@ def _read(body: bytes, model: Model, local: LocalCodes) -> Case:
     if case.subject.reference is None and not case.inputs and not case.measured:
         raise InputError("the Bundle holds no Patient and no usable Observation", field="Bundle")
     return case
-
-
-def _render(case: Case, model: Model, predictions: list[Prediction]) -> Response:
-    assessment = risk_assessment(conclude(case, model, *predictions))
-    return Response(msgspec.json.encode(assessment), media_type=FHIR_JSON)

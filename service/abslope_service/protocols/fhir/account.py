@@ -9,7 +9,7 @@ import msgspec
 from abslope.wording import counted
 from abslope_service.protocols.fhir import wording
 from abslope_service.protocols.fhir.bundle import Entry
-from abslope_service.protocols.fhir.case import Case, CaseValue
+from abslope_service.protocols.fhir.case import Case
 from abslope_service.protocols.fhir.measurements import NOT_CODED, as_written, result_of, title_of
 from abslope_service.protocols.fhir.resources import Act, Concept, Encounter, Observation
 from abslope_service.protocols.fhir.treatments import NO_TREATMENT
@@ -48,7 +48,11 @@ def label_of(entry: Entry) -> str:
 
 
 def used_lines(case: Case) -> list[str]:
-    return list(map(_used, case.inputs.values()))
+    return [
+        f"{name}: {wording.amount(each.value, each.variable.unit)}"
+        + (f", taken {each.time.text}" if each.time else "")
+        for name, each in case.inputs.items()
+    ]
 
 
 def skipped_lines(case: Case) -> Iterator[str]:
@@ -69,11 +73,6 @@ def skipped_lines(case: Case) -> Iterator[str]:
             yield f"Skipped {counted(len(entries), 'resource')}: {reason}." + (f" {names}." if names else "")
     if rest := sum(len(entries) for _, entries in ordered[_MOST_REASONS:]):
         yield f"Skipped {counted(rest, 'more resource')}, whole or in part, for other reasons."
-
-
-def _used(value: CaseValue) -> str:
-    text = f"{value.variable.name}: {wording.amount(value.value, value.variable.unit)}"
-    return f"{text}, taken {value.time.text}" if value.time else text
 
 
 def _names(entries: list[Entry], most: int) -> str:

@@ -96,9 +96,13 @@ class Case:
         return any(each.origin == "reading" for each in self.inputs.values())
 
     @property
+    def is_estimated(self) -> bool:
+        return not self.withheld and (self.has_readings or not self.timeline.live)
+
+    @property
     def is_answered(self) -> bool:
         """Tell whether the model is asked. A worsening is told even where the estimate is withheld."""
-        return len(self.records) > 1 or (not self.withheld and (self.has_readings or not self.timeline.live))
+        return len(self.records) > 1 or self.is_estimated
 
     def add(self, value: CaseValue) -> None:
         self.inputs[value.variable.name] = value
@@ -137,12 +141,11 @@ def read_case(
 
     measurements = measurements_of(observed, lookup)
     readings = [each for each in measurements if each.variables]
+    results = [each for each in measurements if not each.variables]
     visits = Visits([each for each in encounters if not each[0].reasons], contents, lookup, now)
     timeline = build_timeline(visits, measurements, now, live=in_view is not None)
     case = Case(subject, timeline, contents.entries, placed := place_readings(readings, timeline))
-    case.measured = measured_target(
-        [each for each in measurements if not each.variables], model.schema, timeline
-    )
+    case.measured = measured_target(results, model.schema, timeline)
     case.laboratory = [each for each in measurements if _is_from_a_laboratory(each)]
     pages = contents.partial_pages()
     case.gaps += gaps_of(pages, timeline, model.label.target)
@@ -152,24 +155,15 @@ def read_case(
     known = {*case.inputs, *(each.variable.name for each in placed.samples if placed.is_early(each.source))}
     cut = misses_the_stay(pages, "MedicationAdministration", timeline)
     summed, dose_warnings = totals(treatments_of(acts, contents, lookup), timeline, known, cut)
-    treated: dict[str, CaseValue] = {}
-    for total in (*summed, transport_time(lookup, timeline)):
-        if total and total.variable.name not in known:
-            treated.setdefault(
-                total.variable.name, CaseValue(total.variable, total.value, "treatment", total.sources)
-            )
-    untimed = {name: each.value for name, each in (case.inputs | treated).items()}
-    case.series = Series(model.schema, placed.samples, untimed, placed.arrival)
+    for total in filter(None, (*summed, transport_time(lookup, timeline))):
+        if total.variable.name not in {*known, *case.inputs}:
+            case.add(CaseValue(total.variable, total.value, "treatment", total.sources))
+    case.series = Series(model.schema, placed.samples, case.record, placed.arrival)
     _add_readings(case, model.schema)
-    for value in treated.values():
-        case.add(value)
 
     case.warnings += [*_placement_warnings(case), *dose_warnings, *sorted(set(gap_warnings(pages, timeline)))]
-    if lookup.faults:
-        fault = lookup.faults[0]
-        case.warnings.append(
-            f"Entries of the feed map that do not fit this model are not used, such as {fault}."
-        )
+    unfit = "Entries of the feed map that do not fit this model are not used"
+    case.warnings += [f"{unfit}, such as {fault}." for fault in lookup.faults[:1]]
     case.current |= bool(timeline.arrival and timeline.recent) and any(
         NOT_CODED in entry.reasons or entry.faulty for entry in contents.of_kind("Observation")
     )

@@ -124,12 +124,8 @@ def _add_measurements(lookup: CodeIndex) -> None:
                 variable, (each for each in accepted + family.panels if each[0] == LOINC), False
             )
         else:
-            lookup.search_for(variable, [_as_written(variable)], True)
-
-
-def _as_written(variable: Variable) -> Code:
-    system, _, code = (variable.loinc or "").rpartition("|")
-    return system, code
+            system, _, written = (variable.loinc or "").rpartition("|")
+            lookup.search_for(variable, [(system, written)], True)
 
 
 def _add_treatments(lookup: CodeIndex) -> None:

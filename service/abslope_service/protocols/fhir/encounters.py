@@ -132,11 +132,10 @@ class Visits:
             visit.setting, visit.start = setting, start
         for visit in self.all:
             # An admission through the emergency room may have the class EMER too, with that room as its part.
-            if (
-                (whole := visit.parent)
-                and whole.setting == visit.setting == "emergency"
-                and _opens(visit, whole)
-            ):
+            whole = visit.parent
+            if not (whole and whole.start and visit.start and whole.setting == visit.setting == "emergency"):
+                continue
+            if visit.start.start <= whole.start.end + _HANDOVER:
                 whole.setting = "ward"
 
     def of(self, event: TimedEntry) -> Visit | None:
@@ -174,10 +173,6 @@ class Visits:
         visit = self._known[_name(link)] = Visit(None, by_words([link.display or ""]))
         self.all.append(visit)
         return visit
-
-
-def _opens(part: Visit, whole: Visit) -> bool:
-    return bool(part.start and whole.start and part.start.start <= whole.start.end + _HANDOVER)
 
 
 def _name(link: Reference) -> str:

@@ -17,7 +17,7 @@ from abslope_service.protocols.fhir.products import Product, recognise, recognis
 from abslope_service.protocols.fhir.resources import Act, Concept, Dosage, Medication, Quantity
 from abslope_service.protocols.fhir.terminology import SNOMED, codes, keys_of
 from abslope_service.protocols.fhir.timeline import Timeline
-from abslope_service.protocols.fhir.times import MINUTE, Span, parse_time, time_or_none, time_text
+from abslope_service.protocols.fhir.times import MINUTE, parse_time, time_or_none, time_text
 from abslope_service.protocols.fhir.units import in_unit, stated_unit
 
 _GIVEN = ("completed", "in-progress", "on-hold", "stopped")
@@ -136,7 +136,7 @@ def transport_time(lookup: CodeIndex, timeline: Timeline) -> Total | None:
 def _in_time(treatments: Sequence[Treatment], timeline: Timeline) -> Iterator[Treatment]:
     """Yield the treatments given around the arrival or, if nothing else has a time, around the latest."""
     if timeline.anchor is None and not timeline.live:
-        times = filter(None, (_stated_time(each.entry) for each in treatments))
+        times = filter(None, (time_or_none(time_text(each.entry)) for each in treatments))
         timeline = replace(timeline, anchor=max(times, key=lambda time: time.start, default=None))
     for treatment in treatments:
         try:
@@ -187,10 +187,6 @@ def _flow(dosage: Dosage) -> float | None:
     if ratio and ratio.numerator and ratio.denominator and (minutes := in_unit(ratio.denominator, "min")):
         return in_unit(ratio.numerator, "mL") / minutes
     return None
-
-
-def _stated_time(entry: Entry) -> Span | None:
-    return time_or_none(time_text(entry))
 
 
 def _total(variable: Variable, given: list[tuple[Treatment, float | None]], cut: bool) -> Total | None:
