@@ -41,6 +41,12 @@ def test_an_unlabelled_row_of_counts_is_no_patient(write, figure):
     assert notice(dataset, "1 row of totals", f"Row {ROWS + 3}")
 
 
+def test_a_row_of_counts_below_a_long_table_is_at_least_named(write):
+    frame = export(10_600).mask(draws().random((10_600, 4)) < [0.02, 0.1, 0.05, 0.03])
+    dataset = read(write(frame.to_csv(index=False) + ",".join(map(str, frame.isna().sum()))))
+    assert notice(dataset, "may be statistics", "10602")
+
+
 def test_a_row_of_numbers_under_columns_of_text_is_no_patient(write):
     text = export(route=np.resize(["air", "road", "walk"], ROWS), sex=np.resize(["f", "m"], ROWS)).to_csv(
         index=False

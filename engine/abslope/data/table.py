@@ -28,6 +28,8 @@ MAX_KEPT_CELLS = 600_000
 _SAMPLE_ROWS = 20
 _HEAD_ROWS = 2000
 _MOST_SUMMARY_ROWS = 50
+_MOST_ROWS_COUNTED = 10_000
+"""Counting gaps is slow, and in a longer table a row of counts stands out by its size."""
 _SUBTOTAL = (
     r"((grand|overall|\d{4}) |sub-? ?|sous-? ?)?(total(s|e|es)?|mean|average|avg)|totaux|totaal"
     r"|moyenne|mittelwert|durchschnitt|gesamt|promedio|gemiddelde|all patients"
@@ -206,10 +208,10 @@ class Table:
     def count(self, position: int) -> Counter[str]:
         return Counter(cell for chunk in self.chunks(keep=True) for cell in chunk.columns[position])
 
-    def head(self) -> list[list[str]]:
+    def head(self, rows: int = _HEAD_ROWS) -> list[list[str]]:
         """Return the first rows by column, enough of them to show what each column is like."""
         columns: list[list[str]] = [[] for _ in self.header]
-        kept, rows = self._kept, min(_HEAD_ROWS, MAX_KEPT_CELLS // len(columns))
+        kept, rows = self._kept, min(rows, MAX_KEPT_CELLS // len(columns))
         for chunk in self.chunks():
             for column, cells in zip(columns, chunk.columns, strict=True):
                 column += cells
@@ -277,10 +279,8 @@ class Table:
             misfits = self._square(rows)
             columns = list(zip(*rows, strict=True))
             count += len(rows)
-            gaps = [
-                total + cells.count("") + cells.count("NA")
-                for total, cells in zip(gaps, columns, strict=True)
-            ]
+            for position, cells in enumerate(columns) if count <= _MOST_ROWS_COUNTED else ():
+                gaps[position] += cells.count("") + cells.count("NA")
             for position in () if following else find_counts(rows, count, gaps):
                 misfits[position] = Misfit("the row sums up others", rows[position], "summary")
                 columns = [(*cells[:position], "", *cells[position + 1 :]) for cells in columns]

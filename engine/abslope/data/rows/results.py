@@ -34,7 +34,7 @@ _STATUS_WORDS: dict[ResultStatus, str] = {
 _STATUSES = {word: status for status, words in _STATUS_WORDS.items() for word in words.split(",")}
 _MOST_COLUMNS = 60
 _MOST_TESTS = 500
-_ROWS_OF_EVIDENCE = 600
+_ROWS_OF_EVIDENCE = 500
 
 
 class ResultColumns(NamedTuple):
@@ -56,9 +56,9 @@ def says_cancelled(cell: str) -> bool:
     return len(cell) > 3 and cell[0].isalpha() and result_status(cell) == "cancelled"
 
 
-def result_columns(table: Table, long: Sequence[str]) -> ResultColumns:
+def result_columns(table: Table, long: Sequence[str], head: Sequence[list[str]] = ()) -> ResultColumns:
     """Find the columns that --long names. Without it, the cells tell those of the tests and the units."""
-    head = table.head()[:_MOST_COLUMNS]
+    head = (head or table.head())[:_MOST_COLUMNS]
     given = [table.column(name, "given to --long") if name else None for name in (*long, "", "", "", "")[:4]]
     counts = {p: Counter(map(str.strip, column)) for p, column in enumerate(head) if p not in given}
     for cells in counts.values():
@@ -145,10 +145,11 @@ def long_advice(table: Table, target: int | None = None) -> str:
     """If the table has one row for each test, say so with the option that reads it. `target` is a column."""
     if table.is_pivoted or len(table.header) > _MOST_COLUMNS:
         return ""
-    head = [column[:_ROWS_OF_EVIDENCE] for column in table.head()]
+    head = table.head(_ROWS_OF_EVIDENCE)
     distinct, rows = [len(set(column)) for column in head], len(head[0])
     patients = [position for position, title in enumerate(table.header) if names_patients(title)]
-    found, target = result_columns(table, ()), target if target is not None and distinct[target] > 1 else None
+    found = result_columns(table, (), head)
+    target = target if target is not None and distinct[target] > 1 else None
     has_units = found.unit is not None and distinct[found.unit] > 1
     is_plain = has_units and found.name is not None and distinct[found.name] > 1
     if not has_units and all(3 * distinct[position] > 2 * rows for position in patients):
