@@ -133,6 +133,7 @@ def borrowed(result, **training):
     training = replace(result.model.training, borrowing=Borrowing("borrowed", scores), **training)
     sources = (Source("0123456789ab", 6000, True, 0.8),)
     card = replace(result.model, sources=sources, inherited_variables=["age"], training=training)
+    card = replace(card, minor_variables=["idle"])
     return replace(result, model=card)
 
 
@@ -143,6 +144,8 @@ def test_the_sources_are_named_and_their_variables_told_apart(ward):
     assert "inherits age, and selects <b>x</b> on local evidence" in purpose
     page = render_report(result, ward.dataset.schema, "ward.csv")
     assert "age <small>(inherited)" in page
+    assert "shrunken effect on the answers: idle." in page
+    assert "Every score in this report is on this table’s own patients" in page
     assert "21.3 for the source as it is, 10.5 for training alone and 23.4 for this model" in page
 
 
