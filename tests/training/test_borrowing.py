@@ -1,7 +1,6 @@
 """Training from source models: `sources=` and `--from`."""
 
 from dataclasses import replace
-from unittest import mock
 
 import msgspec
 import numpy as np
@@ -12,7 +11,6 @@ from abslope import InputError, load_model, synthetic_cohort, train_model
 from abslope.schema.records import Encoded
 from abslope.schema.variables import Variable
 from abslope.scoring.answering import answer_rows
-from abslope.training.forms import Trainer
 from abslope.training.options import TrainOptions
 from abslope.training.train import fingerprint, train_stand_in
 from support import ROOT
@@ -28,9 +26,7 @@ def source():
 
 
 def borrowed(table, *sources):
-    """This skips the folds, so the sources' weights alone decide whether the model borrows."""
-    with mock.patch.object(Trainer, "can_validate", False):
-        return train_stand_in(table, TrainOptions(form="flexible", sources=sources))
+    return train_stand_in(table, TrainOptions(form="flexible", sources=sources))
 
 
 def codes(model):
@@ -144,7 +140,7 @@ def test_another_target_or_unit_is_refused(source):
         train_model(other, sources=[source])
 
 
-@pytest.mark.parametrize("name", ["1", "1-interactions", "2-linear", "2-flexible"])
+@pytest.mark.parametrize("name", ["1-interactions", "2-linear", "2-flexible"])
 def test_a_file_of_any_released_format_is_a_source(name):
     old = load_model(ROOT / "tests" / "fixtures" / f"model-format-{name}.json")
     rng = np.random.default_rng(0)

@@ -102,7 +102,7 @@ def fit_borrowed(
     variances[np.isin(candidates, sample.always) & (patients == 0)] = UNPENALISED
     shrinkage = design.shrinkage(z - outlook, variances, outlook)
 
-    fitting = np.flatnonzero(weights >= FAIR_SHARE * pool.shares)
+    fitting = np.flatnonzero(weights >= FAIR_SHARE * pool.shares).tolist()
     inherited = sorted({j for k in fitting for j in selected[k]} & set(pool.columns.tolist()))
     selection, errors = None, dict[int, float]()
     if final:

@@ -23,7 +23,7 @@ from abslope.training.calibration import FEWEST_ROWS, fit_noise
 from abslope.training.columns import SIMPLEST_FIRST
 from abslope.training.cross_validation import CrossValidation
 from abslope.training.flexible import FlexibleFit, fit_flexible
-from abslope.training.hyperparameters import for_table
+from abslope.training.hyperparameters import Hyperparameters, for_table
 from abslope.training.linear import LinearFit, fit_regression, with_readings
 from abslope.training.options import TrainOptions
 from abslope.training.sample import TrainingTable
@@ -204,12 +204,13 @@ class FlexibleTrainer(Trainer):
             validation=validation,
         )
 
+    @property
+    def _hyper(self) -> Hyperparameters:
+        """The whole table sets the size of the network, so that the folds judge the kind that is served."""
+        return for_table(len(self.sample.one_of_each), sum(profile.sd > 0 for profile in self.blank.profiles))
+
     def _fit(self, sample: TrainingTable, options: TrainOptions, final: bool) -> FlexibleFit:
-        # The whole table sets the size of the network, so that the folds judge the kind that is served.
-        hyper = for_table(
-            len(self.sample.one_of_each), sum(profile.sd > 0 for profile in self.blank.profiles)
-        )
-        return fit_flexible(sample, options, hyper if final else hyper.for_folds(), final=final)
+        return fit_flexible(sample, options, self._hyper if final else self._hyper.for_folds(), final=final)
 
     def _posterior(self) -> Posterior:
         return uncertainty.of_flexible(self.fit, self._names, self.blank.profiles)

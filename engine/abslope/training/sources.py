@@ -81,6 +81,11 @@ class BorrowingTrainer(FlexibleTrainer):
         inherited = {s.column: known[s.column] for s in self.fit.form.shapes if s.evidence == "inherited"}
         return uncertainty.of_flexible(self.fit, self._names, self.blank.profiles, inherited)
 
+    @property
+    def is_plain_choice(self) -> bool:
+        """On a small table, borrowing from sources that fit has all that training alone has, and more."""
+        return bool(self._hyper.additive and self.fit.weights.sum() > 1 - FAIR_SHARE)
+
     def is_better_than(self, alone: Trainer) -> bool:
         """Borrowing keeps what the sources know of the sickest, so only a clear loss counts against it."""
         if self.fit.weights.sum() < FAIR_SHARE:
@@ -92,7 +97,7 @@ class BorrowingTrainer(FlexibleTrainer):
 
     def account(
         self, document: ModelFile, chosen: Trainer, alone: Trainer | None
-    ) -> tuple[ModelFile, CodedWarning, list[CodedWarning]]:
+    ) -> tuple[ModelFile, CodedWarning, list[str]]:
         """Name the sources in the model, and say what became of them. Without `alone`, nothing is scored."""
         borrows, sample = chosen is self, self.sample
         weights = self.fit.weights * borrows

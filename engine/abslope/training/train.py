@@ -22,12 +22,12 @@ from abslope.model.marginalisation.forecast import risk_names
 from abslope.model.model import Model
 from abslope.model.notice_codes import REMARKS, detail_of, notice
 from abslope.normal import generator
-from abslope.schema.warning_codes import CodedWarning
 from abslope.scoring.folds import canonical_order, patient_ranks
 from abslope.scoring.lone_readings import audited_threshold
 from abslope.scoring.sample_size import patients_to_develop
 from abslope.training.choice import FEWEST_PATIENTS_TO_BEND, choose_form
 from abslope.training.columns import profile
+from abslope.training.cross_validation import CrossValidation
 from abslope.training.direction import direction_warnings, guard
 from abslope.training.forms import FlexibleTrainer, LinearTrainer, Step, Trainer
 from abslope.training.inheritance import profiles_of, widened
@@ -148,49 +148,49 @@ def _train(
     blank = _blank(dataset, sample, options, job)
     shared = (dataset, sample, blank, options, report, n_jobs or joblib.cpu_count())
 
-    chosen: Trainer
-    chosen, reason, scores = choose_form(LinearTrainer(*shared), FlexibleTrainer(*shared))
-    alone, borrowing = chosen, BorrowingTrainer(*shared) if options.sources else None
-    if borrowing and borrowing.is_better_than(alone):
-        chosen, scores = borrowing, {}
+    borrowing = BorrowingTrainer(*shared) if options.sources else None
+    alone: Trainer | None = None
+    reason, scores = None, dict[str, float]()
+    if described or not (borrowing and borrowing.is_plain_choice):
+        alone, reason, scores = choose_form(LinearTrainer(*shared), FlexibleTrainer(*shared))
+    chosen = borrowing if borrowing and (not alone or borrowing.is_better_than(alone)) else alone
+    assert chosen
     held_out = chosen.cross_validation if described else None
     report(Step(f"Fitting all {len(sample.y):,} rows with {options.method}", 0.7))
-    document, notices = chosen.document(described), list[CodedWarning]()
+    document, notices = chosen.document(described), list[str]()
     if borrowing:
         document, reason, notices = borrowing.account(document, chosen, alone if described else None)
     if reason:
         report(reason)
 
     report(Step("Auditing the model", 0.9))
-    document = guard(document)
-    summary = document.training
-    validation, calibrated, found = summary.validation, summary.calibrated, []
-    if validation and held_out:
-        validation = msgspec.structs.replace(validation, skill=held_out.skill(), score_by_form=scores)
-        found = held_out.miscalibration()
-        calibrated = (calibrated or document.flexible is not None) and not found
-        found += held_out.audit()
-    found += direction_warnings(document) if described else []
-    document = msgspec.structs.replace(
-        document, training=msgspec.structs.replace(summary, validation=validation)
-    )
-    said = (
-        *notices,
-        *found,
-        *_of_table(document, sample, own_columns, chosen is borrowing),
-        *summary.notices,
-    )
-    for text in said:
+    document, found = _audited(guard(document), held_out, scores if chosen is alone else {})
+    notices += [*found, *(direction_warnings(document) if described else ())]
+    notices += [*_of_table(document, sample, own_columns, chosen is borrowing), *document.training.notices]
+    for text in notices:
         report(f"{'note' if detail_of(text).code in REMARKS else 'warning'}: {text}")
     summary = msgspec.structs.replace(
         document.training,
-        calibrated=calibrated,
-        notices=tuple(map(str, (*screened, *said))),
-        notice_details=tuple(map(detail_of, (*screened, *said))),
+        notices=tuple(map(str, (*screened, *notices))),
+        notice_details=tuple(map(detail_of, (*screened, *notices))),
         form_reason=str(reason or ""),
-        form_detail=reason and detail_of(reason),
+        form_detail=detail_of(reason) if reason else None,
     )
     return Model(encode_document(msgspec.structs.replace(document, training=summary)))
+
+
+def _audited(
+    document: ModelFile, held_out: CrossValidation | None, scores: dict[str, float]
+) -> tuple[ModelFile, list[str]]:
+    """Add the scores of the folds, and warn where their answers are miscalibrated."""
+    summary = document.training
+    if not (held_out and summary.validation):
+        return document, []
+    validation = msgspec.structs.replace(summary.validation, skill=held_out.skill(), score_by_form=scores)
+    problems = held_out.miscalibration()
+    calibrated = (summary.calibrated or document.flexible is not None) and not problems
+    summary = msgspec.structs.replace(summary, validation=validation, calibrated=calibrated)
+    return msgspec.structs.replace(document, training=summary), [*problems, *held_out.audit()]
 
 
 def _of_table(document: ModelFile, sample: TrainingTable, own: set[str], borrows: bool) -> Iterator[str]:
