@@ -28,7 +28,8 @@ from abslope.evaluation.groups import (
     summarise_table,
     variable_values,
 )
-from abslope.evaluation.performance import Performance, summarise
+from abslope.evaluation.measuring import summarise
+from abslope.evaluation.performance import Performance
 from abslope.evaluation.results import LEVELS, Subgroups, ValidationDetails
 from abslope.evaluation.sparse_inputs import expect_alone_if_affordable, plan_views
 from abslope.evaluation.verdict import Verdict, judge
