@@ -7,7 +7,7 @@ from msgspec import Struct
 
 from abslope.evaluation.performance import Ends, Performance, ThresholdPerformance
 from abslope.model.results import ModelLabel
-from abslope.scoring.sequential import AlarmCode
+from abslope.scoring.alarm_codes import AlarmCode
 
 Verdict = Literal["too_few", "sound", "alarm"]
 MIN_PATIENTS = 50

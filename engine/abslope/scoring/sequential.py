@@ -5,14 +5,13 @@ when the sum has risen by the chart's limit, and ends when it has fallen by as m
 and not days, and may be looked at after every one. benchmarks/alerts.py measures its errors and its delay.
 """
 
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from abslope.arrays import Bools, Floats
 from abslope.normal import normal_scores
-
-AlarmCode = Literal["values_lower", "values_higher", "spread_wider", "low_tail_heavier"]
+from abslope.scoring.alarm_codes import AlarmCode
 
 LIMITS: dict[AlarmCode, float] = {
     "values_lower": 10.3,

@@ -7,7 +7,7 @@ from typing import get_args
 from prometheus_client.core import Metric
 
 from abslope.evaluation.live import Verdict
-from abslope.scoring.sequential import AlarmCode
+from abslope.scoring.alarm_codes import AlarmCode
 from abslope_service.ledger.performance import Scores
 from abslope_service.monitoring.drift import MIN_RECORDS
 from abslope_service.monitoring.metrics import gauge, gauges_by
