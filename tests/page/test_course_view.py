@@ -86,6 +86,16 @@ def test_a_reading_either_counts_or_the_page_says_why_not(phone):
     assert tab.locator("#result [lang=en]").count() == 0
 
 
+def test_readings_without_a_time_follow_each_other_in_the_ambulance(view, url):
+    view.tab.clock.set_fixed_time("2026-03-01T14:00:10")
+    view.open(url)
+    add(view, "", {"HR": "92", "SBP": "125/80"})
+    view.tab.clock.set_fixed_time("2026-03-01T14:00:40")
+    _, answer = add(view, "", {"HR": "148", "SBP": "55/30"})
+    assert (len(answer["course"]), answer["record"]["SBP.min"]) == (2, 55)
+    view.expect(view.result).to_contain_text(view.word("notArrived"))
+
+
 def test_a_feeds_course_is_drawn_with_its_arrival(phone, url):
     tab = phone.tab
     bundle = json.loads((ROOT / "docs/examples/admission.json").read_text(encoding="utf-8"))

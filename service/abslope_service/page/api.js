@@ -51,17 +51,19 @@ export const fetchPerformance = (days, signal) => call(`v1/performance?days=${da
 
 /** `body` is the text or the file of a Bundle or a hook call. */
 export const fetchInspection = (body, replay, signal) =>
-  call(`v1/fhir/inspect?replay=${replay}`, signal, { method: "POST", headers: { "Content-Type": "application/json" }, body }, LONG_TIMEOUT_MS);
+  call(`v1/fhir/inspect?replay=${replay}`, signal, { method: "POST", body }, LONG_TIMEOUT_MS);
 
-export const fetchPrediction = (entries, level, signal) => explained("v1/predict", { records: [Object.fromEntries(entries)], level }, signal);
+export const fetchPrediction = (entries, level, signal) =>
+  explained("v1/predict", { records: [Object.fromEntries(entries)], level }, signal);
 
-export const fetchCourse = ({ record, arrival, readings }, level, signal) => explained("v1/course", { record, arrival, readings, level }, signal);
+export const fetchCourse = ({ record, arrival, readings }, level, signal) =>
+  explained("v1/course", { record, arrival, readings, level }, signal);
 
 async function explained(path, body, signal) {
   const ask = (explain) => call(path, signal, {
     method: "POST",
     // Half-typed values and made-up examples say nothing about the patients that the service sees.
-    headers: { "Content-Type": "application/json", "Abslope-Drift": "skip" },
+    headers: { "Abslope-Drift": "skip" },
     body: JSON.stringify({ ...body, distribution: true, explain }),
   });
   try {
@@ -79,7 +81,7 @@ async function call(path, signal, request = {}, timeoutMs = TIMEOUT_MS) {
   const timer = setTimeout(() => deadline.abort(), timeoutMs);
   const response = await fetch(path, {
     ...request,
-    headers: { ...request.headers, ...(key && { Authorization: `Bearer ${key}` }) },
+    headers: { "Content-Type": "application/json", ...request.headers, ...(key && { Authorization: `Bearer ${key}` }) },
     cache: "no-store",
     signal: AbortSignal.any([signal, deadline.signal]),
   }).catch(() => null);

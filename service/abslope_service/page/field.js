@@ -59,6 +59,7 @@ export class Field {
   /** Takes text as it is, and writes a number as the page's language does. */
   fill(value, isExample = false) {
     this.forget();
+    this.showError();
     this.isExample = isExample && value !== "";
     if (this.input.kind !== "number") this.control.value = choiceFor(this.input, value);
     else this.control.value = typeof value === "number" ? typed(value) : value;

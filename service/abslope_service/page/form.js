@@ -55,7 +55,8 @@ export function annotateForm({ errors = new Map(), slips = [], estimates = new M
   const entries = form.read();
   // Entries further down, such as an example's, are easily forgotten.
   byId("filled").textContent = words.entered(entries.size);
-  const doubted = new Set([...slips.map(({ name }) => name), ...warnings.filter(({ code }) => DOUBTS.has(code)).flatMap(({ names }) => names)]);
+  const doubts = warnings.filter(({ code }) => DOUBTS.has(code));
+  const doubted = new Set([...slips.map(({ name }) => name), ...doubts.flatMap(({ names }) => names)]);
   for (const [name, field] of form) {
     field.showError(errors.get(name));
     const code = unused.find((value) => value.name === name)?.code;

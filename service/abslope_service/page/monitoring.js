@@ -70,14 +70,17 @@ function verdict(card, { status, alarm, judged, minimum_patients: minimum, last_
 const withInterval = (value, ends, write) =>
   (value ?? null) === null ? "–" : [html("b", {}, write(value)), " ", ends && html("small", {}, words.range(...ends.map(write)))];
 
+const errorText = (card, error) => fixed(error, targetDecimals(card) + 1);
+
 /** The figures that the tables share, as [heading, a function from a report to its cell]. */
 function measures(card) {
-  const decimals = targetDecimals(card) + 1;
-  const named = (name) => `${name}${unitInBrackets(card.unit)}`;
+  const measure = (name, key, write) =>
+    [`${name}${unitInBrackets(card.unit)}`, (report) => withInterval(report[key], report[`${key}_ci`], write)];
   return {
-    rmse: [named(words.typicalError), (report) => withInterval(report.rmse, report.rmse_ci, (error) => fixed(error, decimals))],
-    bias: [named(words.bias), (report) => withInterval(report.bias, report.bias_ci, (bias) => signed(bias, decimals))],
-    coverage: (level) => [words.covers(percent(level)), (report) => withInterval(report.coverage[level], report.coverage_ci[level], percent)],
+    rmse: measure(words.typicalError, "rmse", (error) => errorText(card, error)),
+    bias: measure(words.bias, "bias", (bias) => signed(bias, targetDecimals(card) + 1)),
+    coverage: (level) =>
+      [words.covers(percent(level)), (report) => withInterval(report.coverage[level], report.coverage_ci[level], percent)],
   };
 }
 
@@ -86,10 +89,11 @@ const byThreshold = (report) => Object.entries(report.thresholds).sort(([a], [b]
 function scores(card, report) {
   const { rmse, bias, coverage } = measures(card);
   const { validation } = card.training;
-  const inTraining = validation && html("small", {}, words.inTraining(fixed(validation.rmse, targetDecimals(card) + 1)));
+  const inTraining = validation && html("small", {}, words.inTraining(errorText(card, validation.rmse)));
+  const rows = [...Object.keys(report.coverage).map(coverage), [[rmse[0], " ", inTraining], rmse[1]], bias];
   return [
     [...Map.groupBy(byThreshold(report), (_, index) => Math.floor(index / THRESHOLDS_ABREAST)).values()].map(riskScores),
-    facts([...Object.keys(report.coverage).map(coverage), [[rmse[0], " ", inTraining], rmse[1]], bias].map(([name, cell]) => [name, cell(report)])),
+    facts(rows.map(([name, cell]) => [name, cell(report)])),
     footnote(`${words.performanceNote} ${words.skillNote}`),
   ];
 }
@@ -115,26 +119,34 @@ function shadow(card, comparison) {
   const skill = ([threshold]) => [words.skillBelow(exact(Number(threshold))),
     (report) => withInterval(report.thresholds[threshold]?.skill, null, (value) => fixed(value, 1))];
   const rows = patients ? [...byThreshold(live).map(skill), rmse, bias, ...Object.keys(live.coverage).map(coverage)] : [];
+  const inPoints = (points) => signed(points, 1);
   return panel(words.shadowTitle,
-    html("p", { id: "shadow-verdict" }, html("strong", {}, words.shadowVerdicts.get(comparison.verdict)), ` ${words.samePatients(patients)} `,
-      difference !== null && words.skillDifference(signed(difference, 1), ends ? words.range(...ends.map((end) => signed(end, 1))) : "–")),
-    rows.length > 0 && table("shadow", [words.score, words.liveModel, words.shadow], rows.map(([name, cell]) => [name, cell(live), cell(candidate)])),
+    html("p", { id: "shadow-verdict" },
+      html("strong", {}, words.shadowVerdicts.get(comparison.verdict)), ` ${words.samePatients(patients)} `,
+      ends && words.skillDifference(inPoints(difference), words.range(...ends.map(inPoints)))),
+    rows.length > 0 && table("shadow", [words.score, words.liveModel, words.shadow],
+      rows.map(([name, cell]) => [name, cell(live), cell(candidate)])),
     footnote(words.shadowNote(model.version), model.synthetic && ` ${words.syntheticMark}`));
 }
+
+const tag = (status, wordings) => html("span", { class: `tag ${status}` }, wordings.get(status));
 
 /** Splits the figures by the name of the key that asked, unless no key has a name. */
 function callers(card, groups) {
   const { rmse, bias } = measures(card);
   const rows = Object.entries(groups).map(([name, group]) => [
     [name || words.unnamed, " ", html("small", {}, words.patientCount(group.rows))], bias[1](group), rmse[1](group),
-    [html("span", { class: `tag ${group.status}` }, words.statuses.get(group.status)), " ", group.alarm && html("small", {}, date(group.alarm.since))],
+    [tag(group.status, words.statuses), " ", group.alarm && html("small", {}, date(group.alarm.since))],
   ]);
-  return Object.keys(groups).some(Boolean) && panel(words.callersTitle, table("callers wide", [words.caller, bias[0], rmse[0], words.state], rows));
+  return Object.keys(groups).some(Boolean)
+    && panel(words.callersTitle, table("callers wide", [words.caller, bias[0], rmse[0], words.state], rows));
 }
 
 function drift(card, report) {
-  const scope = html("p", {}, words.driftScope(report.records, dateAndTime(report.since)), !report.survives_restart && ` ${words.driftForgets}`);
-  if (report.records < report.minimum_records) return [scope, footnote(words.driftTooFew(report.minimum_records))];
+  const scope = html("p", {},
+    words.driftScope(report.records, dateAndTime(report.since)), !report.survives_restart && ` ${words.driftForgets}`);
+  const note = footnote(words.driftTooFew(report.minimum_records));
+  if (report.records < report.minimum_records) return [scope, note];
   const rows = report.variables
     .toSorted((a, b) => URGENCY.indexOf(a.status) - URGENCY.indexOf(b.status))
     .map((variable) => [
@@ -144,7 +156,7 @@ function drift(card, report) {
         html("small", {}, words.inTraining(percent(variable.training_missing_rate))),
       ],
       variable.shift === null ? "–" : withUnit(signed(variable.shift, decimalsFor(inputNamed(card, variable.name)?.sd)), variable.unit),
-      html("span", { class: `tag ${variable.status}` }, words.states.get(variable.status) ?? variable.status),
+      tag(variable.status, words.states),
     ]);
-  return [scope, table("drift wide", [words.variable, words.missingNow, words.shift, words.state], rows), footnote(words.driftTooFew(report.minimum_records))];
+  return [scope, table("drift wide", [words.variable, words.missingNow, words.shift, words.state], rows), note];
 }

@@ -11,7 +11,7 @@ const DAY_MS = 86_400_000;
 let card = null;
 let fields = null;
 let onChange = null;
-// Each is { clock, entries }, where clock is "14:05" and entries is a list of { input, label, text }.
+// Each is { clock, entries }, where clock is a time of day and entries is a list of { input, label, text }.
 let readings = [];
 
 /** `findErrors` asks the service about some entries, and resolves to its refusals by name. */
@@ -21,9 +21,13 @@ export function startReadings(handlers) {
     event.preventDefault();
     add(handlers.findErrors);
   });
-  byId("readings").addEventListener("input", ({ target }) => (target.id === "arrival" ? onChange() : markPending()));
+  byId("arrival").addEventListener("input", () => onChange());
+  byId("reading-fields").addEventListener("input", () => {
+    fields.ask([]);
+    markPending();
+  });
   byId("arrival-now").addEventListener("click", () => {
-    byId("arrival").value = now();
+    byId("arrival").value = toMinute(now());
     onChange();
   });
 }
@@ -60,12 +64,16 @@ export function restoreReadings(saved) {
   return [...new Set(given.flatMap(({ entries }) => entries).filter((entry) => !fits(entry)).map(({ label }) => label))];
 }
 
-const now = () => new Date().toTimeString().slice(0, 5);
+// The seconds keep two sets of readings apart that are added within a minute.
+const now = () => new Date().toTimeString().slice(0, 8);
+
+const toMinute = (clock) => clock.slice(0, 5);
 
 /** A time of day lies within twelve hours of the first reading, so a course may pass midnight. */
 function instantOf(clock) {
   const onDayOf = (anchor, time) => {
-    const instant = new Date(anchor).setHours(...time.split(":"), 0, 0);
+    const [hours, minutes, seconds = 0] = time.split(":");
+    const instant = new Date(anchor).setHours(hours, minutes, seconds, 0);
     return instant - DAY_MS * Math.round((instant - anchor) / DAY_MS);
   };
   return new Date(onDayOf(onDayOf(Date.now(), readings[0].clock), clock)).toISOString();
@@ -98,9 +106,9 @@ function showReadings() {
     showReadings();
     byId("reading-time").focus();
     onChange();
-  }, words.remove, html("span", { class: "unseen" }, ` ${reading.clock}`));
+  }, words.remove, html("span", { class: "unseen" }, ` ${toMinute(reading.clock)}`));
   setChildren(byId("reading-list"), readings.toSorted((a, b) => instantOf(a.clock).localeCompare(instantOf(b.clock))).map((reading) =>
-    html("li", {}, html("b", {}, reading.clock),
+    html("li", {}, html("b", {}, toMinute(reading.clock)),
       html("span", {}, reading.entries.map(({ input, text }) => `${shortLabel(input)} ${valueText(input, text)}`).join("\u00a0· ")),
       remove(reading))));
   markPending();

@@ -2,7 +2,7 @@
 
 import { inputNamed, labelOf } from "./card.js";
 import { button, html } from "./dom.js";
-import { exact, figures, listed, unitText, withUnit } from "./format.js";
+import { exact, listed, unitText, withUnit } from "./format.js";
 import { words } from "./language.js";
 
 /** Returns { name, value, unit, converted, isPlausible } if the text is a bare number that looks like another unit. */
@@ -23,7 +23,7 @@ export function slipOf(card, name, text) {
 /** `slips` is one slip, or the two halves of a pressure. */
 export function slipQuestion(card, slips, onConvert, onKeep) {
   const [{ name, unit }] = slips;
-  const [typed, converted] = [slips.map(({ value }) => exact(value)).join("/"), slips.map((slip) => figures(slip.converted ?? 0, 4)).join("/")];
+  const [typed, converted] = ["value", "converted"].map((key) => slips.map((slip) => exact(slip[key] ?? 0)).join("/"));
   const inOwnUnit = (text) => withUnit(text, inputNamed(card, name).unit);
   const labels = listed(slips.map((slip) => labelOf(card, slip.name)));
   return html("div", { class: "question notice", role: "group", "aria-label": labels },

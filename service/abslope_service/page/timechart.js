@@ -22,6 +22,7 @@ export function timeChart({ title, times, lines, band, reference, from, marks = 
   const ticks = ticksOver(Math.min(...heights), Math.max(...heights), 4);
   const y = (value) => FLOOR - ((FLOOR - TOP) * (value - ticks[0])) / (ticks.at(-1) - ticks[0]);
   const points = (values) => values.map((value, index) => `${x(instants[index])},${y(value)}`);
+  const edge = (side) => points(band.map((ends) => ends[side]));
   const when = end - start > 2 * DAY_MS ? day : clock;
   const level = (className, value) => svg("line", { class: className, x2: "100%", y1: y(value), y2: y(value) });
   const description = lines.map(({ label, values }) =>
@@ -32,7 +33,7 @@ export function timeChart({ title, times, lines, band, reference, from, marks = 
     svg("svg", { height: HEIGHT, role: "img", "aria-label": description },
       ticks.map((tick) => [level("rule", tick), svg("text", { class: "tick", x: -6, y: y(tick) + 4, "text-anchor": "end" }, write(tick))]),
       svg("svg", { viewBox: `0 0 100 ${HEIGHT}`, preserveAspectRatio: "none" },
-        band && svg("path", { class: "band", d: `M${[...points(band.map(([low]) => low)), ...points(band.map(([, high]) => high)).reverse()].join("L")}Z` }),
+        band && svg("path", { class: "band", d: `M${[...edge(0), ...edge(1).reverse()].join("L")}Z` }),
         lines.map(({ className, values }) => svg("path", { class: `line ${className}`, d: `M${points(values).join("L")}` }))),
       reference !== undefined && level("reference", reference),
       marks.map(({ time, className }) =>

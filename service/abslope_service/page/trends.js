@@ -9,9 +9,10 @@ const THRESHOLDS_DRAWN = 3;
 
 export function trendCharts(card, { series, model_changes: changes, alarm }) {
   const times = series.map(({ end }) => end);
+  const beganHere = alarm && Date.parse(alarm.since) >= Date.parse(series[0].start);
   const marks = [
     ...changes.map(({ time }) => ({ time, label: words.modelChange, className: "change" })),
-    ...(alarm && Date.parse(alarm.since) >= Date.parse(series[0].start) ? [{ time: alarm.since, label: words.alarmBegan, className: "onset" }] : []),
+    ...(beganHere ? [{ time: alarm.since, label: words.alarmBegan, className: "onset" }] : []),
   ];
   const chart = (title, lines, options) => timeChart({ title, times, lines, marks, write: figures, ...options });
   const line = (label, className, values) => ({ label, className, values });
