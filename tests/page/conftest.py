@@ -47,7 +47,7 @@ def other_models():
     X[:, :2] = X[:, :2] * [10, 3] + [55, 20]
     X[:50, 1] = np.nan
     rows = np.arange(500)
-    ward = Dataset(schema, X, y / 100, rows)
+    ward = Dataset(schema, X, y / 50, rows)
     noise = Dataset(
         Schema(Variable("y"), variables[:2]), X[:25, [0, 2]] + [0, 20], rng.normal(size=25), rows[:25]
     )

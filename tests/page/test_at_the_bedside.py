@@ -50,6 +50,9 @@ def test_a_slip_of_unit_is_put_at_the_field_and_one_tap_converts_it(phone, demo_
         assert {name: float(phone.field(name).input_value()) for name in converted} == converted
         meant |= converted
         assert phone.shows(demo_model.predict(meant))
+    # A temperature of 95 °C cannot be kept.
+    phone.enter({"Temp": "95"})
+    phone.expect(question.get_by_role("button")).to_have_text([re.compile(r"35\s°C")])
 
 
 def test_a_confirmed_value_counts_as_typed_until_it_is_edited(phone, demo_model, audit):
@@ -157,5 +160,6 @@ def test_french_outlasts_back_and_a_reload_in_every_view(view, tab, expect, url)
     expect(tab.locator("html")).to_have_attribute("lang", "fr")
     view.go("Modèle")
     expect(tab.locator("#model-view h2").first).to_have_text("Ce qu’il explique")
+    assert tab.locator("#model-view [lang=en]").count() == 0
     view.go("Suivi")
     expect(tab.locator(".verdict")).to_contain_text("Trop peu")

@@ -42,6 +42,7 @@ def test_sources_are_named_and_inherited_variables_told_from_local_ones(phone, d
         "<b>b</b>",
     ]
     assert tab.locator(".sources tr:has(.synthetic)").count() == 1
+    phone.expect(tab.locator("#model-view .notice")).to_have_text(phone.word("madeUpSource"))
     assert phone.numbers(".sources td") == [6000, 70, 900, 5]
     assert phone.numbers(".borrowing td") == [21.3, 90.1, 10.5, 80.2, 23.4, 70.3]
     inherited = demo_model.schema.columns[first.column].name

@@ -25,7 +25,8 @@ export function showModel(card) {
 
 function accuracy(card) {
   const { validation, converged, calibrated } = card.training;
-  const warnings = [card.synthetic && words.madeUp, !converged && words.unconverged, !calibrated && words.uncalibrated];
+  const madeUp = card.sources.some(({ synthetic }) => synthetic) ? words.madeUpSource : words.madeUp;
+  const warnings = [card.synthetic && madeUp, !converged && words.unconverged, !calibrated && words.uncalibrated];
   return panel(words.accuracyTitle,
     validation ? measuredAccuracy(card) : html("p", {}, words.tooSmallToMeasure),
     notices(warnings.filter(Boolean)));
@@ -81,6 +82,8 @@ function selection(card, terms) {
     card.minor_variables.length > 0 && footnote(words.minorVariables(listed(card.minor_variables.map((term) => labelOf(card, term))))));
 }
 
+const reasonForForm = (card) => noticeText(card, card.training.form_reason, card.training.form_detail);
+
 /** Names the models that training started from, and compares the result with them on the local patients. */
 function sources(card) {
   if (!card.sources.length) return null;
@@ -89,10 +92,11 @@ function sources(card) {
     [[version, " ", synthetic && html("span", { class: "tag synthetic" }, words.synthetic)], `${patients}`, percent(weight)]);
   const score = (scores, key, decimals) => (key in scores ? fixed(scores[key], decimals) : "–");
   return panel(words.sourcesTitle,
-    borrowing && html("p", {}, words.borrowings.get(borrowing.method)),
+    html("p", {}, reasonForForm(card)),
     table("sources", [words.version, words.patients, words.weight], rows),
     borrowing && table("borrowing", [words.onLocalPatients(local), words.skill, words.typicalError],
-      [...words.borrowingRows].map(([key, label]) => [label, score(borrowing.skill, key, 1), score(borrowing.rmse, key, targetDecimals(card) + 1)])),
+      [...words.borrowingRows].map(([key, label]) =>
+        [label, score(borrowing.skill, key, 1), score(borrowing.rmse, key, targetDecimals(card) + 1)])),
     inherited.length > 0 && footnote(words.inheritedInputs(listed(inherited.map((name) => labelOf(card, name))))));
 }
 
@@ -125,10 +129,10 @@ function naming(card, term, tag) {
 }
 
 function training(card) {
-  const { training: summary, form, synthetic, version } = card;
+  const { training: summary, form, version } = card;
   return panel(words.trainingTitle,
     facts([
-      [words.patients, `${summary.patients ?? summary.rows}${synthetic ? ` (${words.synthetic.toLowerCase()})` : ""}`],
+      [words.patients, `${summary.patients ?? summary.rows}`],
       [words.form, words.forms.get(form) ?? form],
       [words.method, words.methods.get(summary.method) ?? summary.method],
       [words.targetFdr, words.percent(figures(100 * summary.q))],
@@ -138,7 +142,7 @@ function training(card) {
       ] : []),
       [words.version, version],
     ]),
-    summary.form_reason && footnote(noticeText(card, summary.form_reason, summary.form_detail)),
+    summary.form_reason && !card.sources.length && footnote(reasonForForm(card)),
     summary.notices.length > 0 && html("details", {},
       html("summary", {}, words.notices(summary.notices.length)),
       html("ul", {}, summary.notices.map((text, index) => html("li", {}, noticeText(card, text, summary.notice_details[index]))))));
