@@ -116,6 +116,23 @@ def test_a_source_that_does_not_fit_is_named_and_gets_no_weight(source):
     assert skill(alone, new) == pytest.approx(skill(train_stand_in(bent_table(300), FLEXIBLE), new), abs=0.1)
 
 
+@pytest.mark.parametrize("rows", [200, 600])
+def test_a_source_that_learnt_nothing_costs_nothing(rows):
+    table, new = bent_table(rows, seed=12), bent_table(2000, seed=1)
+    empty = train_model(replace(table, y=np.random.default_rng(0).permutation(table.y)), FLEXIBLE)
+    model = train_model(bent_table(150), FLEXIBLE, sources=[empty])
+    assert "source_unfit" in codes(model)
+    assert skill(model, new) > skill(train_stand_in(bent_table(150), FLEXIBLE), new) - 1
+
+
+def test_a_table_in_which_no_column_varies_still_recalibrates(source):
+    table = bent_table(60)
+    model = train_model(replace(table, X=table.X * np.nan, y=table.y * 1.2), sources=[source])
+    assert model.predict({"b": 1}).prediction == pytest.approx(
+        1.2 * source.predict({"b": 1}).prediction, rel=0.05
+    )
+
+
 def test_small_centres_pool_their_files_in_any_order():
     centres = [train_stand_in(bent_table(80, seed), FLEXIBLE) for seed in range(20, 25)]
     local, new = bent_table(80), bent_table(3000, seed=1)

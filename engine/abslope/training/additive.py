@@ -50,6 +50,21 @@ class AdditiveDesign:
             table = np.concatenate([tabulate(c, b)[1] for c, b in zip(codings, self._bases, strict=True)])
             self._terms = table.astype(np.float32).take(steps_of(codings, completed), axis=0)
 
+    def log_evidence(self, target: Floats, variances: Floats) -> float:
+        """Give the log marginal likelihood of a ridge regression with these prior variances, less a constant."""
+        design, weight = self._terms.mean(axis=1) * np.sqrt(variances)[:, None], self._patients / len(target)
+        design, target = (design - design.mean(axis=0)).reshape(len(target), -1), target - target.mean()
+        sizes, ways = np.linalg.eigh(weight * design.T @ design)
+        pulls, noises = (
+            weight * target @ design @ ways,
+            max(target.var(), 0.01) * np.linspace(0.1, 1.1, 21)[:, None],
+        )
+        left = weight * target @ target - np.sum(pulls**2 / (sizes + noises), axis=1, keepdims=True)
+        costs = (
+            left / noises + self._patients * np.log(noises) + np.log1p(sizes / noises).sum(axis=1)[:, None]
+        )
+        return float(-costs.min() / 2)
+
     def shrinkage(self, target: Floats, variances: Floats, outlook: Floats | None = None) -> Shrinkage:
         """Adjust each variable's prior variance by automatic relevance determination (MacKay, 1992).
 
@@ -62,7 +77,7 @@ class AdditiveDesign:
         design = ((design - design.mean(axis=0)) * np.sqrt(start)[:, None]).reshape(rows, -1)
         target, weight = target - target.mean(), self._patients / rows
         gram, pull = weight * design.T @ design, weight * design.T @ target
-        factors, noise, firmness = np.ones(count + 1), target.var(), self._hyper.prior_firmness
+        factors, noise, firmness = np.ones(count + 1), max(target.var(), 0.01), self._hyper.prior_firmness
         for _ in range(_RELEVANCE_STEPS):
             widths, settled = factors.repeat(_TERMS), factors
             covariance = np.linalg.inv(gram / noise + np.diag(1 / widths))

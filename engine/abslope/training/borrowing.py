@@ -29,7 +29,7 @@ from abslope.training.flexible import (
     with_curves,
     with_outcome,
 )
-from abslope.training.hyperparameters import Hyperparameters
+from abslope.training.hyperparameters import SMALL, Hyperparameters
 from abslope.training.mixture import complete, fit_gaussian, shift_mixture
 from abslope.training.network import FittedNetwork, likelihoods_of
 from abslope.training.options import TrainOptions
@@ -43,6 +43,7 @@ _ROWS_FOR_CASE_MIX = 1000
 _FEWEST_OBSERVED = 5
 _FEWEST_NEW = 16
 _CLEAR_EVIDENCE = 1.0
+_PLAIN_EVIDENCE = 3.0
 _NEGLIGIBLE = 0.15
 """A minor variable that moves the logits by less than this is left out, which spares its draws."""
 FAIR_SHARE = 0.3
@@ -75,7 +76,7 @@ def fit_borrowed(
     codings, varied, mixed, mixture, shifts = _covariates(sample, pool, hyper)
     scores = Coder(codings).scores(sample.covariates)
     completed = complete(mixture, scores[:, mixed], imputations_for(len(y), hyper), rng)
-    candidates = np.intersect1d(mixed, np.union1d(varied, sample.always))
+    candidates = np.intersect1d(mixed, varied)
     candidates, competitors = candidates[candidates < width], max(int(np.sum(varied < width)), 1)
     local = completed[:, :, mixed.searchsorted(candidates)]
     design = AdditiveDesign([codings[j] for j in candidates], local, len(once), hyper)
@@ -99,6 +100,10 @@ def fit_borrowed(
     patients = (pool.patients * np.minimum(weights / pool.shares, 1)) @ pool.saw[:, candidates]
     unknown = 1 - weights.sum() * patients / (patients + HALF_KNOWN)
     variances = (hyper.difference_variance + hyper.trend_variance * unknown) / competitors
+    # Where the sources plainly leave as much unexplained as no source would, the priors are as wide as then.
+    wide = np.full(len(candidates), SMALL.trend_variance / competitors)
+    if design.log_evidence(z - outlook, wide) > design.log_evidence(z - outlook, variances) + _PLAIN_EVIDENCE:
+        variances = wide
     variances[np.isin(candidates, sample.always) & (patients == 0)] = UNPENALISED
     shrinkage = design.shrinkage(z - outlook, variances, outlook)
 

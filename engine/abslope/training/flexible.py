@@ -59,7 +59,8 @@ def fit_flexible(
     z = np.interp(y, quantiles, TARGET_SCORES)
 
     varied = np.flatnonzero([np.ptp(coding.scores) > 0 for coding in codings])
-    mixed = most_telling(scores, z, varied, sample.always)
+    # A mixture needs a column, even where none varies.
+    mixed = most_telling(scores, z, varied, sample.always) if len(varied) else np.zeros(1, np.int64)
     # The target helps to find the classes and to complete the training rows, and is then left out.
     joint_scores = np.column_stack([scores[:, mixed], z])
     classes = int(np.clip(len(once) // hyper.rows_per_class, 1, hyper.max_classes))
@@ -68,7 +69,7 @@ def fit_flexible(
     mixture = joint.marginal(np.arange(len(mixed)))
     form = form_of(codings, mixed, mixture, quantiles)
 
-    candidates, competitors = mixed[mixed < width], int(np.sum(varied < width))
+    candidates, competitors = np.intersect1d(mixed, varied[varied < width]), int(np.sum(varied < width))
     draws = imputations_for(len(y), hyper) if hyper.additive else hyper.imputations
     unaware = complete(mixture, scores[:, mixed], draws, rng)[:, :, : len(candidates)]
     selection, errors = None, dict[int, float]()

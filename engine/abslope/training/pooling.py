@@ -39,6 +39,7 @@ _SIMULATED = 6000
 _TO_IMITATE = 8000
 _MOST_HIDDEN = 30
 _MOST_USED = 100
+_FLAT = 0.1
 _HETEROGENEITY = 1500
 """Past this many patients, a source errs more by being another hospital than by chance."""
 
@@ -99,6 +100,12 @@ class SourcePool:
         self.scores = complete(self.mixture, scores, 2, self._rng)[:, 0, : len(self.columns)]
         """Simulated patients, in the `columns`."""
         self.networks = [self._network(form, each) for form, each in zip(forms, curves, strict=True)]
+        codings = [self.codings[j] for j in self.columns]
+        spreads = np.array([each.effects(codings, self.scores).std(axis=0).sum() for each in self.networks])
+        self.informs = (spreads > _FLAT) & list(map(_beats_the_mean, sources))
+        """Whether each source tells patients apart. Local patients could hardly refute one that does not."""
+        credit *= self.informs + 1e-6
+        self.shares = credit / credit.sum()
 
     def _simulate(self, source: Model, count: int) -> Floats:
         table = as_read_by(self._schema, _simulated(source, count, self._rng))
@@ -188,6 +195,14 @@ class SourcePool:
 def patients_behind(model: Model) -> int:
     inherited = sum(source.patients for source in model.document.sources if source.weight > 0)
     return (model.summary.patients or model.summary.rows) + inherited
+
+
+def _beats_the_mean(source: Model) -> bool:
+    """Go by the source's own folds, unless those hold only the few patients who updated another model."""
+    own = source.summary.validation
+    if not own or any(each.weight for each in source.document.sources):
+        return True
+    return own.rmse < 0.995 * own.rmse_of_mean or sum(own.skill.values()) > 2 * len(own.skill)
 
 
 def _simulated(source: Model, count: int, rng: np.random.RandomState) -> Dataset:

@@ -18,6 +18,8 @@ from abslope.training.pooling import LINEAR_UNITS, SourcePool
 
 HALF_KNOWN = 400
 """A source of this many patients has learnt about half of what there is to learn of an effect."""
+_TRUSTED = 3000
+"""Sources of fewer patients are less sure to be as sharp as they claim."""
 _FREEDOM = 3
 """The priors are Student's t, which holds firm until the evidence is plain."""
 _STEPS = 0.004 * np.vstack([np.eye(2), -np.eye(2)])
@@ -48,7 +50,12 @@ def recalibrate(
     contrasts = np.vstack([np.ones(count), np.eye(count) - pool.shares[:, None]])
     contrasts = block_diag(contrasts, np.eye(LINEAR_UNITS + 2))
     spreads = 0.3 * np.sqrt(pool.shares * (1 - pool.shares)) + 1e-9
-    scales = np.r_[hyper.sharpness_sd * total**2, spreads, hyper.tilt_sds, hyper.scale_sds]
+    scales = np.r_[
+        hyper.sharpness_sd * np.sqrt(1 + _TRUSTED / pool.patients.sum()),
+        spreads,
+        hyper.tilt_sds,
+        hyper.scale_sds,
+    ]
     centre, shares = np.r_[total * pool.shares, np.zeros(LINEAR_UNITS + 2)], pool.shares
 
     def parts(point: Floats, directions: Floats) -> tuple[Floats, Floats]:
@@ -87,7 +94,9 @@ def recalibrate(
         if widening > 1:
             anchor = min(quantiles[0], 0)
             point[-2] = np.log(max(np.median(y) - anchor, 1e-9) / (np.median(quantiles) - anchor))
-        bounds = [(0, None)] * count + [(None, None)] * (LINEAR_UNITS + 2)
+        bounds = [(0, None if informs else 0) for informs in pool.informs] + [(None, None)] * (
+            LINEAR_UNITS + 2
+        )
         arguments, limits = (bins, quantiles, floor, scales * widening), {"maxiter": 40, "ftol": 1e-6}
         point = minimize(loss, point, arguments, jac=True, bounds=bounds, options=limits).x
         shares = (point[:count] + 1e-6 * pool.shares) / (point[:count].sum() + 1e-6)
