@@ -197,6 +197,9 @@ def test_the_command_starts_from_the_demonstration_model(abslope_command, tmp_pa
         assert words in printed.out
     assert "The table lacks Lactate" in printed.err
 
+    again = ("train", tmp_path / "local.csv", "--from", tmp_path / "m.json", "--out", tmp_path / "m.json")
+    assert "would replace a model given to --from" in abslope_command(*again, status=2).err
+
     model = load_model(tmp_path / "m.json")
     assert model.synthetic
     calm, acid, arrest = model.predict([{"HR": 80}, {"HR": 80, "lactate": "110 mg/dL"}, {"HR": 0}])

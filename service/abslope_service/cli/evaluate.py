@@ -69,6 +69,7 @@ def evaluate(
 
     if report:
         check_output(report, *reading.inputs(files))
+        shared.spare_sources(report, training)
     column = split_by[0] if split_by else None
     if len(set(split_by or ())) > 1:
         raise InputError("--split-by takes one column; score the others with --subgroup", field="split_by")

@@ -7,13 +7,11 @@ from functools import wraps
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Option
 
+from abslope.errors import InputError
 from abslope.training.options import TrainOptions
 
-TableFile = Annotated[
-    Path, Argument(metavar="FILE", help="A table of patients: CSV, Excel, SPSS, Stata, SAS or Parquet.")
-]
 Method = Annotated[str, Option(metavar="slobe|saem|posterior", help="The fitting algorithm.")]
 FalseDiscoveryRate = Annotated[float, Option("--q", help="The false discovery rate to aim for.")]
 Seed = Annotated[int, Option(help="The seed of all random draws.")]
@@ -92,3 +90,9 @@ def _training_options(
 
 
 Training = Annotated[TrainOptions, OptionGroup(_training_options)]
+
+
+def spare_sources(path: Path, options: TrainOptions) -> None:
+    """Refuse to write over a source, which may be the only copy of another hospital's model."""
+    if options.sources and path.is_file() and path.read_bytes() in [m.to_bytes() for m in options.sources]:
+        raise InputError(f"cannot write {path}: it would replace a model given to --from")

@@ -37,6 +37,7 @@ def train(
     import msgspec
 
     check_output(out, *reading.inputs(files))
+    shared.spare_sources(out, options)
     dataset = reading.load(files, sources=options.sources)
     say("Training (the first run after an install also compiles the solver, which takes several seconds)")
     from abslope.training.train import train_model
