@@ -25,7 +25,7 @@ from abslope.model.options import PredictOptions
 from abslope.model.outcome.flexible import STEPS, Bins, Network, Singles
 from abslope.schema.records import Encoded
 
-CACHE_BYTES = 20 * 2**20
+CACHE_BYTES = 17 * 2**20
 EXACT_DRAWS = 32_768
 _WORKING_DRAWS = 8192  # at a time, so that they stay in the processor's cache
 _WORKING_CELLS = 2**18
