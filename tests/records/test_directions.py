@@ -32,7 +32,7 @@ SWEEPS = {
     **dict.fromkeys(("HR", "HR.amb", "HR.max"), (55, 40, 20, 5, 0)),
     "SBP": (100, 85, 70, 45, 20, 0),
     **dict.fromkeys(("SBP.amb", "SBP.min"), (100, 85, 70, 45, 20, 1)),
-    **dict.fromkeys(("MBP", "MBP.amb"), (90, 70, 50, 20, 1)),
+    **dict.fromkeys(("MBP", "MBP.amb"), (70, 60, 45, 20, 1)),
 }
 THE_CALL = {"Age": 67, "HR.amb": 130, "BP.amb": "70/40", "VE": 1500}
 
@@ -145,6 +145,18 @@ def test_a_reading_that_only_stands_in_gets_the_answer_of_its_extreme(new_model)
     assert len({answer.prediction for answer in new_model.predict(records)}) == 1
 
 
+@pytest.mark.parametrize(("pulse", "pressure"), [(140, 60), (120, 80), (90, 70)])
+def test_a_shock_index_beside_its_readings_does_not_count_twice(new_model, pulse, pressure):
+    readings = {"HR": pulse, "SBP": pressure}
+    encoded = new_model.reader.read([readings, readings | {"SI": pulse / pressure}])
+    served, fitted = (
+        each.forecast(encoded, ROUGH).prediction for each in (new_model, new_model.marginalisation)
+    )
+    assert served == pytest.approx(fitted, abs=15)
+    as_a_table = new_model.forecast(Encoded(encoded.values[:1], readings=encoded.readings[:1]), ROUGH)
+    assert as_a_table.prediction[0] == served[0]
+
+
 def test_a_held_answer_keeps_its_own_values_and_agrees_with_its_density(demo_model):
     answer = demo_model.predict({"Age": 45, "SBP.min": 30, "Lactate": 14}, distribution=True, level=0.8)
     assert {v.name: v.value for v in answer.variables if v.source == "observed"}["SBP.min"] == 30
@@ -165,16 +177,16 @@ def test_many_arrests_get_the_answers_that_they_get_alone(request, name, distrib
     assert [replace(answer, distribution=None) for answer in together] == list(map(model.predict, records))
 
 
-@pytest.mark.parametrize(("name", "most"), [("demo_model", 2), ("format_2_model", 80)])
+@pytest.mark.parametrize(("name", "most"), [("demo_model", 4), ("format_2_model", 81)])
 def test_the_stated_work_covers_the_rows_that_are_answered(request, monkeypatch, name, most):
     model, rows = request.getfixturevalue(name), []
     forecast = model.marginalisation.forecast
     monkeypatch.setattr(
-        model.marginalisation, "forecast", lambda e, o: rows.append(len(e.values)) or forecast(e, o)
+        model.marginalisation, "forecast", lambda e, *rest: rows.append(len(e.values)) or forecast(e, *rest)
     )
     records = [{"Age": 50}, {"BP": "20/10", "BP.amb": "25/10", "SBP.min": 15}]
     model.predict(records)
-    assert 2 < sum(rows) <= model.work(model.reader.read(records)) == 1 + most
+    assert 2 < sum(rows) <= model.work(model.reader.read(records)) == most
 
 
 def test_a_model_that_turns_the_wrong_way_is_guarded_without_thresholds(bowl_model):

@@ -8,7 +8,7 @@ from abslope.arrays import Floats
 from abslope.model.covariates.coding import Coder
 from abslope.model.document import ModelFile
 from abslope.model.usage import Usage
-from abslope.schema.relations import MISSING, Encoded
+from abslope.schema.relations import Encoded
 from abslope.schema.variables import Column, Schema
 from abslope.schema.warning_codes import CodedWarning
 from abslope.wording import counted, shown
@@ -82,7 +82,7 @@ class UncountedLevels:
         for row, place in zip(rows.tolist(), places.tolist(), strict=True):
             position, origins = self._positions[place], encoded.origins[row]
             difference = self._usage.compared[position]
-            if origins[difference] != MISSING and not self._usage.masks(origins[None])[0][0, position]:
+            if self._usage.counts_as_change(difference, origins):
                 variable, change, value = self._inputs[position], self._inputs[difference], values[row, place]
                 amount = f"{value:g} {variable.unit}".rstrip()
                 text = (

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from abslope.arrays import Floats, Ints
+from abslope.checkpoint import checkpoint
 from abslope.model.document import DirectionGuard
 from abslope.model.marginalisation.forecast import Forecast
 from abslope.model.marginalisation.forms import Marginalisation
@@ -44,7 +45,7 @@ class HeldRecords(NamedTuple):
     excess: Floats
     """How much of each stretch of each hold they pass, from 0 to 1, and then each hold's point mass."""
     context: Floats
-    """Whether each input of the guard's context is known, and then how many are, on a log scale."""
+    """What `Hold.log_gains` weighs. None of it changes along a direction."""
 
 
 class Directions:
@@ -58,12 +59,22 @@ class Directions:
         self._low, self._high = np.full((1, len(inputs)), -np.inf), np.full((1, len(inputs)), np.inf)
         for hold in holds:
             (self._low if hold.knots[1] < hold.knots[0] else self._high)[0, at[hold.name]] = hold.knots[0]
+        places = {column.name: (0, j) for j, column in enumerate(schema.columns)}
+        places |= {reading.name: (1, j) for j, reading in enumerate(schema.readings)}
+        self._implied = [(*places[inputs[each].name], *others) for each, *others in usage.implied]
         self._extremes = [(at[e.name], at[e.reading], e.side == "lowest") for e in schema.extremes]
         self._differences = [
             at[d.name]
             for d in schema.derivations
             if d.formula == "difference" and inputs[at[d.name]].directions
         ]
+
+        derivations = [d for name in guard.derived for d in schema.derivations if d.name == name]
+        terms = [[at[name] for name in (d.name, *d.inputs)] for d in derivations]
+        self._results, self._numerators, self._denominators = np.array(terms, np.intp).reshape(-1, 3).T
+        # A low pressure tells more beside a fast pulse. A numerator counts only on its mild side.
+        mild = [inputs[at[d.inputs[0]]].worse_below if d.formula == "ratio" else None for d in derivations]
+        self._mild_from = np.array([level if level and level > 0 else np.inf for level in mild])
 
         # Each stretch and each point mass is one column of the excess.
         stretches = [(j, *ends) for j, hold in enumerate(holds) for ends in pairwise(hold.knots)]
@@ -82,7 +93,8 @@ class Directions:
         levels = [v.critical_below if v.reversible else v.point_mass for v in variables]
         self._mass_levels = np.array(levels, np.float64)
         self._rises = np.array([r for h in holds for r in h.rises] + [h.point_mass for h in holds])
-        self._log_gains = np.array([h.log_gains for h in holds]).reshape(len(holds), len(self._context) + 1).T
+        features = len(guard.context) + 1 + 2 * len(guard.derived)
+        self._log_gains = np.array([h.log_gains or (0.0,) * features for h in holds]).T
 
     def work(self, encoded: Encoded) -> int:
         """Count the rows of marginalisation at most. A held record needs its own estimates too."""
@@ -97,11 +109,11 @@ class Directions:
         unless it is `lazy`.
         """
         if (held := self.hold(encoded)) is None:
-            return self._marginalisation.forecast(encoded, options), encoded.origins
+            return self.fitted(encoded, options), encoded.origins
         rows, count = held.rows, len(encoded.values)
         joined = count <= _FEW_RECORDS and not lazy
         read = _stacked(encoded, rows, held.encoded, joined)
-        forecast = self._marginalisation.forecast(read, options, count)
+        forecast = self.fitted(read, options, count)
         values, below = forecast.cumulative(rows)
         gains = np.exp((held.context[:, None, :] @ self._log_gains)[:, 0]).take(self.owners, axis=1)
         severity = np.vecdot(held.excess * self._rises, gains) * damping(values, below, self._pivot)
@@ -112,13 +124,25 @@ class Directions:
 
         def estimates() -> Floats:
             if not joined:
-                return self._marginalisation.forecast(encoded, options, 0).estimates()
+                return self.fitted(encoded, options, 0).estimates()
             every = of_read()
             every[:, held.rows] = every[:, count:]
             return every
 
         forecast.estimates = estimates
         return forecast, None if read.origins is None else read.origins[:count]
+
+    def fitted(self, encoded: Encoded, options: PredictOptions, answered: int | None = None) -> Forecast:
+        """Ask the fitted model, without the values that two others imply."""
+        if self._implied:
+            assert encoded.origins is not None
+            parts = [encoded.values.copy(), None if encoded.readings is None else encoded.readings.copy()]
+            for part, column, first, second in self._implied:
+                parts[part][(encoded.origins[:, first] > 0) & (encoded.origins[:, second] > 0), column] = (
+                    np.nan
+                )
+            encoded = Encoded(parts[0], encoded.derived, readings=parts[1])
+        return self._marginalisation.forecast(encoded, options, answered)
 
     def variants(self, encoded: Encoded, options: PredictOptions) -> Forecast:
         """Answer an explanation's variants of a record, as any record is answered."""
@@ -143,7 +167,11 @@ class Directions:
         excess *= counting.take(self._positions, axis=1)
         flags = bearing.take(self._context, axis=1)
         many = 2 * np.log(np.maximum(np.add.reduce(flags, axis=1, keepdims=True, dtype=np.float64), 1))
-        return HeldRecords(rows, held, excess, np.concatenate([flags, many], axis=1))
+        used = known & counting
+        sizes = 2 * np.log(np.fmax(stated.take(self._numerators, axis=1) / self._mild_from, 1))
+        sizes *= used.take(self._numerators, axis=1) & known.take(self._denominators, axis=1)
+        context = np.concatenate([flags, many, used.take(self._results, axis=1), sizes], axis=1)
+        return HeldRecords(rows, held, excess, context)
 
     def _past_holds(self, encoded: Encoded) -> tuple[Ints, Floats | None]:
         """Return the rows that have a value past its hold, and their values.
@@ -163,10 +191,6 @@ class Directions:
             further = np.fmin if is_lowest else np.fmax
             further(stated[:, extreme], stated[:, reading], out=stated[:, extreme], where=past[:, reading])
         return rows, stated
-
-
-def cumulative(forecast: Forecast, rows: Ints) -> tuple[Floats, Floats]:
-    return forecast.cumulative(rows)
 
 
 def damping(values: Floats, below: Floats, pivot: float) -> Floats:
@@ -204,6 +228,7 @@ def _shift(forecast: Forecast, rows: Ints, shift: Floats, values: Floats, before
 
 
 def _distribution(values: Floats, below: Floats) -> Distribution:
+    checkpoint()
     low, high = np.interp([_SHOWN_TAIL, 1 - _SHOWN_TAIL], below, values)
     points, step = np.linspace(low, high, _DENSITY_POINTS, retstep=True)
     shares = np.diff(np.interp(points + step / 2, values, below), prepend=0.0)

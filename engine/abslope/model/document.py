@@ -239,6 +239,8 @@ class DirectionGuard(Struct, frozen=True):
     """The inputs whose being known changes how much a held value tells."""
     pivot: float
     """A low value of the target. The likelier a record is to be below it, the less a held value adds."""
+    derived: tuple[str, ...] = ()
+    """Each of these adds two to `Hold.log_gains`: for being given, and for the size of its numerator."""
 
 
 class ModelFile(Struct, frozen=True):

@@ -105,7 +105,7 @@ class Explainer:
             return {}
         record = self._relations.encode(given[None])
         assert record.origins is not None and record.inputs is not None
-        if self._usage.masks(record.origins)[0][0, group].any() or record.origins[0, difference] == MISSING:
+        if not self._usage.counts_as_change(difference, record.origins[0]):
             return {}
         return {self._names[difference]: round(float(record.inputs[0, difference]), 10)}
 

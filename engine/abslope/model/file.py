@@ -18,6 +18,7 @@ from abslope.model.document import (
     Regression,
 )
 from abslope.model.outcome.flexible import TARGET_SCORES
+from abslope.schema.variables import Schema
 
 MAX_BYTES = 256 * 2**20
 # With at most 15 significant digits, no changed digit can read back as the same number.
@@ -96,7 +97,7 @@ def _fits_together(document: ModelFile) -> bool:
         return False
     if len(document.events) not in (0, len(schema.thresholds)) or document.target_step < 0:
         return False
-    if document.directions and not _is_guard(document.directions, set(schema.positions)):
+    if document.directions and not _is_guard(document.directions, schema):
         return False
     if flexible:
         return not (regression or noise) and _is_flexible(flexible, columns, covariates)
@@ -153,10 +154,12 @@ def _is_flexible(form: FlexibleForm, columns: int, covariates: int) -> bool:
     )
 
 
-def _is_guard(guard: DirectionGuard, inputs: set[str]) -> bool:
-    return {*guard.context, *(hold.name for hold in guard.holds)} <= inputs and all(
+def _is_guard(guard: DirectionGuard, schema: Schema) -> bool:
+    if {*guard.derived} - {derivation.name for derivation in schema.derivations}:
+        return False
+    return {*guard.context, *(hold.name for hold in guard.holds)} <= schema.positions.keys() and all(
         len(hold.knots) == len(hold.rises) + 1 > 1
-        and len(hold.log_gains) == len(guard.context) + 1
+        and len(hold.log_gains) == len(guard.context) + 1 + 2 * len(guard.derived)
         and min(*hold.rises, hold.point_mass) >= 0
         and (_rising(hold.knots) or _rising(hold.knots[::-1]))
         for hold in guard.holds

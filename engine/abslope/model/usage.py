@@ -41,6 +41,8 @@ class Usage:
         differences = (d for d in relations.schema.derivations if d.formula == "difference")
         self.compared = {at[name]: at[d.name] for d in differences for name in d.inputs}
         """The position of each part of a difference, and of that difference."""
+        self.implied = self._find_implied() if document.directions else []
+        """Each is an input that the fitted model is not given when the two others of its derivation are known."""
         self._routes: dict[int, list[tuple[int, int]]] = {}
         for target, first, second, _, operation, *_ in relations.fills:
             if target in self.informative and operation not in BOUNDS:
@@ -58,13 +60,36 @@ class Usage:
             direct = given[:, sorted(self.informative)].sum(axis=1)
             complete = (origins[:, sorted(self.selected - self._watched.keys())] != MISSING).all(axis=1)
             to_check = complete | (direct == 0) | (direct < given.sum(axis=1))
+            for terms in self.implied:
+                to_check |= given[:, terms].sum(axis=1) > 1
             rows, origins = to_check.nonzero()[0].tolist(), origins[to_check]
         found = map(self._warnings, pattern_keys(origins.view(np.uint8)))
         return (item for item in zip(rows, found, strict=True) if item[1])
 
+    def _find_implied(self) -> list[tuple[int, int, int]]:
+        """Choose an unselected one of each derivation's three terms, since it tells nothing beside the others.
+
+        The fitted model takes three that disagree, as held values do, for a patient unlike any other.
+        """
+        at, implied = self._relations.schema.positions, dict[int, tuple[int, int, int]]()
+        for derivation in self._relations.schema.derivations:
+            terms = [at[name] for name in (*derivation.inputs[::-1], derivation.name)]
+            free = [
+                position for position in terms if position not in self.selected and position not in implied
+            ]
+            if free and self.informative.issuperset(terms):
+                terms.remove(free[0])
+                implied[free[0]] = (free[0], *terms)
+        return list(implied.values())
+
     def can_count(self, position: int) -> bool:
         """Tell whether an input can move any answer, other than as one part of a difference."""
         return position in self.informative or (position in self._routes and position not in self.compared)
+
+    def counts_as_change(self, difference: int, origins: Origins) -> bool:
+        """Tell whether a record has this difference, and neither of its parts moves the answer by itself."""
+        parts = [part for part, result in self.compared.items() if result == difference]
+        return origins[difference] != MISSING and not self.masks(origins[None])[0][0, parts].any()
 
     def masks(self, origins: Origins) -> tuple[Bools, Bools]:
         """Mark in each row the known inputs that move the answer by themselves, and all that count."""
@@ -102,11 +127,12 @@ class Usage:
         """Return the inputs whose values can move this record's answer by themselves."""
         if all(origins[position] != MISSING or position in self._watched for position in self.selected):
             return self.selected
+        spare = {each for each, *others in self.implied if all(origins[other] != MISSING for other in others)}
         if self._ties is None:
-            return self.informative
+            return self.informative - spare
         # A known value cuts every path through it: the Markov property of a Gaussian.
         missing = np.array(origins) == MISSING
-        missing[list(self._watched)] = False
+        missing[list(self._watched)], missing[list(spare)] = False, True
         missing = missing[self._owners]
         reached = np.zeros(len(missing), np.bool_)
         reached[self._used] = True
@@ -115,7 +141,7 @@ class Usage:
             new = self._ties[frontier].any(axis=0) & ~reached
             reached |= new
             frontier = new & missing
-        return set(self._owners[reached].tolist()) & self.informative
+        return set(self._owners[reached].tolist()) & self.informative - spare
 
     def _behind(self, positions: Collection[int], origins: list[int]) -> set[int]:
         """Return the given inputs that are among `positions`, or that went into one of them."""

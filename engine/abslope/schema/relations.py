@@ -100,6 +100,13 @@ class Relations:
             given[:, count:] = encoded.readings
         steps = [(r, origin) for r, origin in self._steps if r.target >= count and r.needs_gap and origin]
         inputs, origins = _run_on_columns(steps, given, (given == given).astype(self.origin_type), {})
+        # A table's column also holds the values that reading derived, which no caller gave.
+        results = {self.schema.positions[derivation.name] for derivation in self.schema.derivations}
+        for rule, origin in self._steps:
+            if rule.operation and rule.needs_gap and rule.target in results and rule.first != rule.second:
+                derived = rule.operation.value(given[:, rule.first], given[:, rule.second])
+                rows = abs(derived - given[:, rule.target]) < 1e-9
+                given[rows, rule.target], origins[rows, rule.target] = np.nan, origin
         readings = inputs[:, count:] if self.schema.readings else None
         return replace(encoded, readings=readings, given=given, origins=origins, inputs=inputs)
 

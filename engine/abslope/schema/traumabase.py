@@ -70,7 +70,7 @@ _MEAN_PRESSURE = replace(
     _number("", "mmHg", "mean blood pressure", 0.0, 300.0, "Mean pressure", "Pression moyenne"),
     loinc="8478-0",
     slips=(Slip("cmHg", 0.0, 16.0),),
-    worse_below=90.0,
+    worse_below=70.0,  # It goes with a systolic pressure of about 100.
     point_mass=0.0,
 )
 _HAEMOGLOBIN = replace(

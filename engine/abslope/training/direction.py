@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from scipy.optimize import minimize
 
 from abslope.arrays import Bools, Floats, Ints
-from abslope.model.direction import LARGEST_SHIFT, TAPER, Directions, cumulative, damping, saturated, shifted
+from abslope.model.direction import LARGEST_SHIFT, TAPER, Directions, damping, saturated, shifted
 from abslope.model.document import DirectionGuard, Hold, ModelFile
 from abslope.model.marginalisation.forecast import Forecast
 from abslope.model.marginalisation.forms import marginalisation_of
@@ -84,14 +84,15 @@ class _FittedModel:
         self._rng, self._schema = generator(seed), document.schema
         self._is_linear = document.flexible is None
         self._relations, marginalisation = Relations(document.schema), marginalisation_of(document)
-        self._usage = Usage(document, self._relations, marginalisation)
+        blank = DirectionGuard((), (), 0.0)
+        self._usage = Usage(replace(document, directions=blank), self._relations, marginalisation)
         empty = self._relations.encode(np.full((1, len(self._schema.inputs)), np.nan))
-        [values], [below] = cumulative(marginalisation.forecast(empty, _OPTIONS), np.arange(1))
+        [values], [below] = marginalisation.forecast(empty, _OPTIONS).cumulative(np.arange(1))
         self._pivot, middle = np.interp([0.1, 0.4], below, values).tolist()
         # A shift is also fitted in the bulk of the target, so that the mean follows as the risks do.
         schema = replace(self._schema, thresholds=(*(self._schema.thresholds or (self._pivot,)), middle))
         self._marginalisation = marginalisation_of(replace(document, schema=schema))
-        self.forecast = self._marginalisation.forecast
+        self.forecast = self.guarded(blank).fitted
         self._patients = self._draw_patients(document)
         self.directions = [
             (position, knots)
@@ -146,9 +147,9 @@ class _FittedModel:
         shift = np.where(((records < low) | (records > high)).any(axis=1), _USUAL_SHIFT, 0.0)
         raised = shifted(risks.reshape(len(risks), -1), shift).reshape(risks.shape)
         marked, falls = _falls(raised)
-        # Few records are tried, which calls for a margin, unless a hold would cost a selected variable.
-        most = _LARGEST_FALL * (1 if position in self._usage.selected else 2 / 3)
-        failing = (marked.mean(axis=0) > _SHARE_OF_SWEEPS) | (falls.max(axis=0) > most)
+        # Few records are tried, which calls for a margin. But one freak should not cost a selected variable.
+        largest = np.sort(falls, axis=0)[-2] if position in self._usage.selected else falls.max(axis=0)
+        failing = (marked.mean(axis=0) > _SHARE_OF_SWEEPS) | (largest > _LARGEST_FALL * 2 / 3)
         # A fall that shows at one knot may have begun before the knot that precedes it.
         return max(int(failing.argmax()) - 2, 0) if failing.any() else len(knots) - 1
 
@@ -157,18 +158,16 @@ class _FittedModel:
         usage, inputs = self._usage, self._schema.inputs
         known = sorted(usage.informative, key=lambda position: (position not in usage.selected, position))
         context = tuple(inputs[position].name for position in known[:_MOST_CONTEXT])
-        holds = [
-            replace(h, rises=(0.0,) * (len(h.knots) - 1), log_gains=(0.0,) * (len(context) + 1))
-            for h in holds
-        ]
-        blank = DirectionGuard(tuple(holds), context, self._pivot)
+        holds = [replace(hold, rises=(0.0,) * (len(hold.knots) - 1)) for hold in holds]
+        derived = tuple(d.name for d in self._schema.derivations if d.formula != "difference")
+        blank = DirectionGuard(tuple(holds), context, self._pivot, derived)
         directions = self.guarded(blank)
         records = np.concatenate([self.some_records(_IMITATED, holds), *map(self._sparse_records, holds)])
-        if (held := directions.hold(self._relations.encode(records))) is None:
-            return blank
+        if (held := directions.hold(self._relations.encode(self._with_arrests(records)))) is None:
+            return replace(blank, holds=())
         wanted = self.forecast(self._relations.encode(records[held.rows]), _OPTIONS).risks
         start = self.forecast(held.encoded, _OPTIONS)
-        excess = held.excess * damping(*cumulative(start, np.arange(len(wanted))), self._pivot)[:, None]
+        excess = held.excess * damping(*start.cumulative(np.arange(len(wanted))), self._pivot)[:, None]
         rises, log_gains = _fit_shifts(start.risks, wanted, excess, directions.owners, held.context)
         for j, hold in enumerate(holds):
             *own, at_mass = (float(f"{rise:.4g}") for rise in rises[directions.owners == j])
@@ -197,30 +196,46 @@ class _FittedModel:
                 )
         shown_share = rng.choice([0.05, 0.2, 0.4, 0.6, 0.8, 0.9, 1.0], size=(count, 1))
         given = kept | (rng.random_sample(kept.shape) < shown_share)
+        # Readings that are taken together, such as a pulse and a pressure, often come together.
+        for parts in (
+            [at[name] for name in derivation.inputs] for derivation in self._schema.derivations * 2
+        ):
+            together = given[:, parts].any(axis=1) & (rng.random_sample(count) < 0.4)
+            given[np.ix_(together, parts)] = True
         # People give either a derived value or the readings behind it, and seldom both.
+        one_way = rng.random_sample(count) < 0.8
         for derivation in self._schema.derivations:
             result, parts = at[derivation.name], [at[name] for name in derivation.inputs]
             as_readings = kept[:, parts].any(axis=1) | (rng.random_sample(count) < 0.5)
             as_readings &= ~kept[:, result] & ~np.isnan(patients[chosen][:, parts]).any(axis=1)
-            given[as_readings, result] = False
+            given[as_readings & one_way, result] = False
             for part in parts:
-                given[~as_readings & ~kept[:, part], part] &= part < len(self._schema.variables)
+                given[one_way & ~as_readings & ~kept[:, part], part] &= part < len(self._schema.variables)
         return np.where(given, patients[chosen], np.nan)
 
     def _sparse_records(self, hold: Hold) -> Floats:
         """Draw records of few values, as people type them, that reach evenly into each stretch of a hold."""
         rng, records = self._rng, self.some_records(_SPARSE_PER_HOLD, [hold])
-        records[rng.random_sample(records.shape) > 0.3 * rng.random_sample((len(records), 1))] = np.nan
+        shares = np.tile(0.3 * rng.random_sample((len(records), 1)), records.shape[1])
+        partners = {name for d in self._schema.derivations if hold.name in d.inputs for name in d.inputs}
+        shares[:, [self._schema.positions[name] for name in partners]] = 0.6
+        records[rng.random_sample(records.shape) > shares] = np.nan
         position, depths = self._schema.positions[hold.name], rng.random_sample(len(records))
         records[:, position] = np.interp(
             depths * max(len(hold.knots) - 2, 1), range(len(hold.knots)), hold.knots
         )
-        # Point masses come together, as in an arrest, which one normal distribution of patients never draws.
-        masses = np.array([variable.point_mass for variable in self._schema.inputs], np.float64)
-        if masses[position] == hold.knots[-1]:
-            together = rng.random_sample((_SPARSE_PER_HOLD // 4, len(masses))) < 0.15
-            together[:, position] = True
-            np.copyto(records[: len(together)], masses, where=together & (masses == masses))
+        return records
+
+    def _with_arrests(self, records: Floats) -> Floats:
+        """Put point masses of one place together in some records, which a small model would never draw."""
+        inputs, rng = self._schema.inputs, self._rng
+        masses = np.array([variable.point_mass for variable in inputs], np.float64)
+        places, chance = (
+            np.array([v.moment == "arrival" for v in inputs]),
+            rng.random_sample((len(records), 1)),
+        )
+        odds = np.where(records == records, 0.8, 0.15) * np.where(places, chance < 0.04, chance > 0.92)
+        np.copyto(records, masses, where=(rng.random_sample(records.shape) < odds) & (masses == masses))
         return records
 
     def _draw_patients(self, document: ModelFile) -> Floats:
