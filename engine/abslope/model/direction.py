@@ -169,7 +169,7 @@ class Directions:
         many = 2 * np.log(np.maximum(np.add.reduce(flags, axis=1, keepdims=True, dtype=np.float64), 1))
         used = known & counting
         sizes = 2 * np.log(np.fmax(stated.take(self._numerators, axis=1) / self._mild_from, 1))
-        sizes *= used.take(self._numerators, axis=1) & known.take(self._denominators, axis=1)
+        sizes *= used.take(self._numerators, axis=1) & used.take(self._denominators, axis=1)
         context = np.concatenate([flags, many, used.take(self._results, axis=1), sizes], axis=1)
         return HeldRecords(rows, held, excess, context)
 

@@ -42,7 +42,7 @@ class Usage:
         self.compared = {at[name]: at[d.name] for d in differences for name in d.inputs}
         """The position of each part of a difference, and of that difference."""
         self.implied = self._find_implied() if document.directions else []
-        """Each is an input that the fitted model is not given when the two others of its derivation are known."""
+        """Each is an input that the fitted model does without when two others are known, and those two."""
         self._routes: dict[int, list[tuple[int, int]]] = {}
         for target, first, second, _, operation, *_ in relations.fills:
             if target in self.informative and operation not in BOUNDS:
@@ -67,7 +67,7 @@ class Usage:
         return (item for item in zip(rows, found, strict=True) if item[1])
 
     def _find_implied(self) -> list[tuple[int, int, int]]:
-        """Choose an unselected one of each derivation's three terms, since it tells nothing beside the others.
+        """Choose an unselected one of each derivation's three terms, which tells nothing beside the others.
 
         The fitted model takes three that disagree, as held values do, for a patient unlike any other.
         """

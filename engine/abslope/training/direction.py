@@ -147,8 +147,10 @@ class _FittedModel:
         shift = np.where(((records < low) | (records > high)).any(axis=1), _USUAL_SHIFT, 0.0)
         raised = shifted(risks.reshape(len(risks), -1), shift).reshape(risks.shape)
         marked, falls = _falls(raised)
-        # Few records are tried, which calls for a margin. But one freak should not cost a selected variable.
-        largest = np.sort(falls, axis=0)[-2] if position in self._usage.selected else falls.max(axis=0)
+        # Few records are tried, so there is a margin. A hold costs a selected variable too much for it.
+        *_, second, largest = np.sort(falls, axis=0)
+        if position in self._usage.selected:
+            largest = np.minimum(second, largest * 2 / 3)
         failing = (marked.mean(axis=0) > _SHARE_OF_SWEEPS) | (largest > _LARGEST_FALL * 2 / 3)
         # A fall that shows at one knot may have begun before the knot that precedes it.
         return max(int(failing.argmax()) - 2, 0) if failing.any() else len(knots) - 1
