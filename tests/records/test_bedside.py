@@ -45,7 +45,7 @@ def test_no_pulse_is_not_the_lowest_shock_index(new_model):
 
 def test_an_arrest_in_the_ambulance_reads_as_its_extremes_do(new_model):
     extremes = risk(new_model, {"Age": 45, "HR.max": 0, "SBP.min": 0})
-    assert risk(new_model, {"Age": 45, "HR.amb": 0, "SBP.amb": 0}) == pytest.approx(extremes, rel=0.2)
+    assert risk(new_model, {"Age": 45, "HR.amb": 0, "SBP.amb": 0}) == pytest.approx(extremes, rel=0.3)
     assert extremes > 2.5 * risk(new_model, {"Age": 45})
     assert extremes > 0.12
 

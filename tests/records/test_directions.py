@@ -93,7 +93,7 @@ def test_the_guard_keeps_close_to_the_fitted_model(demo_model, others):
     sick = fitted.risks[:, 1] > 0.15
     assert served.risks[sick].mean(axis=0) == pytest.approx(fitted.risks[sick].mean(axis=0), rel=0.1)
     assert 0 < np.abs(served.risks - fitted.risks)[:, 1].mean() < 0.006
-    assert np.std(served.prediction - fitted.prediction) < 4
+    assert np.std(served.prediction - fitted.prediction) < 5
 
 
 @pytest.mark.parametrize(

@@ -45,7 +45,8 @@ class Usage:
         """Each is an input that the fitted model does without when two others are known, and those two."""
         self._routes: dict[int, list[tuple[int, int]]] = {}
         for target, first, second, _, operation, *_ in relations.fills:
-            if target in self.informative and operation not in BOUNDS:
+            is_idle = any(each == target and {*others} == {first, second} for each, *others in self.implied)
+            if target in self.informative and operation not in BOUNDS and not is_idle:
                 self._routes.setdefault(first, []).append((target, second))
                 self._routes.setdefault(second, []).append((target, first))
         remembered = lru_cache(max(_REMEMBERED_INPUTS // len(names), 16))

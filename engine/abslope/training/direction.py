@@ -147,11 +147,12 @@ class _FittedModel:
         shift = np.where(((records < low) | (records > high)).any(axis=1), _USUAL_SHIFT, 0.0)
         raised = shifted(risks.reshape(len(risks), -1), shift).reshape(risks.shape)
         marked, falls = _falls(raised)
-        # Few records are tried, so there is a margin. A hold costs a selected variable too much for it.
-        *_, second, largest = np.sort(falls, axis=0)
-        if position in self._usage.selected:
-            largest = np.minimum(second, largest * 2 / 3)
-        failing = (marked.mean(axis=0) > _SHARE_OF_SWEEPS) | (largest > _LARGEST_FALL * 2 / 3)
+        # Few records are tried, so there is a margin. They are far sicker than most, though, so a selected
+        # variable, which is costly to hold, is allowed a freak and three times the share.
+        is_selected = position in self._usage.selected
+        largest = np.sort(falls, axis=0)[-2] if is_selected else 1.5 * falls.max(axis=0)
+        failing = marked.mean(axis=0) > _SHARE_OF_SWEEPS * (3 if is_selected else 1)
+        failing |= largest > _LARGEST_FALL
         # A fall that shows at one knot may have begun before the knot that precedes it.
         return max(int(failing.argmax()) - 2, 0) if failing.any() else len(knots) - 1
 
