@@ -108,24 +108,28 @@ def test_clear_leaves_nothing_of_a_patient_in_any_view(phone):
     bundle["entry"][0]["resource"]["name"] = [{"family": "Quillfeather"}]
     phone.field("VE").press_sequentially("1777")
     tab.locator("#to-feed").click()
-    tab.locator("#feed-text").fill(json.dumps(bundle))
+    # The second text replaces the first, which the browser's own undo would bring back.
+    for indent in (None, 0):
+        tab.locator("#feed-text").fill(json.dumps(bundle, indent=indent))
     tab.locator("#feed-form .primary").click()
     phone.press(phone.word("copyToForm"))
     tap(phone, "#clear")
     expect(tab.locator("#undo")).to_be_hidden()
 
     def undone(control):
+        """All that stands in the controls after each of a few undos."""
         control.focus()
+        seen = []
         for _ in range(4):
             tab.keyboard.press("Control+z")
-        return tab.evaluate(
-            "[...document.querySelectorAll('[type=text], textarea')].map(c => c.value).join('')"
-        )
+            seen += tab.locator("[type=text], textarea").evaluate_all("all => all.map(one => one.value)")
+        return "".join(seen)
 
-    assert undone(phone.field("VE")) == ""
     tab.go_back()
     expect(tab.locator("#feed-result")).to_have_text(phone.word("feedEmpty"))
     assert undone(tab.locator("#feed-text")) == ""
+    tab.go_forward()
+    assert undone(phone.field("VE")) == ""
     assert not re.search(r"Quillfeather|Observation/|\b1777\b", tab.content())
 
 

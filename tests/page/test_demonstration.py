@@ -9,7 +9,7 @@ import pytest
 from abslope.course.results import SKIP_CODES
 from abslope.model.notice_codes import NOTICE_CODES
 from abslope.schema.warning_codes import ERROR_CODES, WARNING_CODES
-from abslope.scoring.sequential import AlarmCode
+from abslope.scoring.alarm_codes import AlarmCode
 from abslope_service.protocols.fhir.gaps import NO_ESTIMATE_CODES
 from servers import wait_for
 
