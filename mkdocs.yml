@@ -9,27 +9,35 @@ theme:
 
 nav:
   - index.md
-  - Models:
-      - python.md
-      - statistician.md
+  - Paths:
+      - dashboard.md
       - own-registry.md
-      - tables.md
-      - training.md
-      - flexible.md
-      - evaluation.md
-      - prediction.md
-  - The service:
+      - running.md
+      - statistician.md
+  - Calling the service:
       - api.md
+      - prediction.md
       - integration.md
       - feeds.md
+      - page.md
+  - Making a model:
+      - tables.md
+      - training.md
+      - borrowing.md
+      - flexible.md
+      - evaluation.md
+      - python.md
+  - Running the service:
       - operations.md
       - ledger.md
-      - deploy.md
       - retraining.md
-  - Evidence:
+      - deploy.md
+      - upgrading.md
+  - Method and evidence:
       - method.md
       - results.md
       - figures.md
+  - glossary.md
   - reference.md
   - development.md
 

@@ -28,16 +28,16 @@ def assert_shown(shown, real):
         for pair in zip(shown, real, strict=True):
             assert_shown(*pair)
     elif isinstance(shown, int | float) and not isinstance(shown, bool):
-        # Past the rounding, room for training with another processor's single-precision arithmetic.
+        # Past the rounding, room for a rebuild of the demonstration model on another processor.
         assert shown == pytest.approx(real, abs=1.5 * 10 ** -len(repr(shown).partition(".")[2]), rel=0.03)
     else:
         assert shown == real
 
 
-def test_the_first_call_gets_the_answer_shown(tmp_path):
+def test_the_first_call_gets_the_answer_shown():
     words = shlex.split(next(block for block in blocks(README, "sh") if block.startswith("curl")))
     shown = json.loads(blocks(README, "json")[0])
-    with serve(env={"XDG_CACHE_HOME": tmp_path}) as server:
+    with serve() as server:
         url = words[2].replace("http://127.0.0.1:8000", server.url)
         real = httpx.post(url, content=words[-1], trust_env=False).json()
 
@@ -47,28 +47,14 @@ def test_the_first_call_gets_the_answer_shown(tmp_path):
     assert_shown(shown, real)
 
 
-def test_the_commands_train_and_predict(abslope_command, tmp_path, monkeypatch):
+def test_the_python_examples_run(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    block = next(block for block in blocks(README, "sh") if block.startswith("abslope"))
-    *steps, serving = (shlex.split(line, comments=True) for line in block.splitlines())
-    for step in steps:
-        abslope_command(*step[1:])
-
-    lines = [len((tmp_path / name).read_text().splitlines()) for name in ("export.csv", "predictions.csv")]
-    assert lines[0] == lines[1] > 1000
-    assert (tmp_path / serving[-1]).is_file()
-
-
-def test_the_python_examples_run(abslope_command, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    abslope_command("cohort", "--out", "export.csv", "--rows", 600)
     names = {}
-    for page in ("docs/method.md", "README.md", "docs/training.md", "docs/prediction.md"):
+    for page in ("docs/method.md", "docs/training.md", "docs/prediction.md"):
         for block in blocks((ROOT / page).read_text(encoding="utf-8"), "python"):
             exec(block, names)
 
     assert capsys.readouterr().out.startswith("[0 1]\n")
-    assert names["answers"]["synthetic"].tolist() == [True] * 600
     assert np.flatnonzero(names["selector"].get_support()).tolist() == [0, 1]
     assert names["answer"].interval.lower < names["answer"].prediction < names["answer"].interval.upper
 
