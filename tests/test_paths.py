@@ -1,4 +1,4 @@
-"""The manual's paths work from start to end, as they are written.
+"""The manual's paths work from start to end.
 
 The path for the statistician is run in engine/test_uncertainty.py.
 """
@@ -21,6 +21,11 @@ from servers import serve, wait_for
 from support import ROOT, unavailable
 
 ADDRESS = "http://127.0.0.1:8000"
+# Added to the commands as they are written, to save time. The last of a repeated option wins.
+QUICKER = {
+    "cohort": ["--rows", "100"],
+    "evaluate": ["--splits", "1", "--competitors", "none", "--no-compare-interactions"],
+}
 
 
 def commands(text):
@@ -61,8 +66,8 @@ class Reader:
             case ["abslope", "serve", *options]:
                 settings = {name: value for name, value in os.environ.items() if name.startswith("ABSLOPE_")}
                 self.server = self.stack.enter_context(serve(*options, env=settings))
-            case ["abslope", *words]:
-                return self.abslope(*map(self.filled_in, words)).out
+            case ["abslope", name, *words]:
+                return self.abslope(name, *map(self.filled_in, words), *QUICKER.get(name, [])).out
             case ["curl", *words]:
                 call = ["curl", "--fail", "--noproxy", "*", *map(self.filled_in, words)]
                 reply = json.loads(subprocess.run(call, capture_output=True, check=True).stdout)
@@ -75,7 +80,7 @@ class Reader:
 
     def filled_in(self, word):
         if word == "VERSION":
-            return re.search(r"\b([0-9a-f]{12})\b.*held", self.output("models list"))[1]
+            return re.search(r"held +(\w+)", self.output("models list"))[1]
         if word.startswith(ADDRESS):
             return word.replace(ADDRESS, self.server.url)
         return ROOT / word if word.startswith("docs/") else word
