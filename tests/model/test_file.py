@@ -28,7 +28,7 @@ def test_a_loaded_model_predicts_exactly_as_the_saved_one(demo_model, demo_model
         assert twin.predict(RECORDS) == demo_model.predict(RECORDS)
 
 
-@pytest.mark.parametrize("kind", ["1", "1-interactions", "2-linear", "2-flexible"])
+@pytest.mark.parametrize("kind", ["1", "1-interactions", "2-linear", "2-flexible", "3-borrowed"])
 def test_files_of_every_released_format_give_their_recorded_answers(kind):
     name = f"model-format-{kind}"
     model = load_model(FIXTURES / f"{name}.json")
@@ -36,7 +36,7 @@ def test_files_of_every_released_format_give_their_recorded_answers(kind):
     assert model.version == recorded["version"]
     answers = msgspec.to_builtins(model.predict(recorded["records"]))
     # The flexible form computes in single precision, which processors round differently.
-    close = partial(pytest.approx, rel=1e-3, abs=1e-3) if kind == "2-flexible" else pytest.approx
+    close = partial(pytest.approx, rel=1e-3, abs=1e-3) if model.document.flexible else pytest.approx
     for answer, expected in zip(answers, recorded["predictions"], strict=True):
         for key in ("prediction", "mode", "mc_error", "interval", "risk_below"):
             assert answer[key] == close(expected[key])
