@@ -125,8 +125,8 @@ def test_clear_leaves_nothing_of_a_patient_in_any_view(phone):
 
     tab.go_back()
     expect(tab.locator("#feed-result")).to_have_text(phone.word("feedEmpty"))
-    # The second text replaces the first, which the browser's own undo would bring back.
-    for text in ("Quillfeather", "another"):
+    # Undo would bring back the first text. Its line break keeps the two edits from merging into one.
+    for text in ("Quillfeather\nAnn", "another"):
         tab.locator("#feed-text").fill(text)
     tab.locator("#feed-clear").click()
     assert undone(tab.locator("#feed-text")) == ""
