@@ -17,3 +17,8 @@ def test_it_is_what_its_make_target_gives_within_rounding(trained_demo_model):
     # Another processor's rounding grows over the steps of training, but stays below what the page shows.
     for name, tolerance in (("prediction", 0.5), ("lower", 0.5), ("upper", 0.5), ("risks", 0.005)):
         assert np.abs(getattr(ours, name) - getattr(theirs, name)).max() < tolerance, name
+
+
+def test_a_command_takes_the_word_demo_for_a_model(abslope_command, demo_model, tmp_path):
+    (tmp_path / "new.csv").write_text("Age,Lactate\n50,4\n")
+    assert demo_model.version in abslope_command("predict", "demo", tmp_path / "new.csv").out

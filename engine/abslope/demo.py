@@ -1,8 +1,9 @@
 """The demonstration model that ships in the package. `make demo-model` rebuilds its file."""
 
+import os
 from importlib.resources import files
 
-from abslope.model.model import Model
+from abslope.model.model import Model, load_model
 
 
 def demo_model() -> Model:
@@ -17,3 +18,8 @@ def demo_model() -> Model:
     True
     """
     return Model(files("abslope").joinpath("demo.json").read_bytes())
+
+
+def load_model_or_demo(path: str | os.PathLike[str]) -> Model:
+    """Open a model file. Where no file has that name, "demo" stands for the demonstration model."""
+    return demo_model() if os.fspath(path) == "demo" and not os.path.isfile(path) else load_model(path)

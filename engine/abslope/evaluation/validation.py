@@ -17,6 +17,7 @@ from abslope.data.compatibility import as_read_by, target_change, unit_changes
 from abslope.data.dataset import Dataset
 from abslope.data.formats.frame import TableLike
 from abslope.data.loading import load_for_validation
+from abslope.demo import load_model_or_demo
 from abslope.errors import InputError
 from abslope.evaluation.faults import OVERALL
 from abslope.evaluation.groups import (
@@ -33,7 +34,7 @@ from abslope.evaluation.performance import Performance
 from abslope.evaluation.results import LEVELS, Subgroups, ValidationDetails
 from abslope.evaluation.sparse_inputs import expect_alone_if_affordable, plan_views
 from abslope.evaluation.verdict import Verdict, judge
-from abslope.model.model import Model, load_model
+from abslope.model.model import Model
 from abslope.model.results import ModelLabel
 from abslope.schema.names import fold
 from abslope.scoring.answering import answer_rows
@@ -185,7 +186,7 @@ def validate(
 
 def _load(path: Path) -> Model:
     if not path.is_dir():
-        return load_model(path)
+        return load_model_or_demo(path)
     store = Store(path)
     if (live := store.live_version()) is None:
         raise InputError(f"{path} is a folder, but no store with a live model", field="model")

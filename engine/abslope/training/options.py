@@ -92,8 +92,8 @@ class TrainOptions:
 
 def _opened(sources: Any) -> tuple["Model", ...]:
     """Open each source once, and put them in the order of their versions."""
-    from abslope.demo import demo_model
-    from abslope.model.model import Model, load_model
+    from abslope.demo import load_model_or_demo
+    from abslope.model.model import Model
 
     models = {}
     for source in [sources] if isinstance(sources, Model | str | os.PathLike) else sources:
@@ -101,9 +101,7 @@ def _opened(sources: Any) -> tuple["Model", ...]:
             raise InputError(
                 'each of sources must be a Model, the path of a model file or "demo"', field="sources"
             )
-        model = (
-            source if isinstance(source, Model) else demo_model() if source == "demo" else load_model(source)
-        )
+        model = source if isinstance(source, Model) else load_model_or_demo(source)
         models[model.version] = model
     if len(models) > MAX_SOURCES:
         raise LimitError(f"a model can start from at most {MAX_SOURCES} sources", field="sources")

@@ -21,7 +21,9 @@ _DEFAULTS = PredictOptions()
 
 @shared.with_groups
 def predict(
-    model_file: Annotated[Path, Argument(metavar="MODEL", help="A model file from `abslope train`.")],
+    model_file: Annotated[
+        Path, Argument(metavar="MODEL", help="A model file from `abslope train`, or demo.")
+    ],
     files: TableFiles,
     reading: TableReading,
     out: Annotated[
@@ -50,14 +52,14 @@ def predict(
     """Predict every row of a table, and write CSV in the same order."""
     from abslope.data.answers import InputBatches, TableAnswers
     from abslope.data.loading import open_for_model
+    from abslope.demo import load_model_or_demo
     from abslope.files import replacing
-    from abslope.model.model import load_model
 
     options = PredictOptions(method, samples, seed, level, explain=explain, on_error=on_error)
     choices = reading.choices()
     if out is not None:
         check_output(out, *reading.inputs(files), model_file)
-    model = load_model(model_file)
+    model = load_model_or_demo(model_file)
     answers = TableAnswers(model, options)
     if model.synthetic:
         say(SYNTHETIC_MARK)
