@@ -57,7 +57,7 @@ class Reader:
     def run(self, command):
         if assignment := re.fullmatch(r"(\w+)=\$\((.+)\)", command):
             return self.monkeypatch.setenv(assignment[1], self.run(assignment[2]).strip())
-        match shlex.split(command.removesuffix("&")):
+        match shlex.split(command.removesuffix("2> service.log &")):
             case ["export", *pairs]:
                 for pair in pairs:
                     self.monkeypatch.setenv(*pair.split("="))
