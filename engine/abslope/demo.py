@@ -2,6 +2,7 @@
 
 import os
 from importlib.resources import files
+from pathlib import Path
 
 from abslope.model.model import Model, load_model
 
@@ -22,4 +23,4 @@ def demo_model() -> Model:
 
 def load_model_or_demo(path: str | os.PathLike[str]) -> Model:
     """Open a model file. Where no file has that name, "demo" stands for the demonstration model."""
-    return demo_model() if os.fspath(path) == "demo" and not os.path.isfile(path) else load_model(path)
+    return demo_model() if os.fspath(path) == "demo" and not Path(path).is_file() else load_model(path)
