@@ -27,8 +27,8 @@ _STRETCHES = np.array([0.1, 0.22, 0.36, 0.52, 0.72, 1.0])
 """These cut a direction into stretches, which are shortest where it starts and most patients are."""
 _DRAWN = 6000
 _RARE = 0.1
-"""A range that holds no larger share of the patients is held without a trial. So is such a tail of a common
-range in the flexible form, whose falls there are too rare for a trial to find."""
+"""The flexible form is held where no larger share of the patients lies beyond, since its falls there are too
+rare for a trial to find. In any form, a range with under twice this share is held whole, without a trial."""
 _SWEEPS = 300
 _USUAL_SHIFT = 1.0
 _AUDITED_SWEEPS = 40
@@ -131,7 +131,8 @@ class _FittedModel:
         for position, knots in order:
             side, tried = _side(knots), knots[:-1] if knots[-1] == inputs[position].point_mass else knots
             tried = tried[side * tried <= side * limits[side][position]]
-            common = np.sum(self._shares_past(position, knots) > _RARE)
+            shares = self._shares_past(position, knots)
+            common = np.sum(shares > _RARE) if shares[0] > 2 * _RARE else 0
             tried = tried if common and self._is_linear else tried[: 1 + common]
             trusted = self._last_trusted(position, tried, limits[-1], limits[1]) if len(tried) > 1 else 0
             if trusted < len(knots) - 1:
