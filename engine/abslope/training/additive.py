@@ -51,7 +51,7 @@ class AdditiveDesign:
             self._terms = table.astype(np.float32).take(steps_of(codings, completed), axis=0)
 
     def log_evidence(self, target: Floats, variances: Floats) -> float:
-        """Give the log marginal likelihood of a ridge regression with these prior variances, less a constant."""
+        """Give the log marginal likelihood of a ridge regression with these priors, less a constant."""
         design, weight = self._terms.mean(axis=1) * np.sqrt(variances)[:, None], self._patients / len(target)
         design, target = (design - design.mean(axis=0)).reshape(len(target), -1), target - target.mean()
         sizes, ways = np.linalg.eigh(weight * design.T @ design)
