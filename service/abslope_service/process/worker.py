@@ -24,7 +24,7 @@ KEEP_ALIVE_SECONDS = 75
 """This is longer than a proxy keeps an idle connection, so it never reuses one that is being closed."""
 YOUNG_OBJECTS = 10_000
 """Garbage is collected after this many allocations. Nearly all objects are freed with their request."""
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 
 
 def prepare(
@@ -36,10 +36,10 @@ def prepare(
     """Tune this process, and load the application. `heartbeat` is told the live model each second."""
     from abslope_service.app import create_app  # a supervisor has no use for the framework
 
+    _return_large_buffers()
     log_writer.start_thread(alone=shared is None)
     logging.captureWarnings(True)
     sys.setswitchinterval(SWITCH_SECONDS)
-    _return_large_buffers()
     app = create_app(settings, shared=shared)
     source = app.gateway.source
     if source.model is None and last_served:
@@ -79,3 +79,4 @@ def _return_large_buffers() -> None:
         libc = ctypes.CDLL(None)
         libc.mallopt(_M_MMAP_THRESHOLD, 2 * 2**20)
         libc.mallopt(_M_TRIM_THRESHOLD, 8 * 2**20)
+        libc.mallopt(_M_ARENA_MAX, 1)  # Otherwise each thread keeps free memory of its own.
