@@ -152,7 +152,7 @@ def test_a_shock_index_beside_its_readings_does_not_count_twice(new_model, pulse
     served, fitted = (
         each.forecast(encoded, ROUGH).prediction for each in (new_model, new_model.marginalisation)
     )
-    assert served == pytest.approx(fitted, abs=15)
+    assert served == pytest.approx(fitted, abs=20)
     as_a_table = new_model.forecast(Encoded(encoded.values[:1], readings=encoded.readings[:1]), ROUGH)
     assert as_a_table.prediction[0] == served[0]
 

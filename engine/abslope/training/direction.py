@@ -205,7 +205,7 @@ class _FittedModel:
             [at[name] for name in derivation.inputs] for derivation in self._schema.derivations * 2
         ):
             together = given[:, parts].any(axis=1) & (rng.random_sample(count) < 0.4)
-            given[np.ix_(together, parts)] = True
+            given[:, parts] |= together[:, None]
         # People give either a derived value or the readings behind it, and seldom both.
         one_way = rng.random_sample(count) < 0.8
         for derivation in self._schema.derivations:
