@@ -135,8 +135,8 @@ def _report(decision: GateDecision, folder: Path, as_json: bool) -> None:
         show(_headline(decision))
         if decision.scores:
             show(f"It has {decision.scores}.")
-        if decision.status == "held":
             _show_side_by_side(decision.side_by_side)
+        if decision.status == "held":
             store = shlex.quote(str(folder))
             show()
             if decision.live:
