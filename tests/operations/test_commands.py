@@ -130,7 +130,7 @@ def test_hold_shows_the_candidate_beside_the_live_model(abslope, live_store, tra
     shadow, promote = (shlex.split(line.split(": abslope ")[1]) for line in said.splitlines()[-2:])
     abslope(*shadow)
     assert (live_store.live_version(), live_store.shadow_version()) == (trained[0].version, held)
-    assert f"{held}   shadow" in abslope("models", "list").out
+    assert f"{held}   shadow, held" in abslope("models", "list").out
     assert json.loads(abslope("models", "shadow", "--off", "--json").out)["shadow"] is None
     assert live_store.shadow_version() is None
     abslope(*promote)

@@ -40,6 +40,7 @@ class StoredVersion(Struct):
     format: int | None = None
     shadow: bool = False
     source: bool = False
+    held: bool = False
 
 
 @models.command("list")
@@ -53,6 +54,8 @@ def list_versions(folder: StoreFolder, as_json: AsJson = False) -> None:
     trained = {run.candidate: place for place, run in enumerate(runs)}
     others = sorted(set(store.versions()) - promotions.keys(), key=lambda each: (trained.get(each, -1), each))
     versions = [_inspect(store, each, promotions.get(each), record) for each in (*promotions, *others)]
+    for stored in versions:
+        stored.held = stored.version in trained and not stored.last_promoted
     if as_json:
         pointers = {"live": record.live, "shadow": record.shadow, "sources": record.sources or ()}
         show_json(pointers | {"versions": versions, "history": record.history, "runs": runs})
@@ -171,7 +174,8 @@ def _inspect(store: Store, version: str, promotion: Event | None, record: StoreS
 
 def _version_row(stored: StoredVersion) -> list[str]:
     states = {"live": stored.live, "shadow": stored.shadow, "source": stored.source}
-    states |= {"never live": not stored.last_promoted, "DAMAGED": bool(stored.error)}
+    states |= {"held": stored.held, "never live": not (stored.last_promoted or stored.held)}
+    states |= {"DAMAGED": bool(stored.error)}
     return [
         stored.version,
         ", ".join(state for state, holds in states.items() if holds),
