@@ -36,9 +36,10 @@ def with_schema(table, **changes):
     return replace(table, schema=msgspec.structs.replace(table.schema, **changes))
 
 
-def with_summary(model, **changes):
+def with_summary(model, thresholds=(), **changes):
     summary = msgspec.structs.replace(model.summary, **changes)
-    return Model(encode_document(msgspec.structs.replace(model.document, training=summary)))
+    schema = msgspec.structs.replace(model.schema, thresholds=thresholds)
+    return Model(encode_document(msgspec.structs.replace(model.document, schema=schema, training=summary)))
 
 
 def without_weight(table):
@@ -111,7 +112,7 @@ def test_the_risks_are_compared_where_the_predictions_are_equal(
         return AnsweredRows.of(PatientPool.of(rows), y, centre, {}, (150.0,), risks)
 
     validation = msgspec.structs.replace(trained[0].summary.validation, skill={"150": skill_shown})
-    live = with_summary(trained[0], validation=validation)
+    live = with_summary(trained[0], (150.0,), validation=validation)
     message, clear = gate.skill_lost(answers(sharpness), live, answers(1)) or ("", False)
     assert clear == refused
     if refused:

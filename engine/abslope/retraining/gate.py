@@ -12,7 +12,6 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from abslope.arrays import Floats
-from abslope.model.marginalisation.forecast import risk_names
 from abslope.model.model import Model
 from abslope.scoring.calibration import Tolerance, calibration_problems
 from abslope.scoring.metrics import AnsweredRows, coverage, rmse
@@ -157,16 +156,16 @@ def comparison(held: AnsweredRows, live: Model, of_live: AnsweredRows) -> Iterat
 
 def skill_lost(held: AnsweredRows, live: Model, of_live: AnsweredRows) -> tuple[str, bool] | None:
     """Say how the candidate's risks are worse than the live model's, and whether that is past chance."""
-    shared = tuple(threshold for threshold in held.thresholds if threshold in of_live.thresholds)
+    # As with its RMSE, the live model is credited with no more than it showed out of fold. So only the
+    # thresholds at which it had enough events for that are compared, unless it recorded none.
+    own = live.summary.validation.skill if live.summary.validation else {}
+    shown = dict(zip(live.schema.thresholds, map(own.get, live.risk_names), strict=True))
+    shared = tuple(each for each in held.thresholds if each in shown and (shown[each] is not None or not own))
     ours, theirs = held.at(shared).skill_by_row(), of_live.at(shared).skill_by_row()
     if ours is None or theirs is None:
         return None
-    # As with its RMSE, the live model is credited with no more than it showed out of fold.
-    own = live.summary.validation.skill if live.summary.validation else {}
-    shown = np.array([own.get(name, np.nan) for name in risk_names(shared)])
-    excess = of_live.at(shared).skills() - shown
-    known = excess[~np.isnan(excess)]
-    flattery = np.clip(known.mean() if len(known) else np.inf, 0, 200 * (largest_optimism(live) - 1))
+    excess = np.nanmean(of_live.at(shared).skills() - np.array([*map(shown.get, shared)])) if own else np.inf
+    flattery = np.clip(excess, 0, 200 * (largest_optimism(live) - 1))
     before, now = theirs.mean() - flattery, ours.mean()
     noise = _standard_error(held, live, ours - theirs, ours)
     if before - now <= max(LOST_SKILL, noise):
