@@ -141,6 +141,12 @@ def test_harder_new_patients_do_not_hide_that_the_live_model_saw_the_others(trai
     assert bool(list(gate.comparison(held, live, of_live))) == refused
 
 
+def test_a_target_with_a_detection_limit_passes_each_time(store):
+    for seed in range(2):
+        table = with_schema(make_table(seed, rows=1500), thresholds=(150.0, 200.0))
+        assert run(replace(table, y=np.maximum(table.y, 160)), store).reasons == ()
+
+
 def test_older_patients_and_a_wild_target_pass_with_a_warning(live_store):
     table = make_table(5, rows=2500)
     older = table.take(table.X[:, 0] + np.random.default_rng(0).normal(0, 10, 2500) > 60)

@@ -15,7 +15,7 @@ from abslope.errors import InputError, LaterFormatError, ModelFileError
 from abslope.model.model import Model
 from abslope.retraining import gate
 from abslope.retraining.gate import HeldOutScores, ModelScores, RefusalReason
-from abslope.retraining.holdout import HeldOut, count_patients, hold_out
+from abslope.retraining.holdout import GATE_LEVELS, HeldOut, count_patients, hold_out
 from abslope.retraining.model_checks import data_shifts
 from abslope.retraining.records import kept_sources, record_run, recording_failure, without_own_models
 from abslope.retraining.row_checks import doubled_rows
@@ -275,7 +275,9 @@ def _judge(
         binding = not simulated or live.schema.name == candidate.schema.name != ""
         changes += [("interface", text, binding) for text in interface_changes(live.schema, candidate.schema)]
         if not simulated and target_change(live.schema, candidate.schema) is None:
-            of_live = answer_rows(live, as_read_by(live.schema, held.data))
+            of_live = gate.as_recorded(
+                answer_rows(live, as_read_by(live.schema, held.data), GATE_LEVELS), live
+            )
             scores = gate.score(held.answers, of_live)
             reasons += gate.comparison(held.answers, live, of_live)
             if lost := gate.skill_lost(held.answers, live, of_live):
