@@ -47,6 +47,12 @@ def test_the_first_call_gets_the_answer_shown():
     assert_shown(shown, real)
 
 
+def test_the_commands_are_those_of_a_tested_path():
+    [block] = (block for block in blocks(README, "sh") if block.startswith("abslope"))
+    path = (ROOT / "docs/own-registry.md").read_text(encoding="utf-8")
+    assert set(block.splitlines()) <= set(path.splitlines())
+
+
 def test_the_python_examples_run(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     names = {}
