@@ -155,3 +155,9 @@ def test_a_server_can_score_without_the_heavy_libraries():
     heavy = {"scipy", "sklearn", "numba", "matplotlib", "jinja2", "pandas"}
     program = f"import sys, abslope.evaluation.performance; sys.exit(len({heavy} & set(sys.modules)))"
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_one_patient_gives_figures_without_intervals_of_no_width():
+    found = measure_performance(**answers(1))
+    assert found.rmse > 0
+    assert (found.rmse_ci, found.bias_ci, found.thresholds["120"].brier_ci) == (None, None, None)

@@ -66,5 +66,7 @@ def _flat(**estimates: IntervalEstimate | None) -> dict[str, Any]:
     figures: dict[str, Any] = {}
     for name, estimate in estimates.items():
         figures[name] = estimate and estimate.value
-        figures[f"{name}_ci"] = estimate and (estimate.lower, estimate.upper)
+        # One patient shows no spread, and an interval of no width would read as certainty.
+        has_width = estimate and estimate.lower < estimate.upper
+        figures[f"{name}_ci"] = (estimate.lower, estimate.upper) if estimate and has_width else None
     return figures
