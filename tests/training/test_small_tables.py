@@ -105,7 +105,8 @@ def test_a_detection_limit_is_named_and_covered(form):
     assert codes(model)["target_limit"].values["limit"] == 170
     assert "risk_off" not in codes(model)
     assert 0.88 < answers.coverage(0.9).observed.value < 0.95
-    assert answers.risks.mean(axis=0) == pytest.approx(
+    assert answers.risks[:, 0].max() == 0  # as the table records it
+    assert answer_rows(model, new, samples=50).risks.mean(axis=0) == pytest.approx(
         [np.mean(new.y < 150), np.mean(new.y < 180)], abs=0.025
     )
     assert model.document.events[0] == 0

@@ -3,7 +3,6 @@
 Each tolerance has two parts: what matters in practice, and what sampling noise explains.
 """
 
-import dataclasses
 import math
 from collections.abc import Iterator
 from typing import Literal
@@ -75,22 +74,6 @@ class ModelScores(Struct, frozen=True):
     expected: dict[str, float] = {}
     observed: dict[str, int] = {}
     """The numbers of rows below each threshold."""
-
-
-def as_recorded(answers: AnsweredRows, model: Model) -> AnsweredRows:
-    """Hold answers to the model's detection limits, since it extrapolates beyond them and a table cannot."""
-    for limit in (float(n.values["limit"]) for n in model.summary.notice_details if n.code == "target_limit"):
-        is_floor = limit < np.median(answers.y) or limit <= answers.y.min()
-        hold, beyond = np.maximum if is_floor else np.minimum, np.array(answers.thresholds) <= limit
-        # The mean loses what lies past the limit, which five points of the distribution estimate.
-        points = np.column_stack([answers.prediction, answers.intervals[0.5], answers.intervals[0.9]])
-        answers = dataclasses.replace(
-            answers,
-            prediction=answers.prediction + (hold(points, limit) - points) @ [0.26, 0.23, 0.23, 0.14, 0.14],
-            intervals={level: hold(ends, limit) for level, ends in answers.intervals.items()},
-            risks=np.where(beyond == is_floor, float(not is_floor), answers.risks),
-        )
-    return answers
 
 
 def score(held: AnsweredRows, of_live: AnsweredRows | None) -> HeldOutScores:

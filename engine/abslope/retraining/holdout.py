@@ -11,7 +11,6 @@ from dataclasses import dataclass
 from abslope.data.dataset import Dataset
 from abslope.errors import InputError
 from abslope.model.model import Model
-from abslope.retraining.gate import as_recorded
 from abslope.scoring.answering import cross_predict
 from abslope.scoring.folds import patient_folds, patient_ranks
 from abslope.scoring.metrics import AnsweredRows
@@ -61,4 +60,4 @@ def hold_out(
     # One entry error in the target would decide any comparison of squared errors.
     scored = ~wild_values(dataset.y) & (folds < needed)
     answers = cross_predict(dataset, folds, map(without_fold, range(needed)), GATE_LEVELS, scored=scored)
-    return HeldOut(dataset.take(scored), as_recorded(answers, candidate))
+    return HeldOut(dataset.take(scored), answers)

@@ -275,9 +275,7 @@ def _judge(
         binding = not simulated or live.schema.name == candidate.schema.name != ""
         changes += [("interface", text, binding) for text in interface_changes(live.schema, candidate.schema)]
         if not simulated and target_change(live.schema, candidate.schema) is None:
-            of_live = gate.as_recorded(
-                answer_rows(live, as_read_by(live.schema, held.data), GATE_LEVELS), live
-            )
+            of_live = answer_rows(live, as_read_by(live.schema, held.data), GATE_LEVELS)
             scores = gate.score(held.answers, of_live)
             reasons += gate.comparison(held.answers, live, of_live)
             if lost := gate.skill_lost(held.answers, live, of_live):

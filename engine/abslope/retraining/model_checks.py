@@ -19,7 +19,7 @@ from abslope.model.covariates.coding import Coder
 from abslope.model.model import Model
 from abslope.retraining import shifts
 from abslope.retraining.column_drift import change_point, cohens_h, marginal_shifts, patients_per_row
-from abslope.retraining.gate import as_recorded, largest_optimism
+from abslope.retraining.gate import largest_optimism
 from abslope.retraining.leaks import leaks
 from abslope.retraining.row_checks import lost_rows
 from abslope.retraining.shifts import MIN_VALUES, STANDARD_ERRORS, DataShift, gravest, standard_errors
@@ -98,7 +98,7 @@ class _LiveModelTests:
 
     @property
     def answers(self) -> AnsweredRows:
-        self._answers = self._answers or as_recorded(answer_rows(self.live, self.table, _LEVELS), self.live)
+        self._answers = self._answers or answer_rows(self.live, self.table, _LEVELS)
         return self._answers
 
     def hide(self, name: str) -> None:
@@ -109,7 +109,7 @@ class _LiveModelTests:
         """Recoded values leave the predictions off by the whole of their move, and real ones by none."""
         X, now = self.table.X.copy(), self.answers
         X[:, column] = restored[self.rows]
-        before = as_recorded(answer_rows(self.live, replace(self.table, X=X), _LEVELS), self.live)
+        before = answer_rows(self.live, replace(self.table, X=X), _LEVELS)
         move, errors = abs(np.mean(now.prediction - before.prediction)), now.y - now.prediction
         return bool(move > 2 * max(self._noise * errors.std(), abs(errors.mean())))
 

@@ -32,19 +32,29 @@ def answer_rows(
     """Answer every row, with an interval at each of the `levels`.
 
     The baselines are the mean and the rates of the targets `trained_on`, by default the table's own.
+    A model extrapolates beyond a detection limit. Where the table stops at that limit, so do the answers.
     """
     if model.document.sources and table.schema.inputs != model.schema.inputs:
         table = as_completed_by(model.schema, table)  # it has inherited inputs
     rows, thresholds = len(table.y), model.schema.thresholds
     prediction, risks = np.empty(rows), np.empty((rows, len(thresholds)))
-    intervals = {level: np.empty((rows, 2)) for level in levels}
+    limits = [float(n.values["limit"]) for n in model.summary.notice_details if n.code == "target_limit"]
+    low = max((limit for limit in limits if (table.y >= limit).all()), default=-np.inf)
+    high = min((limit for limit in limits if (table.y <= limit).all()), default=np.inf)
+    intervals = {level: np.empty((rows, 2)) for level in (*levels, *((0.5, 0.9) if limits else ()))}
     for start in range(0, rows, _ROWS_AT_ONCE):
         part = slice(start, start + _ROWS_AT_ONCE)
         encoded = Encoded(table.X[part], readings=None if table.readings is None else table.readings[part])
-        for level in levels:
+        for level in intervals:
             forecast = model.forecast(encoded, PredictOptions(level=level, samples=samples))
             intervals[level][part] = np.column_stack([forecast.lower, forecast.upper])
         prediction[part], risks[part] = forecast.prediction, forecast.risks
+    if limits:
+        # The mean loses what lies past the limit, which five points of the distribution estimate.
+        points = np.column_stack([prediction, intervals[0.5], intervals[0.9]])
+        prediction += (points.clip(low, high) - points) @ [0.26, 0.23, 0.23, 0.14, 0.14]
+        intervals = {level: intervals[level].clip(low, high) for level in levels}
+        risks = np.where(np.less_equal(thresholds, low), 0, np.where(np.greater(thresholds, high), 1, risks))
     pool = PatientPool.of(rows, table.patients)
     return AnsweredRows.of(pool, table.y, prediction, intervals, thresholds, risks, trained_on)
 
