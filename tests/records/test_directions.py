@@ -157,6 +157,11 @@ def test_a_shock_index_beside_its_readings_does_not_count_twice(new_model, pulse
     assert as_a_table.prediction[0] == served[0]
 
 
+def test_an_extreme_that_its_reading_overrules_adds_no_risk(new_model):
+    overruled, plain = new_model.predict([{"HR.amb": 130, "HR.max": 0}, {"HR.amb": 130}])
+    assert overruled.risk_below == plain.risk_below
+
+
 def test_a_held_answer_keeps_its_own_values_and_agrees_with_its_density(demo_model):
     answer = demo_model.predict({"Age": 45, "SBP.min": 30, "Lactate": 14}, distribution=True, level=0.8)
     assert {v.name: v.value for v in answer.variables if v.source == "observed"}["SBP.min"] == 30

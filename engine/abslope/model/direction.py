@@ -189,7 +189,8 @@ class Directions:
         stated, past = stated.take(rows, axis=0), past.take(rows, axis=0)
         for extreme, reading, is_lowest in self._extremes:
             further = np.fmin if is_lowest else np.fmax
-            further(stated[:, extreme], stated[:, reading], out=stated[:, extreme], where=past[:, reading])
+            either = past[:, extreme] | past[:, reading]
+            further(stated[:, extreme], stated[:, reading], out=stated[:, extreme], where=either)
         return rows, stated
 
 
