@@ -80,7 +80,7 @@ class Reader:
 
     def filled_in(self, word):
         if word == "VERSION":
-            return re.search(r"held +(\w+)", self.output("models list"))[1]
+            return re.search(r"([0-9a-f]{12}) +held", self.output("models list"))[1]
         if word.startswith(ADDRESS):
             return word.replace(ADDRESS, self.server.url)
         return ROOT / word if word.startswith("docs/") else word
