@@ -8,7 +8,7 @@ so the whole distribution moves one way by construction. Its size imitates the f
 """
 
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -136,12 +136,11 @@ class Directions:
         """Ask the fitted model, without the values that two others imply."""
         if self._implied:
             assert encoded.origins is not None
-            parts = [encoded.values.copy(), None if encoded.readings is None else encoded.readings.copy()]
+            parts = [part.copy() for part in (encoded.values, encoded.readings) if part is not None]
             for part, column, first, second in self._implied:
-                parts[part][(encoded.origins[:, first] > 0) & (encoded.origins[:, second] > 0), column] = (
-                    np.nan
-                )
-            encoded = Encoded(parts[0], encoded.derived, readings=parts[1])
+                both = (encoded.origins[:, first] > 0) & (encoded.origins[:, second] > 0)
+                parts[part][both, column] = np.nan
+            encoded = Encoded(parts[0], encoded.derived, readings=parts[1] if parts[1:] else None)
         return self._marginalisation.forecast(encoded, options, answered)
 
     def variants(self, encoded: Encoded, options: PredictOptions) -> Forecast:
@@ -241,7 +240,7 @@ def _distribution(values: Floats, below: Floats) -> Distribution:
 
 def _stacked(encoded: Encoded, rows: Ints, held: Encoded, with_own: bool) -> Encoded:
     """Put the held records in their rows, and `with_own` add those rows as they were at the end."""
-    parts = {}
+    parts: dict[str, Any] = {}
     for name in ("values", "derived", "readings", "origins"):
         if (part := getattr(encoded, name)) is not None:
             parts[name] = np.concatenate([part, part.take(rows, axis=0)]) if with_own else part.copy()

@@ -80,7 +80,7 @@ class Usage:
             ]
             if free and self.informative.issuperset(terms):
                 terms.remove(free[0])
-                implied[free[0]] = (free[0], *terms)
+                implied[free[0]] = (free[0], terms[0], terms[1])
         return list(implied.values())
 
     def can_count(self, position: int) -> bool:

@@ -207,7 +207,7 @@ class FlexibleMarginalisation:
                 share /= totals[:, :1]
                 bins[some] += np.vecdot(odds, share)
                 by_pair = (answered, -1, pairs)
-                replicates[some] += np.vecdot(totals[:, 1].reshape(by_pair), share.reshape(by_pair), axis=1)
+                replicates[some] += np.vecdot(totals[:, 1].reshape(by_pair).mT, share.reshape(by_pair).mT)
         replicates -= np.add.reduce(replicates, axis=1, keepdims=True) / pairs
         return _Averages(bins, np.sqrt(np.vecdot(replicates, replicates) * (pairs / (pairs - 1))), moments)
 
