@@ -15,10 +15,13 @@ def add(view, clock, values):
     for name, text in values.items():
         view.field(name, "#readings").fill(text)
     view.tab.locator("#reading-time").fill(clock)
-    with view.tab.expect_response("**/v1/course") as call:
+    # An earlier edit may still have a request under way, so the last reply is the one that counts.
+    replies = []
+    view.tab.on("response", lambda reply: reply.url.endswith("/v1/course") and replies.append(reply))
+    with view.tab.expect_response("**/v1/course"):
         view.tab.locator("#readings .primary").click()
     view.settle()
-    return call.value.request.post_data_json, call.value.json()
+    return replies[-1].request.post_data_json, replies[-1].json()
 
 
 def drawn(view, within):

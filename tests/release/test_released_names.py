@@ -79,7 +79,8 @@ def test_estimators_and_a_model_saved_with_joblib_load_and_answer_alike(release)
         assert clone(fit).fit(saved["X"], saved["y"]).support_.tolist() == fit.support_.tolist()
     assert saved["fits"]["saem"].trace_.beta.shape[1] == 5
     assert saved["fits"]["posterior"].diagnostics_.chains > 1
-    assert saved["model"].predict([{}])[0].prediction == pytest.approx(saved["model_prediction"], rel=1e-12)
+    # The flexible form adds up in single precision, so the order of its sums shows in the last digits.
+    assert saved["model"].predict([{}])[0].prediction == pytest.approx(saved["model_prediction"], rel=1e-7)
 
 
 def test_results_and_options_saved_with_joblib_load_and_still_work(tmp_path):

@@ -161,7 +161,8 @@ def test_two_workers_count_together_and_end_with_their_supervisor(demo_model_fil
         }
         assert len(starts) == 1 and 0 < time.time() - float(*starts) < 600
         report = one.get("/v1/drift").json()
-        assert report == other.get("/v1/drift").json()
+        clocks = {"time": None, "since": None}  # each worker reads its own
+        assert report | clocks == other.get("/v1/drift").json() | clocks
         assert report["records"] == 40 and report["variables"][0]["missing_rate"] == 0.5
         server.process.kill()
         wait_for(lambda: port_is_free(server))
