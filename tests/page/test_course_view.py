@@ -15,13 +15,15 @@ def add(view, clock, values):
     for name, text in values.items():
         view.field(name, "#readings").fill(text)
     view.tab.locator("#reading-time").fill(clock)
-    # An earlier edit may still have a request under way, so the last reply is the one that counts.
-    replies = []
-    view.tab.on("response", lambda reply: reply.url.endswith("/v1/course") and replies.append(reply))
-    with view.tab.expect_response("**/v1/course"):
+
+    def has_them(reply):
+        """An earlier edit may still have a request under way."""
+        return reply.url.endswith("/v1/course") and any(name in reply.request.post_data for name in values)
+
+    with view.tab.expect_response(has_them) as call:
         view.tab.locator("#readings .primary").click()
     view.settle()
-    return replies[-1].request.post_data_json, replies[-1].json()
+    return call.value.request.post_data_json, call.value.json()
 
 
 def drawn(view, within):
