@@ -16,7 +16,7 @@ from abslope.arrays import Bools, Floats
 from abslope.model.document import ColumnCoding
 from abslope.model.outcome.flexible import Bins, Singles, tabulate
 from abslope.training.hyperparameters import Hyperparameters
-from abslope.training.network import FittedNetwork, directions_of
+from abslope.training.network import FittedNetwork, directions_of, softmax
 from abslope.training.selection import steps_of
 
 _TERMS = 3
@@ -148,12 +148,6 @@ class AdditiveDesign:
 def imputations_for(rows: int, hyper: Hyperparameters) -> int:
     """Every imputation enters every step, so a longer table gets fewer."""
     return 2 * int(np.clip(_MOST_IMPUTED // (2 * rows), 2, hyper.imputations // 2))
-
-
-def softmax(logits: Singles) -> Singles:
-    weights: Singles = np.exp(np.maximum(logits - logits.max(axis=0), -40))
-    weights /= weights.sum(axis=0)
-    return weights
 
 
 def marginal_loss(logits: Singles, floor: Floats, likelihoods: Floats) -> tuple[float, Singles]:

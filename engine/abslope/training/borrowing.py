@@ -16,7 +16,7 @@ from abslope.model.covariates.mixture import Mixture
 from abslope.model.document import ColumnCoding
 from abslope.model.outcome.flexible import TARGET_SCORES, Bins
 from abslope.normal import generator
-from abslope.training.additive import AdditiveDesign, imputations_for, softmax
+from abslope.training.additive import AdditiveDesign, imputations_for
 from abslope.training.flexible import (
     MOST_MIXED,
     UNPENALISED,
@@ -31,7 +31,7 @@ from abslope.training.flexible import (
 )
 from abslope.training.hyperparameters import SMALL, Hyperparameters
 from abslope.training.mixture import complete, fit_gaussian, shift_mixture
-from abslope.training.network import FittedNetwork, likelihoods_of
+from abslope.training.network import FittedNetwork, likelihoods_of, softmax
 from abslope.training.options import TrainOptions
 from abslope.training.pooling import LINEAR_UNITS, SourcePool
 from abslope.training.recalibration import HALF_KNOWN, recalibrate

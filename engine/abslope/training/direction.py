@@ -21,7 +21,7 @@ from abslope.model.usage import Usage
 from abslope.normal import generator
 from abslope.schema.relations import Encoded, Relations
 from abslope.schema.warning_codes import CodedWarning
-from abslope.training.simulation import draw_covariates
+from abslope.training.simulation import draw_patients
 
 _STRETCHES = np.array([0.1, 0.22, 0.36, 0.52, 0.72, 1.0])
 """These cut a direction into stretches, which are shortest where it starts and most patients are."""
@@ -245,10 +245,8 @@ class _FittedModel:
     def _draw_patients(self, document: ModelFile) -> Floats:
         """Draw whole patients, one column per input. A reading that the model lacks is made to fit."""
         schema, at = self._schema, self._schema.positions
-        drawn, columns = draw_covariates(document, _DRAWN, self._rng), len(schema.columns)
-        readings = np.full((_DRAWN, len(schema.readings)), np.nan)
-        readings[:, [at[name] - len(schema.variables) for name in document.readings]] = drawn[:, columns:]
-        patients = self._relations.adopt(Encoded(drawn[:, :columns], readings=readings)).given
+        X, readings = draw_patients(document, schema, _DRAWN, self._rng)
+        patients = self._relations.adopt(Encoded(X, readings=readings)).given
         assert patients is not None
         # Each level of a category is drawn by itself, so a patient may have got several.
         for position, variable in enumerate(schema.variables):

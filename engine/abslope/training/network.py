@@ -81,8 +81,7 @@ class Objective:
 
     def of_logits(self, logits: Any, floor: Any, likelihoods: Any) -> tuple[float, Any, Floats]:
         """The loss of bins × rows of logits, and its gradients by the logits and by the floor."""
-        weights = np.exp(np.maximum(logits - logits.max(axis=0), -40))
-        weights /= weights.sum(axis=0)
+        weights = softmax(logits)
         odds = floor_odds(self.bins, self.hyper, floor).astype(logits.dtype)
         explained = np.einsum("br,br->r", weights, likelihoods)
         total = explained + odds @ likelihoods
@@ -94,6 +93,13 @@ class Objective:
             weights * (explained - likelihoods) * shares,
             _floor_terms(self.bins) @ by_odds + decay,
         )
+
+
+def softmax(logits: Singles) -> Singles:
+    """Turn bins × rows of logits into weights that add up to 1 in each row of the table."""
+    weights: Singles = np.exp(np.maximum(logits - logits.max(axis=0), -40))
+    weights /= weights.sum(axis=0)
+    return weights
 
 
 def floor_odds(bins: Bins, hyper: Hyperparameters, change: Any = 0.0) -> Floats:

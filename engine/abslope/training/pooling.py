@@ -31,7 +31,7 @@ from abslope.training.mixture import complete, fit_mixture
 from abslope.training.network import directions_of
 from abslope.training.sample import TrainingTable
 from abslope.training.selection import steps_of
-from abslope.training.simulation import draw_covariates
+from abslope.training.simulation import draw_patients
 from abslope.training.target import target_quantiles
 
 LINEAR_UNITS = 4
@@ -206,11 +206,8 @@ def _beats_the_mean(source: Model) -> bool:
 
 
 def _simulated(source: Model, count: int, rng: np.random.RandomState) -> Dataset:
-    schema, drawn = source.schema, draw_covariates(source.document, count, rng)
-    width, readings = len(schema.columns), np.full((count, len(schema.readings)), np.nan)
-    names = [reading.name for reading in schema.readings]
-    readings[:, [names.index(name) for name in source.document.readings]] = drawn[:, width:]
-    return Dataset(schema, drawn[:, :width], np.zeros(count), np.arange(count), readings=readings)
+    X, readings = draw_patients(source.document, source.schema, count, rng)
+    return Dataset(source.schema, X, np.zeros(count), np.arange(count), readings=readings)
 
 
 def _flexible_form(source: Model) -> FlexibleForm:

@@ -11,9 +11,9 @@ from scipy.optimize import minimize
 
 from abslope.arrays import Floats
 from abslope.model.outcome.flexible import TARGET_SCORES, Bins, Singles
-from abslope.training.additive import marginal_loss, softmax
+from abslope.training.additive import marginal_loss
 from abslope.training.hyperparameters import Hyperparameters
-from abslope.training.network import directions_of, floor_odds, likelihoods_of
+from abslope.training.network import directions_of, floor_odds, likelihoods_of, softmax
 from abslope.training.pooling import LINEAR_UNITS, SourcePool
 
 HALF_KNOWN = 400

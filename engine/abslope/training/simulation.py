@@ -7,6 +7,17 @@ from abslope.model.covariates.gaussian import unpack_precision
 from abslope.model.covariates.inputs import CovariateInputs
 from abslope.model.covariates.mixture import Mixture, mixture_of
 from abslope.model.document import ModelFile
+from abslope.schema.variables import Schema
+
+
+def draw_patients(
+    model_file: ModelFile, schema: Schema, count: int, rng: np.random.RandomState
+) -> tuple[Floats, Floats]:
+    """Draw the columns, and a column for each reading of `schema`, which is NaN if the file lacks it."""
+    drawn, width = draw_covariates(model_file, count, rng), len(schema.columns)
+    names, readings = [each.name for each in schema.readings], np.full((count, len(schema.readings)), np.nan)
+    readings[:, [names.index(name) for name in model_file.readings]] = drawn[:, width:]
+    return drawn[:, :width], readings
 
 
 def draw_covariates(model_file: ModelFile, count: int, rng: np.random.RandomState) -> Floats:
